@@ -1,0 +1,139 @@
+"""Numba as a small systems language: raw addresses in, no Python objects, no reference counts.
+
+Compiled parts call each other by address. So each is compiled once for all models, and a solver or a
+likelihood can be exchanged without compiling its caller again.
+"""
+
+import ctypes
+import functools
+import hashlib
+import inspect
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, Self, TypeVar, cast
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core.compiler_lock import global_compiler_lock
+from numba.extending import intrinsic, register_jitable
+from numpy.typing import NDArray
+
+from pkmodels.native.cache import cache_folder
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+Record = Any
+"""A row of a structured array, whose fields compiled code reads and writes in place."""
+Pointer = Any
+"""What `floats` and `integers` give: index it as a one-dimensional array, with no bounds check."""
+
+
+def compiled(function: Function) -> Function:
+    """Mark a function as callable from compiled code. From Python it runs as it is written."""
+    return cast(Function, register_jitable(error_model="numpy", forceinline=True)(function))
+
+
+class Entry:
+    """A compiled function with an address, compiled at its first use. Calling it releases the GIL.
+
+    Arguments are annotated `int` or `float`, and the result is an `int`. Pass an array for its address.
+    """
+
+    def __init__(self, function: Callable[..., int]) -> None:
+        self._function = function
+
+    @functools.cached_property
+    def _native(self) -> Any:
+        parameters = inspect.signature(self._function).parameters.values()
+        signature = types.int64(*(types.float64 if p.annotation is float else types.int64 for p in parameters))
+        package = Path(inspect.getfile(self._function)).parent
+        with global_compiler_lock:
+            # Numba notices changes only in a function's own file, so the folder is named for all the sources.
+            users_choice, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(_folder_for(package))
+            try:
+                return numba.cfunc(signature, cache=True, error_model="numpy")(self._function)
+            finally:
+                numba.config.CACHE_DIR = users_choice
+
+    @property
+    def address(self) -> int:
+        return self._native.address
+
+    def compile(self) -> Self:
+        """Compile now, so that it does not count as the time of what comes next."""
+        _ = self._native
+        return self
+
+    def __call__(self, *args: int | float | NDArray[Any]) -> int:
+        return self._native.ctypes(*(address_of(a) if isinstance(a, np.ndarray) else a for a in args))
+
+
+@functools.cache
+def _folder_for(package: Path) -> Path:
+    sources = sorted({*package.glob("*.py"), *Path(__file__).parents[1].rglob("*.py")})
+    digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources))
+    return cache_folder() / "loops" / digest.hexdigest()[:24]
+
+
+def address_of(array: NDArray[Any]) -> int:
+    """The address of a contiguous array's data. The caller keeps the array alive."""
+    if not array.flags.c_contiguous:
+        raise ValueError("compiled code needs a contiguous array")
+    return array.ctypes.data
+
+
+def foreign_address(function: Any) -> int:
+    """The address of a ctypes function."""
+    return ctypes.cast(function, ctypes.c_void_p).value or 0
+
+
+def _viewer(result: Any, size: int) -> Callable[[int, int], Any]:
+    def view(typing_context: Any, address: Any, index: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            start = builder.inttoptr(args[0], ir.IntType(8).as_pointer())
+            place = builder.gep(start, [builder.mul(args[1], ir.IntType(64)(size))])
+            return builder.bitcast(place, context.get_value_type(result))
+
+        return result(types.int64, types.int64), generate
+
+    return intrinsic(view)
+
+
+floats = _viewer(types.CPointer(types.float64), 8)
+"""floats(address, offset): the doubles that start `offset` items past an address."""
+integers = _viewer(types.CPointer(types.int64), 8)
+
+
+def records(dtype: np.dtype[np.void]) -> Callable[[int, int], Record]:
+    """Make `reader(address, index)`, which gives one record of an array of `dtype`."""
+    return _viewer(numba.from_dtype(dtype), dtype.itemsize)
+
+
+def _caller(result: Any) -> Callable[[int, tuple[int | float, ...]], int]:
+    def call(typing_context: Any, address: Any, arguments: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            values = [builder.extract_value(args[1], k) for k in range(len(arguments))]
+            function = ir.FunctionType(context.get_value_type(result), [value.type for value in values])
+            return builder.call(builder.inttoptr(args[0], function.as_pointer()), values)
+
+        return result(types.int64, arguments), generate
+
+    return intrinsic(call)
+
+
+call = _caller(types.int64)
+"""call(address, (arguments,)): call a function that returns a 64-bit integer or an address."""
+call_c = _caller(types.int32)
+"""The same for a function that returns a C `int`."""
+
+
+def _lowest_bit(typing_context: Any, bits: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.cttz(args[0], ir.IntType(1)(0))
+
+    return types.int64(types.int64), generate
+
+
+lowest_bit: Callable[[int], int] = intrinsic(_lowest_bit)
+"""The position of the lowest set bit."""

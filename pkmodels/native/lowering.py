@@ -1,0 +1,88 @@
+"""From expressions to LLVM functions over a block of lanes.
+
+The block is a table of doubles with a row per symbol and a column per lane. A kernel reads some rows
+and then writes some, for every lane at once or for the one lane whose column it is pointed at.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from llvmlite import ir
+
+from pkmodels.expressions import FUNCTIONS, Expr, walk
+from pkmodels.native.vector_math import Arithmetic, Value
+
+_RELATIONS = {"lt": "<", "le": "<=", "eq": "==", "ne": "!="}
+_INSTRUCTIONS = {"sqrt": "sqrt", "abs": "fabs", "floor": "floor"}
+_OWN = ("add", "sub", "mul", "div", "exp", "log", "pow", "rough_pow", "coarse")
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """Simultaneous assignments to symbols.
+
+    With `flags` it runs on all lanes, and returns a bit for each lane in which that is true.
+    """
+
+    name: str
+    assignments: Mapping[Expr, Expr]
+    flags: Expr | None = None
+
+    @property
+    def expressions(self) -> list[Expr]:
+        return [*self.assignments.values(), *([] if self.flags is None else [self.flags])]
+
+
+def lower(kernels: Sequence[Kernel], rows: Mapping[Expr, int], lanes: int) -> str:
+    """The LLVM text of `int64 name(double *block, int64 unused)` for each kernel."""
+    module = ir.Module("kernels")
+    for kernel in kernels:
+        _add_function(module, kernel, rows, lanes)
+    return str(module)
+
+
+def _add_function(module: ir.Module, kernel: Kernel, rows: Mapping[Expr, int], lanes: int) -> None:
+    int64 = ir.IntType(64)
+    function = ir.Function(module, ir.FunctionType(int64, [ir.DoubleType().as_pointer(), int64]), kernel.name)
+    function.attributes.add("nounwind")
+    builder = ir.IRBuilder(function.append_basic_block())
+    math = Arithmetic(builder, 1 if kernel.flags is None else lanes)
+
+    def row(symbol: Expr) -> Value:
+        return builder.bitcast(builder.gep(function.args[0], [int64(rows[symbol] * lanes)]), math.real.as_pointer())
+
+    values: dict[Expr, Value] = {}
+    for node in walk(kernel.expressions):
+        if node.is_symbol:
+            values[node] = builder.load(row(node), align=8)
+        else:
+            values[node] = _operation(math, node, [values[arg] for arg in node.args])
+    for symbol, value in kernel.assignments.items():
+        builder.store(values[value], row(symbol), align=8)
+    if kernel.flags is None:
+        builder.ret(int64(0))
+    else:
+        bits = builder.bitcast(math.compare("!=", values[kernel.flags], 0), ir.IntType(lanes))
+        builder.ret(builder.zext(bits, int64))
+
+
+def _operation(math: Arithmetic, node: Expr, args: list[Value]) -> Value:
+    op = node.op
+    if op == "constant":
+        return math.constant(node.value)
+    if op == "neg":
+        return math.builder.fneg(args[0])
+    if op == "pow" and node.args[1].op == "constant" and node.args[1].value in range(-8, 9):
+        return math.whole_power(args[0], node.args[1].index)
+    if op in _OWN:
+        return getattr(math, op)(*args)
+    if op in _INSTRUCTIONS:
+        return math.intrinsic(_INSTRUCTIONS[op], args[0])
+    if op in FUNCTIONS:
+        return math.library(op, args[0])
+    if op == "where":
+        return math.select(math.compare("!=", args[0], 0), args[1], args[2])
+    if op in _RELATIONS:
+        return math.select(math.compare(_RELATIONS[op], *args), 1, 0)
+    logic = {"and": math.builder.and_, "or": math.builder.or_, "not": math.builder.not_}[op]
+    return math.select(logic(*(math.compare("!=", arg, 0) for arg in args)), 1, 0)

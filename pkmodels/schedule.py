@@ -1,0 +1,166 @@
+"""The event schedule: what happens when, for every solver.
+
+All that does not depend on the parameters is decided here, as flat tables. Boluses stand in a table of
+their own because their lag does depend on them; `solvers.event_loop` merges the two by time.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from pkmodels.arrays import Floats, Records
+from pkmodels.covariates import Course, courses
+from pkmodels.expressions import indices
+from pkmodels.model import Model
+from pkmodels.regimen import Regimen, infusion_rates, regimen, tidy
+from pkmodels.subjects import Data, Occasion, Subject
+
+# Kinds of event, in their order at equal times. Boluses come after them all.
+START, CYCLE_END, COVARIATES, OBSERVE, RATE, FINISH = range(6)
+
+EVENT = np.dtype(
+    [
+        ("time", "f8"),
+        ("kind", "i8"),
+        ("index", "i8"),  # START: occasion. COVARIATES: segment. OBSERVE: output. RATE: input
+        ("sample", "i8"),  # OBSERVE: its place among the subject's observations
+        ("rate", "f8"),
+        ("horizon", "f8"),  # until when the right-hand side stays smooth, boluses aside
+    ]
+)
+OCCASION = np.dtype(
+    [("start", "f8"), ("interval", "f8"), ("segment", "i8"), ("first_bolus", "i8"), ("end_bolus", "i8")]
+)
+BOLUS = np.dtype(
+    [
+        ("time", "f8"),
+        ("amount", "f8"),
+        ("input", "i8"),
+        ("compartment", "i8"),
+        ("segment", "i8"),
+        ("periodic", "i8"),  # stands for all the doses before a steady state
+    ]
+)
+SUBJECT = np.dtype([("first_event", "i8"), ("samples", "i8")])
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """The tables for a whole data set.
+
+    A row of `segments` is a time, each covariate's value then, and each one's slope. `sloped` holds the
+    covariates that anywhere have a slope, and `infused` the inputs that are ever infused.
+    """
+
+    subjects: Records
+    events: Records
+    occasions: Records
+    boluses: Records
+    segments: Floats
+    sloped: frozenset[int]
+    infused: frozenset[int]
+
+
+def build_schedule(data: Data, model: Model) -> Schedule:
+    builder = _Builder(data, model)
+    subjects = np.array([builder.add_subject(subject) for subject in data.subjects], SUBJECT)
+    count = len(model.covariates)
+    segments = np.array(list(builder.segments), dtype=float).reshape(-1, 1 + 2 * count)
+    events = np.array(builder.events, EVENT)
+    _set_horizons(events)
+    return Schedule(
+        subjects,
+        events,
+        np.array(builder.occasions, OCCASION),
+        np.array(builder.boluses, BOLUS),
+        segments,
+        frozenset(np.flatnonzero(segments[:, 1 + count :].any(axis=0)).tolist()),
+        frozenset(events["index"][events["kind"] == RATE].tolist()),
+    )
+
+
+_Event = tuple[float, int, int, int, float, float]
+_UNUSED = Course([0.0], [math.nan], carry_forward=True)
+
+
+def _event(time: float, kind: int, index: int = 0, *, sample: int = 0, rate: float = 0.0) -> _Event:
+    return time, kind, index, sample, rate, time
+
+
+class _Builder:
+    def __init__(self, data: Data, model: Model) -> None:
+        self.data, self.model = data, model
+        self.used = indices(model.expressions, "covariate")
+        self.events: list[_Event] = []
+        self.occasions: list[tuple[float, float, int, int, int]] = []
+        self.boluses: list[tuple[float, float, int, int, int, bool]] = []
+        self.segments: dict[tuple[float, ...], int] = {}
+
+    def add_subject(self, subject: Subject) -> tuple[int, int]:
+        first_event, samples = len(self.events), 0
+        by_covariate = [
+            courses(self.data, subject, item.name, item.carry_forward)
+            if k in self.used
+            else [_UNUSED] * len(subject.occasions)
+            for k, item in enumerate(self.model.covariates)
+        ]
+        for number, occasion in enumerate(subject.occasions):
+            if occasion.observations:
+                self._add_occasion(occasion, [each[number] for each in by_covariate], samples)
+                samples += len(occasion.observations)
+        self.events.append(_event(-math.inf, FINISH))
+        return first_event, samples
+
+    def _add_occasion(self, occasion: Occasion, covariates: list[Course], first_sample: int) -> None:
+        doses = regimen(occasion)
+        start, end = doses.start, max(observation.time for observation in occasion.observations)
+        events = [
+            _event(observation.time, OBSERVE, observation.output, sample=first_sample + k)
+            for k, observation in enumerate(occasion.observations)
+        ]
+        events += [_event(time, RATE, input, rate=rate) for time, input, rate in infusion_rates(doses.infusions())]
+        breaks = {time for course in covariates for time in course.breaks if time > start}
+        if any(course.at(start)[1] for course in covariates):
+            breaks.add(start)
+        events += [_event(time, COVARIATES, self._segment(covariates, time, sloped=True)) for time in breaks]
+        if doses.periodic:
+            events = self._with_cycle(events, doses)
+        self.events.append(_event(-math.inf, START, len(self.occasions)))
+        self.events += sorted(event for event in events if event[:2] <= (end, OBSERVE))
+
+        first_bolus = len(self.boluses)
+        given = [(dose, True) for dose in doses.periodic] + [(d, False) for d in doses.doses if d.time < end]
+        for dose, periodic in given:
+            if dose.duration == 0:
+                compartment = self.model.bolus_compartment(dose.input)
+                segment = self._segment(covariates, dose.time)
+                self.boluses.append((dose.time, dose.amount, dose.input, compartment, segment, periodic))
+        begin = tidy(start - doses.interval) if doses.periodic else start
+        self.occasions.append((begin, doses.interval, self._segment(covariates, start), first_bolus, len(self.boluses)))
+
+    @staticmethod
+    def _with_cycle(events: list[_Event], doses: Regimen) -> list[_Event]:
+        """Keep one dosing interval before the start, which the solver repeats until nothing changes."""
+        begin = tidy(doses.start - doses.interval)
+        # Events are in time order within a kind, so the last rate of each input up to `begin` wins.
+        opening = {event[2]: event[4] for event in events if event[0] <= begin}
+        return [
+            *(_event(begin, RATE, input, rate=rate) for input, rate in opening.items()),
+            *(event for event in events if event[0] > begin),
+            _event(doses.start, CYCLE_END),
+        ]
+
+    def _segment(self, covariates: list[Course], time: float, sloped: bool = False) -> int:
+        pairs = [course.at(time) for course in covariates]
+        slopes = [slope if sloped else 0.0 for _, slope in pairs]
+        row = (time if any(slopes) else 0.0, *(value for value, _ in pairs), *slopes)
+        return self.segments.setdefault(row, len(self.segments))
+
+
+def _set_horizons(events: Records) -> None:
+    """Observations interrupt nothing, so a multistep solver may run past them and interpolate."""
+    times = events["time"]
+    last_of_occasion = np.append(times[1:] == -np.inf, True)
+    stops = np.flatnonzero((events["kind"] != OBSERVE) | last_of_occasion)
+    events["horizon"] = times[stops[np.searchsorted(stops, np.arange(len(events)))]]

@@ -1,0 +1,1 @@
+"""Predictions for (subject, point) pairs: one event loop, and exchangeable ways to advance between events."""

@@ -1,0 +1,118 @@
+"""CVODE as a stepper for one lane: BDF with a dense Newton solver, called from compiled code."""
+
+import ctypes
+import math
+import weakref
+from types import SimpleNamespace
+
+import numpy as np
+
+from pkmodels.native.jit import Entry, address_of, call, call_c, floats, foreign_address, records
+from pkmodels.solvers.state import FRESH, HORIZON, LANES, TARGET, TIME, job_at, rows, run
+
+MAX_STEPS = 100_000
+"""Steps between two events after which a solve has failed."""
+BRIEF = 1e-12
+"""CVODE cannot start on an interval this short, relative to the time itself; Euler's step serves."""
+
+_BDF, _NORMAL = 2, 1
+_STEPPER = np.dtype(
+    [(name, "i8") for name in ("job", "memory", "vector", "values", "reinit", "set_stop", "solve", "data_of")]
+)
+_stepper_at = records(_STEPPER)
+
+
+@Entry
+def _right_hand_side(time: float, state: int, change: int, address: int) -> int:
+    stepper = _stepper_at(address, 0)
+    job = job_at(stepper.job, 0)
+    y, slope = floats(call(stepper.data_of, (state,)), 0), floats(call(stepper.data_of, (change,)), 0)
+    rows(job, 0, 0)[TIME] = time
+    for k in range(job.compartments):
+        rows(job, 0, job.amount)[k * LANES] = y[k]
+    run(job.differentiate, job, 0)
+    for k in range(job.compartments):
+        slope[k] = rows(job, 0, job.derivative)[k * LANES]
+        if not math.isfinite(slope[k]):
+            return 1  # asks for a shorter step
+    return 0
+
+
+@Entry
+def _advance(block: int, address: int) -> int:
+    stepper = _stepper_at(address, 0)
+    job, control, y = job_at(stepper.job, 0), floats(block, 0), floats(stepper.values, 0)
+    x, size = rows(job, 0, job.amount), job.compartments
+    start, target = control[TIME], control[TARGET]
+    if control[FRESH]:
+        if target - start <= BRIEF * abs(start):
+            for k in range(size):
+                x[k * LANES] += (target - start) * rows(job, 0, job.derivative)[k * LANES]
+            control[TIME] = target
+            return 1
+        for k in range(size):
+            y[k] = x[k * LANES]
+        call_c(stepper.reinit, (stepper.memory, start, stepper.vector))
+        call_c(stepper.set_stop, (stepper.memory, control[HORIZON]))
+        control[FRESH] = 0.0
+    flag = call_c(stepper.solve, (stepper.memory, target, stepper.vector, stepper.values + 8 * size, _NORMAL))
+    for k in range(size):
+        x[k * LANES] = y[k]
+    control[TIME] = target if flag >= 0 else math.nan
+    return 1
+
+
+class CompiledCvode:
+    """One CVODE instance, for the job at address `job`."""
+
+    def __init__(self, api: SimpleNamespace, job: int, size: int, rtol: float, atol: float) -> None:
+        self._values = np.zeros(size + 1)  # the state, then the time reached
+        self._record = np.zeros(1, _STEPPER)
+        self.advance, self.address = _advance.address, address_of(self._record)
+
+        context, logger = ctypes.c_void_p(), ctypes.c_void_p()
+        _require(api.SUNContext_Create(0, ctypes.byref(context)))
+        # Failures are counted and reported by us; SUNDIALS would print each one.
+        _require(api.SUNContext_ClearErrHandlers(context))
+        _require(api.SUNContext_GetLogger(context, ctypes.byref(logger)))
+        api.SUNLogger_SetWarningFilename(logger, b"")
+        vector = api.N_VMake_Serial(size, address_of(self._values), context)
+        matrix = api.SUNDenseMatrix(size, size, context)
+        linear_solver = api.SUNLinSol_Dense(vector, matrix, context)
+        memory = ctypes.c_void_p(api.CVodeCreate(_BDF, context))
+        weakref.finalize(self, _free, api, context, vector, matrix, linear_solver, memory)
+        _require(api.CVodeInit(memory, _right_hand_side.address, 0.0, vector))
+        _require(api.CVodeSStolerances(memory, rtol, atol))
+        _require(api.CVodeSetLinearSolver(memory, linear_solver, matrix))
+        _require(api.CVodeSetUserData(memory, self.address))
+        _require(api.CVodeSetMaxNumSteps(memory, MAX_STEPS))
+        _require(api.CVodeSetMaxErrTestFails(memory, 30))  # an IF in the equations is a jump to be found
+        _require(api.CVodeSetMaxHnilWarns(memory, -1))
+        functions = (api.CVodeReInit, api.CVodeSetStopTime, api.CVode, api.N_VGetArrayPointer)
+        self._record[0] = (
+            job,
+            memory.value,
+            vector,
+            address_of(self._values),
+            *map(foreign_address, functions),
+        )
+
+
+def _require(flag: int) -> None:
+    if flag < 0:
+        raise RuntimeError(f"CVODE could not be set up (SUNDIALS flag {flag})")
+
+
+def _free(
+    api: SimpleNamespace,
+    context: ctypes.c_void_p,
+    vector: int,
+    matrix: int,
+    solver: int,
+    memory: ctypes.c_void_p,
+) -> None:
+    api.CVodeFree(ctypes.byref(memory))
+    api.SUNLinSolFree(solver)
+    api.SUNMatDestroy(matrix)
+    api.N_VDestroy(vector)
+    api.SUNContext_Free(ctypes.byref(context))

@@ -1,0 +1,225 @@
+"""The one event loop. It walks each lane through its subject's schedule and refills lanes as they finish.
+
+Between events a stepper advances the lanes: the closed form, Runge-Kutta or CVODE. No lane's result
+depends on what the others hold, so batching and threads never change a prediction.
+"""
+
+import math
+
+from pkmodels import schedule
+from pkmodels.native.jit import Entry, Pointer, Record, call, compiled, floats, integers, lowest_bit, records
+from pkmodels.schedule import COVARIATES, CYCLE_END, FINISH, OBSERVE, RATE
+from pkmodels.solvers.state import (
+    BAD_DOSE,
+    DOSE_TIME,
+    FRESH,
+    HANDED_OVER,
+    HORIZON,
+    LANES,
+    RUNNING,
+    SEGMENT_TIME,
+    SOLVED,
+    STEP,
+    STEPS,
+    TARGET,
+    TIE,
+    TIME,
+    UNSOLVED,
+    cursor_at,
+    job_at,
+    queued_at,
+    rows,
+    run,
+)
+from pkmodels.solvers.steady_state import begin_cycle, end_cycle
+
+_subject_at, _event_at = records(schedule.SUBJECT), records(schedule.EVENT)
+_occasion_at, _bolus_at = records(schedule.OCCASION), records(schedule.BOLUS)
+
+MAX_LAG_INTERVALS = 64
+"""At steady state, a lag may span this many dosing intervals."""
+
+
+@Entry
+def solve(
+    job: int, count: int, subjects: int, points: int, stride: int, predictions: int, width: int, outcomes: int
+) -> int:
+    """Fill `predictions` (count x width) and `outcomes` for `subjects` at `points` (count x stride).
+
+    Pairs that `job` leaves unsolved go to its fallback, and have HANDED_OVER added to their outcome.
+    """
+    outcome = integers(outcomes, 0)
+    for pair in range(count):
+        outcome[pair] = UNSOLVED
+    current, mark = job, 0
+    while current:
+        record = job_at(current, 0)
+        record.taken += _solve_unsolved(record, count, subjects, points, stride, predictions, width, outcome, mark)
+        current, mark = record.fallback, HANDED_OVER
+    return 0
+
+
+@compiled
+def _solve_unsolved(
+    job: Record,
+    count: int,
+    subjects: int,
+    points: int,
+    stride: int,
+    predictions: int,
+    width: int,
+    outcome: Pointer,
+    mark: int,
+) -> int:
+    upcoming = taken = busy = 0
+    waiting = (1 << job.lanes) - 1
+    while True:
+        while waiting:
+            lane = lowest_bit(waiting)
+            cursor = cursor_at(job.cursors, lane)
+            if busy >> lane & 1:
+                state = _resume(job, lane, cursor, floats(predictions, cursor.pair * width))
+                if state == RUNNING:
+                    waiting &= waiting - 1
+                    continue
+                outcome[cursor.pair] = state + mark
+                busy &= ~(1 << lane)
+            while upcoming < count and outcome[upcoming] != UNSOLVED:
+                upcoming += 1
+            if upcoming == count:
+                waiting &= waiting - 1
+                continue
+            _load(job, lane, cursor, integers(subjects, 0)[upcoming], floats(points, upcoming * stride))
+            cursor.pair = upcoming
+            busy |= 1 << lane
+            upcoming += 1
+            taken += 1
+        if not busy:
+            return taken
+        while not waiting:
+            waiting = call(job.advance, (job.block, job.stepper)) & busy
+
+
+@compiled
+def _load(job: Record, lane: int, cursor: Record, subject: int, point: Pointer) -> None:
+    parameters = rows(job, lane, job.parameter)
+    for k in range(job.parameters):
+        parameters[k * LANES] = point[k]
+    cursor.event = _subject_at(job.subjects, subject).first_event
+    cursor.bolus = cursor.boluses = 0
+    rows(job, lane, 0)[TIME] = 0.0
+
+
+@compiled
+def _resume(job: Record, lane: int, cursor: Record, predictions: Pointer) -> int:
+    """Handle all that is due, then set the lane's next target or say how its solve ended."""
+    control = rows(job, lane, 0)
+    if math.isnan(control[TIME]):
+        return UNSOLVED
+    while True:
+        event = _event_at(job.events, cursor.event)
+        bolus = queued_at(job.queues, lane * job.queue_size + cursor.bolus)
+        bolus_first = cursor.bolus < cursor.boluses and bolus.time < event.time - TIE
+        due = bolus.time if bolus_first else event.time
+        if due > control[TIME]:
+            control[TARGET], control[HORIZON], control[STEPS] = due, event.horizon, 0.0
+            if control[FRESH] and job.integrates:
+                run(job.differentiate, job, lane)
+            return RUNNING
+        if bolus_first:
+            rows(job, lane, job.amount)[bolus.compartment * LANES] += bolus.amount
+            control[FRESH] = 1.0
+            cursor.bolus += 1
+            continue
+        cursor.event += 1
+        if event.kind == OBSERVE:
+            run(job.observe, job, lane)
+            predictions[event.sample] = rows(job, lane, job.output)[event.index * LANES]
+            if not math.isfinite(predictions[event.sample]):
+                return UNSOLVED
+            continue
+        control[FRESH] = 1.0
+        if event.kind == RATE:
+            rows(job, lane, job.rate)[event.index * LANES] = event.rate
+        elif event.kind == COVARIATES:
+            _set_covariates(job, lane, event.index)
+        elif event.kind == FINISH:
+            return SOLVED
+        elif event.kind == CYCLE_END:
+            state = end_cycle(job, lane, cursor.cycle)
+            if state == RUNNING:
+                cursor.cycle += 1
+                _rewind(job, lane, cursor)
+            elif state != SOLVED:
+                return state
+        elif not _start_occasion(job, lane, cursor, event.index):
+            return BAD_DOSE
+
+
+@compiled
+def _set_covariates(job: Record, lane: int, segment: int) -> None:
+    values = floats(job.segments, segment * (1 + 2 * job.covariates))
+    rows(job, lane, 0)[SEGMENT_TIME] = values[0]
+    for k in range(job.covariates):
+        rows(job, lane, job.covariate)[k * LANES] = values[1 + k]
+        rows(job, lane, job.covariate_slope)[k * LANES] = values[1 + job.covariates + k]
+    run(job.prepare, job, lane)
+
+
+@compiled
+def _start_occasion(job: Record, lane: int, cursor: Record, index: int) -> bool:
+    occasion = _occasion_at(job.occasions, index)
+    cursor.occasion, cursor.start_event, cursor.cycle = index, cursor.event, 0
+    for k in range(job.inputs):
+        rows(job, lane, job.rate)[k * LANES] = 0.0
+    _set_covariates(job, lane, occasion.segment)
+    rows(job, lane, 0)[TIME] = occasion.start + occasion.interval
+    run(job.initialise, job, lane)
+    _rewind(job, lane, cursor)
+    return _queue_boluses(job, lane, cursor, occasion)
+
+
+@compiled
+def _rewind(job: Record, lane: int, cursor: Record) -> None:
+    """Go to the occasion's start with the amounts as they are."""
+    control = rows(job, lane, 0)
+    control[TIME] = _occasion_at(job.occasions, cursor.occasion).start
+    control[STEP] = math.inf
+    cursor.event, cursor.bolus = cursor.start_event, 0
+    begin_cycle(job, lane)
+
+
+@compiled
+def _queue_boluses(job: Record, lane: int, cursor: Record, occasion: Record) -> bool:
+    """List the occasion's boluses as this point has them: lagged, scaled and in time order."""
+    cursor.boluses = 0
+    for index in range(occasion.first_bolus, occasion.end_bolus):
+        bolus = _bolus_at(job.boluses, index)
+        if job.doses_vary or index == occasion.first_bolus:
+            values = floats(job.segments, bolus.segment * (1 + 2 * job.covariates))
+            for k in range(job.covariates):
+                rows(job, lane, job.dose_covariate)[k * LANES] = values[1 + k]
+            rows(job, lane, 0)[DOSE_TIME] = bolus.time
+            run(job.dose, job, lane)
+        lag = rows(job, lane, job.lag)[bolus.input * LANES]
+        amount = bolus.amount * rows(job, lane, job.bioavailability)[bolus.input * LANES]
+        if not 0 <= lag < (MAX_LAG_INTERVALS * occasion.interval if bolus.periodic else math.inf):
+            return False
+        # Of the doses before a steady state, one falls in the repeated interval; later ones are still lagging.
+        earliest = int((lag + 2 * TIE) / occasion.interval) + 1 if bolus.periodic else 0
+        for back in range(earliest, bolus.periodic - 1, -1):
+            _enqueue(job, lane, cursor, bolus.time - back * occasion.interval + lag, amount, bolus.compartment)
+    return True
+
+
+@compiled
+def _enqueue(job: Record, lane: int, cursor: Record, time: float, amount: float, compartment: int) -> None:
+    first = lane * job.queue_size
+    place = first + cursor.boluses
+    while place > first and queued_at(job.queues, place - 1).time > time:
+        later, earlier = queued_at(job.queues, place), queued_at(job.queues, place - 1)
+        later.time, later.amount, later.compartment = earlier.time, earlier.amount, earlier.compartment
+        place -= 1
+    bolus = queued_at(job.queues, place)
+    bolus.time, bolus.amount, bolus.compartment = time, amount, compartment
+    cursor.boluses += 1

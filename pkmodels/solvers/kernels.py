@@ -1,0 +1,142 @@
+"""Generates a model's kernels. These few functions are all the code that differs between models."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from pkmodels.expressions import (
+    ONE,
+    ZERO,
+    Expr,
+    apply,
+    indices,
+    rewrite,
+    substitute,
+    symbol,
+    symbols,
+    walk,
+    where,
+)
+from pkmodels.model import TIME, Model, amount, covariate, rate
+from pkmodels.native.lowering import Kernel, lower
+from pkmodels.schedule import Schedule
+from pkmodels.solvers.runge_kutta import adaptive_step
+from pkmodels.solvers.state import CONTROL, LANES, MODEL_ROWS
+
+
+@dataclass(frozen=True)
+class Program:
+    """A model's kernels as LLVM text, with the row counts and first rows of its block of lanes."""
+
+    text: str
+    counts: dict[str, int]
+    first_rows: dict[str, int]
+    closed_form: bool
+    doses_vary: bool
+
+    @property
+    def rows(self) -> int:
+        return len(CONTROL) + sum(self.counts.values())
+
+
+def generate(model: Model, schedule: Schedule) -> Program:
+    """Write the kernels, leaving out the infusions and covariate slopes that the data never have."""
+    size = len(model.derivatives)
+    dosed = {*schedule.infused, *schedule.boluses["input"].tolist()}
+    inputs = max(dosed, default=0) + 1
+    in_time = {rate(k): ZERO for k in indices(model.expressions, "rate") | {0} if k not in schedule.infused}
+    for k in schedule.sloped:
+        in_time[covariate(k)] = covariate(k) + symbol("covariate_slope", k) * (TIME - CONTROL["segment_time"])
+
+    def timed(expressions: Sequence[Expr]) -> list[Expr]:
+        return _forgive_undershoot(substitute(expressions, in_time))
+
+    x, slope = _row_symbols("amount", size), _row_symbols("derivative", size)
+    derivatives, outputs = timed(model.derivatives), timed(model.outputs)
+    system = model.compartments
+    closed_form = system is not None and not any(map(_varies, symbols(timed([*system.rate_constants.values()]))))
+    if system is not None and closed_form:
+        after = system.advance(x, in_time.get(rate(0), rate(0)), CONTROL["target"] - TIME)
+        advance = Kernel("advance", {TIME: CONTROL["target"], **dict(zip(x, after, strict=True))}, ONE)
+    else:
+        step = adaptive_step(
+            lambda t, state: substitute(derivatives, {TIME: t, **dict(zip(x, state, strict=True))}), x, slope
+        )
+        advance = Kernel("advance", step, ~(step[TIME] < CONTROL["target"]))
+
+    dose = _dose_kernel(model, inputs)
+    initial = timed([model.initial.get(k, ZERO) for k in range(size)])
+    prepare, *repeated = _hoist(
+        [
+            Kernel("differentiate", dict(zip(slope, derivatives, strict=True))),
+            Kernel("observe", dict(zip(_row_symbols("output", len(outputs)), outputs, strict=True))),
+            advance,
+        ]
+    )
+    counts = {
+        **dict.fromkeys(("amount", "derivative"), size),
+        **dict.fromkeys(("rate", "lag", "bioavailability"), inputs),
+        **dict.fromkeys(("covariate", "covariate_slope", "dose_covariate"), len(model.covariates)),
+        "parameter": len(model.parameters),
+        "output": len(outputs),
+        "invariant": len(prepare.assignments),
+    }
+    order, first_rows = list(CONTROL.values()), {}
+    for kind in MODEL_ROWS:
+        first_rows[kind] = len(order)
+        order += _row_symbols(kind, counts[kind])
+    kernels = [prepare, Kernel("initialise", dict(zip(x, initial, strict=True))), dose, *repeated]
+    text = lower(kernels, {name: row for row, name in enumerate(order)}, LANES)
+    doses_vary = any(name.op != "parameter" for name in symbols(dose.expressions))
+    return Program(text, counts, first_rows, closed_form, doses_vary)
+
+
+def _row_symbols(kind: str, count: int) -> list[Expr]:
+    return [symbol(kind, k) for k in range(count)]
+
+
+def _dose_kernel(model: Model, inputs: int) -> Kernel:
+    """Lag and bioavailability, from the time and covariates of the dose's own row."""
+    at_dose = {covariate(k): symbol("dose_covariate", k) for k in range(len(model.covariates))}
+    values = [model.lag.get(k, ZERO) for k in range(inputs)]
+    values += [model.bioavailability.get(k, ONE) for k in range(inputs)]
+    targets = _row_symbols("lag", inputs) + _row_symbols("bioavailability", inputs)
+    values = substitute(values, {TIME: CONTROL["dose_time"], **at_dose})
+    return Kernel("dose", dict(zip(targets, values, strict=True)))
+
+
+def _forgive_undershoot(expressions: list[Expr]) -> list[Expr]:
+    """Under a root or a power, an amount that is below zero only by integration error counts as zero."""
+
+    def rule(node: Expr) -> Expr:
+        whole_power = node.op == "pow" and node.args[1].op == "constant" and node.args[1].value % 1 == 0
+        if node.op not in ("pow", "sqrt") or whole_power:
+            return node
+        amounts = [amount(k) for k in indices(node.args[:1], "amount")]
+        clamped = {x: where((x < 0) & (x > -1000 * CONTROL["atol"]), 0, x) for x in amounts}
+        return apply(node.op, *substitute(node.args[:1], clamped), *node.args[1:])
+
+    return rewrite(expressions, rule)
+
+
+def _varies(name: Expr) -> bool:
+    return name.op not in ("parameter", "covariate")
+
+
+def _hoist(kernels: list[Kernel]) -> list[Kernel]:
+    """Move all that changes only with the point or the covariates into a first kernel, `prepare`."""
+    roots = [expression for kernel in kernels for expression in kernel.expressions]
+    varying: set[Expr] = set()
+    needed = list(roots)
+    for node in walk(roots):
+        if (node.is_symbol and _varies(node)) or not varying.isdisjoint(node.args):
+            varying.add(node)
+            needed += node.args
+    invariant = dict.fromkeys(node for node in needed if node.args and node not in varying)
+    stored = {node: symbol("invariant", k) for k, node in enumerate(invariant)}
+
+    def using_stored(kernel: Kernel) -> Kernel:
+        values = substitute(kernel.expressions, stored)
+        flags = None if kernel.flags is None else values.pop()
+        return Kernel(kernel.name, dict(zip(kernel.assignments, values, strict=True)), flags)
+
+    return [Kernel("prepare", {row: node for node, row in stored.items()}), *map(using_stored, kernels)]

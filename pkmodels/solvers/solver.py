@@ -1,0 +1,159 @@
+"""Binds a model to a data set, and hands out solvers for the pair."""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from pkmodels.arrays import Booleans, Floats, Integers
+from pkmodels.matching import check_match
+from pkmodels.model import Model
+from pkmodels.native.jit import address_of
+from pkmodels.native.machine_code import MachineCode
+from pkmodels.schedule import build_schedule
+from pkmodels.solvers import event_loop
+from pkmodels.solvers.cvode import CompiledCvode
+from pkmodels.solvers.kernels import generate
+from pkmodels.solvers.state import ATOL, CURSOR, HANDED_OVER, JOB, KERNELS, LANES, QUEUED, RTOL, SOLVED
+from pkmodels.solvers.steady_state import cycle_size
+from pkmodels.solvers.sundials import load_sundials
+from pkmodels.subjects import Data
+
+
+@dataclass(frozen=True)
+class Tolerance:
+    relative: float
+    absolute: float
+
+
+class Solution(NamedTuple):
+    """A row per pair. Predictions are NaN beyond the subject's samples, and wherever the solve failed."""
+
+    predictions: Floats
+    outcomes: Integers
+    by_cvode: Booleans
+
+
+class _Stepper(Protocol):
+    advance: int
+    address: int
+
+
+class System:
+    """A model compiled for a data set. It never changes, so threads share it."""
+
+    def __init__(self, data: Data, model: Model) -> None:
+        self.data, self.model = data, model
+        self.notes = check_match(data, model)
+        self.schedule = build_schedule(data, model)
+        self.program = generate(model, self.schedule)
+        self.code = MachineCode(self.program.text)
+        self.samples: Integers = self.schedule.subjects["samples"]
+        self._scale = _scale(data)
+
+    @property
+    def closed_form(self) -> bool:
+        return self.program.closed_form
+
+    def tolerance(self, relative: float) -> Tolerance:
+        """Add an absolute tolerance that is small in whatever units the data have."""
+        return Tolerance(relative, 0.01 * relative * self._scale)
+
+
+def _scale(data: Data) -> float:
+    sizes = [1.0, *(dose.amount for subject in data.subjects for dose in subject.doses if dose.amount > 0)]
+    by_output: dict[int, list[float]] = {}
+    for subject in data.subjects:
+        for observation in subject.observations:
+            if observation.value:
+                by_output.setdefault(observation.output, []).append(abs(observation.value))
+    return min(sizes + [float(np.median(values)) for values in by_output.values()])
+
+
+class Solver:
+    """Working memory for solving a system on one thread.
+
+    With a `vectorised` tolerance it uses the closed form or Runge-Kutta, and with a `cvode` tolerance
+    CVODE. With both, CVODE takes the pairs that the first leaves unsolved.
+    """
+
+    def __init__(self, system: System, vectorised: Tolerance | None, cvode: Tolerance | None) -> None:
+        self.system = system
+        self.width = int(system.samples.max())
+        self._jobs = [_Job(system, vectorised, use_cvode=False)] if vectorised else []
+        if cvode:
+            self._jobs.append(_Job(system, cvode, use_cvode=True))
+        self._cvode_only = vectorised is None
+        if len(self._jobs) > 1:
+            self._jobs[0].record["fallback"] = address_of(self._jobs[1].record)
+        self.job, self.entry = address_of(self._jobs[0].record), event_loop.solve.address
+
+    @property
+    def handed_over(self) -> int:
+        """How many pairs have gone from the vectorised solver to CVODE."""
+        return sum(int(job.record["taken"][0]) for job in self._jobs[1:])
+
+    def solve(self, subjects: Integers, points: Floats) -> Solution:
+        subjects, points = np.ascontiguousarray(subjects, np.int64), np.ascontiguousarray(points, float)
+        count = len(subjects)
+        if points.shape[0] != count or points.shape[1] < len(self.system.model.parameters):
+            raise ValueError("give one point for each subject, with a value for each parameter")
+        if count and not 0 <= subjects.min() <= subjects.max() < len(self.system.samples):
+            raise IndexError("no such subject")
+        predictions, outcomes = np.full((count, self.width), np.nan), np.empty(count, np.int64)
+        event_loop.solve(self.job, count, subjects, points, points.shape[1], predictions, self.width, outcomes)
+        handed_over, outcomes = np.divmod(outcomes, HANDED_OVER)
+        predictions[outcomes != SOLVED] = np.nan
+        return Solution(predictions, outcomes, (handed_over > 0) | self._cvode_only)
+
+
+class _Job:
+    """The lanes' memory and the record that tells the event loop where everything is."""
+
+    def __init__(self, system: System, tolerance: Tolerance, use_cvode: bool) -> None:
+        program, schedule = system.program, system.schedule
+        size = program.counts["amount"]
+        lanes = 1 if use_cvode else LANES
+        places = np.append(0, np.cumsum(1 + event_loop.MAX_LAG_INTERVALS * schedule.boluses["periodic"]))
+        needed = places[schedule.occasions["end_bolus"]] - places[schedule.occasions["first_bolus"]]
+        queue_size = int(needed.max(initial=0)) + 1
+        block = _aligned(program.rows * LANES)
+        block[RTOL : RTOL + LANES], block[ATOL : ATOL + LANES] = tolerance.relative, tolerance.absolute
+        self._memory = {
+            "block": block,
+            "cursors": np.zeros(lanes, CURSOR),
+            "queues": np.zeros(lanes * queue_size, QUEUED),
+            "cycles": np.zeros(lanes * cycle_size(size)),
+            **{name: getattr(schedule, name) for name in ("subjects", "events", "occasions", "boluses", "segments")},
+        }
+        fields = {
+            **{kind: row * LANES for kind, row in program.first_rows.items()},
+            **{name: system.code.address(name) for name in KERNELS},
+            **{name: address_of(array) for name, array in self._memory.items()},
+            "parameters": program.counts["parameter"],
+            "compartments": size,
+            "inputs": program.counts["rate"],
+            "covariates": program.counts["covariate"],
+            "queue_size": queue_size,
+            "lanes": lanes,
+            "doses_vary": program.doses_vary,
+            "integrates": use_cvode or not program.closed_form,
+        }
+        self.record = np.array([tuple(fields.get(name, 0) for name in JOB.names or ())], JOB)
+        if use_cvode:
+            self._stepper = self._cvode(block, size, tolerance)
+            self.record["advance"], self.record["stepper"] = self._stepper.advance, self._stepper.address
+
+    def _cvode(self, block: Floats, size: int, tolerance: Tolerance) -> _Stepper:
+        if api := load_sundials():
+            return CompiledCvode(api, address_of(self.record), size, tolerance.relative, tolerance.absolute)
+        from pkmodels.solvers.python_cvode import PythonCvode
+
+        return PythonCvode(self.record, block, tolerance.relative, tolerance.absolute)
+
+
+def _aligned(size: int) -> Floats:
+    """Zeros that start on a cache line, so that no vector straddles two."""
+    padded = np.zeros(size + 8)
+    skip = -address_of(padded) % 64 // 8
+    return padded[skip : skip + size]

@@ -1,0 +1,89 @@
+"""The memory that the event loop, the kernels and the steppers share."""
+
+import numpy as np
+
+from pkmodels.expressions import symbol
+from pkmodels.native.jit import Pointer, Record, call, compiled, floats, records
+
+LANES = 16
+"""Pairs solved at once: two to four vector registers' worth, which hides the latency of each step."""
+
+# The first rows of the block of lanes, as offsets from a lane's own start.
+CONTROL_ROWS = (
+    "time",
+    "target",
+    "horizon",
+    "step",
+    "steps",
+    "fresh",
+    "rtol",
+    "atol",
+    "segment_time",
+    "dose_time",
+)
+TIME, TARGET, HORIZON, STEP, STEPS, FRESH, RTOL, ATOL, SEGMENT_TIME, DOSE_TIME = (
+    row * LANES for row in range(len(CONTROL_ROWS))
+)
+CONTROL = {name: symbol(name) for name in CONTROL_ROWS}
+
+MODEL_ROWS = (
+    "parameter",
+    "amount",
+    "derivative",
+    "rate",
+    "covariate",
+    "covariate_slope",
+    "dose_covariate",
+    "lag",
+    "bioavailability",
+    "output",
+    "invariant",
+)
+"""The kinds of row that follow, as many of each as the model needs."""
+KERNELS = ("prepare", "initialise", "dose", "differentiate", "observe", "advance")
+
+# How a solve ended. Only UNSOLVED is worth handing to another solver.
+RUNNING, SOLVED, UNSOLVED, NO_STEADY_STATE, BAD_DOSE = range(-1, 4)
+HANDED_OVER = 4
+FAILURES = {
+    UNSOLVED: "the equations gave no finite solution",
+    NO_STEADY_STATE: "the doses reach no steady state",
+    BAD_DOSE: "a lag time is negative, too long or not a number",
+}
+
+TIE = 1e-10
+"""A lagged bolus this close before another event ties with it, and so comes after it."""
+
+JOB = np.dtype(
+    [
+        (name, "i8")
+        for name in (
+            *MODEL_ROWS,  # the offset of each kind's first row
+            *KERNELS,  # addresses; `advance` is whichever stepper serves this job
+            *("subjects", "events", "occasions", "boluses", "segments"),  # addresses of the schedule's tables
+            *("block", "cursors", "queues", "cycles"),  # addresses of the lanes' memory
+            *("parameters", "compartments", "inputs", "covariates", "queue_size", "lanes"),  # counts
+            "doses_vary",  # whether lag or bioavailability can differ between doses of one input
+            "integrates",  # whether the stepper needs the derivatives after a jump
+            "stepper",  # the address of the stepper's own memory
+            "fallback",  # the address of the job that takes unsolved pairs, or 0
+            "taken",  # how many pairs this job has worked on
+        )
+    ]
+)
+CURSOR = np.dtype([(name, "i8") for name in ("pair", "event", "start_event", "occasion", "bolus", "boluses", "cycle")])
+QUEUED = np.dtype([("time", "f8"), ("amount", "f8"), ("compartment", "i8")])
+
+job_at, cursor_at, queued_at = records(JOB), records(CURSOR), records(QUEUED)
+
+
+@compiled
+def run(kernel: int, job: Record, lane: int) -> None:
+    """Run a one-lane kernel."""
+    call(kernel, (job.block + 8 * lane, 0))
+
+
+@compiled
+def rows(job: Record, lane: int, offset: int) -> Pointer:
+    """One lane's rows from `offset` on. Row k is at `k * LANES`."""
+    return floats(job.block, offset + lane)

@@ -1,0 +1,113 @@
+"""Finds the amounts that one dosing interval leaves unchanged, by Broyden's method.
+
+It is exact for a linear model after a few intervals, however slowly the drug accumulates.
+"""
+
+import math
+
+from pkmodels.native.jit import Pointer, Record, compiled, floats
+from pkmodels.solvers.state import ATOL, LANES, NO_STEADY_STATE, RTOL, RUNNING, SOLVED, UNSOLVED, rows
+
+MAX_CYCLES = 200
+# Amounts that still change by this share of the first intervals' change have not begun to settle.
+_UNSETTLED = 1e-3
+_VECTORS = 6
+
+
+@compiled
+def cycle_size(compartments: int) -> int:
+    """The doubles that one lane needs."""
+    return compartments * (_VECTORS + compartments)
+
+
+@compiled
+def _vector(job: Record, lane: int, number: int) -> Pointer:
+    return floats(job.cycles, lane * cycle_size(job.compartments) + number * job.compartments)
+
+
+@compiled
+def begin_cycle(job: Record, lane: int) -> None:
+    x, start = rows(job, lane, job.amount), _vector(job, lane, 0)
+    for i in range(job.compartments):
+        start[i] = x[i * LANES]
+
+
+@compiled
+def end_cycle(job: Record, lane: int, cycle: int) -> int:
+    """Set the amounts to the next guess, and say whether that is the steady state (SOLVED)."""
+    n, control, x = job.compartments, rows(job, lane, 0), rows(job, lane, job.amount)
+    start, change, step = _vector(job, lane, 0), _vector(job, lane, 1), _vector(job, lane, 2)
+    scale, mismatch, fall = _vector(job, lane, 3), _vector(job, lane, 4), _vector(job, lane, 5)
+    gain = _vector(job, lane, _VECTORS)  # takes an interval's change to the distance left
+
+    for i in range(n):
+        moved = x[i * LANES] - start[i]
+        if not math.isfinite(moved):
+            return UNSOLVED
+        if cycle < 3:
+            scale[i] = max(scale[i] if cycle else control[ATOL], abs(moved), 1e-3 * abs(x[i * LANES]))
+        fall[i] = change[i] - moved
+        change[i] = moved
+    if cycle == 0 or not _learn(n, gain, step, scale, fall, mismatch):
+        _forget(n, gain)
+
+    agreement = 0.0
+    for i in range(n):
+        step[i] = _dot(n, gain, i, change)
+        agreement += step[i] * change[i] / scale[i] ** 2
+    # A step against the drift would head for a fixed point that the doses never reach.
+    if not agreement > 0:
+        _forget(n, gain)
+        for i in range(n):
+            step[i] = change[i]
+
+    settled = converged = True
+    length = 1.0
+    for i in range(n):
+        allowed = 10 * (control[ATOL] + control[RTOL] * abs(x[i * LANES]))
+        settled &= abs(change[i]) <= max(_UNSETTLED * scale[i], 10 * control[ATOL])
+        converged &= abs(step[i]) <= allowed and abs(change[i]) <= allowed
+        length = min(length, 100 * (abs(x[i * LANES]) + scale[i]) / abs(step[i]))
+        if start[i] + step[i] < 0 < min(start[i], x[i * LANES] - allowed):
+            length = min(length, -0.9 * start[i] / step[i])
+    for i in range(n):
+        step[i] *= length
+        x[i * LANES] = start[i] + step[i]
+    if settled and converged and (cycle > 1 or agreement == 0):
+        return SOLVED
+    if cycle < MAX_CYCLES:
+        return RUNNING
+    return UNSOLVED if settled else NO_STEADY_STATE
+
+
+@compiled
+def _learn(n: int, gain: Pointer, step: Pointer, scale: Pointer, fall: Pointer, mismatch: Pointer) -> bool:
+    """Make `gain` take the last `fall` in change to the last step. False if that tells nothing."""
+    along = 0.0
+    for i in range(n):
+        predicted = _dot(n, gain, i, fall)
+        mismatch[i] = step[i] - predicted
+        along += step[i] * predicted / scale[i] ** 2
+    if not 0 < abs(along) < math.inf:
+        return False
+    for j in range(n):
+        weight = 0.0
+        for i in range(n):
+            weight += step[i] * gain[i * n + j] / scale[i] ** 2
+        for i in range(n):
+            gain[i * n + j] += mismatch[i] * weight / along
+    return True
+
+
+@compiled
+def _forget(n: int, gain: Pointer) -> None:
+    for k in range(n * n):
+        gain[k] = 1.0 if k % (n + 1) == 0 else 0.0
+
+
+@compiled
+def _dot(n: int, matrix: Pointer, row: int, vector: Pointer) -> float:
+    result = 0.0
+    for j in range(n):
+        result += matrix[row * n + j] * vector[j]
+    return result

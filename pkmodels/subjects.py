@@ -1,0 +1,101 @@
+"""Subjects and their event tables. Inputs and outputs count from 0 here; files and messages count from 1."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from enum import IntEnum
+
+Assay = tuple[float, float, float, float]
+"""C0 to C3 of the polynomial that gives the assay's SD."""
+
+
+class Censoring(IntEnum):
+    NONE = 0
+    BELOW = 1
+    ABOVE = -1
+
+
+@dataclass(frozen=True)
+class Dose:
+    """A bolus, or an infusion if `duration` is positive.
+
+    `additional` doses follow, `interval` apart; a negative number puts them before this one.
+    `steady_state` puts infinitely many before it.
+    """
+
+    time: float
+    amount: float
+    input: int = 0
+    duration: float = 0.0
+    additional: int = 0
+    interval: float = 0.0
+    steady_state: bool = False
+    line: int | None = None
+
+
+@dataclass(frozen=True)
+class Observation:
+    """A sample. With `value` None it is predicted but adds no likelihood; if censored, `value` is the limit."""
+
+    time: float
+    value: float | None
+    output: int = 0
+    censoring: Censoring = Censoring.NONE
+    assay: Assay | None = None
+    line: int | None = None
+
+
+@dataclass(frozen=True)
+class CovariateValue:
+    """One cell of a covariate column. Text is kept, and refused only by a model that uses the column."""
+
+    time: float
+    value: float | str
+    line: int | None = None
+
+
+@dataclass(frozen=True)
+class Occasion:
+    """The events from one reset (at time `start`) to the next, each kind in time order."""
+
+    doses: tuple[Dose, ...]
+    observations: tuple[Observation, ...]
+    covariates: Mapping[str, tuple[CovariateValue, ...]] = field(default_factory=dict)
+    start: float = 0.0
+
+    @property
+    def events(self) -> list[Dose | Observation]:
+        return [*self.doses, *self.observations]
+
+
+@dataclass(frozen=True)
+class Subject:
+    id: str
+    occasions: tuple[Occasion, ...]
+
+    @property
+    def doses(self) -> list[Dose]:
+        return [dose for occasion in self.occasions for dose in occasion.doses]
+
+    @property
+    def observations(self) -> list[Observation]:
+        return [observation for occasion in self.occasions for observation in occasion.observations]
+
+
+@dataclass(frozen=True, repr=False)
+class Data:
+    """A data set, in file order.
+
+    `carried_forward` names the covariates that the file marks as steps, `notes` says what the reader
+    assumed, and `content` is the file as it was read.
+    """
+
+    subjects: tuple[Subject, ...]
+    covariates: tuple[str, ...] = ()
+    carried_forward: frozenset[str] = frozenset()
+    source: str = "data"
+    notes: tuple[str, ...] = ()
+    content: bytes = b""
+
+    def __repr__(self) -> str:
+        observations = sum(len(subject.observations) for subject in self.subjects)
+        return f"<Data {self.source}: {len(self.subjects)} subjects, {observations} observations>"
