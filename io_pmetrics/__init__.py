@@ -1,0 +1,1 @@
+"""Pmetrics' files to and from pkmodels' objects. Internal to npsa."""

@@ -1,0 +1,151 @@
+"""Gives parsed formulae their meaning, as expressions. All arithmetic is real."""
+
+import functools
+import math
+import operator
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from lark import Token, Tree
+
+from io_pmetrics.syntax import Syntax
+from pkmodels.errors import InputError, suggestion
+from pkmodels.expressions import FUNCTIONS, Expr, apply, constant, where
+
+MAX_INDEX = 100
+"""The most compartments, inputs or outputs."""
+
+
+def _extreme(beats: Callable[[Expr, Expr], Expr], *values: Expr) -> Expr:
+    # NaN wins, so that MAX(0, LOG(-1)) fails rather than giving 0.
+    return functools.reduce(lambda a, b: where(beats(a, b) | apply("ne", a, a), a, b), values)
+
+
+def _truncated(x: Expr) -> Expr:
+    return where(x < 0, -apply("floor", -x), apply("floor", x))
+
+
+def _rounded(x: Expr) -> Expr:
+    return _truncated(x + where(x < 0, -0.5, 0.5))
+
+
+# name: (number of arguments, or None for two or more; meaning)
+_GENERIC: dict[str, tuple[int | None, Callable[..., Expr]]] = {
+    **{name: (1, functools.partial(apply, name)) for name in FUNCTIONS},
+    "ln": (1, lambda x: apply("log", x)),
+    "log10": (1, lambda x: apply("log", x) / math.log(10)),
+    "log2": (1, lambda x: apply("log", x) / math.log(2)),
+    "ceiling": (1, lambda x: -apply("floor", -x)),
+    **dict.fromkeys(("int", "aint"), (1, _truncated)),
+    **dict.fromkeys(("nint", "anint"), (1, _rounded)),
+    **dict.fromkeys(("dble", "real", "float"), (1, lambda x: x)),
+    "mod": (2, lambda a, b: a - b * _truncated(a / b)),
+    "sign": (2, lambda a, b: where(b < 0, -abs(a), abs(a))),
+    **dict.fromkeys(("max", "max1"), (None, functools.partial(_extreme, operator.gt))),
+    **dict.fromkeys(("min", "min1"), (None, functools.partial(_extreme, operator.lt))),
+}
+_FUNCTIONS = {f"d{name}": meaning for name, meaning in _GENERIC.items()} | _GENERIC
+_FUNCTIONS |= {f"a{name}": _GENERIC[name] for name in ("log", "log10", "mod", "max1", "min1")}
+del _FUNCTIONS["max1"], _FUNCTIONS["min1"]  # Fortran's give integers
+
+_OPERATIONS: dict[str, Callable[..., Expr]] = {
+    "add": operator.add,
+    "subtract": operator.sub,
+    "multiply": operator.mul,
+    "divide": operator.truediv,
+    "power": operator.pow,
+    "negate": operator.neg,
+    "and": operator.and_,
+    "or": operator.or_,
+    "not": operator.invert,
+}
+_RELATIONS: dict[str, Callable[[Expr, Expr], Expr]] = {
+    **dict.fromkeys((".lt.", "<"), operator.lt),
+    **dict.fromkeys((".le.", "<="), operator.le),
+    **dict.fromkeys((".gt.", ">"), operator.gt),
+    **dict.fromkeys((".ge.", ">="), operator.ge),
+    **dict.fromkeys((".eq.", "=="), functools.partial(apply, "eq")),
+    **dict.fromkeys((".ne.", "/="), functools.partial(apply, "ne")),
+}
+
+
+def evaluate(formula: Syntax, variables: Mapping[str, Expr], element: Callable[[str, int], Expr | None]) -> Expr:
+    """`element(name, index)` gives an array's element, or None if there is no such array."""
+    values: dict[int, Expr] = {}
+    for node in formula.iter_subtrees():
+        args: list[Any] = [values[id(child)] if isinstance(child, Tree) else str(child) for child in node.children]
+        if node.data == "number":
+            value = constant(number(args[0]))
+        elif node.data == "variable":
+            value = _variable(args[0], variables)
+        elif node.data == "element":
+            value = _call(args[0], args[1:]) if args[0] in _FUNCTIONS else _element(node, element)
+        elif node.data == "compare":
+            value = _RELATIONS[args[1]](args[0], args[2])
+        else:
+            value = _OPERATIONS[str(node.data)](*args)
+        values[id(node)] = value
+    return values[id(formula)]
+
+
+def number(text: str) -> float:
+    """A Fortran literal's value."""
+    try:
+        value = float(text.lower().replace("d", "e"))
+    except ValueError:
+        value = math.nan
+    if not math.isfinite(value) or "_" in text:
+        raise InputError(f"'{text}' is not a number. Write it like 0.5, 2 or 1E-3.")
+    return value
+
+
+def subscript(node: Syntax) -> tuple[str, int]:
+    """The name in `X(2)`, and its index counted from 0."""
+    name, *indices = node.children
+    digits = _digits(indices[0]) if len(indices) == 1 else ""
+    if not (0 < len(digits) < 10 and 1 <= int(digits) <= MAX_INDEX):
+        raise InputError(
+            f"{str(name).upper()} is not a known function, and an index must be a plain whole number from 1 to "
+            f"{MAX_INDEX}.{suggestion(str(name), _FUNCTIONS)}"
+        )
+    return str(name), int(digits) - 1
+
+
+def divides_integers(statement: Syntax) -> bool:
+    """Whether Fortran would have truncated a quotient here, as it does 3/4 to 0."""
+    quotients = [node for node in statement.iter_subtrees() if node.data == "divide"]
+    pairs = [[_digits(child) for child in node.children] for node in quotients]
+    return any(a and b and float(b) and float(a) % float(b) for a, b in pairs)
+
+
+def _digits(node: Syntax | Token) -> str:
+    text = str(node.children[0]) if isinstance(node, Tree) and node.data == "number" else ""
+    return text if text.isdigit() else ""
+
+
+def _variable(name: str, variables: Mapping[str, Expr]) -> Expr:
+    if name in variables:
+        return variables[name]
+    hint = " A line that starts with 'C ' is a comment: indent it to assign C." if name == "c" else ""
+    raise InputError(
+        f"'{name}' is not a parameter, a covariate listed in #Cov, or a variable assigned before this line."
+        f"{hint or suggestion(name, variables)}"
+    )
+
+
+def _element(node: Syntax, element: Callable[[str, int], Expr | None]) -> Expr:
+    name, index = subscript(node)
+    value = element(name, index)
+    if value is None:
+        raise InputError(
+            f"{name.upper()}({index + 1}) is not a function or an array that can be read here."
+            f"{suggestion(name, [*_FUNCTIONS, 'rateiv'])}"
+        )
+    return value
+
+
+def _call(name: str, args: list[Expr]) -> Expr:
+    count, meaning = _FUNCTIONS[name]
+    if len(args) != count and (count is not None or len(args) < 2):
+        raise InputError(f"{name.upper()} takes {count or 'two or more'} argument(s), not {len(args)}.")
+    return meaning(*args)
