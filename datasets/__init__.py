@@ -1,0 +1,1 @@
+"""Simulated examples and the scripts that make them. Installed as `npsa.datasets`."""

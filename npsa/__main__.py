@@ -1,0 +1,3 @@
+from npsa.cli import main
+
+main()

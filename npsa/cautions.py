@@ -1,0 +1,82 @@
+"""What a reader of a fit should be warned of."""
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc
+
+from npsa.fitters.mixture import Mixture
+from npsa.likelihood.box import Box
+from npsa.likelihood.pk import PKLikelihood
+from pkmodels.arrays import Booleans, Floats
+from pkmodels.errors import listing
+from pkmodels.expressions import indices
+
+_EDGE = 1e-3  # of the unit cube
+_MUCH_WEIGHT = 0.1
+_IMPLAUSIBLE = 1e-6  # the chance of a subject's residuals under the error model
+
+
+def cautions(likelihood: PKLikelihood, mixture: Mixture, pred: pd.DataFrame) -> list[str]:
+    return [
+        *_unexplained(likelihood, mixture, pred),
+        *_unused(likelihood),
+        *_weight_on_edges(likelihood.theta, mixture),
+        *_beta_on_edges(likelihood.beta, mixture.beta),
+    ]
+
+
+def _unexplained(likelihood: PKLikelihood, mixture: Mixture, pred: pd.DataFrame) -> list[str]:
+    predicted = pred["post_mean"].to_numpy()
+    errors = (pred["obs"] - predicted) / likelihood.standard_deviations(predicted, mixture.beta)
+    # A censored sample disagrees only with a prediction on the wrong side of its limit.
+    errors = errors.mask(errors * likelihood.samples["censoring"] > 0, 0)
+    by_subject = (errors**2).groupby(pred["id"], sort=False)
+    sums, counts = by_subject.sum(), by_subject.count()
+    poor = (sums / counts)[chdtrc(counts.clip(lower=1), sums) < _IMPLAUSIBLE].sort_values(ascending=False)
+    if poor.empty:
+        return []
+    return [
+        f"No support point explains subject {listing(poor.index)}: residuals are up to "
+        f"{np.sqrt(poor.iloc[0]):.3g} times the error model's SD (root mean square). "
+        "Check the data, the ranges and the error model."
+    ]
+
+
+def _unused(likelihood: PKLikelihood) -> list[str]:
+    model = likelihood.system.model
+    used = indices(model.expressions, "parameter")
+    return [
+        f"No prediction depends on {name}, so its values mean nothing. Use it in the model, or remove it."
+        for k, name in enumerate(model.names)
+        if k not in used
+    ]
+
+
+def _edges(box: Box, values: Floats) -> dict[str, tuple[Floats, Booleans]]:
+    unit = box.to_unit(values)
+    return {"lower": (box.lower, unit <= _EDGE), "upper": (box.upper, unit >= 1 - _EDGE)}
+
+
+def _weight_on_edges(box: Box, mixture: Mixture) -> list[str]:
+    found = [
+        f"{name} at its {side} bound {bounds[k]:g} ({share:.0%})"
+        for k, name in enumerate(box.names)
+        for side, (bounds, on_edge) in _edges(box, mixture.points).items()
+        if (share := mixture.weights @ on_edge[:, k]) >= _MUCH_WEIGHT - 1e-6
+    ]
+    if not found:
+        return []
+    return [
+        f"Much weight lies on the edge of a range: {', '.join(found)}. "
+        "Widen the range; if the weight follows, the data do not determine that parameter."
+    ]
+
+
+def _beta_on_edges(box: Box, beta: Floats) -> list[str]:
+    return [
+        f"The estimate of {name} is at the {side} limit of its search, {bounds[k]:g}, so the data do not "
+        "determine it. Fix it, or check the error model."
+        for k, name in enumerate(box.names)
+        for side, (bounds, on_edge) in _edges(box, beta).items()
+        if on_edge[k] and (name, side) != ("lambda", "lower")  # no added error is a proper answer
+    ]

@@ -1,0 +1,1 @@
+"""Ways to maximise a likelihood over mixing distributions."""

@@ -1,0 +1,65 @@
+"""The exact weights of given support points, by an active-set Newton method (Wang, 2007)."""
+
+import numpy as np
+from scipy.optimize import nnls
+
+from pkmodels.arrays import Floats
+
+_GRADIENT_TOLERANCE = 1e-8
+_MAX_ITERATIONS = 500
+
+
+def optimal_weights(log_matrix: Floats, start: Floats | None = None) -> Floats:
+    """Maximise sum_i ln sum_k w_k psi_ik. Unneeded points get exactly 0. Each row needs a finite entry."""
+    psi = np.exp(log_matrix - log_matrix.max(axis=1, keepdims=True))
+    psi[psi < 1e-100] = 0  # denormal numbers would slow every product
+    subjects = len(psi)
+    weights = _covering(psi, np.zeros(psi.shape[1]) if start is None else start)
+    for iteration in range(_MAX_ITERATIONS):
+        marginals = psi @ weights
+        gradient = (1 / marginals) @ psi - subjects
+        # One Newton step at least, because that is what removes duplicates.
+        if gradient.max() < _GRADIENT_TOLERANCE and iteration:
+            break
+        working = np.flatnonzero((weights > 0) | (gradient > 0))
+        ratios = psi[:, working] / marginals[:, None]
+        target = _newton_target(ratios)
+        change = ratios @ target - 1
+        length = _step_length(change)
+        weights[working] += length * (target - weights[working])
+        if length * np.abs(change).max() < 1e-12:  # only rounding is left
+            break
+    return weights / weights.sum()
+
+
+def _covering(psi: Floats, start: Floats) -> Floats:
+    """Add a point for each subject that `start` leaves far from its best, which Newton would mend slowly."""
+    weights, share = start.copy(), 1 / len(psi)
+    marginals = psi @ weights
+    for subject in np.flatnonzero(marginals < 0.1 * share):
+        if marginals[subject] < 0.1 * share:
+            best = psi[subject].argmax()
+            weights[best] += share
+            marginals += share * psi[:, best]
+    return weights / weights.sum()
+
+
+def _newton_target(ratios: Floats) -> Floats:
+    """Minimise |ratios w - 2| over the simplex. The problem is homogeneous, so one more row fixes the sum."""
+    subjects, count = ratios.shape
+    right = np.zeros(subjects + 1)
+    right[-1] = 1
+    system = np.vstack([ratios - 2, np.full(count, np.sqrt(subjects))])
+    target = nnls(system, right, maxiter=30 * (count + subjects))[0]
+    return target / target.sum()
+
+
+def _step_length(change: Floats) -> float:
+    """Backtrack from the full step. `change` is each subject's relative change in likelihood over it."""
+    length = 1.0 if change.min() > -0.9 else 0.9 / -change.min()
+    rounding = 1e-15 * len(change)
+    while np.log1p(length * change).sum() < 0.1 * length * change.sum() - rounding:
+        length /= 2
+        if length < 1e-8:
+            return 0.0
+    return length

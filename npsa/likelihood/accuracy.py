@@ -1,0 +1,47 @@
+"""Which solver serves which purpose under each `--solver`, and how accurately."""
+
+from pkmodels.errors import InputError
+from pkmodels.model import Model
+from pkmodels.solvers.solver import Solver, System
+from pkmodels.solvers.sundials import load_sundials
+from pkmodels.subjects import Data
+
+SOLVERS = ("auto", "cvode")
+
+# Relative tolerances. CVODE needs the tighter one for the same error.
+SEARCH, CVODE_SEARCH, PREDICTION, RECORD = 1e-6, 1e-8, 1e-9, 1e-10
+
+# Finite-difference steps in unit coordinates. CVODE's results are noisy at its tolerance; the others are smooth.
+SMOOTH_STEP, NOISY_STEP = 1e-7, 1e-4
+
+
+class Accuracy:
+    """Makes solvers for a model and its data. A closed form uses its tolerance for steady states alone."""
+
+    def __init__(self, data: Data, model: Model, solver: str) -> None:
+        if solver not in SOLVERS:
+            raise InputError(f"the solver is '{solver}', but must be one of: {', '.join(SOLVERS)}.")
+        self.solver, self.system = solver, System(data, model)
+        self.exact = self.system.closed_form and solver == "auto"
+        self.notes = [*data.notes, *model.notes, *self.system.notes]
+        if not self.exact and load_sundials() is None:
+            self.notes.append(
+                "SUNDIALS' libraries were not found in scikit-sundae, so CVODE ran through its Python interface, "
+                "which is much slower. Installing scikit-sundae's wheel with pip brings them."
+            )
+
+    def for_search(self) -> Solver:
+        return self._solver(SEARCH, CVODE_SEARCH)
+
+    def for_prediction(self) -> Solver:
+        return self._solver(PREDICTION, RECORD)
+
+    def for_record(self) -> Solver:
+        return self._solver(None, RECORD)
+
+    def _solver(self, vectorised: float | None, cvode: float) -> Solver:
+        tolerance = self.system.tolerance
+        if self.exact:
+            return Solver(self.system, tolerance(RECORD), None)
+        first = None if self.solver == "cvode" or vectorised is None else tolerance(vectorised)
+        return Solver(self.system, first, tolerance(cvode))

@@ -1,0 +1,63 @@
+"""Predictions for every observation row at given points."""
+
+from collections import Counter
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+from npsa.likelihood.accuracy import Accuracy
+from npsa.likelihood.team import Team
+from pkmodels.arrays import Floats
+from pkmodels.errors import listing
+from pkmodels.solvers.solver import Solver
+from pkmodels.solvers.state import FAILURES, SOLVED
+from pkmodels.subjects import Data
+
+
+def observation_rows(data: Data) -> pd.DataFrame:
+    """A row per observation in file order, with `outeq` and `block` counted from 1."""
+    words = {0: "none", 1: "bloq", -1: "aloq"}
+    rows = [
+        (subject.id, sample.time, sample.output + 1, block, sample.value, words[sample.censoring])
+        for subject in data.subjects
+        for block, occasion in enumerate(subject.occasions, start=1)
+        for sample in occasion.observations
+    ]
+    return pd.DataFrame(rows, columns=["id", "time", "outeq", "block", "obs", "cens"]).astype({"obs": float})
+
+
+def reduce_predictions(
+    accuracy: Accuracy, points: Floats, threads: int, reduce: Callable[[int, Floats], Floats]
+) -> tuple[Floats, list[str]]:
+    """Stack `reduce(subject, predictions)`, which takes points x samples and gives a row per sample.
+
+    A failed solve's predictions are NaN, and the warnings returned say where and why.
+    """
+    system = accuracy.system
+    subjects = system.data.subjects
+    reduced: dict[int, Floats] = {}
+    failed: dict[int, Counter[int]] = {}
+
+    def work(solver: Solver, part: slice) -> None:
+        for subject in range(part.start, part.stop):
+            predictions, outcomes, _ = solver.solve(np.full(len(points), subject), points)
+            reduced[subject] = reduce(subject, predictions[:, : system.samples[subject]])
+            failed[subject] = Counter(outcomes[outcomes != SOLVED].tolist())
+
+    Team([accuracy.for_prediction() for _ in range(threads)]).spread(work, len(subjects), cost=len(points))
+    warnings = [
+        f"At {sum(failed[k][outcome] for k in who)} subject-point pair(s) {cause} "
+        f"(subject {listing(subjects[k].id for k in who)}). Predictions that need them are left empty."
+        for outcome, cause in FAILURES.items()
+        if (who := [k for k in range(len(subjects)) if failed[k][outcome]])
+    ]
+    return np.vstack([reduced[k] for k in range(len(subjects))]), warnings
+
+
+def point_predictions(accuracy: Accuracy, points: Floats, threads: int) -> tuple[pd.DataFrame, list[str]]:
+    """A row for each observation row and point, and warnings."""
+    values, warnings = reduce_predictions(accuracy, points, threads, lambda _, predictions: predictions.T)
+    rows = observation_rows(accuracy.system.data)[["id", "block", "time", "outeq"]]
+    table = rows.loc[rows.index.repeat(len(points))].reset_index(drop=True)
+    return table.assign(point=np.tile(np.arange(len(points)), len(rows)), pred=values.ravel()), warnings

@@ -1,0 +1,95 @@
+"""What a fit or an evaluation gives."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from npsa import run_folder
+from npsa.statistics import weighted_mean, weighted_median, weighted_sd
+from npsa.summary import summarise
+from pkmodels.errors import InputError
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Result:
+    """A distribution with its likelihood, posteriors and predictions. Get one from `fit`, `evaluate` or `load`.
+
+    The attributes are the keys of result.json (`lambda_` for "lambda") and the run folder's tables.
+    `d_bound` estimates how much log-likelihood is left to gain at the fitted gamma or lambda.
+    """
+
+    method: str
+    log_likelihood: float
+    d_bound: float
+    converged: bool
+    stop_reason: str
+    gamma: list[float | None]
+    lambda_: list[float | None]
+    fixed: dict[str, float]
+    aic: float
+    bic: float
+    seconds: float
+    model_evaluations: int
+    failed_evaluations: int
+    cvode_handovers: int
+    solver_disagreement: float | None
+    seed: int
+    warnings: list[str]
+    settings: dict[str, Any]
+    versions: dict[str, str]
+    agreement: pd.DataFrame
+    theta: pd.DataFrame
+    posterior: pd.DataFrame
+    pred: pd.DataFrame
+    cycles: pd.DataFrame
+    covs: pd.DataFrame
+    _trace: list[dict[str, float | None]]
+    _inputs: dict[str, bytes]
+
+    @property
+    def parameters(self) -> pd.DataFrame:
+        """The population's mean, SD, CV (a fraction) and median, and the range searched, by parameter."""
+        values, weights = self.theta.drop(columns="prob"), self.theta["prob"].to_numpy()
+        points = values.to_numpy()
+        table = pd.DataFrame(
+            {"mean": weighted_mean(points, weights), "sd": weighted_sd(points, weights)}, index=values.columns
+        )
+        table["cv"], table["median"] = table["sd"] / table["mean"].abs(), weighted_median(points, weights)
+        table[["lower", "upper"]] = [self.settings["ranges"][name] for name in table.index]
+        return table
+
+    def summary(self) -> str:
+        """The text that the command line prints at the end."""
+        return summarise(self)
+
+    def plot_obs_vs_pred(self, outeq: int = 1) -> tuple[Axes, Axes]:
+        """Draw observed against predicted in a new pyplot figure: the population and individual panels."""
+        from matplotlib import pyplot
+
+        from npsa.plots import PANEL_PAIR, draw_obs_vs_pred
+
+        if outeq not in set(self.agreement["outeq"]):
+            raise InputError(f"outeq is {outeq!r}, but no observation of that output was measured.")
+        return draw_obs_vs_pred(
+            pyplot.figure(figsize=PANEL_PAIR, layout="constrained"), self.pred, self.agreement, outeq
+        )
+
+    def save(self, out: str | os.PathLike[str], *, force: bool = False, report: bool = True) -> None:
+        """Write the run folder. A finished run there is replaced only with `force`; `report` adds the figure."""
+        run_folder.write(Path(out), {item.name: getattr(self, item.name) for item in fields(self)}, force)
+        if report:
+            run_folder.write_figure(Path(out), self.pred, self.agreement)
+
+    def __repr__(self) -> str:
+        return (
+            f"<Result {self.method}: log-likelihood {self.log_likelihood:.4f}, bound {self.d_bound:.4f}, "
+            f"{len(self.theta)} support points, {self.stop_reason}>"
+        )

@@ -1,0 +1,121 @@
+"""Writes and reads run folders. A folder is finished once it has result.json, which is written last."""
+
+import json
+import math
+import os
+import tempfile
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from io_pmetrics.text import read_bytes
+from npsa.csv_tables import from_csv, text_columns, to_csv
+from pkmodels.errors import InputError, located
+
+FORMAT_VERSION = 1
+RECORD, FIGURE = "result.json", "obs_vs_pred.png"
+_TABLES = ("theta", "posterior", "pred", "cycles", "covs")
+_INPUTS = ("data.csv", "model.txt")
+# Attributes of a result whose key in result.json is spelt otherwise.
+_KEYS = {"lambda_": "lambda", "_trace": "trace"}
+
+
+def check_destination(folder: Path, inputs: Mapping[str, bytes], force: bool) -> None:
+    """Raise InputError unless a run can be written here and would replace nothing that it should not."""
+    try:
+        tempfile.TemporaryFile(dir=next(p for p in (folder, *folder.absolute().parents) if p.exists())).close()
+        present = {name: path.read_bytes() for name in _INPUTS if (path := folder / "inputs" / name).exists()}
+    except OSError as error:
+        raise InputError(
+            located(f"cannot be written as a folder ({error.strerror}). Choose another.", str(folder))
+        ) from None
+    if force:
+        return
+    if (folder / RECORD).exists():
+        raise InputError(
+            located("holds a finished run. Choose another folder, or replace it with --force.", str(folder))
+        )
+    # The very same inputs mark an interrupted write of this run, which may be completed.
+    if present != inputs:
+        ours = [*(f"{name}.csv" for name in _TABLES), FIGURE]
+        others = [f"inputs/{name}" for name, content in present.items() if content != inputs[name]]
+        if clashes := others + [name for name in ours if (folder / name).exists()]:
+            raise InputError(
+                located(f"already holds {clashes[0]}. Choose another folder, or use --force.", str(folder))
+            )
+
+
+def write(folder: Path, result: Mapping[str, Any], force: bool) -> None:
+    """`result` holds a result's attributes."""
+    check_destination(folder, result["_inputs"], force)
+    record = {
+        "format_version": FORMAT_VERSION,
+        **{_KEYS.get(name, name): value for name, value in result.items() if name not in (*_TABLES, "_inputs")},
+        "agreement": result["agreement"].to_dict("records"),
+        "text_columns": {name: text_columns(result[name]) for name in _TABLES},
+    }
+    files = {
+        **{f"inputs/{name}": content for name, content in result["_inputs"].items()},
+        **{f"{name}.csv": to_csv(result[name]).encode() for name in _TABLES},
+        RECORD: (json.dumps(_plain(record), indent=2, allow_nan=False) + "\n").encode(),
+    }
+    (folder / "inputs").mkdir(parents=True, exist_ok=True)
+    _replace(folder, files, outdated=(RECORD, FIGURE))
+
+
+def write_figure(folder: Path, pred: pd.DataFrame, agreement: pd.DataFrame) -> None:
+    """The numbers are safe by now, so a failure here is a warning."""
+    try:
+        from npsa.plots import obs_vs_pred_png
+
+        _replace(folder, {FIGURE: obs_vs_pred_png(pred, agreement)})
+    except Exception as error:
+        warnings.warn(f"The run is saved, but {FIGURE} could not be drawn: {error!r}", stacklevel=3)
+
+
+def _replace(folder: Path, files: Mapping[str, bytes], outdated: tuple[str, ...] = ()) -> None:
+    """Write everything aside first, so that a full disk leaves the old run whole."""
+    with tempfile.TemporaryDirectory(dir=folder, prefix=".writing-") as aside:
+        for number, content in enumerate(files.values()):
+            with Path(aside, str(number)).open("wb") as file:
+                file.write(content)
+                file.flush()
+                os.fsync(file.fileno())
+        for name in outdated:
+            (folder / name).unlink(missing_ok=True)
+        for number, name in enumerate(files):
+            Path(aside, str(number)).replace(folder / name)
+
+
+def _plain(value: Any) -> Any:
+    """JSON has no NaN, and knows no NumPy types."""
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, np.generic):
+        value = value.item()
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def read(folder: Path) -> dict[str, Any]:
+    """A result's attributes. A file that does not parse raises ValueError, KeyError or TypeError."""
+    if not (folder / RECORD).is_file():
+        raise InputError(located(f"is not a finished run: it has no {RECORD}.", str(folder)))
+    record = json.loads(read_bytes(folder / RECORD))
+    if (version := record.pop("format_version")) > FORMAT_VERSION:
+        raise InputError(located(f"has format {version}, from a newer npsa. Upgrade npsa to open it.", str(folder)))
+    text, attributes = record.pop("text_columns"), {key: name for name, key in _KEYS.items()}
+    agreement = [
+        {key: math.nan if value is None else value for key, value in row.items()} for row in record["agreement"]
+    ]
+    return {
+        **{attributes.get(key, key): value for key, value in record.items()},
+        **{name: from_csv((folder / f"{name}.csv").read_bytes(), text[name]) for name in _TABLES},
+        "agreement": pd.DataFrame(agreement),
+        "_inputs": {name: read_bytes(folder / "inputs" / name) for name in _INPUTS},
+    }

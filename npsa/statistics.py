@@ -1,0 +1,63 @@
+"""Weighted summaries of support points, and measures of how well predictions match observations."""
+
+import math
+
+import numpy as np
+from scipy.special import stdtrit
+
+from pkmodels.arrays import Floats
+
+
+def weighted_median(values: Floats, weights: Floats) -> Floats:
+    """Of each column: the first sorted value past half the weight, or at exactly half the midpoint with the next."""
+    values, weights = values[weights > 0], weights[weights > 0]
+    order = np.argsort(values, axis=0)
+    ranked, reached = (
+        np.take_along_axis(values, order, axis=0),
+        np.cumsum(weights[order], axis=0) / weights.sum(),
+    )
+    lower, upper = (reached >= 0.5 - 1e-12).argmax(axis=0), (reached > 0.5 + 1e-12).argmax(axis=0)
+    columns = np.arange(values.shape[1])
+    medians = 0.5 * (ranked[lower, columns] + ranked[upper, columns])
+    return np.where(np.isnan(values).any(axis=0), np.nan, medians)
+
+
+def weighted_mean(values: Floats, weights: Floats) -> Floats:
+    """Of each column. A row without weight may hold NaN."""
+    return weights[weights > 0] @ values[weights > 0] / weights.sum()
+
+
+def weighted_sd(values: Floats, weights: Floats) -> Floats:
+    """The SD of the distribution itself, with no correction for sample size."""
+    return np.sqrt(weighted_mean((values - weighted_mean(values, weights)) ** 2, weights))
+
+
+def agreement(observed: Floats, predicted: Floats, sd: Floats) -> dict[str, float]:
+    """Bias and imprecision as Pmetrics 3 and 2 define them, and the regression of observed on predicted.
+
+    What too few or constant values leave undefined is NaN.
+    """
+    usable = np.isfinite(observed) & np.isfinite(predicted) & (sd > 0)
+    observed, predicted, sd = observed[usable], predicted[usable], sd[usable]
+    n = np.float64(len(observed))
+    with np.errstate(all="ignore"):
+        errors = (predicted - observed) / sd
+        mean_error, scale = errors.sum() / n, (observed / sd).sum() / n
+        variance = ((errors - mean_error) ** 2).sum() / n
+        centre = predicted.sum() / n
+        x, y = predicted - centre, observed - observed.sum() / n
+        spread = x @ x if n and np.ptp(predicted) > 1e-12 * abs(centre) else np.float64("nan")
+        slope = x @ y / spread
+        margin = stdtrit(n - 2, 0.975) * np.sqrt(((y - slope * x) ** 2).sum() / (n - 2))
+        measures = {
+            "bias": 100 * mean_error / scale,
+            "imprecision": 100 * np.sqrt(variance) / scale,
+            "mwpe": mean_error,
+            "bamwspe": variance,
+            "r2": slope * (x @ y) / (y @ y),
+            "slope": slope,
+            "slope_margin": margin / np.sqrt(spread),
+            "intercept": observed.sum() / n - slope * centre,
+            "intercept_margin": margin * np.sqrt(1 / n + centre**2 / spread),
+        }
+    return {"n": int(n)} | {name: float(v) if math.isfinite(v) else math.nan for name, v in measures.items()}

@@ -1,0 +1,89 @@
+"""The closing summary, as plain text."""
+
+from __future__ import annotations
+
+import math
+import textwrap
+from typing import TYPE_CHECKING
+
+from npsa.fitters.method import StopReason
+
+if TYPE_CHECKING:
+    from npsa.result import Result
+
+_VERDICTS = {
+    StopReason.CONVERGED: "Converged.",
+    StopReason.MAX_CYCLES: "NOT converged: the cycle limit was reached. Raise --max-cycles.",
+    StopReason.SOLVER_DISAGREEMENT: "NOT converged: CVODE disagrees with the search. Try --solver cvode.",
+    StopReason.NOT_FITTED: "Given points and weights; nothing was fitted.",
+}
+
+
+def figure(value: float, form: str = ".4g", unit: str = "") -> str:
+    """A number for people, or a dash where it is undefined."""
+    return f"{value:{form}}{unit}" if math.isfinite(value) else "-"
+
+
+def summarise(result: Result) -> str:
+    settings, pred = result.settings, result.pred
+    kind, values = ("Gamma", result.gamma) if result.gamma[0] is not None else ("Lambda", result.lambda_)
+    how = "estimated" if settings["error_estimated"] else "fixed"
+    verdict = _VERDICTS[StopReason(result.stop_reason)]
+    if result.converged and result.method != "hybrid":
+        verdict = "Converged by its own rule; the bound says how far that may be from the maximum."
+    facts = [
+        ("Data", f"{settings['data']}: {pred['id'].nunique()} subjects, {pred['obs'].count()} observations"),
+        ("Model", settings["model"]),
+        ("Method", f"{result.method}, {result.seconds:.1f} s. {verdict}"),
+        ("Log-likelihood", f"{result.log_likelihood:.4f}  (-2LL {-2 * result.log_likelihood:.4f})"),
+        ("Bound", f"{result.d_bound:.4f}  (an estimate of the log-likelihood left to gain)"),
+        ("AIC, BIC", f"{result.aic:.2f}, {result.bic:.2f}  (as in Pmetrics 3)"),
+        ("Support points", str(len(result.theta))),
+        (kind, f"{values[0]:.5g}  ({how}; SD from the {settings['sd_from']})"),
+    ]
+    if result.solver_disagreement is not None:
+        handed = f"; it took over {result.cvode_handovers:,} stiff or failing solves" * bool(result.cvode_handovers)
+        facts.append(("CVODE check", f"moved the log-likelihood by {result.solver_disagreement:.1e}{handed}"))
+    parameters = [
+        [
+            name,
+            figure(p["mean"]),
+            figure(p["sd"]),
+            figure(100 * p["cv"], ".0f", "%"),
+            figure(p["median"]),
+            f"{p['lower']:g} to {p['upper']:g}",
+        ]
+        for name, p in result.parameters.iterrows()
+    ]
+    agreement = [
+        [
+            f"Output {row.outeq}, {row.kind}",
+            *(figure(value, ".2f", "%") for value in (row.bias, row.imprecision)),
+            *(figure(value, ".3f") for value in (row.r2, row.slope)),
+            figure(row.intercept, ".3g"),
+        ]
+        for row in result.agreement.itertuples()
+    ]
+    sections = [
+        "\n".join(f"{name:<16}{text}" for name, text in facts),
+        _table(["Parameter", "Mean", "SD", "CV", "Median", "Range"], parameters),
+        _table(["Median predictions", "Bias", "Imprecision", "R2", "Slope", "Intercept"], agreement),
+        *(
+            textwrap.fill(
+                f"Warning: {warning}",
+                100,
+                subsequent_indent="  ",
+                break_long_words=False,
+                break_on_hyphens=False,
+            )
+            for warning in result.warnings
+        ),
+    ]
+    return "\n\n".join(sections)
+
+
+def _table(header: list[str], rows: list[list[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
+    return "\n".join(
+        "   ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in [header, *rows]
+    )

@@ -1,0 +1,131 @@
+"""A run's tables, with Pmetrics 3's columns."""
+
+from bisect import bisect_right
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from npsa.fitters.method import StopReason
+from npsa.fitters.mixture import Mixture
+from npsa.likelihood.accuracy import Accuracy
+from npsa.likelihood.pk import PKLikelihood
+from npsa.predictions import observation_rows, reduce_predictions
+from npsa.statistics import agreement, weighted_mean, weighted_median, weighted_sd
+from pkmodels.arrays import Floats
+from pkmodels.covariates import courses
+from pkmodels.errors import InputError
+from pkmodels.model import Model
+from pkmodels.subjects import Data, Subject
+
+_MOMENTS = {"mean": weighted_mean, "median": weighted_median, "sd": weighted_sd}
+_STATUS = {
+    StopReason.CONVERGED: "Stopped (converged)",
+    StopReason.MAX_CYCLES: "Stopped (maximum cycles reached)",
+}
+
+
+@dataclass(frozen=True)
+class Cycle:
+    """The state of a fit after one of its cycles."""
+
+    seconds: float
+    log_likelihood: float
+    bound: float | None
+    points: Floats
+    weights: Floats
+    beta: Floats
+
+
+def theta_table(mixture: Mixture, names: list[str]) -> pd.DataFrame:
+    return pd.DataFrame(mixture.points, columns=names).assign(prob=mixture.weights)
+
+
+def posterior_table(mixture: Mixture, names: list[str], ids: list[str]) -> pd.DataFrame:
+    count = len(mixture.points)
+    table = pd.DataFrame(np.tile(mixture.points, (len(ids), 1)), columns=names)
+    table.insert(0, "id", [id for id in ids for _ in range(count)])
+    table.insert(1, "point", np.tile(np.arange(count), len(ids)))
+    return table.assign(prob=mixture.posterior.ravel())
+
+
+def pred_table(accuracy: Accuracy, mixture: Mixture, threads: int) -> tuple[pd.DataFrame, list[str]]:
+    """Means and medians of the support points' predictions, not predictions at mean parameters."""
+    posterior = mixture.posterior
+
+    def reduce(subject: int, predictions: Floats) -> Floats:
+        by_kind = (mixture.weights, posterior[subject])
+        return np.column_stack([f(predictions, w) for w in by_kind for f in (weighted_mean, weighted_median)])
+
+    values, warnings = reduce_predictions(accuracy, mixture.points, threads, reduce)
+    table = observation_rows(accuracy.system.data)
+    table[["pop_mean", "pop_median", "post_mean", "post_median"]] = values
+    return table, warnings
+
+
+def agreement_table(pred: pd.DataFrame, likelihood: PKLikelihood, beta: Floats) -> pd.DataFrame:
+    """Bias, imprecision and regression of the median predictions, without censored samples."""
+    observed, rows = pred["obs"].where(pred["cens"] == "none").to_numpy(), []
+    for kind, column in (("population", "pop_median"), ("individual", "post_median")):
+        predicted = pred[column].to_numpy()
+        sd = likelihood.standard_deviations(predicted, beta)
+        for outeq in sorted(set(pred["outeq"][pred["obs"].notna()])):
+            own = (pred["outeq"] == outeq).to_numpy()
+            rows.append({"outeq": int(outeq), "kind": kind, **agreement(observed[own], predicted[own], sd[own])})
+    return pd.DataFrame(rows).sort_values("outeq", kind="stable", ignore_index=True)
+
+
+def cycles_table(cycles: Sequence[Cycle], likelihood: PKLikelihood, stop_reason: StopReason) -> pd.DataFrame:
+    model, rows = likelihood.system.model, []
+    for number, cycle in enumerate(cycles, start=1):
+        last = number == len(cycles)
+        moments = {name: moment(cycle.points, cycle.weights) for name, moment in _MOMENTS.items()}
+        rows.append(
+            {
+                "cycle": number,
+                "converged": last and stop_reason == StopReason.CONVERGED,
+                "status": _STATUS.get(stop_reason, f"Stopped ({stop_reason.replace('_', ' ')})")
+                if last
+                else "Continue",
+                "neg2ll": -2 * cycle.log_likelihood,
+                "nspp": len(cycle.points),
+                **{f"gamlam.{k + 1}": likelihood.error_value(cycle.beta) for k in range(len(model.outputs))},
+                **{f"{name}.{kind}": moments[kind][k] for k, name in enumerate(model.names) for kind in moments},
+            }
+        )
+    return pd.DataFrame(rows)
+
+
+def covs_table(data: Data, model: Model) -> pd.DataFrame:
+    """A row per dose or observation row, with each covariate as a model would see it then."""
+    steps = {item.name for item in model.covariates if item.carry_forward}
+    names = sorted(data.covariates)
+    columns: list[list[Any]] = [[] for _ in range(3 + len(names))]
+    for subject in data.subjects:
+        times = [sorted(event.time for event in o.events) for o in subject.occasions]
+        columns[0] += [subject.id] * sum(map(len, times))
+        columns[1] += [time for block in times for time in block]
+        columns[2] += [number for number, block in enumerate(times, start=1) for _ in block]
+        for column, name in zip(columns[3:], names, strict=True):
+            column += _covariate_values(data, subject, name, name in steps, times)
+    headers = ["id", "time", "block", *("block_covariate" if name == "block" else name for name in names)]
+    # A column with any text is all text, as it will be when read back.
+    columns = [[v if v is None else str(v) for v in c] if str in set(map(type, c)) else c for c in columns]
+    return pd.DataFrame({h: [np.nan if v is None else v for v in c] for h, c in zip(headers, columns, strict=True)})
+
+
+def _covariate_values(
+    data: Data, subject: Subject, name: str, carry_forward: bool, times: list[list[float]]
+) -> list[float | str | None]:
+    try:
+        by_occasion = zip(courses(data, subject, name, carry_forward), times, strict=True)
+        return [course.at(time)[0] for course, block in by_occasion for time in block]
+    except InputError:  # no model could use this column, so show its last cell as it was written
+        values: list[float | str | None] = []
+        for occasion, block in zip(subject.occasions, times, strict=True):
+            cells = occasion.covariates.get(name, ())
+            known = [values[-1] if values else None, *(cell.value for cell in cells)]
+            values += [known[bisect_right(cells, time, key=lambda cell: cell.time)] for time in block]
+        return values
