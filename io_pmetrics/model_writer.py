@@ -47,7 +47,7 @@ def _formula(expression: Expr, model: Model) -> str:
             left = operand(node.args[0], binding + (node.op == "pow"))
             written[node] = left + sign + operand(node.args[1], binding + 1), binding
         elif node.op == "neg":
-            written[node] = "-" + operand(node.args[0], _NEGATION + 1), _NEGATION
+            written[node] = "-" + operand(node.args[0], _ATOM), _NEGATION
         elif node.op == "constant":
             written[node] = repr(node.value), _ATOM if node.value >= 0 else _NEGATION
         elif node.op in ("parameter", "covariate"):

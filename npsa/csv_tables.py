@@ -8,6 +8,8 @@ import pandas as pd
 
 # Text that starts with the guard itself is guarded too, so that removing one always restores it.
 _NEEDS_GUARD = re.compile(r"(?!-\d+(\.\d+)?$)[=+\-@'\t\r]")
+# Before pandas 3.1 the last digit is right only on request; since then the request is deprecated.
+_EXACT_FLOATS = {"float_precision": "round_trip"} if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1) else {}
 
 
 def _guarded(cell: object) -> object:
@@ -35,7 +37,7 @@ def from_csv(content: bytes, text: Collection[str]) -> pd.DataFrame:
         dtype={_guarded(name): str for name in text},
         keep_default_na=False,
         na_values=[""],
-        float_precision="round_trip",
+        **_EXACT_FLOATS,
     ).rename(columns=lambda name: name.removeprefix("'"))
     for name in text:
         table[name] = table[name].str.removeprefix("'")

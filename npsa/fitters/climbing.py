@@ -80,12 +80,14 @@ class _Climbers:
 
         poor = gain < _POOR * expected
         self.learned[which[~poor]] /= 2
-        kinked = poor & (np.abs(gain) < 1) & (_dot(unforeseen, step) > 1e-3 * expected)
+        kinked = poor & (np.abs(gain) < 1) & (_dot(unforeseen, step) > 0.5 * expected)
         lesson = unforeseen[kinked] / np.sqrt(_dot(unforeseen, step)[kinked, None])
         self.learned[which[kinked]] += lesson[:, :, None] * lesson[:, None, :]
         damping = self.damping[which]
         halving = np.maximum(2 * damping, 2 * expected / squared_length)
-        self.damping[which] = np.select([poor, gain > _GOOD * expected], [halving, damping / 5], damping)
+        self.damping[which] = np.select(
+            [kinked, poor, gain > _GOOD * expected], [1.2 * damping, halving, damping / 5], damping
+        )
         for held, found in zip((self.position, *self.here), (position, *trial), strict=True):
             held[which[gain > 0]] = found[gain > 0]
 

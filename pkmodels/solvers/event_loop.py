@@ -16,11 +16,13 @@ from pkmodels.solvers.state import (
     HANDED_OVER,
     HORIZON,
     LANES,
+    PROBE,
     RUNNING,
     SEGMENT_TIME,
     SOLVED,
     STEP,
     STEPS,
+    SWITCH,
     TARGET,
     TIE,
     TIME,
@@ -38,6 +40,7 @@ _occasion_at, _bolus_at = records(schedule.OCCASION), records(schedule.BOLUS)
 
 MAX_LAG_INTERVALS = 64
 """At steady state, a lag may span this many dosing intervals."""
+_MAX_SWITCHES = 1_000_000
 
 
 @Entry
@@ -106,7 +109,7 @@ def _load(job: Record, lane: int, cursor: Record, subject: int, point: Pointer) 
     for k in range(job.parameters):
         parameters[k * LANES] = point[k]
     cursor.event = _subject_at(job.subjects, subject).first_event
-    cursor.bolus = cursor.boluses = 0
+    cursor.bolus = cursor.boluses = cursor.switches = 0
     rows(job, lane, 0)[TIME] = 0.0
 
 
@@ -122,10 +125,7 @@ def _resume(job: Record, lane: int, cursor: Record, predictions: Pointer) -> int
         bolus_first = cursor.bolus < cursor.boluses and bolus.time < event.time - TIE
         due = bolus.time if bolus_first else event.time
         if due > control[TIME]:
-            control[TARGET], control[HORIZON], control[STEPS] = due, event.horizon, 0.0
-            if control[FRESH] and job.integrates:
-                run(job.differentiate, job, lane)
-            return RUNNING
+            return _aim(job, lane, cursor, due, event.horizon)
         if bolus_first:
             rows(job, lane, job.amount)[bolus.compartment * LANES] += bolus.amount
             control[FRESH] = 1.0
@@ -154,6 +154,24 @@ def _resume(job: Record, lane: int, cursor: Record, predictions: Pointer) -> int
                 return state
         elif not _start_occasion(job, lane, cursor, event.index):
             return BAD_DOSE
+
+
+@compiled
+def _aim(job: Record, lane: int, cursor: Record, target: float, horizon: float) -> int:
+    """Ready the lane for the stepper."""
+    control = rows(job, lane, 0)
+    if job.switches:
+        if control[FRESH] or control[TIME] >= control[SWITCH]:
+            control[FRESH], control[PROBE] = 1.0, control[TIME] + 1e-10 * (1 + abs(control[TIME]))
+            run(job.find_switch, job, lane)
+            cursor.switches += 1
+            if cursor.switches > _MAX_SWITCHES:
+                return UNSOLVED
+        target, horizon = min(target, control[SWITCH]), min(horizon, control[SWITCH])
+    control[TARGET], control[HORIZON], control[STEPS] = target, horizon, 0.0
+    if control[FRESH] and job.integrates:
+        run(job.differentiate, job, lane)
+    return RUNNING
 
 
 @compiled

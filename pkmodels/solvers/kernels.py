@@ -21,6 +21,7 @@ from pkmodels.native.lowering import Kernel, lower
 from pkmodels.schedule import Schedule
 from pkmodels.solvers.runge_kutta import adaptive_step
 from pkmodels.solvers.state import CONTROL, LANES, MODEL_ROWS
+from pkmodels.solvers.switches import freeze_switches
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,7 @@ class Program:
     first_rows: dict[str, int]
     closed_form: bool
     doses_vary: bool
+    switches: bool
 
     @property
     def rows(self) -> int:
@@ -51,7 +53,7 @@ def generate(model: Model, schedule: Schedule) -> Program:
         return _forgive_undershoot(substitute(expressions, in_time))
 
     x, slope = _row_symbols("amount", size), _row_symbols("derivative", size)
-    derivatives, outputs = timed(model.derivatives), timed(model.outputs)
+    (derivatives, switch), outputs = freeze_switches(timed(model.derivatives)), timed(model.outputs)
     system = model.compartments
     closed_form = system is not None and not any(map(_varies, symbols(timed([*system.rate_constants.values()]))))
     if system is not None and closed_form:
@@ -67,6 +69,7 @@ def generate(model: Model, schedule: Schedule) -> Program:
     initial = timed([model.initial.get(k, ZERO) for k in range(size)])
     prepare, *repeated = _hoist(
         [
+            Kernel("find_switch", {} if switch is None else {CONTROL["switch"]: switch}),
             Kernel("differentiate", dict(zip(slope, derivatives, strict=True))),
             Kernel("observe", dict(zip(_row_symbols("output", len(outputs)), outputs, strict=True))),
             advance,
@@ -87,7 +90,7 @@ def generate(model: Model, schedule: Schedule) -> Program:
     kernels = [prepare, Kernel("initialise", dict(zip(x, initial, strict=True))), dose, *repeated]
     text = lower(kernels, {name: row for row, name in enumerate(order)}, LANES)
     doses_vary = any(name.op != "parameter" for name in symbols(dose.expressions))
-    return Program(text, counts, first_rows, closed_form, doses_vary)
+    return Program(text, counts, first_rows, closed_form, doses_vary, switch is not None)
 
 
 def _row_symbols(kind: str, count: int) -> list[Expr]:

@@ -137,6 +137,7 @@ class _Job:
             "queue_size": queue_size,
             "lanes": lanes,
             "doses_vary": program.doses_vary,
+            "switches": program.switches,
             "integrates": use_cvode or not program.closed_form,
         }
         self.record = np.array([tuple(fields.get(name, 0) for name in JOB.names or ())], JOB)

@@ -11,17 +11,19 @@ LANES = 16
 # The first rows of the block of lanes, as offsets from a lane's own start.
 CONTROL_ROWS = (
     "time",
-    "target",
-    "horizon",
+    "target",  # where the stepper is to stop
+    "horizon",  # how far past the target it may look
     "step",
-    "steps",
-    "fresh",
+    "steps",  # taken since the target was set
+    "fresh",  # whether anything has jumped since the last step
     "rtol",
     "atol",
-    "segment_time",
+    "segment_time",  # when the covariates had their stored values
     "dose_time",
+    "probe",  # a moment after the last jump, at which conditions on time are tested
+    "switch",  # when one of those next changes
 )
-TIME, TARGET, HORIZON, STEP, STEPS, FRESH, RTOL, ATOL, SEGMENT_TIME, DOSE_TIME = (
+TIME, TARGET, HORIZON, STEP, STEPS, FRESH, RTOL, ATOL, SEGMENT_TIME, DOSE_TIME, PROBE, SWITCH = (
     row * LANES for row in range(len(CONTROL_ROWS))
 )
 CONTROL = {name: symbol(name) for name in CONTROL_ROWS}
@@ -40,7 +42,7 @@ MODEL_ROWS = (
     "invariant",
 )
 """The kinds of row that follow, as many of each as the model needs."""
-KERNELS = ("prepare", "initialise", "dose", "differentiate", "observe", "advance")
+KERNELS = ("prepare", "initialise", "dose", "find_switch", "differentiate", "observe", "advance")
 
 # How a solve ended. Only UNSOLVED is worth handing to another solver.
 RUNNING, SOLVED, UNSOLVED, NO_STEADY_STATE, BAD_DOSE = range(-1, 4)
@@ -64,6 +66,7 @@ JOB = np.dtype(
             *("block", "cursors", "queues", "cycles"),  # addresses of the lanes' memory
             *("parameters", "compartments", "inputs", "covariates", "queue_size", "lanes"),  # counts
             "doses_vary",  # whether lag or bioavailability can differ between doses of one input
+            "switches",  # whether the equations switch in time
             "integrates",  # whether the stepper needs the derivatives after a jump
             "stepper",  # the address of the stepper's own memory
             "fallback",  # the address of the job that takes unsolved pairs, or 0
@@ -71,7 +74,9 @@ JOB = np.dtype(
         )
     ]
 )
-CURSOR = np.dtype([(name, "i8") for name in ("pair", "event", "start_event", "occasion", "bolus", "boluses", "cycle")])
+CURSOR = np.dtype(
+    [(name, "i8") for name in ("pair", "event", "start_event", "occasion", "bolus", "boluses", "cycle", "switches")]
+)
 QUEUED = np.dtype([("time", "f8"), ("amount", "f8"), ("compartment", "i8")])
 
 job_at, cursor_at, queued_at = records(JOB), records(CURSOR), records(QUEUED)

@@ -1,0 +1,57 @@
+"""The default fit of each reference problem through the command line: python -m benchmarks.reference_fits [SEEDS]"""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any
+
+from benchmarks.common import REFERENCE, print_table, require_reference, yardstick
+
+# (problem, SD from): the best log-likelihood in the reference table
+BEST_KNOWN = {
+    ("rifapentine", "observation"): -215.7092,
+    ("theophylline", "observation"): -140.8328,
+    ("bimodal_ke", "observation"): 172.4459,
+    ("phenobarbital", "observation"): -426.4359,
+    ("voriconazole", "observation"): 1156.1244,
+    ("voriconazole", "prediction"): 1167.4192,
+    ("voriconazole_varied", "prediction"): 1358.8826,
+}
+
+
+def fit(problem: str, *flags: str) -> dict[str, Any]:
+    """result.json, with the process's peak memory in MB added."""
+    with tempfile.TemporaryDirectory() as out:
+        files = [str(REFERENCE / problem / name) for name in ("data.csv", "model.txt")]
+        command = [sys.executable, "-m", "npsa", "fit", *files, "--out", out, "--no-report", *flags]
+        process = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+        peak = os.wait4(process.pid, 0)[2].ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+        return {**json.loads(Path(out, "result.json").read_text()), "megabytes": peak}
+
+
+def main(seeds: int = 3) -> None:
+    require_reference()
+    unit, rows = yardstick(), []
+    print(f"One yardstick is {unit * 1e3:.2f} ms.\n")
+    for (problem, sd_from), best in BEST_KNOWN.items():
+        fits = [fit(problem, "--sd-from", sd_from, "--seed", str(seed)) for seed in range(1, seeds + 1)]
+        reached, seconds = sorted(f["log_likelihood"] for f in fits), min(f["seconds"] for f in fits)
+        rows.append(
+            [
+                f"{problem}, SD from the {sd_from}",
+                f"{best:.4f}",
+                f"{reached[0]:.4f} to {reached[-1]:.4f}",
+                f"{max(f['d_bound'] for f in fits):.4f}",
+                f"{seconds:.1f}",
+                f"{seconds / unit:,.0f}",
+                f"{max(f['megabytes'] for f in fits):.0f}",
+            ]
+        )
+    print_table(["Problem", "Best known", "Reached", "Largest bound", "Seconds", "Yardsticks", "Peak MB"], rows)
+
+
+if __name__ == "__main__":
+    main(*map(int, sys.argv[1:2]))

@@ -1,0 +1,196 @@
+"""Dosing rules, under every solver, against closed forms and matrix exponentials."""
+
+import json
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.integrate import solve_ivp
+from scipy.linalg import expm
+
+import npsa
+from io_pmetrics.data_file import parse_data
+from io_pmetrics.model_file import parse_model
+
+from helpers import HEADER, ONE_COMPARTMENT, ONE_COMPARTMENT_ODE, predict
+
+PARAMETERS = "#Pri / Ka, 0.01, 9 / Ke, 0.01, 9 / Kcp, 0, 9 / Kpc, 0, 9 / Lag1, 0, 99 / F1, 0, 1"
+ORAL = f"{PARAMETERS} / #Lag / TLAG(1) = Lag1 / #F / FA(1) = F1 / #Out / Y(1) = X(2)"
+ORAL_ODE = (
+    f"{ORAL} / #Dif / XP(1) = -Ka*X(1) / XP(2) = Ka*X(1) + RATEIV(1) - (Ke + Kcp)*X(2) + Kpc*X(3)"
+    " / XP(3) = Kcp*X(2) - Kpc*X(3)"
+)
+SOLVERS = [(ONE_COMPARTMENT, "auto"), (ONE_COMPARTMENT_ODE, "auto"), (ONE_COMPARTMENT_ODE, "cvode")]
+every_solver = pytest.mark.parametrize(("text", "solver"), SOLVERS, ids=["closed form", "Runge-Kutta", "CVODE"])
+
+
+def dose(time, amount=100, duration=0, addl=".", ii=".", evid=1, input=1):
+    return f"1,{evid},{time},{duration},{amount},{addl},{ii},{input},.,."
+
+
+def sample(time):
+    return f"1,0,{time},.,.,.,.,.,1,1"
+
+
+def table(*rows):
+    return " / ".join([HEADER, *rows])
+
+
+def left(hours):
+    return 10 * np.exp(-0.1 * hours)
+
+
+@every_solver
+@pytest.mark.parametrize(
+    ("rows", "expected"),
+    [
+        ([dose(0), dose(8), sample(8), sample(9)], [left(8), left(9) + left(1)]),
+        ([dose(0, addl=2, ii=6), sample(13)], [left(13) + left(7) + left(1)]),
+        ([dose(0, addl=-2, ii=6), sample(0), sample(1)], [left(12) + left(6), left(13) + left(7) + left(1)]),
+        ([dose(0.7, addl=1, ii=0.1), sample(0.8)], [left(0.1)]),
+        ([dose(0, addl=-1, ii=6), sample(0), sample(2)], np.array([left(6), left(2)]) / -np.expm1(-0.6)),
+        ([sample(0), dose(14, addl=-1, ii=6)], [left(4) / -np.expm1(-0.6)]),
+        ([dose(0, duration=4), sample(4), dose(0, 50, evid=4), sample(1)], [25 * -np.expm1(-0.4), left(1) / 2]),
+        ([dose(0, duration=6, addl=-1, ii=6), sample(0), sample(3)], [100 / 6] * 2),
+        ([dose(1000, duration=1e-9), sample(1001)], [left(1)]),
+    ],
+    ids=["trough", "ADDL", "earlier doses", "rounded tie", "steady", "sample first", "reset", "continuous", "brief"],
+)
+def test_rules(rows, expected, text, solver):
+    assert predict(table(*rows), text, solver, ke=0.1, v=10) == pytest.approx(expected, rel=2e-7)
+
+
+@every_solver
+def test_steady_state_of_a_drug_that_takes_thousands_of_doses_to_reach_it(text, solver):
+    found = predict(table(dose(0, addl=-1, ii=1), sample(0)), text, solver, ke=1e-4, v=1)
+    assert found == pytest.approx([100 / np.expm1(1e-4)], rel=1e-5)
+
+
+def superposed(doses, times, ka, ke, kcp, kpc, lag1, f1):
+    system = np.array([[-ka, 0, 0], [ka, -ke - kcp, kpc], [0, kcp, -kpc]])
+
+    def central(since, amount, duration):
+        if since <= (0 if duration else lag1):
+            return 0
+        if not duration:
+            return expm(system * (since - lag1))[1, 0] * amount * f1
+        infused = np.linalg.solve(system, expm(system * since) - expm(system * max(since - duration, 0)))
+        return infused[1, 1] * amount / duration
+
+    return [sum(central(t - start, amount, duration) for start, amount, duration in doses) for t in times]
+
+
+quarters = st.integers(0, 120).map(lambda n: n / 4)
+durations = st.sampled_from([0, 0, 0.5, 5, 15])
+rates = st.sampled_from([0.3, 0.5, 0.8, 2.0])  # few values, so that they often coincide
+
+
+@given(
+    doses=st.lists(st.tuples(quarters, st.integers(1, 500), durations), min_size=1, max_size=4).map(sorted),
+    times=st.lists(quarters, min_size=1, max_size=5).map(sorted),
+    interval=st.sampled_from([None, 6, 12]),
+    point=st.fixed_dictionaries(
+        {
+            "ka": rates,
+            "ke": rates,
+            "kcp": rates,
+            "kpc": rates,
+            "lag1": st.sampled_from([0, 1.25, 6, 13]),
+            "f1": st.just(0.7),
+        }
+    ),
+)
+def test_random_regimens(doses, times, interval, point):
+    rows = [(t, dose(t, *rest)) for t, *rest in doses] + [(t, sample(t)) for t in times]
+    if interval:
+        rows[0] = (doses[0][0], dose(*doses[0], addl=-1, ii=interval))
+        doses = doses + [(doses[0][0] - k * interval, *doses[0][1:]) for k in range(1, 900 // interval)]
+    regimen = table(*(row for _, row in sorted(rows, key=lambda row: row[0])))
+    expected = superposed(doses, times, **point)
+    for text, solver in ((ORAL, "auto"), (ORAL_ODE, "auto"), (ORAL_ODE, "cvode")):
+        assert predict(regimen, text, solver, **point) == pytest.approx(expected, rel=1e-6, abs=1e-7)
+
+
+@pytest.mark.parametrize("nudge", [0, 1e-13, 1e-9, 1e-6, 1e-3])
+@pytest.mark.parametrize("kcp", [0, 1e-14, 1e-8])
+def test_closed_form_is_stable_where_rate_constants_meet(kcp, nudge):
+    point = {"ka": 0.4 + nudge, "ke": 0.4, "kcp": kcp, "kpc": 0.4 - nudge, "lag1": 0, "f1": 1}
+    found = predict(table(dose(0), dose(0, duration=2), sample(1), sample(9)), ORAL, **point)
+    assert found == pytest.approx(superposed([(0, 100, 0), (0, 100, 2)], [1, 9], **point), rel=1e-9)
+
+
+SATURABLE = "#Pri / Vm, 1, 99 / Km, 1, 999 / #Dif / XP(1) = -Vm*X(1)/(Km + X(1)) / #Out / Y(1) = X(1)"
+
+
+@pytest.mark.parametrize("solver", ["auto", "cvode"])
+@pytest.mark.parametrize(("vm", "km"), [(30, 50), (10, 200), (8.4, 20), (90, 1)])
+def test_nonlinear_steady_state(vm, km, solver):
+    # Over an interval, Km ln(1 + dose / trough) + dose = Vm x interval.
+    trough = 100 * np.exp(-(12 * vm - 100) / km) / -np.expm1(-(12 * vm - 100) / km)
+    found = predict(table(dose(0, addl=-1, ii=12), sample(0)), SATURABLE, solver, vm=vm, km=km)
+    assert found == pytest.approx([trough], rel=1e-5, abs=1e-8)
+
+
+@pytest.mark.parametrize("solver", ["auto", "cvode"])
+@pytest.mark.parametrize("vm", [1, 8.2])
+def test_dosing_faster_than_elimination_has_no_steady_state(vm, solver):
+    with pytest.warns(UserWarning, match="no steady state"):
+        assert np.isnan(predict(table(dose(0, addl=-1, ii=12), sample(1)), SATURABLE, solver, vm=vm, km=20)).all()
+
+
+def test_a_negative_lag_fails():
+    with pytest.warns(UserWarning, match="lag time is negative"):
+        found = predict(table(dose(0), sample(1)), ORAL, ka=1, ke=1, kcp=1, kpc=1, lag1=-1, f1=1)
+    assert np.isnan(found).all()
+
+
+@pytest.mark.parametrize("solver", ["auto", "cvode"])
+def test_a_closed_form_gives_way_to_the_equations_when_a_covariate_slopes(solver):
+    text = "#Pri / K0, 0, 1 / #Cov / wt / #Sec / Ke = K0*(wt/70)**0.75 / #Out / Y(1) = X(1)/wt"
+    found = predict("id,time,dose,out,wt / 1,0,100,.,50 / 1,4,.,1,. / 1,10,.,1,90 / 1,12,.,1,.", text, solver, k0=0.2)
+    amounts = [100.0]
+    for span in pairwise([0, 4, 10, 12]):
+        rhs = lambda t, x: -0.2 * (np.interp(t, [0, 10], [50, 90]) / 70) ** 0.75 * x  # noqa: E731
+        amounts.append(solve_ivp(rhs, span, amounts[-1:], rtol=1e-12, atol=1e-12).y[0, -1])
+    assert found == pytest.approx(np.array(amounts[1:]) / [66, 90, 90], rel=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("rows", "name", "expected"),
+    [
+        ("wt / 1,1,0,1,.,.,.,60 / 1,0,5,.,.,.,1,. / 1,2,10,.,.,.,.,80", "wt", [70]),
+        ("wt / 1,1,0,1,.,.,.,60 / 1,0,5,.,.,.,1,. / 1,0,10,.,.,.,1,80", "wt!", [60, 80]),
+        ("wt! / 1,1,0,1,.,.,.,60 / 1,0,5,.,.,.,1,. / 1,0,10,.,.,.,1,80", "wt", [60, 80]),
+        ("wt / 1,1,0,1,1,6,.,60 / 1,0,5,.,.,.,1,. / 1,0,8,.,.,.,1,. / 1,2,10,.,.,.,.,80", "wt", [60, 70]),
+        ("wt / 1,1,0,1,.,.,.,60 / 1,0,5,.,.,.,1,70 / 1,4,0,1,.,.,.,. / 1,0,1,.,.,.,1,.", "wt", [70, 70]),
+        ("wt / 1,1,0,1,.,.,.,60 / 1,0,5,.,.,.,1,. / 1,4,0,1,.,.,.,90 / 1,0,0,.,.,.,1,.", "wt", [60, 90]),
+    ],
+    ids=["linear", "step in model", "step in header", "repeats pin it", "kept over a reset", "no look ahead"],
+)
+def test_covariates(rows, name, expected):
+    text = f"#Pri / Ke, 0, 1 / #Cov / {name} / #Out / Y(1) = wt"
+    assert predict(f"id,evid,time,dose,addl,ii,out,{rows}", text, ke=1) == pytest.approx(expected)
+
+
+def test_each_dose_has_the_lag_and_bioavailability_of_its_own_row():
+    text = f"{ONE_COMPARTMENT} / #Cov / slow / #Lag / TLAG(1) = 5*slow / #F / FA(1) = 1 - slow/2"
+    found = predict("id,time,dose,out,slow / 1,0,100,.,1 / 1,1,100,.,0 / 1,3,.,1,. / 1,7,.,1,.", text, ke=0.1, v=10)
+    assert found == pytest.approx([left(2), left(6) + left(2) / 2])
+
+
+@every_solver
+def test_initial_amounts_return_at_each_reset(text, solver):
+    rows = table(sample(2), dose(0, 0, evid=4), sample(3))
+    assert predict(rows, f"{text} / #Ini / X(1) = 10*V", solver, ke=0.1, v=10) == pytest.approx([left(2), left(3)])
+
+
+@pytest.mark.parametrize("solver", ["auto", "cvode"])
+def test_reference_cases(reference, solver):
+    for case in json.loads((reference / "dosing_cases.json").read_text()):
+        for text in case["models"]:
+            inputs = parse_data(case["data"].encode(), "data"), parse_model(text.encode(), "model")
+            found = npsa.predict(*inputs, pd.DataFrame([case["point"]]), solver=solver).pred
+            assert found.tolist() == pytest.approx(case["expected"], rel=1e-6), case["name"]

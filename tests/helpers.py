@@ -1,0 +1,60 @@
+"""Small data sets and models, written as text."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import npsa
+from io_pmetrics.data_file import parse_data
+from io_pmetrics.model_file import parse_model
+
+ROOT = Path(__file__).parents[1]
+REFERENCE = ROOT.parent / "shared" / "reference"
+HEADER = "ID,EVID,TIME,DUR,DOSE,ADDL,II,INPUT,OUT,OUTEQ"
+ERR = "#Err / G=1! / 0.1, 0.1, 0, 0"
+ONE_COMPARTMENT = "#Pri / Ke, 0.01, 1 / V, 1, 100 / #Out / Y(1) = X(1)/V"
+ONE_COMPARTMENT_ODE = f"{ONE_COMPARTMENT} / #Dif / XP(1) = RATEIV(1) - Ke*X(1)"
+
+
+def lines(text):
+    return text.replace(" / ", "\n") + "\n"
+
+
+def data(text):
+    """Rows are separated by ' / '."""
+    return parse_data(lines(text).encode(), "data.csv")
+
+
+def model_text(text):
+    return lines(text if "#err" in text.lower() else f"{text} / {ERR}")
+
+
+def model(text):
+    return parse_model(model_text(text).encode(), "model.txt")
+
+
+def predict(data_text, text, solver="auto", **point):
+    return npsa.predict(data(data_text), model(text), pd.DataFrame([point]), solver=solver, threads=1).pred.to_numpy()
+
+
+def bolus_study(subjects=12, seed=0, times=(0.5, 1, 2, 4, 8), noise=0.1):
+    """Fast and slow eliminators given 100 units, with SD `noise` x (1 + the true value)."""
+    rng, rows = np.random.default_rng(seed), []
+    for number in range(subjects):
+        ke, v = rng.normal((0.15, 0.5)[number % 2], 0.03), rng.normal(20, 3)
+        true = 100 / v * np.exp(-ke * np.array(times))
+        rows.append((f"s{number}", 0, 100, None))
+        rows += [(f"s{number}", t, None, y) for t, y in zip(times, rng.normal(true, noise * (1 + true)), strict=True)]
+    return pd.DataFrame(rows, columns=["id", "time", "dose", "out"])
+
+
+def bolus_log_matrix(study, ke, v, sd):
+    """Subjects x points by the closed form. `sd` takes the observations and the predictions."""
+    rows = []
+    for _, samples in study.dropna(subset="out").groupby("id", sort=False):
+        observed = samples.out.to_numpy()[:, None]
+        predicted = 100 / np.asarray(v) * np.exp(-np.outer(samples.time, ke))
+        sigma = sd(observed, predicted)
+        rows.append((-0.5 * ((observed - predicted) / sigma) ** 2 - np.log(sigma * np.sqrt(2 * np.pi))).sum(axis=0))
+    return np.array(rows)
