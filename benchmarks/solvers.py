@@ -9,11 +9,11 @@ from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
-from npsa.datasets.simulate_voriconazole import draw_points
 from scipy.integrate import solve_ivp
 
 import npsa
 from benchmarks.common import REFERENCE, print_table
+from datasets.simulate_voriconazole import draw_points
 from pkmodels.arrays import Floats
 from pkmodels.solvers.solver import Solver, System, Tolerance
 from pkmodels.subjects import Subject

@@ -1,12 +1,12 @@
 import numpy as np
 import pandas as pd
 import pytest
-from npsa.datasets.simulate_voriconazole import draw_points
 from scipy.linalg import expm
 
 import npsa
 from io_pmetrics.model_file import parse_model
 from io_pmetrics.model_writer import model_text
+from npsa.datasets.simulate_voriconazole import draw_points
 from pkmodels import library
 from pkmodels.solvers import solver as solver_module
 from pkmodels.solvers.runge_kutta import DORMAND_PRINCE

@@ -5,10 +5,10 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
-from npsa.datasets.simulate_voriconazole import simulate
 
 import npsa
 from npsa.cli import main
+from npsa.datasets.simulate_voriconazole import simulate
 
 import independent
 from helpers import ONE_COMPARTMENT, ROOT, bolus_study, model_text

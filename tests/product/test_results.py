@@ -9,9 +9,10 @@ from matplotlib import pyplot
 from scipy.stats import linregress, t
 
 import npsa
+from npsa.run_folder import FORMAT_VERSION
 from npsa.statistics import agreement, weighted_median
 
-from helpers import ONE_COMPARTMENT, bolus_study, model
+from helpers import ONE_COMPARTMENT, ROOT, bolus_study, model
 
 IDS = ["007", "7", "=2+2", "'quoted", "<b>x", "$x^$", "NA", "-1", "Zoë, 2"]
 
@@ -143,3 +144,14 @@ def test_agreement_measures():
 @pytest.mark.parametrize(("weights", "median"), [([0.2, 0.2, 0.6], 2), ([0.5, 0.5, 0], 3), ([0.1, 0.8, 0.1], 1)])
 def test_weighted_median(weights, median):
     assert weighted_median(np.array([[5.0], [1], [2]]), np.array(weights)) == [median]
+
+
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+def test_a_run_of_every_format_opens_whole(version, tmp_path):
+    folder = ROOT / "tests" / "product" / "runs" / f"format-{version}"
+    saved = npsa.load(folder)
+    assert saved.log_likelihood == json.loads((folder / "result.json").read_text())["log_likelihood"]
+    assert f"{saved.log_likelihood:.4f}" in saved.summary()
+    saved.save(tmp_path)
+    for path in [*folder.glob("*.csv"), *folder.glob("inputs/*")]:
+        assert (tmp_path / path.relative_to(folder)).read_text() == path.read_text()
