@@ -36,8 +36,8 @@ def test_formulae(formula, expected):
 @pytest.mark.parametrize(("a", "expected"), [(-1, 1), (1, 2), (2, 22), (5, 3)])
 def test_conditions(a, expected):
     code = (
-        "IF (A.LT.0) THEN / Z = 1 / ELSE IF (2.GE.A .AND. .NOT. A == 5) THEN / Z = 2 / &IF (A > 1 .OR. A /= A) Z = Z + 20"
-        " / ELSE / Z = 3 / ENDIF"
+        "IF (A.LT.0) THEN / Z = 1 / ELSE IF (2.GE.A .AND. .NOT. A == 5) THEN / Z = 2"
+        " / &IF (A > 1 .OR. A /= A) Z = Z + 20 / ELSE / Z = 3 / ENDIF"
     )
     assert value("Z", code, a) == expected
 
