@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 from io_pmetrics.blocks import Line
 from io_pmetrics.formulae import number
 from pkmodels.errors import InputError
-from pkmodels.expressions import Expr, constant
-from pkmodels.model import TIME, Covariate, ErrorModel, OutputAssay, Parameter, covariate, parameter
+from pkmodels.expressions import NAN, Expr, constant
+from pkmodels.model import TIME, Covariate, ErrorModel, FixedEffect, OutputAssay, Parameter, covariate, parameter
 
 
 @dataclass
@@ -15,6 +15,7 @@ class Declarations:
     """The parameters and covariates, and what each declared name stands for."""
 
     parameters: list[Parameter] = field(default_factory=list)
+    fixed_effects: list[FixedEffect] = field(default_factory=list)
     covariates: list[Covariate] = field(default_factory=list)
     variables: dict[str, Expr] = field(default_factory=lambda: {"t": TIME})
 
@@ -35,6 +36,8 @@ def read_declarations(primary: list[Line], covariates: list[Line]) -> Declaratio
             _declare_parameter(declared, line.text)
     if not declared.parameters:
         raise primary[0].error("#Pri has no random parameter. Give at least one as 'name, low, high'.")
+    for index, effect in enumerate(declared.fixed_effects, start=len(declared.parameters)):
+        declared.variables[effect.name] = parameter(index)
     for line in covariates:
         with line.blamed():
             name = declared.declare(line.text.removesuffix("!").strip(), covariate(len(declared.covariates)))
@@ -59,13 +62,12 @@ def _declare_parameter(declared: Declarations, text: str) -> None:
     elif len(values) == 1 and "!" in text:
         declared.declare(name, constant(number(values[0])))
     elif len(values) == 1:
-        raise InputError(
-            f"'{text}' asks for one estimated value for all subjects, which is not supported. "
-            f"Give {name} a range, or hold it constant with '{name}, {values[0]}!'."
-        )
+        # Its symbol comes after those of the random parameters, which are not all known yet.
+        declared.fixed_effects.append(FixedEffect.around(declared.declare(name, NAN), number(values[0])))
     else:
         raise InputError(
-            f"'{text}' should be 'name, low, high' for a random parameter or 'name, value!' for a constant."
+            f"'{text}' should be 'name, low, high' for a random parameter, 'name, start' for one that all "
+            "subjects share, or 'name, value!' for a constant."
         )
 
 

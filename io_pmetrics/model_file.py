@@ -45,6 +45,7 @@ def parse_model(content: bytes, source: str) -> Model:
         derivatives=tuple(derivatives),
         outputs=tuple(outputs),
         error=read_error_model(blocks["err"], len(outputs)),
+        fixed_effects=tuple(declared.fixed_effects),
         covariates=tuple(declared.covariates),
         compartments=compartments,
         initial=code["ini"].elements,

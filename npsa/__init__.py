@@ -9,17 +9,27 @@ from typing import TYPE_CHECKING, Any
 from pkmodels.errors import InputError
 
 if TYPE_CHECKING:
-    from npsa.api import evaluate, fit, load, predict
+    from npsa.api import evaluate, fit, predict
+    from npsa.comparing import compare
+    from npsa.comparison import Comparison
     from npsa.fitters.hybrid import Hybrid
+    from npsa.fitters.npag import NPAG
+    from npsa.fitters.npsa import NPSA
     from npsa.fitters.osat import OSAT
     from npsa.inputs import read_data, read_model
-    from npsa.result import Result
+    from npsa.likelihood.custom import CustomLikelihood
+    from npsa.result import Result, load
 
 __all__ = [
+    "NPAG",
+    "NPSA",
     "OSAT",
+    "Comparison",
+    "CustomLikelihood",
     "Hybrid",
     "InputError",
     "Result",
+    "compare",
     "evaluate",
     "fit",
     "load",
@@ -27,13 +37,15 @@ __all__ = [
     "read_data",
     "read_model",
 ]
+# Between them, these import every public name.
+_MODULES = ("npsa.api", "npsa.comparing")
 
 
 def __getattr__(name: str) -> Any:
     if name == "__version__":
         return importlib.import_module("importlib.metadata").version("npsa")
     if name in __all__:
-        return getattr(importlib.import_module("npsa.api"), name)
+        return next(getattr(module, name) for module in map(importlib.import_module, _MODULES) if hasattr(module, name))
     raise AttributeError(f"module 'npsa' has no attribute '{name}'")
 
 

@@ -1,47 +1,60 @@
-"""The entry points: fit, evaluate, predict and load."""
+"""The entry points: fit, evaluate and predict."""
 
 import warnings
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
 from io_pmetrics.model_writer import model_text
-from npsa import run_folder
 from npsa.fitters.given import Given
 from npsa.fitters.hybrid import Hybrid
 from npsa.fitters.method import Method
+from npsa.fitters.npag import NPAG
+from npsa.fitters.npsa import NPSA
 from npsa.fitters.osat import OSAT
-from npsa.inputs import PathLike, TableSource, read_data, read_model, read_points, read_structure
+from npsa.inputs import PathLike, TableSource, read_data, read_model, read_points, read_structure, table_content
 from npsa.likelihood.accuracy import Accuracy
-from npsa.options import DEFAULT_SEED, require_count, thread_count
+from npsa.likelihood.custom import CustomLikelihood
+from npsa.options import DEFAULT_SEED, thread_count
 from npsa.predictions import point_predictions
-from npsa.progress import Progress
+from npsa.problems import PKProblem, Problem, custom_problem
 from npsa.result import Result
-from npsa.run import Run
-from pkmodels.errors import InputError, located
+from npsa.run import Options, Plan, run
+from pkmodels.errors import InputError
 from pkmodels.model import Model
 from pkmodels.subjects import Data
 
-_METHODS: dict[str, type[Method]] = {method.name: method for method in (Hybrid, OSAT)}
+METHODS: dict[str, type[Method[Any]]] = {
+    Hybrid.name: Hybrid,
+    OSAT.name: OSAT,
+    NPSA.name: NPSA,
+    NPAG.name: NPAG,
+}
 
 
-def method_named(name: str) -> type[Method]:
-    if name not in _METHODS:
-        raise InputError(f"the method is '{name}', but must be one of: {', '.join(_METHODS)}.")
-    return _METHODS[name]
+def as_method(method: str | Method[Any]) -> Method[Any]:
+    if isinstance(method, Method):
+        return method
+    if method not in METHODS:
+        raise InputError(f"the method is '{method}', but must be one of: {', '.join(METHODS)}.")
+    return METHODS[method]()
 
 
 def fit(
     data: TableSource | Data,
-    model: PathLike | Model,
+    model: PathLike | Model | CustomLikelihood,
     *,
     out: PathLike | None = None,
-    method: str | Method = "hybrid",
+    method: str | Method[Any] = "hybrid",
+    prior: TableSource | None = None,
     seed: int = DEFAULT_SEED,
     threads: int | None = None,
     solver: str = "auto",
     sd_from: str | None = None,
+    max_time: float | None = None,
+    resume: bool = False,
     report: bool = True,
     force: bool = False,
     progress: bool = False,
@@ -49,27 +62,39 @@ def fit(
     """Find the distribution of the model's parameters under which the data are most likely.
 
     data: a Pmetrics CSV, a DataFrame with its columns, or what `read_data` gave.
-    model: a Pmetrics model file, a library model's name, or what `read_model` gave.
-    out: the run folder to write; by default none is.
-    method: "hybrid" or "osat", or `Hybrid(...)` or `OSAT(...)` with options.
-    seed: the same seed gives the same result, on any number of threads.
-    threads: by default, all cores.
+    model: a Pmetrics model file, a library model's name, what `read_model` gave, or a `CustomLikelihood`.
+    out: the run folder to write, and to keep checkpoints in; by default there is none.
+    method: "hybrid", "osat", "npsa" or "npag"; or `Hybrid`, `OSAT`, `NPSA` or `NPAG` made with options.
+    prior: points to start from, such as an earlier theta.csv. Their weights are estimated anew.
+    seed: the same seed gives the same result, on any number of threads or MPI ranks.
+    threads: by default, all cores; under MPI, this rank's share of them.
     solver: "auto", or "cvode" for every solve through CVODE, which is far slower.
     sd_from: "observation" or "prediction", the value put into the assay polynomial; by default the model's own.
+    max_time: seconds after which the search stops with its best so far, as it also does at Ctrl-C.
+    resume: go on from the checkpoint in `out`, if there is one.
     report: also draw obs_vs_pred.png in `out`.
-    force: replace a finished run in `out`.
-    progress: show each cycle on standard error.
+    force: replace a run in `out`.
+    progress: show the cycles on standard error.
 
-    Raises InputError for anything that the caller must mend. Read `warnings` on the result.
+    Raises InputError for anything that the caller must mend. Read `converged` and `warnings` on the result.
     """
-    chosen = method if isinstance(method, Method) else method_named(method)()
-    prepared = _with_sd_from(read_model(model), sd_from)
-    return _run(read_data(data), prepared, chosen, [], out, seed, threads, solver, report, force, progress)
+
+    def prepare(count: int) -> Plan:
+        chosen, problem = as_method(method), make_problem(data, model, solver, sd_from, count)
+        if prior is None:
+            return Plan(problem, chosen)
+        box = problem.likelihood.theta
+        points, _, outside = read_points(prior, box.ranges, weighted=False)
+        problem.notes += [f"{note} They were moved to its edge." for note in outside]
+        return Plan(problem, chosen, points.clip(box.lower, box.upper))
+
+    options = Options(out=_folder(out), seed=seed, threads=threads, report=report, force=force, progress=progress)
+    return run(prepare, replace(options, max_time=max_time, resume=resume))
 
 
 def evaluate(
     data: TableSource | Data,
-    model: PathLike | Model,
+    model: PathLike | Model | CustomLikelihood,
     points: TableSource,
     *,
     out: PathLike | None = None,
@@ -84,13 +109,16 @@ def evaluate(
     """The likelihood, bound, posteriors and predictions of given points and weights. Nothing is fitted.
 
     points: a CSV or DataFrame with a column per parameter and optionally `prob`; without it, equal weights.
-    Gamma or lambda is the model's, as written. The other arguments are those of `fit`.
+    Gamma, lambda and fixed effects are the model's, as written. The other arguments are those of `fit`.
     """
-    prepared = _with_sd_from(read_model(model), sd_from)
-    prepared = replace(prepared, error=replace(prepared.error, fixed=True), text=model_text(prepared))
-    values, weights, notes = read_points(points, prepared)
-    given = Given(values, weights)
-    return _run(read_data(data), prepared, given, notes, out, seed, threads, solver, report, force, progress)
+
+    def prepare(count: int) -> Plan:
+        as_written = model if isinstance(model, CustomLikelihood) else _with_error_fixed(read_model(model))
+        return scoring_plan(make_problem(data, as_written, solver, sd_from, count), points)
+
+    return run(
+        prepare, Options(out=_folder(out), seed=seed, threads=threads, report=report, force=force, progress=progress)
+    )
 
 
 def predict(
@@ -107,48 +135,42 @@ def predict(
     """
     prepared = read_structure(model)
     accuracy = Accuracy(read_data(data), prepared, solver)
-    table, failures = point_predictions(accuracy, read_points(points, prepared)[0], thread_count(threads))
-    for message in accuracy.notes + failures:
+    table, failures = point_predictions(accuracy, read_points(points, prepared.parameters)[0], thread_count(threads))
+    for message in [*accuracy.notes, *_as_written({e.name: e.start for e in prepared.fixed_effects}), *failures]:
         warnings.warn(message, stacklevel=2)
     return table
 
 
-def load(run: PathLike) -> Result:
-    """Open a run folder."""
-    try:
-        return Result(**run_folder.read(Path(run)))
-    except InputError:
-        raise
-    except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
-        raise InputError(located(f"is damaged, or is not a run of npsa ({error!r}).", str(run))) from None
+def make_problem(
+    data: TableSource | Data, model: PathLike | Model | CustomLikelihood, solver: str, sd_from: str | None, threads: int
+) -> Problem:
+    if not isinstance(model, CustomLikelihood):
+        read = read_model(model)
+        read = read if sd_from is None else replace(read, error=replace(read.error, sd_from=sd_from))
+        return PKProblem(read_data(data), read, solver, threads)
+    if solver != "auto" or sd_from is not None or isinstance(data, Data):
+        raise InputError("solver, sd_from and read_data are for PK models. A CustomLikelihood takes a plain table.")
+    return custom_problem(*table_content(data), data if isinstance(data, pd.DataFrame) else None, model)
 
 
-def _with_sd_from(model: Model, sd_from: str | None) -> Model:
-    return model if sd_from is None else replace(model, error=replace(model.error, sd_from=sd_from))
+def scoring_plan(problem: Problem, points: TableSource) -> Plan:
+    likelihood = problem.likelihood
+    values, weights, notes = read_points(points, likelihood.theta.ranges)
+    effects = likelihood.beta.names[: likelihood.fixed_effects]
+    problem.notes += notes + _as_written(dict(zip(effects, likelihood.beta_start, strict=False)))
+    return Plan(problem, Given(values, weights))
 
 
-def _run(
-    data: Data,
-    model: Model,
-    method: Method,
-    notes: list[str],
-    out: PathLike | None,
-    seed: int,
-    threads: int | None,
-    solver: str,
-    report: bool,
-    force: bool,
-    shown: bool,
-) -> Result:
-    require_count("seed", seed, least=0)
-    count, inputs = thread_count(threads), {"data.csv": data.content, "model.txt": model_text(model).encode()}
-    if out is not None:
-        run_folder.check_destination(Path(out), inputs, force)
-    with Progress(shown) as progress:
-        progress.stage("Compiling")
-        accuracy = Accuracy(data, model, solver)
-        result = Run(accuracy, method, seed, count, progress).result(accuracy.notes + notes, inputs)
-        if out is not None:
-            progress.stage("Writing")
-            result.save(out, force=force, report=report)
-    return result
+def _as_written(effects: dict[str, float]) -> list[str]:
+    return [
+        f"The fixed effect {name} is taken as written, {value:g}. To use a fitted value, write it in the model."
+        for name, value in effects.items()
+    ]
+
+
+def _with_error_fixed(model: Model) -> Model:
+    return replace(model, error=replace(model.error, fixed=True), text=model_text(model))
+
+
+def _folder(out: PathLike | None) -> Path | None:
+    return None if out is None else Path(out)

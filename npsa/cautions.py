@@ -4,28 +4,41 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
+from npsa.fitters.d_function import BOUND
 from npsa.fitters.mixture import Mixture
+from npsa.likelihood.base import Likelihood
 from npsa.likelihood.box import Box
 from npsa.likelihood.pk import PKLikelihood
 from pkmodels.arrays import Booleans, Floats
 from pkmodels.errors import listing
 from pkmodels.expressions import indices
+from pkmodels.model import Model
 
 _EDGE = 1e-3  # of the unit cube
 _MUCH_WEIGHT = 0.1
 _IMPLAUSIBLE = 1e-6  # the chance of a subject's residuals under the error model
 
 
-def cautions(likelihood: PKLikelihood, mixture: Mixture, pred: pd.DataFrame) -> list[str]:
-    return [
-        *_unexplained(likelihood, mixture, pred),
-        *_unused(likelihood),
-        *_weight_on_edges(likelihood.theta, mixture),
-        *_beta_on_edges(likelihood.beta, mixture.beta),
-    ]
+def solver_warnings(evaluations: int, failures: int, disagreement: float | None) -> list[str]:
+    warnings = []
+    if disagreement is not None and disagreement > BOUND:
+        warnings.append(
+            f"CVODE's log-likelihood, which is the one reported, differs from the search's by {disagreement:.3g}, "
+            "so the points and the bound are uncertain. Try --solver cvode, and look for jumps in the equations."
+        )
+    if failures:
+        warnings.append(
+            f"{failures:,} of {evaluations:,} model evaluations failed and were given zero likelihood. "
+            "Check that the model is defined, and its SD positive, over the whole of the ranges."
+        )
+    return warnings
 
 
-def _unexplained(likelihood: PKLikelihood, mixture: Mixture, pred: pd.DataFrame) -> list[str]:
+def range_warnings(likelihood: Likelihood, mixture: Mixture) -> list[str]:
+    return _weight_on_edges(likelihood.theta, mixture) + _beta_on_edges(likelihood, mixture.beta)
+
+
+def unexplained_subjects(likelihood: PKLikelihood, mixture: Mixture, pred: pd.DataFrame) -> list[str]:
     predicted = pred["post_mean"].to_numpy()
     errors = (pred["obs"] - predicted) / likelihood.standard_deviations(predicted, mixture.beta)
     # A censored sample disagrees only with a prediction on the wrong side of its limit.
@@ -42,12 +55,11 @@ def _unexplained(likelihood: PKLikelihood, mixture: Mixture, pred: pd.DataFrame)
     ]
 
 
-def _unused(likelihood: PKLikelihood) -> list[str]:
-    model = likelihood.system.model
+def unused_parameters(model: Model) -> list[str]:
     used = indices(model.expressions, "parameter")
     return [
-        f"No prediction depends on {name}, so its values mean nothing. Use it in the model, or remove it."
-        for k, name in enumerate(model.names)
+        f"No prediction depends on {item.name}, so its values mean nothing. Use it in the model, or remove it."
+        for k, item in enumerate(model.unknowns)
         if k not in used
     ]
 
@@ -72,11 +84,15 @@ def _weight_on_edges(box: Box, mixture: Mixture) -> list[str]:
     ]
 
 
-def _beta_on_edges(box: Box, beta: Floats) -> list[str]:
+def _beta_on_edges(likelihood: Likelihood, beta: Floats) -> list[str]:
     return [
-        f"The estimate of {name} is at the {side} limit of its search, {bounds[k]:g}, so the data do not "
-        "determine it. Fix it, or check the error model."
-        for k, name in enumerate(box.names)
-        for side, (bounds, on_edge) in _edges(box, beta).items()
+        f"The estimate of {name} is at the {side} limit of its search, {bounds[k]:g}. "
+        + (
+            f"Widen that with --range {name}=LOW:HIGH."
+            if k < likelihood.fixed_effects
+            else "Fix it, or check the error model."
+        )
+        for k, name in enumerate(likelihood.beta.names)
+        for side, (bounds, on_edge) in _edges(likelihood.beta, beta).items()
         if on_edge[k] and (name, side) != ("lambda", "lower")  # no added error is a proper answer
     ]

@@ -13,10 +13,11 @@ from io_pmetrics.data_file import parse_data
 from io_pmetrics.model_file import parse_model
 from io_pmetrics.points_file import parse_points
 from io_pmetrics.text import read_bytes
+from npsa.likelihood.box import Range
 from pkmodels import library
 from pkmodels.arrays import Floats
 from pkmodels.errors import InputError, listing, suggestion
-from pkmodels.model import ErrorModel, Model, OutputAssay
+from pkmodels.model import ErrorModel, Model, OutputAssay, Parameter
 from pkmodels.subjects import Data
 
 PathLike = str | os.PathLike[str]
@@ -28,7 +29,7 @@ def read_data(data: TableSource | Data) -> Data:
 
     Raises InputError with the file, line and subject. A DataFrame's first row counts as line 2.
     """
-    return data if isinstance(data, Data) else parse_data(*_content(data))
+    return data if isinstance(data, Data) else parse_data(*table_content(data))
 
 
 def read_model(
@@ -40,24 +41,35 @@ def read_model(
     lambda_: float | None = None,
     fix_error: bool = False,
 ) -> Model:
-    """Read a Pmetrics model file, or build the library model of that name. The options serve library models.
+    """Read a Pmetrics model file, or build the library model of that name.
 
-    ranges: (low, high) by parameter name.
+    ranges: (low, high) by name, for a library model's parameters or a model file's fixed effects.
+    The rest serve library models only.
     assay: C0 to C3 of the assay's SD, for rows without their own.
     gamma, lambda_: one of them; the starting value. With neither, gamma starts at 1.
     fix_error: hold gamma or lambda at that value instead of estimating it.
     """
+    bounds = {name.lower(): (float(low), float(high)) for name, (low, high) in (ranges or {}).items()}
     if name := _library_name(model):
         error = _library_error(name, assay, gamma, lambda_, fix_error)
-        return library.library_model(name, {k: (float(a), float(b)) for k, (a, b) in (ranges or {}).items()}, error)
+        return library.library_model(name, bounds, error)
     if not isinstance(model, Model) and not os.path.exists(model):
         raise InputError(
             f"{model}: there is no such model file, and the library has only {', '.join(library.NAMES)}."
             f"{suggestion(str(model), library.NAMES)}"
         )
-    if ranges or assay is not None or gamma is not None or lambda_ is not None or fix_error:
-        raise InputError("ranges and error options are for library models. A model file has them in #Pri and #Err.")
-    return model if isinstance(model, Model) else parse_model(read_bytes(model), str(model))
+    if assay is not None or gamma is not None or lambda_ is not None or fix_error:
+        raise InputError("the error options are for library models. A model file has its own in #Err.")
+    read = model if isinstance(model, Model) else parse_model(read_bytes(model), str(model))
+    effects = {effect.name: effect for effect in read.fixed_effects}
+    for name, (low, high) in bounds.items():
+        if name not in effects:
+            raise InputError(
+                f"'{name}' is not a fixed effect ('name, start' in #Pri) of {read.source}. "
+                "Change a random parameter's range in the file."
+            )
+        effects[name] = replace(effects[name], lower=low, upper=high)
+    return replace(read, fixed_effects=tuple(effects.values()))
 
 
 def read_structure(model: PathLike | Model) -> Model:
@@ -95,21 +107,23 @@ def _library_error(
     return error if gamma is None else replace(error, value=float(gamma), fixed=fixed)
 
 
-def read_points(source: TableSource, model: Model) -> tuple[Floats, Floats, list[str]]:
-    """Points, weights that sum to 1, and warnings."""
-    content, name = _content(source)
-    points, weights = parse_points(content, name, model.names)
+def read_points(
+    source: TableSource, parameters: Sequence[Parameter | Range], weighted: bool = True
+) -> tuple[Floats, Floats, list[str]]:
+    """Points, weights that sum to 1, and warnings; those on the weights only if they are to be `weighted`."""
+    content, name = table_content(source)
+    points, weights = parse_points(content, name, [item.name for item in parameters])
     warnings = [
         f"{name}: {item.name} lies outside the model's range, {item.lower:g} to {item.upper:g}, at some points."
-        for item, values in zip(model.parameters, points.T, strict=True)
+        for item, values in zip(parameters, points.T, strict=True)
         if values.min() < item.lower or values.max() > item.upper
     ]
-    if abs(weights.sum() - 1) > 1e-4:
+    if weighted and abs(weights.sum() - 1) > 1e-4:
         warnings.append(f"{name}: the weights sum to {weights.sum():g}, and were scaled to sum to 1.")
     return points, weights / weights.sum(), warnings
 
 
-def _content(source: TableSource) -> tuple[bytes, str]:
+def table_content(source: TableSource) -> tuple[bytes, str]:
     if not isinstance(source, pd.DataFrame):
         return read_bytes(source), str(source)
     table = source.reset_index() if any(source.index.names) and not set(source.index.names) & set(source) else source

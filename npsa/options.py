@@ -20,10 +20,12 @@ def require_between(name: str, value: object, lower: float, upper: float = math.
         raise InputError(f"{name} is {value!r}, but must be above {lower:g}{below}.")
 
 
-def thread_count(threads: int | None) -> int:
-    """All the cores that this process may use, unless told otherwise."""
+def thread_count(threads: int | None, ranks_on_this_machine: int = 1) -> int:
+    """This process's share of the cores, unless told otherwise."""
     if threads is None:
-        return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        cores = os.cpu_count() or 1
+        allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else cores
+        return max(min(allowed, cores // ranks_on_this_machine), 1)
     require_count("threads", threads)
     require_between("threads", threads, 0, 4097)
     return int(threads)

@@ -1,52 +1,67 @@
-"""The observed-versus-predicted figure."""
+"""The observed-versus-predicted figure, and what all figures share."""
 
 import io
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure, SubFigure
+from matplotlib.figure import Figure
 
 from npsa.summary import figure
 
-PANEL_PAIR = (10.0, 5.4)
-"""Inches for one output."""
-# From Okabe and Ito's palette, which colour-blind readers can tell apart.
-_BLUE, _VERMILION, _GREEN = "#0072B2", "#D55E00", "#009E73"
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+"""From Okabe and Ito's palette, which colour-blind readers can tell apart."""
+_BLUE, _VERMILION, _GREEN = COLOURS[:3]
+_PREDICTIONS = {"population": "pop_median", "individual": "post_median"}
 
 
-def obs_vs_pred_png(pred: pd.DataFrame, agreement: pd.DataFrame) -> bytes:
-    """A pair of panels for each output. It needs no display and leaves pyplot alone."""
-    outputs = agreement["outeq"].unique()
-    page = Figure(figsize=(PANEL_PAIR[0], PANEL_PAIR[1] * len(outputs)), layout="constrained")
-    for part, outeq in zip(page.subfigures(len(outputs), squeeze=False).flat, outputs, strict=True):
-        draw_obs_vs_pred(part, pred, agreement, outeq)
-    content = io.BytesIO()
+def literal(text: str) -> str:
+    """Users' text, kept from being read as mathematics."""
+    return text.replace("$", r"\$")
+
+
+def png(draw: Callable[[Figure], object]) -> bytes:
+    """It needs no display, and leaves pyplot alone."""
+    page, content = Figure(layout="constrained"), io.BytesIO()
+    draw(page)
     page.savefig(content, format="png", dpi=130)
     return content.getvalue()
 
 
-def draw_obs_vs_pred(
-    page: Figure | SubFigure, pred: pd.DataFrame, agreement: pd.DataFrame, outeq: int
-) -> tuple[Axes, Axes]:
-    rows = pred[(pred["outeq"] == outeq) & pred["obs"].notna()]
-    values = rows[["obs", "pop_median", "post_median"]].to_numpy()
+def pyplot_figure() -> Figure:
+    from matplotlib import pyplot
+
+    return pyplot.figure(layout="constrained")
+
+
+def draw_obs_vs_pred(page: Figure, pred: pd.DataFrame, agreement: pd.DataFrame, outputs: Sequence[int]) -> list[Axes]:
+    """A population and an individual panel for each output."""
+    page.set_size_inches(10, 5.2 * len(outputs))
+    grid = page.subplots(len(outputs), 2, squeeze=False)
+    for pair, outeq in zip(grid, outputs, strict=True):
+        for axes, kind in zip(pair, _PREDICTIONS, strict=True):
+            draw_panel(axes, pred, agreement, outeq, kind, axis_limits(pred, outeq))
+            axes.set_title(f"{kind.title()}, output {outeq}")
+    return list(grid.flat)
+
+
+def _measured(pred: pd.DataFrame, outeq: int) -> pd.DataFrame:
+    return pred[(pred["outeq"] == outeq) & pred["obs"].notna()]
+
+
+def axis_limits(pred: pd.DataFrame, outeq: int) -> tuple[float, float]:
+    values = _measured(pred, outeq)[["obs", *_PREDICTIONS.values()]].to_numpy()
     low, high = min(np.nanmin(values), 0), np.nanmax(values)
     margin = 0.04 * (high - low) or 1.0
-    limits = (low - margin, high + margin)
-    population, individual = page.subplots(1, 2)
-    measures = agreement[agreement["outeq"] == outeq].set_index("kind")
-    for axes, kind, column in (
-        (population, "population", "pop_median"),
-        (individual, "individual", "post_median"),
-    ):
-        _panel(axes, rows, column, measures.loc[kind], limits)
-        axes.set(title=f"{kind.title()}, output {outeq}", xlabel=f"Predicted ({kind} median)", ylabel="Observed")
-    return population, individual
+    return low - margin, high + margin
 
 
-def _panel(axes: Axes, rows: pd.DataFrame, column: str, measures: Any, limits: tuple[float, float]) -> None:
+def draw_panel(
+    axes: Axes, pred: pd.DataFrame, agreement: pd.DataFrame, outeq: int, kind: str, limits: tuple[float, float]
+) -> None:
+    rows, column = _measured(pred, outeq), _PREDICTIONS[kind]
+    measures = agreement.set_index(["outeq", "kind"]).loc[outeq, kind]
     opacity = float(np.clip(15 / np.sqrt(len(rows)), 0.15, 0.75))
     for censoring, marker, label in (
         ("none", "o", None),
@@ -73,5 +88,5 @@ def _panel(axes: Axes, rows: pd.DataFrame, column: str, measures: Any, limits: t
     ]
     # The figures are the legend's title, so that they too go where they hide the fewest points.
     axes.legend(title="\n".join(lines), loc="best", fontsize=9, title_fontsize=9, alignment="left", framealpha=0.7)
-    axes.set(xlim=limits, ylim=limits, aspect="equal")
+    axes.set(xlim=limits, ylim=limits, aspect="equal", xlabel=f"Predicted ({kind} median)", ylabel="Observed")
     axes.grid(alpha=0.25)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from npsa.likelihood.accuracy import Accuracy
+from npsa.likelihood.base import Likelihood
 from npsa.likelihood.team import Team
 from pkmodels.arrays import Floats
 from pkmodels.errors import listing
@@ -36,28 +37,30 @@ def reduce_predictions(
     """
     system = accuracy.system
     subjects = system.data.subjects
-    reduced: dict[int, Floats] = {}
-    failed: dict[int, Counter[int]] = {}
 
-    def work(solver: Solver, part: slice) -> None:
+    def work(solver: Solver, part: slice) -> list[tuple[Floats, Counter[int]]]:
+        done = []
         for subject in range(part.start, part.stop):
             predictions, outcomes, _ = solver.solve(np.full(len(points), subject), points)
-            reduced[subject] = reduce(subject, predictions[:, : system.samples[subject]])
-            failed[subject] = Counter(outcomes[outcomes != SOLVED].tolist())
+            own = reduce(subject, predictions[:, : system.samples[subject]])
+            done.append((own, Counter(outcomes[outcomes != SOLVED].tolist())))
+        return done
 
-    Team([accuracy.for_prediction() for _ in range(threads)]).spread(work, len(subjects), cost=len(points))
+    pieces = Team([accuracy.for_prediction() for _ in range(threads)]).map(work, len(subjects), cost=len(points))
+    reduced, failed = zip(*(pair for piece in pieces for pair in piece), strict=True)
     warnings = [
         f"At {sum(failed[k][outcome] for k in who)} subject-point pair(s) {cause} "
         f"(subject {listing(subjects[k].id for k in who)}). Predictions that need them are left empty."
         for outcome, cause in FAILURES.items()
         if (who := [k for k in range(len(subjects)) if failed[k][outcome]])
     ]
-    return np.vstack([reduced[k] for k in range(len(subjects))]), warnings
+    return np.vstack(reduced), warnings
 
 
 def point_predictions(accuracy: Accuracy, points: Floats, threads: int) -> tuple[pd.DataFrame, list[str]]:
-    """A row for each observation row and point, and warnings."""
-    values, warnings = reduce_predictions(accuracy, points, threads, lambda _, predictions: predictions.T)
-    rows = observation_rows(accuracy.system.data)[["id", "block", "time", "outeq"]]
-    table = rows.loc[rows.index.repeat(len(points))].reset_index(drop=True)
-    return table.assign(point=np.tile(np.arange(len(points)), len(rows)), pred=values.ravel()), warnings
+    """A row for each observation row and point, with fixed effects as written; and warnings."""
+    rows = Likelihood.rows(points, np.array([item.start for item in accuracy.system.model.fixed_effects]))
+    values, warnings = reduce_predictions(accuracy, rows, threads, lambda _, predictions: predictions.T)
+    samples = observation_rows(accuracy.system.data)[["id", "block", "time", "outeq"]]
+    table = samples.loc[samples.index.repeat(len(points))].reset_index(drop=True)
+    return table.assign(point=np.tile(np.arange(len(points)), len(samples)), pred=values.ravel()), warnings

@@ -10,12 +10,14 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from npsa import run_folder
+from npsa.likelihood.ranks import is_root
 from npsa.statistics import weighted_mean, weighted_median, weighted_sd
 from npsa.summary import summarise
-from pkmodels.errors import InputError
+from pkmodels.errors import InputError, located
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -23,7 +25,7 @@ class Result:
     """A distribution with its likelihood, posteriors and predictions. Get one from `fit`, `evaluate` or `load`.
 
     The attributes are the keys of result.json (`lambda_` for "lambda") and the run folder's tables.
-    `d_bound` estimates how much log-likelihood is left to gain at the fitted gamma or lambda.
+    `d_bound` estimates how much log-likelihood is left to gain at the fitted gamma, lambda and fixed effects.
     """
 
     method: str
@@ -51,7 +53,7 @@ class Result:
     pred: pd.DataFrame
     cycles: pd.DataFrame
     covs: pd.DataFrame
-    _trace: list[dict[str, float | None]]
+    _trace: list[dict[str, Any]]
     _inputs: dict[str, bytes]
 
     @property
@@ -72,24 +74,38 @@ class Result:
 
     def plot_obs_vs_pred(self, outeq: int = 1) -> tuple[Axes, Axes]:
         """Draw observed against predicted in a new pyplot figure: the population and individual panels."""
-        from matplotlib import pyplot
+        from npsa.plots import draw_obs_vs_pred, pyplot_figure
 
-        from npsa.plots import PANEL_PAIR, draw_obs_vs_pred
-
-        if outeq not in set(self.agreement["outeq"]):
+        if outeq not in set(self.agreement.get("outeq", ())):
             raise InputError(f"outeq is {outeq!r}, but no observation of that output was measured.")
-        return draw_obs_vs_pred(
-            pyplot.figure(figsize=PANEL_PAIR, layout="constrained"), self.pred, self.agreement, outeq
-        )
+        population, individual = draw_obs_vs_pred(pyplot_figure(), self.pred, self.agreement, [outeq])
+        return population, individual
 
     def save(self, out: str | os.PathLike[str], *, force: bool = False, report: bool = True) -> None:
         """Write the run folder. A finished run there is replaced only with `force`; `report` adds the figure."""
+        if not is_root():
+            return
         run_folder.write(Path(out), {item.name: getattr(self, item.name) for item in fields(self)}, force)
-        if report:
-            run_folder.write_figure(Path(out), self.pred, self.agreement)
+        if report and not self.agreement.empty:
+            run_folder.write_figure(Path(out, run_folder.FIGURE), self._draw_all_outputs)
+
+    def _draw_all_outputs(self, page: Figure) -> None:
+        from npsa.plots import draw_obs_vs_pred
+
+        draw_obs_vs_pred(page, self.pred, self.agreement, self.agreement["outeq"].unique())
 
     def __repr__(self) -> str:
         return (
             f"<Result {self.method}: log-likelihood {self.log_likelihood:.4f}, bound {self.d_bound:.4f}, "
             f"{len(self.theta)} support points, {self.stop_reason}>"
         )
+
+
+def load(run: str | os.PathLike[str]) -> Result:
+    """Open a run folder."""
+    try:
+        return Result(**run_folder.read(Path(run)))
+    except InputError:
+        raise
+    except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
+        raise InputError(located(f"is damaged, or is not a run of npsa ({error!r}).", str(run))) from None

@@ -5,7 +5,7 @@ import math
 import os
 import tempfile
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -24,21 +24,25 @@ _INPUTS = ("data.csv", "model.txt")
 _KEYS = {"lambda_": "lambda", "_trace": "trace"}
 
 
-def check_destination(folder: Path, inputs: Mapping[str, bytes], force: bool) -> None:
-    """Raise InputError unless a run can be written here and would replace nothing that it should not."""
+def require_writable(folder: Path) -> None:
     try:
         tempfile.TemporaryFile(dir=next(p for p in (folder, *folder.absolute().parents) if p.exists())).close()
-        present = {name: path.read_bytes() for name in _INPUTS if (path := folder / "inputs" / name).exists()}
     except OSError as error:
-        raise InputError(
-            located(f"cannot be written as a folder ({error.strerror}). Choose another.", str(folder))
-        ) from None
+        message = f"cannot be written as a folder ({error.strerror}). Choose another."
+        raise InputError(located(message, str(folder))) from None
+
+
+def check_destination(folder: Path, inputs: Mapping[str, bytes], force: bool) -> None:
+    """Raise InputError unless a run can be written here and would replace nothing that it should not."""
+    require_writable(folder)
+    require_writable(folder / "inputs")
     if force:
         return
     if (folder / RECORD).exists():
         raise InputError(
             located("holds a finished run. Choose another folder, or replace it with --force.", str(folder))
         )
+    present = {name: read_bytes(path) for name in _INPUTS if (path := folder / "inputs" / name).exists()}
     # The very same inputs mark an interrupted write of this run, which may be completed.
     if present != inputs:
         ours = [*(f"{name}.csv" for name in _TABLES), FIGURE]
@@ -61,23 +65,23 @@ def write(folder: Path, result: Mapping[str, Any], force: bool) -> None:
     files = {
         **{f"inputs/{name}": content for name, content in result["_inputs"].items()},
         **{f"{name}.csv": to_csv(result[name]).encode() for name in _TABLES},
-        RECORD: (json.dumps(_plain(record), indent=2, allow_nan=False) + "\n").encode(),
+        RECORD: (json.dumps(plain(record), indent=2, allow_nan=False) + "\n").encode(),
     }
     (folder / "inputs").mkdir(parents=True, exist_ok=True)
-    _replace(folder, files, outdated=(RECORD, FIGURE))
+    replace_files(folder, files, outdated=(RECORD, FIGURE))
 
 
-def write_figure(folder: Path, pred: pd.DataFrame, agreement: pd.DataFrame) -> None:
-    """The numbers are safe by now, so a failure here is a warning."""
+def write_figure(path: Path, draw: Callable[[Any], object]) -> None:
+    """`draw` takes a matplotlib Figure. The numbers are safe by now, so a failure here is a warning."""
     try:
-        from npsa.plots import obs_vs_pred_png
+        from npsa.plots import png
 
-        _replace(folder, {FIGURE: obs_vs_pred_png(pred, agreement)})
+        replace_files(path.parent, {path.name: png(draw)})
     except Exception as error:
-        warnings.warn(f"The run is saved, but {FIGURE} could not be drawn: {error!r}", stacklevel=3)
+        warnings.warn(f"The numbers are saved, but {path.name} could not be drawn: {error!r}", stacklevel=3)
 
 
-def _replace(folder: Path, files: Mapping[str, bytes], outdated: tuple[str, ...] = ()) -> None:
+def replace_files(folder: Path, files: Mapping[str, bytes], outdated: tuple[str, ...] = ()) -> None:
     """Write everything aside first, so that a full disk leaves the old run whole."""
     with tempfile.TemporaryDirectory(dir=folder, prefix=".writing-") as aside:
         for number, content in enumerate(files.values()):
@@ -91,12 +95,12 @@ def _replace(folder: Path, files: Mapping[str, bytes], outdated: tuple[str, ...]
             Path(aside, str(number)).replace(folder / name)
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
     """JSON has no NaN, and knows no NumPy types."""
     if isinstance(value, Mapping):
-        return {key: _plain(item) for key, item in value.items()}
+        return {key: plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
+        return [plain(item) for item in value]
     if isinstance(value, np.generic):
         value = value.item()
     return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -14,6 +14,8 @@ if TYPE_CHECKING:
 _VERDICTS = {
     StopReason.CONVERGED: "Converged.",
     StopReason.MAX_CYCLES: "NOT converged: the cycle limit was reached. Raise --max-cycles.",
+    StopReason.MAX_TIME: "NOT converged: --max-time was reached. Go on with --resume.",
+    StopReason.INTERRUPTED: "NOT converged: it was interrupted. Go on with --resume.",
     StopReason.SOLVER_DISAGREEMENT: "NOT converged: CVODE disagrees with the search. Try --solver cvode.",
     StopReason.NOT_FITTED: "Given points and weights; nothing was fitted.",
 }
@@ -26,21 +28,26 @@ def figure(value: float, form: str = ".4g", unit: str = "") -> str:
 
 def summarise(result: Result) -> str:
     settings, pred = result.settings, result.pred
-    kind, values = ("Gamma", result.gamma) if result.gamma[0] is not None else ("Lambda", result.lambda_)
-    how = "estimated" if settings["error_estimated"] else "fixed"
     verdict = _VERDICTS[StopReason(result.stop_reason)]
     if result.converged and result.method != "hybrid":
         verdict = "Converged by its own rule; the bound says how far that may be from the maximum."
+    observations = "" if pred.empty else f", {pred['obs'].count()} observations"
     facts = [
-        ("Data", f"{settings['data']}: {pred['id'].nunique()} subjects, {pred['obs'].count()} observations"),
+        ("Data", f"{settings['data']}: {result.posterior['id'].nunique()} subjects{observations}"),
         ("Model", settings["model"]),
         ("Method", f"{result.method}, {result.seconds:.1f} s. {verdict}"),
         ("Log-likelihood", f"{result.log_likelihood:.4f}  (-2LL {-2 * result.log_likelihood:.4f})"),
         ("Bound", f"{result.d_bound:.4f}  (an estimate of the log-likelihood left to gain)"),
         ("AIC, BIC", f"{result.aic:.2f}, {result.bic:.2f}  (as in Pmetrics 3)"),
         ("Support points", str(len(result.theta))),
-        (kind, f"{values[0]:.5g}  ({how}; SD from the {settings['sd_from']})"),
     ]
+    for kind, values in (("Gamma", result.gamma), ("Lambda", result.lambda_)):
+        if values and values[0] is not None:
+            how = "estimated" if settings["error_estimated"] else "fixed"
+            facts.append((kind, f"{values[0]:.5g}  ({how}; SD from the {settings['sd_from']})"))
+    for name, value in result.fixed.items():
+        lower, upper = settings["ranges"][name]
+        facts.append(("Fixed effect", f"{name} = {value:.5g}  (range {lower:g} to {upper:g})"))
     if result.solver_disagreement is not None:
         handed = f"; it took over {result.cvode_handovers:,} stiff or failing solves" * bool(result.cvode_handovers)
         facts.append(("CVODE check", f"moved the log-likelihood by {result.solver_disagreement:.1e}{handed}"))
@@ -66,23 +73,24 @@ def summarise(result: Result) -> str:
     ]
     sections = [
         "\n".join(f"{name:<16}{text}" for name, text in facts),
-        _table(["Parameter", "Mean", "SD", "CV", "Median", "Range"], parameters),
-        _table(["Median predictions", "Bias", "Imprecision", "R2", "Slope", "Intercept"], agreement),
+        text_table(["Parameter", "Mean", "SD", "CV", "Median", "Range"], parameters),
         *(
-            textwrap.fill(
-                f"Warning: {warning}",
-                100,
-                subsequent_indent="  ",
-                break_long_words=False,
-                break_on_hyphens=False,
-            )
-            for warning in result.warnings
+            [text_table(["Median predictions", "Bias", "Imprecision", "R2", "Slope", "Intercept"], agreement)]
+            if agreement
+            else []
         ),
+        *map(wrapped_warning, result.warnings),
     ]
     return "\n\n".join(sections)
 
 
-def _table(header: list[str], rows: list[list[str]]) -> str:
+def wrapped_warning(text: str) -> str:
+    return textwrap.fill(
+        f"Warning: {text}", 100, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False
+    )
+
+
+def text_table(header: list[str], rows: list[list[str]]) -> str:
     widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
     return "\n".join(
         "   ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in [header, *rows]

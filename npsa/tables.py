@@ -1,7 +1,7 @@
 """A run's tables, with Pmetrics 3's columns."""
 
 from bisect import bisect_right
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,6 +20,7 @@ from pkmodels.errors import InputError
 from pkmodels.model import Model
 from pkmodels.subjects import Data, Subject
 
+PRED_COLUMNS = ["id", "time", "outeq", "block", "obs", "cens", "pop_mean", "pop_median", "post_mean", "post_median"]
 _MOMENTS = {"mean": weighted_mean, "median": weighted_median, "sd": weighted_sd}
 _STATUS = {
     StopReason.CONVERGED: "Stopped (converged)",
@@ -29,14 +30,20 @@ _STATUS = {
 
 @dataclass(frozen=True)
 class Cycle:
-    """The state of a fit after one of its cycles."""
+    """A fit after one of its cycles. `moments` has a row per parameter."""
 
+    number: int
     seconds: float
     log_likelihood: float
     bound: float | None
-    points: Floats
-    weights: Floats
+    points: int
+    moments: Floats
     beta: Floats
+
+    @classmethod
+    def of(cls, number: int, seconds: float, mixture: Mixture, bound: float | None) -> "Cycle":
+        moments = np.column_stack([moment(mixture.points, mixture.weights) for moment in _MOMENTS.values()])
+        return cls(number, seconds, mixture.log_likelihood, bound, len(mixture.points), moments, mixture.beta)
 
 
 def theta_table(mixture: Mixture, names: list[str]) -> pd.DataFrame:
@@ -59,9 +66,9 @@ def pred_table(accuracy: Accuracy, mixture: Mixture, threads: int) -> tuple[pd.D
         by_kind = (mixture.weights, posterior[subject])
         return np.column_stack([f(predictions, w) for w in by_kind for f in (weighted_mean, weighted_median)])
 
-    values, warnings = reduce_predictions(accuracy, mixture.points, threads, reduce)
+    values, warnings = reduce_predictions(accuracy, PKLikelihood.rows(mixture.points, mixture.beta), threads, reduce)
     table = observation_rows(accuracy.system.data)
-    table[["pop_mean", "pop_median", "post_mean", "post_median"]] = values
+    table[PRED_COLUMNS[-4:]] = values
     return table, warnings
 
 
@@ -77,25 +84,23 @@ def agreement_table(pred: pd.DataFrame, likelihood: PKLikelihood, beta: Floats) 
     return pd.DataFrame(rows).sort_values("outeq", kind="stable", ignore_index=True)
 
 
-def cycles_table(cycles: Sequence[Cycle], likelihood: PKLikelihood, stop_reason: StopReason) -> pd.DataFrame:
-    model, rows = likelihood.system.model, []
-    for number, cycle in enumerate(cycles, start=1):
-        last = number == len(cycles)
-        moments = {name: moment(cycle.points, cycle.weights) for name, moment in _MOMENTS.items()}
-        rows.append(
-            {
-                "cycle": number,
-                "converged": last and stop_reason == StopReason.CONVERGED,
-                "status": _STATUS.get(stop_reason, f"Stopped ({stop_reason.replace('_', ' ')})")
-                if last
-                else "Continue",
-                "neg2ll": -2 * cycle.log_likelihood,
-                "nspp": len(cycle.points),
-                **{f"gamlam.{k + 1}": likelihood.error_value(cycle.beta) for k in range(len(model.outputs))},
-                **{f"{name}.{kind}": moments[kind][k] for k, name in enumerate(model.names) for kind in moments},
-            }
-        )
-    return pd.DataFrame(rows)
+def cycles_table(
+    cycles: Sequence[Cycle], names: list[str], errors: Callable[[Floats], list[float]], stop_reason: StopReason
+) -> pd.DataFrame:
+    columns = [f"{name}.{kind}" for name in names for kind in _MOMENTS]
+    ending = _STATUS.get(stop_reason, f"Stopped ({stop_reason.replace('_', ' ')})")
+    return pd.DataFrame(
+        {
+            "cycle": cycle.number,
+            "converged": cycle is cycles[-1] and stop_reason == StopReason.CONVERGED,
+            "status": ending if cycle is cycles[-1] else "Continue",
+            "neg2ll": -2 * cycle.log_likelihood,
+            "nspp": cycle.points,
+            **{f"gamlam.{outeq}": value for outeq, value in enumerate(errors(cycle.beta), start=1)},
+            **dict(zip(columns, cycle.moments.ravel(), strict=True)),
+        }
+        for cycle in cycles
+    )
 
 
 def covs_table(data: Data, model: Model) -> pd.DataFrame:

@@ -62,7 +62,7 @@ def default_error(name: str) -> ErrorModel | None:
 
 def _parameters(model: str, defaults: Ranges, given: Ranges) -> tuple[Parameter, ...]:
     names = parameter_names(model)
-    ranges = {**defaults, **{name.lower(): bounds for name, bounds in given.items()}}
+    ranges = {**defaults, **given}
     for name in ranges:
         if name not in names:
             raise InputError(f"{model} has no parameter '{name}'; it has {', '.join(names)}.{suggestion(name, names)}")

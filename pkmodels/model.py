@@ -17,6 +17,7 @@ _COLUMN_NAMES = ("id", "point", "prob")
 
 
 def parameter(index: int) -> Expr:
+    """A random parameter or, counting on after those, a fixed effect."""
     return symbol("parameter", index)
 
 
@@ -49,6 +50,27 @@ class Parameter:
             )
         if self.name in _COLUMN_NAMES:
             raise InputError(f"'{self.name}' names a column of the results. Give the parameter another name.")
+
+
+@dataclass(frozen=True)
+class FixedEffect(Parameter):
+    """An unknown that all subjects share, searched between its bounds from `start`."""
+
+    start: float
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not self.lower <= self.start <= self.upper:
+            raise InputError(
+                f"{self.name} starts at {self.start:g}, outside its range of {self.lower:g} to {self.upper:g}. "
+                "Change one or the other."
+            )
+
+    @classmethod
+    def around(cls, name: str, start: float) -> "FixedEffect":
+        """With the default range: a tenth of the start to ten times it, or -10 to 10 around 0."""
+        lower, upper = sorted((start / 10, start * 10)) if start else (-10.0, 10.0)
+        return cls(name, lower, upper, start)
 
 
 @dataclass(frozen=True)
@@ -98,6 +120,7 @@ class Model:
     derivatives: tuple[Expr, ...]
     outputs: tuple[Expr, ...]
     error: ErrorModel
+    fixed_effects: tuple[FixedEffect, ...] = ()
     covariates: tuple[Covariate, ...] = ()
     compartments: Compartments | None = None
     initial: Mapping[int, Expr] = field(default_factory=dict)
@@ -111,6 +134,11 @@ class Model:
     @property
     def names(self) -> list[str]:
         return [item.name for item in self.parameters]
+
+    @property
+    def unknowns(self) -> tuple[Parameter, ...]:
+        """What the `parameter` symbols stand for."""
+        return self.parameters + self.fixed_effects
 
     @property
     def expressions(self) -> list[Expr]:

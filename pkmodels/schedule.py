@@ -42,7 +42,8 @@ BOLUS = np.dtype(
         ("periodic", "i8"),  # stands for all the doses before a steady state
     ]
 )
-SUBJECT = np.dtype([("first_event", "i8"), ("samples", "i8")])
+SUBJECT = np.dtype([("first_event", "i8"), ("samples", "i8"), ("design", "i8")])
+"""`design` is the first subject with the very same events, and so the same predictions."""
 
 
 @dataclass(frozen=True)
@@ -64,7 +65,7 @@ class Schedule:
 
 def build_schedule(data: Data, model: Model) -> Schedule:
     builder = _Builder(data, model)
-    subjects = np.array([builder.add_subject(subject) for subject in data.subjects], SUBJECT)
+    subjects = np.array([builder.add_subject(*numbered) for numbered in enumerate(data.subjects)], SUBJECT)
     count = len(model.covariates)
     segments = np.array(list(builder.segments), dtype=float).reshape(-1, 1 + 2 * count)
     events = np.array(builder.events, EVENT)
@@ -96,9 +97,10 @@ class _Builder:
         self.occasions: list[tuple[float, float, int, int, int]] = []
         self.boluses: list[tuple[float, float, int, int, int, bool]] = []
         self.segments: dict[tuple[float, ...], int] = {}
+        self.designs: dict[tuple[object, ...], tuple[int, int, int]] = {}
 
-    def add_subject(self, subject: Subject) -> tuple[int, int]:
-        first_event, samples = len(self.events), 0
+    def add_subject(self, index: int, subject: Subject) -> tuple[int, int, int]:
+        first_event, first_occasion, first_bolus, samples = len(self.events), len(self.occasions), len(self.boluses), 0
         by_covariate = [
             courses(self.data, subject, item.name, item.carry_forward)
             if k in self.used
@@ -110,7 +112,12 @@ class _Builder:
                 self._add_occasion(occasion, [each[number] for each in by_covariate], samples)
                 samples += len(occasion.observations)
         self.events.append(_event(-math.inf, FINISH))
-        return first_event, samples
+        design = (
+            tuple(event[:2] if event[1] == START else event for event in self.events[first_event:]),
+            tuple((*occasion[:3], occasion[4] - occasion[3]) for occasion in self.occasions[first_occasion:]),
+            tuple(self.boluses[first_bolus:]),
+        )
+        return self.designs.setdefault(design, (first_event, samples, index))
 
     def _add_occasion(self, occasion: Occasion, covariates: list[Course], first_sample: int) -> None:
         doses = regimen(occasion)

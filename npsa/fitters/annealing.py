@@ -2,10 +2,11 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from npsa.fitters.method import Method
+from npsa.fitters.method import Method, State, StateType
 from npsa.options import require_between, require_count
 from pkmodels.arrays import Booleans, Floats
 from pkmodels.native.jit import compiled
@@ -14,8 +15,16 @@ _LOOK_BACK = 4  # Goffe's Neps
 
 
 @dataclass(frozen=True, kw_only=True)
-class Annealer(Method):
-    """A method with an annealing schedule."""
+class AnnealingState(State):
+    """`finals` has the chains' values at the end of each temperature; `adjustments` counts within this one."""
+
+    finals: Floats
+    adjustments: int = 0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Annealer(Method[StateType]):
+    """A method with an annealing schedule. One of its steps is `ns` sweeps and an adjustment."""
 
     t0: float = 60.0
     rt: float = 0.85
@@ -31,12 +40,16 @@ class Annealer(Method):
         for name in ("ns", "nt", "max_cycles"):
             require_count(name, getattr(self, name))
 
+    def _temperature(self, state: AnnealingState) -> float:
+        return max(self.t0 * self.rt**state.cycle, 1e-300)
+
 
 @compiled
-def propose(value: float, step: float, lower: float, upper: float, uniform: float, spare: float) -> float:
-    """A uniform move of at most `step`. One that leaves the range is redrawn within it."""
+def propose(value: Any, step: Any, lower: Any, upper: Any, uniform: Any, spare: Any) -> Any:
+    """A uniform move of at most `step`, for numbers or arrays. One that leaves the range is redrawn within it."""
     moved = value + step * (2 * uniform - 1)
-    return moved if lower <= moved <= upper else lower + spare * (upper - lower)
+    outside = (moved < lower) | (moved > upper)
+    return (1 - outside) * moved + outside * (lower + spare * (upper - lower))
 
 
 @compiled
@@ -52,8 +65,8 @@ def adjusted(steps: Floats, acceptance: Floats, widths: Floats) -> Floats:
     return np.minimum(steps * longer / shorter, widths)
 
 
-def frozen(finals: list[Floats], best: Floats, eps: float) -> Booleans:
-    """Whether each chain's last final value is near its best, and near those of the temperatures before."""
+def frozen(finals: Floats, best: Floats, eps: float) -> Booleans:
+    """Whether each chain's last value is near its best and those before. `finals` has a row per temperature."""
     if len(finals) <= _LOOK_BACK:
         return np.zeros(len(best), bool)
     earlier = [best, *finals[-1 - _LOOK_BACK : -1]]

@@ -8,10 +8,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from npsa.fitters.groups import Groups, climb_groups
-from npsa.fitters.mixture import Mixture, log_sum_exp
-from npsa.fitters.modes import ModeSearch
+from npsa.fitters.mixture import Mixture, log_sum_exp, reweighted
+from npsa.fitters.modes import Modes, first_modes, more_modes
+from npsa.likelihood.base import Likelihood
+from npsa.likelihood.box import Box
 from pkmodels.arrays import Floats, Integers
 
+BOUND = 0.01
+"""The estimated gap in log-likelihood under which a fit has reached the maximum."""
 # A climb expects to gain less than this much of the bound when it stops.
 _BOUND_TOLERANCE = 1e-4
 # It uses the subjects whose terms are within this many log units of the largest.
@@ -26,11 +30,10 @@ class Effort:
     neighbours: int  # midpoints for each support point
     draws: int  # from the whole box, for each dimension
     scatters: int  # at random distances around each support point
-    new_modes: bool  # whether to look for more of the subjects' own modes first
 
 
-QUICK = Effort(neighbours=2, draws=4, scatters=0, new_modes=False)
-WIDE = Effort(neighbours=6, draws=16, scatters=4, new_modes=True)
+QUICK = Effort(neighbours=2, draws=4, scatters=0)
+WIDE = Effort(neighbours=6, draws=16, scatters=4)
 
 
 @dataclass(frozen=True)
@@ -41,6 +44,10 @@ class Peaks:
     log_matrix: Floats
     bound: float
 
+    def added_to(self, mixture: Mixture) -> Mixture:
+        points, log_matrix = np.vstack([mixture.points, self.points]), np.hstack([mixture.log_matrix, self.log_matrix])
+        return reweighted(points, mixture.beta, log_matrix, np.append(mixture.weights, np.zeros(len(self.points))))
+
     def joined(self, other: "Peaks") -> "Peaks":
         points, log_matrix = (
             np.vstack([self.points, other.points]),
@@ -49,11 +56,18 @@ class Peaks:
         return Peaks(points, log_matrix, max(self.bound, other.bound))
 
 
-def find_peaks(modes: ModeSearch, mixture: Mixture, effort: Effort) -> Peaks:
-    likelihood, n = modes.likelihood, len(modes.likelihood)
-    if effort.new_modes:
-        modes.widen(mixture.beta)
-    points = _starts(modes, mixture, effort)
+def estimate_bound(likelihood: Likelihood, mixture: Mixture, rng: np.random.Generator, *, thorough: bool) -> float:
+    """The bound of a distribution that came with no search of its own."""
+    modes = first_modes(likelihood, mixture.beta, rng)
+    if thorough:
+        modes = more_modes(likelihood, modes, mixture.beta, rng)
+    return find_peaks(likelihood, mixture, modes, WIDE if thorough else QUICK, rng).bound
+
+
+def find_peaks(
+    likelihood: Likelihood, mixture: Mixture, modes: Modes, effort: Effort, rng: np.random.Generator
+) -> Peaks:
+    n, points = len(likelihood), _starts(likelihood.theta, mixture, modes, effort, rng)
     log_matrix = likelihood.matrix(points, mixture.beta)
     offsets = -mixture.log_marginals[:, None]
     todo = np.flatnonzero(np.isfinite(log_matrix.max(axis=0)))
@@ -73,8 +87,7 @@ def find_peaks(modes: ModeSearch, mixture: Mixture, effort: Effort) -> Peaks:
     return Peaks(points[kept], log_matrix[:, kept], max(float(heights.max()), 0.0))
 
 
-def _starts(modes: ModeSearch, mixture: Mixture, effort: Effort) -> Floats:
-    box, rng = modes.likelihood.theta, modes.rng
+def _starts(box: Box, mixture: Mixture, modes: Modes, effort: Effort, rng: np.random.Generator) -> Floats:
     support = box.to_unit(mixture.points)
     first, second = _neighbours(mixture, effort.neighbours)
     between = support[first] + rng.uniform(0.3, 0.7, (len(first), 1)) * (support[second] - support[first])

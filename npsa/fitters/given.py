@@ -1,29 +1,56 @@
 """A distribution that is given rather than fitted, so that it is scored exactly as a fit is."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
+from scipy.optimize import minimize_scalar
 
-from npsa.fitters.method import Method, Observer, Outcome, StopReason
+from npsa.fitters.method import Method, State, StopReason
 from npsa.fitters.mixture import Mixture, require_explained
 from npsa.likelihood.base import Likelihood
 from pkmodels.arrays import Floats
 
 
+@dataclass(frozen=True, kw_only=True)
+class _Scored(State):
+    mixture: Mixture
+
+
 @dataclass(frozen=True, eq=False)
-class Given(Method):
+class Given(Method[_Scored]):
+    """If the error model has a gamma or lambda to estimate, that alone is fitted."""
+
     name: ClassVar[str] = "evaluate"
+    _state_type = _Scored
     points: Floats
     weights: Floats
 
     @property
-    def options(self) -> dict[str, Any]:
+    def _options(self) -> dict[str, Any]:
         return {}
 
-    def run(self, likelihood: Likelihood, rng: np.random.Generator, observe: Observer) -> Outcome:
-        beta = likelihood.beta_start
-        mixture = Mixture(self.points, self.weights, beta, likelihood.matrix(self.points, beta))
-        require_explained(likelihood, mixture.log_marginals, self.points[self.weights > 0], beta)
-        observe(mixture, None)
-        return Outcome(mixture, StopReason.NOT_FITTED)
+    def _start(self, likelihood: Likelihood, rng: np.random.Generator, prior: Floats | None) -> _Scored:
+        def at(beta: Floats) -> Mixture:
+            return Mixture(self.points, self.weights, beta, likelihood.matrix(self.points, beta))
+
+        def with_error(unit: float) -> Mixture:
+            return at(np.append(start[:-1], likelihood.beta.from_unit(np.full(len(start), unit))[-1]))
+
+        start = likelihood.beta_start
+        mixture = at(start)
+        require_explained(likelihood, mixture.log_marginals, self.points[self.weights > 0], start)
+        if len(start) > likelihood.fixed_effects:
+            best = minimize_scalar(
+                lambda unit: -with_error(unit).log_likelihood, bounds=(0, 1), options={"xatol": 1e-7}
+            )
+            mixture = with_error(best.x)
+        return _Scored(mixture=mixture)
+
+    def _step(self, state: _Scored, likelihood: Likelihood, rng: np.random.Generator) -> _Scored:
+        return replace(state, cycle=1, stop_reason=StopReason.NOT_FITTED)
+
+    def _current(self, state: _Scored, likelihood: Likelihood) -> Mixture:
+        return state.mixture
+
+    _final = _current

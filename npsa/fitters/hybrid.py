@@ -1,53 +1,94 @@
 """The default method: subjects' own optima, then support added at the maxima of the D function."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
 
-from npsa.fitters.d_function import QUICK, WIDE, find_peaks
-from npsa.fitters.method import Method, Observer, Outcome, StopReason
-from npsa.fitters.mixture import best_mixture, reweighted
-from npsa.fitters.modes import ModeSearch
-from npsa.fitters.refinement import merged, moved, with_best_beta
+from npsa.fitters.beta import rival_maximum, with_best_beta
+from npsa.fitters.d_function import BOUND, QUICK, WIDE, Peaks, find_peaks
+from npsa.fitters.method import Method, State, stop_reason
+from npsa.fitters.mixture import Mixture, best_mixture
+from npsa.fitters.modes import Modes, first_modes, more_modes
+from npsa.fitters.refinement import merged, moved
 from npsa.likelihood.base import Likelihood
 from npsa.options import require_count
+from pkmodels.arrays import Floats
 
-BOUND = 0.01
-"""The estimated gap in log-likelihood under which a fit has converged."""
+# The bound says nothing of beta, so that must have stopped gaining too.
+_BETA_SETTLED = 1e-3
+_CLOSE_RIVAL = 2.0
 
 
-@dataclass(frozen=True)
-class Hybrid(Method):
+@dataclass(frozen=True, kw_only=True)
+class _Round(State):
+    """`peaks` are those of `mixture`; there are none before the first cycle."""
+
+    mixture: Mixture
+    modes: Modes
+    peaks: Peaks | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Hybrid(Method[_Round]):
     """The default method. It stops when the bound is under 0.01 and a wider search confirms that.
 
-    max_cycles: the most rounds of adding support (default 100, at least 1). Most fits need under ten.
+    max_cycles (100): the most rounds of adding support. Most fits need under ten.
     """
 
     name: ClassVar[str] = "hybrid"
+    _state_type = _Round
     max_cycles: int = 100
 
     def __post_init__(self) -> None:
         require_count("max_cycles", self.max_cycles)
 
-    def run(self, likelihood: Likelihood, rng: np.random.Generator, observe: Observer) -> Outcome:
-        modes = ModeSearch(likelihood, likelihood.beta_start, rng)
-        first = with_best_beta(likelihood, best_mixture(likelihood, modes.points, modes.beta), move_points=True)
-        modes.widen(first.beta)
-        mixture = best_mixture(likelihood, np.vstack([first.points, modes.points]), first.beta)
-        for cycle in range(1, self.max_cycles + 1):
-            mixture = with_best_beta(likelihood, merged(likelihood, mixture), move_points=True)
-            mixture = merged(likelihood, moved(likelihood, mixture))
-            peaks = find_peaks(modes, mixture, QUICK)
-            if peaks.bound < BOUND or cycle == self.max_cycles:
-                peaks = peaks.joined(find_peaks(modes, mixture, WIDE))
-            observe(mixture, peaks.bound)
-            if peaks.bound < BOUND or cycle == self.max_cycles:
-                break
-            mixture = reweighted(
-                np.vstack([mixture.points, peaks.points]),
-                mixture.beta,
-                np.hstack([mixture.log_matrix, peaks.log_matrix]),
-                np.append(mixture.weights, np.zeros(len(peaks.points))),
-            )
-        return Outcome(mixture, StopReason.CONVERGED if peaks.bound < BOUND else StopReason.MAX_CYCLES, peaks.bound)
+    def _start(self, likelihood: Likelihood, rng: np.random.Generator, prior: Floats | None) -> _Round:
+        modes = first_modes(likelihood, likelihood.beta_start, rng)
+        points = modes.points if prior is None else np.vstack([prior, modes.points])
+        return _Round(mixture=best_mixture(likelihood, points, modes.beta), modes=modes)
+
+    def _step(self, state: _Round, likelihood: Likelihood, rng: np.random.Generator) -> _Round:
+        mixture, modes, cycle = self._final(state, likelihood), state.modes, state.cycle + 1
+        notes: tuple[str, ...] = ()
+        if cycle == 1:  # the thorough search for modes waits for a plausible beta
+            mixture = with_best_beta(likelihood, mixture)
+            modes = more_modes(likelihood, modes, mixture.beta, rng)
+            mixture = best_mixture(likelihood, np.vstack([mixture.points, modes.points]), mixture.beta)
+        before = moved(likelihood, merged(likelihood, mixture))
+        mixture = merged(likelihood, with_best_beta(likelihood, before))
+        peaks = find_peaks(likelihood, mixture, modes, QUICK, rng)
+        converged = peaks.bound < BOUND and mixture.log_likelihood < before.log_likelihood + _BETA_SETTLED
+        if converged and (rival := rival_maximum(likelihood, mixture, modes, rng)) is not None:
+            if rival.log_likelihood > mixture.log_likelihood + BOUND:
+                mixture, converged = rival, False
+                peaks = find_peaks(likelihood, mixture, modes, QUICK, rng)
+            else:
+                notes = _rival_note(likelihood, mixture, rival)
+        if converged or cycle == self.max_cycles:
+            modes = more_modes(likelihood, modes, mixture.beta, rng)
+            peaks = peaks.joined(find_peaks(likelihood, mixture, modes, WIDE, rng))
+        reason = stop_reason(converged and peaks.bound < BOUND, cycle, self.max_cycles)
+        return replace(
+            state,
+            cycle=cycle,
+            stop_reason=reason,
+            bound=peaks.bound,
+            notes=notes,
+            mixture=mixture,
+            modes=modes,
+            peaks=peaks,
+        )
+
+    def _current(self, state: _Round, likelihood: Likelihood) -> Mixture:
+        return state.mixture
+
+    def _final(self, state: _Round, likelihood: Likelihood) -> Mixture:
+        return state.mixture if state.peaks is None or state.stop_reason else state.peaks.added_to(state.mixture)
+
+
+def _rival_note(likelihood: Likelihood, mixture: Mixture, rival: Mixture) -> tuple[str, ...]:
+    lower = mixture.log_likelihood - rival.log_likelihood
+    where = ", ".join(f"{name} = {value:.4g}" for name, value in zip(likelihood.beta.names, rival.beta, strict=True))
+    note = f"There is a second maximum at {where}, only {abs(lower):.2g} lower. The data hardly tell the two apart."
+    return (note,) if lower < _CLOSE_RIVAL else ()

@@ -1,48 +1,76 @@
-"""What a fitting method is given and gives back."""
+"""What a fitting method is: a first state, and a step from one state to the next.
+
+A step never changes its argument. So a fit can be stopped at any moment, and saved or resumed from the last state.
+"""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from enum import StrEnum
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 
 from npsa.fitters.mixture import Mixture
 from npsa.likelihood.base import Likelihood
+from pkmodels.arrays import Floats
 
 
 class StopReason(StrEnum):
     CONVERGED = "converged"
     MAX_CYCLES = "max_cycles"
+    MAX_TIME = "max_time"
+    INTERRUPTED = "interrupted"
     SOLVER_DISAGREEMENT = "solver_disagreement"
     NOT_FITTED = "not_fitted"
 
 
-@dataclass(frozen=True)
-class Outcome:
-    """`bound` is None if the method did not estimate it."""
+@dataclass(frozen=True, kw_only=True)
+class State:
+    """Fields are numbers, text, arrays, or dataclasses of those. `bound` is set by a method that estimates it."""
 
-    mixture: Mixture
-    stop_reason: StopReason
+    cycle: int = 0
+    stop_reason: StopReason | None = None
     bound: float | None = None
+    notes: tuple[str, ...] = ()
 
 
-Observer = Callable[[Mixture, float | None], None]
-"""Told each cycle's distribution, and its bound if known."""
+StateType = TypeVar("StateType", bound=State)
 
 
-class Method(ABC):
-    """A dataclass whose fields are the method's options."""
+@dataclass(frozen=True)
+class Method(ABC, Generic[StateType]):
+    """Its fields are its options."""
 
     name: ClassVar[str]
+    _state_type: ClassVar[type[State]]
 
     @property
-    def options(self) -> dict[str, Any]:
-        return dict(vars(self))
+    def _options(self) -> dict[str, Any]:
+        return {item.name: getattr(self, item.name) for item in fields(self)}
 
-    def compile(self) -> None:  # noqa: B027
+    def _compile(self) -> None:
         """Do ahead what should not count as the fit's time."""
 
     @abstractmethod
-    def run(self, likelihood: Likelihood, rng: np.random.Generator, observe: Observer) -> Outcome: ...
+    def _start(self, likelihood: Likelihood, rng: np.random.Generator, prior: Floats | None) -> StateType: ...
+
+    @abstractmethod
+    def _step(self, state: StateType, likelihood: Likelihood, rng: np.random.Generator) -> StateType: ...
+
+    @abstractmethod
+    def _current(self, state: StateType, likelihood: Likelihood) -> Mixture | None:
+        """The distribution to show after a cycle, if it is worth working out."""
+
+    @abstractmethod
+    def _final(self, state: StateType, likelihood: Likelihood) -> Mixture:
+        """The result, were the fit to stop here."""
+
+
+def stop_reason(converged: bool, cycle: int, max_cycles: int) -> StopReason | None:
+    return StopReason.CONVERGED if converged else StopReason.MAX_CYCLES if cycle >= max_cycles else None
+
+
+def held_effects(likelihood: Likelihood, method: str) -> tuple[str, ...]:
+    """The note for a method that does not estimate fixed effects."""
+    names = ", ".join(likelihood.beta.names[: likelihood.fixed_effects])
+    return (f"{method} held {names} at the starting value. Only hybrid and npsa estimate fixed effects.",) * bool(names)

@@ -1,25 +1,37 @@
 """NPSA-OSAT (Chen et al., 2023): anneal one subject at a time, then weigh the points found."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
 
-from npsa.fitters.annealing import Annealer, accepts, adjusted, frozen, propose
-from npsa.fitters.method import Observer, Outcome, StopReason
-from npsa.fitters.mixture import best_mixture
-from npsa.fitters.refinement import with_best_beta
-from npsa.likelihood.base import Likelihood, Worker
-from pkmodels.arrays import Integers
+from npsa.fitters.annealing import Annealer, AnnealingState, accepts, adjusted, frozen, propose
+from npsa.fitters.beta import with_best_beta
+from npsa.fitters.method import held_effects, stop_reason
+from npsa.fitters.mixture import Mixture, best_mixture
+from npsa.likelihood.base import Arrays, Likelihood, Worker
+from pkmodels.arrays import Floats, Integers
 from pkmodels.native.jit import Entry, address_of, call, floats, integers, records
 
 
 @dataclass(frozen=True, kw_only=True)
-class OSAT(Annealer):
+class _Chains(AnnealingState):
+    """A row for each subject's chain. They move in step, so that each move is a batch for the solver."""
+
+    rows: Floats
+    values: Floats
+    best_rows: Floats
+    best_values: Floats
+    steps: Floats
+    running: Integers
+
+
+@dataclass(frozen=True, kw_only=True)
+class OSAT(Annealer[_Chains]):
     """The paper's one-subject-at-a-time annealing, with no polish: points are where the chains left them.
 
-    An estimated gamma or lambda keeps its starting value while annealing, and is then fitted with the weights.
+    Fixed effects keep their starting values. So does gamma or lambda, until it is fitted with the weights.
 
     t0 (60), rt (0.85), ns (20), nt (10): the first temperature, the factor between temperatures, the sweeps
     between step adjustments, and the adjustments per temperature. A larger rt, ns or nt is slower and surer.
@@ -28,105 +40,142 @@ class OSAT(Annealer):
     """
 
     name: ClassVar[str] = "osat"
+    _state_type = _Chains
 
-    def compile(self) -> None:
+    def _compile(self) -> None:
         _sweep.compile()
 
-    def run(self, likelihood: Likelihood, rng: np.random.Generator, observe: Observer) -> Outcome:
-        chains, size = _Chains(likelihood, rng), len(likelihood.theta)
+    def _start(self, likelihood: Likelihood, rng: np.random.Generator, prior: Floats | None) -> _Chains:
+        box, beta, everyone = likelihood.theta, likelihood.beta_start, np.arange(len(likelihood))
+        if prior is None:
+            points = rng.uniform(box.lower, box.upper, (len(everyone), len(box)))
+        else:
+            points = prior[likelihood.matrix(prior, beta).argmax(axis=1)]
+        rows, values = likelihood.rows(points, beta), likelihood.pairs(everyone, points, beta)
+        return _Chains(
+            rows=rows,
+            values=values,
+            best_rows=rows,
+            best_values=values,
+            steps=np.tile(box.upper - box.lower, (len(everyone), 1)),
+            running=everyone,
+            finals=np.empty((0, len(everyone))),
+            notes=held_effects(likelihood, self.name),
+        )
+
+    def _step(self, state: _Chains, likelihood: Likelihood, rng: np.random.Generator) -> _Chains:
+        box, running = likelihood.theta, state.running
+        # Drawn here, so that no chain's numbers depend on which thread or rank runs it.
+        order = rng.permuted(np.tile(np.arange(len(box)), (len(running), self.ns, 1)), axis=2)
+        uniforms = rng.random((*order.shape, 3))
+        chains = [array.copy() for array in (state.rows, state.values, state.best_rows, state.best_values, state.steps)]
+        items = (running, order, uniforms, *(array[running] for array in chains))
+        shared = (box.lower, box.upper, self._temperature(state))
+        for array, swept in zip(
+            chains, likelihood.map(_swept, items, shared, self.ns * len(box), wide=True), strict=True
+        ):
+            array[running] = swept
+        rows, values, best_rows, best_values, steps = chains
+        state = replace(state, best_rows=best_rows, best_values=best_values, steps=steps)
+        if state.adjustments + 1 < self.nt:
+            return replace(state, rows=rows, values=values, adjustments=state.adjustments + 1)
+        finals, cycle = np.vstack([state.finals[-4:], values]), state.cycle + 1
+        running = running[~frozen(finals, best_values, self.eps)[running]]
+        reason = stop_reason(not len(running), cycle, self.max_cycles)
+        return replace(
+            state,
+            rows=best_rows,
+            values=best_values,
+            finals=finals,
+            running=running,
+            adjustments=0,
+            cycle=cycle,
+            stop_reason=reason,
+        )
+
+    def _current(self, state: _Chains, likelihood: Likelihood) -> Mixture | None:
         # The whole matrix is needed only to show progress, so it must not spoil the linear cost.
-        shown_every = math.ceil(20 * len(likelihood) / (size * self.ns * self.nt))
-        running, finals = np.arange(len(likelihood)), []
-        for cycle in range(1, self.max_cycles + 1):
-            for _ in range(self.nt):
-                chains.sweep(running, self.ns, self.t0 * self.rt ** (cycle - 1))
-            finals.append(chains.values.copy())
-            running = running[~frozen(finals, chains.best_values, self.eps)[running]]
-            chains.rows[:], chains.values[:] = chains.best_rows, chains.best_values
-            if not len(running) or cycle == self.max_cycles:
-                break
-            if cycle % shown_every == 0 and np.isfinite(chains.values).all():
-                observe(best_mixture(likelihood, chains.rows[:, :size], likelihood.beta_start), None)
-        mixture = best_mixture(likelihood, chains.rows[:, :size], likelihood.beta_start)
-        mixture = with_best_beta(likelihood, mixture, move_points=False)
-        observe(mixture, None)
-        return Outcome(mixture, StopReason.MAX_CYCLES if len(running) else StopReason.CONVERGED)
+        every = math.ceil(20 * len(likelihood) / (len(likelihood.theta) * self.ns * self.nt))
+        return None if state.cycle % every or np.isinf(state.best_values).any() else _weighed(state, likelihood)
+
+    def _final(self, state: _Chains, likelihood: Likelihood) -> Mixture:
+        return with_best_beta(likelihood, _weighed(state, likelihood), error_only=True)
+
+
+def _weighed(state: _Chains, likelihood: Likelihood) -> Mixture:
+    return best_mixture(likelihood, state.best_rows[:, : len(likelihood.theta)], likelihood.beta_start)
 
 
 _SWEEP = np.dtype(
     [
         (name, "i8")
         for name in (
-            *("entry", "context", "count", "size", "stride", "moves", "lower", "upper"),
-            *("rows", "values", "best_rows", "best_values", "steps", "accepted"),  # by subject
-            *("subjects", "order", "uniforms", "trial_rows", "trial_values"),  # by place in this batch
+            *(
+                "entry",
+                "context",
+                "count",
+                "size",
+                "stride",
+                "moves",
+                "lower",
+                "upper",
+                "subjects",
+                "order",
+                "uniforms",
+            ),
+            *("rows", "values", "best_rows", "best_values", "steps", "accepted", "trial_rows", "trial_values"),
         )
     ]
 )
 _sweep_at = records(_SWEEP)
 
 
-class _Chains:
-    """One chain per subject. They move in step, so that each move is a batch for the solver."""
-
-    def __init__(self, likelihood: Likelihood, rng: np.random.Generator) -> None:
-        self.likelihood, self.rng = likelihood, rng
-        box, count = likelihood.theta, len(likelihood)
-        points = rng.uniform(box.lower, box.upper, (count, len(box)))
-        self.rows = likelihood.rows(points, likelihood.beta_start)
-        self.values = likelihood.pairs(np.arange(count), points, likelihood.beta_start)
-        self.best_rows, self.best_values = self.rows.copy(), self.values.copy()
-        self.steps = np.tile(box.upper - box.lower, (count, 1))
-
-    def sweep(self, subjects: Integers, sweeps: int, temperature: float) -> None:
-        """Sweep the chains of `subjects`, each through its coordinates in its own random order; adjust steps."""
-        box, stride = self.likelihood.theta, self.rows.shape[1]
-        # Drawn here, so that no chain's numbers depend on which thread runs it.
-        order = self.rng.permuted(np.tile(np.arange(len(box)), (len(subjects), sweeps, 1)), axis=2)
-        uniforms = self.rng.random((*order.shape, 3))
-        accepted = np.zeros_like(self.steps)
-
-        def work(worker: Worker, part: slice) -> None:
-            count, moves = len(subjects[part]), sweeps * len(box)
-            arrays = (
-                *(box.lower, box.upper),
-                *(self.rows, self.values, self.best_rows, self.best_values, self.steps, accepted),
-                *(subjects[part], order[part], uniforms[part], np.empty((count, stride)), np.empty(count)),
-            )
-            fields = (worker.entry, worker.context, count, len(box), stride, moves, *map(address_of, arrays))
-            _sweep(np.array([fields], _SWEEP), temperature)
-
-        self.likelihood.team.share(work, len(subjects))
-        self.steps[subjects] = adjusted(self.steps[subjects], accepted[subjects] / sweeps, box.upper - box.lower)
+def _swept(
+    worker: Worker,
+    subjects: Integers,
+    order: Integers,
+    uniforms: Floats,
+    rows: Floats,
+    values: Floats,
+    best_rows: Floats,
+    best_values: Floats,
+    steps: Floats,
+    lower: Floats,
+    upper: Floats,
+    temperature: float,
+) -> Arrays:
+    """Sweep some chains, each through its coordinates in its own order, and adjust their steps."""
+    (count, sweeps, size), accepted = order.shape, np.zeros_like(steps)
+    chains = (rows, values, best_rows, best_values)
+    arrays = (lower, upper, subjects, order, uniforms, *chains, steps, accepted, rows.copy(), values.copy())
+    fields = (worker.entry, worker.context, count, size, rows.shape[1], sweeps * size, *map(address_of, arrays))
+    _sweep(np.array([fields], _SWEEP), temperature)
+    worker.check()
+    return *chains, adjusted(steps, accepted / sweeps, upper - lower)
 
 
 @Entry
 def _sweep(address: int, temperature: float) -> int:
     job = _sweep_at(address, 0)
-    values, best_values = floats(job.values, 0), floats(job.best_values, 0)
+    values, best_values, order = floats(job.values, 0), floats(job.best_values, 0), integers(job.order, 0)
+    lower, upper = floats(job.lower, 0), floats(job.upper, 0)
     for move in range(job.moves):
         for k in range(job.count):
-            subject, draw = integers(job.subjects, 0)[k], k * job.moves + move
-            j, uniform = integers(job.order, 0)[draw], floats(job.uniforms, 3 * draw)
-            row, trial = floats(job.rows, subject * job.stride), floats(job.trial_rows, k * job.stride)
-            for column in range(job.stride):
-                trial[column] = row[column]
-            step, lower, upper = (
-                floats(job.steps, subject * job.size)[j],
-                floats(job.lower, 0)[j],
-                floats(job.upper, 0)[j],
-            )
-            trial[j] = propose(row[j], step, lower, upper, uniform[0], uniform[1])
+            j, uniform = order[k * job.moves + move], floats(job.uniforms, 3 * (k * job.moves + move))
+            value, step = floats(job.rows, k * job.stride)[j], floats(job.steps, k * job.size)[j]
+            floats(job.trial_rows, k * job.stride)[j] = propose(value, step, lower[j], upper[j], uniform[0], uniform[1])
         call(job.entry, (job.context, job.count, job.subjects, job.trial_rows, job.trial_values))
         for k in range(job.count):
-            subject, draw = integers(job.subjects, 0)[k], k * job.moves + move
-            j, value = integers(job.order, 0)[draw], floats(job.trial_values, 0)[k]
-            if accepts(value - values[subject], temperature, floats(job.uniforms, 3 * draw)[2]):
-                row = floats(job.rows, subject * job.stride)
-                row[j], values[subject] = floats(job.trial_rows, k * job.stride)[j], value
-                floats(job.accepted, subject * job.size)[j] += 1
-                if value >= best_values[subject]:
-                    best_values[subject] = value
-                    for column in range(job.size):
-                        floats(job.best_rows, subject * job.stride)[column] = row[column]
+            j, uniform = order[k * job.moves + move], floats(job.uniforms, 3 * (k * job.moves + move))
+            row, trial = floats(job.rows, k * job.stride), floats(job.trial_rows, k * job.stride)
+            value = floats(job.trial_values, 0)[k]
+            if not accepts(value - values[k], temperature, uniform[2]):
+                trial[j] = row[j]
+                continue
+            row[j], values[k] = trial[j], value
+            floats(job.accepted, k * job.size)[j] += 1
+            if value >= best_values[k]:
+                best_values[k] = value
+                for column in range(job.size):
+                    floats(job.best_rows, k * job.stride)[column] = row[column]
     return 0

@@ -9,10 +9,16 @@ _GRADIENT_TOLERANCE = 1e-8
 _MAX_ITERATIONS = 500
 
 
-def optimal_weights(log_matrix: Floats, start: Floats | None = None) -> Floats:
-    """Maximise sum_i ln sum_k w_k psi_ik. Unneeded points get exactly 0. Each row needs a finite entry."""
+def row_scaled(log_matrix: Floats) -> Floats:
+    """The likelihoods, with 1 as each row's largest."""
     psi = np.exp(log_matrix - log_matrix.max(axis=1, keepdims=True))
     psi[psi < 1e-100] = 0  # denormal numbers would slow every product
+    return psi
+
+
+def optimal_weights(log_matrix: Floats, start: Floats | None = None) -> Floats:
+    """Maximise sum_i ln sum_k w_k psi_ik. Unneeded points get exactly 0. Each row needs a finite entry."""
+    psi = row_scaled(log_matrix)
     subjects = len(psi)
     weights = _covering(psi, np.zeros(psi.shape[1]) if start is None else start)
     for iteration in range(_MAX_ITERATIONS):

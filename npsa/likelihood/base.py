@@ -1,14 +1,22 @@
-"""What every likelihood offers: batches, threads and counts."""
+"""What every likelihood offers: batches, threads, MPI ranks and counts."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from npsa.likelihood.box import Box
+from npsa.likelihood.ranks import Ranks
 from npsa.likelihood.team import Team
 from pkmodels.arrays import Floats, Integers
+
+Arrays = tuple[NDArray[Any], ...]
+Task = Callable[..., Arrays]
+"""A module's function of a worker, a slice of each item array, and shared values. It gives a row per item."""
+
+_MATRIX_BLOCK = 1 << 20
 
 
 class Scores(NamedTuple):
@@ -23,7 +31,7 @@ class Worker(ABC):
     """A likelihood for one thread. A row is a point followed by beta.
 
     Compiled code calls `entry(context, count, subjects, rows, out)`, whose last three arguments are
-    addresses. A pair that cannot be computed gets minus infinity, and is counted in `failures`.
+    addresses, and `check` follows that. A pair that cannot be computed gets minus infinity.
     """
 
     entry: int
@@ -31,86 +39,127 @@ class Worker(ABC):
 
     @property
     @abstractmethod
-    def evaluations(self) -> int: ...
-
-    @property
-    @abstractmethod
-    def failures(self) -> int: ...
+    def counts(self) -> tuple[int, int, int]:
+        """Pairs evaluated, failed, and handed over to CVODE."""
 
     @abstractmethod
     def log_likelihoods(self, subjects: Integers, rows: Floats) -> Floats: ...
 
     @abstractmethod
-    def scores(self, subjects: Integers, rows: Floats, columns: Integers, steps: Floats) -> Scores:
-        """Derivatives along `columns`. Each of `steps` is one unit coordinate long, and points into the box."""
+    def scores(self, subjects: Integers, rows: Floats, steps: Floats) -> Scores:
+        """Derivatives along the first columns. Each of `steps` is one unit coordinate long, and points inwards."""
+
+    def check(self) -> None:  # noqa: B027
+        """Raise what `entry` could not."""
 
 
 class Likelihood:
     """Log-likelihoods of `subjects` at points in the box `theta`, given the shared unknowns in `beta`.
 
-    There is a thread for each of `workers`. Results never depend on their number.
+    Beta starts with the model's `fixed_effects`; the rest of it only scales the error. There is a thread
+    for each of `workers`, on each of `ranks`, and results never depend on how many there are.
+    `interrupt` is called between pieces of work, and may raise.
     """
 
     def __init__(
-        self, subjects: Sequence[str], theta: Box, beta: Box, beta_start: Floats, workers: Sequence[Worker]
+        self,
+        subjects: Sequence[str],
+        theta: Box,
+        beta: Box,
+        beta_start: Floats,
+        fixed_effects: int,
+        workers: Sequence[Worker],
     ) -> None:
-        self.subjects, self.theta, self.beta, self.beta_start = list(subjects), theta, beta, beta_start
-        self.team = Team(workers)
-        self._box = Box(theta.ranges + beta.ranges)
+        self.subjects, self.theta, self.beta = list(subjects), theta, beta
+        self.beta_start, self.fixed_effects = beta_start, fixed_effects
+        self.ranks = Ranks()
+        self.interrupt: Callable[[], None] = lambda: None
+        self._team, self._box = Team(workers), Box(theta.ranges + beta.ranges)
+        self._counts_elsewhere = np.zeros(3, np.int64)
+        # The order in which a column of the matrix is quickest to compute.
+        self._column_order: Integers = np.arange(len(subjects))
 
     def __len__(self) -> int:
         return len(self.subjects)
 
     @property
-    def evaluations(self) -> int:
-        return sum(worker.evaluations for worker in self.team.members)
+    def counts(self) -> Integers:
+        """Pairs evaluated, failed, and handed over to CVODE, on all ranks."""
+        return self._own_counts() + self._counts_elsewhere
 
-    @property
-    def failures(self) -> int:
-        return sum(worker.failures for worker in self.team.members)
+    def _own_counts(self) -> Integers:
+        return np.sum([worker.counts for worker in self._team.members], axis=0)
 
     def why_impossible(self, subject: int, points: Floats, beta: Floats) -> str:
         """The message for a subject whose likelihood is zero at all of `points`."""
-        return f"subject {self.subjects[subject]} has zero likelihood at every point tried. Check its data."
-
-    def pairs(self, subjects: Integers, points: Floats, beta: Floats) -> Floats:
-        """The log-likelihood of each subject at the point beside it."""
-        rows, values = self.rows(points, beta), np.empty(len(subjects))
-
-        def work(worker: Worker, part: slice) -> None:
-            values[part] = worker.log_likelihoods(subjects[part], rows[part])
-
-        self.team.spread(work, len(subjects))
-        return values
-
-    def matrix(self, points: Floats, beta: Floats) -> Floats:
-        """Log-likelihoods with a row per subject and a column per point."""
-        rows, values = self.rows(points, beta), np.empty(len(self) * len(points))
-
-        def work(worker: Worker, part: slice) -> None:
-            subjects, columns = np.divmod(np.arange(part.start, part.stop), len(points))
-            values[part] = worker.log_likelihoods(subjects, rows[columns])
-
-        self.team.spread(work, len(values))
-        return values.reshape(len(self), len(points))
-
-    def scores(self, subjects: Integers, points: Floats, beta: Floats, *, with_beta: bool = False) -> Scores:
-        """As `pairs`, with derivatives along theta, and then along beta if asked."""
-        rows, count = self.rows(points, beta), len(subjects)
-        columns = np.arange(len(self._box if with_beta else self.theta))
-        inward = np.where(2 * rows > self._box.lower + self._box.upper, -1.0, 1.0)
-        steps, size = (inward * self._box.stretch(rows))[:, columns], len(columns)
-        result = Scores(np.empty(count), np.empty((count, size)), np.empty((count, size, size)))
-
-        def work(worker: Worker, part: slice) -> None:
-            for whole, piece in zip(
-                result, worker.scores(subjects[part], rows[part], columns, steps[part]), strict=True
-            ):
-                whole[part] = piece
-
-        self.team.spread(work, count, cost=size + 1)
-        return result
+        return (
+            f"no point explains subject {self.subjects[subject]}: its likelihood is zero or not a number at "
+            "every point tried. Check its data and the ranges."
+        )
 
     @staticmethod
     def rows(points: Floats, beta: Floats) -> Floats:
-        return np.hstack([points, np.broadcast_to(beta, (len(points), len(beta)))])
+        rows = np.empty((len(points), points.shape[1] + len(beta)))
+        rows[:, : points.shape[1]], rows[:, points.shape[1] :] = points, beta
+        return rows
+
+    def pairs(self, subjects: Integers, points: Floats, beta: Floats) -> Floats:
+        """The log-likelihood of each subject at the point beside it."""
+        return self.map(_pairs, (subjects, self.rows(points, beta)))[0]
+
+    def matrix(self, points: Floats, beta: Floats) -> Floats:
+        """Log-likelihoods with a row per subject and a column per point."""
+        rows, n = self.rows(points, beta), len(self)
+        values, width = np.empty((n, len(rows))), max(_MATRIX_BLOCK // n, 1)
+        for start in range(0, len(rows), width):
+            block = slice(start, start + width)
+            values[self._column_order, block] = self.map(_columns, (rows[block],), (self._column_order,), cost=n)[0].T
+        return values
+
+    def scores(self, subjects: Integers, points: Floats, beta: Floats, *, with_beta: bool = False) -> Scores:
+        """As `pairs`, with derivatives along theta, and then along beta if asked."""
+        rows, size = self.rows(points, beta), len(self._box if with_beta else self.theta)
+        inward = np.where(2 * rows > self._box.lower + self._box.upper, -1.0, 1.0)
+        steps = (inward * self._box.stretch(rows))[:, :size]
+        return Scores(*self.map(_scores, (subjects, rows, steps), cost=size + 1))
+
+    def map(self, task: Task, items: Arrays, shared: tuple[Any, ...] = (), cost: int = 1, wide: bool = False) -> Arrays:
+        """Run `task` over all threads and ranks, on items of `cost` evaluations each. See `Team.map` for `wide`."""
+        count = len(items[0])
+        size = self.ranks.size
+        if size == 1 or not self._team.worth_sharing(count * cost):
+            return self._map_here(task, items, shared, cost, wide)
+        # Dealt out in turn, because neighbouring items cost about the same.
+        requests = [(task, tuple(item[rank::size] for item in items), shared, cost, wide) for rank in range(size)]
+        replies = self.ranks.ask(self.serve, requests)
+        self._counts_elsewhere = np.sum([counts for _, counts in replies[1:]], axis=0)
+        results = tuple(np.empty((count, *array.shape[1:]), array.dtype) for array in replies[0][0])
+        for rank, (arrays, _) in enumerate(replies):
+            for result, array in zip(results, arrays, strict=True):
+                result[rank::size] = array
+        return results
+
+    def serve(self, *request: Any) -> tuple[Arrays, Integers]:
+        """One rank's share of a `map`."""
+        return self._map_here(*request), self._own_counts()
+
+    def _map_here(self, task: Task, items: Arrays, shared: tuple[Any, ...], cost: int, wide: bool) -> Arrays:
+        def work(worker: Worker, part: slice) -> Arrays:
+            self.interrupt()
+            return task(worker, *(np.ascontiguousarray(item[part]) for item in items), *shared)
+
+        pieces = self._team.map(work, len(items[0]), cost, wide)
+        return pieces[0] if len(pieces) == 1 else tuple(map(np.concatenate, zip(*pieces, strict=True)))
+
+
+def _pairs(worker: Worker, subjects: Integers, rows: Floats) -> Arrays:
+    return (worker.log_likelihoods(subjects, rows),)
+
+
+def _columns(worker: Worker, rows: Floats, subjects: Integers) -> Arrays:
+    values = worker.log_likelihoods(np.tile(subjects, len(rows)), np.repeat(rows, len(subjects), axis=0))
+    return (values.reshape(len(rows), len(subjects)),)
+
+
+def _scores(worker: Worker, subjects: Integers, rows: Floats, steps: Floats) -> Arrays:
+    return worker.scores(subjects, rows, steps)

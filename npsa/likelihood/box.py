@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pkmodels.arrays import Floats
+from pkmodels.model import Parameter
 
 
 @dataclass(frozen=True)
@@ -18,10 +19,10 @@ class Range:
     offset: float
 
     @classmethod
-    def natural(cls, name: str, lower: float, upper: float) -> "Range":
+    def natural(cls, item: Parameter) -> "Range":
         """Logarithmic for a positive quantity, over at most three decades; otherwise all but linear."""
-        width = upper - lower
-        return cls(name, lower, upper, max(lower, 1e-3 * width) if lower >= 0 else 1e6 * width)
+        width = item.upper - item.lower
+        return cls(item.name, item.lower, item.upper, max(item.lower, 1e-3 * width) if item.lower >= 0 else 1e6 * width)
 
 
 class Box:

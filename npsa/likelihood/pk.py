@@ -28,7 +28,9 @@ class PKWorker(Worker):
             "samples": samples,
             "first_samples": np.append(0, np.cumsum(solver.system.samples)),
             "predictions": np.zeros(capacity * solver.width),
-            "outcomes": np.zeros(capacity, np.int64),
+            "designs": solver.system.schedule.subjects["design"].copy(),
+            "rows": np.zeros(capacity * stride),
+            **{name: np.zeros(capacity, np.int64) for name in ("subjects", "ends", "outcomes")},
             "scratch": np.zeros(2 * stride),
         }
         self._record = np.zeros(1, residual_error.CONTEXT)
@@ -45,25 +47,21 @@ class PKWorker(Worker):
         self._scores = residual_error.scores.compile()
 
     @property
-    def evaluations(self) -> int:
-        return int(self._record["evaluations"][0])
-
-    @property
-    def failures(self) -> int:
-        return int(self._record["failures"][0])
+    def counts(self) -> tuple[int, int, int]:
+        return int(self._record["evaluations"][0]), int(self._record["failures"][0]), self.solver.handed_over
 
     def log_likelihoods(self, subjects: Integers, rows: Floats) -> Floats:
         values = np.empty(len(subjects))
-        residual_error.log_likelihoods(self.context, len(subjects), np.ascontiguousarray(subjects), rows, values)
+        residual_error.log_likelihoods(self.context, len(subjects), subjects, rows, values)
         return values
 
-    def scores(self, subjects: Integers, rows: Floats, columns: Integers, steps: Floats) -> Scores:
+    def scores(self, subjects: Integers, rows: Floats, steps: Floats) -> Scores:
         count, size = steps.shape
         centre, outcomes, by_cvode = self.solver.solve(subjects, rows)
         solved = outcomes == SOLVED
         lengths = np.where(by_cvode, NOISY_STEP, SMOOTH_STEP)[:, None]
         moved = np.repeat(rows[:, None], size + 1, axis=1)
-        moved[:, np.arange(1, size + 1), columns] += lengths * steps
+        moved[:, np.arange(1, size + 1), np.arange(size)] += lengths * steps
         around = self.solver.solve(np.repeat(subjects[solved], size), moved[solved, 1:].reshape(-1, rows.shape[1]))
         predictions = np.full((count, size + 1, self.solver.width), np.nan)
         predictions[:, 0] = centre
@@ -71,7 +69,7 @@ class PKWorker(Worker):
 
         result = Scores(np.empty(count), np.zeros((count, size)), np.zeros((count, size, size)))
         signed = np.ascontiguousarray(lengths * np.sign(steps))
-        self._scores(self.context, count, size, np.ascontiguousarray(subjects), moved, predictions, signed, *result)
+        self._scores(self.context, count, size, subjects, moved, predictions, signed, *result)
         result.value[~solved] = -np.inf
         self._record["evaluations"] += count + len(around.outcomes)
         self._record["failures"] += np.isinf(result.value).sum() + (around.outcomes != SOLVED).sum()
@@ -79,22 +77,23 @@ class PKWorker(Worker):
 
 
 class PKLikelihood(Likelihood):
-    """Beta is the error model's gamma or lambda, if that is estimated."""
+    """Beta is the model's fixed effects, and then gamma or lambda if that is estimated."""
 
     def __init__(self, solvers: Sequence[Solver]) -> None:
         self.system = system = solvers[0].system
         model, error = system.model, system.model.error
-        theta = Box([Range.natural(item.name, item.lower, item.upper) for item in model.parameters])
-        self.samples = sample_table(system.data, model, -1 if error.fixed else len(theta))
-        beta = Box([] if error.fixed else [_error_range(error, self.samples["value"])])
-        start = np.clip([] if error.fixed else [error.value], beta.lower, beta.upper)
-        self._workers = [PKWorker(solver, self.samples, len(theta) + len(beta)) for solver in solvers]
-        super().__init__([subject.id for subject in system.data.subjects], theta, beta, start, self._workers)
+        self.samples = sample_table(system.data, model, -1 if error.fixed else len(model.unknowns))
         _require_measurements(system, self.samples)
-
-    @property
-    def handed_over(self) -> int:
-        return sum(worker.solver.handed_over for worker in self._workers)
+        theta = Box([Range.natural(item) for item in model.parameters])
+        shared = [(Range.natural(item), item.start) for item in model.fixed_effects]
+        if not error.fixed:
+            shared.append((_error_range(error, self.samples["value"]), error.value))
+        beta = Box([item for item, _ in shared])
+        start = np.clip([value for _, value in shared], beta.lower, beta.upper)
+        workers = [PKWorker(solver, self.samples, len(theta) + len(beta)) for solver in solvers]
+        ids = [subject.id for subject in system.data.subjects]
+        super().__init__(ids, theta, beta, start, len(model.fixed_effects), workers)
+        self._solver, self._column_order = solvers[0], np.argsort(system.schedule.subjects["design"], kind="stable")
 
     def error_value(self, beta: Floats) -> float:
         """Gamma or lambda."""
@@ -109,7 +108,7 @@ class PKLikelihood(Likelihood):
 
     def why_impossible(self, subject: int, points: Floats, beta: Floats) -> str:
         tried = self.rows(points[:32], beta)
-        outcomes = self._workers[0].solver.solve(np.full(len(tried), subject), tried).outcomes
+        outcomes = self._solver.solve(np.full(len(tried), subject), tried).outcomes
         cause = FAILURES.get(int(np.bincount(outcomes).argmax()), "an SD is not above 0, or a residual overflows")
         message = (
             f"no point explains this subject: its likelihood is zero at every point tried, mostly because {cause}. "

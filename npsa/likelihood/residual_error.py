@@ -14,7 +14,8 @@ CONTEXT = np.dtype(
         for name in (
             *("solve", "job"),  # the solver
             *("samples", "first_samples"),  # the sample table, and where each subject starts in it
-            *("predictions", "outcomes", "capacity", "width"),  # room for `capacity` pairs
+            "designs",  # of each subject
+            *("subjects", "rows", "ends", "predictions", "outcomes", "capacity", "width"),  # room for solves
             "stride",  # the length of a row
             "scratch",  # two doubles per column of a row
             *("evaluations", "failures"),
@@ -68,23 +69,43 @@ def _log_likelihood(context: Record, subject: int, predictions: Pointer, row: Po
 @Entry
 def log_likelihoods(address: int, count: int, subjects: int, rows: int, out: int) -> int:
     context = _context_at(address, 0)
-    stride, width = context.stride, context.width
-    for start in range(0, count, context.capacity):
-        size = min(context.capacity, count - start)
-        pairs, points = subjects + 8 * start, rows + 8 * start * stride
+    stride, width, pair = context.stride, context.width, 0
+    while pair < count:
+        solves = _gather(context, pair, count, subjects, rows)
         call(
             context.solve,
-            (context.job, size, pairs, points, stride, context.predictions, width, context.outcomes),
+            (context.job, solves, context.subjects, context.rows, stride, context.predictions, width, context.outcomes),
         )
-        for k in range(size):
-            value = -math.inf
-            if integers(context.outcomes, 0)[k] % HANDED_OVER == SOLVED:
-                predictions = floats(context.predictions, k * width)
-                value = _log_likelihood(context, integers(pairs, 0)[k], predictions, floats(points, k * stride))
-            floats(out, start)[k] = value
-            context.failures += value == -math.inf
+        for k in range(solves):
+            solved = integers(context.outcomes, 0)[k] % HANDED_OVER == SOLVED
+            predictions, row = floats(context.predictions, k * width), floats(context.rows, k * stride)
+            while pair < integers(context.ends, 0)[k]:
+                value = _log_likelihood(context, integers(subjects, 0)[pair], predictions, row) if solved else -math.inf
+                floats(out, 0)[pair] = value
+                context.failures += value == -math.inf
+                pair += 1
     context.evaluations += count
     return 0
+
+
+@compiled
+def _gather(context: Record, first: int, count: int, subjects: int, rows: int) -> int:
+    """List the next solves. Consecutive pairs with one design and one row need only one."""
+    solves, stride = 0, context.stride
+    for pair in range(first, count):
+        design, row = integers(context.designs, 0)[integers(subjects, 0)[pair]], floats(rows, pair * stride)
+        same = solves > 0 and design == integers(context.subjects, 0)[solves - 1]
+        for column in range(stride if same else 0):
+            same &= row[column] == row[column - stride]
+        if not same:
+            if solves == context.capacity:
+                break
+            integers(context.subjects, 0)[solves] = design
+            for column in range(stride):
+                floats(context.rows, solves * stride)[column] = row[column]
+            solves += 1
+        integers(context.ends, 0)[solves - 1] = pair + 1
+    return solves
 
 
 @Entry

@@ -4,13 +4,14 @@ import itertools
 import math
 import time
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Generic, TypeVar
 
 Member = TypeVar("Member", covariant=True)
+Piece = TypeVar("Piece")
 
 _MOST_AT_ONCE = 1 << 15  # evaluations; it bounds the memory
-_WORTH_SHARING = 4e-4  # seconds; waking another thread costs about this much
+_WORTH_SHARING = 5e-4  # seconds; waking another thread costs about this much
 
 
 class Team(Generic[Member]):
@@ -21,38 +22,43 @@ class Team(Generic[Member]):
         self._pool = ThreadPoolExecutor(len(members))
         self._seconds_each = math.inf
 
-    def spread(self, work: Callable[[Member, slice], None], count: int, cost: int = 1) -> None:
-        """Call `work` on slices that cover `count` items of `cost` evaluations each."""
+    def worth_sharing(self, evaluations: int) -> bool:
+        return evaluations > 0 and evaluations * self._seconds_each > _WORTH_SHARING
+
+    def map(self, work: Callable[[Member, slice], Piece], count: int, cost: int = 1, wide: bool = False) -> list[Piece]:
+        """Call `work` on slices that cover `count` items of `cost` evaluations each.
+
+        With `wide`, a member gets one slice only: for work that is fastest in wide batches.
+        """
         evaluations = count * cost
-        if evaluations == 0:
-            return
-        seconds = evaluations * self._seconds_each
-        members = self.members if seconds > _WORTH_SHARING else self.members[:1]
+        if not evaluations:
+            return [work(self.members[0], slice(0, 0))]
+        members = self.members if self.worth_sharing(evaluations) else self.members[:1]
         # Pieces of a fraction of a second keep the threads even and Ctrl-C prompt.
-        pieces = max(evaluations / _MOST_AT_ONCE, min(seconds / 0.02, evaluations / 256), 1)
-        began = time.perf_counter()
-        self._run(work, count, members, math.ceil(pieces / len(members)))
-        if evaluations >= 64:
-            self._seconds_each = (time.perf_counter() - began) * len(members) / evaluations
-
-    def share(self, work: Callable[[Member, slice], None], count: int) -> None:
-        """As `spread`, but one slice for each member: for work that is fastest in wide batches."""
-        self._run(work, count, self.members, 1)
-
-    def _run(self, work: Callable[[Member, slice], None], count: int, members: Sequence[Member], each: int) -> None:
-        size = math.ceil(count / (each * len(members)))
-        starts, abandoned = itertools.count(0, size), False
+        pieces = max(evaluations / _MOST_AT_ONCE, min(evaluations * self._seconds_each / 0.02, evaluations / 256), 1)
+        size = math.ceil(count / (len(members) * (1 if wide else math.ceil(pieces / len(members)))))
+        starts, abandoned, busy = itertools.count(0, size), False, []
+        done: dict[int, Piece] = {}
 
         def drain(member: Member) -> None:  # type: ignore[misc]
-            while not abandoned and (start := next(starts)) < count:
-                work(member, slice(start, min(start + size, count)))
+            nonlocal abandoned
+            began = time.perf_counter()
+            try:
+                while not abandoned and (start := next(starts)) < count:
+                    done[start] = work(member, slice(start, min(start + size, count)))
+            except BaseException:
+                abandoned = True
+                raise
+            busy.append(time.perf_counter() - began)
 
         helpers = [self._pool.submit(drain, member) for member in members[1:]]
         try:
             drain(members[0])
-        except BaseException:
-            abandoned = True
-            raise
         finally:
-            for helper in helpers:
-                helper.result()
+            if helpers:
+                wait(helpers)
+        for helper in helpers:
+            helper.result()
+        if evaluations >= 64:
+            self._seconds_each = sum(busy) / evaluations
+        return [done[start] for start in sorted(done)]

@@ -79,7 +79,7 @@ def generate(model: Model, schedule: Schedule) -> Program:
         **dict.fromkeys(("amount", "derivative"), size),
         **dict.fromkeys(("rate", "lag", "bioavailability"), inputs),
         **dict.fromkeys(("covariate", "covariate_slope", "dose_covariate"), len(model.covariates)),
-        "parameter": len(model.parameters),
+        "parameter": len(model.unknowns),
         "output": len(outputs),
         "invariant": len(prepare.assignments),
     }

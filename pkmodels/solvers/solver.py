@@ -96,7 +96,7 @@ class Solver:
     def solve(self, subjects: Integers, points: Floats) -> Solution:
         subjects, points = np.ascontiguousarray(subjects, np.int64), np.ascontiguousarray(points, float)
         count = len(subjects)
-        if points.shape[0] != count or points.shape[1] < len(self.system.model.parameters):
+        if points.shape[0] != count or points.shape[1] < len(self.system.model.unknowns):
             raise ValueError("give one point for each subject, with a value for each parameter")
         if count and not 0 <= subjects.min() <= subjects.max() < len(self.system.samples):
             raise IndexError("no such subject")

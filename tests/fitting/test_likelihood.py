@@ -30,7 +30,7 @@ def test_error_models(factor, scaled, fixed, sd_from):
         return scaled(np.polyval([0.001, 0.01, 0.1, 0.2], observed if sd_from == "observation" else predicted))
 
     assert layer.matrix(POINTS, layer.beta_start) == pytest.approx(bolus_log_matrix(study, *POINTS.T, sd), rel=1e-12)
-    assert (len(layer.beta), layer.evaluations, layer.failures) == (not fixed, 36, 0)
+    assert (len(layer.beta), *layer.counts) == (not fixed, 36, 0, 0)
 
 
 @pytest.mark.parametrize(("mark", "sds"), [("", [3, 1]), ("!", [1, 1])])
@@ -81,7 +81,7 @@ def test_scores_are_the_derivatives_of_the_likelihood(text, solver, sd_from):
 def test_a_failed_point_has_zero_likelihood_and_is_counted():
     layer = likelihood(bolus_study(4), "#Pri / Ke, 0, 1 / V, 1, 99 / #Out / Y(1) = X(1)/SQRT(V - 20)")
     assert np.isneginf(layer.matrix(POINTS, layer.beta_start)).tolist() == [[True, False, True]] * 4
-    assert layer.failures == 8
+    assert layer.counts.tolist() == [12, 8, 0]
 
 
 def test_an_sd_that_is_not_positive_names_its_row():
@@ -93,4 +93,4 @@ def test_threads_change_nothing():
     points = np.random.default_rng(0).uniform([0.01, 1], [1, 100], (900, 2))
     one, three = (likelihood(bolus_study(), ONE_COMPARTMENT_ODE, threads=threads) for threads in (1, 3))
     assert np.array_equal(one.matrix(points, one.beta_start), three.matrix(points, one.beta_start))
-    assert one.evaluations == three.evaluations == 12 * 900
+    assert one.counts[0] == three.counts[0] == 12 * 900

@@ -1,0 +1,133 @@
+"""Runs side by side."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from npsa import run_folder
+from npsa.csv_tables import to_csv
+from npsa.inputs import PathLike
+from npsa.likelihood.ranks import is_root
+from npsa.result import Result
+from npsa.summary import figure, text_table, wrapped_warning
+from pkmodels.errors import InputError, located
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+TABLE = "comparison.csv"
+_FIGURES = ("likelihood_vs_time.png", "support_points.png", "obs_vs_pred.png")
+_AGREEMENT = ("bias", "imprecision", "r2")
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Comparison:
+    """Runs on the same data, by name in `results`. Get one from `compare`."""
+
+    results: Mapping[str, Result]
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """A row per run, lowest AIC first.
+
+        `bias`, `imprecision` and `r2` are of individual predictions, and with `pop_` of the population's.
+        Outputs after the first add their number, as in `bias_2`.
+        """
+        rows = [{"run": name, **_figures(result)} for name, result in self.results.items()]
+        return pd.DataFrame(rows).sort_values("aic", kind="stable", ignore_index=True)
+
+    def summary(self) -> str:
+        """The text that the command line prints."""
+        table = self.table
+        columns = {
+            "converged": ("Converged", ""),
+            "log_likelihood": ("Log-lik.", ".4f"),
+            "d_bound": ("Bound", ".4f"),
+            "aic": ("AIC", ".2f"),
+            "bic": ("BIC", ".2f"),
+            "support_points": ("Points", "d"),
+            "seconds": ("Seconds", ".1f"),
+            "model_evaluations": ("Evaluations", ",d"),
+            **(
+                {"bias": ("Bias %", ".2f"), "imprecision": ("Impr. %", ".2f"), "r2": ("R2", ".3f")}
+                if "r2" in table
+                else {}
+            ),
+        }
+        rows = [
+            [row["run"], *(figure(row[key], form) for key, (_, form) in columns.items())]
+            for row in table.to_dict("records")
+        ]
+        parts = [text_table(["Run", *(title for title, _ in columns.values())], rows)]
+        if "r2" in table:
+            parts.append("Bias, imprecision and R2 are of the first output's individual median predictions.")
+        said: dict[str, list[str]] = {}
+        for name, result in self.results.items():
+            for warning in result.warnings:
+                said.setdefault(warning, []).append(name)
+        return "\n\n".join(parts + [wrapped_warning(f"({', '.join(names)}) {text}") for text, names in said.items()])
+
+    def plot_likelihood(self) -> Axes:
+        """Draw each run's distance below the best log-likelihood against time, in a new pyplot figure."""
+        from npsa import comparison_plots, plots
+
+        return comparison_plots.draw_likelihood(plots.pyplot_figure(), self.results)
+
+    def plot_support(self) -> list[Axes]:
+        """Draw the runs' support points over each other, for each pair of the parameters that they share."""
+        from npsa import comparison_plots, plots
+
+        return comparison_plots.draw_support(plots.pyplot_figure(), {k: r.theta for k, r in self.results.items()})
+
+    def plot_obs_vs_pred(self) -> list[Axes]:
+        """Draw observed against predicted, with a column for each run."""
+        from npsa import comparison_plots, plots
+
+        return comparison_plots.draw_agreement(plots.pyplot_figure(), self.results)
+
+    def save(self, out: PathLike, *, force: bool = False, report: bool = True) -> None:
+        """Write comparison.csv and, with `report`, the three figures."""
+        if not is_root():
+            return
+        folder = Path(out)
+        check_destination(folder, force)
+        folder.mkdir(parents=True, exist_ok=True)
+        run_folder.replace_files(folder, {TABLE: to_csv(self.table).encode()}, outdated=_FIGURES)
+        if report:
+            from npsa import comparison_plots as draw
+
+            thetas = {name: result.theta for name, result in self.results.items()}
+            run_folder.write_figure(folder / _FIGURES[0], lambda page: draw.draw_likelihood(page, self.results))
+            run_folder.write_figure(folder / _FIGURES[1], lambda page: draw.draw_support(page, thetas))
+            if "r2" in self.table:
+                run_folder.write_figure(folder / _FIGURES[2], lambda page: draw.draw_agreement(page, self.results))
+
+    def __repr__(self) -> str:
+        return f"<Comparison of {', '.join(self.results)}>"
+
+
+def check_destination(folder: Path, force: bool) -> None:
+    run_folder.require_writable(folder)
+    if (folder / run_folder.RECORD).exists():
+        raise InputError(located("is a run's own folder. Give the comparison another.", str(folder)))
+    if not force and (clashes := [name for name in (TABLE, *_FIGURES) if (folder / name).exists()]):
+        raise InputError(located(f"already holds {clashes[0]}. Choose another folder, or use --force.", str(folder)))
+
+
+def _figures(result: Result) -> dict[str, Any]:
+    row = {name: getattr(result, name) for name in ("method", "converged", "log_likelihood", "d_bound", "aic", "bic")}
+    row |= {
+        "support_points": len(result.theta),
+        "seconds": result.seconds,
+        "model_evaluations": result.model_evaluations,
+    }
+    for measures in result.agreement.to_dict("records"):
+        prefix = "pop_" if measures["kind"] == "population" else ""
+        suffix = "" if measures["outeq"] == result.agreement["outeq"].min() else f"_{measures['outeq']}"
+        row |= {f"{prefix}{name}{suffix}": measures[name] for name in _AGREEMENT}
+    return row

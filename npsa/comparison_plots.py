@@ -1,0 +1,91 @@
+"""Figures that set runs against each other."""
+
+from collections.abc import Mapping
+from itertools import combinations, cycle
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from npsa.plots import COLOURS, axis_limits, draw_panel, literal
+from npsa.result import Result
+
+_MARKERS = "osD^vP<>"
+_MOST_PANELS = 21
+
+
+def _styles(names: list[str]) -> dict[str, tuple[str, str]]:
+    return dict(zip(names, zip(cycle(COLOURS), cycle(_MARKERS)), strict=False))
+
+
+def _legend(page: Figure, styles: Mapping[str, tuple[str, str]], extra: tuple[Line2D, ...] = ()) -> None:
+    handles = [
+        Line2D([], [], color=c, marker=m, linestyle="", fillstyle="none", markersize=8) for c, m in styles.values()
+    ]
+    labels = [*map(literal, styles), *(str(handle.get_label()) for handle in extra)]
+    page.legend([*handles, *extra], labels, loc="outside lower center", ncols=min(len(labels), 6), frameon=False)
+
+
+def draw_likelihood(page: Figure, results: Mapping[str, Result]) -> Axes:
+    page.set_size_inches(7.5, 5)
+    axes, styles = page.subplots(), _styles(list(results))
+    best = max(result.log_likelihood for result in results.values())
+    for name, result in results.items():
+        colour, marker = styles[name]
+        seconds, gaps = [step["seconds"] for step in result._trace], best + result.cycles["neg2ll"].to_numpy() / 2
+        if result.stop_reason == "not_fitted":  # its time is that of scoring, not of whatever found it
+            axes.axhline(gaps[-1], color=colour, linestyle=":")
+            continue
+        axes.step(seconds, gaps.clip(0), where="post", color=colour)
+        axes.plot(seconds[-1:], gaps[-1:], color=colour, marker=marker, fillstyle="none", markersize=8, clip_on=False)
+    axes.set_xscale("log")
+    axes.set_yscale("symlog", linthresh=0.01, linscale=0.5)
+    axes.set_ylim(max(2 * axes.dataLim.ymax, 0.1), -0.004)
+    axes.set(xlabel="Seconds", ylabel=f"Log-likelihood below the best, {best:.3f}")
+    axes.grid(alpha=0.25)
+    _legend(page, styles)
+    return axes
+
+
+def draw_support(page: Figure, thetas: Mapping[str, pd.DataFrame], truth: pd.DataFrame | None = None) -> list[Axes]:
+    """A marker's area is its weight. A run is left out of a panel whose parameters it lacks."""
+    names = list(dict.fromkeys(name for theta in thetas.values() for name in theta if name != "prob"))
+    pairs = [pair for pair in combinations(names, 2) if any(set(pair) <= set(theta) for theta in thetas.values())]
+    if len(pairs) > _MOST_PANELS:
+        pairs = [pair for pair in pairs if names.index(pair[1]) == names.index(pair[0]) + 1]
+    pairs = pairs or [(name, "prob") for name in names]
+    columns = int(np.ceil(np.sqrt(len(pairs))))
+    rows, side = -(-len(pairs) // columns), 6.0 if len(pairs) == 1 else 3.2
+    page.set_size_inches(max(side * columns, 7), side * rows + 0.5)
+    styles, panels = _styles(list(thetas)), []
+    for number, (x, y) in enumerate(pairs, start=1):
+        panels.append(axes := page.add_subplot(rows, columns, number))
+        if truth is not None:
+            axes.scatter(truth[x], truth[y], 14, "0.55", marker="*", linewidths=0)
+        for name, theta in thetas.items():
+            if x in theta and y in theta:
+                colour, marker = styles[name]
+                axes.scatter(
+                    theta[x], theta[y], 2 + 300 * side * theta["prob"], "none", marker=marker, edgecolors=colour
+                )
+        axes.set(xlabel=literal(x), ylabel=literal(y))
+    true = Line2D([], [], color="0.55", marker="*", linestyle="", label="true values")
+    _legend(page, styles, () if truth is None else (true,))
+    page.suptitle("Support points; a marker's area is its weight")
+    return panels
+
+
+def draw_agreement(page: Figure, results: Mapping[str, Result]) -> list[Axes]:
+    """A column per run, and for each output a population row and an individual row."""
+    outputs = next(iter(results.values())).agreement["outeq"].unique()
+    page.set_size_inches(4.4 * len(results), 8.8 * len(outputs))
+    grid = page.subplots(2 * len(outputs), len(results), squeeze=False)
+    for number, outeq in enumerate(outputs):
+        limits = axis_limits(pd.concat([result.pred for result in results.values()]), outeq)
+        for column, (name, result) in enumerate(results.items()):
+            for axes, kind in zip(grid[2 * number :, column], ("population", "individual"), strict=False):
+                draw_panel(axes, result.pred, result.agreement, outeq, kind, limits)
+                axes.set_title(f"{literal(name)}: {kind}, output {outeq}")
+    return list(grid.flat)

@@ -1,0 +1,146 @@
+"""NPSA (Chen et al., 2023): anneal the whole distribution, and beta with it."""
+
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+
+from npsa.fitters.annealing import Annealer, AnnealingState, adjusted, frozen, propose
+from npsa.fitters.method import stop_reason
+from npsa.fitters.metropolis import Chain
+from npsa.fitters.mixture import Mixture, best_mixture, require_explained, reweighted
+from npsa.fitters.refinement import without_duplicates
+from npsa.likelihood.base import Likelihood
+from npsa.options import require_count
+from pkmodels.arrays import Floats, Integers
+from pkmodels.errors import InputError
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Walk(AnnealingState):
+    """`phi`, `best` and `steps` each hold the points' coordinates, then the weights, then beta."""
+
+    phi: Floats
+    best: Floats
+    best_value: float
+    steps: Floats
+
+
+class _Layout:
+    """Where things are in phi."""
+
+    def __init__(self, likelihood: Likelihood, count: int) -> None:
+        theta, beta = likelihood.theta, likelihood.beta
+        self.likelihood, self.count, self.size = likelihood, count, len(theta)
+        self.first_beta = count * (self.size + 1)
+        self.lower = np.concatenate([np.tile(theta.lower, count), np.zeros(count), beta.lower])
+        self.upper = np.concatenate([np.tile(theta.upper, count), np.ones(count), beta.upper])
+
+    def mixture(self, phi: Floats) -> Mixture:
+        end = self.count * self.size
+        points, beta = phi[:end].reshape(self.count, self.size), phi[self.first_beta :]
+        return Mixture(points, phi[end : self.first_beta], beta, self.likelihood.matrix(points, beta))
+
+
+@dataclass(frozen=True, kw_only=True)
+class NPSA(Annealer[_Walk]):
+    """The paper's algorithm, with no polish. The energy is minus the log-likelihood per subject.
+
+    choice (3): 3 anneals as many points as there are subjects, and their weights. 2 keeps the weights
+    equal while annealing, and estimates them at the end.
+    support_points: how many points choice 2 anneals; by default one per subject. More allow finer weights.
+    t0 (60), rt (0.85), ns (20), nt (10), eps (1e-4), max_cycles (1000): as for `OSAT`.
+    """
+
+    name: ClassVar[str] = "npsa"
+    _state_type = _Walk
+    choice: int = 3
+    support_points: int | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.choice not in (2, 3):
+            raise InputError(f"choice is {self.choice!r}, but must be 2 or 3.")
+        if self.support_points is not None:
+            require_count("support_points", self.support_points)
+            if self.choice == 3:
+                raise InputError("support_points is an option of choice 2. Choice 3 has one point per subject.")
+
+    def _compile(self) -> None:
+        Chain.compile()
+
+    def _layout(self, likelihood: Likelihood) -> _Layout:
+        return _Layout(likelihood, self.support_points or len(likelihood))
+
+    def _start(self, likelihood: Likelihood, rng: np.random.Generator, prior: Floats | None) -> _Walk:
+        layout, box = self._layout(likelihood), likelihood.theta
+        points, weights = rng.uniform(box.lower, box.upper, (layout.count, len(box))), np.ones(layout.count)
+        if prior is not None:
+            given = best_mixture(likelihood, prior, likelihood.beta_start)
+            copies = _apportioned(given.weights, layout.count)
+            points = np.repeat(given.points, copies, axis=0)
+            if self.choice == 3:
+                weights = np.repeat(given.weights / np.maximum(copies, 1), copies)
+        phi = np.concatenate([points.ravel(), weights / weights.sum(), likelihood.beta_start])
+        return _Walk(phi=phi, best=phi, best_value=-np.inf, steps=layout.upper - layout.lower, finals=np.empty((0, 1)))
+
+    def _step(self, state: _Walk, likelihood: Likelihood, rng: np.random.Generator) -> _Walk:
+        layout, n = self._layout(likelihood), len(likelihood)
+        log_matrix = layout.mixture(state.phi).log_matrix
+        chain = Chain(
+            state.phi, state.best, state.best_value, state.steps, log_matrix, layout.size, n * self._temperature(state)
+        )
+        for _ in range(self.ns):
+            self._sweep(chain, layout, state.steps, rng)
+        value, best_value = chain.values
+        steps = adjusted(state.steps, chain.accepted / self.ns, layout.upper - layout.lower)
+        state = replace(state, best=chain.best, best_value=best_value, steps=steps)
+        if state.adjustments + 1 < self.nt:
+            return replace(state, phi=chain.phi, adjustments=state.adjustments + 1)
+        finals, cycle = np.vstack([state.finals[-4:], [value / n]]), state.cycle + 1
+        reason = stop_reason(frozen(finals, np.array([best_value / n]), self.eps)[0], cycle, self.max_cycles)
+        return replace(state, phi=chain.best, finals=finals, adjustments=0, cycle=cycle, stop_reason=reason)
+
+    def _sweep(self, chain: Chain, layout: _Layout, steps: Floats, rng: np.random.Generator) -> None:
+        """Propose every element once. Each point visits its own coordinates in its own random order."""
+        count, size = layout.count, layout.size
+        coordinates = iter(rng.permuted(np.arange(count * size).reshape(count, size), axis=1).T.copy())
+        needs_matrix = size + len(layout.likelihood.beta)
+        # The paper's d_eff array: the moves of all points, then each beta, then the free weights.
+        order = rng.permutation(needs_matrix + (count - 1 if self.choice == 3 else 0))
+        uniforms, done = rng.random((len(order), 3)), 0
+        for place in (*np.flatnonzero(order < needs_matrix), len(order)):
+            if place > done:
+                chain.move_weights(order[done:place] - needs_matrix, uniforms[done:place])
+            if place == len(order):
+                break
+            of_points, done = order[place] < size, place + 1
+            elements = next(coordinates) if of_points else np.array([layout.first_beta + order[place] - size])
+            draws, trial = rng.random((3, len(elements))), chain.phi.copy()
+            trial[elements] = proposed = propose(
+                trial[elements], steps[elements], layout.lower[elements], layout.upper[elements], draws[0], draws[1]
+            )
+            log_matrix = layout.mixture(trial).log_matrix
+            if of_points:
+                chain.judge_columns(log_matrix, elements, proposed, draws[2])
+            else:
+                chain.judge_matrix(log_matrix, int(elements[0]), proposed[0], draws[2, 0])
+
+    def _current(self, state: _Walk, likelihood: Likelihood) -> Mixture | None:
+        mixture = self._layout(likelihood).mixture(state.best)
+        return mixture if np.isfinite(mixture.log_likelihood) else None
+
+    def _final(self, state: _Walk, likelihood: Likelihood) -> Mixture:
+        found = self._layout(likelihood).mixture(state.best)
+        require_explained(likelihood, found.log_marginals, found.points, found.beta)
+        if self.choice == 2:
+            found = reweighted(found.points, found.beta, found.log_matrix)
+        return without_duplicates(likelihood, found)
+
+
+def _apportioned(weights: Floats, count: int) -> Integers:
+    """Share `count` copies among points: one each while they last, heaviest first, and then by weight."""
+    copies = np.zeros(len(weights), np.int64)
+    for _ in range(count):
+        copies[np.argmax(weights / np.maximum(copies, 1e-30))] += 1
+    return copies

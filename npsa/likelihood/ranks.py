@@ -1,0 +1,132 @@
+"""MPI. Rank 0 runs the fit, and the others serve it batches of the likelihood.
+
+So no rank has a clock or a random number of its own to disagree by. Errors travel as messages, so that
+every rank reaches every exchange.
+"""
+
+import functools
+import os
+import pickle
+import sys
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+from pkmodels.errors import InputError
+
+Value = TypeVar("Value")
+_Outcome = tuple[Any, BaseException | None]
+
+_SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE")
+_RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "MV2_COMM_WORLD_RANK", "PMIX_RANK")
+
+
+def _from_launcher(names: Sequence[str], default: int) -> int:
+    if os.environ.get("NPSA_MPI") == "0":
+        return default
+    return next((int(os.environ[name]) for name in names if os.environ.get(name, "").isdigit()), default)
+
+
+def is_root() -> bool:
+    """Whether this process is the one that prints and writes."""
+    return _from_launcher(_RANK_VARIABLES, 0) == 0
+
+
+class Ranks:
+    """The processes that `mpiexec` started; or this one alone, with no communicator."""
+
+    def __init__(self, communicator: Any = None, on_this_machine: int = 1) -> None:
+        self._communicator, self.on_this_machine = communicator, on_this_machine
+        self.size: int = communicator.size if communicator else 1
+
+    def together(self, function: Callable[[], Value]) -> Value:
+        """Call `function` on every rank. If it fails on any, it fails on all."""
+        if self.size == 1:
+            return function()
+        value, error = _attempt(function)
+        for rank, sent in enumerate(self._communicator.allgather(_sendable(error))):
+            if sent is not None:
+                raise error or _from_rank(sent, rank)
+        return value
+
+    def require_same(self, what: str, value: object) -> None:
+        if self.size > 1 and any(other != value for other in self._communicator.allgather(value)):
+            raise InputError(f"the MPI ranks were given different {what}. To run a fit on each, set NPSA_MPI=0.")
+
+    def lead(self, function: Callable[[], Value], serve: Callable[..., Any] | None = None) -> Value:
+        """Call `function` on rank 0, while the others `serve` what it asks. All get its result or its error."""
+        if self.size == 1:
+            return function()
+        if self._communicator.rank == 0:
+            value, error = _attempt(function)
+            self._communicator.scatter([None] * self.size)
+            self._communicator.bcast((value, _sendable(error)))
+        else:
+            while (request := self._communicator.scatter(None)) is not None:
+                assert serve is not None
+                value, error = _attempt(functools.partial(serve, *request))
+                self._communicator.gather((value, _sendable(error)))
+            value, error = self._communicator.bcast(None)
+        if error is not None:
+            raise error
+        return value
+
+    def ask(self, serve: Callable[..., Value], requests: Sequence[tuple[Any, ...]]) -> list[Value]:
+        """From within `lead`: have each rank, this one too, serve its request."""
+        own, error = _attempt(functools.partial(serve, *self._communicator.scatter(requests)))
+        replies: list[_Outcome] = self._communicator.gather((None, None))
+        if error is not None:
+            raise error
+        for rank, (_, sent) in enumerate(replies):
+            if sent is not None:
+                raise _from_rank(sent, rank)
+        return [own, *(value for value, _ in replies[1:])]
+
+
+def _attempt(function: Callable[[], Any]) -> _Outcome:
+    try:
+        return function(), None
+    except BaseException as error:
+        return None, error
+
+
+def _sendable(error: BaseException | None) -> BaseException | None:
+    try:
+        return pickle.loads(pickle.dumps(error))
+    except Exception:
+        return RuntimeError(repr(error))
+
+
+def _from_rank(error: BaseException, rank: int) -> BaseException:
+    if isinstance(error, InputError) and rank:
+        return InputError(f"on MPI rank {rank}: {error}")
+    error.add_note(f"This happened on MPI rank {rank}.")
+    return error
+
+
+@functools.cache
+def world() -> Ranks:
+    launched = _from_launcher(_SIZE_VARIABLES, 0)
+    if launched == 1 or (launched == 0 and _from_launcher(_RANK_VARIABLES, -1) < 0):
+        return Ranks()
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError) as error:
+        raise InputError(
+            f"this was started by mpiexec, but mpi4py cannot be loaded ({str(error).splitlines()[0]}), so each "
+            "rank would repeat the whole fit. Install npsa with its extra 'mpi', or run without mpiexec."
+        ) from None
+    if launched and MPI.COMM_WORLD.size != launched:
+        raise InputError(
+            f"mpiexec started {launched} ranks, but mpi4py sees {MPI.COMM_WORLD.size}. "
+            "Use the mpiexec of the MPI library that mpi4py loads."
+        )
+    report = sys.excepthook
+
+    def abort(*exception: Any) -> None:
+        # A rank that died quietly would leave the others waiting for ever.
+        report(*exception)
+        sys.stderr.flush()
+        MPI.COMM_WORLD.Abort(1)
+
+    sys.excepthook = abort
+    return Ranks(MPI.COMM_WORLD.Dup(), MPI.COMM_WORLD.Split_type(MPI.COMM_TYPE_SHARED).size)
