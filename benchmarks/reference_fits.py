@@ -1,14 +1,8 @@
 """The default fit of each reference problem through the command line: python -m benchmarks.reference_fits [SEEDS]"""
 
-import json
-import os
-import subprocess
 import sys
-import tempfile
-from pathlib import Path
-from typing import Any
 
-from benchmarks.common import REFERENCE, print_table, require_reference, yardstick
+from benchmarks.common import fit, print_table, require_reference, yardstick
 
 # (problem, SD from): the best log-likelihood in the reference table
 BEST_KNOWN = {
@@ -20,16 +14,6 @@ BEST_KNOWN = {
     ("voriconazole", "prediction"): 1167.4192,
     ("voriconazole_varied", "prediction"): 1358.8826,
 }
-
-
-def fit(problem: str, *flags: str) -> dict[str, Any]:
-    """result.json, with the process's peak memory in MB added."""
-    with tempfile.TemporaryDirectory() as out:
-        files = [str(REFERENCE / problem / name) for name in ("data.csv", "model.txt")]
-        command = [sys.executable, "-m", "npsa", "fit", *files, "--out", out, "--no-report", *flags]
-        process = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
-        peak = os.wait4(process.pid, 0)[2].ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
-        return {**json.loads(Path(out, "result.json").read_text()), "megabytes": peak}
 
 
 def main(seeds: int = 3) -> None:

@@ -13,7 +13,7 @@ from scipy.integrate import solve_ivp
 
 import npsa
 from benchmarks.common import REFERENCE, print_table
-from datasets.simulate_voriconazole import draw_points
+from datasets.simulate import EXAMPLES
 from pkmodels.arrays import Floats
 from pkmodels.solvers.solver import Solver, System, Tolerance
 from pkmodels.subjects import Subject
@@ -82,7 +82,7 @@ def main() -> None:
     system, rng = System(npsa.read_data(data), npsa.read_model("voriconazole")), np.random.default_rng(0)
     lower, upper = np.array([[item.lower, item.upper] for item in system.model.parameters]).T
     draws = {
-        "near the population": draw_points(PAIRS, rng).to_numpy(),
+        "near the population": EXAMPLES["voriconazole"].draw_points(PAIRS, rng).to_numpy(),
         "uniform": rng.uniform(lower, upper, (PAIRS, 7)),
     }
     rows = [[where, *row] for where, points in draws.items() for row in measure(system, points, rng)]

@@ -8,7 +8,7 @@ from io_pmetrics.blocks import Line
 from io_pmetrics.formulae import divides_integers, evaluate, subscript
 from io_pmetrics.syntax import Syntax, parse_statement
 from pkmodels.errors import InputError
-from pkmodels.expressions import NAN, ONE, ZERO, Expr, symbol, where
+from pkmodels.expressions import NAN, ONE, ZERO, Expr, apply, symbol, walk, where
 from pkmodels.model import amount, rate
 
 
@@ -35,11 +35,15 @@ class _Branch:
 
 @dataclass
 class CodeBlock:
-    """`arrays` are the names of the one array that this block assigns; `default` is an element's value before that."""
+    """`arrays` are the names of the one array that this block assigns, and `default` is an unassigned element.
+
+    `undefined` is true where a condition tests a variable that no branch has assigned.
+    """
 
     variables: dict[str, Expr]
     arrays: tuple[str, ...] = ()
     default: Expr = NAN
+    undefined: Expr = ZERO
     elements: dict[int, Expr] = field(default_factory=dict)
     lines: dict[int, Line] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
@@ -53,9 +57,9 @@ class CodeBlock:
         if kind == "assignment":
             self._assign(line, statement, self._active(self._open))
         elif kind == "guarded":
-            self._assign(line, parts[1], self._active(self._open) & self._value(parts[0]))
+            self._assign(line, parts[1], self._active(self._open) & self._condition(parts[0], self._active(self._open)))
         elif kind == "if_then":
-            condition = self._value(parts[0])
+            condition = self._condition(parts[0], self._active(self._open))
             self._open.append(_Branch(line, condition, condition))
         elif not self._open or (kind != "end_if" and self._open[-1].taken is ONE):
             raise InputError(f"'{line.text}' has no open IF ... THEN to belong to.")
@@ -64,7 +68,8 @@ class CodeBlock:
         elif kind == "else":
             self._open[-1].active, self._open[-1].taken = ~self._open[-1].taken, ONE
         else:
-            branch, condition = self._open[-1], self._value(parts[0])
+            branch = self._open[-1]
+            condition = self._condition(parts[0], self._active(self._open[:-1]) & ~branch.taken)
             branch.active, branch.taken = ~branch.taken & condition, branch.taken | condition
 
     @staticmethod
@@ -73,6 +78,12 @@ class CodeBlock:
         for branch in branches:
             condition &= branch.active
         return condition
+
+    def _condition(self, formula: Syntax, reached: Expr) -> Expr:
+        for use in formula.iter_subtrees():
+            if use.data == "variable" and NAN in walk([value := self._value(use)]):
+                self.undefined |= reached & apply("ne", value, value)
+        return self._value(formula)
 
     def _value(self, formula: Syntax) -> Expr:
         return evaluate(formula, self.variables, self._element)
@@ -119,4 +130,8 @@ def run_block(name: str, lines: list[Line], variables: Mapping[str, Expr]) -> Co
             block._run(line)
     if block._open:
         raise block._open[-1].line.error("this IF ... THEN is never closed. Add END IF.")
+    if lines and block.arrays and not block.elements:
+        raise lines[-1].error(
+            f"this block assigns no {block.arrays[0].upper()}(i), so it would do nothing. Add the index."
+        )
     return block

@@ -1,5 +1,6 @@
 """Reads a Pmetrics data file into subjects."""
 
+import difflib
 from collections import defaultdict
 from dataclasses import dataclass, field
 from itertools import groupby
@@ -96,6 +97,13 @@ class _Reader:
             for name in self.covariates
             if name in _NONMEM
         ]
+        absent = [name for name in ("evid", "dur", "addl", "input", "outeq", "cens") if name not in self.table.columns]
+        notes += [
+            f"{name.upper()} was read as a covariate. If it is meant as {fixed.upper()}, rename it."
+            for name in self.covariates
+            for fixed in absent
+            if name.startswith(fixed) or difflib.get_close_matches(name, [fixed], cutoff=0.75)
+        ]
         notes += [f"{what} (line {listing(lines)})." for what, lines in self._assumed.items()]
         return [located(note, self.table.source) for note in notes]
 
@@ -148,6 +156,8 @@ class _Reader:
             raise row.error(f"ADDL is {additional}, over the limit of {MAX_REPEATS:,}. For steady state write -1.")
         if duration is None and amount and "dur" in self.table.columns:
             self._assumed["a dose with no DUR was read as a bolus"].append(row.line)
+        if interval and row.number("addl") is None:
+            self._assumed["a dose with II but no ADDL was given once"].append(row.line)
         steady = additional == -1
         input = self._index(row, "input") if amount else 0
         return Dose(time, amount, input, duration or 0.0, 0 if steady else additional, interval, steady, row.line)
@@ -156,6 +166,8 @@ class _Reader:
         value = row.number("out")
         if value is None:
             self._assumed["an observation with no OUT was read as not measured, like -99"].append(row.line)
+        if value in (-9, -999, -9999):
+            self._assumed[f"OUT of {value:g} was read as a measurement; only -99 means not measured"].append(row.line)
         measured = None if value == _NOT_MEASURED else value
         return Observation(time, measured, self._index(row, "outeq"), _censoring(row), _assay(row), row.line)
 

@@ -1,6 +1,7 @@
 """Reads a Pmetrics model file into the symbolic description."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Iterator, Mapping
 
 from io_pmetrics.blocks import Line, split_blocks
 from io_pmetrics.code_block import CodeBlock, bolus_marker, run_block
@@ -8,7 +9,7 @@ from io_pmetrics.declarations import read_declarations, read_error_model
 from io_pmetrics.text import decode
 from pkmodels.compartments import Compartments
 from pkmodels.errors import InputError, located
-from pkmodels.expressions import ZERO, Expr, indices
+from pkmodels.expressions import NAN, ZERO, Expr, indices, where
 from pkmodels.model import Model, amount, rate
 
 _KINDS = {"amount": "an amount X(i)", "rate": "an infusion rate", "bolus": "a bolus marker B(i)"}
@@ -36,9 +37,13 @@ def parse_model(content: bytes, source: str) -> Model:
         derivatives = _numbered(code["dif"], blocks["dif"])
     else:
         compartments = _algebraic(secondary.variables, source)
+        notes += [located(note, source) for note in _algebraic_notes(secondary.variables)]
         derivatives = compartments.derivatives([amount(k) for k in range(compartments.size)], rate(0))
     _check_compartments(code, routes, len(derivatives))
     outputs = _numbered(code["out"], blocks["out"])
+    for block in (secondary, *code.values()):
+        if block.undefined is not ZERO and not indices([block.undefined], "bolus"):
+            outputs = [where(block.undefined, NAN, output) for output in outputs]
     notes += block_notes + [note for block in (secondary, *code.values()) for note in block.notes]
     return Model(
         parameters=tuple(declared.parameters),
@@ -133,6 +138,14 @@ def _algebraic(variables: Mapping[str, Expr], source: str) -> Compartments:
     if indices(constants, "bolus") or max(indices(constants, "amount"), default=0) >= system.size:
         raise InputError(located("a rate constant uses B(i), or an X(i) that the model lacks.", source))
     return system
+
+
+def _algebraic_notes(variables: Mapping[str, Expr]) -> Iterator[str]:
+    if variables.get("ka") is ZERO:
+        yield "Ka is 0, so X(1) is a depot that never empties. Pmetrics 2 would drop the depot: remove Ka for that."
+    exchange = [name for name in variables if re.fullmatch(r"k(12|21|23|32)|q", name)]
+    if exchange and not {"kcp", "kpc"} & set(variables):
+        yield f"{exchange[0].upper()} gives an algebraic model no peripheral compartment. Only Kcp and Kpc do."
 
 
 def _check_compartments(code: Mapping[str, CodeBlock], routes: Mapping[int, int], size: int) -> None:

@@ -27,7 +27,7 @@ def parse_points(content: bytes, source: str, names: list[str]) -> tuple[Floats,
     if "prob" not in table.columns:
         return points, np.full(len(points), 1 / len(points))
     weights = np.array([row.required("prob") for row in table.rows])
-    if weights.min() < 0 or weights.max() == 0:
-        row = table.rows[int(weights.argmin())]
-        raise row.error(f"PROB is {row.cells['prob']}. Weights must be 0 or more, and not all 0.")
+    if weights.min() < 0 or not 0 < weights.max() < 1e100:
+        row = table.rows[int(weights.argmin() if weights.min() < 0 else weights.argmax())]
+        raise row.error(f"PROB is {row.cells['prob']}. Give probabilities: 0 or more, and not all 0.")
     return points, weights

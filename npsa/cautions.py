@@ -29,7 +29,8 @@ def solver_warnings(evaluations: int, failures: int, disagreement: float | None)
     if failures:
         warnings.append(
             f"{failures:,} of {evaluations:,} model evaluations failed and were given zero likelihood. "
-            "Check that the model is defined, and its SD positive, over the whole of the ranges."
+            "Somewhere in the ranges a formula is undefined, a lag is negative, an SD is not positive, or the doses "
+            "reach no steady state."
         )
     return warnings
 
@@ -65,8 +66,12 @@ def unused_parameters(model: Model) -> list[str]:
 
 
 def _edges(box: Box, values: Floats) -> dict[str, tuple[Floats, Booleans]]:
-    unit = box.to_unit(values)
-    return {"lower": (box.lower, unit <= _EDGE), "upper": (box.upper, unit >= 1 - _EDGE)}
+    # In a range that is far too wide, every sensible value is near the edge of the cube.
+    unit, close = box.to_unit(values), 0.02 * np.abs(np.atleast_2d(values)).max(axis=0)
+    return {
+        "lower": (box.lower, (unit <= _EDGE) & (values - box.lower <= close)),
+        "upper": (box.upper, (unit >= 1 - _EDGE) & (box.upper - values <= close)),
+    }
 
 
 def _weight_on_edges(box: Box, mixture: Mixture) -> list[str]:

@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 
 from npsa import checkpoint, run_folder, tables
 from npsa.cautions import range_warnings, solver_warnings
-from npsa.fitters.d_function import BOUND, estimate_bound
+from npsa.fitters.d_function import BOUND, UNSETTLED, estimate_bound
 from npsa.fitters.method import Method, StopReason
 from npsa.fitters.mixture import Mixture
 from npsa.likelihood.ranks import world
@@ -154,7 +154,8 @@ class _Run:
         mixture, bound = method._final(state, problem.likelihood), state.bound
         if bound is None or reason in _CUT_SHORT:
             self.progress.stage("Estimating the bound")
-            bound = estimate_bound(problem.likelihood, mixture, search.rng, thorough=reason not in _CUT_SHORT)
+            peaks = estimate_bound(problem.likelihood, mixture, search.rng, thorough=reason not in _CUT_SHORT)
+            bound, notes = peaks.bound, notes if peaks.settled else [*notes, UNSETTLED]
         if reason in _CUT_SHORT:
             notes.append("The fit was cut short, so its bound comes from a brief search and may be too small.")
         mixture, disagreement = problem.of_record(mixture)

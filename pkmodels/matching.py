@@ -1,5 +1,7 @@
 """Checks that a model can take a data set: every dose has somewhere to go, every output exists."""
 
+from collections.abc import Iterator
+
 from pkmodels.errors import InputError, listing, located, suggestion
 from pkmodels.expressions import indices
 from pkmodels.model import Model
@@ -16,7 +18,7 @@ def check_match(data: Data, model: Model) -> list[str]:
                 f"{model.source} uses the covariate '{name}', but {data.source} has no such column "
                 f"(its covariates: {listing(data.covariates) or 'none'}).{suggestion(name, data.covariates)}"
             )
-    infused = indices(model.derivatives, "rate")
+    infused, uses_time = indices(model.derivatives, "rate"), bool(indices(model.derivatives, "time"))
     for subject in data.subjects:
         for dose in subject.doses:
             if problem := _routing_problem(dose, model, infused):
@@ -29,8 +31,36 @@ def check_match(data: Data, model: Model) -> list[str]:
                 )
                 raise InputError(located(problem, data.source, observation.line, subject.id))
         for occasion in subject.occasions:
-            _check_steady_state(data, subject, occasion)
-    return [note for name in used for note in _late_covariate(data, name)]
+            _check_steady_state(data, subject, occasion, uses_time)
+    notes = [note for name in used for note in (*_late_covariate(data, name), *_overruled_covariate(data, name))]
+    return [located(note, data.source) for note in (*notes, *_unused_doses(data, model))]
+
+
+def _unused_doses(data: Data, model: Model) -> Iterator[str]:
+    bolused = {d.input for subject in data.subjects for d in subject.doses if d.amount and not d.duration}
+    for input in sorted({*model.lag, *model.bioavailability} - bolused):
+        yield f"there is no bolus of input {input + 1}, so the model's lag or bioavailability for it does nothing."
+    undosed = [subject.id for subject in data.subjects if not any(dose.amount for dose in subject.doses)]
+    if undosed and not model.initial:
+        yield f"subject {listing(undosed)} has no dose, and the model has no initial amounts. Are dose rows missing?"
+
+
+def _overruled_covariate(data: Data, name: str) -> Iterator[str]:
+    def overruled(occasion: Occasion) -> bool:
+        cells = occasion.covariates.get(name, ())
+        by_line = {cell.line: cell.value for cell in cells}
+        return any(
+            dose.time < cell.time < dose.time + dose.additional * dose.interval and cell.value != by_line[dose.line]
+            for dose in occasion.doses
+            if dose.additional > 0 and dose.line in by_line
+            for cell in cells
+        )
+
+    if subjects := [subject.id for subject in data.subjects if any(map(overruled, subject.occasions))]:
+        yield (
+            f"{name.upper()} changes during repeated doses for subject {listing(subjects)}, but each repeat "
+            "sets it back to its own row's value, as in Pmetrics. Split the ADDL row where it changes."
+        )
 
 
 def _routing_problem(dose: Dose, model: Model, infused: set[int]) -> str | None:
@@ -50,12 +80,16 @@ def _routing_problem(dose: Dose, model: Model, infused: set[int]) -> str | None:
     return None
 
 
-def _check_steady_state(data: Data, subject: Subject, occasion: Occasion) -> None:
+def _check_steady_state(data: Data, subject: Subject, occasion: Occasion, uses_time: bool) -> None:
     given = [dose for dose in occasion.doses if dose.amount != 0]
     steady = [dose for dose in given if dose.steady_state]
     for dose in steady:
         history = max([dose.duration, *(dose.time - sample.time for sample in occasion.observations)])
-        if any(dose_times(other)[0] < dose.time for other in given):
+        if uses_time:
+            problem = (
+                "steady state (ADDL -1) has no meaning where the equations use T. Write out the doses with ADDL n."
+            )
+        elif any(dose_times(other)[0] < dose.time for other in given):
             problem = "steady state (ADDL -1) must be an occasion's first dose. Start one here with EVID 4."
         elif dose.interval != steady[0].interval:
             problem = "doses that reach steady state together must share II. Write one out with ADDL -n."
@@ -66,12 +100,12 @@ def _check_steady_state(data: Data, subject: Subject, occasion: Occasion) -> Non
         raise InputError(located(problem, data.source, dose.line, subject.id))
 
 
-def _late_covariate(data: Data, name: str) -> list[str]:
+def _late_covariate(data: Data, name: str) -> Iterator[str]:
     late = []
     for subject in data.subjects:
         first = subject.occasions[0]
         cells = first.covariates.get(name, ())
         if cells and any(event.time < cells[0].time for event in first.events):
             late.append(subject.id)
-    message = f"{name.upper()} is missing at the start for subject {listing(late)}; its first value was used."
-    return [located(message, data.source)] if late else []
+    if late:
+        yield f"{name.upper()} is missing at the start for subject {listing(late)}; its first value was used."

@@ -30,7 +30,7 @@ EVENT = np.dtype(
     ]
 )
 OCCASION = np.dtype(
-    [("start", "f8"), ("interval", "f8"), ("segment", "i8"), ("first_bolus", "i8"), ("end_bolus", "i8")]
+    [("start", "f8"), ("interval", "f8"), ("segment", "i8"), ("first_bolus", "i8"), ("end_bolus", "i8"), ("end", "f8")]
 )
 BOLUS = np.dtype(
     [
@@ -94,7 +94,7 @@ class _Builder:
         self.data, self.model = data, model
         self.used = indices(model.expressions, "covariate")
         self.events: list[_Event] = []
-        self.occasions: list[tuple[float, float, int, int, int]] = []
+        self.occasions: list[tuple[float, float, int, int, int, float]] = []
         self.boluses: list[tuple[float, float, int, int, int, bool]] = []
         self.segments: dict[tuple[float, ...], int] = {}
         self.designs: dict[tuple[object, ...], tuple[int, int, int]] = {}
@@ -144,7 +144,9 @@ class _Builder:
                 segment = self._segment(covariates, dose.time)
                 self.boluses.append((dose.time, dose.amount, dose.input, compartment, segment, periodic))
         begin = tidy(start - doses.interval) if doses.periodic else start
-        self.occasions.append((begin, doses.interval, self._segment(covariates, start), first_bolus, len(self.boluses)))
+        self.occasions.append(
+            (begin, doses.interval, self._segment(covariates, start), first_bolus, len(self.boluses), end)
+        )
 
     @staticmethod
     def _with_cycle(events: list[_Event], doses: Regimen) -> list[_Event]:

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from scipy.special import gammaln, log_expit
 
 import npsa
 from io_pmetrics.data_file import parse_data
@@ -58,3 +59,14 @@ def bolus_log_matrix(study, ke, v, sd):
         sigma = sd(observed, predicted)
         rows.append((-0.5 * ((observed - predicted) / sigma) ** 2 - np.log(sigma * np.sqrt(2 * np.pi))).sum(axis=0))
     return np.array(rows)
+
+
+def binomial_logit(x, start=0):
+    """The paper's Example 1."""
+
+    def log_likelihood(data, p):
+        y, n, logit = data["y"], data["n"], p["mu"] + p["beta"] * data[x]
+        ways = gammaln(n + 1) - gammaln(y + 1) - gammaln(n - y + 1)
+        return ways + y * log_expit(logit) + (n - y) * log_expit(-logit)
+
+    return npsa.CustomLikelihood(log_likelihood, ranges={"mu": (-10, 10)}, fixed={"beta": (start, -10, 10)})

@@ -3,9 +3,8 @@
 import numpy as np
 
 from npsa.fitters.climbing import climb
-from npsa.fitters.d_function import BOUND, QUICK, find_peaks
+from npsa.fitters.d_function import BOUND, quick_peaks
 from npsa.fitters.mixture import Mixture
-from npsa.fitters.modes import Modes
 from npsa.fitters.refinement import better, followed, merged, moved, posterior_groups, rebuilt
 from npsa.likelihood.base import Likelihood, Scores
 from pkmodels.arrays import Floats, Integers
@@ -17,13 +16,13 @@ _PROBES = 2.0 ** np.arange(-7, 1)
 _HOPELESS = 5.0
 
 
-def with_best_beta(likelihood: Likelihood, mixture: Mixture, *, error_only: bool = False) -> Mixture:
+def with_best_beta(likelihood: Likelihood, mixture: Mixture, *, among: Floats | None = None) -> Mixture:
     """Climb in beta, with the points following and the weights solved anew at each trial.
 
-    With `error_only`, the fixed effects and the points stay as they are.
+    Given `among`, only the error scale and the weights change, and those are the points to weigh.
     """
     box, size, best = likelihood.beta, len(likelihood.theta), mixture
-    held = likelihood.fixed_effects if error_only else 0
+    held = 0 if among is None else likelihood.fixed_effects
     free = len(box) - held
     if not free:
         return mixture
@@ -32,14 +31,14 @@ def with_best_beta(likelihood: Likelihood, mixture: Mixture, *, error_only: bool
     def profile(climbers: Integers, unit: Floats) -> Scores:
         nonlocal best
         beta = np.append(mixture.beta[:held], box.from_unit(np.append(start[:held], unit))[held:])
-        trial = rebuilt(likelihood, best.points, best.weights, beta) if error_only else followed(likelihood, best, beta)
+        trial = followed(likelihood, best, beta) if among is None else rebuilt(likelihood, among, None, beta)
         if trial is None:
             return Scores(np.array([-np.inf]), np.zeros((1, free)), np.zeros((1, free, free)))
         best, groups = better(best, trial), posterior_groups(trial)
         scores = likelihood.scores(groups.subjects, trial.points[groups.owners], beta, with_beta=True)
         _, gradient, information = groups.weighted_sum(scores)
         curvature = information[:, -free:, -free:]
-        if not error_only:  # what the points can absorb is no information about beta
+        if among is None:  # what the points can absorb is no information about beta
             coupling = information[:, :size, -free:]
             curvature = curvature - coupling.mT @ np.linalg.solve(information[:, :size, :size] + np.eye(size), coupling)
         totals = (gradient[:, -free:].sum(axis=0), curvature.sum(axis=0))
@@ -66,11 +65,14 @@ def _with(likelihood: Likelihood, beta: Floats, column: int, unit: float) -> Flo
     return np.where(np.arange(len(beta)) == column, likelihood.beta.from_unit(np.full(len(beta), unit)), beta)
 
 
-def rival_maximum(likelihood: Likelihood, mixture: Mixture, modes: Modes, rng: np.random.Generator) -> Mixture | None:
-    """The best other maximum in beta, if the profile along any of its coordinates shows one."""
+def rival_maximum(likelihood: Likelihood, mixture: Mixture, known: Floats, rng: np.random.Generator) -> Mixture | None:
+    """The best other maximum in beta, if the profile along any of its coordinates shows one.
+
+    `known` points are where to look for the support that another beta needs.
+    """
 
     def supported(trial: Mixture) -> Mixture:
-        added = find_peaks(likelihood, trial, modes, QUICK, rng).added_to(trial)
+        added = quick_peaks(likelihood, trial, known, rng).added_to(trial)
         return moved(likelihood, merged(likelihood, added))
 
     here, rivals = likelihood.beta.to_unit(mixture.beta), []

@@ -3,75 +3,113 @@
 They are where support is missing, and the highest bounds the log-likelihood still to be gained.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from npsa.fitters import starts
 from npsa.fitters.groups import Groups, climb_groups
 from npsa.fitters.mixture import Mixture, log_sum_exp, reweighted
-from npsa.fitters.modes import Modes, first_modes, more_modes
+from npsa.fitters.modes import first_modes, more_modes
 from npsa.likelihood.base import Likelihood
-from npsa.likelihood.box import Box
-from pkmodels.arrays import Floats, Integers
+from pkmodels.arrays import Floats
 
 BOUND = 0.01
 """The estimated gap in log-likelihood under which a fit has reached the maximum."""
-# A climb expects to gain less than this much of the bound when it stops.
-_BOUND_TOLERANCE = 1e-4
-# It uses the subjects whose terms are within this many log units of the largest.
-_REACH = 12.0
+UNSETTLED = (
+    "The search kept finding new places for support, so it may have missed more and the bound may be too small. "
+    "That happens with few samples per subject and a small error. Fit again with this run's theta.csv as --prior "
+    "and another --seed, and consider fixing gamma or lambda."
+)
+
+_BOUND_TOLERANCE = 1e-4  # a climb stops when it expects to add less than this to the bound
+_REACH = 12.0  # a climb uses the subjects whose terms are within this many log units of the largest
 _REGROUPINGS = 3
-
-
-@dataclass(frozen=True)
-class Effort:
-    """How many starts of each kind a search makes."""
-
-    neighbours: int  # midpoints for each support point
-    draws: int  # from the whole box, for each dimension
-    scatters: int  # at random distances around each support point
-
-
-QUICK = Effort(neighbours=2, draws=4, scatters=0)
-WIDE = Effort(neighbours=6, draws=16, scatters=4)
+# In ln(1 + D / n): peaks that may rise above 0 when the weights change, and starts that may lead to one.
+_HIGH, _PROMISING = -0.4, -1.5
+_KEPT_EACH = 8  # high peaks remembered, per subject
+_MOST_BATCHES, _NEW_SHARE = 5, 0.002
+_RUGGED = 3  # misses after which even a clean search is not to be trusted
 
 
 @dataclass(frozen=True)
 class Peaks:
-    """Maxima with D above 0, their columns of the likelihood matrix, and n ln(1 + max D / n)."""
+    """Distinct high maxima, highest first, with their columns of the likelihood matrix and their ln(1 + D / n).
+
+    `settled` is false if there is reason to think that the search missed some.
+    """
 
     points: Floats
     log_matrix: Floats
-    bound: float
+    heights: Floats
+    settled: bool = True
+
+    @property
+    def bound(self) -> float:
+        return len(self.log_matrix) * float(self.heights.max(initial=0))
 
     def added_to(self, mixture: Mixture) -> Mixture:
-        points, log_matrix = np.vstack([mixture.points, self.points]), np.hstack([mixture.log_matrix, self.log_matrix])
-        return reweighted(points, mixture.beta, log_matrix, np.append(mixture.weights, np.zeros(len(self.points))))
-
-    def joined(self, other: "Peaks") -> "Peaks":
-        points, log_matrix = (
-            np.vstack([self.points, other.points]),
-            np.hstack([self.log_matrix, other.log_matrix]),
-        )
-        return Peaks(points, log_matrix, max(self.bound, other.bound))
+        rising = self.heights > 0
+        points = np.vstack([mixture.points, self.points[rising]])
+        log_matrix = np.hstack([mixture.log_matrix, self.log_matrix[:, rising]])
+        return reweighted(points, mixture.beta, log_matrix, np.append(mixture.weights, np.zeros(rising.sum())))
 
 
-def estimate_bound(likelihood: Likelihood, mixture: Mixture, rng: np.random.Generator, *, thorough: bool) -> float:
-    """The bound of a distribution that came with no search of its own."""
+def estimate_bound(likelihood: Likelihood, mixture: Mixture, rng: np.random.Generator, *, thorough: bool) -> Peaks:
+    """For a distribution that came with no search of its own."""
     modes = first_modes(likelihood, mixture.beta, rng)
-    if thorough:
-        modes = more_modes(likelihood, modes, mixture.beta, rng)
-    return find_peaks(likelihood, mixture, modes, WIDE if thorough else QUICK, rng).bound
+    if not thorough:
+        return quick_peaks(likelihood, mixture, modes.points, rng)
+    known = more_modes(likelihood, modes, mixture.beta, rng).points
+    return wide_peaks(likelihood, mixture, known, rng)
 
 
-def find_peaks(
-    likelihood: Likelihood, mixture: Mixture, modes: Modes, effort: Effort, rng: np.random.Generator
+def quick_peaks(likelihood: Likelihood, mixture: Mixture, known: Floats, rng: np.random.Generator) -> Peaks:
+    """Climb from the `known` points, the support and between its neighbours, and a few draws."""
+    box = likelihood.theta
+    points = np.vstack([mixture.points, known, starts.between(box, mixture, 2, rng), box.draw(rng, 4 * len(box))])
+    return _distinct(mixture, *_climbed(likelihood, mixture, points, -np.inf))
+
+
+def wide_peaks(
+    likelihood: Likelihood, mixture: Mixture, known: Floats, rng: np.random.Generator, misses: int = 0
 ) -> Peaks:
-    n, points = len(likelihood), _starts(likelihood.theta, mixture, modes, effort, rng)
+    """Many more starts; then ever larger batches of alliances, until one brings hardly any new peak.
+
+    `misses` counts the wide searches that found what a quick one had not. Each makes this one more patient.
+    """
+    box, count = likelihood.theta, int(np.clip(6 * len(likelihood), 200, 1000))
+    nearby = (starts.between(box, mixture, 6, rng), starts.scattered(box, mixture, 2, rng))
+    points = np.vstack([mixture.points, known, *nearby, box.draw(rng, 16 * len(box))])
+    peaks = _distinct(mixture, *_climbed(likelihood, mixture, points, -np.inf))
+    for batch in range(_MOST_BATCHES):
+        allied = starts.alliances(likelihood, mixture, count << batch, rng)
+        points, log_matrix = _climbed(likelihood, mixture, allied, _PROMISING)
+        seen = len(peaks.points)
+        peaks = _distinct(mixture, np.vstack([peaks.points, points]), np.hstack([peaks.log_matrix, log_matrix]))
+        exhausted = len(peaks.points) - seen <= _NEW_SHARE * len(allied)
+        if peaks.bound > BOUND or (exhausted and batch >= min(2 * misses, _MOST_BATCHES - 1)):
+            return replace(peaks, settled=misses < _RUGGED)
+    return replace(peaks, settled=False)
+
+
+def worth_keeping(peaks: Peaks) -> Floats:
+    """The peaks to start from next time."""
+    return peaks.points[: _KEPT_EACH * len(peaks.log_matrix)]
+
+
+def _heights(mixture: Mixture, log_matrix: Floats) -> Floats:
+    return log_sum_exp(log_matrix - mixture.log_marginals[:, None], axis=0) - np.log(len(log_matrix))
+
+
+def _climbed(likelihood: Likelihood, mixture: Mixture, points: Floats, least: float) -> tuple[Floats, Floats]:
+    """Move the points that are higher than `least` to maxima. Gives all the points and their columns."""
+    n, offsets = len(likelihood), -mixture.log_marginals[:, None]
     log_matrix = likelihood.matrix(points, mixture.beta)
-    offsets = -mixture.log_marginals[:, None]
-    todo = np.flatnonzero(np.isfinite(log_matrix.max(axis=0)))
+    todo = np.flatnonzero(_heights(mixture, log_matrix) > least)
     for _ in range(_REGROUPINGS):
+        if not len(todo):
+            break
         terms = log_matrix[:, todo] + offsets
         groups = Groups.where(terms >= terms.max(axis=0) - _REACH, offsets)
         points[todo], partial = climb_groups(
@@ -79,37 +117,20 @@ def find_peaks(
         )
         log_matrix[:, todo] = likelihood.matrix(points[todo], mixture.beta)
         # Where subjects outside a group have come to matter, climb on with them.
-        todo = todo[log_sum_exp(log_matrix[:, todo] + offsets, axis=0) > partial + 1e-4]
-        if not len(todo):
-            break
-    heights = n * (log_sum_exp(log_matrix + offsets, axis=0) - np.log(n))
-    kept = _distinct(heights, likelihood.theta.to_unit(points))
-    return Peaks(points[kept], log_matrix[:, kept], max(float(heights.max()), 0.0))
+        todo = todo[_heights(mixture, log_matrix[:, todo]) + np.log(n) > partial + 1e-4]
+    return points, log_matrix
 
 
-def _starts(box: Box, mixture: Mixture, modes: Modes, effort: Effort, rng: np.random.Generator) -> Floats:
-    support = box.to_unit(mixture.points)
-    first, second = _neighbours(mixture, effort.neighbours)
-    between = support[first] + rng.uniform(0.3, 0.7, (len(first), 1)) * (support[second] - support[first])
-    centres = np.repeat(support, effort.scatters, axis=0)
-    distances = 10 ** rng.uniform(-2.5, -0.5, (len(centres), 1))
-    scattered = np.clip(centres + distances * rng.normal(size=centres.shape), 0, 1)
-    near = box.from_unit(np.vstack([support, between, scattered]))
-    return np.vstack([near, modes.points, box.draw(rng, effort.draws * len(box))])
-
-
-def _neighbours(mixture: Mixture, count: int) -> Integers:
-    """Pairs of support points, each of which comes nearest to explaining the other's subjects."""
-    ratios = np.maximum(mixture.log_matrix - mixture.log_marginals[:, None], -1e12)
-    shares = mixture.posterior / np.maximum(mixture.posterior.sum(axis=0), 1e-300)
-    affinity = shares.T @ ratios
-    np.fill_diagonal(affinity, -np.inf)
-    nearest = np.argsort(-affinity, axis=1)[:, : min(count, len(affinity) - 1)]
-    pairs = np.column_stack([np.repeat(np.arange(len(nearest)), nearest.shape[1]), nearest.ravel()])
-    return np.unique(np.sort(pairs, axis=1), axis=0).T
-
-
-def _distinct(heights: Floats, unit: Floats) -> Integers:
-    """The highest of each cluster of climbs that ended together above 0."""
-    order = np.argsort(-heights)[: np.count_nonzero(heights > 0)]
-    return order[np.unique(np.round(unit[order] * 1e3), axis=0, return_index=True)[1]]
+def _distinct(mixture: Mixture, points: Floats, log_matrix: Floats) -> Peaks:
+    """Peaks are the same if they serve the same subjects alike, as all along a ridge they do."""
+    heights = _heights(mixture, log_matrix)
+    order = np.argsort(-heights, kind="stable")[: np.count_nonzero(heights > _HIGH)]
+    ratios = log_matrix[:, order] - mixture.log_marginals[:, None] - heights[order]
+    roots = np.exp(0.5 * (ratios - np.log(len(log_matrix)))).T.copy()  # unit vectors
+    kept: list[int] = []
+    for k, root in enumerate(roots):
+        # Above 0 even near twins are kept, because the optimum may need both.
+        if not kept or (roots[: len(kept)] @ root).max() < (1 - 1e-5 if heights[order[k]] > 0 else 0.995):
+            roots[len(kept)] = root
+            kept.append(order[k])
+    return Peaks(points[kept], log_matrix[:, kept], heights[kept])

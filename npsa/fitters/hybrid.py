@@ -6,7 +6,7 @@ from typing import ClassVar
 import numpy as np
 
 from npsa.fitters.beta import rival_maximum, with_best_beta
-from npsa.fitters.d_function import BOUND, QUICK, WIDE, Peaks, find_peaks
+from npsa.fitters.d_function import BOUND, UNSETTLED, Peaks, quick_peaks, wide_peaks, worth_keeping
 from npsa.fitters.method import Method, State, stop_reason
 from npsa.fitters.mixture import Mixture, best_mixture
 from npsa.fitters.modes import Modes, first_modes, more_modes
@@ -27,6 +27,7 @@ class _Round(State):
     mixture: Mixture
     modes: Modes
     peaks: Peaks | None = None
+    misses: int = 0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,24 +52,31 @@ class Hybrid(Method[_Round]):
     def _step(self, state: _Round, likelihood: Likelihood, rng: np.random.Generator) -> _Round:
         mixture, modes, cycle = self._final(state, likelihood), state.modes, state.cycle + 1
         notes: tuple[str, ...] = ()
+        misses = state.misses
         if cycle == 1:  # the thorough search for modes waits for a plausible beta
             mixture = with_best_beta(likelihood, mixture)
             modes = more_modes(likelihood, modes, mixture.beta, rng)
             mixture = best_mixture(likelihood, np.vstack([mixture.points, modes.points]), mixture.beta)
         before = moved(likelihood, merged(likelihood, mixture))
         mixture = merged(likelihood, with_best_beta(likelihood, before))
-        peaks = find_peaks(likelihood, mixture, modes, QUICK, rng)
+        remembered = modes.points[:0] if state.peaks is None else worth_keeping(state.peaks)
+        peaks = quick_peaks(likelihood, mixture, np.vstack([modes.points, remembered]), rng)
         converged = peaks.bound < BOUND and mixture.log_likelihood < before.log_likelihood + _BETA_SETTLED
-        if converged and (rival := rival_maximum(likelihood, mixture, modes, rng)) is not None:
+        if converged or cycle == self.max_cycles:
+            known, modes = modes, more_modes(likelihood, modes, mixture.beta, rng)
+            changed = ~np.isin(modes.values, known.values)
+            peaks = wide_peaks(
+                likelihood, mixture, np.vstack([modes.points[changed], worth_keeping(peaks)]), rng, misses
+            )
+            misses += peaks.bound >= BOUND
+            converged, notes = converged and peaks.bound < BOUND, () if peaks.settled else (UNSETTLED,)
+        if converged and (rival := rival_maximum(likelihood, mixture, worth_keeping(peaks), rng)) is not None:
             if rival.log_likelihood > mixture.log_likelihood + BOUND:
                 mixture, converged = rival, False
-                peaks = find_peaks(likelihood, mixture, modes, QUICK, rng)
+                peaks = quick_peaks(likelihood, mixture, modes.points, rng)
             else:
-                notes = _rival_note(likelihood, mixture, rival)
-        if converged or cycle == self.max_cycles:
-            modes = more_modes(likelihood, modes, mixture.beta, rng)
-            peaks = peaks.joined(find_peaks(likelihood, mixture, modes, WIDE, rng))
-        reason = stop_reason(converged and peaks.bound < BOUND, cycle, self.max_cycles)
+                notes += _rival_note(likelihood, mixture, rival)
+        reason = stop_reason(converged, cycle, self.max_cycles)
         return replace(
             state,
             cycle=cycle,
@@ -78,6 +86,7 @@ class Hybrid(Method[_Round]):
             mixture=mixture,
             modes=modes,
             peaks=peaks,
+            misses=misses,
         )
 
     def _current(self, state: _Round, likelihood: Likelihood) -> Mixture:

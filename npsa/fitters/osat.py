@@ -99,7 +99,9 @@ class OSAT(Annealer[_Chains]):
         return None if state.cycle % every or np.isinf(state.best_values).any() else _weighed(state, likelihood)
 
     def _final(self, state: _Chains, likelihood: Likelihood) -> Mixture:
-        return with_best_beta(likelihood, _weighed(state, likelihood), error_only=True)
+        return with_best_beta(
+            likelihood, _weighed(state, likelihood), among=state.best_rows[:, : len(likelihood.theta)]
+        )
 
 
 def _weighed(state: _Chains, likelihood: Likelihood) -> Mixture:

@@ -19,7 +19,7 @@ def posterior_groups(mixture: Mixture) -> Groups:
     return Groups.where(posterior >= np.minimum(_NEGLIGIBLE, posterior.max(axis=0)), posterior)
 
 
-def rebuilt(likelihood: Likelihood, points: Floats, weights: Floats, beta: Floats) -> Mixture | None:
+def rebuilt(likelihood: Likelihood, points: Floats, weights: Floats | None, beta: Floats) -> Mixture | None:
     """The best mixture on `points` at `beta`, or None if they leave a subject impossible."""
     log_matrix = likelihood.matrix(points, beta)
     return reweighted(points, beta, log_matrix, weights) if np.isfinite(log_matrix.max(axis=1)).all() else None

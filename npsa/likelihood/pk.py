@@ -109,7 +109,7 @@ class PKLikelihood(Likelihood):
     def why_impossible(self, subject: int, points: Floats, beta: Floats) -> str:
         tried = self.rows(points[:32], beta)
         outcomes = self._solver.solve(np.full(len(tried), subject), tried).outcomes
-        cause = FAILURES.get(int(np.bincount(outcomes).argmax()), "an SD is not above 0, or a residual overflows")
+        cause = FAILURES.get(int(np.bincount(outcomes).argmax()), "an SD is not above 0 (raise C0)")
         message = (
             f"no point explains this subject: its likelihood is zero at every point tried, mostly because {cause}. "
             f"Check its doses and covariates, and the formulae and ranges in {self.system.model.source}."

@@ -53,8 +53,8 @@ def _advance(block: int, address: int) -> int:
         for k in range(size):
             y[k] = x[k * LANES]
         call_c(stepper.reinit, (stepper.memory, start, stepper.vector))
-        call_c(stepper.set_stop, (stepper.memory, control[HORIZON]))
         control[FRESH] = 0.0
+    call_c(stepper.set_stop, (stepper.memory, control[HORIZON]))
     flag = call_c(stepper.solve, (stepper.memory, target, stepper.vector, stepper.values + 8 * size, _NORMAL))
     for k in range(size):
         x[k * LANES] = y[k]

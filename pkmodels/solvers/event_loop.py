@@ -15,6 +15,7 @@ from pkmodels.solvers.state import (
     FRESH,
     HANDED_OVER,
     HORIZON,
+    JUMP_TIME,
     LANES,
     PROBE,
     RUNNING,
@@ -126,6 +127,7 @@ def _resume(job: Record, lane: int, cursor: Record, predictions: Pointer) -> int
         due = bolus.time if bolus_first else event.time
         if due > control[TIME]:
             return _aim(job, lane, cursor, due, event.horizon)
+        control[STEPS] = 0.0
         if bolus_first:
             rows(job, lane, job.amount)[bolus.compartment * LANES] += bolus.amount
             control[FRESH] = 1.0
@@ -164,11 +166,19 @@ def _aim(job: Record, lane: int, cursor: Record, target: float, horizon: float) 
         if control[FRESH] or control[TIME] >= control[SWITCH]:
             control[FRESH], control[PROBE] = 1.0, control[TIME] + 1e-10 * (1 + abs(control[TIME]))
             run(job.find_switch, job, lane)
-            cursor.switches += 1
+            cursor.switches, control[STEPS] = cursor.switches + 1, 0.0
             if cursor.switches > _MAX_SWITCHES:
                 return UNSOLVED
         target, horizon = min(target, control[SWITCH]), min(horizon, control[SWITCH])
-    control[TARGET], control[HORIZON], control[STEPS] = target, horizon, 0.0
+    if job.paced:
+        # A pulse in time, such as transit absorption, is invisible to a solver at rest. So it must stop and
+        # look: often just after a dose, and a hundred times in all.
+        occasion = _occasion_at(job.occasions, cursor.occasion)
+        control[JUMP_TIME] = control[TIME] if control[FRESH] else control[JUMP_TIME]
+        longest = 0.01 * (occasion.end - occasion.start) + 1e-9 * abs(control[TIME])
+        pace = min(max(0.2 * (control[TIME] - control[JUMP_TIME]), 1e-3 * longest), longest)
+        target = horizon = target if control[TIME] + 1.5 * pace >= target else control[TIME] + pace
+    control[TARGET], control[HORIZON] = target, horizon
     if control[FRESH] and job.integrates:
         run(job.differentiate, job, lane)
     return RUNNING

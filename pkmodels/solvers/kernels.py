@@ -34,6 +34,7 @@ class Program:
     closed_form: bool
     doses_vary: bool
     switches: bool
+    paced: bool
 
     @property
     def rows(self) -> int:
@@ -53,7 +54,7 @@ def generate(model: Model, schedule: Schedule) -> Program:
         return _forgive_undershoot(substitute(expressions, in_time))
 
     x, slope = _row_symbols("amount", size), _row_symbols("derivative", size)
-    (derivatives, switch), outputs = freeze_switches(timed(model.derivatives)), timed(model.outputs)
+    (derivatives, switch), outputs = freeze_switches(timed(_observable(model))), timed(model.outputs)
     system = model.compartments
     closed_form = system is not None and not any(map(_varies, symbols(timed([*system.rate_constants.values()]))))
     if system is not None and closed_form:
@@ -90,7 +91,16 @@ def generate(model: Model, schedule: Schedule) -> Program:
     kernels = [prepare, Kernel("initialise", dict(zip(x, initial, strict=True))), dose, *repeated]
     text = lower(kernels, {name: row for row, name in enumerate(order)}, LANES)
     doses_vary = any(name.op != "parameter" for name in symbols(dose.expressions))
-    return Program(text, counts, first_rows, closed_form, doses_vary, switch is not None)
+    paced = TIME in symbols(freeze_switches(list(model.derivatives))[0])
+    return Program(text, counts, first_rows, closed_form, doses_vary, switch is not None, paced)
+
+
+def _observable(model: Model) -> list[Expr]:
+    """The derivatives, with 0 for what no output depends on. An AUC or urine compartment has no steady state."""
+    seen = indices(model.outputs, "amount")
+    while more := indices([model.derivatives[k] for k in seen], "amount") - seen:
+        seen |= more
+    return [derivative if k in seen else ZERO for k, derivative in enumerate(model.derivatives)]
 
 
 def _row_symbols(kind: str, count: int) -> list[Expr]:

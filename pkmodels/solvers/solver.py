@@ -138,6 +138,7 @@ class _Job:
             "lanes": lanes,
             "doses_vary": program.doses_vary,
             "switches": program.switches,
+            "paced": program.paced,
             "integrates": use_cvode or not program.closed_form,
         }
         self.record = np.array([tuple(fields.get(name, 0) for name in JOB.names or ())], JOB)

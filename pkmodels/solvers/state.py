@@ -14,7 +14,7 @@ CONTROL_ROWS = (
     "target",  # where the stepper is to stop
     "horizon",  # how far past the target it may look
     "step",
-    "steps",  # taken since the target was set
+    "steps",  # taken since the last event
     "fresh",  # whether anything has jumped since the last step
     "rtol",
     "atol",
@@ -22,8 +22,9 @@ CONTROL_ROWS = (
     "dose_time",
     "probe",  # a moment after the last jump, at which conditions on time are tested
     "switch",  # when one of those next changes
+    "jump_time",
 )
-TIME, TARGET, HORIZON, STEP, STEPS, FRESH, RTOL, ATOL, SEGMENT_TIME, DOSE_TIME, PROBE, SWITCH = (
+TIME, TARGET, HORIZON, STEP, STEPS, FRESH, RTOL, ATOL, SEGMENT_TIME, DOSE_TIME, PROBE, SWITCH, JUMP_TIME = (
     row * LANES for row in range(len(CONTROL_ROWS))
 )
 CONTROL = {name: symbol(name) for name in CONTROL_ROWS}
@@ -67,6 +68,7 @@ JOB = np.dtype(
             *("parameters", "compartments", "inputs", "covariates", "queue_size", "lanes"),  # counts
             "doses_vary",  # whether lag or bioavailability can differ between doses of one input
             "switches",  # whether the equations switch in time
+            "paced",  # whether they depend on time in any other way
             "integrates",  # whether the stepper needs the derivatives after a jump
             "stepper",  # the address of the stepper's own memory
             "fallback",  # the address of the job that takes unsolved pairs, or 0

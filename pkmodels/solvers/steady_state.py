@@ -11,6 +11,7 @@ from pkmodels.solvers.state import ATOL, LANES, NO_STEADY_STATE, RTOL, RUNNING, 
 MAX_CYCLES = 200
 # Amounts that still change by this share of the first intervals' change have not begun to settle.
 _UNSETTLED = 1e-3
+_UNBOUNDED = 1e8  # beyond this many times that change, rounding would pass for a steady state
 _VECTORS = 6
 
 
@@ -40,14 +41,15 @@ def end_cycle(job: Record, lane: int, cycle: int) -> int:
     scale, mismatch, fall = _vector(job, lane, 3), _vector(job, lane, 4), _vector(job, lane, 5)
     gain = _vector(job, lane, _VECTORS)  # takes an interval's change to the distance left
 
+    largest = 0.0
     for i in range(n):
         moved = x[i * LANES] - start[i]
         if not math.isfinite(moved):
             return UNSOLVED
-        if cycle < 3:
+        if cycle < 2:  # nothing has been extrapolated yet
             scale[i] = max(scale[i] if cycle else control[ATOL], abs(moved), 1e-3 * abs(x[i * LANES]))
         fall[i] = change[i] - moved
-        change[i] = moved
+        change[i], largest = moved, max(largest, scale[i])
     if cycle == 0 or not _learn(n, gain, step, scale, fall, mismatch):
         _forget(n, gain)
 
@@ -65,7 +67,9 @@ def end_cycle(job: Record, lane: int, cycle: int) -> int:
     length = 1.0
     for i in range(n):
         allowed = 10 * (control[ATOL] + control[RTOL] * abs(x[i * LANES]))
-        settled &= abs(change[i]) <= max(_UNSETTLED * scale[i], 10 * control[ATOL])
+        if abs(x[i * LANES]) > _UNBOUNDED * largest:
+            return NO_STEADY_STATE
+        settled &= abs(change[i]) <= max(_UNSETTLED * max(scale[i], 1e-4 * largest), 10 * control[ATOL])
         converged &= abs(step[i]) <= allowed and abs(change[i]) <= allowed
         length = min(length, 100 * (abs(x[i * LANES]) + scale[i]) / abs(step[i]))
         if start[i] + step[i] < 0 < min(start[i], x[i * LANES] - allowed):

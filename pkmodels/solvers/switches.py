@@ -6,7 +6,7 @@ That is possible wherever the quantity tested is linear in time; other jumps are
 
 import math
 
-from pkmodels.expressions import Expr, apply, constant, rewrite, smaller, substitute, where
+from pkmodels.expressions import ZERO, Expr, apply, constant, rewrite, smaller, substitute, where
 from pkmodels.model import TIME
 from pkmodels.solvers.state import CONTROL
 
@@ -21,6 +21,9 @@ def freeze_switches(expressions: list[Expr]) -> tuple[list[Expr], Expr | None]:
 
     def rule(node: Expr) -> Expr:
         inner = [degrees[arg] for arg in node.args]
+        if node.op == "abs" and inner == [_LINEAR]:
+            [x] = node.args
+            node, inner = where(rule(apply("lt", x, rule(ZERO))), -x, x), [_STEADY, _LINEAR, _LINEAR]
         if node.op in ("lt", "le", "floor") and max(inner) == _LINEAR:
             tested = node.args[0] if node.op == "floor" else node.args[0] - node.args[1]
             [now], [later] = (substitute([tested], {TIME: time}) for time in (probe, probe + 1))

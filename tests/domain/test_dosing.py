@@ -24,6 +24,7 @@ ORAL_ODE = (
     " / XP(3) = Kcp*X(2) - Kpc*X(3)"
 )
 SOLVERS = [(ONE_COMPARTMENT, "auto"), (ONE_COMPARTMENT_ODE, "auto"), (ONE_COMPARTMENT_ODE, "cvode")]
+pytestmark = pytest.mark.filterwarnings("ignore:.*(no bolus of input|has no dose):UserWarning")
 every_solver = pytest.mark.parametrize(("text", "solver"), SOLVERS, ids=["closed form", "Runge-Kutta", "CVODE"])
 
 
@@ -139,6 +140,20 @@ def test_nonlinear_steady_state(vm, km, solver):
 def test_dosing_faster_than_elimination_has_no_steady_state(vm, solver):
     with pytest.warns(UserWarning, match="no steady state"):
         assert np.isnan(predict(table(dose(0, addl=-1, ii=12), sample(1)), SATURABLE, solver, vm=vm, km=20)).all()
+
+
+@pytest.mark.parametrize("solver", ["auto", "cvode"])
+def test_an_accumulating_compartment_prevents_a_steady_state_only_if_it_is_observed(solver):
+    rows, text = table(dose(0, addl=-1, ii=6), sample(2)), f"{ONE_COMPARTMENT_ODE} / XP(2) = X(1)"
+    assert predict(rows, text, solver, ke=0.1, v=10) == pytest.approx([left(2) / -np.expm1(-0.6)])
+    for ke in np.geomspace(0.01, 1, 7):
+        with pytest.warns(UserWarning, match="no steady state"):
+            assert np.isnan(predict(rows, text.replace("X(1)/V", "X(2)"), solver, ke=ke, v=10)).all()
+
+
+def test_steady_state_is_refused_where_the_equations_use_the_time():
+    with pytest.raises(npsa.InputError, match=r"line 2, subject 1: .* the equations use T"):
+        predict(table(dose(0, addl=-1, ii=6), sample(2)), f"{ONE_COMPARTMENT_ODE}*(2 + SIN(T))", ke=0.1, v=10)
 
 
 def test_a_negative_lag_fails():

@@ -2,11 +2,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.linalg import expm
+from scipy.special import gammaln
 
 import npsa
 from io_pmetrics.model_file import parse_model
 from io_pmetrics.model_writer import model_text
-from npsa.datasets.simulate_voriconazole import draw_points
+from npsa.datasets.simulate import EXAMPLES
 from pkmodels import library
 from pkmodels.solvers import solver as solver_module
 from pkmodels.solvers.runge_kutta import DORMAND_PRINCE
@@ -16,6 +17,7 @@ from pkmodels.solvers.state import SOLVED
 import independent
 from helpers import ROOT, data, model, predict
 
+draw_points = EXAMPLES["voriconazole"].draw_points
 EXAMPLE = ROOT / "datasets" / "voriconazole.csv"
 EXCHANGE = (
     "#Pri / Ke, 0.01, 1 / Fast, 1, 1e5 / #Dif / XP(1) = -(Ke + Fast)*X(1) + Fast*X(2) / XP(2) = Fast*(X(1) - X(2))"
@@ -102,6 +104,7 @@ def test_a_hill_term_survives_an_amount_that_decays_to_zero(solver):
     [
         ("T > 30 .AND. T <= 30.5", 0.5),
         ("T - 9*K > 0 .AND. .NOT. T/K >= 9.125", 0.25),
+        ("ABS(T - 40*K) < 0.1", 0.2),
         ("MOD(T, 24.) > 23.9", 0.8),
         ("wt > 70 .AND. wt < 70.05", 0.5),
     ],
@@ -110,6 +113,17 @@ def test_a_short_window_in_time_is_not_stepped_over(condition, hours, solver):
     text = f"#Pri / K, 0, 9 / #Cov / wt / #Dif / XP(1) = 0 / IF ({condition}) XP(1) = -K*X(1) / #Out / Y(1) = X(1)"
     found = predict("id,time,dose,out,wt / 1,0,100,.,60 / 1,200,.,1,80", text, solver, k=2)
     assert found == pytest.approx([100 * np.exp(-2 * hours)])
+
+
+@pytest.mark.parametrize("solver", ["auto", "cvode"])
+@pytest.mark.parametrize(("n", "mtt"), [(5, 2), (20, 1), (40, 0.25), (90, 9)])
+def test_a_smooth_pulse_in_time_is_not_stepped_over(n, mtt, solver):
+    text = "#Pri / N, 1, 99 / K, 0, 999 / G, 0, 999 / #Out / Y(1) = X(1)"
+    text += " / #Dif / XP(1) = K*EXP(N*LOG(K*T + 1E-30) - K*T - G)"
+    found = predict(
+        "id,time,dose,out / 1,48,.,1", f"{text} / #Ini / X(1) = 0", solver, n=n, k=(n + 1) / mtt, g=gammaln(n + 1)
+    )
+    assert found == pytest.approx([1], rel=1e-5)
 
 
 @pytest.mark.parametrize("unit", [1e-12, 1, 1e12])

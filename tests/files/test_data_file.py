@@ -147,3 +147,21 @@ def test_a_faulty_covariate_matters_only_to_a_model_that_uses_it(rows, words):
     assert System(read, model(f"{ONE_COMPARTMENT} / #Cov / sex")).notes == []
     with pytest.raises(InputError, match=words):
         System(read, model(f"{ONE_COMPARTMENT}*sex / #Cov / sex"))
+
+
+@pytest.mark.parametrize(
+    ("rows", "words"),
+    [
+        ("duration,wt / 1,0,5,.,2,60 / 1,1,.,1,.,.", "If it is meant as DUR"),
+        ("ii,wt / 1,0,5,.,12,60 / 1,1,.,1,.,.", "II but no ADDL"),
+        ("wt / 1,0,5,.,60 / 1,1,.,-999,.", "only -99 means not measured"),
+        ("wt / 1,0,5,.,60 / 1,1,.,1,. / 2,1,.,1,60", "subject 2 has no dose"),
+        ("dur,wt / 1,0,5,.,1,60 / 1,1,.,1,.,.", "no bolus of input 1"),
+        ("wt / 1,0,5,.,. / 1,1,.,1,60", "WT is missing at the start"),
+        ("addl,ii,wt / 1,0,5,.,3,12,60 / 1,30,.,1,.,.,80", "each repeat sets it back"),
+    ],
+)
+def test_a_likely_mistake_is_pointed_out(rows, words):
+    read = data(f"id,time,dose,out,{rows}")
+    [note] = [*read.notes, *System(read, model(f"{ONE_COMPARTMENT}/wt / #Cov / wt / #F / FA(1) = 0.5")).notes]
+    assert words in note

@@ -43,7 +43,13 @@ def test_conditions(a, expected):
 
 
 @pytest.mark.parametrize(
-    ("formula", "secondary"), [("Z", "IF (A < 0) Z = 1"), ("MAX(0., LOG(-A))", ""), ("1/(A - 3)", "")]
+    ("formula", "secondary"),
+    [
+        ("Z", "IF (A < 0) Z = 1"),
+        ("MAX(0., LOG(-A))", ""),
+        ("1/(A - 3)", ""),
+        ("A", "IF (A < 0) Z = 1 / IF (Z > 0) A = 2"),
+    ],
 )
 def test_an_undefined_value_is_a_failure_and_not_a_number(formula, secondary):
     with pytest.warns(UserWarning, match="no finite solution"):
@@ -79,7 +85,9 @@ def test_boluses_can_be_routed(code):
 
 
 def test_traps_are_pointed_out():
-    notes = model(f"{ONE_COMPARTMENT} / #Sec / Z = V**(3/4) / C = 2*V").notes
+    notes = model(f"{ONE_COMPARTMENT} / #Sec / Z = V**(3/4) / C = 2*V / Ka = 0 / K12 = 1").notes
+    assert any("Ka is 0" in note for note in notes)
+    assert any("K12 gives an algebraic model no peripheral" in note for note in notes)
     assert any("line 7: whole numbers are divided exactly" in note for note in notes)
     assert any("line 8: a line that starts with 'C ' is a comment" in note for note in notes)
 
@@ -101,6 +109,7 @@ def test_traps_are_pointed_out():
         ("#Dif / XP(1) = -X(2)", "no compartment 2"),
         ("#Dif / XP(1) = 2*B(1)", "plain added term"),
         ("#Dif / XP(1) = X(1) - B(1)", "plain added term"),
+        ("#F / FA = 0.5", "assigns no FA(i)"),
         ("#Ini / X(0) = 1", "from 1 to 100"),
         ("#Lag / TLAG(1) = X(1)", "depends on an amount"),
         ("#Cov / V", "declared twice"),

@@ -141,6 +141,12 @@ def test_warnings_name_outliers_edges_and_idle_parameters():
         assert words in text
 
 
+def test_a_range_far_too_wide_changes_nothing(best):
+    result = npsa.fit(STUDY, model("#Pri / Ke, 0, 1E4 / V, 1E-3, 1E8 / #Out / Y(1) = X(1)/V"))
+    assert result.log_likelihood == pytest.approx(best.log_likelihood, abs=0.01)
+    assert result.warnings == []
+
+
 def test_one_subject_with_one_sample():
     result = npsa.fit(data("id,time,dose,out / 1,0,100,. / 1,1,.,4"), model(ONE_COMPARTMENT))
     assert result.log_likelihood == pytest.approx(-np.log(0.5 * np.sqrt(2 * np.pi)), abs=1e-4)

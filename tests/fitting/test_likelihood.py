@@ -89,6 +89,19 @@ def test_an_sd_that_is_not_positive_names_its_row():
         likelihood(data("id,time,dose,out / A,0,5,. / A,1,.,0"), f"{ONE_COMPARTMENT} / #Err / G=2 / 0, 0.1, 0, 0")
 
 
+def test_only_subjects_with_the_very_same_events_share_a_solve():
+    first = "0,100,.,60 / {0},1,.,2,. / {0},2,.,1,."
+    changes = [("", ""), ("2,.,1", "2,.,3"), ("100", "101"), ("60", "61"), ("2,.,1", "3,.,1")]
+    subjects = [f"{k},{first.format(k)}".replace(*change) for k, change in enumerate(changes)]
+    text = f"{ONE_COMPARTMENT}*60/wt / #Cov / wt"
+    layer = likelihood(data(" / ".join(["id,time,dose,out,wt", *subjects])), text)
+    alone = [
+        likelihood(data(f"id,time,dose,out,wt / {rows}"), text).matrix(POINTS, layer.beta_start) for rows in subjects
+    ]
+    assert layer.system.schedule.subjects["design"].tolist() == [0, 0, 2, 3, 4]
+    assert np.array_equal(layer.matrix(POINTS, layer.beta_start), np.vstack(alone))
+
+
 def test_threads_change_nothing():
     points = np.random.default_rng(0).uniform([0.01, 1], [1, 100], (900, 2))
     one, three = (likelihood(bolus_study(), ONE_COMPARTMENT_ODE, threads=threads) for threads in (1, 3))

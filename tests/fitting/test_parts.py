@@ -2,9 +2,12 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.special import logsumexp
 
 from npsa.fitters.annealing import accepts, adjusted, frozen, propose
+from npsa.fitters.burke import interior_point_weights
 from npsa.fitters.climbing import climb
+from npsa.fitters.metropolis import Chain
 from npsa.fitters.weights import optimal_weights
 from npsa.likelihood.base import Scores
 
@@ -16,7 +19,7 @@ from npsa.likelihood.base import Scores
     spread=st.sampled_from([1e-6, 0.1, 3, 2000]),
     copies=st.sampled_from([None, 0, 1e-9]),
 )
-def test_weights_meet_the_conditions_for_a_maximum(seed, subjects, points, spread, copies):
+def test_both_weight_solvers_reach_the_maximum(seed, subjects, points, spread, copies):
     rng = np.random.default_rng(seed)
     log_matrix = spread * rng.normal(size=(subjects, points)) + 1e4 * rng.normal(size=(subjects, 1))
     if copies is not None:
@@ -26,6 +29,9 @@ def test_weights_meet_the_conditions_for_a_maximum(seed, subjects, points, sprea
     assert weights.min() >= 0
     assert weights.sum() == pytest.approx(1)
     assert (psi.T @ (1 / (psi @ weights))).max() - subjects < 1e-7
+    assert np.log(psi @ interior_point_weights(log_matrix)).sum() == pytest.approx(
+        np.log(psi @ weights).sum(), abs=1e-6
+    )
 
 
 def test_separate_subjects_get_their_shares():
@@ -68,3 +74,33 @@ def test_goffes_rule_needs_five_level_temperatures_at_the_best():
     finals = [np.array([first, 1, 1]) for first in (0.0, 1, 1, 1, 1)]
     assert frozen(finals, np.array([1, 1, 2]), 0.1).tolist() == [False, True, False]
     assert not frozen(finals[1:], np.ones(3), 0.1).any()
+
+
+@given(seed=st.integers(0, 10**6), spread=st.sampled_from([0.1, 5, 3000]), temperature=st.sampled_from([0.01, 30, 1e5]))
+def test_npsas_judge_decides_as_a_full_recomputation_would(seed, spread, temperature):
+    rng, count = np.random.default_rng(seed), 5
+    matrix, weights = spread * rng.normal(size=(7, count)), rng.dirichlet(np.ones(count))
+    phi = np.concatenate([np.zeros(count), weights])
+    chain = Chain(phi, phi, -np.inf, np.full(2 * count, 0.1), matrix, 1, temperature)
+
+    def value(matrix, weights):
+        return logsumexp(matrix, b=weights, axis=1).sum()
+
+    best = value(matrix, weights)
+    for _ in range(6):
+        proposed, uniforms = spread * rng.normal(size=matrix.shape), rng.random((count, 3))
+        proposed[rng.integers(7), rng.integers(1, count)] = -np.inf
+        chain.judge_columns(proposed, np.arange(count), np.ones(count), uniforms[:, 0].copy())
+        chain.move_weights(np.arange(count - 1), uniforms)
+        for k in range(count):
+            trial = np.where(np.arange(count) == k, proposed, matrix)
+            if accepts(value(trial, weights) - value(matrix, weights), temperature, uniforms[k, 0]):
+                matrix, best = trial, max(best, value(trial, weights))
+        for k in range(count - 1):
+            trial = weights.copy()
+            trial[k] = propose(weights[k], 0.1, 0, 1, *uniforms[k, :2])
+            trial[-1] += weights[k] - trial[k]
+            if trial[-1] >= 0 and accepts(value(matrix, trial) - value(matrix, weights), temperature, uniforms[k, 2]):
+                weights, best = trial, max(best, value(matrix, trial))
+        assert chain.phi[count:] == pytest.approx(weights)
+        assert chain.values == pytest.approx((value(matrix, weights), best), abs=1e-8)

@@ -6,7 +6,7 @@ import pytest
 import npsa
 
 import independent
-from helpers import model
+from helpers import binomial_logit, model
 
 VORICONAZOLE = (independent.voriconazole, (0.02, 0.1))
 # The voriconazole maxima are this project's own; the reference table's are 0.5 to 0.8 lower.
@@ -55,3 +55,19 @@ def test_pmetrics_predictions_at_the_mean_point(reference, rifapentine):
     both = pd.read_csv(stored / "op.csv", dtype={"id": str}).merge(found, on=["id", "time"])
     assert len(both) >= 139
     assert both.pred.to_numpy() == pytest.approx(both.pop_mean.to_numpy(), rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("name", "best", "pmetrics"),
+    [(*PROBLEMS[k][:3:2], value) for k, value in enumerate([-216.4598, -140.8365, 171.7656, -426.4409])],
+)
+def test_npag_ends_near_pmetrics(reference, name, best, pmetrics):
+    result = npsa.fit(reference / name / "data.csv", reference / name / "model.txt", method="npag")
+    assert pmetrics - 1.5 < result.log_likelihood < best + 0.002
+
+
+@pytest.mark.parametrize("method", ["hybrid", "npsa"])
+def test_toxo(reference, method):
+    result = npsa.fit(reference / "toxo/data.csv", binomial_logit("rainfall"), method=method)
+    assert result.log_likelihood == pytest.approx(-73.3071, abs=0.002)
+    assert result.fixed["beta"] == pytest.approx(0.29, abs=0.02)

@@ -8,7 +8,7 @@ import pytest
 
 import npsa
 from npsa.cli import main
-from npsa.datasets.simulate_voriconazole import simulate
+from npsa.datasets.simulate import EXAMPLES
 
 import independent
 from helpers import ONE_COMPARTMENT, ROOT, bolus_study, model_text
@@ -106,7 +106,17 @@ def test_demo(run):
 
 def test_the_bundled_data_are_what_their_script_makes():
     bundled = pd.read_csv(ROOT / "datasets" / "voriconazole.csv", na_values=".")
-    pd.testing.assert_frame_equal(simulate(), bundled, check_dtype=False, atol=2e-4)
+    pd.testing.assert_frame_equal(EXAMPLES["voriconazole"].simulate(50)[0], bundled, check_dtype=False, atol=2e-4)
+
+
+@pytest.mark.parametrize("name", ["example2", "example3", "example4"])
+def test_an_example_is_its_true_parameters_plus_the_stated_noise(name):
+    example = EXAMPLES[name]
+    data, truth = example.simulate(30)
+    own = npsa.predict(data, example.model, truth.drop(columns="id"))
+    true = own.pred[own.id == (own.point + 1).astype(str)].to_numpy()
+    errors = (data.OUT.dropna() - true) / (0.02 + 0.1 * true if name == "example4" else 0.5)
+    assert (errors.mean(), errors.std()) == pytest.approx((0, 1), abs=0.2)
 
 
 def imported_by(module):
@@ -121,3 +131,17 @@ def test_help_needs_no_heavy_import():
 def test_the_domain_imports_nothing_above_it():
     assert not {"npsa", "io_pmetrics"} & imported_by("pkmodels.solvers.solver, pkmodels.library")
     assert "npsa" not in imported_by("io_pmetrics.data_file, io_pmetrics.model_file")
+
+
+def test_compare_fits_and_then_takes_the_runs(run):
+    status, out, _ = run(
+        "compare data.csv model.txt --out both --no-report --methods osat,npag --rt 0.3 --grid-points 99"
+    )
+    assert (status, npsa.load("both/osat").settings["rt"], npsa.load("both/npag").settings["grid_points"]) == (
+        0,
+        0.3,
+        99,
+    )
+    status, again, _ = run("compare both/osat both/npag --out again --no-report")
+    assert (status, again.split("Saved")[0]) == (0, out.split("Saved")[0])
+    assert run("compare both/osat both/npag --out third --rt 0.5")[0] == 2
