@@ -6,6 +6,7 @@ The names in `__all__` are the public interface. They load on first use, so that
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from npsa.likelihood.ranks import end_all_on_uncaught_error as _end_all_on_uncaught_error
 from pkmodels.errors import InputError
 
 if TYPE_CHECKING:
@@ -39,6 +40,8 @@ __all__ = [
 ]
 # Between them, these import every public name.
 _MODULES = ("npsa.api", "npsa.comparing")
+
+_end_all_on_uncaught_error()
 
 
 def __getattr__(name: str) -> Any:

@@ -45,7 +45,6 @@ class Comparison:
         """The text that the command line prints."""
         table = self.table
         columns = {
-            "converged": ("Converged", ""),
             "log_likelihood": ("Log-lik.", ".4f"),
             "d_bound": ("Bound", ".4f"),
             "aic": ("AIC", ".2f"),
@@ -60,12 +59,18 @@ class Comparison:
             ),
         }
         rows = [
-            [row["run"], *(figure(row[key], form) for key, (_, form) in columns.items())]
+            [
+                row["run"],
+                row["stop_reason"].replace("_", " "),
+                *(figure(row[key], form) for key, (_, form) in columns.items()),
+            ]
             for row in table.to_dict("records")
         ]
-        parts = [text_table(["Run", *(title for title, _ in columns.values())], rows)]
+        parts = [text_table(["Run", "Stop", *(title for title, _ in columns.values())], rows)]
         if "r2" in table:
             parts.append("Bias, imprecision and R2 are of the first output's individual median predictions.")
+        if len({len(result.fixed) for result in self.results.values()}) > 1:
+            parts.append(wrapped_warning("AIC and BIC do not count fixed effects, so they favour the runs with more."))
         said: dict[str, list[str]] = {}
         for name, result in self.results.items():
             for warning in result.warnings:
@@ -120,7 +125,10 @@ def check_destination(folder: Path, force: bool) -> None:
 
 
 def _figures(result: Result) -> dict[str, Any]:
-    row = {name: getattr(result, name) for name in ("method", "converged", "log_likelihood", "d_bound", "aic", "bic")}
+    row = {
+        name: getattr(result, name)
+        for name in ("method", "converged", "stop_reason", "log_likelihood", "d_bound", "aic", "bic")
+    }
     row |= {
         "support_points": len(result.theta),
         "seconds": result.seconds,

@@ -80,7 +80,7 @@ def draw_support(page: Figure, thetas: Mapping[str, pd.DataFrame], truth: pd.Dat
 def draw_agreement(page: Figure, results: Mapping[str, Result]) -> list[Axes]:
     """A column per run, and for each output a population row and an individual row."""
     outputs = next(iter(results.values())).agreement["outeq"].unique()
-    page.set_size_inches(4.4 * len(results), 8.8 * len(outputs))
+    page.set_size_inches(4.4 * len(results), 10.2 * len(outputs))
     grid = page.subplots(2 * len(outputs), len(results), squeeze=False)
     for number, outeq in enumerate(outputs):
         limits = axis_limits(pd.concat([result.pred for result in results.values()]), outeq)

@@ -37,7 +37,7 @@ def pyplot_figure() -> Figure:
 
 def draw_obs_vs_pred(page: Figure, pred: pd.DataFrame, agreement: pd.DataFrame, outputs: Sequence[int]) -> list[Axes]:
     """A population and an individual panel for each output."""
-    page.set_size_inches(10, 5.2 * len(outputs))
+    page.set_size_inches(10, 5.7 * len(outputs))
     grid = page.subplots(len(outputs), 2, squeeze=False)
     for pair, outeq in zip(grid, outputs, strict=True):
         for axes, kind in zip(pair, _PREDICTIONS, strict=True):
@@ -77,16 +77,16 @@ def draw_panel(
         axes.plot(limits, line, color=_VERMILION, linewidth=1.5, label="Regression")
 
     def with_interval(value: float, margin: float) -> str:
-        return f"{figure(value, '.3g')} ({figure(value - margin, '.3g')} to {figure(value + margin, '.3g')})"
+        return f"{figure(value, '#.3g')} (95% CI {figure(value - margin, '#.3g')} to {figure(value + margin, '#.3g')})"
 
+    bias, imprecision = (figure(value, ".2f", "%") for value in (measures.bias, measures.imprecision))
+    # Under the axis, where they hide no point.
     lines = [
-        f"R² {figure(measures.r2, '.3f')}",
+        f"Predicted ({kind} median)\n",
+        f"R² {figure(measures.r2, '.3f')}    Bias {bias}    Imprecision {imprecision}",
         f"Slope {with_interval(measures.slope, measures.slope_margin)}",
         f"Intercept {with_interval(measures.intercept, measures.intercept_margin)}",
-        f"Bias {figure(measures.bias, '.2f', '%')}",
-        f"Imprecision {figure(measures.imprecision, '.2f', '%')}",
     ]
-    # The figures are the legend's title, so that they too go where they hide the fewest points.
-    axes.legend(title="\n".join(lines), loc="best", fontsize=9, title_fontsize=9, alignment="left", framealpha=0.7)
-    axes.set(xlim=limits, ylim=limits, aspect="equal", xlabel=f"Predicted ({kind} median)", ylabel="Observed")
+    axes.legend(loc="best", fontsize=9)
+    axes.set(xlim=limits, ylim=limits, xlabel="\n".join(lines), ylabel="Observed")
     axes.grid(alpha=0.25)

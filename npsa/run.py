@@ -66,7 +66,7 @@ class Plan:
             **self.problem.settings,
             "ranges": {item.name: [item.lower, item.upper] for item in ranges},
             "beta_start": likelihood.beta_start.tolist(),
-            "prior": None if self.prior is None else self.prior.tolist(),
+            "prior": None if self.prior is None else f"sha256:{hashlib.sha256(self.prior.tobytes()).hexdigest()}",
             **self.method._options,
         }
 

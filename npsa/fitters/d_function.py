@@ -29,6 +29,7 @@ _REGROUPINGS = 3
 _HIGH, _PROMISING = -0.4, -1.5
 _KEPT_EACH = 8  # high peaks remembered, per subject
 _MOST_BATCHES, _NEW_SHARE = 5, 0.002
+_MOST_PAIRS = 4_000_000  # in one batch; it bounds the memory
 _RUGGED = 3  # misses after which even a clean search is not to be trusted
 
 
@@ -83,7 +84,9 @@ def wide_peaks(
     points = np.vstack([mixture.points, known, *nearby, box.draw(rng, 16 * len(box))])
     peaks = _distinct(mixture, *_climbed(likelihood, mixture, points, -np.inf))
     for batch in range(_MOST_BATCHES):
-        allied = starts.alliances(likelihood, mixture, count << batch, rng)
+        allied = starts.alliances(
+            likelihood, mixture, min(count << batch, max(count, _MOST_PAIRS // len(likelihood))), rng
+        )
         points, log_matrix = _climbed(likelihood, mixture, allied, _PROMISING)
         seen = len(peaks.points)
         peaks = _distinct(mixture, np.vstack([peaks.points, points]), np.hstack([peaks.log_matrix, log_matrix]))

@@ -7,7 +7,9 @@ every rank reaches every exchange.
 import functools
 import os
 import pickle
+import signal
 import sys
+import time
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -16,7 +18,7 @@ from pkmodels.errors import InputError
 Value = TypeVar("Value")
 _Outcome = tuple[Any, BaseException | None]
 
-_SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE")
+_SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
 _RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "MV2_COMM_WORLD_RANK", "PMIX_RANK")
 
 
@@ -24,6 +26,25 @@ def _from_launcher(names: Sequence[str], default: int) -> int:
     if os.environ.get("NPSA_MPI") == "0":
         return default
     return next((int(os.environ[name]) for name in names if os.environ.get(name, "").isdigit()), default)
+
+
+def _among_others() -> bool:
+    return _from_launcher(_RANK_VARIABLES, -1) >= 0 and _from_launcher(_SIZE_VARIABLES, 0) != 1
+
+
+def end_all_on_uncaught_error() -> None:
+    """A rank that exits quietly leaves the others waiting for ever. One that dies by a signal takes them along."""
+    report = sys.excepthook
+
+    def die(*exception: Any) -> None:
+        report(*exception)
+        sys.stdout.flush()
+        sys.stderr.flush()
+        time.sleep(1)  # for the launcher to pass the message on, and for rank 0 to give its own
+        os.kill(os.getpid(), getattr(signal, "SIGKILL", signal.SIGTERM))
+
+    if _among_others():
+        sys.excepthook = die
 
 
 def is_root() -> bool:
@@ -105,28 +126,20 @@ def _from_rank(error: BaseException, rank: int) -> BaseException:
 
 @functools.cache
 def world() -> Ranks:
-    launched = _from_launcher(_SIZE_VARIABLES, 0)
-    if launched == 1 or (launched == 0 and _from_launcher(_RANK_VARIABLES, -1) < 0):
+    if not _among_others():
         return Ranks()
+    launched = _from_launcher(_SIZE_VARIABLES, 0)
     try:
         from mpi4py import MPI
     except (ImportError, RuntimeError) as error:
         raise InputError(
             f"this was started by mpiexec, but mpi4py cannot be loaded ({str(error).splitlines()[0]}), so each "
-            "rank would repeat the whole fit. Install npsa with its extra 'mpi', or run without mpiexec."
+            "rank would repeat the whole fit. Install npsa with its extra 'mpi', or run without mpiexec. "
+            "To run a separate fit on each rank, set NPSA_MPI=0."
         ) from None
     if launched and MPI.COMM_WORLD.size != launched:
         raise InputError(
             f"mpiexec started {launched} ranks, but mpi4py sees {MPI.COMM_WORLD.size}. "
             "Use the mpiexec of the MPI library that mpi4py loads."
         )
-    report = sys.excepthook
-
-    def abort(*exception: Any) -> None:
-        # A rank that died quietly would leave the others waiting for ever.
-        report(*exception)
-        sys.stderr.flush()
-        MPI.COMM_WORLD.Abort(1)
-
-    sys.excepthook = abort
     return Ranks(MPI.COMM_WORLD.Dup(), MPI.COMM_WORLD.Split_type(MPI.COMM_TYPE_SHARED).size)

@@ -148,12 +148,12 @@ def function(data, p):
     return -(data["y"] - p["mu"]) ** 2
 custom = npsa.CustomLikelihood(function, ranges={"mu": (0, 4)})
 for attempt in range(2):
-    assert not (second and where == "script" and attempt), "rank 1 is unwell"
+    assert not (second and where == ("before", "between")[attempt]), "rank 1 is unwell"
     npsa.fit("rank 1 is unwell" if second and where == "reading" else table + (second and where == "data"), custom)
 """
 
 
-@pytest.mark.parametrize("where", ["likelihood", "reading", "script", "data"])
+@pytest.mark.parametrize("where", ["likelihood", "reading", "before", "between", "data"])
 def test_an_error_on_one_rank_ends_all_with_its_message(where):
     finished = on_two_ranks("-c", f"where = {where!r}{FAULTY}")
     assert finished.returncode != 0

@@ -118,7 +118,7 @@ def test_the_figure_shows_the_predictions(result):
     assert np.array_equal(population.collections[0].get_offsets(), measured[["pop_median", "obs"]])
     assert np.array_equal(individual.collections[0].get_offsets(), measured[["post_median", "obs"]])
     r2 = linregress(measured.post_median, measured.obs).rvalue ** 2
-    assert f"R² {r2:.3f}" in individual.get_legend().get_title().get_text()
+    assert f"R² {r2:.3f}" in individual.get_xlabel()
     pyplot.close(population.figure)
 
 
