@@ -25,7 +25,7 @@ METHODS: dict[str, Any] = {
     "NPSA 2": npsa.NPSA(rt=0.5, choice=2),
     "NPAG": npsa.NPAG(),
 }
-SUBJECTS = {"example2": (10, 30, 100), "example3": (10, 30, 100), "example4": (10, 20, 50)}
+SUBJECTS = {"example2": (10, 30, 90), "example3": (12, 25, 50), "example4": (6, 12, 25)}
 Runs = dict[tuple[str, int, str], npsa.Result]
 
 
