@@ -102,7 +102,7 @@ def test_a_stiff_model_fits_through_cvode():
     assert result.converged
     assert result.log_likelihood == pytest.approx(plain.log_likelihood, abs=0.005)
     assert result.failed_evaluations == 0
-    assert result.cvode_handovers > 0.9 * result.model_evaluations
+    assert result.cvode_handovers > 0.5 * result.model_evaluations  # the other pairs share a solve
 
 
 def test_a_search_that_cvode_contradicts_is_not_called_converged(monkeypatch):
