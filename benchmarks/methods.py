@@ -1,30 +1,32 @@
-"""How far each published method ends below the maximum, and whether its bound covers that. One core a fit."""
+"""How far each published method ends below the maximum, and whether its bound covers that.
+
+python -m benchmarks.methods [PROBLEM...]; each fit has one core.
+"""
 
 import os
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 from benchmarks.common import fit, print_table, require_reference
 
 METHODS = ["npsa", "npsa --choice 2", "osat", "npag"]
-# At their defaults these take half an hour each where no two subjects share a solve.
+# At their defaults these take up to hours where no two subjects share a solve.
 SHORTENED = [
-    "npsa --rt 0.5 --nt 1",
-    "npsa --choice 2 --rt 0.5 --nt 1",
-    "osat --rt 0.5",
-    "npag --grid-points 40009 --max-cycles 100",
+    "npsa --t0 1 --nt 1 --max-cycles 3",
+    "osat --rt 0.5 --nt 2 --max-cycles 25",
+    "npag --grid-points 10007 --max-cycles 25",
 ]
 PROBLEMS = [
     ("voriconazole", "observation", METHODS),
     ("rifapentine", "observation", METHODS),
-    ("voriconazole_varied", "prediction", SHORTENED),
-    ("voriconazole", "prediction", SHORTENED),
     ("bimodal_ke", "observation", METHODS),
+    ("voriconazole_varied", "prediction", SHORTENED),
     ("theophylline", "observation", ["npag"]),
     ("phenobarbital", "observation", ["npag"]),
 ]
 
 
-def main() -> None:
+def main(*chosen: str) -> None:
     require_reference()
     with ThreadPoolExecutor(os.cpu_count()) as pool:
         fits = {
@@ -32,6 +34,7 @@ def main() -> None:
                 fit, problem, "--sd-from", sd_from, "--threads", "1", "--method", *method.split()
             )
             for problem, sd_from, methods in PROBLEMS
+            if problem in chosen or not chosen
             for method in ("hybrid", *methods)
         }
 
@@ -46,4 +49,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    main(*sys.argv[1:])

@@ -1,4 +1,4 @@
-"""Each method on one and on two MPI ranks, with one thread a rank, on voriconazole_varied.
+"""Fits on one and on two MPI ranks, with one thread a rank, on voriconazole_varied.
 
 It also weighs a batch's messages against its computing, to estimate how far that scales.
 """
@@ -17,7 +17,7 @@ from npsa.api import make_problem
 from npsa.likelihood.ranks import world
 
 # The first cycles cost what later ones do, so a few are enough.
-METHODS = ["hybrid", "osat --max-cycles 12", "npsa --nt 1 --max-cycles 4", "npag --grid-points 10007 --max-cycles 25"]
+METHODS = ["hybrid", "npsa --ns 10 --nt 1 --max-cycles 3", "osat --max-cycles 6"]
 FILES = [REFERENCE / "voriconazole_varied" / name for name in ("data.csv", "model.txt")]
 
 

@@ -1,6 +1,7 @@
 """Redraws the comparisons of Chen et al. (2023) from our runs: python -m benchmarks.paper [DIR]
 
-Each fit has one core. Annealing cools by Rt = 0.5, the fastest schedule that the paper uses.
+Each fit has one core. Annealing cools by Rt = 0.5, the paper's fastest schedule, for at most 30 temperatures.
+NPAG has Pmetrics' limit of 100 cycles.
 """
 
 import sys
@@ -18,14 +19,15 @@ from datasets.simulate import EXAMPLES
 from npsa.comparison_plots import draw_likelihood, draw_support
 from npsa.plots import COLOURS, png
 
+SCHEDULE: dict[str, Any] = {"rt": 0.5, "max_cycles": 30}
 METHODS: dict[str, Any] = {
     "hybrid": npsa.Hybrid(),
-    "OSAT": npsa.OSAT(rt=0.5),
-    "NPSA 3": npsa.NPSA(rt=0.5),
-    "NPSA 2": npsa.NPSA(rt=0.5, choice=2),
-    "NPAG": npsa.NPAG(),
+    "OSAT": npsa.OSAT(**SCHEDULE),
+    "NPSA 3": npsa.NPSA(**SCHEDULE),
+    "NPSA 2": npsa.NPSA(choice=2, **SCHEDULE),
+    "NPAG": npsa.NPAG(max_cycles=100),
 }
-SUBJECTS = {"example2": (10, 30, 90), "example3": (12, 25, 50), "example4": (6, 12, 25)}
+SUBJECTS = {"example2": (10, 25, 60), "example3": (10, 20, 40), "example4": (4, 8, 16)}
 Runs = dict[tuple[str, int, str], npsa.Result]
 
 
