@@ -16,25 +16,26 @@ BEST_KNOWN = {
 }
 
 
+def row(problem: str, sd_from: str, seeds: int, unit: float) -> list[str]:
+    fits = [fit(problem, "--sd-from", sd_from, "--seed", str(seed)) for seed in range(1, seeds + 1)]
+    reached, seconds = sorted(f["log_likelihood"] for f in fits), min(f["seconds"] for f in fits)
+    return [
+        f"{problem}, SD from the {sd_from}",
+        f"{BEST_KNOWN[problem, sd_from]:.4f}",
+        f"{reached[0]:.4f} to {reached[-1]:.4f}",
+        f"{max(f['d_bound'] for f in fits):.4f}",
+        f"{seconds:.1f}",
+        f"{seconds / unit:,.0f}",
+        f"{max(f['megabytes'] for f in fits):.0f}",
+    ]
+
+
 def main(seeds: int = 3) -> None:
     require_reference()
-    unit, rows = yardstick(), []
+    unit = yardstick()
     print(f"One yardstick is {unit * 1e3:.2f} ms.\n")
-    for (problem, sd_from), best in BEST_KNOWN.items():
-        fits = [fit(problem, "--sd-from", sd_from, "--seed", str(seed)) for seed in range(1, seeds + 1)]
-        reached, seconds = sorted(f["log_likelihood"] for f in fits), min(f["seconds"] for f in fits)
-        rows.append(
-            [
-                f"{problem}, SD from the {sd_from}",
-                f"{best:.4f}",
-                f"{reached[0]:.4f} to {reached[-1]:.4f}",
-                f"{max(f['d_bound'] for f in fits):.4f}",
-                f"{seconds:.1f}",
-                f"{seconds / unit:,.0f}",
-                f"{max(f['megabytes'] for f in fits):.0f}",
-            ]
-        )
-    print_table(["Problem", "Best known", "Reached", "Largest bound", "Seconds", "Yardsticks", "Peak MB"], rows)
+    header = ["Problem", "Best known", "Reached", "Largest bound", "Seconds", "Yardsticks", "Peak MB"]
+    print_table(header, (row(*problem, seeds, unit) for problem in BEST_KNOWN))
 
 
 if __name__ == "__main__":
