@@ -46,7 +46,7 @@ def fit(problem: str, *flags: str, ranks: int = 1) -> dict[str, Any]:
 
 def search_seconds(method: str, trace: list[dict[str, Any]]) -> float:
     """Up to the last cycle but one, and so without the closing bound. Hybrid's bound is part of its search."""
-    return float(trace[-1 if method == "hybrid" else -2]["seconds"])
+    return float(trace[-1 if method == "hybrid" else -2 :][0]["seconds"])
 
 
 def print_table(header: list[str], rows: Iterable[list[str]]) -> None:
