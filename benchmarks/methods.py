@@ -1,6 +1,6 @@
 """How far each published method ends below the maximum, and whether its bound covers that.
 
-python -m benchmarks.methods [PROBLEM...]; each fit has one core.
+python -m benchmarks.methods [PROBLEM[:SD_FROM]...]; each fit has one core.
 """
 
 import os
@@ -20,6 +20,7 @@ PROBLEMS = [
     ("voriconazole", "observation", METHODS),
     ("rifapentine", "observation", METHODS),
     ("bimodal_ke", "observation", METHODS),
+    ("voriconazole", "prediction", SHORTENED),
     ("voriconazole_varied", "prediction", SHORTENED),
     ("theophylline", "observation", ["npag"]),
     ("phenobarbital", "observation", ["npag"]),
@@ -34,7 +35,7 @@ def main(*chosen: str) -> None:
                 fit, problem, "--sd-from", sd_from, "--threads", "1", "--method", *method.split()
             )
             for problem, sd_from, methods in PROBLEMS
-            if problem in chosen or not chosen
+            if not chosen or problem in chosen or f"{problem}:{sd_from}" in chosen
             for method in ("hybrid", *methods)
         }
 
