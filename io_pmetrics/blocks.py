@@ -5,8 +5,9 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from pkmodels.errors import InputError, located
+from pkmodels.errors import Faults, InputError, listing, located, shortened, suggestion
 
+MAX_CHARACTERS, MAX_STATEMENTS = 500_000, 3000
 _PREFIXES = ("pri", "cov", "sec", "bol", "ini", "lag", "dif", "eqn", "out", "err", "ext")
 _HEADERS = "#Pri, #Cov, #Sec, #Bol, #Ini, #F, #Lag, #Dif, #Out and #Err"
 
@@ -17,6 +18,10 @@ class Line:
     number: int
     text: str
 
+    @property
+    def shown(self) -> str:
+        return f"'{shortened(self.text)}'"
+
     def locate(self, message: str) -> str:
         return located(message, self.source, self.number)
 
@@ -24,42 +29,75 @@ class Line:
         return InputError(self.locate(message))
 
     @contextlib.contextmanager
-    def blamed(self) -> Iterator[None]:
-        """Give this line's place to an error raised by code that does not know it."""
+    def blamed(self, faults: Faults) -> Iterator[None]:
+        """Note, with this line's place, an error raised by code that does not know it."""
         try:
             yield
         except InputError as error:
-            raise self.error(str(error)) from None
+            faults.add(self.error(str(error)))
 
 
 def split_blocks(text: str, source: str) -> tuple[dict[str, list[Line]], list[str]]:
     """The lines that are not blank or comments, by block prefix; and notes."""
+    if len(text) > MAX_CHARACTERS:
+        raise InputError(located(f"is over a model file's limit of {MAX_CHARACTERS:,} characters.", source))
     blocks: dict[str, list[Line]] = {}
-    current, notes = None, []
+    above: list[Line] = []
+    name, current, notes, faults = "", above, [], Faults()
     for number, written in enumerate(text.split("\n"), start=1):
-        line = Line(source, number, written.strip())
-        if re.match(r"C\s+=\s*[\w(.+-]", written):
+        line = Line(source, number, _unpacked(written))
+        if re.match(r"C\s+(=\s*[\w(.+-]|[,;]\s*[\d.+-])", written):
             notes.append(line.locate("a line that starts with 'C ' is a comment. Indent it to assign C."))
-        if not line.text or line.text.startswith("!") or re.match(r"C(\s|$)", written):
+        if not line.text or re.match(r"C(\s|$)", written) or _is_comment(line.text, name):
             continue
-        if line.text.startswith("#"):
-            name = _block_name(line)
-            if name in blocks:
-                raise line.error(f"this is a second {line.text} block. Join the two.")
-            current = blocks[name] = []
-        elif current is None:
+        if not line.text.startswith("#"):
+            current.append(line)
+            continue
+        current = []
+        with faults.noted():
+            if (name := _block_name(line)) in blocks:
+                raise line.error(f"this is a second {shortened(line.text)} block. Join the two.")
+            blocks[name] = current
+    _check_blocks(blocks, above, source, faults)
+    faults.raise_any()
+    if above:
+        notes.append(
+            located(f"the title above the first block was skipped (line {listing(t.number for t in above)}).", source)
+        )
+    return blocks, notes
+
+
+def _unpacked(written: str) -> str:
+    """Without the padding, empty cells and quotes that a spreadsheet adds."""
+    text = written.strip().rstrip(",; \t")
+    return text.replace('"', "").strip() if text.startswith('"') and text.count('"') % 2 == 0 else text
+
+
+def _is_comment(text: str, block: str) -> bool:
+    """An indented or small C starts one too, where the line could not be about a variable named C."""
+    if block != "cov" and text.lower() == "c":
+        return True
+    if block == "pri" and re.fullmatch(r"(?i)c(\s+[\d.,+\-ed]+){1,2}\s*!?", text):
+        return False
+    return text.startswith("!") or bool(re.match(r"(?i)c\s+([^=,;!\s]|=[=-]{2})", text))
+
+
+def _check_blocks(blocks: dict[str, list[Line]], above: list[Line], source: str, faults: Faults) -> None:
+    if not blocks and not above and not faults:
+        raise InputError(located("is empty. `npsa models` prints files to start from.", source))
+    for line in above:
+        if "pri" not in blocks or re.search(r"^\w+(\s*[(\[]\d+[)\]])?\s*=|^\w+\s*[,;]\s*[\d.]", line.text):
             raise line.error(
-                f"'{line.text[:60]}' stands before any block. A model file starts with a header such as #Pri, "
+                f"{line.shown} stands before any block. A model file starts with a header such as #Pri, "
                 "and a comment with 'C '."
             )
-        else:
-            current.append(line)
+    if sum(map(len, blocks.values())) > MAX_STATEMENTS:
+        raise InputError(located(f"is over a model file's limit of {MAX_STATEMENTS:,} statements.", source))
     if blocks.get("ext"):
-        raise blocks["ext"][0].error("#Ext holds Fortran subroutines, which cannot be run. Use #Sec instead.")
+        faults.add(blocks["ext"][0].error("#Ext holds Fortran subroutines, which cannot be run. Use #Sec instead."))
     for name in ("pri", "out", "err"):
         if not blocks.get(name):
-            raise InputError(located(f"the #{name.title()} block is missing or empty. Add it.", source))
-    return blocks, notes
+            faults.add(InputError(located(f"the #{name.title()} block is missing or empty. Add it.", source)))
 
 
 def _block_name(line: Line) -> str:
@@ -67,5 +105,7 @@ def _block_name(line: Line) -> str:
     if re.fullmatch(r"f|fa|fa?\s.*|fraction.*", word):
         return "f"
     if not word.startswith(_PREFIXES):
-        raise line.error(f"'{line.text[:60]}' is not one of {_HEADERS}. A comment starts with 'C ', not '#'.")
+        raise line.error(
+            f"{line.shown} is not one of {_HEADERS}. A comment starts with 'C ', not '#'.{suggestion(word, _PREFIXES)}"
+        )
     return "dif" if word.startswith("eqn") else word[:3]

@@ -1,14 +1,14 @@
 """Follows a block's statements in order, and gives what each name and element ends up as."""
 
-from collections.abc import Mapping
+import re
 from dataclasses import dataclass, field
 from typing import cast
 
 from io_pmetrics.blocks import Line
 from io_pmetrics.formulae import divides_integers, evaluate, subscript
-from io_pmetrics.syntax import Syntax, parse_statement
-from pkmodels.errors import InputError
-from pkmodels.expressions import NAN, ONE, ZERO, Expr, apply, symbol, walk, where
+from io_pmetrics.syntax import MAX_NESTING, Syntax, parse_statement
+from pkmodels.errors import Faults, InputError
+from pkmodels.expressions import NAN, ONE, ZERO, Expr, apply, symbol, where
 from pkmodels.model import amount, rate
 
 
@@ -26,9 +26,10 @@ _READABLE = {
 
 @dataclass
 class _Branch:
-    """An open IF: `active` is where its present arm runs, and `taken` where any arm so far has."""
+    """An open IF: where it is reached (`outer`), where its present arm would run, and where any arm so far has."""
 
     line: Line
+    outer: Expr
     active: Expr
     taken: Expr
 
@@ -37,10 +38,12 @@ class _Branch:
 class CodeBlock:
     """`arrays` are the names of the one array that this block assigns, and `default` is an unassigned element.
 
-    `undefined` is true where a condition tests a variable that no branch has assigned.
+    `undefined` is true where a condition tests a variable that no branch has assigned, and `partial`
+    names the variables for which that can happen.
     """
 
     variables: dict[str, Expr]
+    partial: set[str]
     arrays: tuple[str, ...] = ()
     default: Expr = NAN
     undefined: Expr = ZERO
@@ -50,39 +53,46 @@ class CodeBlock:
     _open: list[_Branch] = field(default_factory=list)
 
     def _run(self, line: Line) -> None:
-        statement = parse_statement(line.text.removeprefix("&").partition("!")[0].strip())
+        statement = parse_statement(re.split(r"!(?!=)", line.text.removeprefix("&"))[0].strip())
+        if len(self._open) > MAX_NESTING:
+            raise InputError(f"this is over the limit of {MAX_NESTING} nested IF blocks. Join their conditions.")
         if divides_integers(statement):
             self.notes.append(line.locate("whole numbers are divided exactly here; Pmetrics 2 would truncate."))
         kind, parts = statement.data, cast(list[Syntax], statement.children)
         if kind == "assignment":
-            self._assign(line, statement, self._active(self._open))
+            self._assign(line, statement, self._active)
         elif kind == "guarded":
-            self._assign(line, parts[1], self._active(self._open) & self._condition(parts[0], self._active(self._open)))
+            self._assign(line, parts[1], self._active & self._condition(parts[0], self._active))
         elif kind == "if_then":
-            condition = self._condition(parts[0], self._active(self._open))
-            self._open.append(_Branch(line, condition, condition))
+            condition = self._condition(parts[0], self._active)
+            self._open.append(_Branch(line, self._active, condition, condition))
         elif not self._open or (kind != "end_if" and self._open[-1].taken is ONE):
-            raise InputError(f"'{line.text}' has no open IF ... THEN to belong to.")
+            raise InputError(f"{line.shown} has no open IF ... THEN to belong to.")
         elif kind == "end_if":
             self._open.pop()
         elif kind == "else":
             self._open[-1].active, self._open[-1].taken = ~self._open[-1].taken, ONE
         else:
             branch = self._open[-1]
-            condition = self._condition(parts[0], self._active(self._open[:-1]) & ~branch.taken)
+            condition = self._condition(parts[0], branch.outer & ~branch.taken)
             branch.active, branch.taken = ~branch.taken & condition, branch.taken | condition
 
-    @staticmethod
-    def _active(branches: list[_Branch]) -> Expr:
-        condition = ONE
-        for branch in branches:
-            condition &= branch.active
-        return condition
+    def _stand_in(self, line: Line) -> None:
+        """Give a faulty line its apparent effect, so that later lines are not blamed for it."""
+        text = line.text.lower().partition("!")[0].strip()
+        if re.match(r"&?\s*if\b.*\bthen$", text):
+            self._open.append(_Branch(line, self._active, NAN, NAN))
+        elif target := re.match(r"&?\s*([a-z]\w*)\s*=", text):
+            self.variables.setdefault(target[1], NAN)
+
+    @property
+    def _active(self) -> Expr:
+        return self._open[-1].outer & self._open[-1].active if self._open else ONE
 
     def _condition(self, formula: Syntax, reached: Expr) -> Expr:
-        for use in formula.iter_subtrees():
-            if use.data == "variable" and NAN in walk([value := self._value(use)]):
-                self.undefined |= reached & apply("ne", value, value)
+        for name in _names_in(formula):
+            if name in self.partial:
+                self.undefined |= reached & apply("ne", self.variables[name], self.variables[name])
         return self._value(formula)
 
     def _value(self, formula: Syntax) -> Expr:
@@ -100,6 +110,8 @@ class CodeBlock:
             name = str(target.children[0])
             if name == "t":
                 raise InputError("T is the time, and cannot be assigned. Choose another name.")
+            if (condition is not ONE and name not in self.variables) or not self.partial.isdisjoint(_names_in(formula)):
+                self.partial.add(name)
             # Where no branch assigns a variable it is NaN, so that using it there fails.
             self.variables[name] = where(condition, value, self.variables.get(name, NAN))
             return
@@ -109,6 +121,10 @@ class CodeBlock:
             raise InputError(f"{name.upper()}({index + 1}) cannot be assigned in this block, only {allowed}.")
         self.elements[index] = where(condition, value, self.elements.get(index, self.default))
         self.lines[index] = line
+
+
+def _names_in(formula: Syntax) -> list[str]:
+    return [str(node.children[0]) for node in formula.iter_subtrees() if node.data == "variable"]
 
 
 # block: (the array that it assigns, under each of its names; an unassigned element's value)
@@ -123,15 +139,18 @@ _ASSIGNS: dict[str, tuple[tuple[str, ...], Expr]] = {
 }
 
 
-def run_block(name: str, lines: list[Line], variables: Mapping[str, Expr]) -> CodeBlock:
-    block = CodeBlock(dict(variables), *_ASSIGNS[name])
+def run_block(name: str, lines: list[Line], before: CodeBlock, faults: Faults) -> CodeBlock:
+    """The block starts with the variables that `before` ended with."""
+    block, known = CodeBlock(dict(before.variables), set(before.partial), *_ASSIGNS[name]), len(faults)
     for line in lines:
-        with line.blamed():
+        count = len(faults)
+        with line.blamed(faults):
             block._run(line)
-    if block._open:
-        raise block._open[-1].line.error("this IF ... THEN is never closed. Add END IF.")
-    if lines and block.arrays and not block.elements:
-        raise lines[-1].error(
-            f"this block assigns no {block.arrays[0].upper()}(i), so it would do nothing. Add the index."
-        )
+        if len(faults) > count:
+            block._stand_in(line)
+    for branch in block._open[-1:]:
+        faults.add(branch.line.error("this IF ... THEN is never closed. Add END IF."))
+    if lines and block.arrays and not block.elements and len(faults) == known:
+        array = block.arrays[0].upper()
+        faults.add(lines[-1].error(f"this block assigns no {array}(i), so it would do nothing. Add the index."))
     return block

@@ -9,16 +9,9 @@ from typing import Any
 from lark import Token, Tree
 
 from io_pmetrics.syntax import Syntax
-from pkmodels.errors import InputError, suggestion
-from pkmodels.expressions import FUNCTIONS, Expr, apply, constant, where
-
-MAX_INDEX = 100
-"""The most compartments, inputs or outputs."""
-
-
-def _extreme(beats: Callable[[Expr, Expr], Expr], *values: Expr) -> Expr:
-    # NaN wins, so that MAX(0, LOG(-1)) fails rather than giving 0.
-    return functools.reduce(lambda a, b: where(beats(a, b) | apply("ne", a, a), a, b), values)
+from pkmodels.errors import InputError, shortened, suggestion
+from pkmodels.expressions import FUNCTIONS, Expr, apply, constant, maximum, minimum, where
+from pkmodels.model import MAX_INDEX
 
 
 def _truncated(x: Expr) -> Expr:
@@ -29,6 +22,10 @@ def _rounded(x: Expr) -> Expr:
     return _truncated(x + where(x < 0, -0.5, 0.5))
 
 
+def _angle(y: Expr, x: Expr) -> Expr:
+    return apply("atan", y / x) + where(x < 0, where(y < 0, -math.pi, math.pi), 0)
+
+
 # name: (number of arguments, or None for two or more; meaning)
 _GENERIC: dict[str, tuple[int | None, Callable[..., Expr]]] = {
     **{name: (1, functools.partial(apply, name)) for name in FUNCTIONS},
@@ -36,16 +33,24 @@ _GENERIC: dict[str, tuple[int | None, Callable[..., Expr]]] = {
     "log10": (1, lambda x: apply("log", x) / math.log(10)),
     "log2": (1, lambda x: apply("log", x) / math.log(2)),
     "ceiling": (1, lambda x: -apply("floor", -x)),
-    **dict.fromkeys(("int", "aint"), (1, _truncated)),
-    **dict.fromkeys(("nint", "anint"), (1, _rounded)),
-    **dict.fromkeys(("dble", "real", "float"), (1, lambda x: x)),
+    **dict.fromkeys(("int", "aint", "idint", "ifix"), (1, _truncated)),
+    **dict.fromkeys(("nint", "anint", "idnint"), (1, _rounded)),
+    **dict.fromkeys(("dble", "real", "float", "sngl"), (1, lambda x: x)),
+    "gamma": (1, functools.partial(apply, "tgamma")),
+    **dict.fromkeys(("log_gamma", "lgama"), (1, functools.partial(apply, "lgamma"))),
     "mod": (2, lambda a, b: a - b * _truncated(a / b)),
+    "modulo": (2, lambda a, b: a - b * apply("floor", a / b)),
     "sign": (2, lambda a, b: where(b < 0, -abs(a), abs(a))),
-    **dict.fromkeys(("max", "max1"), (None, functools.partial(_extreme, operator.gt))),
-    **dict.fromkeys(("min", "min1"), (None, functools.partial(_extreme, operator.lt))),
+    "dim": (2, lambda a, b: maximum(a - b, constant(0))),
+    "atan2": (2, _angle),
+    "hypot": (2, lambda a, b: apply("sqrt", a * a + b * b)),
+    "merge": (3, lambda a, b, condition: where(condition, a, b)),
+    **dict.fromkeys(("max", "max0", "max1"), (None, maximum)),
+    **dict.fromkeys(("min", "min0", "min1"), (None, minimum)),
 }
 _FUNCTIONS = {f"d{name}": meaning for name, meaning in _GENERIC.items()} | _GENERIC
-_FUNCTIONS |= {f"a{name}": _GENERIC[name] for name in ("log", "log10", "mod", "max1", "min1")}
+_FUNCTIONS |= {f"a{name}": _GENERIC[name] for name in ("log", "log10", "lgama", "mod", "max0", "min0", "max1", "min1")}
+_FUNCTIONS |= {f"i{name}": _GENERIC[name] for name in ("abs", "sign", "dim")}
 del _FUNCTIONS["max1"], _FUNCTIONS["min1"]  # Fortran's give integers
 
 _OPERATIONS: dict[str, Callable[..., Expr]] = {
@@ -58,6 +63,9 @@ _OPERATIONS: dict[str, Callable[..., Expr]] = {
     "and": operator.and_,
     "or": operator.or_,
     "not": operator.invert,
+    "same": lambda a, b: apply("eq", ~a, ~b),
+    "differ": lambda a, b: apply("ne", ~a, ~b),
+    "truth": lambda word: constant(word == ".true."),
 }
 _RELATIONS: dict[str, Callable[[Expr, Expr], Expr]] = {
     **dict.fromkeys((".lt.", "<"), operator.lt),
@@ -65,7 +73,7 @@ _RELATIONS: dict[str, Callable[[Expr, Expr], Expr]] = {
     **dict.fromkeys((".gt.", ">"), operator.gt),
     **dict.fromkeys((".ge.", ">="), operator.ge),
     **dict.fromkeys((".eq.", "=="), functools.partial(apply, "eq")),
-    **dict.fromkeys((".ne.", "/="), functools.partial(apply, "ne")),
+    **dict.fromkeys((".ne.", "/=", "!="), functools.partial(apply, "ne")),
 }
 
 
@@ -95,7 +103,7 @@ def number(text: str) -> float:
     except ValueError:
         value = math.nan
     if not math.isfinite(value) or "_" in text:
-        raise InputError(f"'{text}' is not a number. Write it like 0.5, 2 or 1E-3.")
+        raise InputError(f"'{shortened(text)}' is not a number. Write it like 0.5, 2 or 1E-3.")
     return value
 
 
@@ -105,8 +113,8 @@ def subscript(node: Syntax) -> tuple[str, int]:
     digits = _digits(indices[0]) if len(indices) == 1 else ""
     if not (0 < len(digits) < 10 and 1 <= int(digits) <= MAX_INDEX):
         raise InputError(
-            f"{str(name).upper()} is not a known function, and an index must be a plain whole number from 1 to "
-            f"{MAX_INDEX}.{suggestion(str(name), _FUNCTIONS)}"
+            f"{shortened(str(name)).upper()} is not a known function, and an index must be a plain whole number "
+            f"from 1 to {MAX_INDEX}.{suggestion(str(name), _FUNCTIONS)}"
         )
     return str(name), int(digits) - 1
 
@@ -128,7 +136,7 @@ def _variable(name: str, variables: Mapping[str, Expr]) -> Expr:
         return variables[name]
     hint = " A line that starts with 'C ' is a comment: indent it to assign C." if name == "c" else ""
     raise InputError(
-        f"'{name}' is not a parameter, a covariate listed in #Cov, or a variable assigned before this line."
+        f"'{shortened(name)}' is not a parameter, a covariate listed in #Cov, or a variable assigned before this line."
         f"{hint or suggestion(name, variables)}"
     )
 

@@ -1,55 +1,62 @@
 """Reads a Pmetrics model file into the symbolic description."""
 
-import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
+from dataclasses import replace
 
+from io_pmetrics.algebraic import algebraic_notes, algebraic_system, structure_line
 from io_pmetrics.blocks import Line, split_blocks
 from io_pmetrics.code_block import CodeBlock, bolus_marker, run_block
 from io_pmetrics.declarations import read_declarations, read_error_model
 from io_pmetrics.text import decode
-from pkmodels.compartments import Compartments
-from pkmodels.errors import InputError, located
-from pkmodels.expressions import NAN, ZERO, Expr, indices, where
-from pkmodels.model import Model, amount, rate
+from pkmodels.errors import Faults, InputError, located
+from pkmodels.expressions import NAN, ZERO, Expr, indices, substitute, walk, where
+from pkmodels.model import MAX_OPERATIONS, TIME, Model, amount, rate
 
 _KINDS = {"amount": "an amount X(i)", "rate": "an infusion rate", "bolus": "a bolus marker B(i)"}
 
 
 def parse_model(content: bytes, source: str) -> Model:
+    """Raises InputError with every faulty line; or, if each line can be read, with what is wrong between them."""
     text, notes = decode(content, source)
     blocks, block_notes = split_blocks(text, source)
-    if blocks.get("dif") and blocks["dif"][0].text.lower().startswith("{algebraic"):
-        del blocks["dif"]
-    declared = read_declarations(blocks["pri"], blocks.get("cov", []))
-    secondary = run_block("sec", blocks.get("sec", []), declared.variables)
+    named, faults = structure_line(blocks), Faults()
+    declared = read_declarations(blocks["pri"], blocks.get("cov", []), faults)
+    secondary = run_block("sec", blocks.get("sec", []), CodeBlock(declared.variables, set()), faults)
     code = {
-        name: run_block(name, blocks.get(name, []), secondary.variables)
+        name: run_block(name, blocks.get(name, []), secondary, faults)
         for name in ("bol", "ini", "f", "lag", "dif", "out")
     }
+    error = read_error_model(blocks["err"], 0 if faults else max(code["out"].elements) + 1, faults)
+    faults.raise_any()
+    if len(walk(value for block in code.values() for value in block.elements.values())) > MAX_OPERATIONS:
+        raise InputError(located(f"the model is over the limit of {MAX_OPERATIONS:,} operations. Simplify it.", source))
     for name in ("ini", "f", "lag"):
         _refuse(code[name], *_KINDS)
-    _refuse(code["out"], "bolus")
 
-    routes = _routes(code["bol"])
-    compartments = None
-    if blocks.get("dif"):
+    routes, outputs, compartments = _routes(code["bol"]), _numbered(code["out"], blocks["out"]), None
+    explicit = not blocks.get("dif") and not named and "ke" not in secondary.variables
+    if explicit:
+        derivatives, outputs = _explicit(code, outputs)
+    elif blocks.get("dif"):
         _take_markers(code["dif"], routes)
         derivatives = _numbered(code["dif"], blocks["dif"])
     else:
-        compartments = _algebraic(secondary.variables, source)
-        notes += [located(note, source) for note in _algebraic_notes(secondary.variables)]
+        compartments = algebraic_system(secondary.variables, named, source)
+        notes += [] if named else [located(note, source) for note in algebraic_notes(secondary.variables)]
         derivatives = compartments.derivatives([amount(k) for k in range(compartments.size)], rate(0))
+    if not explicit:
+        _refuse(code["out"], "bolus")
     _check_compartments(code, routes, len(derivatives))
-    outputs = _numbered(code["out"], blocks["out"])
     for block in (secondary, *code.values()):
-        if block.undefined is not ZERO and not indices([block.undefined], "bolus"):
+        checkable = max(indices([block.undefined], "amount"), default=0) < len(derivatives)
+        if block.undefined is not ZERO and checkable and not indices([block.undefined], "bolus"):
             outputs = [where(block.undefined, NAN, output) for output in outputs]
     notes += block_notes + [note for block in (secondary, *code.values()) for note in block.notes]
     return Model(
         parameters=tuple(declared.parameters),
         derivatives=tuple(derivatives),
         outputs=tuple(outputs),
-        error=read_error_model(blocks["err"], len(outputs)),
+        error=error,
         fixed_effects=tuple(declared.fixed_effects),
         covariates=tuple(declared.covariates),
         compartments=compartments,
@@ -57,10 +64,26 @@ def parse_model(content: bytes, source: str) -> Model:
         lag=code["lag"].elements,
         bioavailability=code["f"].elements,
         bolus_compartments=routes,
+        explicit=explicit,
         source=source,
         notes=tuple(notes),
         text=text,
     )
+
+
+def _explicit(code: dict[str, CodeBlock], outputs: list[Expr]) -> tuple[list[Expr], list[Expr]]:
+    """Formulae alone. B(i) becomes the amount in a compartment that holds input i's dose and never changes."""
+    moving = [k for k, output in enumerate(outputs) if indices([output], "amount") or indices([output], "rate")]
+    lines = [code["out"].lines[k] for k in moving]
+    if lines := lines + [line for name in ("bol", "ini", "lag") for line in code[name].lines.values()]:
+        raise lines[0].error(
+            "this needs compartments, but there are no equations in #Dif, and no Ke to choose an algebraic model. "
+            "Write the equations, or define Ke in #Pri or #Sec (such as Ke = CL/V)."
+        )
+    inputs = range(max(indices(outputs, "bolus"), default=0) + 1)
+    shares = {input: substitute([share], {TIME: ZERO})[0] for input, share in code["f"].elements.items()}
+    code["f"] = replace(code["f"], elements=shares)
+    return [ZERO for _ in inputs], substitute(outputs, {bolus_marker(k): amount(k) for k in inputs})
 
 
 def _refuse(block: CodeBlock, *kinds: str) -> None:
@@ -118,34 +141,6 @@ def _without_term(expression: Expr, term: Expr) -> Expr:
     for op, other in reversed(rest):
         result = result + other if op == "add" else result - other
     return result
-
-
-def _algebraic(variables: Mapping[str, Expr], source: str) -> Compartments:
-    """Without equations, the names that are defined choose the structure."""
-    if "ke" not in variables:
-        raise InputError(
-            located(
-                "there are no equations in #Dif, and no Ke to choose an algebraic model. "
-                "Write the equations, or define Ke in #Pri or #Sec (such as Ke = CL/V).",
-                source,
-            )
-        )
-    exchange = None
-    if "kcp" in variables or "kpc" in variables:
-        exchange = variables.get("kcp", ZERO), variables.get("kpc", ZERO)
-    system = Compartments(variables["ke"], variables.get("ka"), exchange)
-    constants = system.rate_constants.values()
-    if indices(constants, "bolus") or max(indices(constants, "amount"), default=0) >= system.size:
-        raise InputError(located("a rate constant uses B(i), or an X(i) that the model lacks.", source))
-    return system
-
-
-def _algebraic_notes(variables: Mapping[str, Expr]) -> Iterator[str]:
-    if variables.get("ka") is ZERO:
-        yield "Ka is 0, so X(1) is a depot that never empties. Pmetrics 2 would drop the depot: remove Ka for that."
-    exchange = [name for name in variables if re.fullmatch(r"k(12|21|23|32)|q", name)]
-    if exchange and not {"kcp", "kpc"} & set(variables):
-        yield f"{exchange[0].upper()} gives an algebraic model no peripheral compartment. Only Kcp and Kpc do."
 
 
 def _check_compartments(code: Mapping[str, CodeBlock], routes: Mapping[int, int], size: int) -> None:

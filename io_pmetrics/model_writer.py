@@ -1,61 +1,107 @@
-"""Writes a library model as a Pmetrics model file, so that a run folder can stand alone."""
+"""Writes a model as a Pmetrics model file, so that a run folder can stand alone."""
 
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from itertools import count
 
 from pkmodels.expressions import Expr, walk
-from pkmodels.model import Model
+from pkmodels.model import ErrorModel, Model
 
-_OPERATORS = {"add": (" + ", 1), "sub": (" - ", 1), "mul": ("*", 2), "div": ("/", 2), "pow": ("**", 4)}
-_NEGATION, _ATOM = 1, 5
+# operation: (its sign, how tightly it binds)
+_OPERATORS = {
+    "or": (" .OR. ", 1),
+    "and": (" .AND. ", 2),
+    **{op: (f" {sign} ", 4) for op, sign in (("lt", "<"), ("le", "<="), ("eq", "=="), ("ne", "/="))},
+    **{"add": (" + ", 5), "sub": (" - ", 5), "mul": ("*", 6), "div": ("/", 6), "pow": ("**", 8)},
+}
+_NOT, _RELATION, _NEGATION, _ATOM = 3, 4, 5, 9
+_FORTRAN_NAMES = {"tgamma": "gamma", "lgamma": "log_gamma"}
+_SHORT, _LONG = 20, 100  # a formula is named in #Sec if it is used twice and not short, or if it is long
 
 
 def model_text(model: Model) -> str:
     """The file that the model was read from, or one that reads back as the same model."""
     if model.text is not None:
         return model.text
+    formulae = _Formulae(model)
 
     def assignments(array: str, values: Mapping[int, Expr]) -> list[str]:
-        return [f"{array}({index + 1}) = {_formula(value, model)}" for index, value in values.items()]
+        return [f"{array}({index + 1}) = {formulae[value]}" for index, value in values.items()]
 
-    constants = model.compartments.rate_constants if model.compartments else {}
-    error = model.error
+    routes = {input: place for input, place in model.bolus_compartments.items() if place < len(model.derivatives)}
     blocks = {
-        "Pri": [f"{item.name}, {item.lower!r}, {item.upper!r}" for item in model.parameters],
-        "Cov": [item.name + "!" * item.carry_forward for item in model.covariates],
-        "Sec": [f"{name} = {_formula(value, model)}" for name, value in constants.items() if name not in model.names],
-        "F": assignments("FA", model.bioavailability),
-        "Dif": [] if constants else assignments("XP", dict(enumerate(model.derivatives))),
-        "Out": assignments("Y", dict(enumerate(model.outputs))),
-        "Err": [
-            f"{error.kind[0].upper()}={error.value!r}{'!' * error.fixed}",
-            *(", ".join(map(repr, assay.coefficients)) + "!" * assay.overrides for assay in error.assays),
+        "Pri": [
+            *(f"{item.name}, {item.lower!r}, {item.upper!r}" for item in model.parameters),
+            *(f"{item.name}, {item.start!r}" for item in model.fixed_effects),
         ],
+        "Cov": [item.name + "!" * item.carry_forward for item in model.covariates],
+        "Sec": formulae.statements,
+        "Bol": [f"NBCOMP({input + 1}) = {place + 1}" for input, place in routes.items()],
+        "Ini": assignments("X", model.initial),
+        "F": assignments("FA", model.bioavailability),
+        "Lag": assignments("TLAG", model.lag),
+        # Only a library model has compartments and no text, and its name then stands for its equations.
+        "Eqn": [model.source] if model.compartments else [],
+        "Dif": [] if model.compartments else assignments("XP", dict(enumerate(model.derivatives))),
+        "Out": assignments("Y", dict(enumerate(model.outputs))),
+        "Err": list(_error_lines(model.error)),
     }
-    return "\n".join(f"#{name}\n" + "\n".join(lines) + "\n" for name, lines in blocks.items() if lines)
+    legend = "".join(f"C X({k}) is {name}\n" for k, name in enumerate(model.compartment_names, start=1))
+    return legend + "\n".join(f"#{name}\n" + "\n".join(lines) + "\n" for name, lines in blocks.items() if lines)
 
 
-def _formula(expression: Expr, model: Model) -> str:
-    written: dict[Expr, tuple[str, int]] = {}
+def _error_lines(error: ErrorModel) -> Iterator[str]:
+    for output, assay in enumerate(error.assays):
+        for scale in error.scales[output : output + 1]:
+            yield f"{scale.kind[0].upper()}={scale.value!r}{'!' * scale.fixed}"
+        yield ", ".join(map(repr, assay.coefficients)) + "!" * assay.overrides
 
-    def operand(node: Expr, needed: int) -> str:
-        text, binding = written[node]
+
+class _Formulae:
+    """The text of each of a model's expressions, and the `statements` for #Sec that it relies on."""
+
+    def __init__(self, model: Model) -> None:
+        self._model = model
+        self.statements: list[str] = []
+        self._written: dict[Expr, tuple[str, int]] = {}
+        taken = {item.name for item in model.unknowns} | {item.name for item in model.covariates}
+        self._names = (name for number in count(1) if (name := f"z{number}") not in taken)
+        nodes = walk([e for e in model.expressions if not (model.compartments and e in model.derivatives)])
+        uses = Counter(arg for node in nodes for arg in node.args)
+        for node in nodes:
+            self._written[node] = self._text(node)
+            if len(self[node]) > (_SHORT if uses[node] > 1 else _LONG):
+                self._written[node] = self._named(self[node]), _ATOM
+
+    def __getitem__(self, node: Expr) -> str:
+        return self._written[node][0]
+
+    def _named(self, text: str) -> str:
+        name = next(self._names)
+        self.statements.append(f"{name} = {text}")
+        return name
+
+    def _operand(self, node: Expr, needed: int) -> str:
+        text, binding = self._written[node]
         return text if binding >= needed else f"({text})"
 
-    for node in walk([expression]):
-        if node.op in _OPERATORS:
-            sign, binding = _OPERATORS[node.op]
-            left = operand(node.args[0], binding + (node.op == "pow"))
-            written[node] = left + sign + operand(node.args[1], binding + 1), binding
-        elif node.op == "neg":
-            written[node] = "-" + operand(node.args[0], _ATOM), _NEGATION
-        elif node.op == "constant":
-            written[node] = repr(node.value), _ATOM if node.value >= 0 else _NEGATION
-        elif node.op in ("parameter", "covariate"):
-            written[node] = (
-                (model.parameters if node.op == "parameter" else model.covariates)[node.index].name,
-                _ATOM,
-            )
-        else:
-            array = {"amount": "X", "rate": "RATEIV"}[node.op]
-            written[node] = f"{array}({node.index + 1})", _ATOM
-    return written[expression][0]
+    def _text(self, node: Expr) -> tuple[str, int]:
+        op, args = node.op, node.args
+        if op in _OPERATORS:
+            sign, binding = _OPERATORS[op]
+            left = self._operand(args[0], binding + (op == "pow" or binding == _RELATION))
+            return left + sign + self._operand(args[1], binding + 1), binding
+        if op in ("neg", "not"):
+            sign, binding = ("-", _NEGATION) if op == "neg" else (".NOT. ", _NOT)
+            return sign + self._operand(args[0], _ATOM), binding
+        if op == "where":
+            name = self._named(self[args[2]])
+            self.statements.append(f"&IF ({self[args[0]]}) {name} = {self[args[1]]}")
+            return name, _ATOM
+        if op == "constant":
+            return repr(node.value), _ATOM if node.value >= 0 else _NEGATION
+        if args:
+            return f"{_FORTRAN_NAMES.get(op, op).upper()}({self[args[0]]})", _ATOM
+        if op in ("parameter", "covariate"):
+            return (self._model.unknowns if op == "parameter" else self._model.covariates)[node.index].name, _ATOM
+        return {"time": "T", "amount": f"X({node.index + 1})", "rate": f"RATEIV({node.index + 1})"}[op], _ATOM

@@ -9,7 +9,8 @@ from pkmodels.errors import listing, suggestion
 
 def parse_points(content: bytes, source: str, names: list[str]) -> tuple[Floats, Floats]:
     """The points with columns in the order of `names`, and their weights as given, or equal ones."""
-    table = read_table(content, source)
+    table = read_table(content, source, names)
+    table.faults.raise_any()
     for name in names:
         if name not in table.columns:
             raise table.header_error(

@@ -5,18 +5,24 @@ import io
 import math
 import re
 from collections import Counter
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 
 from io_pmetrics.text import decode
-from pkmodels.errors import InputError, located
+from pkmodels.errors import Faults, InputError, listing, located, shortened
 
-_MISSING = frozenset({"", ".", "na"})
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
+MAX_LINES, MAX_COLUMNS, MAX_CELLS = 2_000_000, 2_000, 50_000_000
+_SEPARATORS = ",;\t|"
+_HEADER_WITHIN = 1000  # lines
+_MISSING = frozenset({"", ".", "na", "n/a", "#n/a", "nan", "null"})
+_NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 _DECIMAL_COMMA = re.compile(r"[+-]?\d*,\d+([eE][+-]?\d+)?", re.ASCII)
-_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}", re.ASCII)
+_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[,.]\d{3}", re.ASCII)
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|REF!|VALUE!|NAME\?|DIV/0!|NUM!|NULL!)")
+_GUARDED = re.compile(r"'+[=+\-@#]")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class Row:
     """The cells that are not missing, by lower-case column name."""
 
@@ -28,9 +34,18 @@ class Row:
     def error(self, message: str) -> InputError:
         return InputError(located(message, self.source, self.line, self.cells.get("id")))
 
+    def shown(self, column: str) -> str:
+        """The start of a message about a cell."""
+        return f"{shortened(column).upper()} is '{shortened(self.cells[column])}'"
+
+    def written(self, value: float) -> str:
+        """A cell that reads as `value` in this row."""
+        return repr(value).replace(".", "," if self.decimal_comma else ".")
+
     def number_or_text(self, column: str) -> float | str:
         text = self.cells[column]
-        if self.decimal_comma and "." in text:
+        # Beside decimal commas, 1.000 may be a thousand. 0.5 can be nothing else.
+        if self.decimal_comma and _THOUSANDS.fullmatch(text) and "." in text:
             return text
         plain = text.replace(",", ".") if self.decimal_comma else text
         return float(plain) if _NUMBER.fullmatch(plain) and math.isfinite(float(plain)) else text
@@ -42,10 +57,12 @@ class Row:
         value = self.number_or_text(column)
         if isinstance(value, str):
             mark = "comma, as elsewhere in this file" if self.decimal_comma else "point"
-            raise self.error(
-                f"{column.upper()} is '{value}', which is not a number. Write a plain number with a decimal "
-                f"{mark}, or '.' if it is missing."
-            )
+            remedy = f"Write a plain number with a decimal {mark}, or '.' if it is missing."
+            if column == "out" and re.match(r"[<>]|[ab]l(oq|q)|bql", value.lower()):
+                remedy = "For a censored sample put the limit in OUT, and bloq or aloq in a column CENS."
+            if column == "time" and ":" in value:
+                remedy = "A clock time needs a DATE column. Without one, give TIME in decimal hours."
+            raise self.error(f"{self.shown(column)}, which is not a number. {remedy}")
         return value
 
     def required(self, column: str) -> float:
@@ -57,90 +74,164 @@ class Row:
     def whole_number(self, column: str) -> int | None:
         value = self.number(column)
         if value is not None and value % 1:
-            raise self.error(f"{column.upper()} is {self.cells[column]}, but must be a whole number.")
+            raise self.error(f"{column.upper()} is {value:g}, but must be a whole number.")
         return None if value is None else int(value)
 
 
 @dataclass(frozen=True)
 class Table:
-    """`marked` holds the columns whose name ended in `!`."""
+    """`marked` holds the columns whose name ended in `!`, and `faults` the rows that are not among `rows`."""
 
     source: str
     header_line: int
     columns: list[str]
     marked: frozenset[str]
     rows: list[Row]
+    comments: list[int]
     notes: list[str]
+    faults: Faults
 
     def header_error(self, message: str) -> InputError:
         return InputError(located(message, self.source, self.header_line))
 
 
-def read_table(content: bytes, source: str) -> Table:
-    """Skip a POPDATA line, comments and empty rows; take the separator from the header."""
+def read_table(content: bytes, source: str, expected: Collection[str]) -> Table:
+    """The header is the first line that names the `expected` columns. It tells the separator."""
     text, notes = decode(content, source)
+    if text.count("\n") > MAX_LINES or max(map(text.count, _SEPARATORS)) > MAX_CELLS:
+        raise InputError(located(f"is over the limit of {MAX_LINES:,} lines or {MAX_CELLS:,} cells.", source))
     lines = text.split("\n")
-    skipped = next((k for k, line in enumerate(lines) if _is_header(line)), None)
-    if skipped is None:
-        raise InputError(located("is empty. It needs a header and rows.", source))
-    separator = max(",;\t", key=lines[skipped].count)
-    (header_line, header), *body = _split("\n".join(lines[skipped:]), separator, skipped, source)
-    header = [header[0].removeprefix("#").strip(), *header[1:]]
-    names = [name.lower().removesuffix("!").strip() for name in header]
-    for name, count in Counter(names).items():
-        if name and count > 1:
-            message = f"the column {name.upper()} appears {count} times. Keep one."
-            raise InputError(located(message, source, header_line))
+    skipped = _find_header(lines, expected, source)
+    if titles := [k + 1 for k, line in enumerate(lines[:skipped]) if _has_content(line)]:
+        notes.append(located(f"what stands above the header was skipped (line {listing(titles)}).", source))
+    separator = _separator(lines[skipped])
+    (header_line, header), *body = _split(lines, skipped, separator, source)
+    names = _names(header)
     named = max((k + 1 for k, name in enumerate(names) if name), default=0)
-    body = [(line, cells) for line, cells in body if any(cells) and not cells[0].startswith("#")]
-    decimal_comma = separator != "," and _has_decimal_commas([cells for _, cells in body], separator)
+    faults = Faults(located(problem, source, header_line) for problem in _header_problems(names, named))
+    faults.raise_any()
+
+    comments, filled = [], []
+    for line, cells in body:
+        if any(cells) and set(expected) <= set(again := _names(cells)):  # files were joined
+            if again[:named] != names[:named] or any(again[named:]):
+                message = "this is a second header, with other columns. Give all rows the columns of the first."
+                raise InputError(located(message, source, line))
+            comments.append(line)
+        elif _is_remark(cells[0]):
+            comments.append(line)
+        elif any(cell not in ("", ".") for cell in cells):
+            filled.append((line, cells))
+    decimal_comma = _has_decimal_commas([cell for _, cells in filled for cell in cells if "," in cell], separator)
 
     rows = []
-    for line, cells in body:
-        given = {name: cell for name, cell in zip(names, cells, strict=False) if not _is_missing(name, cell)}
+    for line, cells in filled:
+        given = {name: _unguarded(cell) for name, cell in zip(names, cells, strict=False) if _is_given(name, cell)}
         row = Row(source, line, given, decimal_comma)
         if len(cells) < named or any(cells[len(names) :]):
-            raise row.error(
-                f"the row has {len(cells)} cells and the header {named}. Give each column one cell, "
-                "with '.' for a missing value."
-            )
-        if "" in given:
-            raise row.error(f"'{given['']}' stands in a column with no name. Name the column or delete it.")
-        rows.append(row)
+            remedy = "Give each column one cell, with '.' for a missing value."
+            faults.add(row.error(f"the row has {len(cells)} cells and the header {named}. {remedy}"))
+        elif "" in given and not _is_row_label(names, cells):
+            faults.add(row.error(f"'{shortened(given[''])}' stands in a column with no name. Name or delete it."))
+        else:
+            given.pop("", None)
+            rows.append(row)
+    if separator == ";" and not decimal_comma:
+        notes += _thousands_note(rows)
     marked = frozenset(name for name, written in zip(names, header, strict=True) if written.endswith("!"))
-    return Table(source, header_line, [name for name in names if name], marked, rows, notes)
+    return Table(source, header_line, [name for name in names if name], marked, rows, comments, notes, faults)
 
 
-def _is_missing(column: str, cell: str) -> bool:
+def guarded(text: str) -> str:
+    """A cell that no spreadsheet takes for a formula, nor Pmetrics for a comment. `read_table` undoes it."""
+    return f"'{text}" if _GUARDED.match(f"'{text}") and not _NUMBER.fullmatch(text) else text
+
+
+def _unguarded(cell: str) -> str:
+    return cell[1:] if cell[0] == "'" and _GUARDED.match(cell) else cell
+
+
+def names_columns(line: str, expected: Collection[str]) -> bool:
+    cells = line.split() if _separator(line) == " " else line.split(_separator(line))
+    return set(expected) <= set(_names([cell.strip().strip('"').strip() for cell in cells] or [""]))
+
+
+def _find_header(lines: list[str], expected: Collection[str], source: str) -> int:
+    """Failing that, the first line with content, so that a message can say what it lacks."""
+    naming = [k for k, line in enumerate(lines[:_HEADER_WITHIN]) if names_columns(line, expected)]
+    # A comment above the header may mention the columns too. The header is the last before the rows.
+    for k, following in zip(naming, [*naming[1:], None], strict=False):
+        if following is None or any(map(_has_content, lines[k + 1 : following])):
+            return k
+    first = next((k for k, line in enumerate(lines) if _has_content(line) or re.match(r"(?i)\W*id\b", line)), None)
+    if first is None:
+        raise InputError(located("is empty. It needs a header and rows.", source))
+    return first
+
+
+def _has_content(line: str) -> bool:
+    start = line.strip().strip(f'{_SEPARATORS}" ')
+    return bool(start) and not _is_remark(start) and not start.lower().startswith("sep=")
+
+
+def _is_remark(cell: str) -> bool:
+    return (cell.startswith("#") and not _SPREADSHEET_ERROR.match(cell)) or cell[:8].lower() == "popdata "
+
+
+def _separator(header: str) -> str:
+    return max(_SEPARATORS, key=header.count) if any(mark in header.strip() for mark in _SEPARATORS) else " "
+
+
+def _names(header: list[str]) -> list[str]:
+    return [name.lower().removesuffix("!").strip() for name in (header[0].removeprefix("#"), *header[1:])]
+
+
+def _header_problems(names: list[str], named: int) -> Iterator[str]:
+    if named > MAX_COLUMNS:
+        yield f"there are {named:,} columns, over the limit of {MAX_COLUMNS:,}. Delete those that no model uses."
+    for name, count in Counter(names).items():
+        if name and count > 1:
+            yield f"the column {shortened(name).upper()} appears {count} times. Keep one."
+
+
+def _is_given(column: str, cell: str) -> bool:
     # NA may be somebody's initials.
-    return cell in ("", ".") if column == "id" else cell.lower() in _MISSING
+    return cell not in ("", ".") if column == "id" else cell.lower() not in _MISSING
 
 
-def _is_header(line: str) -> bool:
-    cells = [cell.strip(' "').lower() for cell in re.split(r"[,;\t]", line.strip())]
-    if cells[0].startswith("#"):
-        return {"id", "time"} <= {cell.removeprefix("#").strip() for cell in cells}
-    return any(cells) and not cells[0].startswith("popdata")
+def _is_row_label(names: list[str], cells: list[str]) -> bool:
+    """R and pandas number the rows in a first column with no name."""
+    unnamed = [cell for name, cell in zip(names[1:], cells[1:], strict=False) if not name and _is_given(name, cell)]
+    return not unnamed and cells[0].isdigit()
 
 
-def _has_decimal_commas(rows: list[list[str]], separator: str) -> bool:
-    """With tabs, 1,000 alone is no evidence: it is then refused as text, not read as 1."""
-    found = (cell for cells in rows for cell in cells if _DECIMAL_COMMA.fullmatch(cell))
+def _has_decimal_commas(cells: list[str], separator: str) -> bool:
+    """Without semicolons, 1,000 alone is no evidence: it is then refused as text, not read as 1."""
+    found = (cell for cell in cells if _DECIMAL_COMMA.fullmatch(cell))
     return any(separator == ";" or not _THOUSANDS.fullmatch(cell) for cell in found)
 
 
-def _split(text: str, separator: str, lines_before: int, source: str) -> list[tuple[int, list[str]]]:
-    # A comment may hold a lone quote, so it must not reach the CSV parser.
-    header, _, rest = text.partition("\n")
-    rest = re.sub(r"(?m)^ *#.*$", "", rest)
-    reader = csv.reader(io.StringIO(f"{header}\n{rest}"), delimiter=separator, skipinitialspace=True)
-    rows, line = [], lines_before + 1
+def _thousands_note(rows: list[Row]) -> list[str]:
+    dotted = [(row, name) for row in rows for name, cell in row.cells.items() if "." in cell and name != "id"]
+    if not dotted or not all(_THOUSANDS.fullmatch(row.cells[name]) for row, name in dotted):
+        return []
+    row, name = dotted[0]
+    return [str(row.error(f"{row.shown(name)}, which was read as a decimal. If it means thousands, remove the point."))]
+
+
+def _split(lines: list[str], skipped: int, separator: str, source: str) -> list[tuple[int, list[str]]]:
+    # A comment may hold a lone quote, so that must not reach the CSV parser.
+    kept = [line.replace('"', "") if line.lstrip().startswith("#") else line for line in lines[skipped:]]
+    if separator == " ":
+        kept = [" ".join(line.split()) for line in kept]
+    reader = csv.reader(io.StringIO("\n".join(kept)), delimiter=separator, skipinitialspace=separator != " ")
+    rows, line = [], skipped + 1
     try:
         for cells in reader:
-            if any("\n" in cell.strip() and separator in cell for cell in cells):
+            if reader.line_num + skipped > line and any("\n" in cell.strip() and separator in cell for cell in cells):
                 raise csv.Error("a quote is opened and not closed on this line")
             rows.append((line, [cell.strip() for cell in cells] or [""]))
-            line = lines_before + reader.line_num + 1
+            line = skipped + reader.line_num + 1
     except csv.Error as error:
         raise InputError(located(f"this is not valid CSV ({error}). Mend the row.", source, line)) from None
     return rows

@@ -8,14 +8,17 @@ from pathlib import Path
 from pkmodels.errors import InputError, located
 
 MAX_BYTES = 200_000_000
+# Byte-order marks, also those left inside by joining files; zero-width spaces; DOS's end of file.
+_INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\x1a]")
 
 
 def read_bytes(path: str | os.PathLike[str]) -> bytes:
     try:
         with Path(path).open("rb") as file:
             content = file.read(MAX_BYTES + 1)
-    except OSError as error:
-        raise InputError(located(f"cannot be read ({error.strerror}). Check the path.", str(path))) from None
+    except (OSError, ValueError) as error:
+        cause = getattr(error, "strerror", error)
+        raise InputError(located(f"cannot be read ({cause}). Check the path.", str(path))) from None
     if len(content) > MAX_BYTES:
         raise InputError(located(f"is larger than the limit of {MAX_BYTES // 10**6} MB.", str(path)))
     return content
@@ -23,15 +26,27 @@ def read_bytes(path: str | os.PathLike[str]) -> bytes:
 
 def decode(content: bytes, source: str) -> tuple[str, list[str]]:
     """The text with plain line ends, and a note if its encoding had to be assumed."""
-    notes = []
+    notes, encoding = [], _encoding(content)
     try:
-        text = content.decode(_encoding(content))
-    except UnicodeDecodeError:
-        text = content.decode("cp1252", errors="backslashreplace")
-        notes.append(located("is not UTF-8, so it was read as Windows-1252.", source))
+        text = content.decode(encoding)
+    except UnicodeDecodeError as error:
+        if encoding != "utf-8":
+            raise InputError(located(f"is damaged {encoding.upper()} text. Save it again, in UTF-8.", source)) from None
+        text = "".join(map(_line_text, content.splitlines(keepends=True)))
+        note = "this is not UTF-8, so it was read as Windows-1252. If names look wrong, save it in UTF-8."
+        notes.append(located(note, source, content.count(b"\n", 0, error.start) + 1))
     if "\0" in text:
         raise InputError(located("is not a text file. Save it as plain text or CSV, in UTF-8.", source))
+    text = _INVISIBLE.sub("", text).replace("\N{MINUS SIGN}", "-")
     return re.sub(r"\r+\n?", lambda end: "\n" if "\n" in end[0] else "\n" * len(end[0]), text), notes
+
+
+def _line_text(line: bytes) -> str:
+    """Line by line, since a file that was added to may hold both."""
+    try:
+        return line.decode()
+    except UnicodeDecodeError:
+        return line.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="backslashreplace")
 
 
 def _encoding(content: bytes) -> str:
@@ -39,4 +54,9 @@ def _encoding(content: bytes) -> str:
         return "utf-32"
     if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return "utf-16"
-    return "utf-8-sig"
+    # With no mark, UTF-16 shows by the zero that it puts beside each plain letter.
+    start = content[:64]
+    for encoding, letters, zeros in (("utf-16-le", start[::2], start[1::2]), ("utf-16-be", start[1::2], start[::2])):
+        if 0 not in letters and 2 * zeros.count(0) > len(zeros):
+            return encoding
+    return "utf-8"

@@ -11,8 +11,10 @@ from pkmodels.errors import InputError
 
 if TYPE_CHECKING:
     from npsa.api import evaluate, fit, predict
+    from npsa.checking import Check, check
     from npsa.comparing import compare
     from npsa.comparison import Comparison
+    from npsa.conversion import convert
     from npsa.fitters.hybrid import Hybrid
     from npsa.fitters.npag import NPAG
     from npsa.fitters.npsa import NPSA
@@ -20,17 +22,22 @@ if TYPE_CHECKING:
     from npsa.inputs import read_data, read_model
     from npsa.likelihood.custom import CustomLikelihood
     from npsa.result import Result, load
+    from pkmodels.builder import ModelBuilder
 
 __all__ = [
     "NPAG",
     "NPSA",
     "OSAT",
+    "Check",
     "Comparison",
     "CustomLikelihood",
     "Hybrid",
     "InputError",
+    "ModelBuilder",
     "Result",
+    "check",
     "compare",
+    "convert",
     "evaluate",
     "fit",
     "load",
@@ -38,8 +45,8 @@ __all__ = [
     "read_data",
     "read_model",
 ]
-# Between them, these import every public name.
-_MODULES = ("npsa.api", "npsa.comparing")
+# Between them, these import every public name. The light ones come first.
+_MODULES = ("pkmodels.builder", "npsa.conversion", "npsa.checking", "npsa.api", "npsa.comparing")
 
 _end_all_on_uncaught_error()
 

@@ -14,7 +14,16 @@ from npsa.fitters.method import Method
 from npsa.fitters.npag import NPAG
 from npsa.fitters.npsa import NPSA
 from npsa.fitters.osat import OSAT
-from npsa.inputs import PathLike, TableSource, read_data, read_model, read_points, read_structure, table_content
+from npsa.inputs import (
+    PathLike,
+    TableSource,
+    point_columns,
+    read_data,
+    read_model,
+    read_points,
+    read_structure,
+    table_content,
+)
 from npsa.likelihood.accuracy import Accuracy
 from npsa.likelihood.custom import CustomLikelihood
 from npsa.options import DEFAULT_SEED, thread_count
@@ -61,14 +70,15 @@ def fit(
 ) -> Result:
     """Find the distribution of the model's parameters under which the data are most likely.
 
-    data: a Pmetrics CSV, a DataFrame with its columns, or what `read_data` gave.
-    model: a Pmetrics model file, a library model's name, what `read_model` gave, or a `CustomLikelihood`.
+    data: a Pmetrics CSV or workbook, a DataFrame with its columns, or what `read_data` gave.
+    model: a Pmetrics model file, a library model's name, what `read_model` or a `ModelBuilder` gave, or a
+        `CustomLikelihood`.
     out: the run folder to write, and to keep checkpoints in; by default there is none.
     method: "hybrid", "osat", "npsa" or "npag"; or `Hybrid`, `OSAT`, `NPSA` or `NPAG` made with options.
     prior: points to start from, such as an earlier theta.csv. Their weights are estimated anew.
     seed: the same seed gives the same result, on any number of threads or MPI ranks.
     threads: by default, all cores; under MPI, this rank's share of them.
-    solver: "auto", or "cvode" for every solve through CVODE, which is far slower.
+    solver: "auto"; or "cvode" or "scikits-odes" for every solve through CVODE, which is far slower.
     sd_from: "observation" or "prediction", the value put into the assay polynomial; by default the model's own.
     max_time: seconds after which the search stops with its best so far, as it also does at Ctrl-C.
     resume: go on from the checkpoint in `out`, if there is one.
@@ -133,7 +143,7 @@ def predict(
 
     `block` and `outeq` count from 1, `point` from 0. Where a solve fails, `pred` is NaN and a warning says why.
     """
-    prepared = read_structure(model)
+    prepared = read_structure(model, point_columns(points))
     accuracy = Accuracy(read_data(data), prepared, solver)
     table, failures = point_predictions(accuracy, read_points(points, prepared.parameters)[0], thread_count(threads))
     for message in [*accuracy.notes, *_as_written({e.name: e.start for e in prepared.fixed_effects}), *failures]:
@@ -169,7 +179,8 @@ def _as_written(effects: dict[str, float]) -> list[str]:
 
 
 def _with_error_fixed(model: Model) -> Model:
-    return replace(model, error=replace(model.error, fixed=True), text=model_text(model))
+    scales = tuple(replace(scale, fixed=True) for scale in model.error.scales)
+    return replace(model, error=replace(model.error, scales=scales), text=model_text(model))
 
 
 def _folder(out: PathLike | None) -> Path | None:

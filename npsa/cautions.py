@@ -11,8 +11,6 @@ from npsa.likelihood.box import Box
 from npsa.likelihood.pk import PKLikelihood
 from pkmodels.arrays import Booleans, Floats
 from pkmodels.errors import listing
-from pkmodels.expressions import indices
-from pkmodels.model import Model
 
 _EDGE = 1e-3  # of the unit cube
 _MUCH_WEIGHT = 0.1
@@ -56,15 +54,6 @@ def unexplained_subjects(likelihood: PKLikelihood, mixture: Mixture, pred: pd.Da
     ]
 
 
-def unused_parameters(model: Model) -> list[str]:
-    used = indices(model.expressions, "parameter")
-    return [
-        f"No prediction depends on {item.name}, so its values mean nothing. Use it in the model, or remove it."
-        for k, item in enumerate(model.unknowns)
-        if k not in used
-    ]
-
-
 def _edges(box: Box, values: Floats) -> dict[str, tuple[Floats, Booleans]]:
     # In a range that is far too wide, every sensible value is near the edge of the cube.
     unit, close = box.to_unit(values), 0.02 * np.abs(np.atleast_2d(values)).max(axis=0)
@@ -90,6 +79,7 @@ def _weight_on_edges(box: Box, mixture: Mixture) -> list[str]:
 
 
 def _beta_on_edges(likelihood: Likelihood, beta: Floats) -> list[str]:
+    """A lambda of next to nothing is a proper answer."""
     return [
         f"The estimate of {name} is at the {side} limit of its search, {bounds[k]:g}. "
         + (
@@ -99,5 +89,5 @@ def _beta_on_edges(likelihood: Likelihood, beta: Floats) -> list[str]:
         )
         for k, name in enumerate(likelihood.beta.names)
         for side, (bounds, on_edge) in _edges(likelihood.beta, beta).items()
-        if on_edge[k] and (name, side) != ("lambda", "lower")  # no added error is a proper answer
+        if on_edge[k] and not (k >= likelihood.fixed_effects and name.startswith("lambda") and side == "lower")
     ]

@@ -15,7 +15,7 @@ import numpy as np
 
 from io_pmetrics.text import read_bytes
 from npsa.fitters.method import State
-from npsa.run_folder import replace_files
+from npsa.saving import replace_files
 from npsa.tables import Cycle
 from pkmodels.arrays import Integers
 from pkmodels.errors import InputError, located

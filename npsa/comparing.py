@@ -2,23 +2,20 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from io_pmetrics.data_file import parse_data
-from io_pmetrics.model_file import parse_model
-from io_pmetrics.table import read_table
 from npsa import api, comparison
 from npsa.comparison import Comparison
 from npsa.fitters.method import Method, StopReason
-from npsa.inputs import PathLike, TableSource, table_content
+from npsa.inputs import PathLike, TableSource, point_columns, table_content
 from npsa.likelihood.ranks import world
 from npsa.options import DEFAULT_SEED
 from npsa.result import Result, load
 from npsa.run import Options, Plan, run
+from npsa.saved_inputs import saved_data, saved_model
 from pkmodels.errors import InputError, located
 
 
@@ -143,13 +140,12 @@ def _doses_and_observations(result: Result) -> dict[str, Any]:
             )
             for occasion in subject.occasions
         ]
-        for subject in parse_data(content, result.settings["data"]).subjects
+        for subject in saved_data(result).subjects
     }
 
 
 def _rescored(source: TableSource, results: list[Result], options: Options) -> tuple[str, Result]:
-    content, name = table_content(source)
-    columns = set(read_table(content, name).columns) | {"prob"}
+    columns, name = {*point_columns(source), "prob"}, table_content(source)[1]
     like = next((result for result in results if set(result.theta) == columns and not result.pred.empty), None)
     if like is None:
         raise InputError(
@@ -157,16 +153,7 @@ def _rescored(source: TableSource, results: list[Result], options: Options) -> t
         )
 
     def prepare(threads: int) -> Plan:
-        model = parse_model(like._inputs["model.txt"], like.settings["model"])
-        ranges = like.settings["ranges"]
-        effects = tuple(
-            replace(e, lower=ranges[e.name][0], upper=ranges[e.name][1], start=like.fixed[e.name])
-            for e in model.fixed_effects
-        )
-        data = parse_data(like._inputs["data.csv"], like.settings["data"])
-        problem = api.make_problem(
-            data, replace(model, fixed_effects=effects), "auto", like.settings["sd_from"], threads
-        )
+        problem = api.make_problem(saved_data(like), saved_model(like), "auto", None, threads)
         return api.scoring_plan(problem, source)
 
     return Path(name).name, run(prepare, options)

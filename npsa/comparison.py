@@ -14,7 +14,8 @@ from npsa.csv_tables import to_csv
 from npsa.inputs import PathLike
 from npsa.likelihood.ranks import is_root
 from npsa.result import Result
-from npsa.summary import figure, text_table, wrapped_warning
+from npsa.saving import replace_files, require_writable
+from npsa.wording import figure, text_table, wrapped
 from pkmodels.errors import InputError, located
 
 if TYPE_CHECKING:
@@ -70,12 +71,12 @@ class Comparison:
         if "r2" in table:
             parts.append("Bias, imprecision and R2 are of the first output's individual median predictions.")
         if len({len(result.fixed) for result in self.results.values()}) > 1:
-            parts.append(wrapped_warning("AIC and BIC do not count fixed effects, so they favour the runs with more."))
+            parts.append(wrapped("AIC and BIC do not count fixed effects, so they favour the runs with more."))
         said: dict[str, list[str]] = {}
         for name, result in self.results.items():
             for warning in result.warnings:
                 said.setdefault(warning, []).append(name)
-        return "\n\n".join(parts + [wrapped_warning(f"({', '.join(names)}) {text}") for text, names in said.items()])
+        return "\n\n".join(parts + [wrapped(f"({', '.join(names)}) {text}") for text, names in said.items()])
 
     def plot_likelihood(self) -> Axes:
         """Draw each run's distance below the best log-likelihood against time, in a new pyplot figure."""
@@ -102,7 +103,7 @@ class Comparison:
         folder = Path(out)
         check_destination(folder, force)
         folder.mkdir(parents=True, exist_ok=True)
-        run_folder.replace_files(folder, {TABLE: to_csv(self.table).encode()}, outdated=_FIGURES)
+        replace_files(folder, {TABLE: to_csv(self.table).encode()}, outdated=_FIGURES)
         if report:
             from npsa import comparison_plots as draw
 
@@ -117,7 +118,7 @@ class Comparison:
 
 
 def check_destination(folder: Path, force: bool) -> None:
-    run_folder.require_writable(folder)
+    require_writable(folder)
     if (folder / run_folder.RECORD).exists():
         raise InputError(located("is a run's own folder. Give the comparison another.", str(folder)))
     if not force and (clashes := [name for name in (TABLE, *_FIGURES) if (folder / name).exists()]):

@@ -1,35 +1,55 @@
 """Turns what a caller passes (paths, DataFrames, library names) into data, models and points."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import TypeAlias
 
-import numpy as np
 import pandas as pd
 
 from io_pmetrics.data_file import parse_data
 from io_pmetrics.model_file import parse_model
 from io_pmetrics.points_file import parse_points
+from io_pmetrics.table import read_table
 from io_pmetrics.text import read_bytes
+from io_pmetrics.workbook import as_csv
 from npsa.likelihood.box import Range
 from pkmodels import library
 from pkmodels.arrays import Floats
-from pkmodels.errors import InputError, listing, suggestion
-from pkmodels.model import ErrorModel, Model, OutputAssay, Parameter
-from pkmodels.subjects import Data
+from pkmodels.errors import InputError, suggestion
+from pkmodels.model import ErrorModel, ErrorScale, Model, OutputAssay, Parameter
+from pkmodels.subjects import Conventions, Data
 
 PathLike = str | os.PathLike[str]
 TableSource: TypeAlias = PathLike | pd.DataFrame
 
 
-def read_data(data: TableSource | Data) -> Data:
-    """Read a Pmetrics data file, or a DataFrame with the same columns. Pass the result to `fit` and its kin.
+def read_data(
+    data: TableSource | Data,
+    *,
+    sheet: str | None = None,
+    date_order: str | None = None,
+    addl_minus_one: str = "steady-state",
+    covariates: str = "interpolate",
+    initial: str = "every-occasion",
+) -> Data:
+    """Read a Pmetrics data file or workbook, or a DataFrame with its columns. Pass the result to `fit` and its kin.
+
+    sheet: a workbook's sheet; by default the only one with ID and TIME columns.
+    date_order: "dmy", "mdy" or "ymd", for dates that could be read in two ways.
+    addl_minus_one: "steady-state", or "one-dose" for one earlier dose, as in Pmetrics 3.
+    covariates: "interpolate", or "step-at-doses" for the staircase of Pmetrics 2.
+    initial: "every-occasion", or "first-occasion" for resets that empty all compartments, as in Pmetrics 3.
 
     Raises InputError with the file, line and subject. A DataFrame's first row counts as line 2.
     """
-    return data if isinstance(data, Data) else parse_data(*table_content(data))
+    conventions = Conventions(date_order, addl_minus_one, covariates, initial)
+    if not isinstance(data, Data):
+        return parse_data(*table_content(data, sheet), conventions)
+    if sheet is not None or conventions.chosen:
+        raise InputError("these data are read already. Give the options with the file or the DataFrame.")
+    return data
 
 
 def read_model(
@@ -43,7 +63,8 @@ def read_model(
 ) -> Model:
     """Read a Pmetrics model file, or build the library model of that name.
 
-    ranges: (low, high) by name, for a library model's parameters or a model file's fixed effects.
+    ranges: (low, high) by name, for a library model's parameters or a model file's fixed effects. A range for
+        `tlag` or `fa` gives a compartment model of the library a lag or a bioavailability.
     The rest serve library models only.
     assay: C0 to C3 of the assay's SD, for rows without their own.
     gamma, lambda_: one of them; the starting value. With neither, gamma starts at 1.
@@ -53,9 +74,13 @@ def read_model(
     if name := _library_name(model):
         error = _library_error(name, assay, gamma, lambda_, fix_error)
         return library.library_model(name, bounds, error)
+    if not isinstance(model, Model | str | os.PathLike):
+        raise InputError(
+            f"the model is a {type(model).__name__}. Give a file, a name, or what a ModelBuilder's build() gives."
+        )
     if not isinstance(model, Model) and not os.path.exists(model):
         raise InputError(
-            f"{model}: there is no such model file, and the library has only {', '.join(library.NAMES)}."
+            f"{model}: there is no such model file, nor a model of that name in the library (see `npsa models`)."
             f"{suggestion(str(model), library.NAMES)}"
         )
     if assay is not None or gamma is not None or lambda_ is not None or fix_error:
@@ -72,39 +97,37 @@ def read_model(
     return replace(read, fixed_effects=tuple(effects.values()))
 
 
-def read_structure(model: PathLike | Model) -> Model:
-    """A model for predictions alone, for which a library model needs neither ranges nor an error model."""
+def read_structure(model: PathLike | Model, offered: Collection[str] = ()) -> Model:
+    """A model that is not to be fitted: one of the library needs no ranges and no error model.
+
+    It gets a lag or a bioavailability if those are among the names `offered`.
+    """
     if name := _library_name(model):
-        return read_model(name, ranges=dict.fromkeys(library.parameter_names(name), (0, 1)), assay=(1, 0, 0, 0))
+        names = library.parameter_names(name, offered)
+        return read_model(name, ranges=dict.fromkeys(names, (0, 1)), assay=(1, 0, 0, 0))
     return read_model(model)
 
 
 def _library_name(model: PathLike | Model) -> str | None:
     """A file of the same name comes first."""
-    if isinstance(model, Model) or str(model).lower() not in library.NAMES or Path(model).is_file():
-        return None
-    return str(model).lower()
+    name = None if isinstance(model, Model) else library.library_name(str(model))
+    return None if name is None or Path(str(model)).is_file() else name
 
 
 def _library_error(
     name: str, assay: Sequence[float] | None, gamma: float | None, lambda_: float | None, fixed: bool
 ) -> ErrorModel:
-    default = library.default_error(name)
-    if gamma is not None and lambda_ is not None:
-        raise InputError("give gamma or lambda, not both.")
-    if assay is not None:
-        if len(assay) != 4 or not np.isfinite(assay).all():
-            raise InputError(f"the assay polynomial is ({listing(assay)}), but must be four numbers, C0 to C3.")
-        c0, c1, c2, c3 = map(float, assay)
-        assays: tuple[OutputAssay, ...] = (OutputAssay((c0, c1, c2, c3)),)
-    elif default is not None:
-        assays = default.assays
-    else:
-        raise InputError(f"{name} needs the assay's SD. Give it as --assay C0,C1,C2,C3 (in Python, assay=).")
-    error = replace(default, assays=assays) if default else ErrorModel("gamma", 1.0, fixed, assays)
-    if lambda_ is not None:
-        return replace(error, kind="lambda", value=float(lambda_), fixed=fixed)
-    return error if gamma is None else replace(error, value=float(gamma), fixed=fixed)
+    default, scales = library.default_error(name), (ErrorScale.chosen(gamma, lambda_, fixed),)
+    if default is None:
+        if assay is None:
+            raise InputError(f"{name} needs the assay's SD. Give it as --assay C0,C1,C2,C3 (in Python, assay=).")
+        return ErrorModel(scales, (OutputAssay.of(assay),))
+    error = default if assay is None else replace(default, assays=(OutputAssay.of(assay),))
+    return error if gamma is None and lambda_ is None else replace(error, scales=scales)
+
+
+def point_columns(source: TableSource) -> list[str]:
+    return read_table(*table_content(source), ["prob"]).columns
 
 
 def read_points(
@@ -123,9 +146,12 @@ def read_points(
     return points, weights / weights.sum(), warnings
 
 
-def table_content(source: TableSource) -> tuple[bytes, str]:
+def table_content(source: TableSource, sheet: str | None = None) -> tuple[bytes, str]:
+    """The table as delimited text, and its name for messages."""
     if not isinstance(source, pd.DataFrame):
-        return read_bytes(source), str(source)
+        if not isinstance(source, str | os.PathLike):
+            raise InputError(f"a {type(source).__name__} was given for a table. Give a file's path or a DataFrame.")
+        return as_csv(read_bytes(source), str(source), sheet), str(source)
     table = source.reset_index() if any(source.index.names) and not set(source.index.names) & set(source) else source
     # A column of whole numbers turns to floats at the first gap or merge, and ID 7 must not become "7.0".
     text = table.to_csv(index=False, na_rep=".", lineterminator="\n", float_format=_shortest)

@@ -10,7 +10,7 @@ import pandas as pd
 
 from io_pmetrics.model_writer import model_text
 from npsa import tables
-from npsa.cautions import unexplained_subjects, unused_parameters
+from npsa.cautions import unexplained_subjects
 from npsa.fitters.mixture import Mixture, require_explained
 from npsa.likelihood.accuracy import Accuracy
 from npsa.likelihood.base import Likelihood
@@ -18,6 +18,7 @@ from npsa.likelihood.custom import CustomLikelihood, custom_likelihood
 from npsa.likelihood.pk import PKLikelihood
 from pkmodels.arrays import Floats, Integers
 from pkmodels.errors import InputError, located
+from pkmodels.matching import unused_parameters
 from pkmodels.model import Model
 from pkmodels.subjects import Data
 
@@ -77,6 +78,11 @@ def custom_problem(content: bytes, source: str, table: pd.DataFrame | None, mode
     return Problem(custom_likelihood(table, model), (source, name), inputs, {"subject": model.subject}, [])
 
 
+def _error_settings(model: Model) -> dict[str, Any]:
+    by_output = {"error_estimated_by_output": [not scale.fixed for scale in model.error.scales]}
+    return {"error_estimated": bool(model.error.estimated), **(by_output if len(model.error.scales) > 1 else {})}
+
+
 class PKProblem(Problem):
     def __init__(self, data: Data, model: Model, solver: str, threads: int) -> None:
         self._accuracy, self._threads = Accuracy(data, model, solver), threads
@@ -86,7 +92,7 @@ class PKProblem(Problem):
             self._search,
             (data.source, model.source),
             {"data.csv": data.content, "model.txt": model_text(model).encode()},
-            {"solver": solver, "sd_from": model.error.sd_from, "error_estimated": not model.error.fixed},
+            {"solver": solver, "sd_from": model.error.sd_from, **_error_settings(model), **data.conventions.chosen},
             self._accuracy.notes,
         )
 
@@ -95,7 +101,7 @@ class PKProblem(Problem):
         return self._search.counts + self._record.counts
 
     def errors(self, beta: Floats) -> list[float]:
-        return [self._search.error_value(beta)] * len(self._search.system.model.outputs)
+        return self._search.error_values(beta)
 
     def of_record(self, searched: Mixture) -> tuple[Mixture, float | None]:
         """Have CVODE solve again each pair that carries posterior weight."""
@@ -114,12 +120,12 @@ class PKProblem(Problem):
     def describe(self, mixture: Mixture) -> Description:
         data, model = self._search.system.data, self._search.system.model
         pred, failures = tables.pred_table(self._accuracy, mixture, self._threads)
-        errors = self.errors(mixture.beta)
+        errors = list(zip(model.error.by_output, self.errors(mixture.beta), strict=True))
         return Description(
             pred,
             tables.covs_table(data, model),
             tables.agreement_table(pred, self._search, mixture.beta),
-            gamma=[value if model.error.kind == "gamma" else None for value in errors],
-            lambda_=[value if model.error.kind == "lambda" else None for value in errors],
+            gamma=[value if scale.kind == "gamma" else None for scale, value in errors],
+            lambda_=[value if scale.kind == "lambda" else None for scale, value in errors],
             warnings=[*failures, *unexplained_subjects(self._search, mixture, pred), *unused_parameters(model)],
         )

@@ -2,8 +2,6 @@
 
 import json
 import math
-import os
-import tempfile
 import warnings
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -14,6 +12,7 @@ import pandas as pd
 
 from io_pmetrics.text import read_bytes
 from npsa.csv_tables import from_csv, text_columns, to_csv
+from npsa.saving import replace_files, require_writable
 from pkmodels.errors import InputError, located
 
 FORMAT_VERSION = 1
@@ -22,14 +21,6 @@ _TABLES = ("theta", "posterior", "pred", "cycles", "covs")
 _INPUTS = ("data.csv", "model.txt")
 # Attributes of a result whose key in result.json is spelt otherwise.
 _KEYS = {"lambda_": "lambda", "_trace": "trace"}
-
-
-def require_writable(folder: Path) -> None:
-    try:
-        tempfile.TemporaryFile(dir=next(p for p in (folder, *folder.absolute().parents) if p.exists())).close()
-    except OSError as error:
-        message = f"cannot be written as a folder ({error.strerror}). Choose another."
-        raise InputError(located(message, str(folder))) from None
 
 
 def check_destination(folder: Path, inputs: Mapping[str, bytes], force: bool) -> None:
@@ -79,20 +70,6 @@ def write_figure(path: Path, draw: Callable[[Any], object]) -> None:
         replace_files(path.parent, {path.name: png(draw)})
     except Exception as error:
         warnings.warn(f"The numbers are saved, but {path.name} could not be drawn: {error!r}", stacklevel=3)
-
-
-def replace_files(folder: Path, files: Mapping[str, bytes], outdated: tuple[str, ...] = ()) -> None:
-    """Write everything aside first, so that a full disk leaves the old run whole."""
-    with tempfile.TemporaryDirectory(dir=folder, prefix=".writing-") as aside:
-        for number, content in enumerate(files.values()):
-            with Path(aside, str(number)).open("wb") as file:
-                file.write(content)
-                file.flush()
-                os.fsync(file.fileno())
-        for name in outdated:
-            (folder / name).unlink(missing_ok=True)
-        for number, name in enumerate(files):
-            Path(aside, str(number)).replace(folder / name)
 
 
 def plain(value: Any) -> Any:

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import math
-import textwrap
 from typing import TYPE_CHECKING
 
 from npsa.fitters.method import StopReason
+from npsa.wording import fact_list, figure, text_table, wrapped
 
 if TYPE_CHECKING:
     from npsa.result import Result
@@ -19,11 +18,6 @@ _VERDICTS = {
     StopReason.SOLVER_DISAGREEMENT: "NOT converged: CVODE disagrees with the search. Try --solver cvode.",
     StopReason.NOT_FITTED: "Given points and weights; nothing was fitted.",
 }
-
-
-def figure(value: float, form: str = ".4g", unit: str = "") -> str:
-    """A number for people, or a dash where it is undefined."""
-    return f"{value:{form}}{unit}" if math.isfinite(value) else "-"
 
 
 def summarise(result: Result) -> str:
@@ -41,10 +35,13 @@ def summarise(result: Result) -> str:
         ("AIC, BIC", f"{result.aic:.2f}, {result.bic:.2f}  (as in Pmetrics 3)"),
         ("Support points", str(len(result.theta))),
     ]
-    for kind, values in (("Gamma", result.gamma), ("Lambda", result.lambda_)):
-        if values and values[0] is not None:
-            how = "estimated" if settings["error_estimated"] else "fixed"
-            facts.append((kind, f"{values[0]:.5g}  ({how}; SD from the {settings['sd_from']})"))
+    estimated = settings.get("error_estimated_by_output", [settings.get("error_estimated")])
+    for number, (free, gamma, lambda_) in enumerate(
+        zip(estimated, result.gamma, result.lambda_, strict=False), start=1
+    ):
+        kind, value = ("Lambda", lambda_) if gamma is None else ("Gamma", gamma)
+        how = f"{'estimated' if free else 'fixed'}; SD from the {settings['sd_from']}"
+        facts.append((kind if len(estimated) == 1 else f"{kind} {number}", f"{value:.5g}  ({how})"))
     for name, value in result.fixed.items():
         lower, upper = settings["ranges"][name]
         facts.append(("Fixed effect", f"{name} = {value:.5g}  (range {lower:g} to {upper:g})"))
@@ -72,26 +69,13 @@ def summarise(result: Result) -> str:
         for row in result.agreement.itertuples()
     ]
     sections = [
-        "\n".join(f"{name:<16}{text}" for name, text in facts),
+        fact_list(facts),
         text_table(["Parameter", "Mean", "SD", "CV", "Median", "Range"], parameters),
         *(
             [text_table(["Median predictions", "Bias", "Imprecision", "R2", "Slope", "Intercept"], agreement)]
             if agreement
             else []
         ),
-        *map(wrapped_warning, result.warnings),
+        *map(wrapped, result.warnings),
     ]
     return "\n\n".join(sections)
-
-
-def wrapped_warning(text: str) -> str:
-    return textwrap.fill(
-        f"Warning: {text}", 100, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False
-    )
-
-
-def text_table(header: list[str], rows: list[list[str]]) -> str:
-    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
-    return "\n".join(
-        "   ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in [header, *rows]
-    )

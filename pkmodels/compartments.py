@@ -3,19 +3,22 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import combinations
 
-from pkmodels.expressions import ZERO, Expr, constant, exp, larger, sqrt, where
+from pkmodels.expressions import ZERO, Expr, constant, exp, larger, sqrt, total, where
+
+_SWEEPS = 4  # each squares the error, and four leave none in three dimensions
 
 
 @dataclass(frozen=True, eq=False)
 class Compartments:
-    """A central compartment, with a depot before it if `ka` is given and a peripheral one after it if
-    `exchange` (central to peripheral, and back) is. Infusions enter the central compartment.
+    """A central compartment, with a depot before it if `ka` is given and a peripheral one after it for
+    each pair in `exchange` (central to peripheral, and back). Infusions enter the central compartment.
     """
 
     ke: Expr
     ka: Expr | None = None
-    exchange: tuple[Expr, Expr] | None = None
+    exchange: tuple[tuple[Expr, Expr], ...] = ()
 
     @property
     def central(self) -> int:
@@ -23,13 +26,11 @@ class Compartments:
 
     @property
     def size(self) -> int:
-        return self.central + (1 if self.exchange is None else 2)
+        return self.central + 1 + len(self.exchange)
 
     @property
-    def rate_constants(self) -> dict[str, Expr]:
-        """The constants under the names that choose this structure in a Pmetrics file."""
-        named = {"ke": self.ke} if self.ka is None else {"ke": self.ke, "ka": self.ka}
-        return named | dict(zip(("kcp", "kpc"), self.exchange or (), strict=False))
+    def rate_constants(self) -> list[Expr]:
+        return [self.ke, *([] if self.ka is None else [self.ka]), *(k for pair in self.exchange for k in pair)]
 
     def derivatives(self, amounts: Sequence[Expr], infusion: Expr) -> list[Expr]:
         central = amounts[self.central]
@@ -38,9 +39,9 @@ class Compartments:
         if self.ka is not None:
             depot = [-(self.ka * amounts[0])]
             change += self.ka * amounts[0]
-        if self.exchange is not None:
-            peripheral = [self.exchange[0] * central - self.exchange[1] * amounts[-1]]
-            change -= peripheral[0]
+        for (outward, back), held in zip(self.exchange, amounts[self.central + 1 :], strict=True):
+            peripheral.append(outward * central - back * held)
+            change -= peripheral[-1]
         return [*depot, change, *peripheral]
 
     def advance(self, amounts: Sequence[Expr], infusion: Expr, elapsed: Expr) -> list[Expr]:
@@ -60,9 +61,11 @@ class Compartments:
 
     def _modes(self) -> list[tuple[Expr, list[list[Expr]]]]:
         """Each eigenvalue of the disposition matrix, with its spectral projector."""
-        if self.exchange is None:
+        if not self.exchange:
             return [(self.ke, [[constant(1)]])]
-        kcp, kpc = self.exchange
+        if len(self.exchange) > 1:
+            return _rotated_modes(self.ke, self.exchange)
+        [(kcp, kpc)] = self.exchange
         loss = self.ke + kcp
         trace = loss + kpc
         # Holding coinciding eigenvalues this far apart errs by the square of the distance.
@@ -73,6 +76,36 @@ class Compartments:
             (fast, [[(loss - slow) / gap, -kpc / gap], [-kcp / gap, (kpc - slow) / gap]]),
             (slow, [[(fast - loss) / gap, kpc / gap], [kcp / gap, (fast - kpc) / gap]]),
         ]
+
+
+def _rotated_modes(ke: Expr, exchange: Sequence[tuple[Expr, Expr]]) -> list[tuple[Expr, list[list[Expr]]]]:
+    """Scaling the amounts makes the matrix symmetric, and Jacobi's rotations then diagonalise it.
+
+    The axes stay orthogonal where eigenvalues coincide, which is where the cubic's roots would divide by zero.
+    """
+    size = range(1 + len(exchange))
+    least = 1e-15 * total(abs(k) for pair in exchange for k in (ke, *pair)) + 1e-100  # keeps the scaling finite
+    pairs = [(outward + least, back + least) for outward, back in exchange]
+    scale = [constant(1), *(sqrt(outward) / sqrt(back) for outward, back in pairs)]
+    a = [[ZERO for _ in size] for _ in size]
+    a[0][0] = ke + total(outward for outward, _ in pairs)
+    for k, (outward, back) in enumerate(pairs, start=1):
+        a[k][k], a[0][k] = back, -sqrt(outward * back)
+        a[k][0] = a[0][k]
+    axes = [[constant(i == j) for j in size] for i in size]
+    for p, q in _SWEEPS * list(combinations(size, 2)):
+        apart = 0.5 * (a[q][q] - a[p][p])
+        reach = abs(apart) + sqrt(apart * apart + a[p][q] * a[p][q]) + 1e-300
+        tangent = where(apart < 0, -a[p][q], a[p][q]) / reach
+        cosine = 1 / sqrt(1 + tangent * tangent)
+        sine = tangent * cosine
+        for row in (*axes, *(a[k] for k in size if k not in (p, q))):
+            row[p], row[q] = cosine * row[p] - sine * row[q], sine * row[p] + cosine * row[q]
+        for k in set(size) - {p, q}:
+            a[p][k], a[q][k] = a[k][p], a[k][q]
+        a[p][p], a[q][q] = a[p][p] - tangent * a[p][q], a[q][q] + tangent * a[p][q]
+        a[p][q] = a[q][p] = ZERO
+    return [(a[m][m], [[scale[i] * axes[i][m] * (axes[j][m] / scale[j]) for j in size] for i in size]) for m in size]
 
 
 def _decayed(k: Expr, t: Expr) -> Expr:

@@ -3,8 +3,8 @@
 from bisect import bisect_right
 from dataclasses import dataclass
 
-from pkmodels.errors import InputError, listing, located
-from pkmodels.regimen import dose_times
+from pkmodels.errors import InputError, located, shortened
+from pkmodels.regimen import dose_times, tidy
 from pkmodels.subjects import CovariateValue, Data, Occasion, Subject
 
 
@@ -42,21 +42,29 @@ def courses(data: Data, subject: Subject, name: str, carry_forward: bool) -> lis
     """One course per occasion. Raises InputError if the subject's values cannot give one."""
     result: list[Course] = []
     for occasion in subject.occasions:
-        knots = _knots(data, subject, occasion, name)
+        knots, staircase = _knots(data, subject, occasion, name), data.conventions.staircase
         if result and min(knots, default=float("inf")) > occasion.start:
             knots[occasion.start] = result[-1].values[-1]
         if not knots:
             raise InputError(
                 located(
-                    f"the covariate {name.upper()} has no value. Give one on the subject's first row.",
+                    f"the covariate {name.upper()} has no value. Give one on the first {'dose ' * staircase}row.",
                     data.source,
                     min((e.line for e in occasion.events if e.line), default=None),
                     subject.id,
                 )
             )
         times = sorted(knots)
-        result.append(Course(times, [knots[t] for t in times], carry_forward or name in data.carried_forward))
+        course = Course(times, [knots[t] for t in times], carry_forward or name in data.carried_forward)
+        result.append(_stepped(course, occasion) if staircase else course)
     return result
+
+
+def _stepped(course: Course, occasion: Occasion) -> Course:
+    """As in Pmetrics 2: look at the course only when a dose starts or ends, and hold that value."""
+    starts = [(time, dose.duration) for dose in occasion.doses for time in dose_times(dose)]
+    times = sorted({*course.times, *(time for time, _ in starts), *(tidy(time + length) for time, length in starts)})
+    return Course(times, [course.at(time)[0] for time in times], carry_forward=True)
 
 
 def _knots(data: Data, subject: Subject, occasion: Occasion, name: str) -> dict[float, float]:
@@ -66,8 +74,10 @@ def _knots(data: Data, subject: Subject, occasion: Occasion, name: str) -> dict[
     knots: dict[float, float] = {}
     by_line: dict[int | None, float] = {}
     for cell in occasion.covariates.get(name, ()):
+        if cell.on_sample and data.conventions.staircase:
+            continue
         if isinstance(cell.value, str):
-            raise refuse(cell, f"holds text ({_texts(data, name)}), and the model uses it. Code it as numbers.")
+            raise refuse(cell, f"holds text ('{shortened(cell.value)}'). Code it as numbers.")
         if knots.setdefault(cell.time, cell.value) != cell.value:
             raise refuse(
                 cell,
@@ -80,8 +90,3 @@ def _knots(data: Data, subject: Subject, occasion: Occasion, name: str) -> dict[
             for time in dose_times(dose):
                 knots.setdefault(time, by_line[dose.line])
     return knots
-
-
-def _texts(data: Data, name: str) -> str:
-    cells = (c for s in data.subjects for o in s.occasions for c in o.covariates.get(name, ()))
-    return listing(dict.fromkeys(f"'{cell.value}'" for cell in cells if isinstance(cell.value, str)))

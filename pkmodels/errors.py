@@ -1,11 +1,58 @@
 """The one exception for input that the user must change."""
 
+import contextlib
 import difflib
-from collections.abc import Iterable
+import re
+from collections.abc import Iterable, Iterator
+
+_SHOWN = 5
 
 
 class InputError(ValueError):
     """Bad data, model, points or options. The message says where, what, and how to mend it."""
+
+    _each: tuple[str, ...] = ()
+
+
+class Faults:
+    """Gathers what is wrong with an input, so that one reading finds all of it."""
+
+    def __init__(self, messages: Iterable[str] = ()) -> None:
+        self._messages = dict.fromkeys(messages)
+
+    def __iter__(self) -> Iterator[str]:
+        """File by file, in the order of their lines."""
+        places = {text: re.match(r"(.*?), line (\d+)[,:]", text) or ("", "", "0") for text in self._messages}
+        files = list(dict.fromkeys(place[1] for place in places.values()))
+        return iter(sorted(places, key=lambda text: (files.index(places[text][1]), int(places[text][2]))))
+
+    def __len__(self) -> int:
+        return len(self._messages)
+
+    def add(self, error: InputError) -> None:
+        self.extend(error._each or [str(error)])
+
+    def extend(self, messages: Iterable[str]) -> None:
+        self._messages.update(dict.fromkeys(messages))
+
+    @contextlib.contextmanager
+    def noted(self) -> Iterator[None]:
+        """Note an InputError from the block, and go on after it."""
+        try:
+            yield
+        except InputError as error:
+            self.add(error)
+
+    def raise_any(self) -> None:
+        if each := tuple(self):
+            more = [f"And {len(each) - _SHOWN:,} more. `npsa check` lists them all."] * (len(each) > _SHOWN)
+            error = InputError("\n".join([*each[:_SHOWN], *more]))
+            error._each = each
+            raise error
+
+
+def shortened(text: str, most: int = 60) -> str:
+    return text if len(text) <= most else f"{text[:most]}..."
 
 
 def located(message: str, source: str, line: int | None = None, subject: str | None = None) -> str:
@@ -14,18 +61,18 @@ def located(message: str, source: str, line: int | None = None, subject: str | N
     if line is not None:
         place.append(f"line {line}")
     if subject is not None:
-        place.append(f"subject {subject}")
+        place.append(f"subject {shortened(subject)}")
     return f"{', '.join(place)}: {message}"
 
 
 def suggestion(name: str, known: Iterable[str]) -> str:
     """A sentence offering the nearest known name, or nothing."""
-    nearest = difflib.get_close_matches(name, list(known), n=1)
+    nearest = difflib.get_close_matches(name[:60], [word for word in known if len(word) < 100], n=1)
     return f" Did you mean '{nearest[0]}'?" if nearest else ""
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:
     """Join items with commas, cutting a long list short."""
-    words = [str(item) for item in items]
+    words = [shortened(str(item)) for item in items]
     rest = f" and {len(words) - most} more" if len(words) > most else ""
     return ", ".join(words[:most]) + rest

@@ -7,30 +7,16 @@ so no text from a model file can reach generated code. Truth values are 1 and 0.
 
 from __future__ import annotations
 
+import functools
 import threading
 import weakref
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-FUNCTIONS = frozenset(
-    {
-        "exp",
-        "log",
-        "sqrt",
-        "abs",
-        "floor",
-        "sin",
-        "cos",
-        "tan",
-        "asin",
-        "acos",
-        "atan",
-        "sinh",
-        "cosh",
-        "tanh",
-    }
-)
+_TRIGONOMETRIC = [f"{a}{name}{h}" for name in ("sin", "cos", "tan") for a in ("", "a") for h in ("", "h")]
+FUNCTIONS = frozenset({"exp", "log", "sqrt", "abs", "floor", "erf", "erfc", "lgamma", "tgamma", *_TRIGONOMETRIC})
+"""Those of one argument, under their names in C."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -166,6 +152,15 @@ def larger(a: Operand, b: Operand) -> Expr:
 def smaller(a: Operand, b: Operand) -> Expr:
     """The smaller of two in one instruction: `b` if either is NaN."""
     return where(as_expr(a) < b, a, b)
+
+
+def maximum(*values: Expr) -> Expr:
+    """NaN wins, so that MAX(0, LOG(-1)) fails rather than giving 0."""
+    return functools.reduce(lambda a, b: where((a > b) | apply("ne", a, a), a, b), values)
+
+
+def minimum(*values: Expr) -> Expr:
+    return functools.reduce(lambda a, b: where((a < b) | apply("ne", a, a), a, b), values)
 
 
 def total(terms: Iterable[Operand]) -> Expr:

@@ -1,13 +1,15 @@
 """Ready-made models. The compartment models have Pmetrics 3's names and parameters."""
 
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
 
 from pkmodels.compartments import Compartments
 from pkmodels.errors import InputError, suggestion
+from pkmodels.expressions import Expr
 from pkmodels.model import (
     Covariate,
     ErrorModel,
+    ErrorScale,
     Model,
     OutputAssay,
     Parameter,
@@ -19,17 +21,57 @@ from pkmodels.model import (
 
 Ranges = Mapping[str, tuple[float, float]]
 
-# The order tells the roles: [Ka], elimination, [exchange, exchange or its volume], central volume.
-_COMPARTMENT_MODELS = {
-    "one_comp_iv": ("ke", "v"),
-    "one_comp_iv_cl": ("cl", "v"),
-    "one_comp_bolus": ("ka", "ke", "v"),
-    "one_comp_bolus_cl": ("ka", "cl", "v"),
-    "two_comp_iv": ("ke", "k12", "k21", "v"),
-    "two_comp_iv_cl": ("cl", "q", "v2", "v1"),
-    "two_comp_bolus": ("ka", "ke", "k23", "k32", "v"),
-    "two_comp_bolus_cl": ("ka", "cl", "q", "v3", "v2"),
+
+@dataclass(frozen=True)
+class Structure:
+    """The names of a compartment model's parameters, by role.
+
+    Each pair in `exchange` is two rate constants or, where `elimination` is a clearance, a clearance and a volume.
+    """
+
+    advan: int
+    depot: bool
+    elimination: str
+    exchange: tuple[tuple[str, str], ...]
+    volume: str
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return (*["ka"] * self.depot, self.elimination, *(name for pair in self.exchange for name in pair), self.volume)
+
+    @property
+    def aliases(self) -> list[str]:
+        """NONMEM's names."""
+        if self.elimination == "ke":
+            return [f"advan{self.advan}", f"advan{self.advan}_trans1"]
+        return [f"advan{self.advan}_trans{4 if self.exchange else 2}"]
+
+    def compartments(self, values: Mapping[str, Expr]) -> Compartments:
+        ka, elimination = values["ka"] if self.depot else None, values[self.elimination]
+        pairs = [(values[first], values[second]) for first, second in self.exchange]
+        if self.elimination == "ke":
+            return Compartments(elimination, ka, tuple(pairs))
+        volume = values[self.volume]
+        return Compartments(elimination / volume, ka, tuple((q / volume, q / own) for q, own in pairs))
+
+
+STRUCTURES = {
+    "one_comp_iv": Structure(1, False, "ke", (), "v"),
+    "one_comp_iv_cl": Structure(1, False, "cl", (), "v"),
+    "one_comp_bolus": Structure(2, True, "ke", (), "v"),
+    "one_comp_bolus_cl": Structure(2, True, "cl", (), "v"),
+    "two_comp_iv": Structure(3, False, "ke", (("k12", "k21"),), "v"),
+    "two_comp_iv_cl": Structure(3, False, "cl", (("q", "v2"),), "v1"),
+    "two_comp_bolus": Structure(4, True, "ke", (("k23", "k32"),), "v"),
+    "two_comp_bolus_cl": Structure(4, True, "cl", (("q", "v3"),), "v2"),
+    "three_comp_iv": Structure(11, False, "ke", (("k12", "k21"), ("k13", "k31")), "v"),
+    "three_comp_iv_cl": Structure(11, False, "cl", (("q2", "v2"), ("q3", "v3")), "v1"),
+    "three_comp_bolus": Structure(12, True, "ke", (("k23", "k32"), ("k24", "k42")), "v"),
+    "three_comp_bolus_cl": Structure(12, True, "cl", (("q3", "v3"), ("q4", "v4")), "v2"),
 }
+_ALIASES = {alias: name for name, structure in STRUCTURES.items() for alias in structure.aliases}
+# A compartment model gets a lag, or a bioavailability, by being given a parameter with one of these names.
+_LAGS, _FRACTIONS = ("tlag", "tlag1", "lag", "lag1"), ("fa", "fa1", "f", "f1")
 _VORICONAZOLE_RANGES = {
     "ka": (0.1, 10.0),
     "vmax0": (0.5, 40.0),
@@ -39,51 +81,61 @@ _VORICONAZOLE_RANGES = {
     "kcp": (0.05, 10.0),
     "kpc": (0.05, 10.0),
 }
-NAMES = (*_COMPARTMENT_MODELS, "voriconazole")
+NAMES = (*STRUCTURES, "voriconazole")
+
+
+def library_name(text: str) -> str | None:
+    """The model that a name or an alias stands for, in any case."""
+    name = _ALIASES.get(text.lower(), text.lower())
+    return name if name in NAMES else None
 
 
 def library_model(name: str, ranges: Ranges, error: ErrorModel) -> Model:
     """Build a library model. Only `voriconazole` has ranges of its own, which `ranges` may replace."""
-    if name == "voriconazole":
-        return replace(_voriconazole(_parameters(name, _VORICONAZOLE_RANGES, ranges), error), source=name)
-    return replace(_compartment_model(_parameters(name, {}, ranges), error), source=name)
+    if name not in STRUCTURES:
+        return _voriconazole(_parameters(name, {**_VORICONAZOLE_RANGES, **ranges}), error)
+    parameters, structure = _parameters(name, ranges), STRUCTURES[name]
+    values = {item.name: parameter(index) for index, item in enumerate(parameters)}
+    system = structure.compartments(values)
+    return Model(
+        parameters,
+        tuple(system.derivatives([amount(index) for index in range(system.size)], rate(0))),
+        (amount(system.central) / values[structure.volume],),
+        error,
+        compartments=system,
+        lag=dict(enumerate(values[key] for key in _LAGS if key in values)),
+        bioavailability=dict(enumerate(values[key] for key in _FRACTIONS if key in values)),
+        source=name,
+    )
 
 
-def parameter_names(name: str) -> tuple[str, ...]:
-    return _COMPARTMENT_MODELS.get(name) or tuple(_VORICONAZOLE_RANGES)
+def parameter_names(name: str, offered: Collection[str] = ()) -> tuple[str, ...]:
+    """With the lag and the bioavailability, if those are among the names `offered`."""
+    if name not in STRUCTURES:
+        return tuple(_VORICONAZOLE_RANGES)
+    optional = [[key for key in keys if key in offered][:1] for keys in (_LAGS, _FRACTIONS)]
+    return (*STRUCTURES[name].names, *optional[0], *optional[1])
 
 
 def default_error(name: str) -> ErrorModel | None:
     """The error model that comes with a library model; an assay's error is otherwise the user's to give."""
-    if name == "voriconazole":
-        return ErrorModel("gamma", 1.0, True, (OutputAssay((0.02, 0.1, 0.0, 0.0)),), "prediction")
-    return None
+    if name in STRUCTURES:
+        return None
+    return ErrorModel((ErrorScale("gamma", 1.0, True),), (OutputAssay((0.02, 0.1, 0.0, 0.0)),), "prediction")
 
 
-def _parameters(model: str, defaults: Ranges, given: Ranges) -> tuple[Parameter, ...]:
-    names = parameter_names(model)
-    ranges = {**defaults, **given}
+def _parameters(model: str, ranges: Ranges) -> tuple[Parameter, ...]:
+    names = parameter_names(model, ranges)
     for name in ranges:
         if name not in names:
-            raise InputError(f"{model} has no parameter '{name}'; it has {', '.join(names)}.{suggestion(name, names)}")
+            known = ", ".join(parameter_names(model)) + ", and optionally tlag and fa" * (model in STRUCTURES)
+            raise InputError(f"{model} has no parameter '{name}'; it has {known}.{suggestion(name, names)}")
     if missing := [name for name in names if name not in ranges]:
         raise InputError(
             f"{model} needs a range for {', '.join(missing)}. Give each as --range {missing[0]}=LOW:HIGH "
             "(in Python, ranges=)."
         )
     return tuple(Parameter(name, *ranges[name]) for name in names)
-
-
-def _compartment_model(parameters: tuple[Parameter, ...], error: ErrorModel) -> Model:
-    values = {item.name: parameter(index) for index, item in enumerate(parameters)}
-    ka = values.pop("ka", None)
-    elimination, *exchange, volume = values.values()
-    if "cl" in values:
-        elimination = elimination / volume
-        exchange = [exchange[0] / volume, exchange[0] / exchange[1]] if exchange else []
-    system = Compartments(elimination, ka, (exchange[0], exchange[1]) if exchange else None)
-    derivatives = system.derivatives([amount(index) for index in range(system.size)], rate(0))
-    return Model(parameters, tuple(derivatives), (amount(system.central) / volume,), error, compartments=system)
 
 
 def _voriconazole(parameters: tuple[Parameter, ...], error: ErrorModel) -> Model:
@@ -101,4 +153,5 @@ def _voriconazole(parameters: tuple[Parameter, ...], error: ErrorModel) -> Model
         error,
         covariates=(Covariate("wt"),),
         bioavailability={0: fa1},
+        source="voriconazole",
     )

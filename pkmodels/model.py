@@ -1,19 +1,34 @@
 """The symbolic description of a model, whatever it was written in."""
 
 import math
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal
 
 from pkmodels.compartments import Compartments
-from pkmodels.errors import InputError
-from pkmodels.expressions import Expr, symbol
+from pkmodels.errors import InputError, listing, located, shortened
+from pkmodels.expressions import Expr, indices, symbol, walk
 from pkmodels.subjects import Assay
 
 TIME = symbol("time")
 SD_SOURCES = ("observation", "prediction")
 # Result tables put these columns beside the parameters.
 _COLUMN_NAMES = ("id", "point", "prob")
+MAX_INDEX = 100
+"""The most compartments, inputs or outputs; also the most parameters, and covariates."""
+MAX_OPERATIONS = 10_000
+
+
+def checked_name(written: str) -> str:
+    """Names ignore case."""
+    if not re.fullmatch(r"[a-z][a-z0-9_]{0,62}", name := written.lower()):
+        raise InputError(
+            f"'{shortened(written)}' is not a name. Use a letter, then up to 62 letters, digits or underscores."
+        )
+    if name == "t":
+        raise InputError(f"'{written}' is the time. Rename it.")
+    return name
 
 
 def parameter(index: int) -> Expr:
@@ -88,23 +103,60 @@ class OutputAssay:
     coefficients: Assay
     overrides: bool = False
 
+    @classmethod
+    def of(cls, numbers: Sequence[float]) -> "OutputAssay":
+        if len(numbers) != 4 or not all(map(math.isfinite, numbers)):
+            raise InputError(f"the assay polynomial is ({listing(numbers)}), but must be four numbers, C0 to C3.")
+        c0, c1, c2, c3 = map(float, numbers)
+        return cls((c0, c1, c2, c3))
+
 
 @dataclass(frozen=True)
-class ErrorModel:
-    """SD = gamma * assay SD, or sqrt(assay SD^2 + lambda^2). One value serves all outputs."""
+class ErrorScale:
+    """SD = gamma * assay SD, or sqrt(assay SD^2 + lambda^2). Unless `fixed`, the value is only a start."""
 
     kind: Literal["gamma", "lambda"]
     value: float
     fixed: bool
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.value < 1e100 or (self.value < 1e-100 and self.kind == "gamma"):
+            needed = "above 0" if self.kind == "gamma" else "0 or more"
+            raise InputError(f"{self.kind} is {self.value:g}, but must be {needed}, and below 1e100.")
+
+    @classmethod
+    def chosen(cls, gamma: float | None, lambda_: float | None, fixed: bool) -> "ErrorScale":
+        """From a caller's keywords. With neither, gamma starts at 1."""
+        if gamma is not None and lambda_ is not None:
+            raise InputError("give gamma or lambda, not both.")
+        if lambda_ is not None:
+            return cls("lambda", float(lambda_), fixed)
+        return cls("gamma", 1.0 if gamma is None else float(gamma), fixed)
+
+
+@dataclass(frozen=True)
+class ErrorModel:
+    """An assay for each output; and a scale for each, or one that all share."""
+
+    scales: tuple[ErrorScale, ...]
     assays: tuple[OutputAssay, ...]
     sd_from: str = "observation"
 
     def __post_init__(self) -> None:
-        if not math.isfinite(self.value) or self.value < 0 or (self.value == 0 and self.kind == "gamma"):
-            needed = "above 0" if self.kind == "gamma" else "0 or more"
-            raise InputError(f"{self.kind} is {self.value:g}, but must be {needed}.")
         if self.sd_from not in SD_SOURCES:
             raise InputError(f"sd_from is '{self.sd_from}', but must be 'observation' or 'prediction'.")
+
+    def scale_number(self, output: int) -> int:
+        return output if len(self.scales) > 1 else 0
+
+    @property
+    def by_output(self) -> list[ErrorScale]:
+        return [self.scales[self.scale_number(output)] for output in range(len(self.assays))]
+
+    @property
+    def estimated(self) -> list[int]:
+        """The numbers of the scales that are not fixed."""
+        return [k for k, scale in enumerate(self.scales) if not scale.fixed]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -113,7 +165,8 @@ class Model:
 
     Every model has differential equations. `compartments`, if given, is the same system in a form
     that has an exact solution. `initial` is keyed by compartment; `lag`, `bioavailability` and
-    `bolus_compartments` by input. `text` is the model as a Pmetrics file, if it was read from one.
+    `bolus_compartments` by input. An `explicit` model's amounts never change: they only hold the doses for
+    its formulae. `text` is the model as a Pmetrics file, if it was read from one.
     """
 
     parameters: tuple[Parameter, ...]
@@ -127,9 +180,24 @@ class Model:
     lag: Mapping[int, Expr] = field(default_factory=dict)
     bioavailability: Mapping[int, Expr] = field(default_factory=dict)
     bolus_compartments: Mapping[int, int] = field(default_factory=dict)
+    compartment_names: tuple[str, ...] = ()
+    explicit: bool = False
     source: str = "model"
     notes: tuple[str, ...] = ()
     text: str | None = None
+
+    def __post_init__(self) -> None:
+        sizes = {
+            "parameters": (len(self.unknowns), MAX_INDEX),
+            "covariates": (len(self.covariates), MAX_INDEX),
+            "compartments": (len(self.derivatives), MAX_INDEX),
+            "outputs": (len(self.outputs), MAX_INDEX),
+            "operations": (len(walk(self.expressions)), MAX_OPERATIONS),
+        }
+        for what, (size, most) in sizes.items():
+            if size > most:
+                message = f"the model has {size:,} {what}, over the limit of {most:,}. Simplify it."
+                raise InputError(located(message, self.source))
 
     @property
     def names(self) -> list[str]:
@@ -145,6 +213,14 @@ class Model:
         """Everything that the model computes."""
         by_index = (self.initial, self.lag, self.bioavailability)
         return [*self.derivatives, *self.outputs, *(e for block in by_index for e in block.values())]
+
+    @property
+    def observable(self) -> set[int]:
+        """The compartments that some output depends on."""
+        seen = indices(self.outputs, "amount")
+        while more := indices([self.derivatives[k] for k in seen], "amount") - seen:
+            seen |= more
+        return seen
 
     def bolus_compartment(self, input: int) -> int:
         return self.bolus_compartments.get(input, input)

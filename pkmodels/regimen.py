@@ -8,6 +8,8 @@ from pkmodels.subjects import Dose, Occasion
 
 MAX_REPEATS = 100_000
 """The most doses that one row may stand for."""
+MAX_SUBJECT_DOSES, MAX_DOSES = 200_000, 3_000_000
+"""The most that a subject's rows may, and a whole data set's."""
 
 
 def tidy(time: float) -> float:
@@ -19,6 +21,21 @@ def dose_times(dose: Dose) -> list[float]:
     """The dose's own time and those of its ADDL repeats."""
     first, last = sorted((0, dose.additional))
     return [dose.time if k == 0 else tidy(dose.time + k * dose.interval) for k in range(first, last + 1)]
+
+
+def dose_count(occasion: Occasion) -> float:
+    """How many single doses the rows stand for, with those of a steady state that earlier rows or infusions overlap."""
+    rows = [*(cells[0].time for cells in occasion.covariates.values()), *(o.time for o in occasion.observations[:1])]
+    first_row = min(rows, default=math.inf)
+    return sum(
+        1
+        + (
+            (dose.duration + max(dose.time - first_row, 0)) / dose.interval
+            if dose.steady_state
+            else abs(dose.additional)
+        )
+        for dose in occasion.doses
+    )
 
 
 @dataclass(frozen=True)
@@ -43,16 +60,17 @@ class Regimen:
         return [dose for dose in earlier + self.doses if dose.duration > 0]
 
 
-def regimen(occasion: Occasion) -> Regimen:
-    given = [dose for dose in occasion.doses if dose.amount != 0]
+def regimen(occasion: Occasion, steady_until: float, early: float) -> Regimen:
+    """Nothing but the doses changes before `steady_until`. `early` moves every dose that much earlier."""
+    given = [replace(dose, time=dose.time - early) if early else dose for dose in occasion.doses if dose.amount != 0]
     steady = [dose for dose in given if dose.steady_state]
     if not steady:
         doses = _single(given)
         return Regimen(min([occasion.start, *(dose.time for dose in doses)]), doses, [], 0.0)
-    # Samples before the steady-state dose fall in its history, so the cycle is placed before them.
+    # Samples and changes before the steady-state dose fall in its history, so the cycle is placed before them.
     time, interval = steady[0].time, steady[0].interval
-    first_sample = min([time, *(observation.time for observation in occasion.observations)])
-    back = math.ceil((time - first_sample) / interval)
+    first = min([time, steady_until, *(observation.time for observation in occasion.observations)])
+    back = math.ceil((time - first) / interval)
     doses = _single(replace(dose, additional=-back) if dose.steady_state else dose for dose in given)
     start = doses[0].time
     return Regimen(start, doses, [replace(dose, time=start) for dose in steady], interval)

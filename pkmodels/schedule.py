@@ -30,7 +30,15 @@ EVENT = np.dtype(
     ]
 )
 OCCASION = np.dtype(
-    [("start", "f8"), ("interval", "f8"), ("segment", "i8"), ("first_bolus", "i8"), ("end_bolus", "i8"), ("end", "f8")]
+    [
+        ("start", "f8"),
+        ("interval", "f8"),
+        ("segment", "i8"),
+        ("initialised", "i8"),  # whether it starts from the model's initial amounts, or from nothing
+        ("first_bolus", "i8"),
+        ("end_bolus", "i8"),
+        ("end", "f8"),
+    ]
 )
 BOLUS = np.dtype(
     [
@@ -94,7 +102,7 @@ class _Builder:
         self.data, self.model = data, model
         self.used = indices(model.expressions, "covariate")
         self.events: list[_Event] = []
-        self.occasions: list[tuple[float, float, int, int, int, float]] = []
+        self.occasions: list[tuple[float, float, int, bool, int, int, float]] = []
         self.boluses: list[tuple[float, float, int, int, int, bool]] = []
         self.segments: dict[tuple[float, ...], int] = {}
         self.designs: dict[tuple[object, ...], tuple[int, int, int]] = {}
@@ -109,18 +117,21 @@ class _Builder:
         ]
         for number, occasion in enumerate(subject.occasions):
             if occasion.observations:
-                self._add_occasion(occasion, [each[number] for each in by_covariate], samples)
+                initialised = number == 0 or self.data.conventions.initial == "every-occasion"
+                self._add_occasion(occasion, [each[number] for each in by_covariate], samples, initialised)
                 samples += len(occasion.observations)
         self.events.append(_event(-math.inf, FINISH))
         design = (
             tuple(event[:2] if event[1] == START else event for event in self.events[first_event:]),
-            tuple((*occasion[:3], occasion[4] - occasion[3]) for occasion in self.occasions[first_occasion:]),
+            tuple((*occasion[:4], occasion[5] - occasion[4]) for occasion in self.occasions[first_occasion:]),
             tuple(self.boluses[first_bolus:]),
         )
         return self.designs.setdefault(design, (first_event, samples, index))
 
-    def _add_occasion(self, occasion: Occasion, covariates: list[Course], first_sample: int) -> None:
-        doses = regimen(occasion)
+    def _add_occasion(self, occasion: Occasion, covariates: list[Course], first_sample: int, initialised: bool) -> None:
+        steady_until = min((course.times[0] for course in covariates if course.breaks), default=math.inf)
+        # An explicit formula knows its dose even at time 0, so that is in place beforehand.
+        doses = regimen(occasion, steady_until, early=float(self.model.explicit))
         start, end = doses.start, max(observation.time for observation in occasion.observations)
         events = [
             _event(observation.time, OBSERVE, observation.output, sample=first_sample + k)
@@ -134,7 +145,7 @@ class _Builder:
         if doses.periodic:
             events = self._with_cycle(events, doses)
         self.events.append(_event(-math.inf, START, len(self.occasions)))
-        self.events += sorted(event for event in events if event[:2] <= (end, OBSERVE))
+        self.events += sorted((event for event in events if event[:2] <= (end, OBSERVE)), key=self._order)
 
         first_bolus = len(self.boluses)
         given = [(dose, True) for dose in doses.periodic] + [(d, False) for d in doses.doses if d.time < end]
@@ -145,8 +156,13 @@ class _Builder:
                 self.boluses.append((dose.time, dose.amount, dose.input, compartment, segment, periodic))
         begin = tidy(start - doses.interval) if doses.periodic else start
         self.occasions.append(
-            (begin, doses.interval, self._segment(covariates, start), first_bolus, len(self.boluses), end)
+            (begin, doses.interval, self._segment(covariates, start), initialised, first_bolus, len(self.boluses), end)
         )
+
+    def _order(self, event: _Event) -> tuple[float, ...]:
+        """A staircase steps with the dose, and so after a sample at that time."""
+        late = event[1] == COVARIATES and self.data.conventions.staircase
+        return event[0], RATE if late else event[1], *event[2:]
 
     @staticmethod
     def _with_cycle(events: list[_Event], doses: Regimen) -> list[_Event]:

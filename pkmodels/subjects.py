@@ -1,8 +1,10 @@
 """Subjects and their event tables. Inputs and outputs count from 0 here; files and messages count from 1."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from enum import IntEnum
+
+from pkmodels.errors import InputError
 
 Assay = tuple[float, float, float, float]
 """C0 to C3 of the polynomial that gives the assay's SD."""
@@ -51,6 +53,7 @@ class CovariateValue:
     time: float
     value: float | str
     line: int | None = None
+    on_sample: bool = False
 
 
 @dataclass(frozen=True)
@@ -81,6 +84,38 @@ class Subject:
         return [observation for occasion in self.occasions for observation in occasion.observations]
 
 
+_CHOICES = {
+    "date_order": (None, "dmy", "mdy", "ymd"),
+    "addl_minus_one": ("steady-state", "one-dose"),
+    "covariates": ("interpolate", "step-at-doses"),
+    "initial": ("every-occasion", "first-occasion"),
+}
+
+
+@dataclass(frozen=True)
+class Conventions:
+    """How to take a data file where the file cannot say, or where Pmetrics' versions differ. See `npsa.read_data`."""
+
+    date_order: str | None = None
+    addl_minus_one: str = "steady-state"
+    covariates: str = "interpolate"
+    initial: str = "every-occasion"
+
+    def __post_init__(self) -> None:
+        for name, choices in _CHOICES.items():
+            if (value := getattr(self, name)) not in choices:
+                raise InputError(f"{name} is {value!r}, but must be one of: {', '.join(filter(None, choices))}.")
+
+    @property
+    def chosen(self) -> dict[str, str]:
+        """Those that are not the default."""
+        return {item.name: value for item in fields(self) if (value := getattr(self, item.name)) != item.default}
+
+    @property
+    def staircase(self) -> bool:
+        return self.covariates == "step-at-doses"
+
+
 @dataclass(frozen=True, repr=False)
 class Data:
     """A data set, in file order.
@@ -95,6 +130,7 @@ class Data:
     source: str = "data"
     notes: tuple[str, ...] = ()
     content: bytes = b""
+    conventions: Conventions = Conventions()
 
     def __repr__(self) -> str:
         observations = sum(len(subject.observations) for subject in self.subjects)

@@ -1,11 +1,14 @@
 import matplotlib
 import pytest
-from hypothesis import settings
+from hypothesis import Phase, settings
 
 from helpers import REFERENCE
 
 matplotlib.use("Agg")
-settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+# No shrinking: with a solver in the loop it takes minutes.
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, max_examples=40, database=None, phases=[Phase.generate]
+)
 settings.load_profile("seeded")
 
 

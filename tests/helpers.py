@@ -1,14 +1,17 @@
 """Small data sets and models, written as text."""
 
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 from scipy.special import gammaln, log_expit
 
 import npsa
 from io_pmetrics.data_file import parse_data
 from io_pmetrics.model_file import parse_model
+from pkmodels.subjects import Conventions
 
 ROOT = Path(__file__).parents[1]
 REFERENCE = ROOT.parent / "shared" / "reference"
@@ -16,15 +19,16 @@ HEADER = "ID,EVID,TIME,DUR,DOSE,ADDL,II,INPUT,OUT,OUTEQ"
 ERR = "#Err / G=1! / 0.1, 0.1, 0, 0"
 ONE_COMPARTMENT = "#Pri / Ke, 0.01, 1 / V, 1, 100 / #Out / Y(1) = X(1)/V"
 ONE_COMPARTMENT_ODE = f"{ONE_COMPARTMENT} / #Dif / XP(1) = RATEIV(1) - Ke*X(1)"
+needs_odes = pytest.mark.skipif(not find_spec("scikits_odes_sundials"), reason="the extra 'odes' is not installed")
 
 
 def lines(text):
     return text.replace(" / ", "\n") + "\n"
 
 
-def data(text):
+def data(text, **conventions):
     """Rows are separated by ' / '."""
-    return parse_data(lines(text).encode(), "data.csv")
+    return parse_data(lines(text).encode(), "data.csv", Conventions(**conventions))
 
 
 def model_text(text):

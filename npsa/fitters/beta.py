@@ -57,12 +57,8 @@ def _with_scanned_error(likelihood: Likelihood, mixture: Mixture) -> Floats:
         return float(groups.numbers @ np.maximum(likelihood.pairs(groups.subjects, points, beta), -1e200))
 
     for column in range(likelihood.fixed_effects, len(box)):
-        best = max([best, *(_with(likelihood, best, column, unit) for unit in np.linspace(0, 1, 17))], key=expected)
+        best = max([best, *(box.moved(best, column, unit) for unit in np.linspace(0, 1, 17))], key=expected)
     return best
-
-
-def _with(likelihood: Likelihood, beta: Floats, column: int, unit: float) -> Floats:
-    return np.where(np.arange(len(beta)) == column, likelihood.beta.from_unit(np.full(len(beta), unit)), beta)
 
 
 def rival_maximum(likelihood: Likelihood, mixture: Mixture, known: Floats, rng: np.random.Generator) -> Mixture | None:
@@ -80,7 +76,7 @@ def rival_maximum(likelihood: Likelihood, mixture: Mixture, known: Floats, rng: 
         for side in (-1, 1):
             line = [mixture]
             for unit in dict.fromkeys(np.clip(here[column] + side * _PROBES, 0, 1)):
-                trial = followed(likelihood, line[-1], _with(likelihood, mixture.beta, column, unit))
+                trial = followed(likelihood, line[-1], likelihood.beta.moved(mixture.beta, column, unit))
                 if trial is None or unit == here[column]:
                     continue
                 if column >= likelihood.fixed_effects and trial.log_likelihood < mixture.log_likelihood - 4 * _HOPELESS:

@@ -34,17 +34,22 @@ class Given(Method[_Scored]):
         def at(beta: Floats) -> Mixture:
             return Mixture(self.points, self.weights, beta, likelihood.matrix(self.points, beta))
 
-        def with_error(unit: float) -> Mixture:
-            return at(np.append(start[:-1], likelihood.beta.from_unit(np.full(len(start), unit))[-1]))
+        def with_error(unit: float, beta: Floats, column: int) -> Mixture:
+            return at(likelihood.beta.moved(beta, column, unit))
 
         start = likelihood.beta_start
         mixture = at(start)
         require_explained(likelihood, mixture.log_marginals, self.points[self.weights > 0], start)
-        if len(start) > likelihood.fixed_effects:
+        scales = range(likelihood.fixed_effects, len(start))
+        # Scales of different outputs meet only through the posterior, so a few rounds settle them.
+        for column in [*scales] * (1 if len(scales) == 1 else 5):
             best = minimize_scalar(
-                lambda unit: -with_error(unit).log_likelihood, bounds=(0, 1), options={"xatol": 1e-7}
+                lambda *args: -with_error(*args).log_likelihood,
+                args=(mixture.beta, column),
+                bounds=(0, 1),
+                options={"xatol": 1e-7},
             )
-            mixture = with_error(best.x)
+            mixture = with_error(best.x, mixture.beta, column)
         return _Scored(mixture=mixture)
 
     def _step(self, state: _Scored, likelihood: Likelihood, rng: np.random.Generator) -> _Scored:

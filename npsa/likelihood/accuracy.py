@@ -2,11 +2,12 @@
 
 from pkmodels.errors import InputError
 from pkmodels.model import Model
+from pkmodels.solvers.python_cvode import ScikitsOdes
 from pkmodels.solvers.solver import Solver, System
 from pkmodels.solvers.sundials import load_sundials
 from pkmodels.subjects import Data
 
-SOLVERS = ("auto", "cvode")
+SOLVERS = ("auto", "cvode", "scikits-odes")
 
 # Relative tolerances. CVODE needs the tighter one for the same error.
 SEARCH, CVODE_SEARCH, PREDICTION, RECORD = 1e-6, 1e-8, 1e-9, 1e-10
@@ -21,10 +22,10 @@ class Accuracy:
     def __init__(self, data: Data, model: Model, solver: str) -> None:
         if solver not in SOLVERS:
             raise InputError(f"the solver is '{solver}', but must be one of: {', '.join(SOLVERS)}.")
-        self.solver, self.system = solver, System(data, model)
+        self.solver, self.system = solver, System(data, model, ScikitsOdes if solver == "scikits-odes" else None)
         self.exact = self.system.closed_form and solver == "auto"
         self.notes = [*data.notes, *model.notes, *self.system.notes]
-        if not self.exact and load_sundials() is None:
+        if not self.exact and self.system.binding is None and load_sundials() is None:
             self.notes.append(
                 "SUNDIALS' libraries were not found in scikit-sundae, so CVODE ran through its Python interface, "
                 "which is much slower. Installing scikit-sundae's wheel with pip brings them."
@@ -43,5 +44,5 @@ class Accuracy:
         tolerance = self.system.tolerance
         if self.exact:
             return Solver(self.system, tolerance(RECORD), None)
-        first = None if self.solver == "cvode" or vectorised is None else tolerance(vectorised)
+        first = None if self.solver != "auto" or vectorised is None else tolerance(vectorised)
         return Solver(self.system, first, tolerance(cvode))

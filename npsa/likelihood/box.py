@@ -47,6 +47,10 @@ class Box:
         values = np.minimum(self.lower + self._offset * np.expm1(unit * self._span), self.upper)
         return np.where(unit >= 1, self.upper, values)
 
+    def moved(self, values: Floats, column: int, unit: float) -> Floats:
+        """One point, with one of its values set by a unit coordinate."""
+        return np.where(np.arange(len(self)) == column, self.from_unit(np.full(len(self), unit)), values)
+
     def stretch(self, values: Floats) -> Floats:
         """The derivative of a value with respect to its unit coordinate."""
         return (np.maximum(values - self.lower, 0) + self._offset) * self._span

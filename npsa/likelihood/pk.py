@@ -10,8 +10,8 @@ from npsa.likelihood.base import Likelihood, Scores, Worker
 from npsa.likelihood.box import Box, Range
 from npsa.likelihood.samples import sample_table
 from pkmodels.arrays import Floats, Integers, Records
-from pkmodels.errors import InputError, located
-from pkmodels.model import ErrorModel
+from pkmodels.errors import Faults, InputError, located
+from pkmodels.model import ErrorScale
 from pkmodels.native.jit import address_of
 from pkmodels.solvers.solver import Solver, System
 from pkmodels.solvers.state import FAILURES, SOLVED
@@ -77,17 +77,20 @@ class PKWorker(Worker):
 
 
 class PKLikelihood(Likelihood):
-    """Beta is the model's fixed effects, and then gamma or lambda if that is estimated."""
+    """Beta is the model's fixed effects, and then each gamma or lambda that is estimated."""
 
     def __init__(self, solvers: Sequence[Solver]) -> None:
         self.system = system = solvers[0].system
-        model, error = system.model, system.model.error
-        self.samples = sample_table(system.data, model, -1 if error.fixed else len(model.unknowns))
+        model, error, faults = system.model, system.model.error, Faults()
+        self.samples = sample_table(system.data, model, faults)
+        faults.raise_any()
         _require_measurements(system, self.samples)
         theta = Box([Range.natural(item) for item in model.parameters])
         shared = [(Range.natural(item), item.start) for item in model.fixed_effects]
-        if not error.fixed:
-            shared.append((_error_range(error, self.samples["value"]), error.value))
+        for column, number in enumerate(error.estimated, start=len(model.unknowns)):
+            scale, observed = error.scales[number], self.samples["value"][self.samples["column"] == column]
+            name = scale.kind if len(error.scales) == 1 else f"{scale.kind}_{number + 1}"
+            shared.append((_error_range(name, scale, observed), scale.value))
         beta = Box([item for item, _ in shared])
         start = np.clip([value for _, value in shared], beta.lower, beta.upper)
         workers = [PKWorker(solver, self.samples, len(theta) + len(beta)) for solver in solvers]
@@ -95,10 +98,11 @@ class PKLikelihood(Likelihood):
         super().__init__(ids, theta, beta, start, len(model.fixed_effects), workers)
         self._solver, self._column_order = solvers[0], np.argsort(system.schedule.subjects["design"], kind="stable")
 
-    def error_value(self, beta: Floats) -> float:
-        """Gamma or lambda."""
+    def error_values(self, beta: Floats) -> list[float]:
+        """Gamma or lambda, by output."""
         error = self.system.model.error
-        return error.value if error.fixed else float(beta[-1])
+        fitted = dict(zip(error.estimated, beta[self.fixed_effects :].tolist(), strict=True))
+        return [fitted.get(error.scale_number(output), scale.value) for output, scale in enumerate(error.by_output)]
 
     def standard_deviations(self, predictions: Floats, beta: Floats) -> Floats:
         """The likelihood's SD for each observation row of the data, given a prediction for each."""
@@ -123,11 +127,11 @@ def _require_measurements(system: System, samples: Records) -> None:
         raise InputError(located("no row has a measured OUT, so there is nothing to fit.", system.data.source))
 
 
-def _error_range(error: ErrorModel, observed: Floats) -> Range:
+def _error_range(name: str, error: ErrorScale, observed: Floats) -> Range:
     """Gamma has no units; lambda has those of the observations."""
     if error.kind == "gamma":
         lower, upper = 1e-4 * min(error.value, 1), 1e4 * max(error.value, 1)
     else:
         sizes = np.abs(observed[np.abs(observed) > 0]) if (np.abs(observed) > 0).any() else np.ones(1)
         lower, upper = 1e-6 * float(np.median(sizes)), max(10 * float(sizes.max()), error.value)
-    return Range(error.kind, lower, upper, offset=lower)
+    return Range(name, lower, upper, offset=lower)

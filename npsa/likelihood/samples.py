@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from pkmodels.arrays import Records
-from pkmodels.errors import InputError, located
+from pkmodels.errors import Faults, InputError, located
 from pkmodels.model import Model
 from pkmodels.subjects import Data
 
@@ -22,24 +22,33 @@ SAMPLE = np.dtype(
 )
 
 
-def sample_table(data: Data, model: Model, column: int) -> Records:
-    """Raises InputError for an observation whose SD cannot be positive."""
+def sample_table(data: Data, model: Model, faults: Faults) -> Records:
+    """Notes in `faults` each observation whose SD cannot be positive."""
     error, table = model.error, []
-    from_prediction, additive = error.sd_from == "prediction", error.kind == "lambda"
+    from_prediction = error.sd_from == "prediction"
+    columns = {number: len(model.unknowns) + k for k, number in enumerate(error.estimated)}
     for subject in data.subjects:
         for observation in subject.observations:
-            default, y = error.assays[observation.output], observation.value
+            if observation.output >= len(error.assays):  # `check_match` reports that
+                continue
+            default, y, number = (
+                error.assays[observation.output],
+                observation.value,
+                error.scale_number(observation.output),
+            )
             assay = default.coefficients if default.overrides or not observation.assay else observation.assay
+            scale = error.scales[number]
+            additive = scale.kind == "lambda"
             if y is not None:
                 alpha = assay[0] + y * (assay[1] + y * (assay[2] + y * assay[3]))
                 usable = any(assay) if from_prediction else alpha != 0 if additive else alpha > 0
-                if not (usable or (additive and (error.value > 0 or not error.fixed))):
+                if not (usable or (additive and (scale.value > 0 or not scale.fixed))):
                     whose = "this row's C0 to C3" if assay is observation.assay else f"#Err of {model.source}"
                     message = (
                         f"the assay SD at OUT = {y:g} is {alpha:g}, from {whose} "
                         f"({', '.join(f'{c:g}' for c in assay)}). It must be above 0: raise C0, or correct OUT."
                     )
-                    raise InputError(located(message, data.source, observation.line, subject.id))
-            value = math.nan if y is None else y
-            table.append((value, observation.censoring, *assay, from_prediction, additive, error.value, column))
+                    faults.add(InputError(located(message, data.source, observation.line, subject.id)))
+            value, column = math.nan if y is None else y, columns.get(number, -1)
+            table.append((value, observation.censoring, *assay, from_prediction, additive, scale.value, column))
     return np.array(table, SAMPLE)

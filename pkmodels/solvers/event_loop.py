@@ -203,6 +203,8 @@ def _start_occasion(job: Record, lane: int, cursor: Record, index: int) -> bool:
     _set_covariates(job, lane, occasion.segment)
     rows(job, lane, 0)[TIME] = occasion.start + occasion.interval
     run(job.initialise, job, lane)
+    for k in range(0 if occasion.initialised else job.compartments):
+        rows(job, lane, job.amount)[k * LANES] = 0.0
     _rewind(job, lane, cursor)
     return _queue_boluses(job, lane, cursor, occasion)
 

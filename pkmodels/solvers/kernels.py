@@ -56,7 +56,7 @@ def generate(model: Model, schedule: Schedule) -> Program:
     x, slope = _row_symbols("amount", size), _row_symbols("derivative", size)
     (derivatives, switch), outputs = freeze_switches(timed(_observable(model))), timed(model.outputs)
     system = model.compartments
-    closed_form = system is not None and not any(map(_varies, symbols(timed([*system.rate_constants.values()]))))
+    closed_form = system is not None and not any(map(_varies, symbols(timed(system.rate_constants))))
     if system is not None and closed_form:
         after = system.advance(x, in_time.get(rate(0), rate(0)), CONTROL["target"] - TIME)
         advance = Kernel("advance", {TIME: CONTROL["target"], **dict(zip(x, after, strict=True))}, ONE)
@@ -97,9 +97,7 @@ def generate(model: Model, schedule: Schedule) -> Program:
 
 def _observable(model: Model) -> list[Expr]:
     """The derivatives, with 0 for what no output depends on. An AUC or urine compartment has no steady state."""
-    seen = indices(model.outputs, "amount")
-    while more := indices([model.derivatives[k] for k in seen], "amount") - seen:
-        seen |= more
+    seen = model.observable
     return [derivative if k in seen else ZERO for k, derivative in enumerate(model.derivatives)]
 
 

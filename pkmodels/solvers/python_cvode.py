@@ -1,17 +1,82 @@
-"""CVODE through scikit-sundae's Python interface: the slow stand-in where its C libraries cannot be found."""
+"""CVODE through a Python interface: scikits.odes' on request, scikit-sundae's where its C libraries are lost."""
 
 import ctypes
 import math
+from collections.abc import Callable
+from typing import Protocol
 
 import numpy as np
-from sksundae.cvode import CVODE
 
 from pkmodels.arrays import Floats, Records
+from pkmodels.errors import InputError
 from pkmodels.native.jit import address_of, foreign_address
 from pkmodels.solvers.cvode import BRIEF, MAX_STEPS
 from pkmodels.solvers.state import FRESH, HORIZON, LANES, TARGET, TIME
 
 _Kernel = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64, ctypes.c_int64)
+_RightHandSide = Callable[[float, Floats, Floats], int]
+
+
+class Binding(Protocol):
+    """Times count from the last start, because scikits.odes gives a time of 0 or less another meaning."""
+
+    def __init__(self, rhs: _RightHandSide, rtol: float, atol: float) -> None: ...
+
+    def start(self, state: Floats) -> None: ...
+
+    def advance(self, target: float, horizon: float) -> Floats | None:
+        """The state at `target`, or None if it could not be reached."""
+
+
+class Sundae:
+    def __init__(self, rhs: _RightHandSide, rtol: float, atol: float) -> None:
+        from sksundae.cvode import CVODE
+
+        def without_flag(time: float, state: Floats, change: Floats) -> None:
+            rhs(time, state, change)
+
+        self._solver = CVODE(without_flag, rtol=rtol, atol=atol, max_num_steps=MAX_STEPS)
+
+    def start(self, state: Floats) -> None:
+        self._solver.init_step(0.0, state)
+
+    def advance(self, target: float, horizon: float) -> Floats | None:
+        result = self._solver.step(target, tstop=horizon)
+        return result.y if result.success else None
+
+
+class ScikitsOdes:
+    def __init__(self, rhs: _RightHandSide, rtol: float, atol: float) -> None:
+        try:
+            from scikits_odes_sundials.cvode import CVODE
+        except ImportError as error:
+            raise InputError(
+                f"the solver scikits-odes cannot be loaded ({error}). It needs SUNDIALS' headers and a C compiler "
+                "(on Debian: apt install libsundials-dev gcc), and then npsa's extra 'odes': in a clone, "
+                'pip install ".[odes]". --solver cvode runs the same method with nothing to install.'
+            ) from None
+
+        def plain(time: float, state: Floats, change: Floats) -> int:  # it counts a callback's arguments
+            return rhs(time, state, change)
+
+        options = {"max_steps": MAX_STEPS, "old_api": False, "err_handler": _ignore}
+        self._solver, self._started = CVODE(plain, rtol=rtol, atol=atol, **options), False
+
+    def start(self, state: Floats) -> None:
+        if self._started:
+            self._solver.reinit_IC(0.0, state)
+        else:
+            self._solver.init_step(0.0, state)
+            self._started = True
+
+    def advance(self, target: float, horizon: float) -> Floats | None:
+        self._solver.set_options(tstop=horizon)
+        result = self._solver.step(target)
+        return result.values.y if result.flag >= 0 else None
+
+
+def _ignore(code: int, module: bytes, function: bytes, message: bytes, data: object) -> None:
+    """Failures are counted and reported by us; SUNDIALS would print each one."""
 
 
 class PythonCvode:
@@ -19,20 +84,21 @@ class PythonCvode:
 
     address = 0
 
-    def __init__(self, job: Records, block: Floats, rtol: float, atol: float) -> None:
+    def __init__(self, binding: type[Binding], job: Records, block: Floats, rtol: float, atol: float) -> None:
         def lane(kind: str) -> Floats:
             return block[int(job[kind][0]) :: LANES][: int(job["compartments"][0])]
 
         self._block, self._amounts, self._derivatives = block, lane("amount"), lane("derivative")
-        self._differentiate = _Kernel(int(job["differentiate"][0]))
-        self._solver = CVODE(self._right_hand_side, rtol=rtol, atol=atol, max_num_steps=MAX_STEPS)
+        self._differentiate, self._place = _Kernel(int(job["differentiate"][0])), address_of(block)
+        self._solver, self._origin = binding(self._right_hand_side, rtol, atol), 0.0
         self._callback = _Kernel(self._advance)
         self.advance = foreign_address(self._callback)
 
-    def _right_hand_side(self, time: float, state: Floats, change: Floats) -> None:
-        self._block[TIME], self._amounts[:] = time, state
-        self._differentiate(address_of(self._block), 0)
+    def _right_hand_side(self, time: float, state: Floats, change: Floats) -> int:
+        self._block[TIME], self._amounts[:] = self._origin + time, state
+        self._differentiate(self._place, 0)
         change[:] = self._derivatives
+        return not math.isfinite(sum(change.tolist()))  # 1 asks for a shorter step
 
     def _advance(self, block: int, address: int) -> int:
         control = self._block
@@ -44,11 +110,11 @@ class PythonCvode:
                 reached = target
             elif np.isfinite(self._derivatives).all():
                 if control[FRESH]:
-                    self._solver.init_step(start, self._amounts.copy())
-                    control[FRESH] = 0.0
-                result = self._solver.step(target, tstop=control[HORIZON])
-                self._amounts[:] = result.y
-                reached = target if result.success else math.nan
+                    self._origin, control[FRESH] = start, 0.0
+                    self._solver.start(self._amounts.copy())
+                state = self._solver.advance(target - self._origin, control[HORIZON] - self._origin)
+                if state is not None:
+                    self._amounts[:], reached = state, target
         finally:
             control[TIME] = reached
         return 1

@@ -6,6 +6,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from pkmodels.arrays import Booleans, Floats, Integers
+from pkmodels.errors import Faults
 from pkmodels.matching import check_match
 from pkmodels.model import Model
 from pkmodels.native.jit import address_of
@@ -14,6 +15,7 @@ from pkmodels.schedule import build_schedule
 from pkmodels.solvers import event_loop
 from pkmodels.solvers.cvode import CompiledCvode
 from pkmodels.solvers.kernels import generate
+from pkmodels.solvers.python_cvode import Binding, PythonCvode, Sundae
 from pkmodels.solvers.state import ATOL, CURSOR, HANDED_OVER, JOB, KERNELS, LANES, QUEUED, RTOL, SOLVED
 from pkmodels.solvers.steady_state import cycle_size
 from pkmodels.solvers.sundials import load_sundials
@@ -40,11 +42,15 @@ class _Stepper(Protocol):
 
 
 class System:
-    """A model compiled for a data set. It never changes, so threads share it."""
+    """A model compiled for a data set. It never changes, so threads share it.
 
-    def __init__(self, data: Data, model: Model) -> None:
-        self.data, self.model = data, model
-        self.notes = check_match(data, model)
+    `binding` is a Python interface to CVODE, to be used in place of the compiled calls.
+    """
+
+    def __init__(self, data: Data, model: Model, binding: type[Binding] | None = None) -> None:
+        self.data, self.model, self.binding, faults = data, model, binding, Faults()
+        self.notes = check_match(data, model, faults)
+        faults.raise_any()
         self.schedule = build_schedule(data, model)
         self.program = generate(model, self.schedule)
         self.code = MachineCode(self.program.text)
@@ -143,15 +149,13 @@ class _Job:
         }
         self.record = np.array([tuple(fields.get(name, 0) for name in JOB.names or ())], JOB)
         if use_cvode:
-            self._stepper = self._cvode(block, size, tolerance)
+            self._stepper = self._cvode(system.binding, block, size, tolerance)
             self.record["advance"], self.record["stepper"] = self._stepper.advance, self._stepper.address
 
-    def _cvode(self, block: Floats, size: int, tolerance: Tolerance) -> _Stepper:
-        if api := load_sundials():
+    def _cvode(self, binding: type[Binding] | None, block: Floats, size: int, tolerance: Tolerance) -> _Stepper:
+        if binding is None and (api := load_sundials()):
             return CompiledCvode(api, address_of(self.record), size, tolerance.relative, tolerance.absolute)
-        from pkmodels.solvers.python_cvode import PythonCvode
-
-        return PythonCvode(self.record, block, tolerance.relative, tolerance.absolute)
+        return PythonCvode(binding or Sundae, self.record, block, tolerance.relative, tolerance.absolute)
 
 
 def _aligned(size: int) -> Floats:

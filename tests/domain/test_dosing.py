@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 from scipy.linalg import expm
@@ -15,7 +15,7 @@ import npsa
 from io_pmetrics.data_file import parse_data
 from io_pmetrics.model_file import parse_model
 
-from helpers import HEADER, ONE_COMPARTMENT, ONE_COMPARTMENT_ODE, predict
+from helpers import HEADER, ONE_COMPARTMENT, ONE_COMPARTMENT_ODE, data, model, needs_odes, predict
 
 PARAMETERS = "#Pri / Ka, 0.01, 9 / Ke, 0.01, 9 / Kcp, 0, 9 / Kpc, 0, 9 / Lag1, 0, 99 / F1, 0, 1"
 ORAL = f"{PARAMETERS} / #Lag / TLAG(1) = Lag1 / #F / FA(1) = F1 / #Out / Y(1) = X(2)"
@@ -23,9 +23,14 @@ ORAL_ODE = (
     f"{ORAL} / #Dif / XP(1) = -Ka*X(1) / XP(2) = Ka*X(1) + RATEIV(1) - (Ke + Kcp)*X(2) + Kpc*X(3)"
     " / XP(3) = Kcp*X(2) - Kpc*X(3)"
 )
-SOLVERS = [(ONE_COMPARTMENT, "auto"), (ONE_COMPARTMENT_ODE, "auto"), (ONE_COMPARTMENT_ODE, "cvode")]
+SOLVERS = [
+    pytest.param(ONE_COMPARTMENT, "auto", id="closed form"),
+    pytest.param(ONE_COMPARTMENT_ODE, "auto", id="Runge-Kutta"),
+    pytest.param(ONE_COMPARTMENT_ODE, "cvode", id="CVODE"),
+    pytest.param(ONE_COMPARTMENT_ODE, "scikits-odes", id="scikits.odes", marks=needs_odes),
+]
 pytestmark = pytest.mark.filterwarnings("ignore:.*(no bolus of input|has no dose):UserWarning")
-every_solver = pytest.mark.parametrize(("text", "solver"), SOLVERS, ids=["closed form", "Runge-Kutta", "CVODE"])
+every_solver = pytest.mark.parametrize(("text", "solver"), SOLVERS)
 
 
 def dose(time, amount=100, duration=0, addl=".", ii=".", evid=1, input=1):
@@ -89,30 +94,56 @@ durations = st.sampled_from([0, 0, 0.5, 5, 15])
 rates = st.sampled_from([0.3, 0.5, 0.8, 2.0])  # few values, so that they often coincide
 
 
-@given(
-    doses=st.lists(st.tuples(quarters, st.integers(1, 500), durations), min_size=1, max_size=4).map(sorted),
-    times=st.lists(quarters, min_size=1, max_size=5).map(sorted),
-    interval=st.sampled_from([None, 6, 12]),
-    point=st.fixed_dictionaries(
-        {
-            "ka": rates,
-            "ke": rates,
-            "kcp": rates,
-            "kpc": rates,
-            "lag1": st.sampled_from([0, 1.25, 6, 13]),
-            "f1": st.just(0.7),
-        }
-    ),
+occasions = st.tuples(
+    st.lists(st.tuples(quarters, st.integers(1, 500), durations), min_size=1, max_size=4).map(sorted),
+    st.lists(quarters, min_size=1, max_size=5).map(sorted),
+    st.sampled_from([None, 6, 12]),  # the interval of a steady state
 )
-def test_random_regimens(doses, times, interval, point):
+points = st.fixed_dictionaries(
+    {**dict.fromkeys(("ka", "ke", "kcp", "kpc"), rates), "lag1": st.sampled_from([0, 1.25, 6, 13]), "f1": st.just(0.7)}
+)
+THREE_WAYS = ((ORAL, "auto"), (ORAL_ODE, "auto"), (ORAL_ODE, "cvode"))
+
+
+def occasion_rows(doses, times, interval):
     rows = [(t, dose(t, *rest)) for t, *rest in doses] + [(t, sample(t)) for t in times]
     if interval:
         rows[0] = (doses[0][0], dose(*doses[0], addl=-1, ii=interval))
-        doses = doses + [(doses[0][0] - k * interval, *doses[0][1:]) for k in range(1, 900 // interval)]
-    regimen = table(*(row for _, row in sorted(rows, key=lambda row: row[0])))
-    expected = superposed(doses, times, **point)
-    for text, solver in ((ORAL, "auto"), (ORAL_ODE, "auto"), (ORAL_ODE, "cvode")):
+    return [dose(0, 0, evid=4), *(row for _, row in sorted(rows, key=lambda row: row[0]))]
+
+
+@given(st.lists(occasions, min_size=1, max_size=3), points)
+def test_random_regimens(history, point):
+    regimen, expected = table(*(row for occasion in history for row in occasion_rows(*occasion))), []
+    for doses, times, interval in history:
+        before = [(doses[0][0] - k * interval, *doses[0][1:]) for k in range(1, 900 // interval)] if interval else []
+        expected += superposed(doses + before, times, **point)
+    for text, solver in THREE_WAYS:
         assert predict(regimen, text, solver, **point) == pytest.approx(expected, rel=1e-6, abs=1e-7)
+
+
+@settings(max_examples=25)
+@given(occasions, quarters, points, st.sampled_from(["interpolate", "step-at-doses"]))
+def test_another_prediction_time_changes_no_other_prediction(occasion, extra, point, covariates):
+    doses, times, interval = occasion
+
+    def at(times, text, solver):
+        first, *rows = occasion_rows(doses, times, interval)
+        rows = [f"{HEADER},WT", f"{first},40", *(f"{row},." for row in rows), "1,2,31,.,.,.,.,.,.,.,90"]
+        read = data(" / ".join(rows), covariates=covariates)
+        varying = model(f"{text} / #Cov / wt / #Sec / Ke = Ke*(wt/70)**0.75")
+        return npsa.predict(read, varying, pd.DataFrame([point]), solver=solver, threads=1).pred.to_numpy()
+
+    more = sorted([*times, extra])
+    for way in THREE_WAYS:
+        assert np.delete(at(more, *way), more.index(extra)) == pytest.approx(at(times, *way), rel=1e-6, abs=1e-7)
+
+
+@every_solver
+def test_steady_state_has_the_covariates_of_its_history_whatever_is_sampled(text, solver):
+    rows = f"{HEADER},FAST! / 1,2,0,.,.,.,.,.,.,.,0 / {dose(12, addl=-1, ii=6)},1 / {sample(13)},."
+    found = predict(rows, f"{text} / #Cov / fast / #Sec / Ke = Ke*(1 + fast)", solver, ke=0.1, v=10)
+    assert found == pytest.approx([left(2) / -np.expm1(-0.6)])
 
 
 @pytest.mark.parametrize("nudge", [0, 1e-13, 1e-9, 1e-6, 1e-3])
@@ -202,7 +233,40 @@ def test_initial_amounts_return_at_each_reset(text, solver):
     assert predict(rows, f"{text} / #Ini / X(1) = 10*V", solver, ke=0.1, v=10) == pytest.approx([left(2), left(3)])
 
 
+@every_solver
+@pytest.mark.parametrize(
+    ("option", "rows", "added", "expected"),
+    [
+        ({"addl_minus_one": "one-dose"}, [dose(0, addl=-1, ii=6), sample(2)], "", [left(8) + left(2)]),
+        (
+            {"initial": "first-occasion"},
+            [sample(2), dose(0, 50, evid=4), sample(3)],
+            " / #Ini / X(1) = 10*V",
+            [left(2), left(3) / 2],
+        ),
+    ],
+)
+def test_pmetrics_3_readings(option, rows, added, expected, text, solver):
+    point = pd.DataFrame([{"ke": 0.1, "v": 10}])
+    found = npsa.predict(data(table(*rows), **option), model(text + added), point, solver=solver)
+    assert found.pred.tolist() == pytest.approx(expected)
+
+
 @pytest.mark.parametrize("solver", ["auto", "cvode"])
+def test_pmetrics_2_staircase(solver):
+    # Weight runs from 60 to 80 between the doses, and is looked at once more when the infusion ends.
+    rows = "1,0,100,4,.,60 / 1,3,.,.,1,999 / 1,4,.,.,1,. / 1,5,.,.,1,. / 1,10,0,0,.,80 / 1,10,.,.,1,. / 1,11,.,.,1,."
+    read = data(f"id,time,dose,dur,out,wt / {rows}", covariates="step-at-doses")
+
+    def found(text):
+        text = f"#Pri / K, 0, 1 / #Cov / wt / #Sec / Ke = K*wt / #Out / {text}"
+        return npsa.predict(read, model(text), pd.DataFrame([{"k": 0.001}]), solver=solver).pred.tolist()
+
+    assert found("Y(1) = wt + 1e-30*X(1)") == pytest.approx([60, 60, 68, 68, 80])
+    assert found("Y(1) = X(1)")[-1] == pytest.approx(25 / 0.06 * -np.expm1(-0.24) * np.exp(-0.068 * 6 - 0.08))
+
+
+@pytest.mark.parametrize("solver", ["auto", "cvode", pytest.param("scikits-odes", marks=needs_odes)])
 def test_reference_cases(reference, solver):
     for case in json.loads((reference / "dosing_cases.json").read_text()):
         for text in case["models"]:

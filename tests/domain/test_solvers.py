@@ -1,5 +1,4 @@
 import numpy as np
-import pandas as pd
 import pytest
 from scipy.linalg import expm
 from scipy.special import gammaln
@@ -8,7 +7,6 @@ import npsa
 from io_pmetrics.model_file import parse_model
 from io_pmetrics.model_writer import model_text
 from npsa.datasets.simulate import EXAMPLES
-from pkmodels import library
 from pkmodels.solvers import solver as solver_module
 from pkmodels.solvers.runge_kutta import DORMAND_PRINCE
 from pkmodels.solvers.solver import Solver, System
@@ -131,25 +129,6 @@ def test_a_smooth_pulse_in_time_is_not_stepped_over(n, mtt, solver):
 def test_accuracy_does_not_depend_on_units(unit, solver):
     rows = f"id,time,dose,out / 1,0,{100 * unit},. / 1,1,.,{unit} / 1,12,.,{unit}"
     assert predict(rows, EXCHANGE, solver, ke=0.5, fast=2) / unit == pytest.approx(exchanged(0.5, 2), rel=1e-7)
-
-
-VALUES = {"ka": 1.3, "ke": 0.2, "v": 10, "cl": 2, "q": 5}
-VALUES |= {"k12": 0.5, "k21": 0.125, "k23": 0.5, "k32": 0.125}
-
-
-@pytest.mark.parametrize("name", [name for name in library.NAMES if name != "voriconazole"])
-def test_library_models_and_their_files(name):
-    depot, peripheral = "bolus" in name, "two" in name
-    volumes = {"v2": 10, "v3": 40} if depot else {"v1": 10, "v2": 40}
-    point = pd.DataFrame([{key: (VALUES | volumes)[key] for key in library.parameter_names(name)}])
-    system = np.array([[-1.3, 0, 0], [1.3, -0.2 - 0.5 * peripheral, 0.125], [0, 0.5 * peripheral, -0.125]])
-    infused = np.linalg.solve(system, expm(system * 12) - expm(system * 10))[1, 1] * 25
-    expected = (100 * expm(system * 12)[1, 0 if depot else 1] + infused) / 10
-    built = npsa.read_model(name, ranges=dict.fromkeys(point, (0.1, 50)), assay=(1, 0, 0, 0))
-    rows = data("id,time,dose,dur,out / 1,0,100,0,. / 1,0,50,2,. / 1,12,.,.,1")
-    for source in (built, parse_model(model_text(built).encode(), "written")):
-        for solver in ("auto", "cvode"):
-            assert npsa.predict(rows, source, point, solver=solver).pred[0] == pytest.approx(expected, rel=1e-7)
 
 
 def test_the_written_voriconazole_model_reads_back_as_the_same_expressions():

@@ -39,6 +39,13 @@ def meaning(content):
         PLAIN.replace("\n", "\r").encode(),
         PLAIN.replace(",", "\t").encode("utf-16"),
         PLAIN.replace(",", " , ").encode(),
+        PLAIN.encode("utf-16-le"),
+        PLAIN.encode("utf-16-be"),
+        PLAIN.replace(",", "   ").encode(),
+        PLAIN.replace(",.", ",N/A").replace(",", "\N{NO-BREAK SPACE}|").encode(),
+        f"Étude 12; ID et TIME, en h\n\n{PLAIN}".encode("cp1252"),
+        f"sep=;\n# ID,TIME\n{PLAIN.replace(',', ';')}{HEADER.replace(',', ';')};WT\n".encode(),
+        b'"","id","time","dose","out","wt"\n"1","007",0,100,NA,"61,5"\n"2","007","2,5",0,"4,75",NA\n',
         PLAIN.replace(",", ";").replace("1.5", "1,5").replace("2.5", "2,5").replace("4.7", "4,7").encode(),
     ],
 )
@@ -114,7 +121,8 @@ def test_a_bad_row_is_named(row, words):
         ("id,time,dose,out", "no rows"),
         ("ID,TIME,AMT,DV / 1,0,1,.", "no DOSE or OUT column"),
         ("id,time,dose,out,OUT / 1,0,1,.,.", "OUT appears 2 times"),
-        ("id,date,time,dose,out / 1,1/2/24,8:00,1,.", "DATE"),
+        ("id,time,dose,out / 1,8:00,1,.", "A clock time needs a DATE"),
+        ("id,time,dose,out / #N/A,0,.,1 / #id,time,out,dose / 2,0,1,.", "line 3: this is a second header"),
         ("id,time,dose,out / 1,0,.,1 / 2,0,.,1 / 1,1,.,1", "line 4, subject 1: this ID also appears earlier"),
         ("id,time,dose,out / 1,0,5,.", "subject 1: this subject has no observation"),
         ("id,time,dose,out / .,0,.,1", "line 2: ID is missing"),
@@ -136,7 +144,7 @@ def test_a_bad_file_is_explained(text, words):
 @pytest.mark.parametrize(
     ("rows", "words"),
     [
-        ("sex / 1,0,5,.,M / 1,1,.,1,F", r"line 2, subject 1: the covariate SEX holds text \('M', 'F'\)"),
+        ("sex / 1,0,5,.,M / 1,1,.,1,F", r"line 2, subject 1: the covariate SEX holds text \('M'\)"),
         ("sex / 1,0,5,.,. / 1,1,.,1,.", "line 2, subject 1: the covariate SEX has no value"),
         ("sex / 1,0,5,.,0 / 1,0,.,1,1", "line 3, subject 1: the covariate SEX is both 0 and 1"),
         ("sexe / 1,0,5,.,0 / 1,1,.,1,0", "no such column.*Did you mean 'sexe'"),

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from npsa import InputError
+from pkmodels.model import ErrorScale
 
 from helpers import ERR, ONE_COMPARTMENT, model, predict
 
@@ -26,6 +27,9 @@ def value(formula, secondary="", a=3.0):
         ("DEXP(A) + dlog(A) + LOG10(A) + DSQRT(A) + DABS(-A)", math.exp(3) + math.log(3) + math.log10(3) + 3**0.5 + 3),
         ("DMAX1(A, 4.D0, 1.) + MIN(A, 2)", 6),
         ("MOD(-7., A) + INT(-2.5) + NINT(-2.5) + SIGN(A, -1.)", -9),
+        ("GAMMA(A + 1) + LOG_GAMMA(A) + DERF(1/A) + DIM(A, 1.)", 8 + math.log(2) + math.erf(1 / 3)),
+        ("ATAN2(-1., -A) + MODULO(-7., A) + ASINH(A)", math.atan2(-1, -3) + 2 + math.asinh(3)),
+        ("MERGE(1., 2., A > 0 .EQV. .FALSE.) + (A != 2) + (1.NEQV.A < 0)", 4),
         ("X[1] ! square brackets, and a comment", 100),
     ],
 )
@@ -63,7 +67,7 @@ def test_declarations():
     )
     assert [(p.name, p.lower, p.upper) for p in read.parameters] == [("ke", 0.01, 10), ("v", 0.5, 9)]
     assert [(c.name, c.carry_forward) for c in read.covariates] == [("wt", True)]
-    assert (read.error.kind, read.error.value, read.error.fixed) == ("lambda", 0.5, False)
+    assert read.error.scales == (ErrorScale("lambda", 0.5, False),)
     assert (read.error.assays[0].coefficients, read.error.assays[0].overrides) == ((1, 2.5, 3, 4), True)
 
 

@@ -1,0 +1,131 @@
+"""Turns DATE and clock times into hours since the start of each occasion."""
+
+import contextlib
+import datetime
+import re
+from collections.abc import Callable
+from dataclasses import replace
+from itertools import pairwise
+
+from io_pmetrics.table import Row, Table
+from pkmodels.errors import located
+
+_ORDERS = {"dmy": "day/month/year", "mdy": "month/day/year", "ymd": "year/month/day"}
+_MONTHS = "january february march april may june july august september october november december"
+_CLOCK = re.compile(r"(\d{1,2}):(\d\d)(?::(\d\d(?:[.,]\d+)?))? ?(?:([ap])\.?m\.?)?", re.ASCII)
+_STAMP = re.compile(r"(.{6,20}?)[ t](\d{1,2}:\d\d.*)", re.ASCII)
+_YEAR = 365 * 24
+
+
+def with_elapsed_times(table: Table, resets: Callable[[Row], bool], order: str | None) -> Table:
+    """A table with no dates comes back without its DATE column. Rows that cannot be dated go to its faults."""
+    columns = [name for name in table.columns if name != "date"]
+    if not any("date" in row.cells or _STAMP.fullmatch(row.cells.get("time", "").lower()) for row in table.rows):
+        return replace(table, columns=columns)
+    rows, readings = [], []
+    for row in table.rows:
+        with table.faults.noted():
+            readings.append(_readings(row, order))
+            rows.append(row)
+    if not rows:
+        table.faults.raise_any()
+    starts = [k == 0 or resets(row) or row.cells.get("id") != rows[k - 1].cells.get("id") for k, row in enumerate(rows)]
+    by_order = {name: _elapsed([each[name] for each in readings], starts) for name in _common_orders(rows, readings)}
+    name = _only_order(by_order, rows)
+    dated = [
+        replace(row, cells={**{k: v for k, v in row.cells.items() if k != "date"}, "time": row.written(hours)})
+        for row, hours in zip(rows, by_order[name], strict=True)
+    ]
+    said = f"dates were read as {_ORDERS[name]}; " * (len(by_order) == 1 or len({*map(tuple, by_order.values())}) > 1)
+    note = f"{said}TIME became hours since each occasion's first row, rounded to 0.01."
+    return replace(table, columns=columns, rows=dated, notes=[*table.notes, located(note, table.source)])
+
+
+def _readings(row: Row, order: str | None) -> dict[str, float]:
+    """The row's moment in hours, under each order of the date's parts that gives a date."""
+    date, clock = (row.cells.get(name, "").lower() for name in ("date", "time"))
+    if not date and (stamp := _STAMP.fullmatch(clock)):
+        date, clock = stamp.groups()
+    if not date or not clock:
+        raise row.error(f"{'TIME' if date else 'DATE'} is missing. With dates, give every row a DATE and a clock TIME.")
+    hours = _hours(clock)
+    if hours is None:
+        raise row.error(
+            f"{row.shown('time')}, but with DATE it must be a clock time such as 08:30 or 2:05 PM. "
+            "If TIME is in hours already, delete the DATE column."
+        )
+    if (stamp := _STAMP.fullmatch(date)) and _hours(stamp[2]) in (0, hours):  # spreadsheets add midnight
+        date = stamp[1]
+    days = {name: day for name in ([order] if order else _ORDERS) if (day := _day(date, name))}
+    if not days:
+        shown = row.shown("date" if "date" in row.cells else "time")
+        raise row.error(
+            f"{shown}, which is no date{f' as {_ORDERS[order]}' if order else ''}. Write it like 2024-01-31."
+        )
+    return {name: 24 * day + hours for name, day in days.items()}
+
+
+def _hours(clock: str) -> float | None:
+    match = _CLOCK.fullmatch(" ".join(clock.split()))
+    if not match:
+        return None
+    hour, minute, second = int(match[1]), int(match[2]), float((match[3] or "0").replace(",", "."))
+    if minute > 59 or second >= 60 or (match[4] and not 1 <= hour <= 12):
+        return None
+    hours = (hour % 12 + 12 * (match[4] == "p") if match[4] else hour) + minute / 60 + second / 3600
+    return hours if hours <= 24 else None
+
+
+def _day(date: str, order: str) -> int | None:
+    """The day's number, if the text is a date in that order."""
+    if re.fullmatch(r"[2-7][0-9]{4}", date):  # a spreadsheet's count of days, from 1954 on
+        return datetime.date(1899, 12, 30).toordinal() + int(date)
+    if re.fullmatch(r"(19|20)\d{6}", date, re.ASCII):
+        date = f"{date[:4]}-{date[4:6]}-{date[6:]}"
+    parts = re.findall(r"[0-9]+|[a-z]+", date)
+    if len(parts) != 3 or len(date) > 30 or re.search(r"[^a-z0-9/\-., ]", date):
+        return None
+    day, month, year = (parts[order.index(letter)] for letter in "dmy")
+    named = [k for k, name in enumerate(_MONTHS.split(), start=1) if len(month) >= 3 and name.startswith(month)]
+    if len(year) in (2, 4) and len(day) <= 2:
+        with contextlib.suppress(ValueError, OverflowError):
+            century = 0 if len(year) == 4 else 1900 if int(year) >= 69 else 2000
+            return datetime.date(century + int(year), named[0] if named else int(month), int(day)).toordinal()
+    return None
+
+
+def _common_orders(rows: list[Row], readings: list[dict[str, float]]) -> list[str]:
+    orders = list(_ORDERS)
+    for row, reading in zip(rows, readings, strict=True):
+        if not set(orders) & set(reading):
+            raise row.error(
+                f"this date is {_ORDERS[next(iter(reading))]}, but earlier ones are {_ORDERS[orders[0]]}. "
+                "Write all dates in one way, such as 2024-01-31."
+            )
+        orders = [name for name in orders if name in reading]
+    return orders
+
+
+def _elapsed(moments: list[float], starts: list[bool]) -> list[float]:
+    elapsed, origin = [], 0.0
+    for moment, start in zip(moments, starts, strict=True):
+        origin = moment if start else origin
+        elapsed.append(round(round(moment - origin, 7), 2))
+    return elapsed
+
+
+def _only_order(by_order: dict[str, list[float]], rows: list[Row]) -> str:
+    """Day and month are never guessed. A day taken for a two-digit year shows, by putting years between rows."""
+    leaps = {name: any(b and abs(b - a) > _YEAR - 48 for a, b in pairwise(hours)) for name, hours in by_order.items()}
+    orders = list(by_order)
+    if "ymd" in orders and all(leaps[name] != leaps["ymd"] for name in orders if name != "ymd"):
+        orders = [name for name in orders if not leaps[name]] or orders
+    first, *others = orders
+    for other in others:
+        for row, one, two in zip(rows, by_order[first], by_order[other], strict=True):
+            if one != two:
+                raise row.error(
+                    f"the dates are ambiguous: this row is at {one:g} h as {_ORDERS[first]}, and at {two:g} h as "
+                    f"{_ORDERS[other]}. Say which with --date-order {first} or {other}, or write dates like 2024-01-31."
+                )
+    return first

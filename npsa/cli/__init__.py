@@ -1,0 +1,45 @@
+"""The command line. Heavy imports wait until a command needs them."""
+
+import io
+import sys
+import warnings
+from typing import Annotated
+
+import typer
+
+import npsa
+from npsa.cli import files, fitting
+from npsa.cli.flags import flattened
+from npsa.likelihood.ranks import is_root
+from pkmodels.errors import InputError
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+for _command in (*fitting.COMMANDS, *files.COMMANDS):
+    app.command()(flattened(_command))
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"npsa {npsa.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _npsa(
+    version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
+) -> None:
+    """Nonparametric population PK/PD modelling with Pmetrics' files."""
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # a console that lacks a character must not lose the summary
+            stream.reconfigure(errors="backslashreplace")
+    warnings.showwarning = lambda message, *place, **more: print(f"Warning: {message}", file=sys.stderr)
+    if not is_root():  # what another rank has to say reaches rank 0 as a message
+        sys.stdout = sys.stderr = io.StringIO()
+    try:
+        app(prog_name="npsa")
+    except InputError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(2)

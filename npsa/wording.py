@@ -1,0 +1,26 @@
+"""Numbers, tables and warnings as plain text for people."""
+
+import math
+import textwrap
+
+
+def figure(value: float, form: str = ".4g", unit: str = "") -> str:
+    """A number, or a dash where it is undefined."""
+    return f"{value:{form}}{unit}" if math.isfinite(value) else "-"
+
+
+def wrapped(text: str) -> str:
+    return textwrap.fill(
+        f"Warning: {text}", 100, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False
+    )
+
+
+def fact_list(facts: list[tuple[str, str]]) -> str:
+    return "\n".join(f"{name:<15} {text}" for name, text in facts)
+
+
+def text_table(header: list[str], rows: list[list[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
+    return "\n".join(
+        "   ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in [header, *rows]
+    )

@@ -1,0 +1,191 @@
+"""Writes a model in Python, by names."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from pkmodels.errors import InputError
+from pkmodels.expressions import ZERO, Expr, indices, substitute, symbol
+from pkmodels.model import (
+    MAX_INDEX,
+    TIME,
+    Covariate,
+    ErrorModel,
+    ErrorScale,
+    FixedEffect,
+    Model,
+    OutputAssay,
+    Parameter,
+    amount,
+    checked_name,
+    covariate,
+    parameter,
+    rate,
+)
+from pkmodels.quantity import Quantity, expression_of
+
+Value = Quantity | float
+
+
+class ModelBuilder:
+    """Declare parameters, covariates and compartments; connect them; add outputs; then `build`.
+
+    What the declarations give back combines by Python's operators and NumPy's functions, such as `np.exp`,
+    `np.maximum` and `np.where`. Inputs and outputs count from 1, as in the data.
+
+    name: what messages and summaries call the model.
+    """
+
+    def __init__(self, name: str = "Python model") -> None:
+        self._name = name
+        self._parameters: list[Parameter] = []
+        self._fixed_effects: list[FixedEffect] = []
+        self._covariates: list[Covariate] = []
+        self._compartments: list[str] = []
+        self._derivatives: list[Expr] = []
+        self._initial: dict[int, Expr] = {}
+        self._boluses: dict[int, tuple[int, Expr | None, Expr | None]] = {}
+        self._infused: set[int] = set()
+        self._outputs: list[tuple[Expr, OutputAssay, ErrorScale]] = []
+
+    @property
+    def time(self) -> Any:
+        """The time within the occasion."""
+        return Quantity(TIME, self)
+
+    def parameter(self, name: str, low: float, high: float) -> Any:
+        """A random parameter, with its hard bounds."""
+        self._parameters.append(Parameter(self._new(name), float(low), float(high)))
+        return Quantity(parameter(len(self._parameters) - 1), self)
+
+    def fixed_effect(self, name: str, start: float) -> Any:
+        """An unknown that all subjects share. `read_model(model, ranges=...)` changes where it is searched."""
+        self._fixed_effects.append(FixedEffect.around(self._new(name), float(start)))
+        return Quantity(symbol("fixed_effect", len(self._fixed_effects) - 1), self)
+
+    def covariate(self, name: str, *, carry_forward: bool = False) -> Any:
+        """The data's column of that name, interpolated linearly unless it is carried forward."""
+        self._covariates.append(Covariate(self._new(name), carry_forward))
+        return Quantity(covariate(len(self._covariates) - 1), self)
+
+    def compartment(self, name: str, *, initial: Value = 0) -> Any:
+        """A compartment, which in formulae stands for the amount in it."""
+        start = self._steady(initial, f"the initial amount of {name}")
+        self._compartments.append(self._new(name))
+        self._derivatives.append(ZERO)
+        if start is not ZERO:
+            self._initial[len(self._compartments) - 1] = start
+        return Quantity(amount(len(self._compartments) - 1), self)
+
+    def flow(self, source: Quantity | None, target: Quantity | None, rate: Value) -> None:
+        """Move `rate`, an amount per time, between two compartments. None is the outside, for production and loss."""
+        moved = expression_of(rate, self)
+        if source is not None:
+            self._derivatives[self._number(source)] -= moved
+        if target is not None:
+            self._derivatives[self._number(target)] += moved
+
+    def bolus(
+        self, compartment: Quantity, *, input: int = 1, lag: Value | None = None, bioavailability: Value | None = None
+    ) -> None:
+        """Send the boluses of an input to a compartment. A dose that has no route is an error."""
+        timing, share = (
+            None if value is None else self._steady(value, what)
+            for value, what in ((lag, "a lag"), (bioavailability, "a bioavailability"))
+        )
+        self._boluses[self._input(input, self._boluses, "bolus")] = self._number(compartment), timing, share
+
+    def infusion(self, compartment: Quantity, *, input: int = 1) -> None:
+        """Send the infusions of an input to a compartment."""
+        index = self._input(input, self._infused, "infusion")
+        self.flow(None, compartment, Quantity(rate(index), self))
+        self._infused.add(index)
+
+    @staticmethod
+    def emax(concentration: Value, emax: Value, ec50: Value, hill: Value | None = None) -> Any:
+        """emax C^hill / (ec50^hill + C^hill); with no `hill`, the plain Emax model."""
+        driver, half = (concentration, ec50) if hill is None else (concentration**hill, ec50**hill)
+        return emax * driver / (half + driver)
+
+    def effect_compartment(self, name: str, concentration: Value, ke0: Value) -> Any:
+        """A concentration that follows another with the delay of rate constant `ke0`, and takes no drug from it."""
+        site = self.compartment(name)
+        self.flow(None, site, ke0 * (concentration - site))
+        return site
+
+    def indirect_response(
+        self, name: str, *, baseline: Value, kout: Value, production: Value = 1, loss: Value = 1
+    ) -> Any:
+        """A response R that starts at `baseline`, with dR/dt = kout (baseline x production - R x loss).
+
+        The drug acts through either factor: 1 - emax(...) inhibits, and 1 + emax(...) stimulates.
+        """
+        response = self.compartment(name, initial=baseline)
+        self.flow(None, response, kout * (baseline * production - response * loss))
+        return response
+
+    def output(
+        self,
+        value: Value,
+        *,
+        assay: Sequence[float],
+        gamma: float | None = None,
+        lambda_: float | None = None,
+        fix_error: bool = False,
+    ) -> None:
+        """The next OUTEQ, with an error model of its own. The keywords are those of `read_model`."""
+        self._outputs.append(
+            (expression_of(value, self), OutputAssay.of(assay), ErrorScale.chosen(gamma, lambda_, fix_error))
+        )
+
+    def build(self) -> Model:
+        """The model, for `fit` and its kin."""
+        if not (self._parameters and self._compartments and self._outputs):
+            raise InputError(f"{self._name} needs at least one parameter, one compartment and one output.")
+        first = len(self._parameters)
+        effects = {symbol("fixed_effect", k): parameter(first + k) for k in range(len(self._fixed_effects))}
+
+        def numbered(values: dict[int, Any]) -> dict[int, Expr]:
+            return {key: substitute([value], effects)[0] for key, value in values.items() if value is not None}
+
+        outputs, assays, scales = zip(*self._outputs, strict=True)
+        # An input with no route must not fall into the compartment of its number, as it would in a model file.
+        nowhere = dict.fromkeys(range(len(self._compartments)), MAX_INDEX)
+        return Model(
+            parameters=tuple(self._parameters),
+            derivatives=tuple(substitute(self._derivatives, effects)),
+            outputs=tuple(substitute(outputs, effects)),
+            error=ErrorModel(scales, assays),
+            fixed_effects=tuple(self._fixed_effects),
+            covariates=tuple(self._covariates),
+            initial=numbered(self._initial),
+            lag=numbered({input: lag for input, (_, lag, _) in self._boluses.items()}),
+            bioavailability=numbered({input: share for input, (_, _, share) in self._boluses.items()}),
+            bolus_compartments=nowhere | {input: place for input, (place, _, _) in self._boluses.items()},
+            compartment_names=tuple(self._compartments),
+            source=self._name,
+        )
+
+    def _new(self, written: str) -> str:
+        name = checked_name(written)
+        declared = [item.name for item in (*self._parameters, *self._fixed_effects)]
+        if name in (*declared, *self._compartments, *(item.name for item in self._covariates)):
+            raise InputError(f"'{written}' is declared twice. Rename it.")
+        return name
+
+    def _number(self, compartment: Quantity) -> int:
+        if (expression := expression_of(compartment, self)).op != "amount":
+            raise InputError("this needs a compartment, as compartment() gave it, and not a formula.")
+        return expression.index
+
+    def _steady(self, value: Value, what: str) -> Expr:
+        if indices([expression := expression_of(value, self)], "amount"):
+            raise InputError(f"{what} cannot depend on a compartment. Use parameters and covariates.")
+        return expression
+
+    @staticmethod
+    def _input(number: int, routed: Any, route: str) -> int:
+        if number not in range(1, MAX_INDEX + 1):
+            raise InputError(f"input is {number!r}, but must be a whole number from 1 to {MAX_INDEX}.")
+        if number - 1 in routed:
+            raise InputError(f"input {number} has a {route} route already. Give the second one another input.")
+        return int(number) - 1
