@@ -7,7 +7,7 @@ demo: .venv/installed
 	$(BIN)/npsa demo --out npsa-demo --force
 
 test: .venv/installed
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
 lint: .venv/installed
 	$(BIN)/ruff check .

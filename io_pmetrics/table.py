@@ -30,6 +30,7 @@ class Row:
     line: int
     cells: dict[str, str]
     decimal_comma: bool
+    pointed: frozenset[str]  # the columns in which a point is known to be a decimal mark
 
     def error(self, message: str) -> InputError:
         return InputError(located(message, self.source, self.line, self.cells.get("id")))
@@ -45,7 +46,7 @@ class Row:
     def number_or_text(self, column: str) -> float | str:
         text = self.cells[column]
         # Beside decimal commas, 1.000 may be a thousand. 0.5 can be nothing else.
-        if self.decimal_comma and _THOUSANDS.fullmatch(text) and "." in text:
+        if self.decimal_comma and _THOUSANDS.fullmatch(text) and "." in text and column not in self.pointed:
             return text
         plain = text.replace(",", ".") if self.decimal_comma else text
         return float(plain) if _NUMBER.fullmatch(plain) and math.isfinite(float(plain)) else text
@@ -123,11 +124,17 @@ def read_table(content: bytes, source: str, expected: Collection[str]) -> Table:
         elif any(cell not in ("", ".") for cell in cells):
             filled.append((line, cells))
     decimal_comma = _has_decimal_commas([cell for _, cells in filled for cell in cells if "," in cell], separator)
+    pointed = frozenset(
+        name
+        for _, cells in filled * decimal_comma
+        for name, cell in zip(names, cells, strict=False)
+        if "." in cell and _NUMBER.fullmatch(cell) and not _THOUSANDS.fullmatch(cell)
+    )
 
     rows = []
     for line, cells in filled:
         given = {name: _unguarded(cell) for name, cell in zip(names, cells, strict=False) if _is_given(name, cell)}
-        row = Row(source, line, given, decimal_comma)
+        row = Row(source, line, given, decimal_comma, pointed)
         if len(cells) < named or any(cells[len(names) :]):
             remedy = "Give each column one cell, with '.' for a missing value."
             faults.add(row.error(f"the row has {len(cells)} cells and the header {named}. {remedy}"))

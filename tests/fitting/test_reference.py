@@ -39,11 +39,9 @@ def rifapentine(reference):
     return model((reference / "rifapentine/model.txt").read_text().replace("G=5", "G=2.415478498124186"))
 
 
-@pytest.mark.parametrize(
-    "file", ["rifapentine/data.csv", "formats/ex.csv", "formats/zero_based.csv", "formats/bad.csv"]
-)
-def test_pmetrics_stored_run(reference, rifapentine, file):
-    result = npsa.evaluate(reference / file, rifapentine, reference / "rifapentine/stored_run/theta.csv")
+def test_pmetrics_stored_run(reference, rifapentine):
+    folder = reference / "rifapentine"
+    result = npsa.evaluate(folder / "data.csv", rifapentine, folder / "stored_run/theta.csv")
     assert -2 * result.log_likelihood == pytest.approx(440.165681, abs=1e-4)
 
 

@@ -53,6 +53,39 @@ def test_method_options_are_recorded(run):
     assert (result.method, result.settings["rt"], result.settings["nt"], result.settings["t0"]) == ("osat", 0.4, 2, 60)
 
 
+def test_check_convert_and_models(run, tmp_path):
+    (tmp_path / "nm.csv").write_text("ID,TIME,AMT,DV\n1,0,100,.\n1,2,.,4\n")
+    status, said, _ = run("check nm.csv")
+    assert (status, "npsa convert" in said) == (2, True)
+    assert "AMT became DOSE" in run("convert nm.csv --out new.csv")[1]
+    assert "three_comp_bolus_cl" in run("models")[1]
+    (tmp_path / "new.txt").write_text(run("models advan1")[1])
+    for model in ("new.txt", "advan1", "advan1 --range ke=0:1 --range v=1:9 --assay 1,0,0,0"):
+        status, said, _ = run(f"check new.csv {model}")
+        assert (status, "0 error(s), 0 warning(s)" in said) == (0, True)
+
+
+def test_a_reading_of_the_data_is_saved_and_tells_runs_apart(run, tmp_path):
+    (tmp_path / "data.csv").write_text("id,time,dose,addl,ii,out\n1,0,100,-1,6,.\n1,2,.,.,.,6\n")
+    for name in ("steady-state", "one-dose"):
+        run(f"evaluate data.csv model.txt --points points.csv --out {name} --no-report --addl-minus-one {name}")
+    assert npsa.load("one-dose").settings["addl_minus_one"] == "one-dose"
+    assert "different data" in run("compare steady-state one-dose --out both")[2]
+
+
+def test_no_steady_state_at_any_point_is_an_error(run, tmp_path):
+    (tmp_path / "data.csv").write_text("id,time,dose,addl,ii,out\n1,0,100,-1,6,.\n1,2,.,.,.,6\n")
+    (tmp_path / "points.csv").write_text("ke,v\n0,1\n")
+    with pytest.warns(UserWarning, match="no steady state"):
+        assert run("predict data.csv model.txt --points points.csv")[0] == 2
+
+
+def test_a_missing_extra_is_explained(run, monkeypatch):
+    monkeypatch.setitem(sys.modules, "scikits_odes_sundials.cvode", None)
+    status, _, said = run("fit data.csv model.txt --out run --solver scikits-odes")
+    assert (status, 'pip install ".[odes]"' in said) == (2, True)
+
+
 def test_evaluate(run):
     assert run("evaluate data.csv model.txt --points points.csv --out run --no-report")[0] == 0
     assert npsa.load("run").theta.to_numpy().tolist() == [[0.15, 20, 0.5], [0.5, 25, 0.5]]
