@@ -41,7 +41,7 @@ def reduce_predictions(
     def work(solver: Solver, part: slice) -> list[tuple[Floats, Counter[int]]]:
         done = []
         for subject in range(part.start, part.stop):
-            predictions, outcomes, _ = solver.solve(np.full(len(points), subject), points)
+            predictions, outcomes = solver.solve(np.full(len(points), subject), points)
             own = reduce(subject, predictions[:, : system.samples[subject]])
             done.append((own, Counter(outcomes[outcomes != SOLVED].tolist())))
         return done

@@ -15,6 +15,7 @@ from threadpoolctl import threadpool_limits
 from npsa import checkpoint, run_folder, tables
 from npsa.cautions import range_warnings, solver_warnings
 from npsa.fitters.d_function import BOUND, UNSETTLED, estimate_bound
+from npsa.fitters.groups import compile_climbs
 from npsa.fitters.method import Method, StopReason
 from npsa.fitters.mixture import Mixture
 from npsa.likelihood.ranks import world
@@ -79,6 +80,7 @@ def run(prepare: Callable[[int], Plan], options: Options) -> Result:
     def ready() -> Plan:
         plan = prepare(threads)
         plan.method._compile()
+        compile_climbs()  # every run estimates its bound
         return plan
 
     with Progress(options.progress) as progress:

@@ -50,7 +50,7 @@ class Search:
     def run(self, check: Callable[[], None], save: Callable[[Checkpoint], None], progress: Progress) -> StopReason:
         """`check` raises Stopped when it is time; the step under way is then given up."""
         likelihood, due = self.problem.likelihood, self.seconds + _CHECKPOINT_SECONDS
-        idle, likelihood.interrupt = likelihood.interrupt, check
+        likelihood.interrupt_by(check)
         try:
             while (before := self.reached.state).stop_reason is None:
                 state, cycles = self.method._step(before, likelihood, self.rng), self.reached.cycles
@@ -66,5 +66,5 @@ class Search:
             save(replace(self.reached, seconds=self.seconds))
             return stopped.reason
         finally:
-            likelihood.interrupt = idle
+            likelihood.interrupt_by(lambda: None)
         return before.stop_reason

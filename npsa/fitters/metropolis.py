@@ -10,21 +10,19 @@ import numpy as np
 
 from npsa.fitters.annealing import accepts, propose
 from pkmodels.arrays import Floats, Integers
-from pkmodels.native.jit import Entry, Pointer, Record, address_of, compiled, floats, integers, records
+from pkmodels.native.jit import Entry, Pointer, Record, Struct, compiled, floats, integers, records
 
 # Stands for the log of zero, so that differences stay numbers.
 _IMPOSSIBLE = -1e100
 _NEGLIGIBLE = -40.0  # in log units, beside a sum
 _MOST_CANCELLED = 7.0  # how far a sum may fall, in log units, before it is added up afresh
 
-_ARRAYS = ("phi", "best", "steps", "accepted", "log_matrix", "log_weights", "sums", "peaks", "trial_sums")
-_CHAIN = np.dtype(
-    [
-        *((name, "i8") for name in ("subjects", "points", "size", "length", *_ARRAYS)),
-        *((name, "f8") for name in ("value", "best_value", "temperature")),
-    ]
+_CHAIN = Struct(
+    "subjects points size length",
+    "phi best steps accepted log_matrix log_weights sums peaks trial_sums",
+    floats="value best_value temperature",
 )
-_chain_at = records(_CHAIN)
+_chain_at = records(_CHAIN.dtype)
 
 
 class Chain:
@@ -45,11 +43,23 @@ class Chain:
     ) -> None:
         subjects, points = log_matrix.shape
         self.phi, self.best, self.accepted = phi.copy(), best.copy(), np.zeros(len(phi))
-        working = (np.zeros(points), np.zeros(subjects), np.zeros(subjects), np.zeros(subjects))
-        self._arrays = (self.phi, self.best, steps, self.accepted, np.zeros_like(log_matrix), *working)
-        fields = (subjects, points, size, len(phi), *map(address_of, self._arrays), -np.inf, best_value, temperature)
-        self._record = np.array([fields], _CHAIN)
-        self._address = address_of(self._record)
+        self._record = _CHAIN.new(
+            subjects=subjects,
+            points=points,
+            size=size,
+            length=len(phi),
+            phi=self.phi,
+            best=self.best,
+            steps=steps,
+            accepted=self.accepted,
+            log_matrix=np.zeros_like(log_matrix),
+            log_weights=np.zeros(points),
+            **{name: np.zeros(subjects) for name in ("sums", "peaks", "trial_sums")},
+            value=-np.inf,
+            best_value=best_value,
+            temperature=temperature,
+        )
+        self._address = self._record.address
         _judge_matrix(self._address, log_matrix, -1, 0.0, 0.0)
 
     @staticmethod
@@ -60,7 +70,7 @@ class Chain:
     @property
     def values(self) -> tuple[float, float]:
         """The log-likelihood now, and the best so far."""
-        return float(self._record["value"][0]), float(self._record["best_value"][0])
+        return self._record["value"], self._record["best_value"]
 
     def judge_columns(self, log_matrix: Floats, elements: Integers, proposed: Floats, uniforms: Floats) -> None:
         """Point k would have `proposed[k]` at `elements[k]` of phi, and column k of `log_matrix`."""

@@ -12,12 +12,12 @@ from npsa.fitters.method import held_effects, stop_reason
 from npsa.fitters.mixture import Mixture, best_mixture
 from npsa.likelihood.base import Arrays, Likelihood, Worker
 from pkmodels.arrays import Floats, Integers
-from pkmodels.native.jit import Entry, address_of, call, floats, integers, records
+from pkmodels.native.jit import Entry, Struct, floats, integers, records
 
 
 @dataclass(frozen=True, kw_only=True)
 class _Chains(AnnealingState):
-    """A row for each subject's chain. They move in step, so that each move is a batch for the solver."""
+    """A row for each subject's chain."""
 
     rows: Floats
     values: Floats
@@ -43,7 +43,7 @@ class OSAT(Annealer[_Chains]):
     _state_type = _Chains
 
     def _compile(self) -> None:
-        _sweep.compile()
+        _next_move.compile()
 
     def _start(self, likelihood: Likelihood, rng: np.random.Generator, prior: Floats | None) -> _Chains:
         box, beta, everyone = likelihood.theta, likelihood.beta_start, np.arange(len(likelihood))
@@ -108,28 +108,12 @@ def _weighed(state: _Chains, likelihood: Likelihood) -> Mixture:
     return best_mixture(likelihood, state.best_rows[:, : len(likelihood.theta)], likelihood.beta_start)
 
 
-_SWEEP = np.dtype(
-    [
-        (name, "i8")
-        for name in (
-            *(
-                "entry",
-                "context",
-                "count",
-                "size",
-                "stride",
-                "moves",
-                "lower",
-                "upper",
-                "subjects",
-                "order",
-                "uniforms",
-            ),
-            *("rows", "values", "best_rows", "best_values", "steps", "accepted", "trial_rows", "trial_values"),
-        )
-    ]
+_SWEEP = Struct(
+    "size stride moves lower upper order uniforms",
+    "rows values best_rows best_values steps accepted done trial_rows trial_values",  # of each chain
+    floats="temperature",
 )
-_sweep_at = records(_SWEEP)
+_sweep_at = records(_SWEEP.dtype)
 
 
 def _swept(
@@ -148,36 +132,51 @@ def _swept(
 ) -> Arrays:
     """Sweep some chains, each through its coordinates in its own order, and adjust their steps."""
     (count, sweeps, size), accepted = order.shape, np.zeros_like(steps)
-    chains = (rows, values, best_rows, best_values)
-    arrays = (lower, upper, subjects, order, uniforms, *chains, steps, accepted, rows.copy(), values.copy())
-    fields = (worker.entry, worker.context, count, size, rows.shape[1], sweeps * size, *map(address_of, arrays))
-    _sweep(np.array([fields], _SWEEP), temperature)
-    worker.check()
-    return *chains, adjusted(steps, accepted / sweeps, upper - lower)
+    chains = {"rows": rows, "values": values, "best_rows": best_rows, "best_values": best_values}
+    trial_rows, trial_values = rows.copy(), values.copy()
+    job = _SWEEP.new(
+        size=size,
+        stride=rows.shape[1],
+        moves=sweeps * size,
+        lower=lower,
+        upper=upper,
+        order=order,
+        uniforms=uniforms,
+        steps=steps,
+        accepted=accepted,
+        done=np.full(count, -1),
+        trial_rows=trial_rows,
+        trial_values=trial_values,
+        temperature=temperature,
+        **chains,
+    )
+    for chain in range(count):
+        _next_move(job.address, chain)
+    worker.stream(subjects, trial_rows, trial_values, _next_move.address, job.address)
+    return *chains.values(), adjusted(steps, accepted / sweeps, upper - lower)
 
 
 @Entry
-def _sweep(address: int, temperature: float) -> int:
+def _next_move(address: int, k: int) -> int:
+    """Judge chain k's trial, if it has made one, and propose the next. Gives 0 when its sweeps are over."""
     job = _sweep_at(address, 0)
-    values, best_values, order = floats(job.values, 0), floats(job.best_values, 0), integers(job.order, 0)
-    lower, upper = floats(job.lower, 0), floats(job.upper, 0)
-    for move in range(job.moves):
-        for k in range(job.count):
-            j, uniform = order[k * job.moves + move], floats(job.uniforms, 3 * (k * job.moves + move))
-            value, step = floats(job.rows, k * job.stride)[j], floats(job.steps, k * job.size)[j]
-            floats(job.trial_rows, k * job.stride)[j] = propose(value, step, lower[j], upper[j], uniform[0], uniform[1])
-        call(job.entry, (job.context, job.count, job.subjects, job.trial_rows, job.trial_values))
-        for k in range(job.count):
-            j, uniform = order[k * job.moves + move], floats(job.uniforms, 3 * (k * job.moves + move))
-            row, trial = floats(job.rows, k * job.stride), floats(job.trial_rows, k * job.stride)
-            value = floats(job.trial_values, 0)[k]
-            if not accepts(value - values[k], temperature, uniform[2]):
-                trial[j] = row[j]
-                continue
+    order, move = integers(job.order, k * job.moves), integers(job.done, 0)[k]
+    row, trial = floats(job.rows, k * job.stride), floats(job.trial_rows, k * job.stride)
+    if move >= 0:
+        j, uniform = order[move], floats(job.uniforms, 3 * (k * job.moves + move))
+        value, values, best_values = floats(job.trial_values, 0)[k], floats(job.values, 0), floats(job.best_values, 0)
+        if accepts(value - values[k], job.temperature, uniform[2]):
             row[j], values[k] = trial[j], value
             floats(job.accepted, k * job.size)[j] += 1
             if value >= best_values[k]:
                 best_values[k] = value
                 for column in range(job.size):
                     floats(job.best_rows, k * job.stride)[column] = row[column]
-    return 0
+        trial[j] = row[j]
+    integers(job.done, 0)[k] = move = move + 1
+    if move == job.moves:
+        return 0
+    j, uniform = order[move], floats(job.uniforms, 3 * (k * job.moves + move))
+    lower, upper, step = floats(job.lower, 0)[j], floats(job.upper, 0)[j], floats(job.steps, k * job.size)[j]
+    trial[j] = propose(row[j], step, lower, upper, uniform[0], uniform[1])
+    return 1

@@ -28,14 +28,19 @@ class Scores(NamedTuple):
 
 
 class Worker(ABC):
-    """A likelihood for one thread. A row is a point followed by beta.
+    """A likelihood for one thread. A row is a point followed by beta. A pair that fails gets minus infinity.
 
-    Compiled code calls `entry(context, count, subjects, rows, out)`, whose last three arguments are
-    addresses, and `check` follows that. A pair that cannot be computed gets minus infinity.
+    Compiled code gets scores from `scores_entry(context, count, size, subjects, rows, steps, values, gradients,
+    informations)`, whose last six arguments are addresses. Derivatives are along the first `size` columns, and each
+    of `steps` is one unit coordinate long and points inwards. It does best with `batch` pairs at once, and should
+    call `check` after every `between_checks`.
     """
 
-    entry: int
+    scores_entry: int
     context: int
+    batch: int
+    between_checks: int
+    interrupt: Callable[[], None] = staticmethod(lambda: None)
 
     @property
     @abstractmethod
@@ -43,14 +48,21 @@ class Worker(ABC):
         """Pairs evaluated, failed, and handed over to CVODE."""
 
     @abstractmethod
-    def log_likelihoods(self, subjects: Integers, rows: Floats) -> Floats: ...
+    def log_likelihoods(self, subjects: Integers, rows: Floats, floors: Floats | None = None) -> Floats:
+        """A value that is well below its floor may be given as the floor."""
 
     @abstractmethod
-    def scores(self, subjects: Integers, rows: Floats, steps: Floats) -> Scores:
-        """Derivatives along the first columns. Each of `steps` is one unit coordinate long, and points inwards."""
+    def scores(self, subjects: Integers, rows: Floats, steps: Floats) -> Scores: ...
 
-    def check(self) -> None:  # noqa: B027
-        """Raise what `entry` could not."""
+    @abstractmethod
+    def stream(self, subjects: Integers, rows: Floats, values: Floats, judge: int, context: int) -> None:
+        """Put each pair's log-likelihood in `values` and call the compiled `judge(context, pair)`. While that
+        gives 1, it has changed the pair's row, which is then evaluated again. Pairs do not wait for each other.
+        """
+
+    def check(self) -> None:
+        """Raise what compiled code could not."""
+        self.interrupt()
 
 
 class Likelihood:
@@ -58,7 +70,6 @@ class Likelihood:
 
     Beta starts with the model's `fixed_effects`; the rest of it only scales the error. There is a thread
     for each of `workers`, on each of `ranks`, and results never depend on how many there are.
-    `interrupt` is called between pieces of work, and may raise.
     """
 
     def __init__(
@@ -73,7 +84,6 @@ class Likelihood:
         self.subjects, self.theta, self.beta = list(subjects), theta, beta
         self.beta_start, self.fixed_effects = beta_start, fixed_effects
         self.ranks = Ranks()
-        self.interrupt: Callable[[], None] = lambda: None
         self._team, self._box = Team(workers), Box(theta.ranges + beta.ranges)
         self._counts_elsewhere = np.zeros(3, np.int64)
         # The order in which a column of the matrix is quickest to compute.
@@ -86,6 +96,11 @@ class Likelihood:
     def counts(self) -> Integers:
         """Pairs evaluated, failed, and handed over to CVODE, on all ranks."""
         return self._own_counts() + self._counts_elsewhere
+
+    def interrupt_by(self, check: Callable[[], None]) -> None:
+        """Have `check`, which may raise, called between pieces of work."""
+        for worker in self._team.members:
+            worker.interrupt = check
 
     def _own_counts(self) -> Integers:
         return np.sum([worker.counts for worker in self._team.members], axis=0)
@@ -107,13 +122,17 @@ class Likelihood:
         """The log-likelihood of each subject at the point beside it."""
         return self.map(_pairs, (subjects, self.rows(points, beta)))[0]
 
-    def matrix(self, points: Floats, beta: Floats) -> Floats:
-        """Log-likelihoods with a row per subject and a column per point."""
-        rows, n = self.rows(points, beta), len(self)
+    def matrix(self, points: Floats, beta: Floats, floors: Floats | None = None) -> Floats:
+        """Log-likelihoods with a row per subject and a column per point.
+
+        With `floors`, one for each subject, an entry that is well below its floor may be given as the floor.
+        """
+        rows, n, order = self.rows(points, beta), len(self), self._column_order
         values, width = np.empty((n, len(rows))), max(_MATRIX_BLOCK // n, 1)
+        shared = (order, None if floors is None else floors[order])
         for start in range(0, len(rows), width):
             block = slice(start, start + width)
-            values[self._column_order, block] = self.map(_columns, (rows[block],), (self._column_order,), cost=n)[0].T
+            values[order, block] = self.map(_columns, (rows[block],), shared, cost=n)[0].T
         return values
 
     def scores(self, subjects: Integers, points: Floats, beta: Floats, *, with_beta: bool = False) -> Scores:
@@ -145,7 +164,7 @@ class Likelihood:
 
     def _map_here(self, task: Task, items: Arrays, shared: tuple[Any, ...], cost: int, wide: bool) -> Arrays:
         def work(worker: Worker, part: slice) -> Arrays:
-            self.interrupt()
+            worker.check()
             return task(worker, *(np.ascontiguousarray(item[part]) for item in items), *shared)
 
         pieces = self._team.map(work, len(items[0]), cost, wide)
@@ -156,8 +175,9 @@ def _pairs(worker: Worker, subjects: Integers, rows: Floats) -> Arrays:
     return (worker.log_likelihoods(subjects, rows),)
 
 
-def _columns(worker: Worker, rows: Floats, subjects: Integers) -> Arrays:
-    values = worker.log_likelihoods(np.tile(subjects, len(rows)), np.repeat(rows, len(subjects), axis=0))
+def _columns(worker: Worker, rows: Floats, subjects: Integers, floors: Floats | None) -> Arrays:
+    each = None if floors is None else np.tile(floors, len(rows))
+    values = worker.log_likelihoods(np.tile(subjects, len(rows)), np.repeat(rows, len(subjects), axis=0), each)
     return (values.reshape(len(rows), len(subjects)),)
 
 

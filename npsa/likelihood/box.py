@@ -33,18 +33,18 @@ class Box:
         self.names = [item.name for item in ranges]
         self.lower = np.array([item.lower for item in ranges], float)
         self.upper = np.array([item.upper for item in ranges], float)
-        self._offset = np.array([item.offset for item in ranges], float)
-        self._span = np.log1p((self.upper - self.lower) / self._offset)
+        self.offset = np.array([item.offset for item in ranges], float)
+        self.span = np.log1p((self.upper - self.lower) / self.offset)
 
     def __len__(self) -> int:
         return len(self.ranges)
 
     def to_unit(self, values: Floats) -> Floats:
         """Values outside the box come to lie on its edge."""
-        return np.log1p((np.clip(values, self.lower, self.upper) - self.lower) / self._offset) / self._span
+        return np.log1p((np.clip(values, self.lower, self.upper) - self.lower) / self.offset) / self.span
 
     def from_unit(self, unit: Floats) -> Floats:
-        values = np.minimum(self.lower + self._offset * np.expm1(unit * self._span), self.upper)
+        values = np.minimum(self.lower + self.offset * np.expm1(unit * self.span), self.upper)
         return np.where(unit >= 1, self.upper, values)
 
     def moved(self, values: Floats, column: int, unit: float) -> Floats:
@@ -53,7 +53,7 @@ class Box:
 
     def stretch(self, values: Floats) -> Floats:
         """The derivative of a value with respect to its unit coordinate."""
-        return (np.maximum(values - self.lower, 0) + self._offset) * self._span
+        return (np.maximum(values - self.lower, 0) + self.offset) * self.span
 
     def draw(self, rng: np.random.Generator, count: int) -> Floats:
         """Latin hypercube points: half even in the values and half in the unit cube, as either may suit."""

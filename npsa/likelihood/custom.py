@@ -1,6 +1,7 @@
 """A likelihood given as a Python function, which need not be a PK model at all."""
 
 import ctypes
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
@@ -16,7 +17,7 @@ from pkmodels.model import FixedEffect, Parameter
 from pkmodels.native.jit import foreign_address
 
 _STEP = 1e-5  # of the unit cube
-_Entry = ctypes.CFUNCTYPE(*[ctypes.c_int64] * 6)
+_Scores, _Judge = (ctypes.CFUNCTYPE(*[ctypes.c_int64] * (1 + arguments)) for arguments in (9, 2))
 
 
 @dataclass(frozen=True)
@@ -66,7 +67,7 @@ def custom_likelihood(table: pd.DataFrame, model: CustomLikelihood) -> Likelihoo
 
 
 class _Worker(Worker):
-    context = 0
+    context, batch, between_checks = 0, 4096, 1
 
     def __init__(self, table: pd.DataFrame, owners: Integers, model: CustomLikelihood) -> None:
         order = np.argsort(owners, kind="stable")
@@ -76,14 +77,14 @@ class _Worker(Worker):
         self._function, self._names = model.function, [*model.ranges, *model.fixed]
         self._evaluations = self._failures = 0
         self._error: BaseException | None = None
-        self._callback = _Entry(self._from_compiled)
-        self.entry = foreign_address(self._callback)
+        self._callback = _Scores(self._from_compiled)
+        self.scores_entry = foreign_address(self._callback)
 
     @property
     def counts(self) -> tuple[int, int, int]:
         return self._evaluations, self._failures, 0
 
-    def log_likelihoods(self, subjects: Integers, rows: Floats) -> Floats:
+    def log_likelihoods(self, subjects: Integers, rows: Floats, floors: Floats | None = None) -> Floats:
         if not len(subjects):
             return np.empty(0)
         sizes = self._sizes[subjects]
@@ -121,16 +122,23 @@ class _Worker(Worker):
         sizes, directions = np.linalg.eigh(bends * signs[:, :, None] * signs[:, None, :] / _STEP**2)
         return Scores(values[:, 0], gradient, (directions * np.abs(sizes)[:, None, :]) @ directions.mT)
 
-    def _from_compiled(self, context: int, count: int, subjects: int, rows: int, out: int) -> int:
-        def array(address: int, kind: Any, size: int) -> Any:
-            return np.ctypeslib.as_array((kind * size).from_address(address))
+    def stream(self, subjects: Integers, rows: Floats, values: Floats, judge: int, context: int) -> None:
+        pending, again = list(range(len(subjects))), _Judge(judge)
+        while pending:
+            values[pending] = self.log_likelihoods(subjects[pending], rows[pending])
+            pending = [pair for pair in pending if again(context, pair)]
 
-        values = array(out, ctypes.c_double, count)
-        values[:] = -np.inf
+    def _from_compiled(
+        self, context: int, count: int, size: int, subjects: int, rows: int, steps: int, *out: int
+    ) -> int:
+        def array(address: int, *shape: int, kind: Any = ctypes.c_double) -> Any:
+            return np.frombuffer((kind * math.prod(shape)).from_address(address), kind).reshape(shape)
+
+        results = [array(address, count, *[size] * rank) for rank, address in enumerate(out)]
         try:
-            if self._error is None:
-                points = array(rows, ctypes.c_double, count * len(self._names)).reshape(count, len(self._names))
-                values[:] = self.log_likelihoods(array(subjects, ctypes.c_int64, count), points)
+            given = array(subjects, count, kind=ctypes.c_int64), array(rows, count, len(self._names))
+            for result, part in zip(results, self.scores(*given, array(steps, count, size)), strict=True):
+                result[:] = part
         except BaseException as error:  # it cannot cross the compiled caller
             self._error = error
         return 0
@@ -139,3 +147,4 @@ class _Worker(Worker):
         error, self._error = self._error, None
         if error is not None:
             raise error
+        super().check()

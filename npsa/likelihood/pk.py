@@ -5,75 +5,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from npsa.likelihood import residual_error
-from npsa.likelihood.accuracy import NOISY_STEP, SMOOTH_STEP
-from npsa.likelihood.base import Likelihood, Scores, Worker
+from npsa.likelihood.base import Likelihood
 from npsa.likelihood.box import Box, Range
+from npsa.likelihood.pk_worker import PKWorker
 from npsa.likelihood.samples import sample_table
-from pkmodels.arrays import Floats, Integers, Records
+from pkmodels.arrays import Floats, Records
 from pkmodels.errors import Faults, InputError, located
 from pkmodels.model import ErrorScale
-from pkmodels.native.jit import address_of
 from pkmodels.solvers.solver import Solver, System
-from pkmodels.solvers.state import FAILURES, SOLVED
-
-_BUFFER = 1 << 16
-"""Predictions held at once by a worker."""
-
-
-class PKWorker(Worker):
-    def __init__(self, solver: Solver, samples: Records, stride: int) -> None:
-        self.solver = solver
-        capacity = max(64, _BUFFER // solver.width)
-        self._memory = {
-            "samples": samples,
-            "first_samples": np.append(0, np.cumsum(solver.system.samples)),
-            "predictions": np.zeros(capacity * solver.width),
-            "designs": solver.system.schedule.subjects["design"].copy(),
-            "rows": np.zeros(capacity * stride),
-            **{name: np.zeros(capacity, np.int64) for name in ("subjects", "ends", "outcomes")},
-            "scratch": np.zeros(2 * stride),
-        }
-        self._record = np.zeros(1, residual_error.CONTEXT)
-        fields = {
-            "solve": solver.entry,
-            "job": solver.job,
-            "capacity": capacity,
-            "width": solver.width,
-            "stride": stride,
-        }
-        for name, value in (fields | {name: address_of(array) for name, array in self._memory.items()}).items():
-            self._record[name] = value
-        self.entry, self.context = residual_error.log_likelihoods.address, address_of(self._record)
-        self._scores = residual_error.scores.compile()
-
-    @property
-    def counts(self) -> tuple[int, int, int]:
-        return int(self._record["evaluations"][0]), int(self._record["failures"][0]), self.solver.handed_over
-
-    def log_likelihoods(self, subjects: Integers, rows: Floats) -> Floats:
-        values = np.empty(len(subjects))
-        residual_error.log_likelihoods(self.context, len(subjects), subjects, rows, values)
-        return values
-
-    def scores(self, subjects: Integers, rows: Floats, steps: Floats) -> Scores:
-        count, size = steps.shape
-        centre, outcomes, by_cvode = self.solver.solve(subjects, rows)
-        solved = outcomes == SOLVED
-        lengths = np.where(by_cvode, NOISY_STEP, SMOOTH_STEP)[:, None]
-        moved = np.repeat(rows[:, None], size + 1, axis=1)
-        moved[:, np.arange(1, size + 1), np.arange(size)] += lengths * steps
-        around = self.solver.solve(np.repeat(subjects[solved], size), moved[solved, 1:].reshape(-1, rows.shape[1]))
-        predictions = np.full((count, size + 1, self.solver.width), np.nan)
-        predictions[:, 0] = centre
-        predictions[solved, 1:] = around.predictions.reshape(-1, size, self.solver.width)
-
-        result = Scores(np.empty(count), np.zeros((count, size)), np.zeros((count, size, size)))
-        signed = np.ascontiguousarray(lengths * np.sign(steps))
-        self._scores(self.context, count, size, subjects, moved, predictions, signed, *result)
-        result.value[~solved] = -np.inf
-        self._record["evaluations"] += count + len(around.outcomes)
-        self._record["failures"] += np.isinf(result.value).sum() + (around.outcomes != SOLVED).sum()
-        return result
+from pkmodels.solvers.state import FAILURES
 
 
 class PKLikelihood(Likelihood):

@@ -2,27 +2,18 @@
 
 import math
 
-import numpy as np
-
 from npsa.likelihood.samples import SAMPLE
-from pkmodels.native.jit import Entry, Pointer, Record, call, compiled, floats, integers, records
-from pkmodels.solvers.state import HANDED_OVER, SOLVED
+from pkmodels.native.jit import Entry, Pointer, Record, Struct, compiled, floats, inner, integers, records
 
-CONTEXT = np.dtype(
-    [
-        (name, "i8")
-        for name in (
-            *("solve", "job"),  # the solver
-            *("samples", "first_samples"),  # the sample table, and where each subject starts in it
-            "designs",  # of each subject
-            *("subjects", "rows", "ends", "predictions", "outcomes", "capacity", "width"),  # room for solves
-            "stride",  # the length of a row
-            "scratch",  # two doubles per column of a row
-            *("evaluations", "failures"),
-        )
-    ]
+ERRORS = Struct(
+    "samples first_samples",  # the sample table, and where each subject starts in it
+    "plain",  # of each subject: whether nothing is censored, and no SD depends on the prediction
+    "scales first_scale",  # how many columns of a row hold a gamma or lambda, and the first
+    # Each sample's value and weight, and each subject's ceiling and the scales that gave those.
+    "targets weights constants known_scales",
+    "slopes",  # room for two doubles per column of a row
 )
-_context_at, _sample_at = records(CONTEXT), records(SAMPLE)
+errors_at, _sample_at = records(ERRORS.dtype), records(SAMPLE)
 _HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
 
 
@@ -42,12 +33,54 @@ def _log_normal_cdf(z: float) -> float:
     return -0.5 * z * z - math.log(-z) - _HALF_LOG_2PI + math.log1p(r * (-1 + r * (3 + r * (-15 + r * 105))))
 
 
+@inner
+def log_likelihood(errors: Record, subject: int, predictions: Pointer, row: Pointer) -> float:
+    if not integers(errors.plain, 0)[subject]:
+        return _in_general(errors, subject, predictions, row)
+    constant, first = ceiling(errors, subject, row), integers(errors.first_samples, subject)
+    targets, weights, total = floats(errors.targets, first[0]), floats(errors.weights, first[0]), 0.0
+    for k in range(first[1] - first[0]):
+        z = weights[k] * (targets[k] - predictions[k])
+        total += z * z
+    total = constant - 0.5 * total
+    return total if math.isfinite(total) else -math.inf
+
+
 @compiled
-def _log_likelihood(context: Record, subject: int, predictions: Pointer, row: Pointer) -> float:
-    first = integers(context.first_samples, subject)
+def ceiling(errors: Record, subject: int, row: Pointer) -> float:
+    """The log-likelihood of a perfect prediction. It is kept, with the samples' weights, while the scales stay."""
+    known, constant = floats(errors.known_scales, subject * errors.scales), floats(errors.constants, subject)
+    stale = math.isnan(constant[0])
+    for k in range(errors.scales):
+        stale |= known[k] != row[errors.first_scale + k]
+        known[k] = row[errors.first_scale + k]
+    if stale:
+        constant[0], first = 0.0, integers(errors.first_samples, subject)
+        for k in range(first[0], first[1]):
+            sample = _sample_at(errors.samples, k)
+            if not (math.isnan(sample.value) or sample.censoring):
+                sd = _sd(sample, sample.value, row)
+                floats(errors.targets, 0)[k], floats(errors.weights, 0)[k] = sample.value, 1 / sd
+                constant[0] -= math.log(sd) + _HALF_LOG_2PI if sd > 0 else -math.inf
+    return constant[0]
+
+
+@compiled
+def misfit(errors: Record, subject: int, k: int, prediction: float, row: Pointer) -> float:
+    """How far one sample's log-likelihood is, at least, below that of a perfect prediction."""
+    sample = _sample_at(errors.samples, integers(errors.first_samples, 0)[subject] + k)
+    if math.isnan(sample.value) or sample.censoring:
+        return 0.0
+    sd, ideal = _sd(sample, prediction, row), _sd(sample, sample.value, row)
+    return 0.5 * ((sample.value - prediction) / sd) ** 2 + 1 - ideal / sd  # ln x is at least 1 - 1/x
+
+
+@compiled
+def _in_general(errors: Record, subject: int, predictions: Pointer, row: Pointer) -> float:
+    first = integers(errors.first_samples, subject)
     total, product = 0.0, 1.0
     for k in range(first[1] - first[0]):
-        sample = _sample_at(context.samples, first[0] + k)
+        sample = _sample_at(errors.samples, first[0] + k)
         if math.isnan(sample.value):
             continue
         sd = _sd(sample, predictions[k], row)
@@ -67,113 +100,57 @@ def _log_likelihood(context: Record, subject: int, predictions: Pointer, row: Po
 
 
 @Entry
-def log_likelihoods(address: int, count: int, subjects: int, rows: int, out: int) -> int:
-    context = _context_at(address, 0)
-    stride, width, pair = context.stride, context.width, 0
-    while pair < count:
-        solves = _gather(context, pair, count, subjects, rows)
-        call(
-            context.solve,
-            (context.job, solves, context.subjects, context.rows, stride, context.predictions, width, context.outcomes),
-        )
-        for k in range(solves):
-            solved = integers(context.outcomes, 0)[k] % HANDED_OVER == SOLVED
-            predictions, row = floats(context.predictions, k * width), floats(context.rows, k * stride)
-            while pair < integers(context.ends, 0)[k]:
-                value = _log_likelihood(context, integers(subjects, 0)[pair], predictions, row) if solved else -math.inf
-                floats(out, 0)[pair] = value
-                context.failures += value == -math.inf
-                pair += 1
-    context.evaluations += count
-    return 0
-
-
-@compiled
-def _gather(context: Record, first: int, count: int, subjects: int, rows: int) -> int:
-    """List the next solves. Consecutive pairs with one design and one row need only one."""
-    solves, stride = 0, context.stride
-    for pair in range(first, count):
-        design, row = integers(context.designs, 0)[integers(subjects, 0)[pair]], floats(rows, pair * stride)
-        same = solves > 0 and design == integers(context.subjects, 0)[solves - 1]
-        for column in range(stride if same else 0):
-            same &= row[column] == row[column - stride]
-        if not same:
-            if solves == context.capacity:
-                break
-            integers(context.subjects, 0)[solves] = design
-            for column in range(stride):
-                floats(context.rows, solves * stride)[column] = row[column]
-            solves += 1
-        integers(context.ends, 0)[solves - 1] = pair + 1
-    return solves
-
-
-@Entry
 def standard_deviations(samples: int, count: int, predictions: int, row: int, out: int) -> int:
     for k in range(count):
         floats(out, 0)[k] = _sd(_sample_at(samples, k), floats(predictions, 0)[k], floats(row, 0))
     return 0
 
 
-@Entry
-def scores(
-    address: int,
-    count: int,
+@inner
+def add_scores(
+    errors: Record,
+    subject: int,
     size: int,
-    subjects: int,
     rows: int,
+    stride: int,
     predictions: int,
-    steps: int,
-    values: int,
-    gradients: int,
-    informations: int,
-) -> int:
-    """Add up Fisher scoring's terms. Each pair has `size + 1` rows: its own, then one per signed step.
+    width: int,
+    lengths: Pointer,
+    gradient: Pointer,
+    information: Pointer,
+) -> None:
+    """Add up Fisher scoring's terms. The pair has `size + 1` rows: its own, then one for each signed length.
 
     Differencing the predictions, not the likelihood, keeps the gradient exact where residuals vanish.
     """
-    context = _context_at(address, 0)
-    stride, width = context.stride, context.width
-    mean_slope, sd_slope = floats(context.scratch, 0), floats(context.scratch, stride)
-    for pair in range(count):
-        subject, own = integers(subjects, 0)[pair], pair * (size + 1)
-        predicted = floats(predictions, own * width)
-        value = _log_likelihood(context, subject, predicted, floats(rows, own * stride))
-        floats(values, 0)[pair] = value
-        if value == -math.inf:
+    mean_slope, sd_slope = floats(errors.slopes, 0), floats(errors.slopes, stride)
+    predicted, first = floats(predictions, 0), integers(errors.first_samples, subject)
+    for k in range(first[1] - first[0]):
+        sample = _sample_at(errors.samples, first[0] + k)
+        if math.isnan(sample.value):
             continue
-        gradient, information = floats(gradients, pair * size), floats(informations, pair * size * size)
-        first = integers(context.first_samples, subject)
-        for k in range(first[1] - first[0]):
-            sample = _sample_at(context.samples, first[0] + k)
-            if math.isnan(sample.value):
-                continue
-            sd = _sd(sample, predicted[k], floats(rows, own * stride))
-            z = (sample.value - predicted[k]) / sd
-            pull, weight, sd_weight = z, 1.0, 2.0
+        sd = _sd(sample, predicted[k], floats(rows, 0))
+        z, sd_moves = (sample.value - predicted[k]) / sd, sample.from_prediction or size > errors.first_scale
+        pull, weight, sd_weight = z, 1.0, 2.0
+        if sample.censoring:
+            inside = sample.censoring * z
+            hazard = math.exp(-0.5 * z * z - _HALF_LOG_2PI - _log_normal_cdf(inside))
+            pull, weight, sd_weight = -sample.censoring * hazard, min(abs(hazard * (hazard + inside)), 1.0), 0.0
+        for j in range(size):
+            moved, per_step = predicted[(j + 1) * width + k], 1 / (sd * lengths[j])
+            mean_slope[j] = (moved - predicted[k]) * per_step
+            sd_slope[j] = (_sd(sample, moved, floats(rows, (j + 1) * stride)) - sd) * per_step if sd_moves else 0.0
+            if not math.isfinite(mean_slope[j]):  # the neighbour failed: do not move that way
+                mean_slope[j] = sd_slope[j] = 0.0
             if sample.censoring:
-                inside = sample.censoring * z
-                hazard = math.exp(-0.5 * z * z - _HALF_LOG_2PI - _log_normal_cdf(inside))
-                pull, weight, sd_weight = (
-                    -sample.censoring * hazard,
-                    min(abs(hazard * (hazard + inside)), 1.0),
-                    0.0,
-                )
-            for j in range(size):
-                moved = predicted[(j + 1) * width + k]
-                per_step = 1 / (sd * floats(steps, pair * size)[j])
-                mean_slope[j] = (moved - predicted[k]) * per_step
-                sd_slope[j] = (_sd(sample, moved, floats(rows, (own + j + 1) * stride)) - sd) * per_step
-                if not math.isfinite(mean_slope[j]):  # the neighbour failed: do not move that way
-                    mean_slope[j] = sd_slope[j] = 0.0
-                if sample.censoring:
-                    mean_slope[j] += z * sd_slope[j]
-                    gradient[j] += pull * mean_slope[j]
-                else:
-                    gradient[j] += pull * mean_slope[j] + (z * z - 1) * sd_slope[j]
-            for i in range(size):
-                for j in range(size):
-                    information[i * size + j] += (
-                        weight * mean_slope[i] * mean_slope[j] + sd_weight * sd_slope[i] * sd_slope[j]
-                    )
-    return 0
+                mean_slope[j] += z * sd_slope[j]
+                gradient[j] += pull * mean_slope[j]
+            else:
+                gradient[j] += pull * mean_slope[j] + (z * z - 1) * sd_slope[j]
+        for i in range(size):
+            by_mean, by_sd = weight * mean_slope[i], sd_weight * sd_slope[i]
+            for j in range(i + 1):
+                information[i * size + j] += by_mean * mean_slope[j] + by_sd * sd_slope[j]
+    for i in range(size):
+        for j in range(i):
+            information[j * size + i] = information[i * size + j]

@@ -1,13 +1,13 @@
 """The disk cache of compiled code."""
 
-import atexit
 import contextlib
 import functools
 import hashlib
+import io
 import os
-import shutil
 import tempfile
-from collections.abc import Callable
+import zipfile
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import platformdirs
@@ -15,19 +15,14 @@ import platformdirs
 
 @functools.cache
 def cache_folder() -> Path:
-    """NPSA_CACHE_DIR or the user's cache; where that cannot be written, a folder for this process alone."""
-    folder = Path(os.environ.get("NPSA_CACHE_DIR") or platformdirs.user_cache_dir("npsa"))
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
-    except OSError:
-        folder = Path(tempfile.mkdtemp(prefix="npsa-"))
-        atexit.register(shutil.rmtree, folder, ignore_errors=True)
-    return folder
+    return Path(os.environ.get("NPSA_CACHE_DIR") or platformdirs.user_cache_dir("npsa"))
 
 
 def cached_bytes(key: str, build: Callable[[], bytes]) -> bytes:
-    """What `build` gives for `key`. A damaged entry fails its checksum and is built again."""
+    """What `build` gives for `key`. A damaged entry fails its checksum and is built again.
+
+    An entry appears whole or not at all, so processes may build at once. A folder that cannot be written is only read.
+    """
     path = cache_folder() / "kernels" / hashlib.sha256(key.encode()).hexdigest()
     with contextlib.suppress(OSError):
         stored = path.read_bytes()
@@ -35,11 +30,27 @@ def cached_bytes(key: str, build: Callable[[], bytes]) -> bytes:
             return stored[32:]
     content = build()
     with contextlib.suppress(OSError):
-        path.parent.mkdir(exist_ok=True)
+        path.parent.mkdir(parents=True, exist_ok=True)
         with tempfile.NamedTemporaryFile(dir=path.parent, delete=False) as file:
             file.write(_checksum(key, content) + content)
         os.replace(file.name, path)
     return content
+
+
+@contextlib.contextmanager
+def cached_folder(key: str, fill: Callable[[str], None]) -> Iterator[str]:
+    """A temporary folder with the files that `fill` writes for `key`."""
+
+    def packed() -> bytes:
+        fill(folder)
+        with zipfile.ZipFile(content := io.BytesIO(), "w") as archive:
+            for path in Path(folder).rglob("*"):
+                archive.write(path, path.relative_to(folder))
+        return content.getvalue()
+
+    with tempfile.TemporaryDirectory(prefix="npsa-") as folder:
+        zipfile.ZipFile(io.BytesIO(cached_bytes(key, packed))).extractall(folder)
+        yield folder
 
 
 def _checksum(key: str, content: bytes) -> bytes:

@@ -8,6 +8,7 @@ import ctypes
 import functools
 import hashlib
 import inspect
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Self, TypeVar, cast
@@ -20,7 +21,8 @@ from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import intrinsic, register_jitable
 from numpy.typing import NDArray
 
-from pkmodels.native.cache import cache_folder
+from pkmodels.native.cache import cached_folder
+from pkmodels.native.machine_code import processor
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Record = Any
@@ -32,6 +34,11 @@ Pointer = Any
 def compiled(function: Function) -> Function:
     """Mark a function as callable from compiled code. From Python it runs as it is written."""
     return cast(Function, register_jitable(error_model="numpy", forceinline=True)(function))
+
+
+def inner(function: Function) -> Function:
+    """The same for a function that is too large, or called from too many places, to be copied into its callers."""
+    return cast(Function, register_jitable(error_model="numpy")(function))
 
 
 class Entry:
@@ -47,14 +54,21 @@ class Entry:
     def _native(self) -> Any:
         parameters = inspect.signature(self._function).parameters.values()
         signature = types.int64(*(types.float64 if p.annotation is float else types.int64 for p in parameters))
-        package = Path(inspect.getfile(self._function)).parent
-        with global_compiler_lock:
-            # Numba notices changes only in a function's own file, so the folder is named for all the sources.
-            users_choice, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(_folder_for(package))
+        path, built = Path(inspect.getfile(self._function)), []
+        # Numba notices changes only in a function's own file, and damage not at all. So its cache is a private
+        # folder, which ours keeps packed under a key for all the sources.
+        stamp = (str(path), path.stat().st_mtime, self._function.__name__, sys.version, numba.__version__)
+        key = repr((stamp, _sources(path.parent), processor(), numba.config.CPU_NAME, numba.config.CPU_FEATURES))
+
+        def native(folder: str) -> Any:
+            users_choice, numba.config.CACHE_DIR = numba.config.CACHE_DIR, folder
             try:
                 return numba.cfunc(signature, cache=True, error_model="numpy")(self._function)
             finally:
                 numba.config.CACHE_DIR = users_choice
+
+        with global_compiler_lock, cached_folder(key, lambda folder: built.append(native(folder))) as folder:
+            return built[0] if built else native(folder)
 
     @property
     def address(self) -> int:
@@ -70,16 +84,45 @@ class Entry:
 
 
 @functools.cache
-def _folder_for(package: Path) -> Path:
-    sources = sorted({*package.glob("*.py"), *Path(__file__).parents[1].rglob("*.py")})
-    digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources))
-    return cache_folder() / "loops" / digest.hexdigest()[:24]
+def _sources(package: Path) -> str:
+    paths = sorted({*package.glob("*.py"), *Path(__file__).parents[1].rglob("*.py")})
+    return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()
+
+
+class Struct:
+    """The layout of a record for compiled code: fields that hold integers or addresses, and then `floats`."""
+
+    def __init__(self, *integers: str, floats: str = "") -> None:
+        whole = [(name, "i8") for names in integers for name in names.split()]
+        self.dtype = np.dtype([*whole, *((name, "f8") for name in floats.split())])
+
+    def new(self, **fields: Any) -> "Instance":
+        """Give an array for its address. Fields that are not given are 0."""
+        return Instance(self.dtype, fields)
+
+
+class Instance:
+    """One record, which keeps the arrays that it points to alive."""
+
+    def __init__(self, dtype: np.dtype[np.void], fields: dict[str, Any]) -> None:
+        self._array, self._held = np.zeros(1, dtype), dict[str, Any]()
+        self._record, self.address = self._array[0], address_of(self._array)
+        for name, value in fields.items():
+            self[name] = value
+
+    def __getitem__(self, name: str) -> Any:
+        return self._record[name].item()
+
+    def __setitem__(self, name: str, value: Any) -> None:
+        self._held[name], self._record[name] = value, address_of(value) if isinstance(value, np.ndarray) else value
 
 
 def address_of(array: NDArray[Any]) -> int:
     """The address of a contiguous array's data. The caller keeps the array alive."""
     if not array.flags.c_contiguous:
         raise ValueError("compiled code needs a contiguous array")
+    if array.size and array.flags.writeable:  # several times quicker than the general way
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))
     return array.ctypes.data
 
 

@@ -38,7 +38,8 @@ def lower(kernels: Sequence[Kernel], rows: Mapping[Expr, int], lanes: int) -> st
     module = ir.Module("kernels")
     for kernel in kernels:
         _add_function(module, kernel, rows, lanes)
-    return str(module)
+    # Otherwise LLVM may turn "keep the old value" into a masked store, which is slow on some processors.
+    return str(module).replace("  store ", "  store volatile ")
 
 
 def _add_function(module: ir.Module, kernel: Kernel, rows: Mapping[Expr, int], lanes: int) -> None:

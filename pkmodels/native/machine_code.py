@@ -5,24 +5,27 @@ from typing import Any
 
 import llvmlite
 import llvmlite.binding as llvm
+from numba.core import config
 from numba.core.compiler_lock import global_compiler_lock
 
 from pkmodels.native.cache import cached_bytes
 
 
 @functools.cache
-def _processor() -> tuple[str, str, str]:
+def processor() -> tuple[str, str, str]:
+    """What code is built for. Numba's own settings choose another processor for our kernels too."""
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     try:
         features = llvm.get_host_cpu_features().flatten()
     except RuntimeError:  # some platforms tell only the processor's name
         features = ""
-    return llvm.get_process_triple(), llvm.get_host_cpu_name(), features
+    name, chosen = config.CPU_NAME or llvm.get_host_cpu_name(), config.CPU_FEATURES
+    return llvm.get_process_triple(), name, features if chosen is None else chosen
 
 
 def _target_machine() -> Any:
-    triple, name, features = _processor()
+    triple, name, features = processor()
     target = llvm.Target.from_triple(triple)
     relocation = "static" if target.name.startswith("x86") else "default"
     return target.create_target_machine(name, features, opt=2, reloc=relocation, jit=True)
@@ -52,7 +55,7 @@ class MachineCode:
         # LLVM's context is shared with Numba, and is not thread-safe.
         with global_compiler_lock:
             machine = _target_machine()
-            key = "\n".join([llvmlite.__version__, *_processor(), text])
+            key = "\n".join([llvmlite.__version__, *processor(), text])
             code = cached_bytes(key, lambda: machine.emit_object(_optimised(text, machine)))
             self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
             self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))

@@ -7,7 +7,7 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from pkmodels.native.jit import Entry, address_of, call, call_c, floats, foreign_address, records
+from pkmodels.native.jit import Entry, Struct, address_of, call, call_c, floats, foreign_address, records
 from pkmodels.solvers.state import FRESH, HORIZON, LANES, TARGET, TIME, job_at, rows, run
 
 MAX_STEPS = 100_000
@@ -16,10 +16,8 @@ BRIEF = 1e-12
 """CVODE cannot start on an interval this short, relative to the time itself; Euler's step serves."""
 
 _BDF, _NORMAL = 2, 1
-_STEPPER = np.dtype(
-    [(name, "i8") for name in ("job", "memory", "vector", "values", "reinit", "set_stop", "solve", "data_of")]
-)
-_stepper_at = records(_STEPPER)
+_STEPPER = Struct("job memory vector values reinit set_stop solve data_of")
+_stepper_at = records(_STEPPER.dtype)
 
 
 @Entry
@@ -67,8 +65,8 @@ class CompiledCvode:
 
     def __init__(self, api: SimpleNamespace, job: int, size: int, rtol: float, atol: float) -> None:
         self._values = np.zeros(size + 1)  # the state, then the time reached
-        self._record = np.zeros(1, _STEPPER)
-        self.advance, self.address = _advance.address, address_of(self._record)
+        self._record = _STEPPER.new(job=job, values=self._values)
+        self.advance, self.address = _advance.address, self._record.address
 
         context, logger = ctypes.c_void_p(), ctypes.c_void_p()
         _require(api.SUNContext_Create(0, ctypes.byref(context)))
@@ -88,14 +86,10 @@ class CompiledCvode:
         _require(api.CVodeSetMaxNumSteps(memory, MAX_STEPS))
         _require(api.CVodeSetMaxErrTestFails(memory, 30))  # an IF in the equations is a jump to be found
         _require(api.CVodeSetMaxHnilWarns(memory, -1))
+        self._record["memory"], self._record["vector"] = memory.value, vector
         functions = (api.CVodeReInit, api.CVodeSetStopTime, api.CVode, api.N_VGetArrayPointer)
-        self._record[0] = (
-            job,
-            memory.value,
-            vector,
-            address_of(self._values),
-            *map(foreign_address, functions),
-        )
+        for name, function in zip(("reinit", "set_stop", "solve", "data_of"), functions, strict=True):
+            self._record[name] = foreign_address(function)
 
 
 def _require(flag: int) -> None:

@@ -10,6 +10,7 @@ from pkmodels import schedule
 from pkmodels.native.jit import Entry, Pointer, Record, call, compiled, floats, integers, lowest_bit, records
 from pkmodels.schedule import COVARIATES, CYCLE_END, FINISH, OBSERVE, RATE
 from pkmodels.solvers.state import (
+    ABANDONED,
     BAD_DOSE,
     DOSE_TIME,
     FRESH,
@@ -28,6 +29,7 @@ from pkmodels.solvers.state import (
     TIE,
     TIME,
     UNSOLVED,
+    batch_at,
     cursor_at,
     job_at,
     queued_at,
@@ -45,61 +47,38 @@ _MAX_SWITCHES = 1_000_000
 
 
 @Entry
-def solve(
-    job: int, count: int, subjects: int, points: int, stride: int, predictions: int, width: int, outcomes: int
-) -> int:
-    """Fill `predictions` (count x width) and `outcomes` for `subjects` at `points` (count x stride).
+def solve(job_address: int, batch_address: int, only: int) -> int:
+    """Fill the batch's predictions and outcomes; or those of one pair `only`, unless that is -1.
 
-    Pairs that `job` leaves unsolved go to its fallback, and have HANDED_OVER added to their outcome.
+    Pairs that the job leaves unsolved go to its fallback, and have HANDED_OVER added to their outcome.
     """
-    outcome = integers(outcomes, 0)
-    for pair in range(count):
-        outcome[pair] = UNSOLVED
-    current, mark = job, 0
-    while current:
-        record = job_at(current, 0)
-        record.taken += _solve_unsolved(record, count, subjects, points, stride, predictions, width, outcome, mark)
-        current, mark = record.fallback, HANDED_OVER
-    return 0
-
-
-@compiled
-def _solve_unsolved(
-    job: Record,
-    count: int,
-    subjects: int,
-    points: int,
-    stride: int,
-    predictions: int,
-    width: int,
-    outcome: Pointer,
-    mark: int,
-) -> int:
-    upcoming = taken = busy = 0
-    waiting = (1 << job.lanes) - 1
+    job, batch = job_at(job_address, 0), batch_at(batch_address, 0)
+    outcomes, fed = integers(batch.outcomes, 0), batch.feed != 0 and only < 0
+    upcoming, end = (0, batch.count) if only < 0 else (only, only + 1)
+    busy, waiting = 0, (1 << job.lanes) - 1
     while True:
         while waiting:
-            lane = lowest_bit(waiting)
+            lane, finished = lowest_bit(waiting), -1
             cursor = cursor_at(job.cursors, lane)
             if busy >> lane & 1:
-                state = _resume(job, lane, cursor, floats(predictions, cursor.pair * width))
+                state = _resume(job, batch, lane, cursor)
                 if state == RUNNING:
                     waiting &= waiting - 1
                     continue
-                outcome[cursor.pair] = state + mark
-                busy &= ~(1 << lane)
-            while upcoming < count and outcome[upcoming] != UNSOLVED:
-                upcoming += 1
-            if upcoming == count:
+                finished, busy = cursor.pair, busy & ~(1 << lane)
+                outcomes[finished] = state
+                if state == UNSOLVED and job.fallback and not batch.alone:
+                    call(job.solve, (job.fallback, batch_address, finished))
+                    outcomes[finished] += HANDED_OVER
+            pair = call(batch.feed, (batch.context, finished)) if fed else upcoming if upcoming < end else -1
+            if pair < 0:
                 waiting &= waiting - 1
                 continue
-            _load(job, lane, cursor, integers(subjects, 0)[upcoming], floats(points, upcoming * stride))
-            cursor.pair = upcoming
-            busy |= 1 << lane
-            upcoming += 1
-            taken += 1
+            _load(job, lane, cursor, integers(batch.subjects, 0)[pair], floats(batch.points, pair * batch.stride))
+            cursor.pair, busy, upcoming = pair, busy | 1 << lane, upcoming + 1
+            job.taken += 1
         if not busy:
-            return taken
+            return 0
         while not waiting:
             waiting = call(job.advance, (job.block, job.stepper)) & busy
 
@@ -115,9 +94,9 @@ def _load(job: Record, lane: int, cursor: Record, subject: int, point: Pointer) 
 
 
 @compiled
-def _resume(job: Record, lane: int, cursor: Record, predictions: Pointer) -> int:
+def _resume(job: Record, batch: Record, lane: int, cursor: Record) -> int:
     """Handle all that is due, then set the lane's next target or say how its solve ended."""
-    control = rows(job, lane, 0)
+    control, predictions = rows(job, lane, 0), floats(batch.predictions, cursor.pair * batch.width)
     if math.isnan(control[TIME]):
         return UNSOLVED
     while True:
@@ -139,6 +118,8 @@ def _resume(job: Record, lane: int, cursor: Record, predictions: Pointer) -> int
             predictions[event.sample] = rows(job, lane, job.output)[event.index * LANES]
             if not math.isfinite(predictions[event.sample]):
                 return UNSOLVED
+            if batch.watch and call(batch.watch, (batch.context, cursor.pair, event.sample)):
+                return ABANDONED
             continue
         control[FRESH] = 1.0
         if event.kind == RATE:

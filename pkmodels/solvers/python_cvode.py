@@ -7,9 +7,9 @@ from typing import Protocol
 
 import numpy as np
 
-from pkmodels.arrays import Floats, Records
+from pkmodels.arrays import Floats
 from pkmodels.errors import InputError
-from pkmodels.native.jit import address_of, foreign_address
+from pkmodels.native.jit import Instance, address_of, foreign_address
 from pkmodels.solvers.cvode import BRIEF, MAX_STEPS
 from pkmodels.solvers.state import FRESH, HORIZON, LANES, TARGET, TIME
 
@@ -84,12 +84,12 @@ class PythonCvode:
 
     address = 0
 
-    def __init__(self, binding: type[Binding], job: Records, block: Floats, rtol: float, atol: float) -> None:
+    def __init__(self, binding: type[Binding], job: Instance, block: Floats, rtol: float, atol: float) -> None:
         def lane(kind: str) -> Floats:
-            return block[int(job[kind][0]) :: LANES][: int(job["compartments"][0])]
+            return block[job[kind] :: LANES][: job["compartments"]]
 
         self._block, self._amounts, self._derivatives = block, lane("amount"), lane("derivative")
-        self._differentiate, self._place = _Kernel(int(job["differentiate"][0])), address_of(block)
+        self._differentiate, self._place = _Kernel(job["differentiate"]), address_of(block)
         self._solver, self._origin = binding(self._right_hand_side, rtol, atol), 0.0
         self._callback = _Kernel(self._advance)
         self.advance = foreign_address(self._callback)

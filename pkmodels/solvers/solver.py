@@ -5,18 +5,18 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from pkmodels.arrays import Booleans, Floats, Integers
+from pkmodels.arrays import Floats, Integers
 from pkmodels.errors import Faults
 from pkmodels.matching import check_match
 from pkmodels.model import Model
-from pkmodels.native.jit import address_of
+from pkmodels.native.jit import Instance, address_of
 from pkmodels.native.machine_code import MachineCode
 from pkmodels.schedule import build_schedule
 from pkmodels.solvers import event_loop
 from pkmodels.solvers.cvode import CompiledCvode
 from pkmodels.solvers.kernels import generate
 from pkmodels.solvers.python_cvode import Binding, PythonCvode, Sundae
-from pkmodels.solvers.state import ATOL, CURSOR, HANDED_OVER, JOB, KERNELS, LANES, QUEUED, RTOL, SOLVED
+from pkmodels.solvers.state import ATOL, BATCH, CURSOR, HANDED_OVER, JOB, KERNELS, LANES, QUEUED, RTOL, SOLVED
 from pkmodels.solvers.steady_state import cycle_size
 from pkmodels.solvers.sundials import load_sundials
 from pkmodels.subjects import Data
@@ -33,7 +33,6 @@ class Solution(NamedTuple):
 
     predictions: Floats
     outcomes: Integers
-    by_cvode: Booleans
 
 
 class _Stepper(Protocol):
@@ -89,15 +88,18 @@ class Solver:
         self._jobs = [_Job(system, vectorised, use_cvode=False)] if vectorised else []
         if cvode:
             self._jobs.append(_Job(system, cvode, use_cvode=True))
-        self._cvode_only = vectorised is None
-        if len(self._jobs) > 1:
-            self._jobs[0].record["fallback"] = address_of(self._jobs[1].record)
-        self.job, self.entry = address_of(self._jobs[0].record), event_loop.solve.address
+        self.cvode_only = vectorised is None
+        self.job, self.entry = self._jobs[0].record.address, event_loop.solve.address
+        self.fallback = self._jobs[1].record.address if len(self._jobs) > 1 else 0
+        self._jobs[0].record["fallback"] = self.fallback
 
     @property
     def handed_over(self) -> int:
         """How many pairs have gone from the vectorised solver to CVODE."""
-        return sum(int(job.record["taken"][0]) for job in self._jobs[1:])
+        return sum(job.record["taken"] for job in self._jobs[1:])
+
+    def run(self, batch: Instance) -> None:
+        event_loop.solve(self.job, batch.address, -1)
 
     def solve(self, subjects: Integers, points: Floats) -> Solution:
         subjects, points = np.ascontiguousarray(subjects, np.int64), np.ascontiguousarray(points, float)
@@ -107,10 +109,11 @@ class Solver:
         if count and not 0 <= subjects.min() <= subjects.max() < len(self.system.samples):
             raise IndexError("no such subject")
         predictions, outcomes = np.full((count, self.width), np.nan), np.empty(count, np.int64)
-        event_loop.solve(self.job, count, subjects, points, points.shape[1], predictions, self.width, outcomes)
-        handed_over, outcomes = np.divmod(outcomes, HANDED_OVER)
+        arrays = {"subjects": subjects, "points": points, "predictions": predictions, "outcomes": outcomes}
+        self.run(BATCH.new(count=count, stride=points.shape[1], width=self.width, **arrays))
+        outcomes %= HANDED_OVER
         predictions[outcomes != SOLVED] = np.nan
-        return Solution(predictions, outcomes, (handed_over > 0) | self._cvode_only)
+        return Solution(predictions, outcomes)
 
 
 class _Job:
@@ -125,17 +128,15 @@ class _Job:
         queue_size = int(needed.max(initial=0)) + 1
         block = _aligned(program.rows * LANES)
         block[RTOL : RTOL + LANES], block[ATOL : ATOL + LANES] = tolerance.relative, tolerance.absolute
-        self._memory = {
+        fields = {
             "block": block,
             "cursors": np.zeros(lanes, CURSOR),
             "queues": np.zeros(lanes * queue_size, QUEUED),
             "cycles": np.zeros(lanes * cycle_size(size)),
             **{name: getattr(schedule, name) for name in ("subjects", "events", "occasions", "boluses", "segments")},
-        }
-        fields = {
             **{kind: row * LANES for kind, row in program.first_rows.items()},
             **{name: system.code.address(name) for name in KERNELS},
-            **{name: address_of(array) for name, array in self._memory.items()},
+            "solve": event_loop.solve.address,
             "parameters": program.counts["parameter"],
             "compartments": size,
             "inputs": program.counts["rate"],
@@ -147,14 +148,14 @@ class _Job:
             "paced": program.paced,
             "integrates": use_cvode or not program.closed_form,
         }
-        self.record = np.array([tuple(fields.get(name, 0) for name in JOB.names or ())], JOB)
+        self.record = JOB.new(**fields)
         if use_cvode:
             self._stepper = self._cvode(system.binding, block, size, tolerance)
             self.record["advance"], self.record["stepper"] = self._stepper.advance, self._stepper.address
 
     def _cvode(self, binding: type[Binding] | None, block: Floats, size: int, tolerance: Tolerance) -> _Stepper:
         if binding is None and (api := load_sundials()):
-            return CompiledCvode(api, address_of(self.record), size, tolerance.relative, tolerance.absolute)
+            return CompiledCvode(api, self.record.address, size, tolerance.relative, tolerance.absolute)
         return PythonCvode(binding or Sundae, self.record, block, tolerance.relative, tolerance.absolute)
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pkmodels.expressions import symbol
-from pkmodels.native.jit import Pointer, Record, call, compiled, floats, records
+from pkmodels.native.jit import Pointer, Record, Struct, call, compiled, floats, records
 
 LANES = 16
 """Pairs solved at once: two to four vector registers' worth, which hides the latency of each step."""
@@ -46,8 +46,8 @@ MODEL_ROWS = (
 KERNELS = ("prepare", "initialise", "dose", "find_switch", "differentiate", "observe", "advance")
 
 # How a solve ended. Only UNSOLVED is worth handing to another solver.
-RUNNING, SOLVED, UNSOLVED, NO_STEADY_STATE, BAD_DOSE = range(-1, 4)
-HANDED_OVER = 4
+RUNNING, SOLVED, UNSOLVED, NO_STEADY_STATE, BAD_DOSE, ABANDONED = range(-1, 5)
+HANDED_OVER = 8
 FAILURES = {
     UNSOLVED: "the equations gave no finite solution",
     NO_STEADY_STATE: "the doses reach no steady state",
@@ -57,31 +57,35 @@ FAILURES = {
 TIE = 1e-10
 """A lagged bolus this close before another event ties with it, and so comes after it."""
 
-JOB = np.dtype(
-    [
-        (name, "i8")
-        for name in (
-            *MODEL_ROWS,  # the offset of each kind's first row
-            *KERNELS,  # addresses; `advance` is whichever stepper serves this job
-            *("subjects", "events", "occasions", "boluses", "segments"),  # addresses of the schedule's tables
-            *("block", "cursors", "queues", "cycles"),  # addresses of the lanes' memory
-            *("parameters", "compartments", "inputs", "covariates", "queue_size", "lanes"),  # counts
-            "doses_vary",  # whether lag or bioavailability can differ between doses of one input
-            "switches",  # whether the equations switch in time
-            "paced",  # whether they depend on time in any other way
-            "integrates",  # whether the stepper needs the derivatives after a jump
-            "stepper",  # the address of the stepper's own memory
-            "fallback",  # the address of the job that takes unsolved pairs, or 0
-            "taken",  # how many pairs this job has worked on
-        )
-    ]
+JOB = Struct(
+    *MODEL_ROWS,  # the offset of each kind's first row
+    *KERNELS,  # addresses; `advance` is whichever stepper serves this job
+    "subjects events occasions boluses segments",  # addresses of the schedule's tables
+    "block cursors queues cycles",  # addresses of the lanes' memory
+    "parameters compartments inputs covariates queue_size lanes",  # counts
+    "doses_vary",  # whether lag or bioavailability can differ between doses of one input
+    "switches",  # whether the equations switch in time
+    "paced",  # whether they depend on time in any other way
+    "integrates",  # whether the stepper needs the derivatives after a jump
+    "stepper",  # the address of the stepper's own memory
+    "solve fallback",  # the addresses of the event loop, and of the job that takes unsolved pairs, or 0
+    "taken",  # how many pairs this job has worked on
+)
+BATCH = Struct(
+    "count",
+    "subjects points stride predictions width outcomes",  # a row of each for each pair
+    "alone",  # whether to leave unsolved pairs so, and not hand them over
+    "feed",  # if not 0, feed(context, finished pair or -1) gives the pair to solve next, or -1
+    "watch",  # if not 0, watch(context, pair, sample) sees each prediction, and gives 1 to abandon the solve
+    "context",
 )
 CURSOR = np.dtype(
     [(name, "i8") for name in ("pair", "event", "start_event", "occasion", "bolus", "boluses", "cycle", "switches")]
 )
 QUEUED = np.dtype([("time", "f8"), ("amount", "f8"), ("compartment", "i8")])
 
-job_at, cursor_at, queued_at = records(JOB), records(CURSOR), records(QUEUED)
+job_at, batch_at = records(JOB.dtype), records(BATCH.dtype)
+cursor_at, queued_at = records(CURSOR), records(QUEUED)
 
 
 @compiled

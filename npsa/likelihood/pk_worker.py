@@ -1,0 +1,251 @@
+"""One thread's PK likelihood: compiled loops that take pairs through the solver and the error model."""
+
+import math
+
+import numpy as np
+
+from npsa.likelihood.accuracy import NOISY_STEP, SMOOTH_STEP
+from npsa.likelihood.base import Scores, Worker
+from npsa.likelihood.residual_error import ERRORS, add_scores, ceiling, errors_at, log_likelihood, misfit
+from pkmodels.arrays import Floats, Integers, Records
+from pkmodels.native.jit import Entry, Instance, Record, Struct, call, compiled, floats, inner, integers, records
+from pkmodels.native.small_matrices import fill
+from pkmodels.solvers.solver import Solver
+from pkmodels.solvers.state import ABANDONED, BATCH, HANDED_OVER, SOLVED, UNSOLVED, batch_at
+
+_BUFFER = 1 << 16
+"""Predictions held at once."""
+
+_CONTEXT = Struct(
+    "solve job fallback cvode_only",  # the solver
+    "errors designs batch capacity",
+    "ends owners allowances",  # of each solve: where its pairs end, its first subject, and the misfit that it may have
+    "lengths watch",
+    "evaluations failures",
+)
+_STREAM = Struct("context batch subjects values judge judged queue head tail")
+_context_at, _stream_at = records(_CONTEXT.dtype), records(_STREAM.dtype)
+
+
+class PKWorker(Worker):
+    batch = 48
+
+    def __init__(self, solver: Solver, samples: Records, stride: int) -> None:
+        self.solver, system, width = solver, solver.system, solver.width
+        capacity, unknowns = max(4 * (stride + 1), 64, _BUFFER // width), len(system.model.unknowns)
+        firsts, n = np.append(0, np.cumsum(system.samples)), len(system.samples)
+        self._errors = ERRORS.new(
+            samples=samples,
+            first_samples=firsts,
+            plain=(np.add.reduceat(np.abs(samples["censoring"]) + samples["from_prediction"], firsts[:-1]) == 0) * 1,
+            scales=stride - unknowns,
+            first_scale=unknowns,
+            targets=np.zeros(len(samples)),
+            weights=np.zeros(len(samples)),
+            constants=np.full(n, np.nan),
+            known_scales=np.zeros(n * (stride - unknowns)),
+            slopes=np.zeros(2 * stride),
+        )
+        self._designs = system.schedule.subjects["design"].copy()
+        self._batch = self._new_batch(np.zeros(capacity, np.int64), np.zeros((capacity, stride)))
+        self._record = _CONTEXT.new(
+            solve=solver.entry,
+            job=solver.job,
+            fallback=solver.fallback,
+            cvode_only=solver.cvode_only,
+            errors=self._errors.address,
+            designs=self._designs,
+            batch=self._batch.address,
+            capacity=capacity,
+            ends=np.zeros(capacity, np.int64),
+            owners=np.zeros(capacity, np.int64),
+            allowances=np.zeros(capacity),
+            lengths=np.zeros(stride),
+            watch=_watch.address,
+        )
+        self.context = self._batch["context"] = self._record.address
+        self.scores_entry, self.between_checks = _scores.address, 20 if solver.cvode_only else 1000
+        _log_likelihoods.compile()
+
+    def _new_batch(self, designs: Integers, rows: Floats) -> Instance:
+        count, width = len(rows), self.solver.width
+        room = {"predictions": np.zeros(count * width), "outcomes": np.zeros(count, np.int64)}
+        return BATCH.new(count=count, subjects=designs, points=rows, stride=rows.shape[1], width=width, **room)
+
+    @property
+    def counts(self) -> tuple[int, int, int]:
+        return self._record["evaluations"], self._record["failures"], self.solver.handed_over
+
+    def log_likelihoods(self, subjects: Integers, rows: Floats, floors: Floats | None = None) -> Floats:
+        values = np.empty(len(subjects))
+        _log_likelihoods(self.context, len(subjects), subjects, rows, 0 if floors is None else floors, values)
+        return values
+
+    def scores(self, subjects: Integers, rows: Floats, steps: Floats) -> Scores:
+        count, size = steps.shape
+        result = Scores(np.empty(count), np.empty((count, size)), np.empty((count, size, size)))
+        _scores(self.context, count, size, subjects, rows, steps, *result)
+        return result
+
+    def stream(self, subjects: Integers, rows: Floats, values: Floats, judge: int, context: int) -> None:
+        batch, count = self._new_batch(self._designs[subjects], rows), len(subjects)
+        given = {"subjects": subjects, "values": values, "judge": judge, "judged": context}
+        stream = _STREAM.new(context=self.context, batch=batch.address, queue=np.arange(count), tail=count, **given)
+        batch["feed"], batch["context"] = _feed.address, stream.address
+        self.solver.run(batch)
+
+
+@compiled
+def _value(context: Record, batch: Record, solve: int, subject: int) -> float:
+    """A subject's log-likelihood from one of the batch's solves."""
+    value = -math.inf
+    if integers(batch.outcomes, 0)[solve] % HANDED_OVER == SOLVED:
+        predictions, row = floats(batch.predictions, solve * batch.width), floats(batch.points, solve * batch.stride)
+        value = log_likelihood(errors_at(context.errors, 0), subject, predictions, row)
+    context.evaluations += 1
+    context.failures += value == -math.inf
+    return value
+
+
+@inner
+def _gather(context: Record, first: int, count: int, subjects: int, rows: int, each: int) -> int:
+    """List the next solves, with `each` copies of a row, and give their number without the copies.
+
+    Consecutive pairs with one design and one row need only one.
+    """
+    batch = batch_at(context.batch, 0)
+    solves, stride = 0, batch.stride
+    for pair in range(first, count):
+        subject, row = integers(subjects, 0)[pair], floats(rows, pair * stride)
+        design = integers(context.designs, 0)[subject]
+        same = solves > 0 and design == integers(batch.subjects, 0)[solves * each - 1]
+        for column in range(stride if same else 0):
+            same &= row[column] == row[column - stride]
+        if not same:
+            if (solves + 1) * each > context.capacity:
+                break
+            for copy in range(solves * each, (solves + 1) * each):
+                integers(batch.subjects, 0)[copy] = design
+                for column in range(stride):
+                    floats(batch.points, copy * stride)[column] = row[column]
+            integers(context.owners, 0)[solves] = subject
+            solves += 1
+        integers(context.ends, 0)[solves - 1] = pair + 1
+    batch.count = solves * each
+    return solves
+
+
+@Entry
+def _log_likelihoods(address: int, count: int, subjects: int, rows: int, floors: int, out: int) -> int:
+    context = _context_at(address, 0)
+    batch, ends, pair = batch_at(context.batch, 0), integers(context.ends, 0), 0
+    batch.alone, batch.watch = 0, context.watch if floors else 0
+    while pair < count:
+        solves = _gather(context, pair, count, subjects, rows, 1)
+        for k in range(solves if floors else 0):
+            first = ends[k - 1] if k else pair
+            floats(context.allowances, 0)[k] = _allowance(context, k, floats(floors, 0)[first], ends[k] - first)
+        call(context.solve, (context.job, context.batch, -1))
+        for k in range(solves):
+            while pair < ends[k]:
+                if integers(batch.outcomes, 0)[k] % HANDED_OVER == ABANDONED:
+                    floats(out, 0)[pair] = floats(floors, 0)[pair]
+                    context.evaluations += 1
+                else:
+                    floats(out, 0)[pair] = _value(context, batch, k, integers(subjects, 0)[pair])
+                pair += 1
+    return 0
+
+
+@compiled
+def _allowance(context: Record, solve: int, floor: float, pairs: int) -> float:
+    """The misfit that takes a solve's subject below its floor. A solve that serves several is never abandoned."""
+    batch, subject = batch_at(context.batch, 0), integers(context.owners, 0)[solve]
+    row = floats(batch.points, solve * batch.stride)
+    return ceiling(errors_at(context.errors, 0), subject, row) - floor if pairs == 1 else math.inf
+
+
+@Entry
+def _watch(address: int, solve: int, sample: int) -> int:
+    context = _context_at(address, 0)
+    batch, left = batch_at(context.batch, 0), floats(context.allowances, solve)
+    prediction, row = floats(batch.predictions, solve * batch.width)[sample], floats(batch.points, solve * batch.stride)
+    left[0] -= misfit(errors_at(context.errors, 0), integers(context.owners, 0)[solve], sample, prediction, row)
+    return left[0] < 0
+
+
+@Entry
+def _scores(
+    address: int,
+    count: int,
+    size: int,
+    subjects: int,
+    rows: int,
+    steps: int,
+    values: int,
+    gradients: int,
+    informations: int,
+) -> int:
+    context = _context_at(address, 0)
+    batch, errors, lengths = batch_at(context.batch, 0), errors_at(context.errors, 0), floats(context.lengths, 0)
+    stride, width, outcomes, pair = batch.stride, batch.width, integers(batch.outcomes, 0), 0
+    batch.alone, batch.watch = 1, 0
+    while pair < count:
+        solves = _gather(context, pair, count, subjects, rows, size + 1)
+        usual = NOISY_STEP if context.cvode_only else SMOOTH_STEP
+        for k in range(solves):
+            _displace(batch, k * (size + 1), size, steps + 8 * size * (integers(context.ends, 0)[k] - 1), usual)
+        call(context.solve, (context.job, context.batch, -1))
+        for k in range(solves):
+            own, length, unsolved = k * (size + 1), usual, False
+            for solve in range(own, own + size + 1):
+                unsolved |= outcomes[solve] == UNSOLVED
+            if unsolved and context.fallback:  # all go to CVODE, since two solvers' difference is no derivative
+                length = NOISY_STEP
+                _displace(batch, own, size, steps + 8 * size * pair, length)
+                for solve in range(own, own + size + 1):
+                    if solve == own or outcomes[own] == SOLVED:
+                        call(context.solve, (context.fallback, context.batch, solve))
+            for j in range(size):
+                lengths[j] = math.copysign(length, floats(steps, pair * size)[j])
+                for sample in range(0 if outcomes[own + j + 1] == SOLVED else width):
+                    floats(batch.predictions, (own + j + 1) * width)[sample] = math.nan
+            while pair < integers(context.ends, 0)[k]:
+                subject = integers(subjects, 0)[pair]
+                gradient, information = floats(gradients, pair * size), floats(informations, pair * size * size)
+                fill(size, 0.0, gradient)
+                fill(size * size, 0.0, information)
+                floats(values, 0)[pair] = _value(context, batch, own, subject)
+                if floats(values, 0)[pair] > -math.inf:
+                    points, predictions = batch.points + 8 * own * stride, batch.predictions + 8 * own * width
+                    add_scores(
+                        errors, subject, size, points, stride, predictions, width, lengths, gradient, information
+                    )
+                    context.evaluations += size
+                pair += 1
+    return 0
+
+
+@compiled
+def _displace(batch: Record, own: int, size: int, steps: int, length: float) -> None:
+    """Move each of the copies that follow a row along one column."""
+    for j in range(size):
+        moved = floats(batch.points, own * batch.stride)[j] + length * floats(steps, 0)[j]
+        floats(batch.points, (own + j + 1) * batch.stride)[j] = moved
+
+
+@Entry
+def _feed(address: int, finished: int) -> int:
+    """Have a finished pair judged, and give the pair that has waited longest."""
+    stream = _stream_at(address, 0)
+    batch, queue = batch_at(stream.batch, 0), integers(stream.queue, 0)
+    if finished >= 0:
+        subject = integers(stream.subjects, 0)[finished]
+        floats(stream.values, 0)[finished] = _value(_context_at(stream.context, 0), batch, finished, subject)
+        if call(stream.judge, (stream.judged, finished)):
+            queue[stream.tail % batch.count] = finished
+            stream.tail += 1
+    if stream.head == stream.tail:
+        return -1
+    stream.head += 1
+    return queue[(stream.head - 1) % batch.count]
