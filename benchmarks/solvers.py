@@ -54,7 +54,7 @@ def measure(system: System, points: Floats, rng: np.random.Generator) -> list[li
         return lambda count: solver.solve(subjects[:count], points[:count]).predictions
 
     ways = {
-        "Vectorised Dormand-Prince": (by(Solver(system, TOLERANCE, TOLERANCE)), PAIRS),
+        "Vectorised Runge-Kutta": (by(Solver(system, TOLERANCE, TOLERANCE)), PAIRS),
         "Compiled CVODE": (by(Solver(system, None, TOLERANCE)), PAIRS // 20),
         "SciPy LSODA": (by_scipy, PAIRS // 400),
     }

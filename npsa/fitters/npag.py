@@ -8,6 +8,7 @@ import numpy as np
 from scipy.linalg import qr
 from scipy.spatial import KDTree
 
+from npsa.fitters import burke
 from npsa.fitters.burke import interior_point_weights
 from npsa.fitters.method import Method, State, held_effects, stop_reason
 from npsa.fitters.mixture import Mixture, require_explained
@@ -60,6 +61,8 @@ class NPAG(Method[_Grid]):
 
     def _compile(self) -> None:
         import scipy.stats.qmc  # noqa: F401
+
+        burke.iterate.compile()
 
     def _grid_size(self, box: Box) -> int:
         return self.grid_points or {1: 2129, 2: 2129, 3: 10007, 4: 20011}.get(

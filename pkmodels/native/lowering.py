@@ -1,7 +1,7 @@
 """From expressions to LLVM functions over a block of lanes.
 
 The block is a table of doubles with a row per symbol and a column per lane. A kernel reads some rows
-and then writes some, for every lane at once or for the one lane whose column it is pointed at.
+and then writes some, for the lane whose column it is pointed at, or for a vector of lanes from there on.
 """
 
 from collections.abc import Mapping, Sequence
@@ -21,7 +21,7 @@ _OWN = ("add", "sub", "mul", "div", "exp", "log", "pow", "rough_pow", "coarse")
 class Kernel:
     """Simultaneous assignments to symbols.
 
-    With `flags` it runs on all lanes, and returns a bit for each lane in which that is true.
+    With `flags` it runs on a vector of lanes, and returns a bit for each lane in which that is true.
     """
 
     name: str
@@ -33,21 +33,21 @@ class Kernel:
         return [*self.assignments.values(), *([] if self.flags is None else [self.flags])]
 
 
-def lower(kernels: Sequence[Kernel], rows: Mapping[Expr, int], lanes: int) -> str:
-    """The LLVM text of `int64 name(double *block, int64 unused)` for each kernel."""
+def lower(kernels: Sequence[Kernel], rows: Mapping[Expr, int], lanes: int, width: int) -> str:
+    """The LLVM text of `int64 name(double *block, int64 unused)` for each kernel. Vectors are `width` lanes wide."""
     module = ir.Module("kernels")
     for kernel in kernels:
-        _add_function(module, kernel, rows, lanes)
+        _add_function(module, kernel, rows, lanes, width)
     # Otherwise LLVM may turn "keep the old value" into a masked store, which is slow on some processors.
     return str(module).replace("  store ", "  store volatile ")
 
 
-def _add_function(module: ir.Module, kernel: Kernel, rows: Mapping[Expr, int], lanes: int) -> None:
+def _add_function(module: ir.Module, kernel: Kernel, rows: Mapping[Expr, int], lanes: int, width: int) -> None:
     int64 = ir.IntType(64)
     function = ir.Function(module, ir.FunctionType(int64, [ir.DoubleType().as_pointer(), int64]), kernel.name)
     function.attributes.add("nounwind")
     builder = ir.IRBuilder(function.append_basic_block())
-    math = Arithmetic(builder, 1 if kernel.flags is None else lanes)
+    math = Arithmetic(builder, 1 if kernel.flags is None else width)
 
     def row(symbol: Expr) -> Value:
         return builder.bitcast(builder.gep(function.args[0], [int64(rows[symbol] * lanes)]), math.real.as_pointer())
@@ -63,7 +63,7 @@ def _add_function(module: ir.Module, kernel: Kernel, rows: Mapping[Expr, int], l
     if kernel.flags is None:
         builder.ret(int64(0))
     else:
-        bits = builder.bitcast(math.compare("!=", values[kernel.flags], 0), ir.IntType(lanes))
+        bits = builder.bitcast(math.compare("!=", values[kernel.flags], 0), ir.IntType(width))
         builder.ret(builder.zext(bits, int64))
 
 

@@ -24,6 +24,11 @@ def processor() -> tuple[str, str, str]:
     return llvm.get_process_triple(), name, features if chosen is None else chosen
 
 
+def register_width() -> int:
+    """The doubles to count on in a vector register. Narrower ones come in numbers that make up for it."""
+    return 8 if "+avx512f" in processor()[2].split(",") else 4
+
+
 def _target_machine() -> Any:
     triple, name, features = processor()
     target = llvm.Target.from_triple(triple)

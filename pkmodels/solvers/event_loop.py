@@ -80,7 +80,9 @@ def solve(job_address: int, batch_address: int, only: int) -> int:
         if not busy:
             return 0
         while not waiting:
-            waiting = call(job.advance, (job.block, job.stepper)) & busy
+            for first in range(0, job.lanes, job.width):
+                if busy >> first & (1 << job.width) - 1:
+                    waiting |= call(job.advance, (job.block + 8 * first, job.stepper)) << first & busy
 
 
 @compiled

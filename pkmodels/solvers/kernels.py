@@ -18,6 +18,7 @@ from pkmodels.expressions import (
 )
 from pkmodels.model import TIME, Model, amount, covariate, rate
 from pkmodels.native.lowering import Kernel, lower
+from pkmodels.native.machine_code import register_width
 from pkmodels.schedule import Schedule
 from pkmodels.solvers.runge_kutta import adaptive_step
 from pkmodels.solvers.state import CONTROL, LANES, MODEL_ROWS
@@ -26,11 +27,15 @@ from pkmodels.solvers.switches import freeze_switches
 
 @dataclass(frozen=True)
 class Program:
-    """A model's kernels as LLVM text, with the row counts and first rows of its block of lanes."""
+    """A model's kernels as LLVM text, with the row counts and first rows of its block of lanes.
+
+    A step takes `width` lanes: two registers' worth, which hides latency, and wastes little when few lanes are busy.
+    """
 
     text: str
     counts: dict[str, int]
     first_rows: dict[str, int]
+    width: int
     closed_form: bool
     doses_vary: bool
     switches: bool
@@ -89,10 +94,11 @@ def generate(model: Model, schedule: Schedule) -> Program:
         first_rows[kind] = len(order)
         order += _row_symbols(kind, counts[kind])
     kernels = [prepare, Kernel("initialise", dict(zip(x, initial, strict=True))), dose, *repeated]
-    text = lower(kernels, {name: row for row, name in enumerate(order)}, LANES)
+    width = min(2 * register_width(), LANES)
+    text = lower(kernels, {name: row for row, name in enumerate(order)}, LANES, width)
     doses_vary = any(name.op != "parameter" for name in symbols(dose.expressions))
     paced = TIME in symbols(freeze_switches(list(model.derivatives))[0])
-    return Program(text, counts, first_rows, closed_form, doses_vary, switch is not None, paced)
+    return Program(text, counts, first_rows, width, closed_form, doses_vary, switch is not None, paced)
 
 
 def _observable(model: Model) -> list[Expr]:

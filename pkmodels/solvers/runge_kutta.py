@@ -18,16 +18,20 @@ class Tableau:
     order: int
 
 
-DORMAND_PRINCE = Tableau(
+# Tsitouras (2011). On PK models it takes a tenth fewer steps than Dormand and Prince's pair.
+TSITOURAS = Tableau(
     stages=(
-        (1 / 5,),
-        (3 / 40, 9 / 40),
-        (44 / 45, -56 / 15, 32 / 9),
-        (19372 / 6561, -25360 / 2187, 64448 / 6561, -212 / 729),
-        (9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656),
-        (35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84),
+        (0.161,),
+        (-0.008480655492356989, 0.335480655492357),
+        (2.8971530571054935, -6.359448489975075, 4.3622954328695815),
+        (5.325864828439257, -11.748883564062828, 7.4955393428898365, -0.09249506636175525),
+        (5.86145544294642, -12.92096931784711, 8.159367898576159, -0.071584973281401, -0.028269050394068383),
+        (0.09646076681806523, 0.01, 0.4798896504144996, 1.379008574103742, -3.290069515436081, 2.324710524099774),
     ),
-    error=(71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40),
+    error=(
+        *(-0.00178001105222577714, -0.0008164344596567469, 0.007880878010261995, -0.1447110071732629),
+        *(0.5823571654525552, -0.45808210592918697, 1 / 66),
+    ),
     order=5,
 )
 
@@ -47,7 +51,7 @@ def trial_step(
 
     for weights in tableau.stages:
         stage = [x[i] + combined(weights, i) for i in range(len(x))]
-        slopes.append(rhs(t + sum(weights) * h, stage))
+        slopes.append(rhs(t + round(sum(weights), 14) * h, stage))
     return stage, slopes[-1], [combined(tableau.error, i) for i in range(len(x))]
 
 
@@ -56,8 +60,8 @@ def adaptive_step(rhs: RightHandSide, x: Sequence[Expr], slope: Sequence[Expr]) 
     t, target, step, steps = (CONTROL[name] for name in ("time", "target", "step", "steps"))
     remaining = target - t
     last = remaining <= 1.05 * step
-    h = where(last, remaining, step)
-    new_x, new_slope, error = trial_step(DORMAND_PRINCE, rhs, t, x, slope, h)
+    h = where(last, remaining, smaller(step, 0.5 * remaining))  # two even steps fail less than a long and a short
+    new_x, new_slope, error = trial_step(TSITOURAS, rhs, t, x, slope, h)
 
     # A sum of squares, not a mean: compartments at rest must not loosen the tolerance of the others.
     norm = total(
@@ -65,7 +69,7 @@ def adaptive_step(rhs: RightHandSide, x: Sequence[Expr], slope: Sequence[Expr]) 
         for e, old, new in zip(error, x, new_x, strict=True)
     )
     accepted = norm <= 1  # false for NaN, which then shrinks the step as far as it can
-    growth = smaller(larger(0.85 * apply("rough_pow", norm, -0.5 / DORMAND_PRINCE.order), 0.1), 5)
+    growth = smaller(larger(0.85 * apply("rough_pow", norm, -0.5 / TSITOURAS.order), 0.1), 5)
     # Steps come from a coarse grid, so that neighbouring points take the very same ones and finite
     # differences between them see none of the integration error.
     proposed = apply("coarse", h * growth)

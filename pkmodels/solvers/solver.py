@@ -143,6 +143,7 @@ class _Job:
             "covariates": program.counts["covariate"],
             "queue_size": queue_size,
             "lanes": lanes,
+            "width": program.width,
             "doses_vary": program.doses_vary,
             "switches": program.switches,
             "paced": program.paced,

@@ -6,7 +6,7 @@ from pkmodels.expressions import symbol
 from pkmodels.native.jit import Pointer, Record, Struct, call, compiled, floats, records
 
 LANES = 16
-"""Pairs solved at once: two to four vector registers' worth, which hides the latency of each step."""
+"""Pairs solved at once."""
 
 # The first rows of the block of lanes, as offsets from a lane's own start.
 CONTROL_ROWS = (
@@ -62,7 +62,7 @@ JOB = Struct(
     *KERNELS,  # addresses; `advance` is whichever stepper serves this job
     "subjects events occasions boluses segments",  # addresses of the schedule's tables
     "block cursors queues cycles",  # addresses of the lanes' memory
-    "parameters compartments inputs covariates queue_size lanes",  # counts
+    "parameters compartments inputs covariates queue_size lanes width",  # counts
     "doses_vary",  # whether lag or bioavailability can differ between doses of one input
     "switches",  # whether the equations switch in time
     "paced",  # whether they depend on time in any other way

@@ -18,7 +18,7 @@ X, Y, RESULT = (symbol("row", k) for k in range(3))
 
 
 def compute(expression, x, y=0.0, lanes=8):
-    code = MachineCode(lower([Kernel("f", {RESULT: expression}, ONE)], {X: 0, Y: 1, RESULT: 2}, lanes))
+    code = MachineCode(lower([Kernel("f", {RESULT: expression}, ONE)], {X: 0, Y: 1, RESULT: 2}, lanes, lanes))
     function = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p, ctypes.c_int64)(code.address("f"))
     results = []
     for pair in np.broadcast(x, y):

@@ -8,7 +8,7 @@ from io_pmetrics.model_file import parse_model
 from io_pmetrics.model_writer import model_text
 from npsa.datasets.simulate import EXAMPLES
 from pkmodels.solvers import solver as solver_module
-from pkmodels.solvers.runge_kutta import DORMAND_PRINCE
+from pkmodels.solvers.runge_kutta import TSITOURAS
 from pkmodels.solvers.solver import Solver, System
 from pkmodels.solvers.state import SOLVED
 
@@ -26,12 +26,12 @@ SAMPLED = "id,time,dose,out / 1,0,100,. / 1,1,.,1 / 1,12,.,1"
 
 def test_the_tableau_has_order_five():
     def error(h):
-        nodes = [sum(weights) for weights in DORMAND_PRINCE.stages]
+        nodes = [sum(weights) for weights in TSITOURAS.stages]
         slopes = [1.0]
-        for node, weights in zip(nodes, DORMAND_PRINCE.stages, strict=True):
+        for node, weights in zip(nodes, TSITOURAS.stages, strict=True):
             x = 1 + h * np.dot(weights, slopes)
             slopes.append(x * (1 + node * h))
-        return abs(x - np.exp(h + h * h / 2)), abs(h * np.dot(DORMAND_PRINCE.error, slopes))
+        return abs(x - np.exp(h + h * h / 2)), abs(h * np.dot(TSITOURAS.error, slopes))
 
     true_order, estimated_order = np.log2(np.divide(error(0.04), error(0.02)))
     assert true_order > 5.8
