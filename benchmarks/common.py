@@ -8,6 +8,7 @@ import subprocess
 import sys
 import sysconfig
 import tempfile
+import time
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -31,17 +32,29 @@ def yardstick() -> float:
     return float(module.yardstick())
 
 
-def fit(problem: str, *flags: str, ranks: int = 1) -> dict[str, Any]:
-    """Fit a reference problem in a process of its own. Gives result.json, with theta.csv and the peak memory."""
+def files(problem: str | Path) -> list[str]:
+    """Of a reference problem, or of a folder like one."""
+    return [str(REFERENCE / problem / name) for name in ("data.csv", "model.txt")]
+
+
+def command(*arguments: str, ranks: int = 1, **environment: str) -> tuple[float, float]:
+    """Run npsa in a process of its own. Gives the wall time, and the peak memory in MB."""
+    line, began = [sys.executable, "-m", "npsa", *arguments], time.perf_counter()
+    if ranks > 1:
+        line = [str(Path(sysconfig.get_path("scripts"), "mpiexec")), "-n", str(ranks), *line]
+    process = subprocess.Popen(line, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, env=os.environ | environment)
+    _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        sys.exit(f"This failed: {' '.join(line)}")
+    return time.perf_counter() - began, usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+
+
+def fit(problem: str | Path, *flags: str, ranks: int = 1, **environment: str) -> dict[str, Any]:
+    """result.json, with theta.csv and the whole command's time and memory."""
     with tempfile.TemporaryDirectory() as out:
-        files = [str(REFERENCE / problem / name) for name in ("data.csv", "model.txt")]
-        command = [sys.executable, "-m", "npsa", "fit", *files, "--out", out, "--no-report", *flags]
-        if ranks > 1:
-            command = [str(Path(sysconfig.get_path("scripts"), "mpiexec")), "-n", str(ranks), *command]
-        process = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
-        peak = os.wait4(process.pid, 0)[2].ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
-        theta = Path(out, "theta.csv").read_text()
-        return {**json.loads(Path(out, "result.json").read_text()), "megabytes": peak, "theta": theta}
+        whole, peak = command("fit", *files(problem), "--out", out, "--no-report", *flags, ranks=ranks, **environment)
+        record = json.loads(Path(out, "result.json").read_text())
+        return {**record, "whole": whole, "megabytes": peak, "theta": Path(out, "theta.csv").read_text()}
 
 
 def search_seconds(method: str, trace: list[dict[str, Any]]) -> float:

@@ -9,27 +9,49 @@ import sys
 import sysconfig
 import time
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
-from benchmarks.common import REFERENCE, fit, print_table, require_reference, search_seconds
+import npsa
+from benchmarks.common import files, print_table, require_reference
 from npsa.api import make_problem
-from npsa.likelihood.ranks import world
+from npsa.fitters.groups import compile_climbs
+from npsa.likelihood.ranks import Ranks, world
 
 # The first cycles cost what later ones do, so a few are enough.
-METHODS = ["hybrid", "npsa --ns 10 --nt 1 --max-cycles 3", "osat --max-cycles 6"]
-FILES = [REFERENCE / "voriconazole_varied" / name for name in ("data.csv", "model.txt")]
+METHODS: list[Any] = [
+    npsa.Hybrid(),
+    npsa.NPSA(ns=10, nt=1, max_cycles=2),
+    npsa.OSAT(max_cycles=3),
+    npsa.NPAG(grid_points=3000, max_cycles=4),
+]
+FILES, ROUNDS = files("voriconazole_varied"), 3
 
 
 def speedups() -> None:
-    rows = []
+    """Rank 0 searches alone and then with rank 1, in turn, so that a slow spell of the machine falls on both."""
+    likelihood, ranks = make_problem(FILES[0], FILES[1], "auto", "prediction", 1).likelihood, world()
+    compile_climbs()
     for method in METHODS:
-        flags = ("--sd-from", "prediction", "--threads", "1", "--method", *method.split())
-        one, two = (fit("voriconazole_varied", *flags, ranks=ranks) for ranks in (1, 2))
-        times = [search_seconds(result["method"], result["trace"]) for result in (one, two)]
-        same = "yes" if one["theta"] == two["theta"] else "NO"
-        rows.append([f"`{method}`", *(f"{seconds:.1f}" for seconds in times), f"{times[0] / times[1]:.2f}", same])
-    print_table(["Method", "One rank, s", "Two ranks, s", "Ratio", "Same theta.csv"], rows)
+        method._compile()
+
+    def search(method: Any, among: Ranks) -> tuple[float, bytes]:
+        likelihood.ranks, rng, began = among, np.random.default_rng(1), time.perf_counter()
+        state = method._start(likelihood, rng, None)
+        while state.stop_reason is None:
+            state = method._step(state, likelihood, rng)
+        return time.perf_counter() - began, method._final(state, likelihood).points.tobytes()
+
+    def row(method: Any) -> list[str]:
+        rounds = [[search(method, among) for among in (Ranks(), ranks)] for _ in range(ROUNDS)]
+        (one, points), (two, shared) = map(min, zip(*rounds, strict=True))
+        return [f"`{method.name}`", f"{one:.1f}", f"{two:.1f}", f"{one / two:.2f}", "yes" if points == shared else "NO"]
+
+    header = ["Method", "One rank, s", "Two ranks, s", "Ratio", "Same points"]
+    with threadpool_limits(1):
+        ranks.lead(lambda: print_table(header, map(row, METHODS)), likelihood.serve)
 
 
 def messages() -> None:
@@ -57,9 +79,9 @@ def messages() -> None:
 def main() -> None:
     require_reference()
     if world().size > 1:
+        speedups()
         messages()
         return
-    speedups()
     mpiexec = Path(sysconfig.get_path("scripts"), "mpiexec")
     subprocess.run([mpiexec, "-n", "2", sys.executable, "-m", "benchmarks.mpi"], check=True)
 

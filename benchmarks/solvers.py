@@ -1,4 +1,4 @@
-"""One voriconazole solve on one core at tolerance 1e-4: vectorised, compiled CVODE and SciPy's LSODA.
+"""One voriconazole solve with its likelihood, on one core at tolerance 1e-4: vectorised, compiled CVODE and LSODA.
 
 It uses the reference problem voriconazole_varied if that is present, and otherwise the bundled example.
 """
@@ -14,12 +14,14 @@ from scipy.integrate import solve_ivp
 import npsa
 from benchmarks.common import REFERENCE, print_table
 from datasets.simulate import EXAMPLES
+from npsa.likelihood.pk import PKLikelihood
 from pkmodels.arrays import Floats
 from pkmodels.solvers.solver import Solver, System, Tolerance
 from pkmodels.subjects import Subject
 
 TOLERANCE = Tolerance(1e-4, 1e-4)
-PAIRS, CHECKED, ROUNDS = 10_000, 100, 7
+PAIRS, CHECKED, ROUNDS = 5000, 40, 20
+VECTORISED, CVODE, LSODA = "Vectorised Runge-Kutta", "Compiled CVODE", "SciPy LSODA, with no likelihood"
 
 
 def lsoda(subject: Subject, point: Floats, tolerance: float) -> Floats:
@@ -44,19 +46,22 @@ def lsoda(subject: Subject, point: Floats, tolerance: float) -> Floats:
     return np.concatenate(amounts) / volume
 
 
-def measure(system: System, points: Floats, rng: np.random.Generator) -> list[list[str]]:
+def measure(system: System, points: Floats, rng: np.random.Generator) -> dict[str, tuple[float, float]]:
+    """Each solver's seconds for a solve, and its worst error in assay SDs."""
     subjects = rng.integers(len(system.samples), size=len(points))
 
     def by_scipy(count: int, tolerance: float = TOLERANCE.relative) -> Floats:
         return np.array([lsoda(system.data.subjects[subjects[k]], points[k], tolerance) for k in range(count)])
 
     def by(solver: Solver) -> Callable[[int], Floats]:
-        return lambda count: solver.solve(subjects[:count], points[:count]).predictions
+        likelihood = PKLikelihood([solver])
+        return lambda count: likelihood.pairs(subjects[:count], points[:count], likelihood.beta_start)
 
+    solvers = {VECTORISED: Solver(system, TOLERANCE, TOLERANCE), CVODE: Solver(system, None, TOLERANCE)}
     ways = {
-        "Vectorised Runge-Kutta": (by(Solver(system, TOLERANCE, TOLERANCE)), PAIRS),
-        "Compiled CVODE": (by(Solver(system, None, TOLERANCE)), PAIRS // 20),
-        "SciPy LSODA": (by_scipy, PAIRS // 400),
+        VECTORISED: (by(solvers[VECTORISED]), PAIRS),
+        CVODE: (by(solvers[CVODE]), PAIRS // 30),
+        LSODA: (by_scipy, 3),
     }
     seconds = dict.fromkeys(ways, np.inf)
     for _ in range(ROUNDS):  # in turn, so that a slow spell of the machine falls on all alike
@@ -65,18 +70,12 @@ def measure(system: System, points: Floats, rng: np.random.Generator) -> list[li
             solve(count)
             seconds[name] = min(seconds[name], (time.perf_counter() - began) / count)
     truth = by_scipy(CHECKED, 1e-11)
-    return [
-        [
-            name,
-            f"{seconds[name] * 1e6:.1f}",
-            f"{seconds[name] / min(seconds.values()):.0f}",
-            f"{np.max(np.abs(solve(CHECKED) - truth) / (0.02 + 0.1 * truth)):.4f}",
-        ]
-        for name, (solve, _) in ways.items()
-    ]
+    found = {name: solver.solve(subjects[:CHECKED], points[:CHECKED]).predictions for name, solver in solvers.items()}
+    found[LSODA] = by_scipy(CHECKED)
+    return {name: (seconds[name], np.max(np.abs(found[name] - truth) / (0.02 + 0.1 * truth))) for name in ways}
 
 
-def main() -> None:
+def timings() -> dict[str, dict[str, tuple[float, float]]]:
     data = REFERENCE / "voriconazole_varied" / "data.csv"
     data = data if data.exists() else Path(__file__).parents[1] / "datasets" / "voriconazole.csv"
     system, rng = System(npsa.read_data(data), npsa.read_model("voriconazole")), np.random.default_rng(0)
@@ -85,7 +84,15 @@ def main() -> None:
         "near the population": EXAMPLES["voriconazole"].draw_points(PAIRS, rng).to_numpy(),
         "uniform": rng.uniform(lower, upper, (PAIRS, 7)),
     }
-    rows = [[where, *row] for where, points in draws.items() for row in measure(system, points, rng)]
+    return {where: measure(system, points, rng) for where, points in draws.items()}
+
+
+def main() -> None:
+    rows = [
+        [where, name, f"{seconds * 1e6:.1f}", f"{seconds / found[VECTORISED][0]:.0f}", f"{error:.4f}"]
+        for where, found in timings().items()
+        for name, (seconds, error) in found.items()
+    ]
     print_table(["Points", "Solver", "Microseconds", "Times the fastest", "Worst error / assay SD"], rows)
 
 

@@ -71,6 +71,14 @@ class Example:
         points.insert(0, "id", np.arange(1, subjects + 1))
         return pd.concat(tables, ignore_index=True), points
 
+    def write(self, folder: Path, subjects: int, seed: int = SEED) -> Path:
+        data, truth = self.simulate(subjects, seed)
+        folder.mkdir(parents=True)
+        data.to_csv(folder / "data.csv", index=False, na_rep=".", float_format="%.10g", lineterminator="\n")
+        truth.to_csv(folder / "true_parameters.csv", index=False, lineterminator="\n")
+        (folder / "model.txt").write_text(self.model.read_text())
+        return folder
+
 
 _HERE = Path(__file__).parent
 _VORICONAZOLE = {
@@ -104,12 +112,7 @@ def main() -> None:
     given = parser.parse_args()
     if given.subjects < 1 or given.seed < 0 or given.folder.exists():
         parser.error("give at least one subject, a seed of 0 or more, and a folder that does not exist yet")
-    example = EXAMPLES[given.name]
-    data, truth = example.simulate(given.subjects, given.seed)
-    given.folder.mkdir(parents=True)
-    data.to_csv(given.folder / "data.csv", index=False, na_rep=".", float_format="%.10g", lineterminator="\n")
-    truth.to_csv(given.folder / "true_parameters.csv", index=False, lineterminator="\n")
-    (given.folder / "model.txt").write_text(example.model.read_text())
+    EXAMPLES[given.name].write(given.folder, given.subjects, given.seed)
 
 
 if __name__ == "__main__":

@@ -27,6 +27,7 @@ _REACH = 12.0  # a climb uses the subjects whose terms are within this many log 
 _REGROUPINGS = 3
 _ROUGH = (4.0, 1e-4)  # the reach and the tolerance of a first climb
 _NEGLIGIBLE = 20.0  # in log units below a subject's likelihood
+_TWINS = 100  # near twins kept, beyond one for each support point
 _CELL = 1e-3  # of the unit cube
 # In ln(1 + D / n): peaks that may rise above 0 when the weights change, and starts that may lead to one.
 _HIGH, _PROMISING = -0.4, -1.5
@@ -181,13 +182,15 @@ def _distinct_columns(mixture: Mixture, log_matrix: Floats) -> Integers:
     heights = _heights(mixture, log_matrix)
     order = np.argsort(-heights, kind="stable")[: np.count_nonzero(heights > _HIGH)]
     ratios = log_matrix[:, order] - mixture.log_marginals[:, None] - heights[order]
-    roots = np.exp(0.5 * (ratios - np.log(len(log_matrix)))).T.copy()  # unit vectors
-    # Above 0 even near twins are kept, because the optimum may need both.
-    limits, kept = np.where(heights[order] > 0, 1 - 1e-5, 0.995), np.zeros(len(order), bool)
+    # Unit vectors, with no entry so small that a product would be denormal and slow.
+    roots = np.exp(0.5 * np.maximum(ratios - np.log(len(log_matrix)), -200)).T.copy()
+    kept, twins = np.zeros(len(order), bool), _TWINS + len(mixture.points)
     for first in range(0, len(order), 256):
         block = roots[first : first + 256]
-        likeness, within = (block @ roots[kept].T).max(axis=1, initial=0), block @ block.T
+        likeness = (block @ roots[kept].T).max(axis=1, initial=0)
         for k in range(len(block)):
-            if likeness[k] < limits[first + k]:
-                kept[first + k], likeness = True, np.maximum(likeness, within[k])
+            # Above 0 even near twins are kept, because the optimum may need both.
+            twin = likeness[k] >= 0.995
+            if not twin or (twins and heights[order[first + k]] > 0 and likeness[k] < 1 - 1e-5):
+                kept[first + k], likeness, twins = True, np.maximum(likeness, block @ block[k]), twins - twin
     return order[kept]

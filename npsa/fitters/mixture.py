@@ -13,9 +13,11 @@ from pkmodels.errors import InputError, listing
 
 def log_sum_exp(values: Floats, axis: int) -> Floats:
     """Minus infinity where all the values are."""
-    top = np.nan_to_num(values.max(axis=axis, keepdims=True), neginf=0.0)
-    with np.errstate(divide="ignore"):
-        return np.log(np.exp(values - top).sum(axis=axis)) + top.squeeze(axis)
+    top = values.max(axis=axis, keepdims=True)
+    below = values - np.maximum(top, -1e300)
+    return np.log(np.exp(np.maximum(below, -200, out=below), out=below).sum(axis=axis)) + top.squeeze(
+        axis
+    )  # underflow is slow
 
 
 @dataclass(frozen=True)

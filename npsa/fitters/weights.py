@@ -3,10 +3,11 @@
 import numpy as np
 from scipy.optimize import nnls
 
-from pkmodels.arrays import Floats
+from pkmodels.arrays import Floats, Integers
 
 _GRADIENT_TOLERANCE = 1e-8
 _MAX_ITERATIONS = 500
+_MOST_ENTERING = 100  # a step costs the cube of the points in it
 
 
 def row_scaled(log_matrix: Floats) -> Floats:
@@ -27,7 +28,7 @@ def optimal_weights(log_matrix: Floats, start: Floats | None = None) -> Floats:
         # One Newton step at least, because that is what removes duplicates.
         if gradient.max() < _GRADIENT_TOLERANCE and iteration:
             break
-        working = np.flatnonzero((weights > 0) | (gradient > 0))
+        working = np.union1d(np.flatnonzero(weights), _entering(psi, marginals, np.where(weights > 0, 0, gradient)))
         ratios = psi[:, working] / marginals[:, None]
         target = _newton_target(ratios)
         change = ratios @ target - 1
@@ -36,6 +37,15 @@ def optimal_weights(log_matrix: Floats, start: Floats | None = None) -> Floats:
         if length * np.abs(change).max() < 1e-12:  # only rounding is left
             break
     return weights / weights.sum()
+
+
+def _entering(psi: Floats, marginals: Floats, gradient: Floats) -> Integers:
+    """The points to try: of those that would gain, the best for each subject that they serve most, best first."""
+    rising = np.argsort(-gradient)[: np.count_nonzero(gradient > 0)]
+    if len(rising) <= _MOST_ENTERING:
+        return rising
+    served = (psi[:, rising] / marginals[:, None]).argmax(axis=0)
+    return rising[np.sort(np.unique(served, return_index=True)[1])[:_MOST_ENTERING]]
 
 
 def _covering(psi: Floats, start: Floats) -> Floats:
@@ -56,6 +66,9 @@ def _newton_target(ratios: Floats) -> Floats:
     right = np.zeros(subjects + 1)
     right[-1] = 1
     system = np.vstack([ratios - 2, np.full(count, np.sqrt(subjects))])
+    if subjects > 2 * count > 100:  # the same problem in fewer rows
+        triangle = np.linalg.qr(np.column_stack([system, right]), mode="r")
+        system, right = triangle[:, :-1], triangle[:, -1]
     target = nnls(system, right, maxiter=30 * (count + subjects))[0]
     return target / target.sum()
 

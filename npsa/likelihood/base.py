@@ -17,6 +17,7 @@ Task = Callable[..., Arrays]
 """A module's function of a worker, a slice of each item array, and shared values. It gives a row per item."""
 
 _MATRIX_BLOCK = 1 << 20
+_WORTH_SENDING = 5e-4  # seconds; about what an exchange of messages takes
 
 
 class Scores(NamedTuple):
@@ -146,7 +147,7 @@ class Likelihood:
         """Run `task` over all threads and ranks, on items of `cost` evaluations each. See `Team.map` for `wide`."""
         count = len(items[0])
         size = self.ranks.size
-        if size == 1 or not self._team.worth_sharing(count * cost):
+        if size == 1 or not self._team.lasts(count * cost, _WORTH_SENDING):
             return self._map_here(task, items, shared, cost, wide)
         # Dealt out in turn, because neighbouring items cost about the same.
         requests = [(task, tuple(item[rank::size] for item in items), shared, cost, wide) for rank in range(size)]

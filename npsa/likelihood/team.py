@@ -11,7 +11,7 @@ Member = TypeVar("Member", covariant=True)
 Piece = TypeVar("Piece")
 
 _MOST_AT_ONCE = 1 << 15  # evaluations; it bounds the memory
-_WORTH_SHARING = 5e-4  # seconds; waking another thread costs about this much
+_WORTH_SHARING = 3e-3  # seconds; on a virtual machine, waking a thread and being woken by it can take a third of this
 
 
 class Team(Generic[Member]):
@@ -22,8 +22,9 @@ class Team(Generic[Member]):
         self._pool = ThreadPoolExecutor(len(members))
         self._seconds_each = math.inf
 
-    def worth_sharing(self, evaluations: int) -> bool:
-        return evaluations > 0 and evaluations * self._seconds_each > _WORTH_SHARING
+    def lasts(self, evaluations: int, seconds: float) -> bool:
+        """Whether they are likely to take one thread longer than that."""
+        return evaluations > 0 and evaluations * self._seconds_each > seconds
 
     def map(self, work: Callable[[Member, slice], Piece], count: int, cost: int = 1, wide: bool = False) -> list[Piece]:
         """Call `work` on slices that cover `count` items of `cost` evaluations each.
@@ -33,7 +34,7 @@ class Team(Generic[Member]):
         evaluations = count * cost
         if not evaluations:
             return [work(self.members[0], slice(0, 0))]
-        members = self.members if self.worth_sharing(evaluations) else self.members[:1]
+        members = self.members if self.lasts(evaluations, _WORTH_SHARING) else self.members[:1]
         # Pieces of a fraction of a second keep the threads even and Ctrl-C prompt.
         pieces = max(evaluations / _MOST_AT_ONCE, min(evaluations * self._seconds_each / 0.02, evaluations / 256), 1)
         size = math.ceil(count / (len(members) * (1 if wide else math.ceil(pieces / len(members)))))
@@ -55,10 +56,10 @@ class Team(Generic[Member]):
         try:
             drain(members[0])
         finally:
-            if helpers:
+            if helpers := [helper for helper in helpers if not helper.cancel()]:
                 wait(helpers)
         for helper in helpers:
             helper.result()
-        if evaluations >= 64:
+        if evaluations >= 64 and not wide:  # the cost of wide work is only a guess
             self._seconds_each = sum(busy) / evaluations
         return [done[start] for start in sorted(done)]

@@ -1,6 +1,9 @@
 import ctypes
+import os
 import pickle
 import re
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -90,7 +93,44 @@ def test_the_cache_serves_an_entry_until_it_is_damaged(tmp_path, monkeypatch):
     assert cache.cached_bytes("key", lambda: b"third") == b"third"
 
 
-def test_a_cache_that_cannot_be_written_is_replaced(tmp_path, monkeypatch):
+def test_a_cache_that_cannot_be_written_is_done_without(tmp_path, monkeypatch):
     (tmp_path / "file").touch()
-    monkeypatch.setenv("NPSA_CACHE_DIR", str(tmp_path / "file" / "cache"))
-    assert cache.cache_folder.__wrapped__().is_dir()
+    monkeypatch.setattr(cache, "cache_folder", lambda: tmp_path / "file" / "cache")
+    assert cache.cached_bytes("key", lambda: b"built") == b"built"
+
+
+LOOP = """
+import sys
+from pkmodels.expressions import ONE, symbol
+from pkmodels.native.jit import Entry
+from pkmodels.native.lowering import Kernel, lower
+from pkmodels.native.machine_code import MachineCode
+
+@Entry
+def answer(x: int) -> int:
+    return x + {}
+
+MachineCode(lower([Kernel("f", dict(), ONE)], dict(), 4, 4))
+print(answer(1), answer._native.cache_hits)
+"""
+
+
+def test_compiled_code_survives_a_race_damage_an_edit_and_another_processor(tmp_path):
+    def run(count=1, **more):
+        environment = os.environ | {"NPSA_CACHE_DIR": str(tmp_path / "cache"), **more}
+        command = [sys.executable, tmp_path / "loop.py"]
+        started = [subprocess.Popen(command, env=environment, stdout=subprocess.PIPE, text=True) for _ in range(count)]
+        return [process.communicate()[0].split() for process in started]
+
+    def entries():
+        return list((tmp_path / "cache" / "kernels").iterdir())
+
+    (tmp_path / "loop.py").write_text(LOOP.format(1))
+    assert [answer for answer, _ in run(count=2)] == ["2", "2"]
+    assert run() == [["2", "1"]]
+    for entry in entries():
+        entry.write_bytes(entry.read_bytes()[:-40] + bytes(40 * [7]))
+    assert run() == [["2", "0"]]
+    assert (run(NUMBA_CPU_NAME="generic"), len(entries())) == ([["2", "0"]], 4)
+    (tmp_path / "loop.py").write_text(LOOP.format(2))
+    assert run() == [["3", "0"]]

@@ -1,0 +1,103 @@
+"""The speed targets: python -m benchmarks.speed [PART...], of solve, default, command, published, large.
+
+A time is the best of three, or of as many runs as begin within a minute. Its yardstick is the best of the readings
+taken between those runs, so that both come from the machine's quick spells.
+"""
+
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+from benchmarks import solvers
+from benchmarks.common import command, files, fit, print_table, require_reference, yardstick
+from datasets.simulate import EXAMPLES
+
+VARIED = ("voriconazole_varied", "--sd-from", "prediction")
+Run = dict[str, Any]
+
+
+def best(run: Callable[[], Run], key: str = "seconds") -> Run:
+    runs, units, began = [], [yardstick()], time.perf_counter()
+    while len(runs) < 3 and time.perf_counter() - began < 60:
+        runs.append(run())
+        units.append(yardstick())
+    quickest = min(runs, key=lambda each: each[key])
+    return {**quickest, "time": quickest[key], "yardsticks": quickest[key] / min(units)}
+
+
+def row(work: str, target: str, met: bool, measured: str, run: Run | None = None) -> list[str]:
+    fitted = [f"{run['log_likelihood']:.4f}", f"{run['d_bound']:.4f}"] if run and "d_bound" in run else ["", ""]
+    return [work, target, measured, "yes" if met else "NO", f"{run['time']:.1f}" if run else "", *fitted]
+
+
+def timed(work: str, target: int, run: Run) -> list[str]:
+    return row(work, f"{target:,}", run["yardsticks"] <= target, f"{run['yardsticks']:,.0f}", run)
+
+
+def solve(scratch: Path) -> Iterator[list[str]]:
+    for (where, found), target in zip(solvers.timings().items(), (35, 20), strict=True):
+        ours, cvode = found[solvers.VECTORISED][0], found[solvers.CVODE][0]
+        measured = f"{cvode / ours:.1f} times ({ours * 1e6:.1f} µs)"
+        yield row(f"One solve, points {where}", f"{target} times CVODE", cvode >= target * ours, measured)
+
+
+def default(scratch: Path) -> Iterator[list[str]]:
+    two, one = (best(lambda threads=threads: fit(*VARIED, "--threads", threads)) for threads in "21")  # type: ignore[misc]
+    yield timed("Default fit, voriconazole_varied", 2000, two)
+    ratio = one["time"] / two["time"]
+    yield row("The same on one thread", "1.7 times as long", ratio >= 1.7, f"{ratio:.2f} times", one)
+    yield timed("Default fit, rifapentine", 200, best(lambda: fit("rifapentine")))
+
+
+def commands(scratch: Path) -> Iterator[list[str]]:
+    def unseen() -> Run:
+        folder, (data, model) = Path(tempfile.mkdtemp(dir=scratch)), map(Path, files("rifapentine"))
+        (folder / "data.csv").write_bytes(data.read_bytes())
+        equations = f"#Dif\nXP(1) = -Ka*X(1)\nXP(2) = Ka*X(1) - Ke*X(2)*{1 + time.time() % 1 * 1e-9!r}\n"
+        (folder / "model.txt").write_text(f"{model.read_text()}\n{equations}")
+        return fit(folder)
+
+    yield timed("The whole command, rifapentine", 1200, best(lambda: fit("rifapentine"), "whole"))
+    yield timed("`npsa --help`", 150, best(lambda: {"seconds": command("--help")[0]}))
+    cold = best(lambda: fit("rifapentine", NPSA_CACHE_DIR=tempfile.mkdtemp(dir=scratch)), "whole")
+    yield timed("The whole command with an empty cache", 15_000, cold)
+    yield timed("The whole command with new equations", 2000, best(unseen, "whole"))
+
+
+def published(scratch: Path) -> Iterator[list[str]]:
+    yield timed("NPAG to convergence, rifapentine", 800, best(lambda: fit("rifapentine", "--method", "npag")))
+    osat = best(lambda: fit(*VARIED, "--method", "osat", "--rt", "0.5"))
+    yield timed("OSAT (0.5, 20, 10), voriconazole_varied", 3000, osat)
+    npag = best(lambda: fit(*VARIED, "--method", "npag", "--grid-points", "160042", "--max-cycles", "100"))
+    yield timed("NPAG, 160,042 points, 100 cycles, voriconazole_varied", 25_000, npag)
+    yield timed("NPSA (0.85, 20, 10), voriconazole", 45_000, best(lambda: fit("voriconazole", "--method", "npsa")))
+
+
+def large(scratch: Path) -> Iterator[list[str]]:
+    small, folder = best(lambda: fit(*VARIED)), EXAMPLES["voriconazole"].write(scratch / "500", 500)
+    run = best(lambda: fit(folder, *VARIED[1:]))
+    ratio, memory = run["time"] / small["time"], run["megabytes"]
+    met = ratio <= 20 and memory < 1000
+    yield row("Default fit, 500 subjects", "20 times 50's, 1 GB", met, f"{ratio:.1f} times, {memory:.0f} MB", run)
+    closed = EXAMPLES["example2"].write(scratch / "2000", 2000)
+    run = best(lambda: fit(closed))
+    met, measured = run["converged"] and run["megabytes"] < 2000, f"{run['yardsticks']:,.0f}, {run['megabytes']:.0f} MB"
+    yield row("Default fit, 2,000 subjects of Example 2", "converges, 2 GB", met, measured, run)
+
+
+PARTS = {"solve": solve, "default": default, "command": commands, "published": published, "large": large}
+
+
+def main(*chosen: str) -> None:
+    require_reference()
+    print(f"One yardstick is {yardstick() * 1e3:.2f} ms.\n")
+    with tempfile.TemporaryDirectory() as scratch:
+        rows = (each for name in chosen or PARTS for each in PARTS[name](Path(scratch)))
+        print_table(["Work", "Target", "Measured", "Met", "Seconds", "Log-likelihood", "Bound"], rows)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
