@@ -15,7 +15,7 @@ SUBJECTS, TIMES = 20, (0.5, 1.0, 2.0, 4.0, 8.0)
 
 
 def study(drugs: int) -> tuple[pd.DataFrame, Model]:
-    rng, builder, rows = np.random.default_rng(drugs), npsa.ModelBuilder(), []
+    rng, builder, rows = np.random.default_rng(drugs), npsa.ModelBuilder(), list[dict[str, float]]()
     for drug in range(1, drugs + 1):
         central = builder.compartment(f"x{drug}")
         builder.bolus(central, input=drug)

@@ -16,8 +16,8 @@ from matplotlib.figure import Figure
 import npsa
 from benchmarks.common import print_table, search_seconds
 from datasets.simulate import EXAMPLES
-from npsa.comparison_plots import draw_likelihood, draw_support
-from npsa.plots import COLOURS, png
+from npsa.pages.comparison_figures import draw_likelihood, draw_support
+from npsa.plots import COLOURS, rendered
 
 SCHEDULE: dict[str, Any] = {"rt": 0.5, "max_cycles": 30}
 METHODS: dict[str, Any] = {
@@ -70,7 +70,7 @@ def main(folder: str = "docs/paper") -> None:
     }
     Path(folder).mkdir(parents=True, exist_ok=True)
     for name, draw in figures.items():
-        Path(folder, f"{name}.png").write_bytes(png(draw))
+        Path(folder, f"{name}.png").write_bytes(rendered(draw))
     rows = []
     for name, sizes in SUBJECTS.items():
         for method, result in largest[name].items():

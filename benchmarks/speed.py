@@ -20,7 +20,7 @@ Run = dict[str, Any]
 
 
 def best(run: Callable[[], Run], key: str = "seconds") -> Run:
-    runs, units, began = [], [yardstick()], time.perf_counter()
+    runs, units, began = list[Run](), [yardstick()], time.perf_counter()
     while len(runs) < 3 and time.perf_counter() - began < 60:
         runs.append(run())
         units.append(yardstick())

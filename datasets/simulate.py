@@ -1,4 +1,4 @@
-"""Simulates the examples of Chen et al. (2023): python -m npsa.datasets.simulate NAME SUBJECTS DIR [--seed N]
+"""Simulates the paper's examples and the tutorial's: python -m npsa.datasets.simulate NAME SUBJECTS DIR [--seed N]
 
 DIR gets data.csv, model.txt and true_parameters.csv.
 """
@@ -14,10 +14,15 @@ import pandas as pd
 import npsa
 
 SEED = 2023
+_AT_ONCE = 50
 
 
 def _bolus(rng: np.random.Generator) -> pd.DataFrame:
     return _rows({"TIME": [0], "DUR": 0, "DOSE": 20}, np.array([0.2, 0.4, 0.6, 0.8, 1.0]))
+
+
+def _infusion(rng: np.random.Generator) -> pd.DataFrame:
+    return _rows({"TIME": [0], "DUR": 1, "DOSE": 500}, np.array([1, 2, 4, 6, 8, 12.0]))
 
 
 def _infusion_then_oral(weight: float, dose: float, times: np.ndarray) -> pd.DataFrame:
@@ -60,16 +65,21 @@ class Example:
     def simulate(self, subjects: int, seed: int = SEED) -> tuple[pd.DataFrame, pd.DataFrame]:
         """The data, and each subject's true parameters."""
         rng, model = np.random.default_rng(seed), npsa.read_model(self.model)
-        points, tables = self.draw_points(subjects, rng), []
+        points, tables, noise = self.draw_points(subjects, rng), [], []
         for number in range(subjects):
-            rows = self.design(rng)
+            tables.append(rows := self.design(rng))
             rows.insert(0, "ID", number + 1)
-            true = npsa.predict(rows, model, points.iloc[[number]], threads=1)["pred"].to_numpy()
-            sd = np.polynomial.polynomial.polyval(true, model.error.assays[0].coefficients)
-            rows.loc[rows["EVID"] == 0, "OUT"] = rng.normal(true, sd).round(4)
-            tables.append(rows)
+            noise.append(rng.normal(size=(rows["EVID"] == 0).sum()))
+        own = []
+        for first in range(0, subjects, _AT_ONCE):  # `predict` gives every subject at every point
+            block = slice(first, first + _AT_ONCE)
+            found = npsa.predict(pd.concat(tables[block]), model, points.iloc[block], threads=1)
+            own.append(found["pred"][found["id"].astype(int) == found["point"] + first + 1])
+        data, true = pd.concat(tables, ignore_index=True), np.concatenate(own)
+        sd = np.polynomial.polynomial.polyval(true, model.error.assays[0].coefficients)
+        data.loc[data["EVID"] == 0, "OUT"] = (true + sd * np.concatenate(noise)).round(4)
         points.insert(0, "id", np.arange(1, subjects + 1))
-        return pd.concat(tables, ignore_index=True), points
+        return data, points
 
     def write(self, folder: Path, subjects: int, seed: int = SEED) -> Path:
         data, truth = self.simulate(subjects, seed)
@@ -98,13 +108,14 @@ EXAMPLES = {
         _bolus,
     ),
     "example4": Example(_HERE / "voriconazole.txt", _VORICONAZOLE, _one_child, "prediction"),
+    "infusion": Example(_HERE / "infusion.txt", {"cl": [(3, 0.5), (3, 0.5), (7, 1)], "v": [(30, 4)]}, _infusion),
     # Example 4 with a weight, dose and sample times for each child. voriconazole.csv has 50 of them.
     "voriconazole": Example(_HERE / "voriconazole.txt", _VORICONAZOLE, _any_child, "prediction"),
 }
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description="Simulate one of the paper's examples.")
+    parser = argparse.ArgumentParser(description="Simulate an example.")
     parser.add_argument("name", choices=EXAMPLES)
     parser.add_argument("subjects", type=int)
     parser.add_argument("folder", type=Path, help="it must not exist yet")

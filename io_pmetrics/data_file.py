@@ -125,7 +125,11 @@ class _Reader:
             seen.add(id)
             subjects.append(Subject(id, self._occasions(rows)))
             if whole and len(self.faults) == before and not subjects[-1].observations:
-                self.faults.add(rows[0].error("this subject has no observation row. Add one, or remove the subject."))
+                self.faults.add(
+                    rows[0].error(
+                        "this subject has no observation row. Add one (OUT -99 if none was measured), or remove it."
+                    )
+                )
         return tuple(subjects)
 
     def _occasions(self, rows: list[Row]) -> tuple[Occasion, ...]:

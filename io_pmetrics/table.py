@@ -133,7 +133,7 @@ def read_table(content: bytes, source: str, expected: Collection[str]) -> Table:
 
     rows = []
     for line, cells in filled:
-        given = {name: _unguarded(cell) for name, cell in zip(names, cells, strict=False) if _is_given(name, cell)}
+        given = {name: unguarded(cell) for name, cell in zip(names, cells, strict=False) if _is_given(name, cell)}
         row = Row(source, line, given, decimal_comma, pointed)
         if len(cells) < named or any(cells[len(names) :]):
             remedy = "Give each column one cell, with '.' for a missing value."
@@ -154,7 +154,7 @@ def guarded(text: str) -> str:
     return f"'{text}" if _GUARDED.match(f"'{text}") and not _NUMBER.fullmatch(text) else text
 
 
-def _unguarded(cell: str) -> str:
+def unguarded(cell: str) -> str:
     return cell[1:] if cell[0] == "'" and _GUARDED.match(cell) else cell
 
 

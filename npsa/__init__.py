@@ -10,6 +10,11 @@ from npsa.likelihood.ranks import end_all_on_uncaught_error as _end_all_on_uncau
 from pkmodels.errors import InputError
 
 if TYPE_CHECKING:
+    from npsa.analyses.analysis import Analysis
+    from npsa.analyses.attainment import pta
+    from npsa.analyses.dosing import dose
+    from npsa.analyses.simulation import exposure, simulate
+    from npsa.analyses.validation import validate
     from npsa.api import evaluate, fit, predict
     from npsa.checking import Check, check
     from npsa.comparing import compare
@@ -21,6 +26,7 @@ if TYPE_CHECKING:
     from npsa.fitters.osat import OSAT
     from npsa.inputs import read_data, read_model
     from npsa.likelihood.custom import CustomLikelihood
+    from npsa.reporting import report
     from npsa.result import Result, load
     from pkmodels.builder import ModelBuilder
 
@@ -28,6 +34,7 @@ __all__ = [
     "NPAG",
     "NPSA",
     "OSAT",
+    "Analysis",
     "Check",
     "Comparison",
     "CustomLikelihood",
@@ -38,15 +45,34 @@ __all__ = [
     "check",
     "compare",
     "convert",
+    "dose",
     "evaluate",
+    "exposure",
     "fit",
     "load",
     "predict",
+    "pta",
     "read_data",
     "read_model",
+    "report",
+    "simulate",
+    "validate",
 ]
-# Between them, these import every public name. The light ones come first.
-_MODULES = ("pkmodels.builder", "npsa.conversion", "npsa.checking", "npsa.api", "npsa.comparing")
+_MODULES = {
+    "npsa.analyses.analysis": "Analysis",
+    "npsa.analyses.attainment": "pta",
+    "npsa.analyses.dosing": "dose",
+    "npsa.analyses.simulation": "exposure simulate",
+    "npsa.analyses.validation": "validate",
+    "npsa.api": "CustomLikelihood Hybrid NPAG NPSA OSAT evaluate fit predict",
+    "npsa.checking": "Check check",
+    "npsa.comparing": "Comparison compare",
+    "npsa.conversion": "convert",
+    "npsa.inputs": "read_data read_model",
+    "npsa.reporting": "report",
+    "npsa.result": "Result load",
+    "pkmodels.builder": "ModelBuilder",
+}
 
 _end_all_on_uncaught_error()
 
@@ -54,8 +80,9 @@ _end_all_on_uncaught_error()
 def __getattr__(name: str) -> Any:
     if name == "__version__":
         return importlib.import_module("importlib.metadata").version("npsa")
-    if name in __all__:
-        return next(getattr(module, name) for module in map(importlib.import_module, _MODULES) if hasattr(module, name))
+    for module, names in _MODULES.items():
+        if name in names.split():
+            return getattr(importlib.import_module(module), name)
     raise AttributeError(f"module 'npsa' has no attribute '{name}'")
 
 

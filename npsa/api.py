@@ -82,7 +82,7 @@ def fit(
     sd_from: "observation" or "prediction", the value put into the assay polynomial; by default the model's own.
     max_time: seconds after which the search stops with its best so far, as it also does at Ctrl-C.
     resume: go on from the checkpoint in `out`, if there is one.
-    report: also draw obs_vs_pred.png in `out`.
+    report: also write report.html and obs_vs_pred.png in `out`.
     force: replace a run in `out`.
     progress: show the cycles on standard error.
 
@@ -123,7 +123,7 @@ def evaluate(
     """
 
     def prepare(count: int) -> Plan:
-        as_written = model if isinstance(model, CustomLikelihood) else _with_error_fixed(read_model(model))
+        as_written = model if isinstance(model, CustomLikelihood) else _held(read_model(model))
         return scoring_plan(make_problem(data, as_written, solver, sd_from, count), points)
 
     return run(
@@ -155,8 +155,7 @@ def make_problem(
     data: TableSource | Data, model: PathLike | Model | CustomLikelihood, solver: str, sd_from: str | None, threads: int
 ) -> Problem:
     if not isinstance(model, CustomLikelihood):
-        read = read_model(model)
-        read = read if sd_from is None else replace(read, error=replace(read.error, sd_from=sd_from))
+        read = read_model(model).with_sd_from(sd_from)
         return PKProblem(read_data(data), read, solver, threads)
     if solver != "auto" or sd_from is not None or isinstance(data, Data):
         raise InputError("solver, sd_from and read_data are for PK models. A CustomLikelihood takes a plain table.")
@@ -178,9 +177,9 @@ def _as_written(effects: dict[str, float]) -> list[str]:
     ]
 
 
-def _with_error_fixed(model: Model) -> Model:
-    scales = tuple(replace(scale, fixed=True) for scale in model.error.scales)
-    return replace(model, error=replace(model.error, scales=scales), text=model_text(model))
+def _held(model: Model) -> Model:
+    """With gamma or lambda fixed; but the run keeps the model as it was written."""
+    return replace(model.with_error_fixed(), text=model_text(model))
 
 
 def _folder(out: PathLike | None) -> Path | None:

@@ -48,7 +48,7 @@ def check(
         parsed = None if model is None else read_structure(model)
     warnings = [*(read.notes if read else ()), *(parsed.notes if parsed else ())]
     if parsed:
-        parsed = replace(parsed, error=replace(parsed.error, sd_from=sd_from or parsed.error.sd_from))
+        parsed = parsed.with_sd_from(sd_from)
         facts += _model_facts(parsed)
         warnings += unused_parameters(parsed)
     if read and check_regimens(read, faults):

@@ -5,17 +5,20 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from npsa import api, comparison
+from npsa.analyses.resampling import Refitter
 from npsa.comparison import Comparison
+from npsa.fitted import Fitted
 from npsa.fitters.method import Method, StopReason
 from npsa.inputs import PathLike, TableSource, point_columns, table_content
 from npsa.likelihood.ranks import world
-from npsa.options import DEFAULT_SEED
+from npsa.options import DEFAULT_SEED, require_count, thread_count
+from npsa.progress import Progress
 from npsa.result import Result, load
 from npsa.run import Options, Plan, run
-from npsa.saved_inputs import saved_data, saved_model
 from pkmodels.errors import InputError, located
 
 
@@ -24,6 +27,7 @@ def compare(
     out: PathLike | None = None,
     methods: Sequence[str | Method[Any]] | None = None,
     points: Sequence[TableSource] = (),
+    folds: int = 0,
     report: bool = True,
     force: bool = False,
     progress: bool = False,
@@ -36,10 +40,12 @@ def compare(
     points: more distributions to show, such as Pmetrics' own theta.csv; such a file may also stand among the
         runs. Each is rescored under the first run's model that has its parameters, with its points and weights
         as given and an estimated gamma or lambda fitted to them.
+    folds: also cross-validate each fit over this many folds of the subjects, the same for all.
     options: passed to `fit`, such as `seed`, `sd_from` or `max_time`.
 
     Raises InputError if the runs' data differ, since their likelihoods then cannot be ranked.
     """
+    require_count("folds", folds, least=0)
     folder = None if out is None else Path(out)
     if folder is not None:
         world().lead(lambda: comparison.check_destination(folder, force or options.get("resume", False)))
@@ -63,12 +69,24 @@ def compare(
     shared = {"seed": options.get("seed", DEFAULT_SEED), "threads": options.get("threads"), "progress": progress}
     scoring = Options(out=None, report=False, force=False, **shared)
     named += [_rescored(source, [result for _, result in named], scoring) for source in extra]
-    compared = Comparison(
-        dict(zip(_distinct([name for name, _ in named]), (result for _, result in named), strict=True))
-    )
+    results = dict(zip(_distinct([name for name, _ in named]), (result for _, result in named), strict=True))
+    compared = Comparison(results, world().lead(lambda: _cross_validated(results, folds, scoring)))
     if folder is not None:
         world().lead(lambda: compared.save(folder, force=True, report=report))
     return compared
+
+
+def _cross_validated(results: dict[str, Result], folds: int, options: Options) -> dict[str, float]:
+    """Given points were not fitted here, so they have no such figure."""
+    if not folds or any(result.stop_reason == StopReason.INTERRUPTED for result in results.values()):
+        return {}
+    with Progress(options.progress) as progress:
+        refitters = {
+            name: Refitter(Fitted(result), thread_count(options.threads), np.random.default_rng(options.seed), progress)
+            for name, result in results.items()
+            if result.method in api.METHODS
+        }
+        return {name: float(each.cross_validation(folds)["held_out"].sum()) for name, each in refitters.items()}
 
 
 def _is_run(source: object) -> bool:
@@ -140,7 +158,7 @@ def _doses_and_observations(result: Result) -> dict[str, Any]:
             )
             for occasion in subject.occasions
         ]
-        for subject in saved_data(result).subjects
+        for subject in Fitted(result).data.subjects
     }
 
 
@@ -153,7 +171,7 @@ def _rescored(source: TableSource, results: list[Result], options: Options) -> t
         )
 
     def prepare(threads: int) -> Plan:
-        problem = api.make_problem(saved_data(like), saved_model(like), "auto", None, threads)
+        problem = api.make_problem(Fitted(like).data, Fitted(like).model, "auto", None, threads)
         return api.scoring_plan(problem, source)
 
     return Path(name).name, run(prepare, options)

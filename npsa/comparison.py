@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -15,14 +16,22 @@ from npsa.inputs import PathLike
 from npsa.likelihood.ranks import is_root
 from npsa.result import Result
 from npsa.saving import replace_files, require_writable
-from npsa.wording import figure, text_table, wrapped
+from npsa.summary import facts, parameter_table
+from npsa.wording import Table, figure, text_table, wrapped
 from pkmodels.errors import InputError, located
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+    from npsa.pages.page import Section
+
 TABLE = "comparison.csv"
-_FIGURES = ("likelihood_vs_time.png", "support_points.png", "obs_vs_pred.png")
+_FIGURES = {
+    "likelihood_vs_time": "Likelihood against time",
+    "support_points": "Support points",
+    "obs_vs_pred": "Observed and predicted",
+}
+_EXTRAS = (run_folder.PAGE, *(f"{name}.png" for name in _FIGURES))
 _AGREEMENT = ("bias", "imprecision", "r2")
 
 
@@ -31,6 +40,7 @@ class Comparison:
     """Runs on the same data, by name in `results`. Get one from `compare`."""
 
     results: Mapping[str, Result]
+    _cross_validated: Mapping[str, float] = field(default_factory=dict)
 
     @property
     def table(self) -> pd.DataFrame:
@@ -40,13 +50,20 @@ class Comparison:
         Outputs after the first add their number, as in `bias_2`.
         """
         rows = [{"run": name, **_figures(result)} for name, result in self.results.items()]
+        if self._cross_validated:
+            rows = [row | {"cv_log_likelihood": self._cross_validated.get(row["run"], math.nan)} for row in rows]
         return pd.DataFrame(rows).sort_values("aic", kind="stable", ignore_index=True)
 
     def summary(self) -> str:
         """The text that the command line prints."""
+        notes, warnings = self._remarks()
+        return "\n\n".join([text_table(*self._shown()), *notes, *map(wrapped, warnings)])
+
+    def _shown(self) -> Table:
         table = self.table
         columns = {
             "log_likelihood": ("Log-lik.", ".4f"),
+            **({"cv_log_likelihood": ("Cross-val.", ".2f")} if self._cross_validated else {}),
             "d_bound": ("Bound", ".4f"),
             "aic": ("AIC", ".2f"),
             "bic": ("BIC", ".2f"),
@@ -67,51 +84,83 @@ class Comparison:
             ]
             for row in table.to_dict("records")
         ]
-        parts = [text_table(["Run", "Stop", *(title for title, _ in columns.values())], rows)]
-        if "r2" in table:
-            parts.append("Bias, imprecision and R2 are of the first output's individual median predictions.")
-        if len({len(result.fixed) for result in self.results.values()}) > 1:
-            parts.append(wrapped("AIC and BIC do not count fixed effects, so they favour the runs with more."))
+        return ["Run", "Stop", *(title for title, _ in columns.values())], rows
+
+    def _remarks(self) -> tuple[list[str], list[str]]:
+        notes = ["Bias, imprecision and R2 are of the first output's individual median predictions."] * (
+            "r2" in self.table
+        )
+        unequal = len({len(result.fixed) for result in self.results.values()}) > 1
+        warnings = ["AIC and BIC do not count fixed effects, so they favour the runs with more."] * unequal
         said: dict[str, list[str]] = {}
         for name, result in self.results.items():
             for warning in result.warnings:
                 said.setdefault(warning, []).append(name)
-        return "\n\n".join(parts + [wrapped(f"({', '.join(names)}) {text}") for text, names in said.items()])
+        return notes, warnings + [f"({', '.join(names)}) {text}" for text, names in said.items()]
+
+    def _verdict(self) -> Section:
+        from npsa.pages.page import Section
+
+        best, (notes, warnings) = self.table.iloc[0], self._remarks()
+        words = f"{best['run']} has the lowest AIC. Its estimated gap to the maximum is at most {best['d_bound']:.4f}."
+        if self._cross_validated:
+            words += f" {max(self._cross_validated, key=self._cross_validated.__getitem__)} predicts new subjects best."
+        return Section(
+            "Verdict", words, bool(best["converged"]), " ".join(notes), tables=[self._shown()], warnings=warnings
+        )
+
+    def _page(self) -> bytes:
+        from npsa.pages.comparison_figures import comparison_figures
+        from npsa.pages.page import Picture, Section, document
+
+        figures = comparison_figures(self.results)
+        sections = [Section(_FIGURES[name], pictures=[Picture.of(name, draw)]) for name, draw in figures.items()]
+        sections += [
+            Section(f"Run {name}", facts=facts(run), tables=[parameter_table(run)])
+            for name, run in self.results.items()
+        ]
+        return document(f"npsa: {len(self.results)} runs compared", [self._verdict(), *sections]).encode()
+
+    def _repr_html_(self) -> str:
+        from npsa.pages.page import fragment
+
+        return fragment([self._verdict()])
 
     def plot_likelihood(self) -> Axes:
         """Draw each run's distance below the best log-likelihood against time, in a new pyplot figure."""
-        from npsa import comparison_plots, plots
+        from npsa import plots
+        from npsa.pages import comparison_figures
 
-        return comparison_plots.draw_likelihood(plots.pyplot_figure(), self.results)
+        return comparison_figures.draw_likelihood(plots.pyplot_figure(), self.results)
 
     def plot_support(self) -> list[Axes]:
         """Draw the runs' support points over each other, for each pair of the parameters that they share."""
-        from npsa import comparison_plots, plots
+        from npsa import plots
+        from npsa.pages import comparison_figures
 
-        return comparison_plots.draw_support(plots.pyplot_figure(), {k: r.theta for k, r in self.results.items()})
+        return comparison_figures.draw_support(plots.pyplot_figure(), {k: r.theta for k, r in self.results.items()})
 
     def plot_obs_vs_pred(self) -> list[Axes]:
         """Draw observed against predicted, with a column for each run."""
-        from npsa import comparison_plots, plots
+        from npsa import plots
+        from npsa.pages import comparison_figures
 
-        return comparison_plots.draw_agreement(plots.pyplot_figure(), self.results)
+        return comparison_figures.draw_agreement(plots.pyplot_figure(), self.results)
 
     def save(self, out: PathLike, *, force: bool = False, report: bool = True) -> None:
-        """Write comparison.csv and, with `report`, the three figures."""
+        """Write comparison.csv and, with `report`, the three figures and report.html."""
         if not is_root():
             return
         folder = Path(out)
         check_destination(folder, force)
         folder.mkdir(parents=True, exist_ok=True)
-        replace_files(folder, {TABLE: to_csv(self.table).encode()}, outdated=_FIGURES)
+        replace_files(folder, {TABLE: to_csv(self.table).encode()}, outdated=_EXTRAS)
         if report:
-            from npsa import comparison_plots as draw
+            from npsa.pages.comparison_figures import comparison_figures
 
-            thetas = {name: result.theta for name, result in self.results.items()}
-            run_folder.write_figure(folder / _FIGURES[0], lambda page: draw.draw_likelihood(page, self.results))
-            run_folder.write_figure(folder / _FIGURES[1], lambda page: draw.draw_support(page, thetas))
-            if "r2" in self.table:
-                run_folder.write_figure(folder / _FIGURES[2], lambda page: draw.draw_agreement(page, self.results))
+            for name, draw in comparison_figures(self.results).items():
+                run_folder.write_figure(folder / f"{name}.png", draw)
+            run_folder.write_extra(folder / run_folder.PAGE, self._page)
 
     def __repr__(self) -> str:
         return f"<Comparison of {', '.join(self.results)}>"
@@ -121,7 +170,7 @@ def check_destination(folder: Path, force: bool) -> None:
     require_writable(folder)
     if (folder / run_folder.RECORD).exists():
         raise InputError(located("is a run's own folder. Give the comparison another.", str(folder)))
-    if not force and (clashes := [name for name in (TABLE, *_FIGURES) if (folder / name).exists()]):
+    if not force and (clashes := [name for name in (TABLE, *_EXTRAS) if (folder / name).exists()]):
         raise InputError(located(f"already holds {clashes[0]}. Choose another folder, or use --force.", str(folder)))
 
 

@@ -1,31 +1,50 @@
-"""The observed-versus-predicted figure, and what all figures share."""
+"""What all figures share."""
 
 import io
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from itertools import cycle
 
 import numpy as np
-import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
 
-from npsa.wording import figure
+from pkmodels.arrays import Floats
+from pkmodels.errors import InputError, listing, shortened
+from pkmodels.subjects import Observation
 
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 """From Okabe and Ito's palette, which colour-blind readers can tell apart."""
-_BLUE, _VERMILION, _GREEN = COLOURS[:3]
-_PREDICTIONS = {"population": "pop_median", "individual": "post_median"}
+DPI = 130
+Draw = Callable[[Figure], object]
 
 
-def literal(text: str) -> str:
-    """Users' text, kept from being read as mathematics."""
-    return text.replace("$", r"\$")
+def styles() -> Iterator[tuple[str, str]]:
+    """Pairs of a colour and a marker, of which the first 56 all differ."""
+    return zip(cycle(COLOURS), cycle("osD^vP<>"))
 
 
-def png(draw: Callable[[Figure], object]) -> bytes:
+def literal(text: str, most: int = 30) -> str:
+    """Users' text, kept from being read as mathematics, and from outgrowing its place."""
+    return shortened(" ".join(text.split()), most).replace("$", r"\$")
+
+
+def opacity(count: int) -> float:
+    """The more points, the fainter each."""
+    return float(np.clip(15 / np.sqrt(count + 1), 0.15, 0.75))
+
+
+def require_format(kind: str) -> str:
+    if kind not in ("png", "pdf", "svg"):
+        raise InputError(f"the figures' format is {kind!r}, but must be png, pdf or svg.")
+    return kind
+
+
+def rendered(draw: Draw, kind: str = "png") -> bytes:
     """It needs no display, and leaves pyplot alone."""
     page, content = Figure(layout="constrained"), io.BytesIO()
     draw(page)
-    page.savefig(content, format="png", dpi=130)
+    page.savefig(content, format=kind, dpi=DPI)
     return content.getvalue()
 
 
@@ -35,58 +54,54 @@ def pyplot_figure() -> Figure:
     return pyplot.figure(layout="constrained")
 
 
-def draw_obs_vs_pred(page: Figure, pred: pd.DataFrame, agreement: pd.DataFrame, outputs: Sequence[int]) -> list[Axes]:
-    """A population and an individual panel for each output."""
-    page.set_size_inches(10, 5.7 * len(outputs))
-    grid = page.subplots(len(outputs), 2, squeeze=False)
-    for pair, outeq in zip(grid, outputs, strict=True):
-        for axes, kind in zip(pair, _PREDICTIONS, strict=True):
-            draw_panel(axes, pred, agreement, outeq, kind, axis_limits(pred, outeq))
-            axes.set_title(f"{kind.title()}, output {outeq}")
-    return list(grid.flat)
+def shown(figures: Mapping[str, Draw], name: str | None) -> Figure:
+    """One of the figures, by default the first, in a new pyplot figure."""
+    if name is not None and name not in figures:
+        raise InputError(f"there is no figure {name!r}. There are {listing(figures, 30)}.")
+    figures[name or next(iter(figures))](page := pyplot_figure())
+    return page
 
 
-def _measured(pred: pd.DataFrame, outeq: int) -> pd.DataFrame:
-    return pred[(pred["outeq"] == outeq) & pred["obs"].notna()]
+def panels(page: Figure, count: int, across: int) -> list[Axes]:
+    columns = min(count, across)
+    rows = -(-count // columns)
+    page.set_size_inches(max(2.75 * columns, 6), (2.4 if columns > 1 else 3.5) * rows + 0.3)
+    return [page.add_subplot(rows, columns, number + 1) for number in range(count)]
 
 
-def axis_limits(pred: pd.DataFrame, outeq: int) -> tuple[float, float]:
-    values = _measured(pred, outeq)[["obs", *_PREDICTIONS.values()]].to_numpy()
-    low, high = min(np.nanmin(values), 0), np.nanmax(values)
-    margin = 0.04 * (high - low) or 1.0
-    return low - margin, high + margin
+def draw_errors(axes: Axes, x: ArrayLike, errors: ArrayLike) -> None:
+    """Errors that should be standard normal, with the lines that hold 95% of those."""
+    axes.scatter(x, errors, 14, COLOURS[0], alpha=opacity(np.size(errors)), linewidths=0)
+    for level in (-1.96, 0, 1.96):
+        axes.axhline(level, color="0.35", linestyle=":" if level else "--", linewidth=1)
 
 
-def draw_panel(
-    axes: Axes, pred: pd.DataFrame, agreement: pd.DataFrame, outeq: int, kind: str, limits: tuple[float, float]
+def draw_course(
+    axes: Axes,
+    times: Floats,
+    curve: Floats,
+    samples: Sequence[Observation],
+    doses: Sequence[tuple[float, float, float]],
 ) -> None:
-    rows, column = _measured(pred, outeq), _PREDICTIONS[kind]
-    measures = agreement.set_index(["outeq", "kind"]).loc[outeq, kind]
-    opacity = float(np.clip(15 / np.sqrt(len(rows)), 0.15, 0.75))
-    for censoring, marker, label in (
-        ("none", "o", None),
-        ("bloq", "v", "Below limit"),
-        ("aloq", "^", "Above limit"),
-    ):
-        if len(shown := rows[rows["cens"] == censoring]):
-            colour, alpha = (_GREEN, 0.8) if label else (_BLUE, opacity)
-            axes.scatter(shown[column], shown["obs"], 20, colour, marker=marker, alpha=alpha, linewidths=0, label=label)
-    axes.plot(limits, limits, "--", color="0.35", linewidth=1, label="Identity")
-    if np.isfinite(measures.slope):
-        line = measures.intercept + measures.slope * np.array(limits)
-        axes.plot(limits, line, color=_VERMILION, linewidth=1.5, label="Regression")
-
-    def with_interval(value: float, margin: float) -> str:
-        return f"{figure(value, '#.3g')} (95% CI {figure(value - margin, '#.3g')} to {figure(value + margin, '#.3g')})"
-
-    bias, imprecision = (figure(value, ".2f", "%") for value in (measures.bias, measures.imprecision))
-    # Under the axis, where they hide no point.
-    lines = [
-        f"Predicted ({kind} median)\n",
-        f"R² {figure(measures.r2, '.3f')}    Bias {bias}    Imprecision {imprecision}",
-        f"Slope {with_interval(measures.slope, measures.slope_margin)}",
-        f"Intercept {with_interval(measures.intercept, measures.intercept_margin)}",
+    """One subject's curve and samples, with its doses along the foot. A dose is a start, an end and an amount."""
+    axes.plot(times, curve, color=COLOURS[0], linewidth=1.3, label="Individual")
+    for censoring, marker, label in ((0, "o", "Sample"), (1, "v", "Below limit"), (-1, "^", "Above limit")):
+        if own := [(s.time, s.value) for s in samples if s.censoring == censoring and s.value is not None]:
+            axes.plot(*np.transpose(own), marker, color=COLOURS[2 if censoring else 6], markersize=3.5, label=label)
+    within = [
+        (max(start, times[0]), min(end, times[-1]), np.nan)
+        for start, end, _ in doses
+        if times[0] - 1e-6 <= end and start <= times[-1]
     ]
-    axes.legend(loc="best", fontsize=9)
-    axes.set(xlim=limits, ylim=limits, xlabel="\n".join(lines), ylabel="Observed")
-    axes.grid(alpha=0.25)
+    if within:
+        foot, place = np.full(3 * len(within), 0.02), axes.get_xaxis_transform()
+        axes.plot(
+            np.ravel(within),
+            foot,
+            "|-",
+            color=COLOURS[1],
+            markersize=8,
+            markeredgewidth=1.5,
+            transform=place,
+            label="Dose",
+        )

@@ -10,10 +10,12 @@ from npsa.likelihood.accuracy import Accuracy
 from npsa.likelihood.base import Likelihood
 from npsa.likelihood.team import Team
 from pkmodels.arrays import Floats
-from pkmodels.errors import listing
+from pkmodels.errors import InputError, listing, located
 from pkmodels.solvers.solver import Solver
 from pkmodels.solvers.state import FAILURES, SOLVED
 from pkmodels.subjects import Data
+
+_AT_ONCE = 1 << 22  # predictions
 
 
 def observation_rows(data: Data) -> pd.DataFrame:
@@ -26,6 +28,22 @@ def observation_rows(data: Data) -> pd.DataFrame:
         for sample in occasion.observations
     ]
     return pd.DataFrame(rows, columns=["id", "time", "outeq", "block", "obs", "cens"]).astype({"obs": float})
+
+
+def subject_predictions(solver: Solver, subject: int, points: Floats, strict: bool = True) -> Floats:
+    """A row per point. If `strict`, a failed solve is an error: to leave it out would bias the rest."""
+    system, parts = solver.system, []
+    for first in range(0, len(points), size := _AT_ONCE // solver.width + 1):
+        own = points[first : first + size]
+        predictions, outcomes = solver.solve(np.full(len(own), subject), own)
+        if strict and len(failed := np.flatnonzero(outcomes != SOLVED)):
+            point = ", ".join(
+                f"{name} = {value:.4g}" for name, value in zip(system.model.names, own[failed[0]], strict=False)
+            )
+            problem = f"at {point}, {FAILURES[outcomes[failed[0]]]}. Check the doses and covariates against the model."
+            raise InputError(located(problem, system.data.source, subject=system.data.subjects[subject].id))
+        parts.append(predictions[:, : system.samples[subject]])
+    return np.vstack(parts)
 
 
 def reduce_predictions(

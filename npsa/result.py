@@ -11,7 +11,7 @@ import pandas as pd
 
 from npsa import run_folder
 from npsa.likelihood.ranks import is_root
-from npsa.statistics import weighted_mean, weighted_median, weighted_sd
+from npsa.statistics import shrinkage, weighted_correlation, weighted_mean, weighted_median, weighted_sd
 from npsa.summary import summarise
 from pkmodels.errors import InputError, located
 
@@ -58,7 +58,7 @@ class Result:
 
     @property
     def parameters(self) -> pd.DataFrame:
-        """The population's mean, SD, CV (a fraction) and median, and the range searched, by parameter."""
+        """The population's mean, SD, CV and median, the range searched, and shrinkage. Ratios are fractions."""
         values, weights = self.theta.drop(columns="prob"), self.theta["prob"].to_numpy()
         points = values.to_numpy()
         table = pd.DataFrame(
@@ -66,7 +66,30 @@ class Result:
         )
         table["cv"], table["median"] = table["sd"] / table["mean"].abs(), weighted_median(points, weights)
         table[["lower", "upper"]] = [self.settings["ranges"][name] for name in table.index]
+        table["shrinkage"] = shrinkage(points, weights, self.posterior["prob"].to_numpy().reshape(-1, len(points)))
         return table
+
+    @property
+    def correlations(self) -> pd.DataFrame:
+        """Between the parameters, in the population."""
+        values = self.theta.drop(columns="prob")
+        return pd.DataFrame(
+            weighted_correlation(values.to_numpy(), self.theta["prob"].to_numpy()), values.columns, values.columns
+        )
+
+    @property
+    def figures(self) -> list[str]:
+        """The names of the report's figures."""
+        from npsa.pages.run_figures import run_figures
+
+        return list(run_figures(self))
+
+    def plot(self, name: str | None = None) -> Figure:
+        """Draw one of the `figures`, by default the first, in a new pyplot figure."""
+        from npsa.pages.run_figures import run_figures
+        from npsa.plots import shown
+
+        return shown(run_figures(self), name)
 
     def summary(self) -> str:
         """The text that the command line prints at the end."""
@@ -74,7 +97,8 @@ class Result:
 
     def plot_obs_vs_pred(self, outeq: int = 1) -> tuple[Axes, Axes]:
         """Draw observed against predicted in a new pyplot figure: the population and individual panels."""
-        from npsa.plots import draw_obs_vs_pred, pyplot_figure
+        from npsa.pages.prediction_figures import draw_obs_vs_pred
+        from npsa.plots import pyplot_figure
 
         if outeq not in set(self.agreement.get("outeq", ())):
             raise InputError(f"outeq is {outeq!r}, but no observation of that output was measured.")
@@ -82,15 +106,27 @@ class Result:
         return population, individual
 
     def save(self, out: str | os.PathLike[str], *, force: bool = False, report: bool = True) -> None:
-        """Write the run folder. A finished run there is replaced only with `force`; `report` adds the figure."""
+        """Write the run folder. A finished run there is replaced only with `force`; `report` adds the page."""
         if not is_root():
             return
         run_folder.write(Path(out), {item.name: getattr(self, item.name) for item in fields(self)}, force)
         if report and not self.agreement.empty:
             run_folder.write_figure(Path(out, run_folder.FIGURE), self._draw_all_outputs)
+        if report:
+            run_folder.write_extra(Path(out, run_folder.PAGE), self._page)
+
+    def _page(self) -> bytes:
+        from npsa.pages.run_page import run_page
+
+        return run_page(self).encode()
+
+    def _repr_html_(self) -> str:
+        from npsa.pages.run_page import run_fragment
+
+        return run_fragment(self)
 
     def _draw_all_outputs(self, page: Figure) -> None:
-        from npsa.plots import draw_obs_vs_pred
+        from npsa.pages.prediction_figures import draw_obs_vs_pred
 
         draw_obs_vs_pred(page, self.pred, self.agreement, self.agreement["outeq"].unique())
 

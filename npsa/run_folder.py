@@ -12,11 +12,11 @@ import pandas as pd
 
 from io_pmetrics.text import read_bytes
 from npsa.csv_tables import from_csv, text_columns, to_csv
-from npsa.saving import replace_files, require_writable
+from npsa.saving import replace_files, require_writable, write_file
 from pkmodels.errors import InputError, located
 
 FORMAT_VERSION = 1
-RECORD, FIGURE = "result.json", "obs_vs_pred.png"
+RECORD, FIGURE, PAGE = "result.json", "obs_vs_pred.png", "report.html"
 _TABLES = ("theta", "posterior", "pred", "cycles", "covs")
 _INPUTS = ("data.csv", "model.txt")
 # Attributes of a result whose key in result.json is spelt otherwise.
@@ -36,7 +36,7 @@ def check_destination(folder: Path, inputs: Mapping[str, bytes], force: bool) ->
     present = {name: read_bytes(path) for name in _INPUTS if (path := folder / "inputs" / name).exists()}
     # The very same inputs mark an interrupted write of this run, which may be completed.
     if present != inputs:
-        ours = [*(f"{name}.csv" for name in _TABLES), FIGURE]
+        ours = [*(f"{name}.csv" for name in _TABLES), FIGURE, PAGE]
         others = [f"inputs/{name}" for name, content in present.items() if content != inputs[name]]
         if clashes := others + [name for name in ours if (folder / name).exists()]:
             raise InputError(
@@ -59,15 +59,24 @@ def write(folder: Path, result: Mapping[str, Any], force: bool) -> None:
         RECORD: (json.dumps(plain(record), indent=2, allow_nan=False) + "\n").encode(),
     }
     (folder / "inputs").mkdir(parents=True, exist_ok=True)
-    replace_files(folder, files, outdated=(RECORD, FIGURE))
+    replace_files(folder, files, outdated=(RECORD, FIGURE, PAGE))
 
 
 def write_figure(path: Path, draw: Callable[[Any], object]) -> None:
-    """`draw` takes a matplotlib Figure. The numbers are safe by now, so a failure here is a warning."""
-    try:
-        from npsa.plots import png
+    """`draw` takes a matplotlib Figure. The path's suffix is the format."""
 
-        replace_files(path.parent, {path.name: png(draw)})
+    def content() -> bytes:
+        from npsa.plots import rendered
+
+        return rendered(draw, path.suffix[1:])
+
+    write_extra(path, content)
+
+
+def write_extra(path: Path, make: Callable[[], bytes]) -> None:
+    """The numbers are safe by now, so a failure here is a warning."""
+    try:
+        write_file(path, make(), force=True)
     except Exception as error:
         warnings.warn(f"The numbers are saved, but {path.name} could not be drawn: {error!r}", stacklevel=3)
 

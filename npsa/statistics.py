@@ -9,14 +9,18 @@ from pkmodels.arrays import Floats
 
 
 def weighted_median(values: Floats, weights: Floats) -> Floats:
-    """Of each column: the first sorted value past half the weight, or at exactly half the midpoint with the next."""
+    return weighted_quantile(values, weights, 0.5)
+
+
+def weighted_quantile(values: Floats, weights: Floats, share: float) -> Floats:
+    """Of each column: the first sorted value past that share of the weight; just at it, the midpoint with the next."""
     values, weights = values[weights > 0], weights[weights > 0]
     order = np.argsort(values, axis=0)
     ranked, reached = (
         np.take_along_axis(values, order, axis=0),
         np.cumsum(weights[order], axis=0) / weights.sum(),
     )
-    lower, upper = (reached >= 0.5 - 1e-12).argmax(axis=0), (reached > 0.5 + 1e-12).argmax(axis=0)
+    lower, upper = (reached >= share - 1e-12).argmax(axis=0), (reached > share + 1e-12).argmax(axis=0)
     columns = np.arange(values.shape[1])
     medians = 0.5 * (ranked[lower, columns] + ranked[upper, columns])
     return np.where(np.isnan(values).any(axis=0), np.nan, medians)
@@ -30,6 +34,26 @@ def weighted_mean(values: Floats, weights: Floats) -> Floats:
 def weighted_sd(values: Floats, weights: Floats) -> Floats:
     """The SD of the distribution itself, with no correction for sample size."""
     return np.sqrt(weighted_mean((values - weighted_mean(values, weights)) ** 2, weights))
+
+
+def weighted_covariance(values: Floats, weights: Floats) -> Floats:
+    centred = values - weighted_mean(values, weights)
+    centred[:, np.ptp(values[weights > 0], axis=0) == 0] = 0  # a constant has no spread, not even by rounding
+    return (centred.T * weights) @ centred / weights.sum()
+
+
+def weighted_correlation(values: Floats, weights: Floats) -> Floats:
+    """NaN for a column that does not vary."""
+    covariance = weighted_covariance(values, weights)
+    sd = np.sqrt(np.where(np.diag(covariance) > 0, np.diag(covariance), np.nan))
+    return covariance / np.outer(sd, sd)
+
+
+def shrinkage(points: Floats, weights: Floats, posterior: Floats) -> Floats:
+    """Of each column: the subjects' mean posterior variance over the population's variance."""
+    centred, variance = points - weighted_mean(points, weights), np.diag(weighted_covariance(points, weights))
+    own = (posterior @ centred**2 - (posterior @ centred) ** 2).clip(0)
+    return own.mean(axis=0) / np.where(variance > 0, variance, np.nan)
 
 
 def agreement(observed: Floats, predicted: Floats, sd: Floats) -> dict[str, float]:

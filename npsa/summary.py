@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from npsa.fitters.method import StopReason
-from npsa.wording import fact_list, figure, text_table, wrapped
+from npsa.wording import Table, fact_list, figure, text_table, wrapped
 
 if TYPE_CHECKING:
     from npsa.result import Result
@@ -21,15 +21,25 @@ _VERDICTS = {
 
 
 def summarise(result: Result) -> str:
-    settings, pred = result.settings, result.pred
-    verdict = _VERDICTS[StopReason(result.stop_reason)]
+    tables = [parameter_table(result), *[agreement_table(result)] * (not result.agreement.empty)]
+    return "\n\n".join(
+        [fact_list(facts(result)), *(text_table(*table) for table in tables), *map(wrapped, result.warnings)]
+    )
+
+
+def verdict(result: Result) -> str:
     if result.converged and result.method != "hybrid":
-        verdict = "Converged by its own rule; the bound says how far that may be from the maximum."
+        return "Converged by its own rule; the bound says how far that may be from the maximum."
+    return _VERDICTS[StopReason(result.stop_reason)]
+
+
+def facts(result: Result) -> list[tuple[str, str]]:
+    settings, pred = result.settings, result.pred
     observations = "" if pred.empty else f", {pred['obs'].count()} observations"
     facts = [
         ("Data", f"{settings['data']}: {result.posterior['id'].nunique()} subjects{observations}"),
         ("Model", settings["model"]),
-        ("Method", f"{result.method}, {result.seconds:.1f} s. {verdict}"),
+        ("Method", f"{result.method}, {result.seconds:.1f} s. {verdict(result)}"),
         ("Log-likelihood", f"{result.log_likelihood:.4f}  (-2LL {-2 * result.log_likelihood:.4f})"),
         ("Bound", f"{result.d_bound:.4f}  (an estimate of the log-likelihood left to gain)"),
         ("AIC, BIC", f"{result.aic:.2f}, {result.bic:.2f}  (as in Pmetrics 3)"),
@@ -48,18 +58,26 @@ def summarise(result: Result) -> str:
     if result.solver_disagreement is not None:
         handed = f"; it took over {result.cvode_handovers:,} stiff or failing solves" * bool(result.cvode_handovers)
         facts.append(("CVODE check", f"moved the log-likelihood by {result.solver_disagreement:.1e}{handed}"))
-    parameters = [
+    return facts
+
+
+def parameter_table(result: Result) -> Table:
+    return ["Parameter", "Mean", "SD", "CV", "Median", "Shrinkage", "Range"], [
         [
             name,
             figure(p["mean"]),
             figure(p["sd"]),
             figure(100 * p["cv"], ".0f", "%"),
             figure(p["median"]),
+            figure(100 * p["shrinkage"], ".0f", "%"),
             f"{p['lower']:g} to {p['upper']:g}",
         ]
         for name, p in result.parameters.iterrows()
     ]
-    agreement = [
+
+
+def agreement_table(result: Result) -> Table:
+    return ["Median predictions", "Bias", "Imprecision", "R2", "Slope", "Intercept"], [
         [
             f"Output {row.outeq}, {row.kind}",
             *(figure(value, ".2f", "%") for value in (row.bias, row.imprecision)),
@@ -68,14 +86,3 @@ def summarise(result: Result) -> str:
         ]
         for row in result.agreement.itertuples()
     ]
-    sections = [
-        fact_list(facts),
-        text_table(["Parameter", "Mean", "SD", "CV", "Median", "Range"], parameters),
-        *(
-            [text_table(["Median predictions", "Bias", "Imprecision", "R2", "Slope", "Intercept"], agreement)]
-            if agreement
-            else []
-        ),
-        *map(wrapped, result.warnings),
-    ]
-    return "\n\n".join(sections)

@@ -2,6 +2,10 @@
 
 import math
 import textwrap
+from typing import Any
+
+Table = tuple[list[str], list[list[str]]]
+"""A header and rows."""
 
 
 def figure(value: float, form: str = ".4g", unit: str = "") -> str:
@@ -17,6 +21,15 @@ def wrapped(text: str) -> str:
 
 def fact_list(facts: list[tuple[str, str]]) -> str:
     return "\n".join(f"{name:<15} {text}" for name, text in facts)
+
+
+def frame_text(frame: Any) -> str:
+    """A DataFrame, with its numbers to five figures."""
+    rows = [
+        [figure(cell, ".5g") if isinstance(cell, float) else str(cell) for cell in row]
+        for row in frame.itertuples(index=False)
+    ]
+    return text_table(list(frame.columns), rows)
 
 
 def text_table(header: list[str], rows: list[list[str]]) -> str:

@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 from pkmodels.compartments import Compartments
@@ -221,6 +221,13 @@ class Model:
         while more := indices([self.derivatives[k] for k in seen], "amount") - seen:
             seen |= more
         return seen
+
+    def with_sd_from(self, source: str | None) -> "Model":
+        return self if source is None else replace(self, error=replace(self.error, sd_from=source))
+
+    def with_error_fixed(self) -> "Model":
+        scales = tuple(replace(scale, fixed=True) for scale in self.error.scales)
+        return replace(self, error=replace(self.error, scales=scales))
 
     def bolus_compartment(self, input: int) -> int:
         return self.bolus_compartments.get(input, input)

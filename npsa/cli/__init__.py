@@ -8,13 +8,13 @@ from typing import Annotated
 import typer
 
 import npsa
-from npsa.cli import files, fitting
+from npsa.cli import decisions, files, fitting
 from npsa.cli.flags import flattened
 from npsa.likelihood.ranks import is_root
 from pkmodels.errors import InputError
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
-for _command in (*fitting.COMMANDS, *files.COMMANDS):
+for _command in (*fitting.COMMANDS, *files.COMMANDS, *decisions.COMMANDS):
     app.command()(flattened(_command))
 
 

@@ -62,6 +62,7 @@ def compare(
     tuning: MethodFlags,
     methods: Annotated[str | None, Option(metavar="A,B", help="By default hybrid,osat,npsa,npag.")] = None,
     points: Annotated[list[str] | None, Option(metavar="CSV", help="Also rescore these points.")] = None,
+    folds: Annotated[int, Option(help="Also cross-validate each fit, in this many folds.")] = 0,
 ) -> None:
     """Fit with several methods, or take finished runs, and set them side by side."""
     from npsa.api import METHODS
@@ -76,7 +77,7 @@ def compare(
         if methods is not None:
             raise InputError(f"--methods {reason}")
         refuse_given(reason, search, reading, library, tuning)
-    _close(npsa.compare(*inputs, out=out, points=points or (), **run.keywords, **options), out)
+    _close(npsa.compare(*inputs, out=out, points=points or (), folds=folds, **run.keywords, **options), out)
 
 
 def evaluate(

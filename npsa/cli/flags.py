@@ -64,9 +64,13 @@ def numbers(text: str, separator: str, count: int | None, complaint: str) -> lis
 
 
 @dataclass(frozen=True)
-class FileFlags:
+class SheetFlags:
     sheet: Annotated[str | None, Option(metavar="NAME", help="A workbook's sheet.")] = None
     date_order: Annotated[str | None, Option(metavar="dmy|mdy|ymd", help="For dates that read in two ways.")] = None
+
+
+@dataclass(frozen=True)
+class FileFlags(SheetFlags):
     addl_minus_one: Annotated[
         str, Option(metavar="steady-state|one-dose", help="one-dose is Pmetrics 3's reading of ADDL -1.")
     ] = "steady-state"

@@ -67,7 +67,7 @@ def _newton_target(ratios: Floats) -> Floats:
     right[-1] = 1
     system = np.vstack([ratios - 2, np.full(count, np.sqrt(subjects))])
     if subjects > 2 * count > 100:  # the same problem in fewer rows
-        triangle = np.linalg.qr(np.column_stack([system, right]), mode="r")
+        triangle = np.asarray(np.linalg.qr(np.column_stack([system, right]), mode="r"))
         system, right = triangle[:, :-1], triangle[:, -1]
     target = nnls(system, right, maxiter=30 * (count + subjects))[0]
     return target / target.sum()

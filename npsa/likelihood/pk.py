@@ -46,9 +46,7 @@ class PKLikelihood(Likelihood):
 
     def standard_deviations(self, predictions: Floats, beta: Floats) -> Floats:
         """The likelihood's SD for each observation row of the data, given a prediction for each."""
-        row, sd = np.concatenate([self.theta.lower, beta]), np.empty(len(self.samples))
-        residual_error.standard_deviations(self.samples, len(sd), np.array(predictions).reshape(len(sd)), row, sd)
-        return sd
+        return residual_error.standard_deviations(self.samples, predictions, np.concatenate([self.theta.lower, beta]))
 
     def why_impossible(self, subject: int, points: Floats, beta: Floats) -> str:
         tried = self.rows(points[:32], beta)

@@ -2,7 +2,10 @@
 
 import math
 
+import numpy as np
+
 from npsa.likelihood.samples import SAMPLE
+from pkmodels.arrays import Floats, Records
 from pkmodels.native.jit import Entry, Pointer, Record, Struct, compiled, floats, inner, integers, records
 
 ERRORS = Struct(
@@ -99,10 +102,17 @@ def _in_general(errors: Record, subject: int, predictions: Pointer, row: Pointer
     return total if math.isfinite(total) else -math.inf
 
 
+def standard_deviations(samples: Records, predictions: Floats, row: Floats) -> Floats:
+    """The last axis of `predictions` runs over the samples."""
+    given = np.array(predictions, float, order="C").reshape(-1, len(samples))
+    _to_deviations(samples, len(samples), given.size, given, row)
+    return given.reshape(np.shape(predictions))
+
+
 @Entry
-def standard_deviations(samples: int, count: int, predictions: int, row: int, out: int) -> int:
+def _to_deviations(samples: int, length: int, count: int, values: int, row: int) -> int:
     for k in range(count):
-        floats(out, 0)[k] = _sd(_sample_at(samples, k), floats(predictions, 0)[k], floats(row, 0))
+        floats(values, 0)[k] = _sd(_sample_at(samples, k % length), floats(values, 0)[k], floats(row, 0))
     return 0
 
 

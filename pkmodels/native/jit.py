@@ -122,7 +122,7 @@ def address_of(array: NDArray[Any]) -> int:
     if not array.flags.c_contiguous:
         raise ValueError("compiled code needs a contiguous array")
     if array.size and array.flags.writeable:  # several times quicker than the general way
-        return ctypes.addressof(ctypes.c_char.from_buffer(array))
+        return ctypes.addressof(ctypes.c_char.from_buffer(array.data))
     return array.ctypes.data
 
 

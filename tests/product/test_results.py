@@ -99,7 +99,7 @@ def test_a_full_disk_leaves_the_old_run_whole(result, tmp_path, monkeypatch):
 
 
 def test_a_failed_figure_does_not_cost_the_fit(result, tmp_path, monkeypatch):
-    monkeypatch.setattr("npsa.plots.png", lambda *args: 1 / 0)
+    monkeypatch.setattr("npsa.plots.rendered", lambda *args: 1 / 0)
     with pytest.warns(UserWarning, match="could not be drawn"):
         result.save(tmp_path)
     assert npsa.load(tmp_path).converged

@@ -1,7 +1,11 @@
 """Figures that set runs against each other."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
-from itertools import combinations, cycle
+from functools import partial
+from itertools import combinations
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -9,31 +13,44 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from npsa.plots import COLOURS, axis_limits, draw_panel, literal
-from npsa.result import Result
+from npsa.pages.prediction_figures import axis_limits, draw_panel
+from npsa.plots import Draw, literal, styles
+from npsa.statistics import weighted_correlation
 
-_MARKERS = "osD^vP<>"
+if TYPE_CHECKING:
+    from npsa.result import Result
+
 _MOST_PANELS = 21
 
 
+def comparison_figures(results: Mapping[str, Result]) -> dict[str, Draw]:
+    figures: dict[str, Draw] = {
+        "likelihood_vs_time": partial(draw_likelihood, results=results),
+        "support_points": partial(draw_support, thetas={name: result.theta for name, result in results.items()}),
+    }
+    if not any(result.agreement.empty for result in results.values()):
+        figures["obs_vs_pred"] = partial(draw_agreement, results=results)
+    return figures
+
+
 def _styles(names: list[str]) -> dict[str, tuple[str, str]]:
-    return dict(zip(names, zip(cycle(COLOURS), cycle(_MARKERS)), strict=False))
+    return dict(zip(names, styles(), strict=False))
 
 
-def _legend(page: Figure, styles: Mapping[str, tuple[str, str]], extra: tuple[Line2D, ...] = ()) -> None:
+def _legend(page: Figure, looks: Mapping[str, tuple[str, str]], extra: tuple[Line2D, ...] = ()) -> None:
     handles = [
-        Line2D([], [], color=c, marker=m, linestyle="", fillstyle="none", markersize=8) for c, m in styles.values()
+        Line2D([], [], color=c, marker=m, linestyle="", fillstyle="none", markersize=8) for c, m in looks.values()
     ]
-    labels = [*map(literal, styles), *(str(handle.get_label()) for handle in extra)]
+    labels = [*map(literal, looks), *(str(handle.get_label()) for handle in extra)]
     page.legend([*handles, *extra], labels, loc="outside lower center", ncols=min(len(labels), 6), frameon=False)
 
 
 def draw_likelihood(page: Figure, results: Mapping[str, Result]) -> Axes:
     page.set_size_inches(7.5, 5)
-    axes, styles = page.subplots(), _styles(list(results))
+    axes, looks = page.subplots(), _styles(list(results))
     best = max(result.log_likelihood for result in results.values())
     for name, result in results.items():
-        colour, marker = styles[name]
+        colour, marker = looks[name]
         seconds, gaps = [step["seconds"] for step in result._trace], best + result.cycles["neg2ll"].to_numpy() / 2
         if result.stop_reason == "not_fitted":  # its time is that of scoring, not of whatever found it
             axes.axhline(gaps[-1], color=colour, linestyle=":")
@@ -45,7 +62,7 @@ def draw_likelihood(page: Figure, results: Mapping[str, Result]) -> Axes:
     axes.set_ylim(max(2 * axes.dataLim.ymax, 0.1), -0.004)
     axes.set(xlabel="Seconds", ylabel=f"Log-likelihood below the best, {best:.3f}")
     axes.grid(alpha=0.25)
-    _legend(page, styles)
+    _legend(page, looks)
     return axes
 
 
@@ -53,28 +70,35 @@ def draw_support(page: Figure, thetas: Mapping[str, pd.DataFrame], truth: pd.Dat
     """A marker's area is its weight. A run is left out of a panel whose parameters it lacks."""
     names = list(dict.fromkeys(name for theta in thetas.values() for name in theta if name != "prob"))
     pairs = [pair for pair in combinations(names, 2) if any(set(pair) <= set(theta) for theta in thetas.values())]
+    which = ""
     if len(pairs) > _MOST_PANELS:
-        pairs = [pair for pair in pairs if names.index(pair[1]) == names.index(pair[0]) + 1]
+        pairs, which = sorted(pairs, key=lambda pair: -_strength(thetas, pair))[:16], " (the most correlated pairs)"
     pairs = pairs or [(name, "prob") for name in names]
-    columns = int(np.ceil(np.sqrt(len(pairs))))
-    rows, side = -(-len(pairs) // columns), 6.0 if len(pairs) == 1 else 3.2
-    page.set_size_inches(max(side * columns, 7), side * rows + 0.5)
-    styles, panels = _styles(list(thetas)), []
+    columns = min(len(pairs), 3 if len(pairs) <= 9 else 4)
+    rows, side = -(-len(pairs) // columns), min(11 / columns, 6.0)
+    page.set_size_inches(max(side * columns, 7), 0.85 * side * rows + 0.7)
+    looks, panels = _styles(list(thetas)), []
     for number, (x, y) in enumerate(pairs, start=1):
         panels.append(axes := page.add_subplot(rows, columns, number))
         if truth is not None:
             axes.scatter(truth[x], truth[y], 14, "0.55", marker="*", linewidths=0)
         for name, theta in thetas.items():
             if x in theta and y in theta:
-                colour, marker = styles[name]
+                colour, marker = looks[name]
                 axes.scatter(
                     theta[x], theta[y], 2 + 300 * side * theta["prob"], "none", marker=marker, edgecolors=colour
                 )
         axes.set(xlabel=literal(x), ylabel=literal(y))
     true = Line2D([], [], color="0.55", marker="*", linestyle="", label="true values")
-    _legend(page, styles, () if truth is None else (true,))
-    page.suptitle("Support points; a marker's area is its weight")
+    if len(thetas) > 1:
+        _legend(page, looks, () if truth is None else (true,))
+    page.suptitle(f"Support points{which}; a marker's area is its weight")
     return panels
+
+
+def _strength(thetas: Mapping[str, pd.DataFrame], pair: tuple[str, str]) -> float:
+    theta = next(theta for theta in thetas.values() if set(pair) <= set(theta))
+    return float(np.nan_to_num(abs(weighted_correlation(theta[list(pair)].to_numpy(), theta["prob"].to_numpy())[0, 1])))
 
 
 def draw_agreement(page: Figure, results: Mapping[str, Result]) -> list[Axes]:

@@ -1,0 +1,1 @@
+"""What is done with a finished fit: simulation, validation, target attainment and dosing."""
