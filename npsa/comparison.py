@@ -16,7 +16,7 @@ from npsa.inputs import PathLike
 from npsa.likelihood.ranks import is_root
 from npsa.result import Result
 from npsa.saving import replace_files, require_writable
-from npsa.summary import facts, parameter_table
+from npsa.summary import facts, gap, is_maximum, parameter_table
 from npsa.wording import Table, figure, text_table, wrapped
 from pkmodels.errors import InputError, located
 
@@ -101,13 +101,12 @@ class Comparison:
     def _verdict(self) -> Section:
         from npsa.pages.page import Section
 
-        best, (notes, warnings) = self.table.iloc[0], self._remarks()
-        words = f"{best['run']} has the lowest AIC. Its estimated gap to the maximum is at most {best['d_bound']:.4f}."
-        if self._cross_validated:
-            words += f" {max(self._cross_validated, key=self._cross_validated.__getitem__)} predicts new subjects best."
-        return Section(
-            "Verdict", words, bool(best["converged"]), " ".join(notes), tables=[self._shown()], warnings=warnings
-        )
+        name, (notes, warnings) = self.table["run"][0], self._remarks()
+        words = f"{name} has the lowest AIC. {gap(self.results[name])}"
+        if scores := self._cross_validated:
+            words += f" {max(scores, key=scores.__getitem__)} has the highest cross-validated log-likelihood."
+        sound = is_maximum(self.results[name])
+        return Section("Verdict", words, sound, " ".join(notes), tables=[self._shown()], warnings=warnings)
 
     def _page(self) -> bytes:
         from npsa.pages.comparison_figures import comparison_figures

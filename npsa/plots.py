@@ -6,7 +6,9 @@ from itertools import cycle
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 from numpy.typing import ArrayLike
 
 from pkmodels.arrays import Floats
@@ -62,11 +64,54 @@ def shown(figures: Mapping[str, Draw], name: str | None) -> Figure:
     return page
 
 
-def panels(page: Figure, count: int, across: int) -> list[Axes]:
-    columns = min(count, across)
-    rows = -(-count // columns)
-    page.set_size_inches(max(2.75 * columns, 6), (2.4 if columns > 1 else 3.5) * rows + 0.3)
-    return [page.add_subplot(rows, columns, number + 1) for number in range(count)]
+def panels(
+    page: Figure,
+    count: int,
+    across: int,
+    *,
+    width: float = 11,
+    head: float = 0.6,
+    foot: float = 0.0,
+    bare: bool = False,
+) -> list[Axes]:
+    """A grid, with `head` and `foot` inches free. Panels that are `bare` leave no room for labels of their own.
+
+    Its places are fixed, because working them out takes longer than the drawing.
+    """
+    beside, under = (0.5, 0.55) if bare else (0.85, 0.8)
+    columns = across if bare else min(count, across)
+    rows, cell = -(-count // columns), min(width / columns, 6)
+    tall = min(0.85 * cell, 3.4)
+    size = (max(cell * columns, 6), head + rows * tall + foot - 0.25)
+    page.set_layout_engine("none")
+    page.set_size_inches(size)
+    left, made = 0.35 * bare, []
+    cell = (size[0] - left - 0.15) / columns
+    for number in range(count):
+        x, y = left + number % columns * cell + beside, size[1] - head - (number // columns + 1) * tall + under
+        made.append(
+            axes := page.add_axes((x / size[0], y / size[1], (cell - beside) / size[0], (tall - under) / size[1]))
+        )
+        axes.set_title("", y=1)
+        axes.xaxis.set_label_coords(0.5, -0.26 / (tall - under))
+        axes.yaxis.set_label_coords(-0.55 / (cell - beside), 0.5)
+        for axis in (axes.xaxis, axes.yaxis):
+            axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 2.5, 5, 10]))
+            axis.set_tick_params(labelsize=8)
+        axes.ticklabel_format(scilimits=(-3, 5))
+    return made
+
+
+def heading(page: Figure, text: str) -> None:
+    page.suptitle(text, y=1 - 0.08 / page.get_figheight())
+
+
+def label_logarithmic(axis: Axis, low: float, high: float) -> None:
+    """Plain numbers, and enough of them."""
+    steps = (1.0,) if high > 300 * low else (1.0, 2.0, 5.0) if high > 4 * low else tuple(np.arange(1.0, 10))
+    axis.set_major_locator(LogLocator(subs=steps))
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_formatter(NullFormatter())
 
 
 def draw_errors(axes: Axes, x: ArrayLike, errors: ArrayLike) -> None:

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from typing import TYPE_CHECKING
 
+from npsa.fitters.d_function import BOUND
 from npsa.fitters.method import StopReason
 from npsa.wording import Table, fact_list, figure, text_table, wrapped
 
@@ -31,6 +33,14 @@ def verdict(result: Result) -> str:
     if result.converged and result.method != "hybrid":
         return "Converged by its own rule; the bound says how far that may be from the maximum."
     return _VERDICTS[StopReason(result.stop_reason)]
+
+
+def gap(result: Result) -> str:
+    return f"The log-likelihood left to gain is estimated at under {math.ceil(1e4 * result.d_bound + 1e-9) / 1e4:.4f}."
+
+
+def is_maximum(result: Result) -> bool:
+    return result.converged and result.d_bound <= BOUND
 
 
 def facts(result: Result) -> list[tuple[str, str]]:

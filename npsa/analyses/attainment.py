@@ -88,7 +88,7 @@ def pta(
 def _check(measure: str, mics: list[float], success: float, free_fraction: float) -> None:
     if measure not in _INDICES:
         raise InputError(f"measure is {measure!r}, but must be one of: {', '.join(_INDICES)}.")
-    for mic in mics or [None]:
+    for mic in mics or [0.0]:
         require_between("an MIC", mic, 0)
     require_between("success", success, 0)
     require_between("free_fraction", free_fraction, 0)

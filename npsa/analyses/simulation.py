@@ -148,12 +148,13 @@ def _observed(regimen: Subject, id: str, values: list[float]) -> Subject:
 
 
 def _draw_bands(page: Any, bands: Sequence[tuple[Window, Floats]], outeq: int) -> None:
-    from npsa.plots import COLOURS, literal, panels
+    from npsa.plots import COLOURS, heading, literal, panels
 
     shown = bands[:24]
-    for axes, (window, (low, median, high)) in zip(panels(page, len(shown), 4), shown, strict=True):
+    for axes, (window, (low, median, high)) in zip(panels(page, len(shown), 4, head=0.7), shown, strict=True):
         axes.fill_between(window.times, low, high, color=COLOURS[0], alpha=0.25, linewidth=0)
         axes.plot(window.times, median, color=COLOURS[0])
         block = f", occasion {window.block + 1}" * (len(window.subject.occasions) > 1)
-        axes.set(title=f"Regimen {literal(window.subject.id)}{block}", xlabel="Time", ylabel=f"Output {outeq}")
-    page.suptitle("Median, and 5th to 95th percentile" + f" (the first {len(shown)})" * (len(shown) < len(bands)))
+        axes.set_title(f"{literal(window.subject.id, 18)}{block}", fontsize=10, y=1, pad=3)
+        axes.set(xlabel="Time", ylabel=f"Output {outeq}")
+    heading(page, "Median, and 5th to 95th percentile" + f" (the first {len(shown)})" * (len(shown) < len(bands)))

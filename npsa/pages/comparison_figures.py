@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from npsa.pages.prediction_figures import axis_limits, draw_panel
-from npsa.plots import Draw, literal, styles
+from npsa.plots import Draw, heading, label_logarithmic, literal, panels, styles
 from npsa.statistics import weighted_correlation
 
 if TYPE_CHECKING:
@@ -58,6 +58,7 @@ def draw_likelihood(page: Figure, results: Mapping[str, Result]) -> Axes:
         axes.step(seconds, gaps.clip(0), where="post", color=colour)
         axes.plot(seconds[-1:], gaps[-1:], color=colour, marker=marker, fillstyle="none", markersize=8, clip_on=False)
     axes.set_xscale("log")
+    label_logarithmic(axes.xaxis, *axes.get_xlim())
     axes.set_yscale("symlog", linthresh=0.01, linscale=0.5)
     axes.set_ylim(max(2 * axes.dataLim.ymax, 0.1), -0.004)
     axes.set(xlabel="Seconds", ylabel=f"Log-likelihood below the best, {best:.3f}")
@@ -74,26 +75,28 @@ def draw_support(page: Figure, thetas: Mapping[str, pd.DataFrame], truth: pd.Dat
     if len(pairs) > _MOST_PANELS:
         pairs, which = sorted(pairs, key=lambda pair: -_strength(thetas, pair))[:16], " (the most correlated pairs)"
     pairs = pairs or [(name, "prob") for name in names]
-    columns = min(len(pairs), 3 if len(pairs) <= 9 else 4)
-    rows, side = -(-len(pairs) // columns), min(11 / columns, 6.0)
-    page.set_size_inches(max(side * columns, 7), 0.85 * side * rows + 0.7)
-    looks, panels = _styles(list(thetas)), []
-    for number, (x, y) in enumerate(pairs, start=1):
-        panels.append(axes := page.add_subplot(rows, columns, number))
+    foot = 0.35 * (len(thetas) // 6 + 1) * (len(thetas) > 1)
+    looks, grid = _styles(list(thetas)), panels(page, len(pairs), 3 if len(pairs) <= 9 else 4, foot=foot)
+    for axes, (x, y) in zip(grid, pairs, strict=True):
         if truth is not None:
             axes.scatter(truth[x], truth[y], 14, "0.55", marker="*", linewidths=0)
         for name, theta in thetas.items():
             if x in theta and y in theta:
                 colour, marker = looks[name]
                 axes.scatter(
-                    theta[x], theta[y], 2 + 300 * side * theta["prob"], "none", marker=marker, edgecolors=colour
+                    theta[x],
+                    theta[y],
+                    2 + (2000 if len(pairs) == 1 else 900) * theta["prob"],
+                    "none",
+                    marker=marker,
+                    edgecolors=colour,
                 )
         axes.set(xlabel=literal(x), ylabel=literal(y))
     true = Line2D([], [], color="0.55", marker="*", linestyle="", label="true values")
     if len(thetas) > 1:
         _legend(page, looks, () if truth is None else (true,))
-    page.suptitle(f"Support points{which}; a marker's area is its weight")
-    return panels
+    heading(page, f"Support points{which}; a marker's area is its weight")
+    return grid
 
 
 def _strength(thetas: Mapping[str, pd.DataFrame], pair: tuple[str, str]) -> float:

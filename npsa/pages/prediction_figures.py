@@ -5,12 +5,12 @@ from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator, NullFormatter
 
 from npsa.fitted import Fitted
-from npsa.plots import COLOURS, Draw, draw_course, draw_errors, literal, opacity
+from npsa.plots import COLOURS, Draw, draw_course, draw_errors, label_logarithmic, literal, opacity, panels
 from npsa.profiles import Window, curves, single_doses
 from npsa.statistics import weighted_median
 from npsa.wording import figure
@@ -86,15 +86,14 @@ def _draw_log_panel(axes: Axes, pred: pd.DataFrame, outeq: int, kind: str) -> No
     rows = _measured(pred, outeq)
     values = rows[["obs", *_PREDICTIONS.values()]].to_numpy()
     high = max(np.nanmax(values), 1e-300)
-    low = max(values[values > 0].min(initial=high), 0.01 * values[:, 0][values[:, 0] > 0].min(initial=high))
+    low = values[values > 0.1 * values[:, 0][values[:, 0] > 0].min(initial=high)].min(initial=high)
     limits, shown = (low / 1.5, high * 1.5), rows[(rows[["obs", _PREDICTIONS[kind]]] >= low).all(axis=1)]
     _draw_points(axes, shown, kind, limits)
     left_out = f"\n{len(rows) - len(shown)} point(s) at or near 0 are not shown" * (len(shown) < len(rows))
     axes.set(xscale="log", yscale="log", xlim=limits, ylim=limits)
     axes.set(xlabel=f"Predicted ({kind} median){left_out}", ylabel="Observed")
     for axis in (axes.xaxis, axes.yaxis):
-        axis.set_major_formatter("{x:g}")
-        axis.set_minor_formatter("{x:g}" if limits[1] < 8 * limits[0] else NullFormatter())
+        label_logarithmic(axis, *limits)
     axes.legend(loc="upper left", fontsize=9)
 
 
@@ -140,36 +139,25 @@ class Courses:
         profiles = curves(
             fitted, fitted.data, windows, self._outeq - 1, [fitted.points[possible]] * len(windows), strict=False
         )
-        return [
-            (
-                window,
-                *(weighted_median(own, w[possible]) for w in (fitted.weights, posterior[numbers[window.subject.id]])),
-            )
-            for window, own in zip(windows, profiles, strict=True)
-        ]
+        found = []
+        for window, own in zip(windows, profiles, strict=True):
+            weights = fitted.weights[possible], posterior[numbers[window.subject.id], possible]
+            found.append((window, weighted_median(own, weights[0]), weighted_median(own, weights[1])))
+        return found
 
     def _draw(self, page: Figure, first: int) -> None:
         shown = self._curves[first : first + _ACROSS * _DOWN]
-        rows = -(-len(shown) // _ACROSS)
-        height = 1.85 * rows + 0.8
-        page.set_layout_engine("none")  # working out the layout of so many panels takes longer than drawing them
-        page.set_size_inches(11, height)
-        grid = page.add_gridspec(
-            rows, _ACROSS, left=0.075, right=0.985, top=1 - 0.3 / height, bottom=0.9 / height, wspace=0.32, hspace=0.45
-        )
-        legend: dict[str, object] = {}
-        for place, (window, population, individual) in enumerate(shown):
-            axes, occasion = page.add_subplot(grid[place]), window.subject.occasions[window.block]
+        grid = panels(page, len(shown), _ACROSS, head=0.3, foot=0.55, bare=True)
+        legend: dict[str, Artist] = {}
+        for axes, (window, population, individual) in zip(grid, shown, strict=True):
+            occasion = window.subject.occasions[window.block]
             axes.plot(window.times, population, "--", color="0.5", linewidth=1, label="Population")
             samples = [sample for sample in occasion.observations if sample.output == self._outeq - 1]
             draw_course(axes, window.times, individual, samples, single_doses(occasion, window.start))
             block = f" ({window.block + 1})" * (len(window.subject.occasions) > 1)
             axes.set_title(literal(window.subject.id, 18) + block, fontsize=9, y=1, pad=3)
-            axes.tick_params(labelsize=8)
-            for axis in (axes.xaxis, axes.yaxis):
-                axis.set_major_locator(MaxNLocator(4))
             handles, labels = axes.get_legend_handles_labels()
             legend |= dict(zip(labels, handles, strict=True))
-        page.supxlabel("Time", y=0.42 / height, fontsize=10)
+        page.supxlabel("Time", y=0.38 / page.get_figheight(), fontsize=10)
         page.supylabel(f"Output {self._outeq}", x=0.005, fontsize=10)
-        page.legend(legend.values(), legend, loc="lower center", ncols=6, frameon=False, fontsize=9)  # type: ignore[arg-type]
+        page.legend(legend.values(), legend, loc="lower center", ncols=6, frameon=False, fontsize=9)

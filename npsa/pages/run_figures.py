@@ -9,11 +9,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from npsa.fitted import Fitted
 from npsa.pages.comparison_figures import draw_support
 from npsa.pages.prediction_figures import Courses, draw_obs_vs_pred, draw_residuals
-from npsa.plots import COLOURS, Draw, literal, opacity, panels
+from npsa.plots import COLOURS, Draw, heading, literal, opacity, panels
 
 if TYPE_CHECKING:
     from npsa.result import Result
@@ -50,18 +51,18 @@ def _draw_marginals(page: Figure, result: Result) -> None:
     for axes, (name, row) in zip(panels(page, len(parameters), 4), parameters.iterrows(), strict=True):
         values, weights = result.theta[name], result.theta["prob"]
         span = (min(row["lower"], values.min()), max(row["upper"], values.max()))
-        axes.hist(values, 50, span, weights=weights, color=COLOURS[0])
+        axes.hist(values, 50, range=span, weights=weights, color=COLOURS[0])
         for edge in (row["lower"], row["upper"]):
             axes.axvline(edge, color="0.5", linestyle=":", linewidth=1)
         axes.set(xlabel=literal(str(name)), ylabel="Probability")
-    page.suptitle("Marginal distributions; dotted lines are the ranges")
+    heading(page, "Marginal distributions; dotted lines are the ranges")
 
 
 def _draw_correlations(page: Figure, correlations: pd.DataFrame) -> None:
     size, names = len(correlations), [literal(name) for name in correlations]
     page.set_size_inches(1.6 + 0.5 * max(size, 4), 1.2 + 0.4 * max(size, 4))
     axes = page.subplots()
-    axes.imshow(correlations, cmap="PuOr", vmin=-1.6, vmax=1.6, aspect="auto")
+    axes.imshow(correlations, cmap="PuOr", vmin=-2.2, vmax=2.2, aspect="auto")
     for (row, column), value in np.ndenumerate(correlations.to_numpy()):
         axes.text(column, row, f"{value:.2f}" if np.isfinite(value) else "-", ha="center", va="center", fontsize=8)
     axes.set_xticks(range(size), names, rotation=45, ha="right")
@@ -72,16 +73,14 @@ def _draw_correlations(page: Figure, correlations: pd.DataFrame) -> None:
 def _draw_covariate(page: Figure, result: Result, values: pd.Series) -> None:
     posterior, names = result.posterior, list(result.parameters.index)
     means = posterior[names].mul(posterior["prob"], axis=0).groupby(posterior["id"], sort=False).sum().loc[values.index]
-    for axes, name in zip(panels(page, len(names), 4), names, strict=True):
+    for axes, name in zip(panels(page, len(names), 4, head=0.3), names, strict=True):
         axes.scatter(values, means[name], 16, COLOURS[0], alpha=opacity(len(values)), linewidths=0)
         ranks = pd.DataFrame({"covariate": values, "mean": means[name].round(12)}).dropna().rank().corr().iloc[0, 1]
         axes.set(xlabel=literal(str(values.name)), ylabel=literal(name))
-        axes.set_title(f"Rank correlation {ranks:.2f}" if np.isfinite(ranks) else "", fontsize=9)
+        axes.set_title(f"Rank correlation {ranks:.2f}" if np.isfinite(ranks) else "", fontsize=9, y=1, pad=3)
 
 
 def _draw_trace(page: Figure, result: Result) -> None:
-    from matplotlib.ticker import MaxNLocator
-
     page.set_size_inches(8, 3.2)
     axes, values = page.subplots(), -result.cycles["neg2ll"] / 2
     axes.plot(result.cycles["cycle"], values, "o-", color=COLOURS[0], markersize=4 if len(values) < 60 else 0)

@@ -6,10 +6,9 @@ from collections.abc import Iterator
 from pathlib import PurePath
 from typing import TYPE_CHECKING
 
-from npsa.fitters.d_function import BOUND
 from npsa.pages.page import Picture, Section, document, fragment
 from npsa.pages.run_figures import run_figures
-from npsa.summary import agreement_table, facts, parameter_table, verdict
+from npsa.summary import agreement_table, facts, gap, is_maximum, parameter_table, verdict
 
 if TYPE_CHECKING:
     from npsa.result import Result
@@ -57,10 +56,14 @@ def _verdict(result: Result) -> Section:
     high = [f"{name} ({value:.0%})" for name, value in shrinkage.items() if value > _HIGH_SHRINKAGE]
     shrunk = f"Shrinkage is high for {', '.join(high)}: individual values lean on the population, not on the samples."
     warnings = [*result.warnings, *[shrunk] * bool(high)]
-    gap = f"The log-likelihood left to gain is estimated at no more than {result.d_bound:.4f}."
     count = f"Read the {len(warnings)} warning(s) below." if warnings else "There are no warnings."
-    sound = result.converged and result.d_bound <= BOUND
-    return Section("Verdict", f"{verdict(result)} {gap} {count}", sound, facts=facts(result), warnings=warnings)
+    return Section(
+        "Verdict",
+        f"{verdict(result)} {gap(result)} {count}",
+        is_maximum(result),
+        facts=facts(result),
+        warnings=warnings,
+    )
 
 
 def _pictured(result: Result) -> Iterator[Section]:
