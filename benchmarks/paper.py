@@ -27,7 +27,7 @@ METHODS: dict[str, Any] = {
     "NPSA 2": npsa.NPSA(choice=2, **SCHEDULE),
     "NPAG": npsa.NPAG(max_cycles=100),
 }
-SUBJECTS = {"example2": (10, 25, 60), "example3": (10, 20, 40), "example4": (4, 8, 16)}
+SUBJECTS = {"example2": (25, 50, 100), "example3": (15, 30, 60), "example4": (5, 10, 20)}
 Runs = dict[tuple[str, int, str], npsa.Result]
 
 

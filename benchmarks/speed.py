@@ -1,4 +1,4 @@
-"""The speed targets: python -m benchmarks.speed [PART...], of solve, default, command, published, large.
+"""The speed targets: python -m benchmarks.speed [PART...], where a PART is one of PARTS below.
 
 A time is the best of three, or of as many runs as begin within a minute. Its yardstick is the best of the readings
 taken between those runs, so that both come from the machine's quick spells.
@@ -67,12 +67,21 @@ def commands(scratch: Path) -> Iterator[list[str]]:
     yield timed("The whole command with new equations", 2000, best(unseen, "whole"))
 
 
+def report(scratch: Path) -> Iterator[list[str]]:
+    run = str(scratch / "run")
+    command("fit", *files(VARIED[0]), *VARIED[1:], "--out", run, "--no-report")
+    yield timed("`npsa report`, voriconazole_varied", 3000, best(lambda: {"seconds": command("report", run)[0]}))
+
+
 def published(scratch: Path) -> Iterator[list[str]]:
     yield timed("NPAG to convergence, rifapentine", 800, best(lambda: fit("rifapentine", "--method", "npag")))
     osat = best(lambda: fit(*VARIED, "--method", "osat", "--rt", "0.5"))
     yield timed("OSAT (0.5, 20, 10), voriconazole_varied", 3000, osat)
     npag = best(lambda: fit(*VARIED, "--method", "npag", "--grid-points", "160042", "--max-cycles", "100"))
     yield timed("NPAG, 160,042 points, 100 cycles, voriconazole_varied", 25_000, npag)
+
+
+def npsa(scratch: Path) -> Iterator[list[str]]:
     yield timed("NPSA (0.85, 20, 10), voriconazole", 45_000, best(lambda: fit("voriconazole", "--method", "npsa")))
 
 
@@ -82,13 +91,16 @@ def large(scratch: Path) -> Iterator[list[str]]:
     ratio, memory = run["time"] / small["time"], run["megabytes"]
     met = ratio <= 20 and memory < 1000
     yield row("Default fit, 500 subjects", "20 times 50's, 1 GB", met, f"{ratio:.1f} times, {memory:.0f} MB", run)
+
+
+def largest(scratch: Path) -> Iterator[list[str]]:
     closed = EXAMPLES["example2"].write(scratch / "2000", 2000)
     run = best(lambda: fit(closed))
     met, measured = run["converged"] and run["megabytes"] < 2000, f"{run['yardsticks']:,.0f}, {run['megabytes']:.0f} MB"
     yield row("Default fit, 2,000 subjects of Example 2", "converges, 2 GB", met, measured, run)
 
 
-PARTS = {"solve": solve, "default": default, "command": commands, "published": published, "large": large}
+PARTS = {part.__name__: part for part in (solve, default, commands, report, published, npsa, large, largest)}
 
 
 def main(*chosen: str) -> None:

@@ -94,7 +94,6 @@ def panels(
         )
         axes.set_title("", y=1)
         axes.xaxis.set_label_coords(0.5, -0.26 / (tall - under))
-        axes.yaxis.set_label_coords(-0.55 / (cell - beside), 0.5)
         for axis in (axes.xaxis, axes.yaxis):
             axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 2.5, 5, 10]))
             axis.set_tick_params(labelsize=8)

@@ -14,6 +14,7 @@ from npsa.profiles import single_doses
 from pkmodels.arrays import Floats, Integers
 from pkmodels.errors import InputError
 
+_FEWEST_IN_BIN = 10
 PERCENTILES = (2.5, 50.0, 97.5)
 TESTS = {
     "p_mean": "a mean other than 0",
@@ -69,13 +70,14 @@ def _times_after_dose(fitted: Fitted) -> list[float]:
 
 
 def binned(times: Floats, most: int) -> Integers:
-    """Each time's bin, by k-means from the quantiles. Few distinct times get a bin each."""
-    centres = np.unique(times)
+    """Each time's bin, by k-means from the quantiles. A bin too small for percentiles joins its neighbours."""
+    centres, least = np.unique(times), min(_FEWEST_IN_BIN, len(times) // (2 * most))
     if len(centres) > most:
         centres = np.unique(np.quantile(times, (np.arange(most) + 0.5) / most))
-    for _ in range(50):
+    for _ in range(50 + most):
         bins = np.unique(np.searchsorted(0.5 * (centres[1:] + centres[:-1]), times), return_inverse=True)[1]
-        centres = np.bincount(bins, times) / np.bincount(bins)
+        counts = np.bincount(bins)
+        centres = np.delete(np.bincount(bins, times) / counts, [counts.argmin()] if counts.min() < least else [])
     return bins
 
 

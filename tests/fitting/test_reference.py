@@ -6,7 +6,7 @@ import pytest
 import npsa
 
 import independent
-from helpers import binomial_logit, model
+from helpers import ROOT, binomial_logit, model
 
 VORICONAZOLE = (independent.voriconazole, (0.02, 0.1))
 # The voriconazole maxima are this project's own; the reference table's are 0.5 to 0.8 lower.
@@ -32,6 +32,12 @@ def test_the_default_fit_reaches_the_maximum(reference, tmp_path, name, sd_from,
     assert result.log_likelihood > best - 0.02
     recomputed = independent.log_likelihood(data, theta, predict, assay, result.gamma[0], sd_from)
     assert result.log_likelihood == pytest.approx(recomputed, abs=1e-4)
+
+
+def test_warfarin(reference):
+    result = npsa.fit(reference / "warfarin/data.csv", ROOT / "datasets/indirect_response.txt")
+    assert (result.converged, len(set(result.gamma))) == (True, 2)
+    assert result.log_likelihood == pytest.approx(-843.9826, abs=0.05)
 
 
 @pytest.fixture

@@ -6,6 +6,7 @@ import pytest
 from scipy.special import logsumexp
 
 import npsa
+from npsa.analyses.predictive import binned
 
 from helpers import ONE_COMPARTMENT, bolus_log_matrix, bolus_study, model
 
@@ -44,6 +45,10 @@ def test_the_true_model_passes(limit):
     assert plain == pytest.approx(np.percentile(rows.out[rows.time == 1], [2.5, 50, 97.5]))
     assert np.ptp(corrected) < 0.6 * np.ptp(plain)  # the doses' share of the spread is gone
     assert [len(found.plot(name).axes) for name in found.figures] == [2, 3]
+
+
+def test_a_stray_time_gets_no_bin_of_its_own():
+    assert np.bincount(binned(np.append(np.repeat([1.0, 2, 8], 20), 7.5), 8)).tolist() == [20, 20, 21]
 
 
 def test_a_missing_compartment_is_flagged():
