@@ -27,7 +27,6 @@ _FIGURES = {
         "Individual prediction less observation, over the error model's SD. Most should lie between the dotted lines, "
         "with no pattern.",
     ),
-    "Subjects": (("subjects_",), "Median predictions. A number in brackets is the occasion."),
     "Parameters": (
         ("marginals", "correlations", "support_points"),
         "Shrinkage is the mean posterior variance over the population's: 0% means that each subject's own samples "
@@ -37,6 +36,7 @@ _FIGURES = {
         ("covariate_",),
         "Each subject's posterior mean against its median covariate. A trend suggests putting that in the model.",
     ),
+    "Subjects": (("subjects_",), "Median predictions. A number in brackets is the occasion."),
     "Search": (("trace",), ""),
 }
 
