@@ -1,8 +1,11 @@
 """The default fit of each reference problem through the command line: python -m benchmarks.reference_fits [SEEDS]"""
 
+import shutil
 import sys
+import tempfile
+from pathlib import Path
 
-from benchmarks.common import fit, print_table, require_reference, yardstick
+from benchmarks.common import REFERENCE, fit, print_table, require_reference, yardstick
 
 # (problem, SD from): the best log-likelihood in the reference table
 BEST_KNOWN = {
@@ -14,14 +17,15 @@ BEST_KNOWN = {
     ("voriconazole", "prediction"): 1167.4192,
     ("voriconazole_varied", "prediction"): 1358.8826,
 }
+WARFARIN = Path(__file__).parents[1] / "datasets" / "indirect_response.txt"
 
 
-def row(problem: str, sd_from: str, seeds: int, unit: float) -> list[str]:
+def row(problem: str | Path, sd_from: str, seeds: int, unit: float) -> list[str]:
     fits = [fit(problem, "--sd-from", sd_from, "--seed", str(seed)) for seed in range(1, seeds + 1)]
     reached, seconds = sorted(f["log_likelihood"] for f in fits), min(f["seconds"] for f in fits)
     return [
-        f"{problem}, SD from the {sd_from}",
-        f"{BEST_KNOWN[problem, sd_from]:.4f}",
+        f"{Path(problem).name}, SD from the {sd_from}",
+        f"{BEST_KNOWN[problem, sd_from]:.4f}" if isinstance(problem, str) else "",
         f"{reached[0]:.4f} to {reached[-1]:.4f}",
         f"{max(f['d_bound'] for f in fits):.4f}",
         f"{seconds:.1f}",
@@ -35,7 +39,12 @@ def main(seeds: int = 3) -> None:
     unit = yardstick()
     print(f"One yardstick is {unit * 1e3:.2f} ms.\n")
     header = ["Problem", "Best known", "Reached", "Largest bound", "Seconds", "Yardsticks", "Peak MB"]
-    print_table(header, (row(*problem, seeds, unit) for problem in BEST_KNOWN))
+    with tempfile.TemporaryDirectory() as scratch:
+        warfarin = Path(shutil.copytree(REFERENCE / "warfarin", Path(scratch, "warfarin")))
+        warfarin.chmod(0o700)
+        shutil.copy(WARFARIN, warfarin / "model.txt")
+        problems: list[tuple[str | Path, str]] = [(warfarin, "observation"), *BEST_KNOWN]
+        print_table(header, (row(*problem, seeds, unit) for problem in problems))
 
 
 if __name__ == "__main__":

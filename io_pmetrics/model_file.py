@@ -10,7 +10,7 @@ from io_pmetrics.declarations import read_declarations, read_error_model
 from io_pmetrics.text import decode
 from pkmodels.errors import Faults, InputError, located
 from pkmodels.expressions import NAN, ZERO, Expr, indices, substitute, walk, where
-from pkmodels.model import MAX_OPERATIONS, TIME, Model, amount, rate
+from pkmodels.model import MAX_INDEX, MAX_OPERATIONS, NOWHERE, TIME, Model, amount, rate
 
 _KINDS = {"amount": "an amount X(i)", "rate": "an infusion rate", "bolus": "a bolus marker B(i)"}
 
@@ -106,9 +106,9 @@ def _numbered(block: CodeBlock, lines: list[Line]) -> list[Expr]:
 
 def _routes(block: CodeBlock) -> dict[int, int]:
     for input, value in block.elements.items():
-        if value.op != "constant" or value.value % 1 or value.value < 1:
-            raise block.lines[input].error(f"NBCOMP({input + 1}) must be a compartment's number, from 1.")
-    return {input: value.index - 1 for input, value in block.elements.items()}
+        if value.op != "constant" or value.value % 1 or not 0 <= value.value <= MAX_INDEX:
+            raise block.lines[input].error(f"NBCOMP({input + 1}) must be a compartment's number, or 0 for none.")
+    return {input: value.index - 1 if value.index else NOWHERE for input, value in block.elements.items()}
 
 
 def _take_markers(equations: CodeBlock, routes: dict[int, int]) -> None:
@@ -149,7 +149,7 @@ def _check_compartments(code: Mapping[str, CodeBlock], routes: Mapping[int, int]
     for block in (code["dif"], code["out"]):
         uses += [(block.lines[k], c) for k, value in block.elements.items() for c in indices([value], "amount")]
     for line, compartment in uses:
-        if compartment >= size:
+        if size <= compartment != NOWHERE:
             raise line.error(
                 f"there is no compartment {compartment + 1}: the model has {size}. Correct the number, or add "
                 "the compartment (an algebraic model gets a depot from Ka, and a peripheral one from Kcp and Kpc)."

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 from itertools import count
 
 from pkmodels.expressions import Expr, walk
-from pkmodels.model import ErrorModel, Model
+from pkmodels.model import NOWHERE, ErrorModel, Model
 
 # operation: (its sign, how tightly it binds)
 _OPERATORS = {
@@ -28,7 +28,7 @@ def model_text(model: Model) -> str:
     def assignments(array: str, values: Mapping[int, Expr]) -> list[str]:
         return [f"{array}({index + 1}) = {formulae[value]}" for index, value in values.items()]
 
-    routes = {input: place for input, place in model.bolus_compartments.items() if place < len(model.derivatives)}
+    routes = {input: 0 if place == NOWHERE else place + 1 for input, place in model.bolus_compartments.items()}
     blocks = {
         "Pri": [
             *(f"{item.name}, {item.lower!r}, {item.upper!r}" for item in model.parameters),
@@ -36,7 +36,7 @@ def model_text(model: Model) -> str:
         ],
         "Cov": [item.name + "!" * item.carry_forward for item in model.covariates],
         "Sec": formulae.statements,
-        "Bol": [f"NBCOMP({input + 1}) = {place + 1}" for input, place in routes.items()],
+        "Bol": [f"NBCOMP({input + 1}) = {number}" for input, number in routes.items()],
         "Ini": assignments("X", model.initial),
         "F": assignments("FA", model.bioavailability),
         "Lag": assignments("TLAG", model.lag),

@@ -9,6 +9,7 @@ from npsa.fitters.mixture import Mixture
 from npsa.likelihood.base import Likelihood
 from npsa.likelihood.box import Box
 from npsa.likelihood.pk import PKLikelihood
+from npsa.statistics import misfits
 from pkmodels.arrays import Booleans, Floats
 from pkmodels.errors import listing
 
@@ -39,9 +40,8 @@ def range_warnings(likelihood: Likelihood, mixture: Mixture) -> list[str]:
 
 def unexplained_subjects(likelihood: PKLikelihood, mixture: Mixture, pred: pd.DataFrame) -> list[str]:
     predicted = pred["post_mean"].to_numpy()
-    errors = (pred["obs"] - predicted) / likelihood.standard_deviations(predicted, mixture.beta)
-    # A censored sample disagrees only with a prediction on the wrong side of its limit.
-    errors = errors.mask(errors * likelihood.samples["censoring"] > 0, 0)
+    sd = likelihood.standard_deviations(predicted, mixture.beta)
+    errors = pd.Series(misfits(pred["obs"].to_numpy(), predicted, sd, likelihood.samples["censoring"]))
     by_subject = (errors**2).groupby(pred["id"], sort=False)
     sums, counts = by_subject.sum(), by_subject.count()
     poor = (sums / counts)[chdtrc(counts.clip(lower=1), sums) < _IMPLAUSIBLE].sort_values(ascending=False)

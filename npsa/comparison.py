@@ -16,22 +16,14 @@ from npsa.inputs import PathLike
 from npsa.likelihood.ranks import is_root
 from npsa.result import Result
 from npsa.saving import replace_files, require_writable
-from npsa.summary import facts, gap, is_maximum, parameter_table
 from npsa.wording import Table, figure, text_table, wrapped
 from pkmodels.errors import InputError, located
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from npsa.pages.page import Section
-
 TABLE = "comparison.csv"
-_FIGURES = {
-    "likelihood_vs_time": "Likelihood against time",
-    "support_points": "Support points",
-    "obs_vs_pred": "Observed and predicted",
-}
-_EXTRAS = (run_folder.PAGE, *(f"{name}.png" for name in _FIGURES))
+_EXTRAS = (run_folder.PAGE, "likelihood_vs_time.png", "support_points.png", "obs_vs_pred.png")
 _AGREEMENT = ("bias", "imprecision", "r2")
 
 
@@ -98,32 +90,15 @@ class Comparison:
                 said.setdefault(warning, []).append(name)
         return notes, warnings + [f"({', '.join(names)}) {text}" for text, names in said.items()]
 
-    def _verdict(self) -> Section:
-        from npsa.pages.page import Section
-
-        name, (notes, warnings) = self.table["run"][0], self._remarks()
-        words = f"{name} has the lowest AIC. {gap(self.results[name])}"
-        if scores := self._cross_validated:
-            words += f" {max(scores, key=scores.__getitem__)} has the highest cross-validated log-likelihood."
-        sound = is_maximum(self.results[name])
-        return Section("Verdict", words, sound, " ".join(notes), tables=[self._shown()], warnings=warnings)
-
     def _page(self) -> bytes:
-        from npsa.pages.comparison_figures import comparison_figures
-        from npsa.pages.page import Picture, Section, document
+        from npsa.pages.comparison_page import comparison_page
 
-        figures = comparison_figures(self.results)
-        sections = [Section(_FIGURES[name], pictures=[Picture.of(name, draw)]) for name, draw in figures.items()]
-        sections += [
-            Section(f"Run {name}", facts=facts(run), tables=[parameter_table(run)])
-            for name, run in self.results.items()
-        ]
-        return document(f"npsa: {len(self.results)} runs compared", [self._verdict(), *sections]).encode()
+        return comparison_page(self).encode()
 
     def _repr_html_(self) -> str:
-        from npsa.pages.page import fragment
+        from npsa.pages.comparison_page import comparison_fragment
 
-        return fragment([self._verdict()])
+        return comparison_fragment(self)
 
     def plot_likelihood(self) -> Axes:
         """Draw each run's distance below the best log-likelihood against time, in a new pyplot figure."""

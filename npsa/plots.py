@@ -36,12 +36,6 @@ def opacity(count: int) -> float:
     return float(np.clip(15 / np.sqrt(count + 1), 0.15, 0.75))
 
 
-def require_format(kind: str) -> str:
-    if kind not in ("png", "pdf", "svg"):
-        raise InputError(f"the figures' format is {kind!r}, but must be png, pdf or svg.")
-    return kind
-
-
 def rendered(draw: Draw, kind: str = "png") -> bytes:
     """It needs no display, and leaves pyplot alone."""
     page, content = Figure(layout="constrained"), io.BytesIO()

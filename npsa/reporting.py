@@ -5,9 +5,8 @@ from pathlib import Path
 from npsa.inputs import PathLike
 from npsa.pages.run_figures import run_figures
 from npsa.pages.run_page import run_page
-from npsa.plots import require_format
 from npsa.result import load
-from npsa.run_folder import PAGE, write_figure
+from npsa.run_folder import FIGURES, PAGE, require_format, write_figure
 from npsa.saving import write_file
 
 
@@ -19,5 +18,5 @@ def report(run: PathLike, *, figures: str | None = None) -> Path:
     kind, result, folder = figures and require_format(figures), load(run), Path(run)
     write_file(folder / PAGE, run_page(result).encode(), force=True)
     for name, draw in run_figures(result).items() if kind else ():
-        write_figure(folder / "figures" / f"{name}.{kind}", draw)
+        write_figure(folder / FIGURES / f"{name}.{kind}", draw)
     return folder / PAGE

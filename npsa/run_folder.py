@@ -17,6 +17,7 @@ from pkmodels.errors import InputError, located
 
 FORMAT_VERSION = 1
 RECORD, FIGURE, PAGE = "result.json", "obs_vs_pred.png", "report.html"
+FIGURES, FORMATS = "figures", ("png", "pdf", "svg")
 _TABLES = ("theta", "posterior", "pred", "cycles", "covs")
 _INPUTS = ("data.csv", "model.txt")
 # Attributes of a result whose key in result.json is spelt otherwise.
@@ -59,7 +60,15 @@ def write(folder: Path, result: Mapping[str, Any], force: bool) -> None:
         RECORD: (json.dumps(plain(record), indent=2, allow_nan=False) + "\n").encode(),
     }
     (folder / "inputs").mkdir(parents=True, exist_ok=True)
-    replace_files(folder, files, outdated=(RECORD, FIGURE, PAGE))
+    # The figures of a run that is replaced would pass for the new one's.
+    drawn = [f"{FIGURES}/{path.name}" for kind in FORMATS for path in (folder / FIGURES).glob(f"*.{kind}")]
+    replace_files(folder, files, outdated=(RECORD, FIGURE, PAGE, *drawn * (folder / RECORD).exists()))
+
+
+def require_format(kind: str) -> str:
+    if kind not in FORMATS:
+        raise InputError(f"the figures' format is {kind!r}, but must be png, pdf or svg.")
+    return kind
 
 
 def write_figure(path: Path, draw: Callable[[Any], object]) -> None:

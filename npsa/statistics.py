@@ -36,6 +36,14 @@ def weighted_sd(values: Floats, weights: Floats) -> Floats:
     return np.sqrt(weighted_mean((values - weighted_mean(values, weights)) ** 2, weights))
 
 
+MOMENTS = {"mean": weighted_mean, "median": weighted_median, "sd": weighted_sd}
+
+
+def moments(values: Floats, weights: Floats) -> Floats:
+    """A row for each column, and a column for each of MOMENTS."""
+    return np.column_stack([moment(values, weights) for moment in MOMENTS.values()])
+
+
 def weighted_covariance(values: Floats, weights: Floats) -> Floats:
     centred = values - weighted_mean(values, weights)
     centred[:, np.ptp(values[weights > 0], axis=0) == 0] = 0  # a constant has no spread, not even by rounding
@@ -54,6 +62,13 @@ def shrinkage(points: Floats, weights: Floats, posterior: Floats) -> Floats:
     centred, variance = points - weighted_mean(points, weights), np.diag(weighted_covariance(points, weights))
     own = (posterior @ centred**2 - (posterior @ centred) ** 2).clip(0)
     return own.mean(axis=0) / np.where(variance > 0, variance, np.nan)
+
+
+def misfits(observed: Floats, predicted: Floats, sd: Floats, censoring: Floats) -> Floats:
+    """In SDs. A censored sample disagrees only with a prediction on the wrong side of its limit."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        errors = (observed - predicted) / sd
+        return np.where(errors * censoring > 0, 0, errors)
 
 
 def agreement(observed: Floats, predicted: Floats, sd: Floats) -> dict[str, float]:

@@ -13,7 +13,7 @@ from npsa.fitters.mixture import Mixture
 from npsa.likelihood.accuracy import Accuracy
 from npsa.likelihood.pk import PKLikelihood
 from npsa.predictions import observation_rows, reduce_predictions
-from npsa.statistics import agreement, weighted_mean, weighted_median, weighted_sd
+from npsa.statistics import MOMENTS, agreement, moments, weighted_mean, weighted_median
 from pkmodels.arrays import Floats
 from pkmodels.covariates import courses
 from pkmodels.errors import InputError
@@ -21,7 +21,6 @@ from pkmodels.model import Model
 from pkmodels.subjects import Data, Subject
 
 PRED_COLUMNS = ["id", "time", "outeq", "block", "obs", "cens", "pop_mean", "pop_median", "post_mean", "post_median"]
-_MOMENTS = {"mean": weighted_mean, "median": weighted_median, "sd": weighted_sd}
 _STATUS = {
     StopReason.CONVERGED: "Stopped (converged)",
     StopReason.MAX_CYCLES: "Stopped (maximum cycles reached)",
@@ -42,8 +41,8 @@ class Cycle:
 
     @classmethod
     def of(cls, number: int, seconds: float, mixture: Mixture, bound: float | None) -> "Cycle":
-        moments = np.column_stack([moment(mixture.points, mixture.weights) for moment in _MOMENTS.values()])
-        return cls(number, seconds, mixture.log_likelihood, bound, len(mixture.points), moments, mixture.beta)
+        summary = moments(mixture.points, mixture.weights)
+        return cls(number, seconds, mixture.log_likelihood, bound, len(mixture.points), summary, mixture.beta)
 
 
 def theta_table(mixture: Mixture, names: list[str]) -> pd.DataFrame:
@@ -87,7 +86,7 @@ def agreement_table(pred: pd.DataFrame, likelihood: PKLikelihood, beta: Floats) 
 def cycles_table(
     cycles: Sequence[Cycle], names: list[str], errors: Callable[[Floats], list[float]], stop_reason: StopReason
 ) -> pd.DataFrame:
-    columns = [f"{name}.{kind}" for name in names for kind in _MOMENTS]
+    columns = [f"{name}.{kind}" for name in names for kind in MOMENTS]
     ending = _STATUS.get(stop_reason, f"Stopped ({stop_reason.replace('_', ' ')})")
     return pd.DataFrame(
         {

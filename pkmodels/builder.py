@@ -7,6 +7,7 @@ from pkmodels.errors import InputError
 from pkmodels.expressions import ZERO, Expr, indices, substitute, symbol
 from pkmodels.model import (
     MAX_INDEX,
+    NOWHERE,
     TIME,
     Covariate,
     ErrorModel,
@@ -149,7 +150,7 @@ class ModelBuilder:
 
         outputs, assays, scales = zip(*self._outputs, strict=True)
         # An input with no route must not fall into the compartment of its number, as it would in a model file.
-        nowhere = dict.fromkeys(range(len(self._compartments)), MAX_INDEX)
+        nowhere = dict.fromkeys(range(len(self._compartments)), NOWHERE)
         return Model(
             parameters=tuple(self._parameters),
             derivatives=tuple(substitute(self._derivatives, effects)),

@@ -18,6 +18,8 @@ _COLUMN_NAMES = ("id", "point", "prob")
 MAX_INDEX = 100
 """The most compartments, inputs or outputs; also the most parameters, and covariates."""
 MAX_OPERATIONS = 10_000
+NOWHERE = 1_000_000
+"""The compartment of an input that takes no boluses."""
 
 
 def checked_name(written: str) -> str:

@@ -14,7 +14,7 @@ from npsa.fitted import Fitted
 from npsa.inputs import PathLike
 from npsa.likelihood.ranks import is_root
 from npsa.result import Result, load
-from npsa.run_folder import RECORD, write_figure
+from npsa.run_folder import RECORD, require_format, write_figure
 from npsa.saving import replace_files, require_free
 from npsa.wording import wrapped
 from pkmodels.errors import InputError, located
@@ -54,8 +54,6 @@ class Analysis:
 
     def save(self, out: PathLike, *, force: bool = False, figures: str = "png") -> None:
         """Write each table as CSV, summary.txt, and each figure as "png", "pdf" or "svg"."""
-        from npsa.plots import require_format
-
         folder, kind = Path(out), require_format(figures)
         files = {f"{name}.csv": self._files.get(name) or to_csv(table) for name, table in self.tables.items()}
         files["summary.txt"] = f"{self.summary()}\n"

@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 from functools import partial
 from itertools import repeat
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from npsa.analyses.analysis import Analysis, opened
+from npsa.analyses.figures import draw_attainment
 from npsa.analyses.sampling import draw, require_sampling
 from npsa.inputs import PathLike, TableSource
 from npsa.options import DEFAULT_SEED, require_between, require_count
@@ -82,7 +82,9 @@ def pta(
         for id, own in table.groupby("regimen", sort=False)
     ]
     text = text_table(["Regimen", "Span", *(f"MIC {mic:g}" for mic in mics)], lines)
-    return Analysis({"pta": table}, warnings, f"{goal}\n\n{text}", {"pta": partial(_draw, table=table, goal=goal)})
+    return Analysis(
+        {"pta": table}, warnings, f"{goal}\n\n{text}", {"pta": partial(draw_attainment, table=table, goal=goal)}
+    )
 
 
 def _check(measure: str, mics: list[float], success: float, free_fraction: float) -> None:
@@ -97,21 +99,3 @@ def _check(measure: str, mics: list[float], success: float, free_fraction: float
             raise InputError(
                 f"{name} is {value:g}, but here it is a fraction, of at most 1. For {value:g}% write {value / 100:g}."
             )
-
-
-def _draw(page: Any, table: pd.DataFrame, goal: str) -> None:
-    from npsa.plots import literal, styles
-
-    page.set_size_inches(8.5, 5)
-    axes, regimens, lines = page.subplots(), table.groupby("regimen", sort=False), []
-    for (_, own), (colour, marker) in zip(regimens, styles(), strict=False):
-        own = own.sort_values("mic")
-        lines += axes.plot(own["mic"], 100 * own["pta"], color=colour, marker=marker, fillstyle="none")
-    mics = sorted(set(table["mic"]))
-    ticks = mics[:: len(mics) // 12 + 1]
-    axes.set(xscale="log", xlabel="MIC", ylabel="Probability of target attainment, %", ylim=(-3, 103), title=goal)
-    axes.set_xticks(ticks, [f"{mic:g}" for mic in ticks])
-    axes.set_xticks([], minor=True)
-    axes.grid(alpha=0.25)
-    names = [literal(str(id)) for id, _ in regimens]
-    page.legend(lines, names, title="Regimen", loc="outside right upper", ncols=len(names) // 20 + 1)

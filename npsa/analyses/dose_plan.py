@@ -100,8 +100,10 @@ def best_amounts(
     fitted: Fitted, plan: DosePlan, goal: Goal, points: Floats, weights: Floats
 ) -> tuple[Floats, list[str]]:
     """By bounded least squares, in units of the fitted data's typical dose; and warnings."""
-    studied = [d.amount for s in fitted.data.subjects for d in s.doses if d.amount and d.input == plan.input - 1]
-    typical, largest = float(np.median(studied or [1])), max(studied, default=0)
+    given = [dose for subject in fitted.data.subjects for dose in subject.doses if dose.input == plan.input - 1]
+    studied = [dose.amount for dose in given if dose.amount and (dose.duration > 0) == (plan.duration > 0)]
+    route = f"{'infusion' if plan.duration else 'bolus'} of input {plan.input}"
+    typical, largest = float(np.median(studied or [1])), max(studied, default=np.inf)
 
     def misses(candidates: Floats) -> Floats:
         amounts = typical * np.broadcast_to(candidates, (len(candidates), plan.doses))
@@ -125,6 +127,7 @@ def best_amounts(
     warnings = {
         "The search did not settle, so the target may be out of reach. Do not rely on these doses.": not best.success,
         "A dose is at its lower or upper limit, which holds it back from the target.": best.active_mask.any(),
-        f"A dose is above the largest of input {plan.input} in the fitted data, {largest:g}.": amounts.max() > largest,
+        f"A dose is above the largest {route} in the fitted data, {largest:g}.": amounts.max() > largest,
+        f"The fitted data have no {route}. Check --duration and --input.": not studied,
     }
     return amounts, [text for text, holds in warnings.items() if holds]

@@ -2,7 +2,6 @@
 
 import math
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,14 +9,14 @@ from scipy.special import chdtrc
 
 from npsa.analyses.analysis import Analysis, opened
 from npsa.analyses.dose_plan import DosePlan, Goal, best_amounts
+from npsa.analyses.figures import draw_advice
 from npsa.fitted import Fitted
 from npsa.fitters.mixture import best_mixture
 from npsa.inputs import PathLike, TableSource
 from npsa.likelihood.pk import PKLikelihood
 from npsa.predictions import subject_predictions
-from npsa.profiles import Window, curves, single_doses
 from npsa.result import Result
-from npsa.statistics import weighted_mean, weighted_quantile, weighted_sd
+from npsa.statistics import misfits, weighted_mean, weighted_quantile, weighted_sd
 from npsa.wording import frame_text
 from pkmodels.arrays import Floats
 from pkmodels.subjects import Data
@@ -76,7 +75,9 @@ def dose(
     table = pd.DataFrame(
         {"time": plan.times, "dose": amounts, "duration": duration, "until": plan.ends, **moments, **spread}
     )
-    course = partial(_draw, fitted=fitted, plan=plan, amounts=amounts, points=points, weights=weights, target=target)
+    course = partial(
+        draw_advice, fitted=fitted, plan=plan, amounts=amounts, points=points, weights=weights, target=target
+    )
     what = "AUC from each dose" if measure == "auc" else "concentration"
     aim = f"Target {target:g}: the {what} of output {outeq} at the time 'until'" + ", in the last row" * same_dose
     return Analysis(
@@ -103,9 +104,8 @@ def _posterior(fitted: Fitted, data: Data) -> tuple[Floats, list[str]]:
     posterior /= posterior.sum()
 
     [predicted] = subject_predictions(accuracy.for_prediction(), 0, fitted.rows(fitted.points[[values.argmax()]]))
-    errors = (observed - predicted) / fitted.sd(data, predicted)
-    # A censored sample disagrees only with a prediction on the wrong side of its limit.
-    errors = np.where(errors * [sample.censoring for sample in samples] > 0, 0, errors)[~np.isnan(observed)]
+    censoring = np.array([sample.censoring for sample in samples], float)
+    errors = misfits(observed, predicted, fitted.sd(data, predicted), censoring)[~np.isnan(observed)]
     notes = list(accuracy.notes)
     if chdtrc(len(errors), errors @ errors) < _IMPLAUSIBLE:
         notes.append(
@@ -118,24 +118,3 @@ def _posterior(fitted: Fitted, data: Data) -> tuple[Floats, list[str]]:
             "so the predicted spread is too narrow."
         )
     return posterior, notes
-
-
-def _draw(
-    page: Any, fitted: Fitted, plan: DosePlan, amounts: Floats, points: Floats, weights: Floats, target: float
-) -> None:
-    from npsa.plots import COLOURS, draw_course, literal
-
-    patient = plan.patient(amounts)
-    occasion, end = patient.occasions[-1], max(plan.ends[-1], plan.times[-1] + plan.interval)
-    window = Window.of(patient, len(patient.occasions) - 1, occasion.start, end, 400)
-    [profiles] = curves(fitted, plan.data, [window], plan.outeq - 1, [points])
-    page.set_size_inches(9, 5)
-    axes, (low, high) = page.subplots(), (weighted_quantile(profiles, weights, q) for q in (0.05, 0.95))
-    axes.fill_between(window.times, low, high, color=COLOURS[0], alpha=0.2, linewidth=0, label="5th to 95th percentile")
-    samples = [sample for sample in occasion.observations if sample.output == plan.outeq - 1]
-    draw_course(axes, window.times, weighted_mean(profiles, weights), samples, single_doses(occasion, occasion.start))
-    axes.axvline(plan.start, color="0.35", linestyle=":", label="Future doses begin")
-    if plan.measure == "concentration":
-        axes.plot(plan.ends, [target] * plan.doses, "x", color=COLOURS[1], markersize=9, label="Target")
-    axes.set(title=f"Patient {literal(patient.id)}", xlabel="Time", ylabel=f"Output {plan.outeq}")
-    page.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=6, frameon=False, fontsize=9)

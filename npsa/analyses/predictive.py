@@ -108,7 +108,7 @@ def vpc(replicates: Replicates, axis: str, bins: int) -> tuple[pd.DataFrame, Flo
 
 
 def npde(replicates: Replicates, rng: np.random.Generator) -> Floats:
-    """Normalised prediction distribution errors (Brendel et al., 2006), decorrelated within each subject."""
+    """Normalised prediction distribution errors, decorrelated within each subject."""
     errors, count = np.empty(len(replicates.rows)), len(replicates.simulated)
     for id, own in replicates.rows.groupby("id", sort=False):
         if count < 5 * len(own):

@@ -13,11 +13,9 @@ from npsa.fitters.method import Method, StopReason
 from npsa.fitters.mixture import Mixture
 from npsa.likelihood.pk import PKLikelihood
 from npsa.progress import Progress
-from npsa.statistics import weighted_mean, weighted_median, weighted_sd
+from npsa.statistics import MOMENTS, moments
 from pkmodels.arrays import Floats, Integers
 from pkmodels.errors import InputError
-
-_MOMENTS = {"mean": weighted_mean, "sd": weighted_sd, "median": weighted_median}
 
 
 class Refitter:
@@ -75,14 +73,14 @@ class Refitter:
         everyone = self._likelihood(np.arange(n))
 
         def summaries(points: Floats, weights: Floats, beta: Floats) -> Floats:
-            return np.append(np.column_stack([moment(points, weights) for moment in _MOMENTS.values()]), beta)
+            return np.append(moments(points, weights), beta)
 
         fits = (
             self._fit(np.sort(self._rng.integers(n, size=n)), f"Bootstrap, fit {k + 1} of {count}")
             for k in range(count)
         )
         low, high = np.percentile([summaries(fit.points, fit.weights, fit.beta) for fit in fits], [2.5, 97.5], axis=0)
-        names = [(name, moment) for name in everyone.theta.names for moment in _MOMENTS]
+        names = [(name, moment) for name in everyone.theta.names for moment in MOMENTS]
         table = pd.DataFrame(
             [*names, *((name, "value") for name in everyone.beta.names)], columns=["parameter", "statistic"]
         )

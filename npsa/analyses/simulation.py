@@ -1,7 +1,6 @@
 """The entry points `simulate` and `exposure`."""
 
 import io
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import repeat
@@ -13,6 +12,7 @@ import pandas as pd
 from io_pmetrics.data_writer import data_text
 from io_pmetrics.table import unguarded
 from npsa.analyses.analysis import Analysis, opened
+from npsa.analyses.figures import draw_bands
 from npsa.analyses.sampling import draw
 from npsa.inputs import PathLike, TableSource
 from npsa.options import DEFAULT_SEED, require_between, require_count
@@ -21,7 +21,6 @@ from npsa.profiles import Window, curves, last_interval
 from npsa.result import Result
 from npsa.statistics import weighted_mean, weighted_sd
 from npsa.wording import frame_text
-from pkmodels.arrays import Floats
 from pkmodels.errors import InputError
 from pkmodels.subjects import Censoring, Data, Occasion, Subject
 
@@ -87,7 +86,7 @@ def simulate(
         [*warnings, *accuracy.notes, *notes],
         f"{subjects} subjects on each of {len(design.subjects)} regimen(s). Medians of output {outeq}:\n\n"
         + frame_text(medians),
-        {"profiles": partial(_draw_bands, bands=bands, outeq=outeq)},
+        {"profiles": partial(draw_bands, bands=bands, outeq=outeq)},
         {"data": text},
     )
 
@@ -145,16 +144,3 @@ def _observed(regimen: Subject, id: str, values: list[float]) -> Subject:
             samples.append(sample if stays else replace(sample, value=value, censoring=Censoring.NONE))
         occasions.append(replace(occasion, observations=tuple(samples)))
     return Subject(id, tuple(occasions))
-
-
-def _draw_bands(page: Any, bands: Sequence[tuple[Window, Floats]], outeq: int) -> None:
-    from npsa.plots import COLOURS, heading, literal, panels
-
-    shown = bands[:24]
-    for axes, (window, (low, median, high)) in zip(panels(page, len(shown), 4, head=0.7), shown, strict=True):
-        axes.fill_between(window.times, low, high, color=COLOURS[0], alpha=0.25, linewidth=0)
-        axes.plot(window.times, median, color=COLOURS[0])
-        block = f", occasion {window.block + 1}" * (len(window.subject.occasions) > 1)
-        axes.set_title(f"{literal(window.subject.id, 18)}{block}", fontsize=10, y=1, pad=3)
-        axes.set(xlabel="Time", ylabel=f"Output {outeq}")
-    heading(page, "Median, and 5th to 95th percentile" + f" (the first {len(shown)})" * (len(shown) < len(bands)))

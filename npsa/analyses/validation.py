@@ -1,4 +1,4 @@
-"""The entry point `validate`, and its figures."""
+"""The entry point `validate`."""
 
 from collections.abc import Callable
 from functools import partial
@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
 from npsa.analyses import predictive
 from npsa.analyses.analysis import Analysis, opened
+from npsa.analyses.figures import draw_npde, draw_vpc
 from npsa.analyses.resampling import Refitter
 from npsa.inputs import PathLike
 from npsa.options import DEFAULT_SEED, require_between, require_count, thread_count
@@ -19,7 +19,6 @@ from npsa.wording import frame_text
 
 _LEVEL = 0.01  # the chance that a right model is flagged, shared among the tests
 _MOST_VALUES = 2e8
-_AXES = {"time": "Time", "after_dose": "Time after dose"}
 
 
 def validate(
@@ -78,8 +77,8 @@ def validate(
         if refitter.unfinished:
             warnings.append(f"{refitter.unfinished} of the repeated fits ended at their cycle limit, not converged.")
     figures: dict[str, Callable[[Any], object]] = {
-        "vpc": partial(_draw_vpc, rows=rows, bands=bands, axis=axis),
-        "npde": partial(_draw_npde, rows=rows, axis=axis),
+        "vpc": partial(draw_vpc, rows=rows, bands=bands, axis=axis),
+        "npde": partial(draw_npde, rows=rows, axis=axis),
     }
     return Analysis(tables, warnings, "\n\n".join(text), figures)
 
@@ -92,39 +91,3 @@ def _flags(tests: pd.DataFrame) -> list[str]:
         for row in tests.to_dict("records")
         if (found := [words for name, words in predictive.TESTS.items() if row[name] < level])
     ]
-
-
-def _draw_vpc(page: Any, rows: pd.DataFrame, bands: pd.DataFrame, axis: str) -> None:
-    from npsa.plots import COLOURS, opacity
-
-    outputs = sorted(set(rows["outeq"]))
-    page.set_size_inches(11, 4.4 * len(outputs) + 0.5)
-    for outeq, pair in zip(outputs, page.subplots(len(outputs), 2, squeeze=False), strict=True):
-        own = rows[rows["outeq"] == outeq]
-        for axes, kind, column in zip(pair, ("plain", "corrected"), ("obs", "corrected"), strict=True):
-            axes.scatter(
-                own[axis], own[column], 8, "0.35", alpha=opacity(len(own)) / 2, linewidths=0, label="Observations"
-            )
-            for percentile, band in bands[(bands["outeq"] == outeq) & (bands["kind"] == kind)].groupby("percentile"):
-                colour, name = (COLOURS[1], "median") if percentile == 50 else (COLOURS[0], "2.5th, 97.5th")
-                labels = [None] * 2 if percentile > 50 else [f"Simulated {name}, 95% interval", f"Observed {name}"]
-                axes.fill_between(band[axis], band["low"], band["high"], color=colour, alpha=0.22, label=labels[0])
-                axes.plot(band[axis], band["observed"], "o-", color=colour, markersize=3, label=labels[1])
-            title = "Visual predictive check" if kind == "plain" else "Prediction-corrected"
-            axes.set(title=f"{title}, output {outeq}", xlabel=_AXES[axis], ylabel=f"Output {outeq}")
-    page.legend(*page.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
-
-
-def _draw_npde(page: Any, rows: pd.DataFrame, axis: str) -> None:
-    from npsa.plots import COLOURS, draw_errors
-
-    outputs = sorted(set(rows["outeq"]))
-    page.set_size_inches(11, 3.6 * len(outputs))
-    for outeq, (first, *others) in zip(outputs, page.subplots(len(outputs), 3, squeeze=False), strict=True):
-        own = rows[rows["outeq"] == outeq]
-        first.plot(ndtri((np.arange(len(own)) + 0.5) / len(own)), np.sort(own["npde"]), ".", color=COLOURS[0])
-        first.axline((0, 0), slope=1, color="0.35", linestyle="--", linewidth=1)
-        first.set(xlabel="Normal quantile", ylabel=f"NPDE, output {outeq}")
-        for axes, column, label in zip(others, (axis, "pop_mean"), (_AXES[axis], "Population prediction"), strict=True):
-            draw_errors(axes, own[column], own["npde"])
-            axes.set(xlabel=label, ylabel=f"NPDE, output {outeq}")

@@ -27,7 +27,7 @@ class SavingFlags:
     def run(self, analyse: "Callable[[], npsa.Analysis]", out: str) -> None:
         """Whatever is wrong with the destination should not wait for the work."""
         from npsa.analyses.analysis import check_destination
-        from npsa.plots import require_format
+        from npsa.run_folder import require_format
 
         require_format(self.figures)
         check_destination(Path(out), self.force)

@@ -1,4 +1,4 @@
-"""Compiled algebra on the small symmetric matrices of a climb, where a library call would cost more than the work."""
+"""Compiled algebra on small square matrices, where a library call would cost more than the work."""
 
 import math
 

@@ -18,7 +18,7 @@ class Tableau:
     order: int
 
 
-# Tsitouras (2011). On PK models it takes a tenth fewer steps than Dormand and Prince's pair.
+# On PK models it takes about a tenth fewer steps than Dormand and Prince's pair.
 TSITOURAS = Tableau(
     stages=(
         (0.161,),

@@ -6,6 +6,7 @@ It is exact for a linear model after a few intervals, however slowly the drug ac
 import math
 
 from pkmodels.native.jit import Pointer, Record, compiled, floats
+from pkmodels.native.small_matrices import row_times
 from pkmodels.solvers.state import ATOL, LANES, NO_STEADY_STATE, RTOL, RUNNING, SOLVED, UNSOLVED, rows
 
 MAX_CYCLES = 200
@@ -55,7 +56,7 @@ def end_cycle(job: Record, lane: int, cycle: int) -> int:
 
     agreement = 0.0
     for i in range(n):
-        step[i] = _dot(n, gain, i, change)
+        step[i] = row_times(n, gain, i, change)
         agreement += step[i] * change[i] / scale[i] ** 2
     # A step against the drift would head for a fixed point that the doses never reach.
     if not agreement > 0:
@@ -89,7 +90,7 @@ def _learn(n: int, gain: Pointer, step: Pointer, scale: Pointer, fall: Pointer, 
     """Make `gain` take the last `fall` in change to the last step. False if that tells nothing."""
     along = 0.0
     for i in range(n):
-        predicted = _dot(n, gain, i, fall)
+        predicted = row_times(n, gain, i, fall)
         mismatch[i] = step[i] - predicted
         along += step[i] * predicted / scale[i] ** 2
     if not 0 < abs(along) < math.inf:
@@ -107,11 +108,3 @@ def _learn(n: int, gain: Pointer, step: Pointer, scale: Pointer, fall: Pointer, 
 def _forget(n: int, gain: Pointer) -> None:
     for k in range(n * n):
         gain[k] = 1.0 if k % (n + 1) == 0 else 0.0
-
-
-@compiled
-def _dot(n: int, matrix: Pointer, row: int, vector: Pointer) -> float:
-    result = 0.0
-    for j in range(n):
-        result += matrix[row * n + j] * vector[j]
-    return result

@@ -149,6 +149,8 @@ def test_a_model_in_python_is_solved_and_saved(tmp_path):
     assert (result.gamma, result.lambda_) == ([2, None], [None, 3])
     saved = npsa.read_model(tmp_path / "inputs" / "model.txt")
     assert (saved.expressions, saved.error) == (built().expressions, built().error)
+    with pytest.raises(InputError, match="bolus of input 2 goes nowhere"):
+        npsa.simulate(tmp_path, data("id,time,dose,input,out,wt / 1,0,5,2,.,70 / 1,1,.,.,1,."))
 
 
 def test_a_dose_with_no_route_is_an_error():

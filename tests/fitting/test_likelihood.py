@@ -5,6 +5,7 @@ import pytest
 from scipy.stats import norm
 
 import npsa
+from npsa.api import make_problem
 from npsa.likelihood.accuracy import Accuracy
 from npsa.likelihood.pk import PKLikelihood
 
@@ -107,3 +108,18 @@ def test_threads_change_nothing():
     one, three = (likelihood(bolus_study(), ONE_COMPARTMENT_ODE, threads=threads) for threads in (1, 3))
     assert np.array_equal(one.matrix(points, one.beta_start), three.matrix(points, one.beta_start))
     assert one.counts[0] == three.counts[0] == 12 * 900
+
+
+@pytest.mark.parametrize("sd_from", ["observation", "prediction"])
+def test_a_solve_is_given_up_only_below_its_floor(sd_from):
+    study = bolus_study(6)
+    study["time"] *= 1 + 0.01 * (study.index // 6)  # a design of its own for each
+    likelihood = make_problem(study, model(ONE_COMPARTMENT), "auto", sd_from, 1).likelihood
+    points = likelihood.theta.draw(np.random.default_rng(0), 3000)
+    exact = likelihood.matrix(points, likelihood.beta_start)
+    floors = exact.max(axis=1) - 20
+    found = likelihood.matrix(points, likelihood.beta_start, floors)
+    given_up = found != exact
+    assert given_up.mean() > 0.5
+    assert (exact - floors[:, None])[given_up].max() < 0.1
+    assert (found == floors[:, None])[given_up].all()

@@ -126,6 +126,7 @@ def test_the_best_dose(run, options, past, unit, bias_weight):
     assert (last.dose, last["mean"]) == pytest.approx((best, POSTERIOR @ outcomes), rel=1e-6)
     assert last.sd == pytest.approx(np.sqrt(POSTERIOR @ (outcomes - POSTERIOR @ outcomes) ** 2), rel=1e-5)
     assert "No support point explains" not in advice.summary()
+    assert any("no infusion of input 1" in warning for warning in advice.warnings) == ("duration" in options)
 
 
 def test_a_loading_dose_and_limits(run):

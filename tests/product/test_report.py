@@ -78,6 +78,8 @@ def test_a_run_of_the_first_format_gets_its_report_and_figures(tmp_path):
     assert "Verdict" in page.text
     assert "could not be drawn" not in page.text
     assert {path.stem for path in (old / "figures").glob("*.pdf")} == set(npsa.load(old).figures)
+    npsa.load(old).save(old, force=True, report=False)
+    assert not [*old.rglob("*.pdf"), *old.rglob("*.html")]
 
 
 def test_the_tutorial_runs(tmp_path):
