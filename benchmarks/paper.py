@@ -27,7 +27,7 @@ METHODS: dict[str, Any] = {
     "NPSA 2": npsa.NPSA(choice=2, **SCHEDULE),
     "NPAG": npsa.NPAG(max_cycles=100),
 }
-SUBJECTS = {"example2": (25, 50, 100), "example3": (15, 30, 60), "example4": (5, 10, 20)}
+SUBJECTS = {"example2": (20, 40, 80), "example3": (15, 30, 60), "example4": (4, 8, 16)}
 Runs = dict[tuple[str, int, str], npsa.Result]
 
 

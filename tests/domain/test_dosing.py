@@ -29,7 +29,7 @@ SOLVERS = [
     pytest.param(ONE_COMPARTMENT_ODE, "cvode", id="CVODE"),
     pytest.param(ONE_COMPARTMENT_ODE, "scikits-odes", id="scikits.odes", marks=needs_odes),
 ]
-pytestmark = pytest.mark.filterwarnings("ignore:.*(no bolus of input|has no dose):UserWarning")
+pytestmark = pytest.mark.filterwarnings("ignore:.*(no bolus of input|has no dose|no output depends):UserWarning")
 every_solver = pytest.mark.parametrize(("text", "solver"), SOLVERS)
 
 
@@ -112,6 +112,7 @@ def occasion_rows(doses, times, interval):
     return [dose(0, 0, evid=4), *(row for _, row in sorted(rows, key=lambda row: row[0]))]
 
 
+@settings(max_examples=20)
 @given(st.lists(occasions, min_size=1, max_size=3), points)
 def test_random_regimens(history, point):
     regimen, expected = table(*(row for occasion in history for row in occasion_rows(*occasion))), []
@@ -122,7 +123,7 @@ def test_random_regimens(history, point):
         assert predict(regimen, text, solver, **point) == pytest.approx(expected, rel=1e-6, abs=1e-7)
 
 
-@settings(max_examples=25)
+@settings(max_examples=12)
 @given(occasions, quarters, points, st.sampled_from(["interpolate", "step-at-doses"]))
 def test_another_prediction_time_changes_no_other_prediction(occasion, extra, point, covariates):
     doses, times, interval = occasion

@@ -8,6 +8,7 @@ from pkmodels.model import ErrorScale
 
 from helpers import ERR, ONE_COMPARTMENT, model, predict
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*no output depends:UserWarning")
 ROWS = "id,time,dose,out / 1,0,100,. / 1,2,.,1"
 
 

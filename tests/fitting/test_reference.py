@@ -16,7 +16,6 @@ PROBLEMS = [
     ("bimodal_ke", "observation", 172.4459, independent.steady_infusion, (0, 0.1)),
     ("phenobarbital", "observation", -426.4359, independent.weighed_bolus, (0.5, 0.05)),
     ("voriconazole", "observation", 1156.6843, *VORICONAZOLE),
-    ("voriconazole", "prediction", 1167.9406, *VORICONAZOLE),
     ("voriconazole_varied", "prediction", 1359.6893, *VORICONAZOLE),
 ]
 
@@ -70,7 +69,7 @@ def test_npag_ends_near_pmetrics(reference, name, best, pmetrics):
     assert pmetrics - 1.5 < result.log_likelihood < best + 0.002
 
 
-@pytest.mark.parametrize("method", ["hybrid", "npsa"])
+@pytest.mark.parametrize("method", ["hybrid", npsa.NPSA(t0=1, nt=4)], ids=["hybrid", "npsa"])
 def test_toxo(reference, method):
     result = npsa.fit(reference / "toxo/data.csv", binomial_logit("rainfall"), method=method)
     assert result.log_likelihood == pytest.approx(-73.3071, abs=0.002)

@@ -76,8 +76,8 @@ def test_a_reading_of_the_data_is_saved_and_tells_runs_apart(run, tmp_path):
 def test_no_steady_state_at_any_point_is_an_error(run, tmp_path):
     (tmp_path / "data.csv").write_text("id,time,dose,addl,ii,out\n1,0,100,-1,6,.\n1,2,.,.,.,6\n")
     (tmp_path / "points.csv").write_text("ke,v\n0,1\n")
-    with pytest.warns(UserWarning, match="no steady state"):
-        assert run("predict data.csv model.txt --points points.csv")[0] == 2
+    status, _, said = run("predict data.csv model.txt --points points.csv")
+    assert (status, "no steady state" in said) == (2, True)
 
 
 def test_a_missing_extra_is_explained(run, monkeypatch):
