@@ -74,9 +74,9 @@ def panels(
     """
     beside, under = (0.5, 0.55) if bare else (0.85, 0.8)
     columns = across if bare else min(count, across)
-    rows, cell = -(-count // columns), min(width / columns, 6)
-    tall = min(0.85 * cell, 3.4)
-    size = (max(cell * columns, 6), head + rows * tall + foot - 0.25)
+    rows, cell = -(-count // columns), min(width / columns, 9)
+    tall = 5.5 if columns == 1 else min(0.85 * cell, 3.4)
+    size = (cell * columns, head + rows * tall + foot - 0.25)
     page.set_layout_engine("none")
     page.set_size_inches(size)
     left, made = 0.35 * bare, []
@@ -89,7 +89,7 @@ def panels(
         axes.set_title("", y=1)
         axes.xaxis.set_label_coords(0.5, -0.26 / (tall - under))
         for axis in (axes.xaxis, axes.yaxis):
-            axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 2.5, 5, 10]))
+            axis.set_major_locator(MaxNLocator(4 if columns > 2 else 8, steps=[1, 2, 2.5, 5, 10]))
             axis.set_tick_params(labelsize=8)
         axes.ticklabel_format(scilimits=(-3, 5))
     return made

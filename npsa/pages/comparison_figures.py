@@ -42,7 +42,12 @@ def _legend(page: Figure, looks: Mapping[str, tuple[str, str]], extra: tuple[Lin
         Line2D([], [], color=c, marker=m, linestyle="", fillstyle="none", markersize=8) for c, m in looks.values()
     ]
     labels = [*map(literal, looks), *(str(handle.get_label()) for handle in extra)]
-    page.legend([*handles, *extra], labels, loc="outside lower center", ncols=min(len(labels), 6), frameon=False)
+    columns = _legend_columns(labels, page.get_figwidth())
+    page.legend([*handles, *extra], labels, loc="outside lower center", ncols=columns, frameon=False)
+
+
+def _legend_columns(labels: list[str], inches: float) -> int:
+    return int(np.clip(inches // (0.65 + 0.075 * max(map(len, labels))), 1, len(labels)))
 
 
 def draw_likelihood(page: Figure, results: Mapping[str, Result]) -> Axes:
@@ -75,7 +80,7 @@ def draw_support(page: Figure, thetas: Mapping[str, pd.DataFrame], truth: pd.Dat
     if len(pairs) > _MOST_PANELS:
         pairs, which = sorted(pairs, key=lambda pair: -_strength(thetas, pair))[:16], " (the most correlated pairs)"
     pairs = pairs or [(name, "prob") for name in names]
-    foot = 0.35 * (len(thetas) // 6 + 1) * (len(thetas) > 1)
+    foot = 0.25 * (len(thetas) // _legend_columns(list(map(literal, thetas)), 9) + 1) * (len(thetas) > 1)
     looks, grid = _styles(list(thetas)), panels(page, len(pairs), 3 if len(pairs) <= 9 else 4, foot=foot)
     for axes, (x, y) in zip(grid, pairs, strict=True):
         if truth is not None:
