@@ -1,6 +1,7 @@
 """The commands that fit, score and predict."""
 
 import sys
+import warnings
 from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated, Any
@@ -105,12 +106,18 @@ def predict(
 ) -> None:
     """Print the prediction for each observation row at each point, as CSV."""
     from npsa.csv_tables import to_csv
+    from pkmodels.solvers.state import FAILURES, NO_STEADY_STATE
 
-    table = npsa.predict(reading.read(data), model, points, threads=threads, solver=solver)
+    with warnings.catch_warnings(record=True) as said:
+        table = npsa.predict(reading.read(data), model, points, threads=threads, solver=solver)
+    sys.stderr.writelines(f"Warning: {warning.message}\n" for warning in said)
     sys.stdout.write(to_csv(table))
     predicted = table.groupby("id", sort=False)["pred"].count()
-    if len(failed := predicted.index[predicted == 0]):
-        raise InputError(f"subject {listing(failed)} has no prediction at any point, for the cause given above.")
+    unsteady = any(FAILURES[NO_STEADY_STATE] in str(warning.message) for warning in said)
+    if unsteady and len(failed := predicted.index[predicted == 0]):
+        raise InputError(
+            f"subject {listing(failed)} has no prediction at any point. Check the dose, II and the points."
+        )
 
 
 def _close(outcome: "npsa.Result | npsa.Comparison", out: str) -> None:
