@@ -17,7 +17,6 @@ from npsa.fitters.osat import OSAT
 from npsa.inputs import (
     PathLike,
     TableSource,
-    point_columns,
     read_data,
     read_model,
     read_points,
@@ -143,7 +142,7 @@ def predict(
 
     `block` and `outeq` count from 1, `point` from 0. Where a solve fails, `pred` is NaN and a warning says why.
     """
-    prepared = read_structure(model, point_columns(points))
+    prepared = read_structure(model, points)
     accuracy = Accuracy(read_data(data), prepared, solver)
     table, failures = point_predictions(accuracy, read_points(points, prepared.parameters)[0], thread_count(threads))
     for message in [*accuracy.notes, *_as_written({e.name: e.start for e in prepared.fixed_effects}), *failures]:

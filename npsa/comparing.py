@@ -171,7 +171,8 @@ def _rescored(source: TableSource, results: list[Result], options: Options) -> t
         )
 
     def prepare(threads: int) -> Plan:
-        problem = api.make_problem(Fitted(like).data, Fitted(like).model, "auto", None, threads)
+        fitted = Fitted(like)
+        problem = api.make_problem(fitted.data, fitted.model, "auto", None, threads)
         return api.scoring_plan(problem, source)
 
     return Path(name).name, run(prepare, options)

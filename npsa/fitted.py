@@ -12,9 +12,9 @@ from io_pmetrics.data_file import parse_data
 from io_pmetrics.model_file import parse_model
 from npsa.inputs import TableSource, read_data
 from npsa.likelihood.accuracy import Accuracy
-from npsa.likelihood.base import Likelihood
 from npsa.likelihood.residual_error import standard_deviations
 from npsa.likelihood.samples import sample_table
+from npsa.predictions import with_fixed_effects
 from pkmodels.arrays import Floats
 from pkmodels.errors import Faults, InputError
 from pkmodels.model import Model
@@ -65,8 +65,7 @@ class Fitted:
         return Accuracy(data, self.model, "auto")
 
     def rows(self, points: Floats) -> Floats:
-        """The points with the fixed effects, as a solver takes them."""
-        return Likelihood.rows(points, np.array([effect.start for effect in self.model.fixed_effects]))
+        return with_fixed_effects(self.model, points)
 
     def sd(self, data: Data, predictions: Floats, sd_from: str | None = None) -> Floats:
         """The error model's SD for predictions that have a column for each of the data's observation rows."""

@@ -1,7 +1,7 @@
 """Turns what a caller passes (paths, DataFrames, library names) into data, models and points."""
 
 import os
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import TypeAlias
@@ -97,13 +97,13 @@ def read_model(
     return replace(read, fixed_effects=tuple(effects.values()))
 
 
-def read_structure(model: PathLike | Model, offered: Collection[str] = ()) -> Model:
+def read_structure(model: PathLike | Model, points: TableSource | None = None) -> Model:
     """A model that is not to be fitted: one of the library needs no ranges and no error model.
 
-    It gets a lag or a bioavailability if those are among the names `offered`.
+    It gets a lag or a bioavailability if `points` has a column for it.
     """
     if name := _library_name(model):
-        names = library.parameter_names(name, offered)
+        names = library.parameter_names(name, () if points is None else point_columns(points))
         return read_model(name, ranges=dict.fromkeys(names, (0, 1)), assay=(1, 0, 0, 0))
     return read_model(model)
 

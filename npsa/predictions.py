@@ -11,6 +11,7 @@ from npsa.likelihood.base import Likelihood
 from npsa.likelihood.team import Team
 from pkmodels.arrays import Floats
 from pkmodels.errors import InputError, listing, located
+from pkmodels.model import Model
 from pkmodels.solvers.solver import Solver
 from pkmodels.solvers.state import FAILURES, SOLVED
 from pkmodels.subjects import Data
@@ -28,6 +29,11 @@ def observation_rows(data: Data) -> pd.DataFrame:
         for sample in occasion.observations
     ]
     return pd.DataFrame(rows, columns=["id", "time", "outeq", "block", "obs", "cens"]).astype({"obs": float})
+
+
+def with_fixed_effects(model: Model, points: Floats) -> Floats:
+    """The points as a solver takes them."""
+    return Likelihood.rows(points, np.array([effect.start for effect in model.fixed_effects]))
 
 
 def subject_predictions(solver: Solver, subject: int, points: Floats, strict: bool = True) -> Floats:
@@ -77,7 +83,7 @@ def reduce_predictions(
 
 def point_predictions(accuracy: Accuracy, points: Floats, threads: int) -> tuple[pd.DataFrame, list[str]]:
     """A row for each observation row and point, with fixed effects as written; and warnings."""
-    rows = Likelihood.rows(points, np.array([item.start for item in accuracy.system.model.fixed_effects]))
+    rows = with_fixed_effects(accuracy.system.model, points)
     values, warnings = reduce_predictions(accuracy, rows, threads, lambda _, predictions: predictions.T)
     samples = observation_rows(accuracy.system.data)[["id", "block", "time", "outeq"]]
     table = samples.loc[samples.index.repeat(len(points))].reset_index(drop=True)

@@ -65,8 +65,9 @@ def pta(
     rows = []
     for window, total in zip(windows, curves(fitted, design, windows, outeq - 1, repeat(points)), strict=True):
         free = free_fraction * total
+        exposure = window.exposure(free)
         for mic in mics:
-            index = window.share_above(free, mic) if measure == "time" else window.exposure(free)[measure] / mic
+            index = window.share_above(free, mic) if measure == "time" else exposure[measure] / mic
             attained = index <= success * (1 + 1e-9) if below else index >= success * (1 - 1e-9)  # rounding is no miss
             mean, median = (summary(index[:, None], weights)[0] for summary in (weighted_mean, weighted_median))
             share = float(np.average(attained, weights=weights))

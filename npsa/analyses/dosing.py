@@ -11,7 +11,7 @@ from npsa.analyses.analysis import Analysis, opened
 from npsa.analyses.dose_plan import DosePlan, Goal, best_amounts
 from npsa.analyses.figures import draw_advice
 from npsa.fitted import Fitted
-from npsa.fitters.mixture import best_mixture
+from npsa.fitters.mixture import require_explained
 from npsa.inputs import PathLike, TableSource
 from npsa.likelihood.pk import PKLikelihood
 from npsa.predictions import subject_predictions
@@ -97,9 +97,9 @@ def _posterior(fitted: Fitted, data: Data) -> tuple[Floats, list[str]]:
             "The patient has no measured sample, so the doses suit the population.",
         ]
     likelihood = PKLikelihood([accuracy.for_record()])
-    best_mixture(likelihood, fitted.points[fitted.weights > 0], likelihood.beta_start)  # raises if none is possible
     [values] = likelihood.matrix(fitted.points, likelihood.beta_start)
     values[fitted.weights == 0] = -np.inf
+    require_explained(likelihood, values.max(keepdims=True), fitted.points[fitted.weights > 0], likelihood.beta_start)
     posterior = fitted.weights * np.exp(values - values.max())
     posterior /= posterior.sum()
 
