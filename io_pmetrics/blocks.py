@@ -5,10 +5,11 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from io_pmetrics.text import DASHES
 from pkmodels.errors import Faults, InputError, listing, located, shortened, suggestion
 
 MAX_CHARACTERS, MAX_STATEMENTS = 500_000, 3000
-_PREFIXES = ("pri", "cov", "sec", "bol", "ini", "lag", "dif", "eqn", "out", "err", "ext")
+_PREFIXES = ("pri", "cov", "sec", "bol", "ini", "lag", "dif", "eqn", "out", "err", "ext", "tem")
 _HEADERS = "#Pri, #Cov, #Sec, #Bol, #Ini, #F, #Lag, #Dif, #Out and #Err"
 
 
@@ -68,8 +69,9 @@ def split_blocks(text: str, source: str) -> tuple[dict[str, list[Line]], list[st
 
 
 def _unpacked(written: str) -> str:
-    """Without the padding, empty cells and quotes that a spreadsheet adds."""
-    text = written.strip().rstrip(",; \t")
+    """Without the padding, empty cells and quotes that a spreadsheet adds, or a word processor's dashes."""
+    text = re.sub(f"[{DASHES}]", "-", written).strip().rstrip(",; \t")
+    text = re.sub(r"(?i)\[/?format\]", "", text).strip()  # these only tell Pmetrics to keep the spacing
     return text.replace('"', "").strip() if text.startswith('"') and text.count('"') % 2 == 0 else text
 
 

@@ -14,22 +14,30 @@ _ORDERS = {"dmy": "day/month/year", "mdy": "month/day/year", "ymd": "year/month/
 _MONTHS = "january february march april may june july august september october november december"
 _CLOCK = re.compile(r"(\d{1,2}):(\d\d)(?::(\d\d(?:[.,]\d+)?))? ?(?:([ap])\.?m\.?)?", re.ASCII)
 _STAMP = re.compile(r"(.{6,20}?)[ t](\d{1,2}:\d\d.*)", re.ASCII)
+_UNDATED = re.compile(r"([0-9]{1,5}):([0-5][0-9])(?::([0-5][0-9]))?")
 _YEAR = 365 * 24
 
 
-def with_elapsed_times(table: Table, resets: Callable[[Row], bool], order: str | None) -> Table:
-    """A table with no dates comes back without its DATE column. Rows that cannot be dated go to its faults."""
+def with_elapsed_times(
+    table: Table, resets: Callable[[Row], bool], order: str | None, *, nonmem: bool = False
+) -> Table:
+    """A table with no dates comes back without its DATE column. Rows that cannot be dated go to its faults.
+
+    With `nonmem`, DATE may be the study day throughout, and TIME the time of day in decimal hours.
+    """
     columns = [name for name in table.columns if name != "date"]
     if not any("date" in row.cells or _STAMP.fullmatch(row.cells.get("time", "").lower()) for row in table.rows):
         return replace(table, columns=columns)
     rows, readings = [], []
+    study_days = nonmem and all(re.fullmatch(r"-?[0-9]{1,4}", row.cells.get("date", "0")) for row in table.rows)
+    study_days &= "date" in table.columns
     for row in table.rows:
         with table.faults.noted():
-            readings.append(_readings(row, order))
+            readings.append(_readings(row, order, nonmem, study_days))
             rows.append(row)
     if not rows:
         table.faults.raise_any()
-    starts = [k == 0 or resets(row) or row.cells.get("id") != rows[k - 1].cells.get("id") for k, row in enumerate(rows)]
+    starts = _starts(rows, resets)
     by_order = {name: _elapsed([each[name] for each in readings], starts) for name in _common_orders(rows, readings)}
     name = _only_order(by_order, rows)
     dated = [
@@ -37,11 +45,15 @@ def with_elapsed_times(table: Table, resets: Callable[[Row], bool], order: str |
         for row, hours in zip(rows, by_order[name], strict=True)
     ]
     said = f"dates were read as {_ORDERS[name]}; " * (len(by_order) == 1 or len({*map(tuple, by_order.values())}) > 1)
+    if study_days:
+        said = "DATE was read as the study day; "
+    if nonmem:
+        said += "TIME was read as the time of day; "
     note = f"{said}TIME became hours since each occasion's first row, rounded to 0.01."
     return replace(table, columns=columns, rows=dated, notes=[*table.notes, located(note, table.source)])
 
 
-def _readings(row: Row, order: str | None) -> dict[str, float]:
+def _readings(row: Row, order: str | None, decimal_hours: bool, study_days: bool) -> dict[str, float]:
     """The row's moment in hours, under each order of the date's parts that gives a date."""
     date, clock = (row.cells.get(name, "").lower() for name in ("date", "time"))
     if not date and (stamp := _STAMP.fullmatch(clock)):
@@ -49,11 +61,15 @@ def _readings(row: Row, order: str | None) -> dict[str, float]:
     if not date or not clock:
         raise row.error(f"{'TIME' if date else 'DATE'} is missing. With dates, give every row a DATE and a clock TIME.")
     hours = _hours(clock)
+    if decimal_hours and isinstance(number := row.number_or_text("time"), float) and 0 <= number <= 24:
+        hours = number
     if hours is None:
         raise row.error(
             f"{row.shown('time')}, but with DATE it must be a clock time such as 08:30 or 2:05 PM. "
             "If TIME is in hours already, delete the DATE column."
         )
+    if study_days:
+        return dict.fromkeys(_ORDERS, 24 * row.required("date") + hours)
     if (stamp := _STAMP.fullmatch(date)) and _hours(stamp[2]) in (0, hours):  # spreadsheets add midnight
         date = stamp[1]
     days = {name: day for name in ([order] if order else _ORDERS) if (day := _day(date, name))}
@@ -63,6 +79,32 @@ def _readings(row: Row, order: str | None) -> dict[str, float]:
             f"{shown}, which is no date{f' as {_ORDERS[order]}' if order else ''}. Write it like 2024-01-31."
         )
     return {name: 24 * day + hours for name, day in days.items()}
+
+
+def with_relative_times(table: Table, resets: Callable[[Row], bool]) -> Table:
+    """NONMEM's rule where there is no DATE: if any TIME is a clock time, all count from each occasion's first row."""
+    if not any(_UNDATED.fullmatch(row.cells.get("time", "")) for row in table.rows):
+        return table
+    rows, moments = [], []
+    for row in table.rows:
+        with table.faults.noted():
+            moments.append(hours_in(row, "time"))
+            rows.append(row)
+    elapsed = _elapsed(moments, _starts(rows, resets), digits=10)
+    rows = [replace(row, cells={**row.cells, "time": row.written(t)}) for row, t in zip(rows, elapsed, strict=True)]
+    note = located("TIME holds clock times, which became hours since each occasion's first row.", table.source)
+    return replace(table, rows=rows, notes=[*table.notes, note])
+
+
+def hours_in(row: Row, column: str) -> float:
+    """A cell that holds decimal hours, or hours and minutes such as 36:30."""
+    clock = _UNDATED.fullmatch(row.cells.get(column, ""))
+    return int(clock[1]) + int(clock[2]) / 60 + int(clock[3] or 0) / 3600 if clock else row.required(column)
+
+
+def _starts(rows: list[Row], resets: Callable[[Row], bool]) -> list[bool]:
+    """Whether each row begins an occasion."""
+    return [k == 0 or resets(row) or row.cells.get("id") != rows[k - 1].cells.get("id") for k, row in enumerate(rows)]
 
 
 def _hours(clock: str) -> float | None:
@@ -106,11 +148,11 @@ def _common_orders(rows: list[Row], readings: list[dict[str, float]]) -> list[st
     return orders
 
 
-def _elapsed(moments: list[float], starts: list[bool]) -> list[float]:
+def _elapsed(moments: list[float], starts: list[bool], digits: int = 2) -> list[float]:
     elapsed, origin = [], 0.0
     for moment, start in zip(moments, starts, strict=True):
         origin = moment if start else origin
-        elapsed.append(round(round(moment - origin, 7), 2))
+        elapsed.append(round(round(moment - origin, max(digits, 7)), digits))
     return elapsed
 
 

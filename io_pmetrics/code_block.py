@@ -8,7 +8,7 @@ from io_pmetrics.blocks import Line
 from io_pmetrics.formulae import divides_integers, evaluate, subscript
 from io_pmetrics.syntax import MAX_NESTING, Syntax, parse_statement
 from pkmodels.errors import Faults, InputError
-from pkmodels.expressions import NAN, ONE, ZERO, Expr, apply, symbol, where
+from pkmodels.expressions import NAN, ONE, ZERO, Expr, apply, symbol, symbols, where
 from pkmodels.model import amount, rate
 
 
@@ -39,7 +39,8 @@ class CodeBlock:
     """`arrays` are the names of the one array that this block assigns, and `default` is an unassigned element.
 
     `undefined` is true where a condition tests a variable that no branch has assigned, and `partial`
-    names the variables for which that can happen.
+    names the variables for which that can happen. `clamped` has the amounts as a guard such as
+    IF (X(1) < 0) X(1) = 0 has left them for the lines after it.
     """
 
     variables: dict[str, Expr]
@@ -47,6 +48,7 @@ class CodeBlock:
     arrays: tuple[str, ...] = ()
     default: Expr = NAN
     undefined: Expr = ZERO
+    clamped: dict[int, Expr] = field(default_factory=dict)
     elements: dict[int, Expr] = field(default_factory=dict)
     lines: dict[int, Line] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
@@ -101,6 +103,8 @@ class CodeBlock:
     def _element(self, name: str, index: int) -> Expr | None:
         if name in self.arrays:
             return self.elements.get(index, None if self.default is NAN else self.default)
+        if name == "x" and index in self.clamped:
+            return self.clamped[index]
         return _READABLE[name](index) if name in _READABLE else None
 
     def _assign(self, line: Line, assignment: Syntax, condition: Expr) -> None:
@@ -116,11 +120,26 @@ class CodeBlock:
             self.variables[name] = where(condition, value, self.variables.get(name, NAN))
             return
         name, index = subscript(target)
+        if name == "x" and name not in self.arrays:
+            self._clamp(line, index, value, condition)
+            return
         if name not in self.arrays:
             allowed = f"{self.arrays[0].upper()}(i) and plain variables" if self.arrays else "plain variables"
             raise InputError(f"{name.upper()}({index + 1}) cannot be assigned in this block, only {allowed}.")
         self.elements[index] = where(condition, value, self.elements.get(index, self.default))
         self.lines[index] = line
+
+    def _clamp(self, line: Line, index: int, value: Expr, condition: Expr) -> None:
+        name = f"X({index + 1})"
+        if amount(index) not in symbols([value, condition]):
+            raise InputError(
+                f"{name} cannot be assigned in this block, except by a guard on its own value, such as "
+                f"IF ({name} < 0) {name} = 0. Use #Ini for an initial amount, or a plain variable."
+            )
+        self.clamped[index] = where(condition, value, self.clamped.get(index, amount(index)))
+        self.notes.append(
+            line.locate(f"this changes {name} for the lines after it only. The amount in the compartment is unchanged.")
+        )
 
 
 def _names_in(formula: Syntax) -> list[str]:
@@ -142,6 +161,7 @@ _ASSIGNS: dict[str, tuple[tuple[str, ...], Expr]] = {
 def run_block(name: str, lines: list[Line], before: CodeBlock, faults: Faults) -> CodeBlock:
     """The block starts with the variables that `before` ended with."""
     block, known = CodeBlock(dict(before.variables), set(before.partial), *_ASSIGNS[name]), len(faults)
+    block.clamped.update(before.clamped)
     for line in lines:
         count = len(faults)
         with line.blamed(faults):

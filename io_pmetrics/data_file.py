@@ -2,15 +2,27 @@
 
 import difflib
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, field
 from itertools import groupby
 
 from io_pmetrics.clock import with_elapsed_times
+from io_pmetrics.labels import with_numbered_labels
 from io_pmetrics.table import Row, Table, read_table
 from pkmodels.errors import Faults, InputError, listing, located
 from pkmodels.regimen import MAX_REPEATS
-from pkmodels.subjects import Assay, Censoring, Conventions, CovariateValue, Data, Dose, Observation, Occasion, Subject
+from pkmodels.subjects import (
+    NOT_MEASURED,
+    Assay,
+    Censoring,
+    Conventions,
+    CovariateValue,
+    Data,
+    Dose,
+    Observation,
+    Occasion,
+    Subject,
+)
 
 KEY_COLUMNS = ("id", "time")
 """What marks the header among other lines."""
@@ -20,7 +32,6 @@ _ASSAY = ("c0", "c1", "c2", "c3")
 COLUMNS = ("id", "evid", "time", "dur", "dose", "addl", "ii", "input", "out", "outeq", "cens", *_ASSAY)
 _NONMEM = ("amt", "dv", "rate", "cmt", "mdv", "ss")
 OBSERVATION, DOSE, COVARIATES_ONLY, RESET = 0, 1, 2, 4
-NOT_MEASURED = -99
 # The numbers that each kind of row has any use for.
 _NUMBERS = {
     OBSERVATION: ("time", "dose", "out", "outeq", *_ASSAY),
@@ -34,19 +45,33 @@ _CENSORING = {
 }
 
 
-def parse_data(content: bytes, source: str, conventions: Conventions | None = None) -> Data:
+def parse_data(
+    content: bytes, source: str, conventions: Conventions | None = None, from_zero: Collection[str] = ()
+) -> Data:
+    """`from_zero` names the columns, of "input" and "outeq", that count from 0 even if they hold no 0."""
     table = read_table(content, source, KEY_COLUMNS)
-    data = read_subjects(table, conventions or Conventions(), content)
+    data = read_subjects(table, conventions or Conventions(), content, from_zero)
     table.faults.raise_any()
     return data
 
 
-def read_subjects(table: Table, conventions: Conventions, content: bytes) -> Data:
+def read_subjects(table: Table, conventions: Conventions, content: bytes, from_zero: Collection[str] = ()) -> Data:
     """What can be read. All that cannot goes to the table's faults, and the data are then good for checking only."""
     _check_header(table)
-    reader = _Reader(with_elapsed_times(table, _resets, conventions.date_order), conventions)
+    numbered, labels = with_numbered_labels(with_elapsed_times(table, _resets, conventions.date_order))
+    reader = _Reader(numbered, conventions, from_zero)
     subjects = reader.subjects()
-    return Data(subjects, tuple(reader.covariates), table.marked, table.source, reader.notes(), content, conventions)
+    return Data(
+        subjects,
+        tuple(reader.covariates),
+        table.marked,
+        table.source,
+        reader.notes(),
+        content,
+        conventions,
+        reader.from_zero,
+        labels,
+    )
 
 
 def _check_header(table: Table) -> None:
@@ -77,7 +102,7 @@ class _OpenOccasion:
 
 
 class _Reader:
-    def __init__(self, table: Table, conventions: Conventions) -> None:
+    def __init__(self, table: Table, conventions: Conventions, from_zero: Collection[str]) -> None:
         self.table, self.conventions, self.faults = table, conventions, table.faults
         self.covariates = [name for name in table.columns if name not in COLUMNS]
         self._assumed: dict[str, list[int]] = defaultdict(list)
@@ -88,6 +113,7 @@ class _Reader:
                 column = "outeq" if _evid(row) == OBSERVATION else "input"
                 if (number := row.whole_number(column)) is not None and (column == "outeq" or row.number("dose")):
                     self._used[column].add(number)
+        self.from_zero = frozenset(name for name, used in self._used.items() if 0 in used or name in from_zero)
 
     def notes(self) -> tuple[str, ...]:
         notes = [
@@ -186,7 +212,7 @@ class _Reader:
     def _index(self, row: Row, column: str) -> int:
         """INPUT or OUTEQ, counted from 0."""
         number, used = row.whole_number(column), self._used[column]
-        first = 0 if 0 in used else 1
+        first = 0 if column in self.from_zero else 1
         if number is None:
             if used - {first}:
                 raise row.error(f"{column.upper()} is missing, and the file uses {listing(sorted(used))}. Say which.")

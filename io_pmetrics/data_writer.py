@@ -7,10 +7,10 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
-from io_pmetrics.data_file import COLUMNS, DOSE, NOT_MEASURED, OBSERVATION, RESET
+from io_pmetrics.data_file import COLUMNS, DOSE, OBSERVATION, RESET
 from io_pmetrics.table import guarded
 from pkmodels.regimen import dose_times
-from pkmodels.subjects import Data, Dose, Observation, Occasion
+from pkmodels.subjects import NOT_MEASURED, Data, Dose, Observation, Occasion
 
 
 def data_text(data: Data) -> str:

@@ -87,7 +87,7 @@ def _declare_parameter(declared: Declarations, text: str) -> None:
 
 def read_error_model(lines: list[Line], outputs: int, faults: Faults) -> ErrorModel:
     """One G= or L= line serves all outputs, as in Pmetrics; or each output's coefficients follow one of their own."""
-    scaling = [bool(re.match(r"(?i)[gl]\s*=", line.text)) for line in lines]
+    scaling = [bool(re.match(r"(?i)[gl]\w*\s*=", line.text)) for line in lines]
     scales, assays = [], []
     for line, is_scale in zip(lines, scaling, strict=True):
         with line.blamed(faults):
@@ -106,7 +106,7 @@ def read_error_model(lines: list[Line], outputs: int, faults: Faults) -> ErrorMo
 
 
 def _scale(line: Line) -> ErrorScale:
-    match = re.fullmatch(r"([gl])\s*=\s*([^!\s]+)\s*(!?)", line.text.lower())
+    match = re.fullmatch(r"([gl])\w*\s*=\s*([^!\s]+)\s*(!?)", line.text.lower())
     if not match:
         raise InputError(f"#Err starts with G=number or L=number (and ! to fix it), not {line.shown}.")
     return ErrorScale("gamma" if match[1] == "g" else "lambda", number(match[2].replace(",", ".")), bool(match[3]))
@@ -114,6 +114,8 @@ def _scale(line: Line) -> ErrorScale:
 
 def _assay(line: Line) -> OutputAssay:
     fields = _fields(line.text.replace("!", ""))
+    while len(fields) > 4 and number(fields[-1]) == 0:  # early model files have six
+        fields.pop()
     if len(fields) != 4:
         raise InputError(f"{line.shown} has {len(fields)} coefficient(s). Give four: C0, C1, C2, C3.")
     return replace(OutputAssay.of([number(field) for field in fields]), overrides="!" in line.text)

@@ -1,10 +1,11 @@
 """Gives parsed formulae their meaning, as expressions. All arithmetic is real."""
 
+import contextlib
 import functools
 import math
 import operator
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, cast
 
 from lark import Token, Tree
 
@@ -67,6 +68,7 @@ _OPERATIONS: dict[str, Callable[..., Expr]] = {
     "differ": lambda a, b: apply("ne", ~a, ~b),
     "truth": lambda word: constant(word == ".true."),
 }
+_ARITHMETIC = ("add", "subtract", "multiply", "divide", "power", "negate")
 _RELATIONS: dict[str, Callable[[Expr, Expr], Expr]] = {
     **dict.fromkeys((".lt.", "<"), operator.lt),
     **dict.fromkeys((".le.", "<="), operator.le),
@@ -120,10 +122,18 @@ def subscript(node: Syntax) -> tuple[str, int]:
 
 
 def divides_integers(statement: Syntax) -> bool:
-    """Whether Fortran would have truncated a quotient here, as it does 3/4 to 0."""
-    quotients = [node for node in statement.iter_subtrees() if node.data == "divide"]
-    pairs = [[_digits(child) for child in node.children] for node in quotients]
-    return any(a and b and float(b) and float(a) % float(b) for a, b in pairs)
+    """Whether Fortran would have truncated a result here, as it does 3/4, -1/4 and 2**(-1) to 0."""
+    whole: dict[int, float] = {}  # the values of the parts that are made of whole numbers alone
+    for node in statement.iter_subtrees():
+        if digits := _digits(node):
+            whole[id(node)] = float(digits)
+        elif node.data in _ARITHMETIC and all(id(child) in whole for child in node.children):
+            with contextlib.suppress(ArithmeticError):
+                value = _OPERATIONS[str(node.data)](*(whole[id(child)] for child in node.children))
+                whole[id(node)] = float(cast(float, value))
+                if whole[id(node)] % 1 > 0:
+                    return True
+    return False
 
 
 def _digits(node: Syntax | Token) -> str:

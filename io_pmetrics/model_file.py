@@ -3,11 +3,13 @@
 from collections.abc import Mapping
 from dataclasses import replace
 
-from io_pmetrics.algebraic import algebraic_notes, algebraic_system, structure_line
+from io_pmetrics.algebraic import algebraic_system, structure_line
 from io_pmetrics.blocks import Line, split_blocks
 from io_pmetrics.code_block import CodeBlock, bolus_marker, run_block
 from io_pmetrics.declarations import read_declarations, read_error_model
+from io_pmetrics.table import ORDER_OF_FILES, is_model_text, names_columns
 from io_pmetrics.text import decode
+from io_pmetrics.workbook import is_workbook
 from pkmodels.errors import Faults, InputError, located
 from pkmodels.expressions import NAN, ZERO, Expr, indices, substitute, walk, where
 from pkmodels.model import MAX_INDEX, MAX_OPERATIONS, NOWHERE, TIME, Model, amount, rate
@@ -17,9 +19,11 @@ _KINDS = {"amount": "an amount X(i)", "rate": "an infusion rate", "bolus": "a bo
 
 def parse_model(content: bytes, source: str) -> Model:
     """Raises InputError with every faulty line; or, if each line can be read, with what is wrong between them."""
-    text, notes = decode(content, source)
+    text, notes = ("", []) if is_workbook(content) else decode(content, source)
+    if is_workbook(content) or _is_data_text(text):
+        raise InputError(located(f"looks like a data file, and not a model. {ORDER_OF_FILES}", source, 1))
     blocks, block_notes = split_blocks(text, source)
-    named, faults = structure_line(blocks), Faults()
+    named, faults = structure_line(blocks, block_notes), Faults()
     declared = read_declarations(blocks["pri"], blocks.get("cov", []), faults)
     secondary = run_block("sec", blocks.get("sec", []), CodeBlock(declared.variables, set()), faults)
     code = {
@@ -41,8 +45,8 @@ def parse_model(content: bytes, source: str) -> Model:
         _take_markers(code["dif"], routes)
         derivatives = _numbered(code["dif"], blocks["dif"])
     else:
-        compartments = algebraic_system(secondary.variables, named, source)
-        notes += [] if named else [located(note, source) for note in algebraic_notes(secondary.variables)]
+        compartments, structure_notes = algebraic_system(secondary.variables, named, source)
+        notes += structure_notes
         derivatives = compartments.derivatives([amount(k) for k in range(compartments.size)], rate(0))
     if not explicit:
         _refuse(code["out"], "bolus")
@@ -69,6 +73,10 @@ def parse_model(content: bytes, source: str) -> Model:
         notes=tuple(notes),
         text=text,
     )
+
+
+def _is_data_text(text: str) -> bool:
+    return not is_model_text(text) and any(names_columns(line, ("id", "time")) for line in text.split("\n", 50)[:50])
 
 
 def _explicit(code: dict[str, CodeBlock], outputs: list[Expr]) -> tuple[list[Expr], list[Expr]]:

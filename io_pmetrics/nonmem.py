@@ -1,16 +1,15 @@
 """Reads a NONMEM-style table, by rewriting its rows as Pmetrics' and saying what became of each column."""
 
-import re
 from collections import defaultdict
 from dataclasses import replace
 from itertools import groupby
 
-from io_pmetrics.clock import with_elapsed_times
-from io_pmetrics.data_file import COLUMNS, COVARIATES_ONLY, DOSE, NOT_MEASURED, OBSERVATION, RESET, read_subjects
+from io_pmetrics.clock import hours_in, with_elapsed_times, with_relative_times
+from io_pmetrics.data_file import COLUMNS, COVARIATES_ONLY, DOSE, OBSERVATION, RESET, read_subjects
 from io_pmetrics.table import Row, Table
 from pkmodels.errors import Faults, listing, located
 from pkmodels.regimen import tidy
-from pkmodels.subjects import Conventions, Data
+from pkmodels.subjects import NOT_MEASURED, Conventions, Data, Subject
 
 _RESET_ONLY = 3
 _MEANINGS = {
@@ -45,8 +44,11 @@ def convert_nonmem(table: Table, conventions: Conventions) -> tuple[Data, dict[s
         if name in ("dat1", "dat2", "dat3") or "=" in name:
             raise table.header_error(f"{name.upper()} is not converted. Give it one plain name, such as DATE or DV.")
     converter = _Converter(table)
-    dated = with_elapsed_times(replace(table, rows=converter.kept_rows()), _resets, conventions.date_order)
+    dated = with_elapsed_times(replace(table, rows=converter.kept_rows()), _resets, conventions.date_order, nonmem=True)
+    dated = with_relative_times(dated, _resets)
     rows = converter.converted(dated.rows)
+    if table.rows and not rows and not table.faults:
+        raise table.header_error("no subject has a sample. Give each sample a row with EVID 0, MDV 0 and its DV.")
     notes = [
         *dated.notes,
         *(located(f"{what} (line {listing(at)}).", table.source) for what, at in converter.said.items()),
@@ -54,7 +56,15 @@ def convert_nonmem(table: Table, conventions: Conventions) -> tuple[Data, dict[s
     converted = replace(table, columns=[*COLUMNS, *converter.covariates.values()], rows=rows, notes=notes)
     data = read_subjects(converted, replace(conventions, addl_minus_one="steady-state"), b"")
     table.faults.raise_any()
-    return data, {name: converter.meaning(name) for name in table.columns}
+    subjects = tuple(map(_from_first_row, data.subjects))
+    return replace(data, subjects=subjects), {name: converter.meaning(name) for name in table.columns}
+
+
+def _from_first_row(subject: Subject) -> Subject:
+    """NONMEM's initial amounts hold at a subject's first row, and Pmetrics' at time 0 unless that row is a reset."""
+    first, *later = subject.occasions
+    rows = [*first.events, *(cell for cells in first.covariates.values() for cell in cells)]
+    return replace(subject, occasions=(replace(first, start=min(row.time for row in rows)) if rows else first, *later))
 
 
 def _resets(row: Row) -> bool:
@@ -81,14 +91,15 @@ class _Converter:
         self.covariates = {
             name: f"{name}_nonmem" if name in COLUMNS else name for name in table.columns if name not in known
         }
-        self._outputs: list[float] = []
+        self._outputs: dict[int, int] = {}  # the OUTEQ of each DVID or CMT that was measured
+        self._sampled: set[int] = set()  # the compartments that samples name
 
     def meaning(self, name: str) -> str:
         if name in self.covariates:
             return f"the covariate {self.covariates[name].upper()}, interpolated between rows, which NONMEM does not do"
         parts = ["INPUT of the same number, on dose rows"] * (name == "cmt")
         if name == self._output_column:
-            parts.append(f"OUTEQ ({', '.join(f'{old:g} as {new}' for new, old in enumerate(self._outputs, start=1))})")
+            parts.append(f"OUTEQ ({', '.join(f'{old} as {new}' for old, new in self._outputs.items())})")
         return "; ".join(parts) or _MEANINGS[name]
 
     def kept_rows(self) -> list[Row]:
@@ -96,22 +107,57 @@ class _Converter:
         for row in self.table.rows:
             if self._flagged and row.cells.get("c", "").lower().startswith("c"):
                 self.said["a row marked in the column C was left out"].append(row.line)
-            elif "date" not in row.cells and (
-                clock := re.fullmatch(r"([0-9]{1,5}):([0-5][0-9])", row.cells.get("time", ""))
-            ):
-                rows.append(replace(row, cells={**row.cells, "time": row.written(int(clock[1]) + int(clock[2]) / 60)}))
+            elif ":" in row.cells.get("ii", ""):
+                with self.table.faults.noted():
+                    rows.append(replace(row, cells={**row.cells, "ii": row.written(hours_in(row, "ii"))}))
             else:
                 rows.append(row)
         return rows
 
     def converted(self, rows: list[Row]) -> list[Row]:
-        outputs = set()
+        measured: dict[int, Row] = {}
         for row in rows:
             with Faults().noted():  # the row's own conversion reports it
                 if _evid(row) == OBSERVATION and not row.number("mdv"):
-                    outputs.add(row.number(self._output_column) or 0)
-        self._outputs = sorted(outputs)
-        return [row for _, own in groupby(rows, lambda row: row.cells.get("id")) for row in self._subject(list(own))]
+                    measured.setdefault(row.whole_number(self._output_column) or 0, row)
+                    self._sampled.add(row.whole_number("cmt") or 0)
+        self._outputs = self._numbered(measured)
+        converted = []
+        for _, group in groupby(rows, lambda row: row.cells.get("id")):
+            own = list(group)
+            subject = self._subject(own)
+            if any("out" in row.cells for row in subject):
+                converted += subject
+            else:
+                self.said["a subject with no sample was left out, since it adds nothing to a fit"].append(own[0].line)
+        return converted
+
+    def _numbered(self, measured: dict[int, Row]) -> dict[int, int]:
+        """DVID is an output's number already. A compartment's number is not, so those are ranked."""
+        column = self._output_column
+        if 0 in measured and len(measured) > 1 and (column == "cmt" or column not in measured[0].cells):
+            others = listing(sorted(set(measured) - {0}))
+            raise measured[0].error(f"this sample has no {column.upper()}, and others have {others}. Say which it is.")
+        if column == "dvid":
+            return {old: old + (0 in measured) for old in sorted(measured)}
+        return {old: new for new, old in enumerate(sorted(measured), start=1)}
+
+    def _note_infusion(self, row: Row) -> None:
+        """NONMEM infuses the row's compartment. Pmetrics infuses whichever one the model says."""
+        number = row.whole_number("cmt") or 1
+        if number > 1:
+            where = "A library or algebraic model infuses only INPUT 1, and only its central compartment"
+        elif 1 in self._sampled:
+            return
+        else:
+            where = (
+                "A library or algebraic model sends it to the central compartment, which is WRONG if compartment 1 "
+                "is an absorption depot"
+            )
+        self.said[
+            f"an infusion into compartment {number} became one of INPUT {number}. {where}. To keep it where it was, "
+            f"write the equations in #Dif with RATEIV({number}) in XP({number}); #F and #Lag do not act on it"
+        ].append(row.line)
 
     def _subject(self, rows: list[Row]) -> list[Row]:
         done: list[Row] = []
@@ -162,14 +208,14 @@ class _Converter:
         return replace(row, cells=cells)
 
     def _observation(self, row: Row) -> dict[str, str]:
-        output, missing = row.number(self._output_column) or 0, bool(row.number("mdv"))
+        output, missing = row.whole_number(self._output_column) or 0, bool(row.number("mdv"))
         if output not in self._outputs:  # nothing is ever measured there, so only the row's covariates matter
             self.said["an unmeasured row of no observed output was kept for its covariates only"].append(row.line)
             return {"evid": str(COVARIATES_ONLY)}
         if not missing and row.number("dv") is None:
             self.said["a missing DV became -99 (not measured), though NONMEM would take it for 0"].append(row.line)
         value = str(NOT_MEASURED) if missing else row.cells.get("dv", str(NOT_MEASURED))
-        return {"evid": str(OBSERVATION), "out": value, "outeq": str(self._outputs.index(output) + 1)}
+        return {"evid": str(OBSERVATION), "out": value, "outeq": str(self._outputs[output])}
 
     def _dose(self, row: Row, evid: int) -> dict[str, str]:
         amount, rate, given = row.number("amt") or 0.0, row.number("rate") or 0.0, row.number("dur") or 0.0
@@ -181,6 +227,15 @@ class _Converter:
             raise row.error("this infusion has a RATE and no AMT. Give the amount; at steady state, that of one II.")
         if row.number("ss") not in (None, 0, 1):
             raise row.error(f"{row.shown('ss')}, and only 1 is converted. Write those doses out with ADDL.")
+        if (row.number("addl") or 0) < 0:
+            raise row.error(f"{row.shown('addl')}, which NONMEM does not take. For steady state give SS 1.")
+        if rate == -2:
+            self.said[
+                "RATE -2 leaves the duration to the model, and the column DUR was taken for it. "
+                "That is right only if the control stream sets the duration to DUR"
+            ].append(row.line)
+        if rate or given:
+            self._note_infusion(row)
         if given and not rate:
             self.said["a dose with DUR and no RATE became an infusion of that length"].append(row.line)
         cells = {

@@ -8,10 +8,11 @@ from collections import Counter
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 
-from io_pmetrics.text import decode
+from io_pmetrics.text import DASHES, decode
 from pkmodels.errors import Faults, InputError, listing, located, shortened
 
 MAX_LINES, MAX_COLUMNS, MAX_CELLS = 2_000_000, 2_000, 50_000_000
+ORDER_OF_FILES = "Are two arguments swapped? The data come first, and then the model."
 _SEPARATORS = ",;\t|"
 _HEADER_WITHIN = 1000  # lines
 _MISSING = frozenset({"", ".", "na", "n/a", "#n/a", "nan", "null"})
@@ -19,6 +20,7 @@ _NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 _DECIMAL_COMMA = re.compile(r"[+-]?\d*,\d+([eE][+-]?\d+)?", re.ASCII)
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[,.]\d{3}", re.ASCII)
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|REF!|VALUE!|NAME\?|DIV/0!|NUM!|NULL!)")
+_DASHED_NUMBER = re.compile(rf"[-+{DASHES}]?[.,]?\d[\d.,]*([eE][-+{DASHES}]?\d+)?", re.ASCII)
 _GUARDED = re.compile(r"'+[=+\-@#]")
 
 
@@ -102,6 +104,8 @@ def read_table(content: bytes, source: str, expected: Collection[str]) -> Table:
     if text.count("\n") > MAX_LINES or max(map(text.count, _SEPARATORS)) > MAX_CELLS:
         raise InputError(located(f"is over the limit of {MAX_LINES:,} lines or {MAX_CELLS:,} cells.", source))
     lines = text.split("\n")
+    if is_model_text(text):
+        raise InputError(located(f"looks like a model file, and not a table. {ORDER_OF_FILES}", source))
     skipped = _find_header(lines, expected, source)
     if titles := [k + 1 for k, line in enumerate(lines[:skipped]) if _has_content(line)]:
         notes.append(located(f"what stands above the header was skipped (line {listing(titles)}).", source))
@@ -123,6 +127,8 @@ def read_table(content: bytes, source: str, expected: Collection[str]) -> Table:
             comments.append(line)
         elif any(cell not in ("", ".") for cell in cells):
             filled.append((line, cells))
+    if any(dash in text for dash in DASHES):
+        filled = [(line, _with_minus_signs(names, cells)) for line, cells in filled]
     decimal_comma = _has_decimal_commas([cell for _, cells in filled for cell in cells if "," in cell], separator)
     pointed = frozenset(
         name
@@ -147,6 +153,10 @@ def read_table(content: bytes, source: str, expected: Collection[str]) -> Table:
         notes += _thousands_note(rows)
     marked = frozenset(name for name, written in zip(names, header, strict=True) if written.endswith("!"))
     return Table(source, header_line, [name for name in names if name], marked, rows, comments, notes, faults)
+
+
+def is_model_text(text: str) -> bool:
+    return all(re.search(rf'(?im)^[ \t"]*#[ \t]*{block}[a-z]*[ \t",;]*$', text[:600_000]) for block in ("pri", "out"))
 
 
 def guarded(text: str) -> str:
@@ -199,6 +209,13 @@ def _header_problems(names: list[str], named: int) -> Iterator[str]:
     for name, count in Counter(names).items():
         if name and count > 1:
             yield f"the column {shortened(name).upper()} appears {count} times. Keep one."
+
+
+def _with_minus_signs(names: list[str], cells: list[str]) -> list[str]:
+    return [
+        re.sub(f"[{DASHES}]", "-", cell) if names[k : k + 1] != ["id"] and _DASHED_NUMBER.fullmatch(cell) else cell
+        for k, cell in enumerate(cells)
+    ]
 
 
 def _is_given(column: str, cell: str) -> bool:

@@ -8,6 +8,8 @@ from pathlib import Path
 from pkmodels.errors import InputError, located
 
 MAX_BYTES = 200_000_000
+DASHES = "\N{HYPHEN}\N{NON-BREAKING HYPHEN}\N{FIGURE DASH}\N{EN DASH}\N{EM DASH}"
+"""What word processors and PDFs put in place of a minus. They stay as they are in names and other text."""
 # Byte-order marks, also those left inside by joining files; zero-width spaces; DOS's end of file.
 _INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\x1a]")
 

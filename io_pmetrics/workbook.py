@@ -17,6 +17,10 @@ from pkmodels.errors import InputError, listing, located
 _ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 
 
+def is_workbook(content: bytes) -> bool:
+    return content.startswith((_ZIP, _OLD_EXCEL))
+
+
 def as_csv(content: bytes, source: str, sheet: str | None = None) -> bytes:
     """Content that is no workbook comes back as it is."""
     if content.startswith(_OLD_EXCEL):

@@ -1,11 +1,18 @@
 """A covariate's course in time. Every row counts, and an occasion never looks ahead into the next."""
 
+import math
 from bisect import bisect_right
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 
-from pkmodels.errors import InputError, located, shortened
+from pkmodels.errors import InputError, listing, located, shortened
+from pkmodels.model import Covariate
 from pkmodels.regimen import dose_times, tidy
-from pkmodels.subjects import CovariateValue, Data, Occasion, Subject
+from pkmodels.subjects import NOT_MEASURED, CovariateValue, Data, Occasion, Subject
+
+# Two values at one time may differ by this share, as rounded times make them. More is a contradiction.
+_SAME_VALUE = 0.2
 
 
 @dataclass(frozen=True)
@@ -38,26 +45,40 @@ class Course:
         ]
 
 
-def courses(data: Data, subject: Subject, name: str, carry_forward: bool) -> list[Course]:
+def courses(data: Data, subject: Subject, covariate: Covariate) -> list[Course]:
     """One course per occasion. Raises InputError if the subject's values cannot give one."""
     result: list[Course] = []
+    name, staircase = covariate.name, data.conventions.staircase
     for occasion in subject.occasions:
-        knots, staircase = _knots(data, subject, occasion, name), data.conventions.staircase
+        knots = _knots(data, subject, occasion, covariate)
         if result and min(knots, default=float("inf")) > occasion.start:
             knots[occasion.start] = result[-1].values[-1]
         if not knots:
+            marked = any(cell.value == NOT_MEASURED for cell in occasion.covariates.get(name, ()))
+            lack = "has no value but -99, which means not measured" if marked else "has no value"
             raise InputError(
                 located(
-                    f"the covariate {name.upper()} has no value. Give one on the first {'dose ' * staircase}row.",
+                    f"the covariate {name.upper()} {lack}. Give one on the first {'dose ' * staircase}row.",
                     data.source,
                     min((e.line for e in occasion.events if e.line), default=None),
                     subject.id,
                 )
             )
         times = sorted(knots)
-        course = Course(times, [knots[t] for t in times], carry_forward or name in data.carried_forward)
+        course = Course(times, [knots[t] for t in times], covariate.carry_forward or name in data.carried_forward)
         result.append(_stepped(course, occasion) if staircase else course)
     return result
+
+
+def given_cells(data: Data, occasion: Occasion, covariate: Covariate) -> list[CovariateValue]:
+    """The cells that count, in time order. At one time, those of dose rows come first."""
+    keeps_code = covariate.tests_for_missing or data.literal_covariates
+    cells = [
+        cell
+        for cell in occasion.covariates.get(covariate.name, ())
+        if (keeps_code or cell.value != NOT_MEASURED) and not (cell.on_sample and data.conventions.staircase)
+    ]
+    return sorted(cells, key=lambda cell: (cell.time, cell.on_sample))
 
 
 def _stepped(course: Course, occasion: Occasion) -> Course:
@@ -67,26 +88,68 @@ def _stepped(course: Course, occasion: Occasion) -> Course:
     return Course(times, [course.at(time)[0] for time in times], carry_forward=True)
 
 
-def _knots(data: Data, subject: Subject, occasion: Occasion, name: str) -> dict[float, float]:
+def _knots(data: Data, subject: Subject, occasion: Occasion, covariate: Covariate) -> dict[float, float]:
     def refuse(cell: CovariateValue, problem: str) -> InputError:
-        return InputError(located(f"the covariate {name.upper()} {problem}", data.source, cell.line, subject.id))
+        message = f"the covariate {covariate.name.upper()} {problem}"
+        return InputError(located(message, data.source, cell.line, subject.id))
 
     knots: dict[float, float] = {}
     by_line: dict[int | None, float] = {}
-    for cell in occasion.covariates.get(name, ()):
-        if cell.on_sample and data.conventions.staircase:
-            continue
+    for cell in given_cells(data, occasion, covariate):
         if isinstance(cell.value, str):
             raise refuse(cell, f"holds text ('{shortened(cell.value)}'). Code it as numbers.")
-        if knots.setdefault(cell.time, cell.value) != cell.value:
-            raise refuse(
-                cell,
-                f"is both {knots[cell.time]:g} and {cell.value:g} at time {cell.time:g}. Keep one value.",
-            )
-        by_line[cell.line] = cell.value
-    # A repeated dose carries its row's covariates, unless another row speaks for that time.
+        by_line[cell.line] = kept = knots.setdefault(cell.time, cell.value)
+        if not math.isclose(kept, cell.value, rel_tol=_SAME_VALUE):
+            raise refuse(cell, f"is both {kept:g} and {cell.value:g} at time {cell.time:g}. Keep one value.")
+    written = sorted(knots.items())
     for dose in occasion.doses:
-        if dose.line is not None and dose.line in by_line:
+        if dose.additional and dose.line is not None and dose.line in by_line:
+            # A repeat carries its row's value, until another row changes that. Pmetrics 2 would set it back.
+            value, sets_back = by_line[dose.line], data.conventions.staircase or data.literal_covariates
+            changes = [] if sets_back else [time for time, other in written if other != value]
+            since = max((time for time in changes if time < dose.time), default=-math.inf)
+            until = min((time for time in changes if time > dose.time), default=math.inf)
             for time in dose_times(dose):
-                knots.setdefault(time, by_line[dose.line])
+                if since < time < until:
+                    knots.setdefault(time, value)
     return knots
+
+
+def covariate_notes(data: Data, covariate: Covariate) -> Iterator[str]:
+    """What is assumed of a covariate, if a model uses it."""
+    name = covariate.name.upper()
+    late, set_back, coded, odd_codes, doubled = [], [], [], [], []
+    for subject in data.subjects:
+        for number, occasion in enumerate(subject.occasions):
+            cells, written = given_cells(data, occasion, covariate), occasion.covariates.get(covariate.name, ())
+            if number == 0 and cells and any(event.time < cells[0].time for event in occasion.events):
+                late.append(subject.id)
+            if data.conventions.staircase and _changes_during_repeats(occasion, cells):
+                set_back.append(subject.id)
+            coded += [cell.line for cell in written if cell.value == NOT_MEASURED]
+            odd_codes += [cell.line for cell in written if cell.value in (-999, -9999)]
+            doubled += [b.line for a, b in pairwise(cells) if a.time == b.time and a.value != b.value]
+    if coded and not data.literal_covariates:
+        reading = "kept, because the model tests for it" if covariate.tests_for_missing else "read as not measured"
+        yield f"{name} of -99 was {reading} (line {listing(coded)})."
+    if odd_codes:
+        yield f"{name} of -999 or -9999 was read as a value (line {listing(odd_codes)}). Write '.' if it is missing."
+    if late:
+        yield f"{name} is missing at the start for subject {listing(late)}; its first value is used."
+    if doubled:
+        yield f"{name} has two values at one time (line {listing(doubled)}). The dose row's, or the first, is used."
+    if set_back:
+        yield (
+            f"{name} changes during repeated doses for subject {listing(dict.fromkeys(set_back))}, but each repeat "
+            "sets it back to its own row's value, as in Pmetrics 2. Split the ADDL row where it changes."
+        )
+
+
+def _changes_during_repeats(occasion: Occasion, cells: list[CovariateValue]) -> bool:
+    by_line = {cell.line: cell.value for cell in cells}
+    return any(
+        dose.time < cell.time < dose.time + dose.additional * dose.interval and cell.value != by_line[dose.line]
+        for dose in occasion.doses
+        if dose.additional > 0 and dose.line in by_line
+        for cell in cells
+    )

@@ -1,9 +1,10 @@
-"""The one exception for input that the user must change."""
+"""The exceptions that users are shown, and the parts of their messages."""
 
 import contextlib
 import difflib
 import re
 from collections.abc import Iterable, Iterator
+from pathlib import Path
 
 _SHOWN = 5
 
@@ -12,6 +13,14 @@ class InputError(ValueError):
     """Bad data, model, points or options. The message says where, what, and how to mend it."""
 
     _each: tuple[str, ...] = ()
+
+
+class SaveError(OSError):
+    """Results could not be put where they were asked for. `kept` is where they are instead, if anywhere."""
+
+    def __init__(self, message: str, kept: Path | None = None) -> None:
+        super().__init__(message)
+        self.kept = kept
 
 
 class Faults:

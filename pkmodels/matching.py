@@ -1,12 +1,13 @@
 """Checks that a model can take a data set: every dose has somewhere to go, every output exists."""
 
+import math
 from collections.abc import Iterator
 
-from pkmodels.covariates import courses
+from pkmodels.covariates import courses, covariate_notes
 from pkmodels.errors import Faults, InputError, listing, located, suggestion
 from pkmodels.expressions import indices
-from pkmodels.model import Model
-from pkmodels.regimen import MAX_DOSES, MAX_REPEATS, MAX_SUBJECT_DOSES, dose_count
+from pkmodels.model import NOWHERE, Model
+from pkmodels.regimen import MAX_DOSES, MAX_REPEATS, MAX_SUBJECT_DOSES, common_period, dose_count
 from pkmodels.subjects import Data, Dose, Occasion, Subject
 
 
@@ -33,28 +34,26 @@ def check_match(data: Data, model: Model, faults: Faults) -> list[str]:
     """Note every mismatch in `faults`, and return notes on what was assumed."""
     if not check_regimens(data, faults):
         return []
-    used = used_covariates(model)
-    for name in used:
-        if name not in data.covariates:
+    for covariate in model.used_covariates.values():
+        if (name := covariate.name) not in data.covariates:
             problem = (
                 f"{model.source} uses the covariate '{name}', but {data.source} has no such column "
                 f"(its covariates: {listing(data.covariates) or 'none'}).{suggestion(name, data.covariates)}"
             )
             faults.add(InputError(problem))
-    routes = _Routes(model)
+    used, routes = [item for item in model.used_covariates.values() if item.name in data.covariates], _Routes(model)
+    for column, count in (("input", routes.inputs), ("outeq", len(model.outputs))):
+        if column in data.labels and count > 1:
+            problem = f"{column.upper()} is '{data.labels[column]}', but {model.source} has {count}. Give its number."
+            faults.add(InputError(located(problem, data.source)))
     for subject in data.subjects:
         for line, problem in routes.problems(subject):
             faults.add(InputError(located(problem, data.source, line, subject.id)))
-        for name in used:
-            if name in data.covariates:
-                with faults.noted():
-                    courses(data, subject, name, carry_forward=False)
-    notes = [note for name in used for note in covariate_notes(data, name)]
+        for covariate in used:
+            with faults.noted():
+                courses(data, subject, covariate)
+    notes = [note for covariate in used for note in covariate_notes(data, covariate)]
     return [located(note, data.source) for note in (*notes, *routes.notes(data))]
-
-
-def used_covariates(model: Model) -> list[str]:
-    return [model.covariates[k].name for k in sorted(indices(model.expressions, "covariate"))]
 
 
 def unused_parameters(model: Model) -> list[str]:
@@ -70,6 +69,8 @@ class _Routes:
     def __init__(self, model: Model) -> None:
         self.model, self.observable = model, model.observable
         self.infused, self.uses_time = indices(model.derivatives, "rate"), bool(indices(model.derivatives, "time"))
+        routed = [input for input, place in model.bolus_compartments.items() if place != NOWHERE]
+        self.inputs = len({*self.infused, *routed, *model.lag, *model.bioavailability})  # those that it names
 
     def problems(self, subject: Subject) -> Iterator[tuple[int | None, str]]:
         model = self.model
@@ -123,38 +124,27 @@ class _Routes:
 def _steady_state_problems(occasion: Occasion) -> Iterator[tuple[Dose, str]]:
     given = [dose for dose in occasion.doses if dose.amount != 0]
     steady = [dose for dose in given if dose.steady_state]
-    earliest = min((dose.time + min(dose.additional, 0) * dose.interval for dose in given), default=0.0)
-    first_sample = min((sample.time for sample in occasion.observations), default=float("inf"))
+    if not steady:
+        return
+    period = common_period([dose.interval for dose in steady])
+    if period is None:
+        intervals = listing(dict.fromkeys(f"{dose.interval:g}" for dose in steady))
+        yield steady[-1], f"steady states with II of {intervals} have no common cycle. Write one out with ADDL -n."
+        return
+    first_sample = min((sample.time for sample in occasion.observations), default=math.inf)
     for dose in steady:
-        if earliest < dose.time:
+        if any(_rules_out(other, dose, period) for other in given):
             yield dose, "steady state (ADDL -1) must be an occasion's first dose. Start one here with EVID 4."
-        elif dose.interval != steady[0].interval:
-            yield dose, "doses that reach steady state together must share II. Write one out with ADDL -n."
         elif max(dose.duration, dose.time - first_sample) > MAX_REPEATS * dose.interval:
             yield dose, f"II of {dose.interval:g} means more than {MAX_REPEATS:,} doses. Correct II."
 
 
-def covariate_notes(data: Data, name: str) -> Iterator[str]:
-    """What is assumed of a covariate, if a model uses it."""
+def _rules_out(other: Dose, steady: Dose, period: float) -> bool:
+    """Whether `other` comes too early for `steady` to have been given for ever beside it.
 
-    def late(occasion: Occasion) -> bool:
-        cells = occasion.covariates.get(name, ())
-        return bool(cells) and any(event.time < cells[0].time for event in occasion.events)
-
-    def overruled(occasion: Occasion) -> bool:
-        cells = occasion.covariates.get(name, ())
-        by_line = {cell.line: cell.value for cell in cells}
-        return len(set(by_line.values())) > 1 and any(
-            dose.time < cell.time < dose.time + dose.additional * dose.interval and cell.value != by_line[dose.line]
-            for dose in occasion.doses
-            if dose.additional > 0 and dose.line in by_line
-            for cell in cells
-        )
-
-    if subjects := [subject.id for subject in data.subjects if any(map(late, subject.occasions[:1]))]:
-        yield f"{name.upper()} is missing at the start for subject {listing(subjects)}; its first value is used."
-    if subjects := [subject.id for subject in data.subjects if any(map(overruled, subject.occasions))]:
-        yield (
-            f"{name.upper()} changes during repeated doses for subject {listing(subjects)}, but each repeat "
-            "sets it back to its own row's value, as in Pmetrics. Split the ADDL row where it changes."
-        )
+    Within one cycle it may be another drug, or the morning's dose at steady state beside the evening's.
+    """
+    before = steady.time - (other.time + min(other.additional, 0) * other.interval)
+    if other.input != steady.input:
+        return before >= period
+    return before >= steady.interval if other.steady_state and other.interval == steady.interval else before > 0

@@ -4,12 +4,13 @@ import math
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Literal
 
 from pkmodels.compartments import Compartments
 from pkmodels.errors import InputError, listing, located, shortened
 from pkmodels.expressions import Expr, indices, symbol, walk
-from pkmodels.subjects import Assay
+from pkmodels.subjects import NOT_MEASURED, Assay
 
 TIME = symbol("time")
 SD_SOURCES = ("observation", "prediction")
@@ -85,17 +86,21 @@ class FixedEffect(Parameter):
 
     @classmethod
     def around(cls, name: str, start: float) -> "FixedEffect":
-        """With the default range: a tenth of the start to ten times it, or -10 to 10 around 0."""
-        lower, upper = sorted((start / 10, start * 10)) if start else (-10.0, 10.0)
-        return cls(name, lower, upper, start)
+        """With the default range: ten times the start on each side of 0, or -10 to 10 if the start is 0."""
+        reach = 10 * abs(start) or 10.0
+        return cls(name, -reach, reach, start)
 
 
 @dataclass(frozen=True)
 class Covariate:
-    """A covariate, interpolated linearly unless it is carried forward."""
+    """A covariate, interpolated linearly unless it is carried forward.
+
+    A value of -99 counts as not measured, unless the model `tests_for_missing` itself, as by IF (WT < 0).
+    """
 
     name: str
     carry_forward: bool = False
+    tests_for_missing: bool = False
 
 
 @dataclass(frozen=True)
@@ -224,6 +229,15 @@ class Model:
             seen |= more
         return seen
 
+    @cached_property
+    def used_covariates(self) -> dict[int, Covariate]:
+        """Those that some formula uses, by their index."""
+        tested = {index for node in walk(self.expressions) if (index := _tested_for_missing(node)) is not None}
+        return {
+            k: replace(self.covariates[k], tests_for_missing=k in tested)
+            for k in sorted(indices(self.expressions, "covariate"))
+        }
+
     def with_sd_from(self, source: str | None) -> "Model":
         return self if source is None else replace(self, error=replace(self.error, sd_from=source))
 
@@ -236,3 +250,12 @@ class Model:
 
     def __repr__(self) -> str:
         return f"<Model {self.source}: {', '.join(self.names)}>"
+
+
+def _tested_for_missing(node: Expr) -> int | None:
+    """The covariate that `node` compares with a number so as to tell -99 from every real value, 0 included."""
+    if node.op not in ("lt", "le", "eq", "ne") or {arg.op for arg in node.args} != {"covariate", "constant"}:
+        return None
+    tested, limit = sorted(node.args, key=lambda arg: arg.op == "constant")
+    below_zero = limit.value == 0 and (node.op, node.args[0] is tested) in (("lt", True), ("le", False))
+    return tested.index if below_zero or NOT_MEASURED <= limit.value < 0 else None

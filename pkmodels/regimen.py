@@ -1,8 +1,9 @@
 """When doses are given: repeats, and the history that leads to a steady state."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from fractions import Fraction
 
 from pkmodels.subjects import Dose, Occasion
 
@@ -10,6 +11,7 @@ MAX_REPEATS = 100_000
 """The most doses that one row may stand for."""
 MAX_SUBJECT_DOSES, MAX_DOSES = 200_000, 3_000_000
 """The most that a subject's rows may, and a whole data set's."""
+_MOST_IN_CYCLE = 400  # doses of one row, in the cycle that several rows share
 
 
 def tidy(time: float) -> float:
@@ -21,6 +23,17 @@ def dose_times(dose: Dose) -> list[float]:
     """The dose's own time and those of its ADDL repeats."""
     first, last = sorted((0, dose.additional))
     return [dose.time if k == 0 else tidy(dose.time + k * dose.interval) for k in range(first, last + 1)]
+
+
+def common_period(intervals: Sequence[float]) -> float | None:
+    """The shortest time that is a whole number of each interval, unless that is too long to be a dosing cycle."""
+    shortest = min(intervals)
+    ratios = [Fraction(interval / shortest).limit_denominator(_MOST_IN_CYCLE) for interval in intervals]
+    count = math.lcm(*(ratio.numerator for ratio in ratios))
+    exact = all(
+        math.isclose(ratio * shortest, each, rel_tol=1e-12) for ratio, each in zip(ratios, intervals, strict=True)
+    )
+    return count * shortest if exact and count <= _MOST_IN_CYCLE else None
 
 
 def dose_count(occasion: Occasion) -> float:
@@ -42,7 +55,7 @@ def dose_count(occasion: Occasion) -> float:
 class Regimen:
     """An occasion's single doses from time `start` on.
 
-    The `periodic` doses, which are also the first of `doses`, have been given every `interval` for ever.
+    The `periodic` doses are those of the cycle that begins at `start`. Each has been given every `interval` for ever.
     """
 
     start: float
@@ -51,11 +64,11 @@ class Regimen:
     interval: float
 
     def infusions(self) -> list[Dose]:
-        """All infusions that matter, from one interval before `start`."""
+        """All infusions that matter, from one cycle before `start`."""
         earlier = [
             replace(dose, time=tidy(dose.time - k * self.interval))
             for dose in self.periodic
-            for k in range(1, math.ceil(dose.duration / self.interval) + 1)
+            for k in range(1, math.ceil((dose.time - self.start + dose.duration) / self.interval) + 1)
         ]
         return [dose for dose in earlier + self.doses if dose.duration > 0]
 
@@ -63,17 +76,22 @@ class Regimen:
 def regimen(occasion: Occasion, steady_until: float, early: float) -> Regimen:
     """Nothing but the doses changes before `steady_until`. `early` moves every dose that much earlier."""
     given = [replace(dose, time=dose.time - early) if early else dose for dose in occasion.doses if dose.amount != 0]
-    steady = [dose for dose in given if dose.steady_state]
+    steady, doses = [d for d in given if d.steady_state], _single(d for d in given if not d.steady_state)
     if not steady:
-        doses = _single(given)
         return Regimen(min([occasion.start, *(dose.time for dose in doses)]), doses, [], 0.0)
-    # Samples and changes before the steady-state dose fall in its history, so the cycle is placed before them.
-    time, interval = steady[0].time, steady[0].interval
-    first = min([time, steady_until, *(observation.time for observation in occasion.observations)])
-    back = math.ceil((time - first) / interval)
-    doses = _single(replace(dose, additional=-back) if dose.steady_state else dose for dose in given)
-    start = doses[0].time
-    return Regimen(start, doses, [replace(dose, time=start) for dose in steady], interval)
+    period = common_period([dose.interval for dose in steady])
+    assert period is not None, "check_regimens refuses these"
+    # Samples, changes and other doses before a steady-state dose fall in its history, so the cycle comes before them.
+    anchor = min(dose.time for dose in steady)
+    first = min([anchor, steady_until, *(each.time for each in occasion.observations), *(d.time for d in doses[:1])])
+    start = tidy(anchor - math.ceil((anchor - first) / period) * period) if first < anchor else anchor
+    history, periodic = [], []
+    for dose in steady:
+        back = math.floor((dose.time - start) / dose.interval + 1e-9)
+        history += _single([replace(dose, additional=-back)])
+        in_cycle = round(period / dose.interval)
+        periodic += _single([replace(history[-1 - back], additional=in_cycle - 1)])
+    return Regimen(start, sorted(history + doses, key=lambda dose: dose.time), periodic, period)
 
 
 def _single(doses: Iterable[Dose]) -> list[Dose]:

@@ -11,7 +11,6 @@ import numpy as np
 
 from pkmodels.arrays import Floats, Records
 from pkmodels.covariates import Course, courses
-from pkmodels.expressions import indices
 from pkmodels.model import Model
 from pkmodels.regimen import Regimen, infusion_rates, regimen, tidy
 from pkmodels.subjects import Data, Occasion, Subject
@@ -100,7 +99,6 @@ def _event(time: float, kind: int, index: int = 0, *, sample: int = 0, rate: flo
 class _Builder:
     def __init__(self, data: Data, model: Model) -> None:
         self.data, self.model = data, model
-        self.used = indices(model.expressions, "covariate")
         self.events: list[_Event] = []
         self.occasions: list[tuple[float, float, int, bool, int, int, float]] = []
         self.boluses: list[tuple[float, float, int, int, int, bool]] = []
@@ -110,10 +108,10 @@ class _Builder:
     def add_subject(self, index: int, subject: Subject) -> tuple[int, int, int]:
         first_event, first_occasion, first_bolus, samples = len(self.events), len(self.occasions), len(self.boluses), 0
         by_covariate = [
-            courses(self.data, subject, item.name, item.carry_forward)
-            if k in self.used
+            courses(self.data, subject, self.model.used_covariates[k])
+            if k in self.model.used_covariates
             else [_UNUSED] * len(subject.occasions)
-            for k, item in enumerate(self.model.covariates)
+            for k in range(len(self.model.covariates))
         ]
         for number, occasion in enumerate(subject.occasions):
             if occasion.observations:
@@ -152,7 +150,7 @@ class _Builder:
         for dose, periodic in given:
             if dose.duration == 0:
                 compartment = self.model.bolus_compartment(dose.input)
-                segment = self._segment(covariates, dose.time)
+                segment = self._segment(covariates, start if periodic else dose.time)
                 self.boluses.append((dose.time, dose.amount, dose.input, compartment, segment, periodic))
         begin = tidy(start - doses.interval) if doses.periodic else start
         self.occasions.append(
@@ -169,7 +167,8 @@ class _Builder:
         """Keep one dosing interval before the start, which the solver repeats until nothing changes."""
         begin = tidy(doses.start - doses.interval)
         # Events are in time order within a kind, so the last rate of each input up to `begin` wins.
-        opening = {event[2]: event[4] for event in events if event[0] <= begin}
+        opening = {dose.input: 0.0 for dose in doses.periodic if dose.duration > 0}
+        opening |= {event[2]: event[4] for event in events if event[0] <= begin}
         return [
             *(_event(begin, RATE, input, rate=rate) for input, rate in opening.items()),
             *(event for event in events if event[0] > begin),

@@ -6,6 +6,8 @@ from enum import IntEnum
 
 from pkmodels.errors import InputError
 
+NOT_MEASURED = -99
+"""What a file holds in place of an observation, or a covariate, that was not measured."""
 Assay = tuple[float, float, float, float]
 """C0 to C3 of the polynomial that gives the assay's SD."""
 
@@ -121,7 +123,9 @@ class Data:
     """A data set, in file order.
 
     `carried_forward` names the covariates that the file marks as steps, `notes` says what the reader
-    assumed, and `content` is the file as it was read.
+    assumed, and `content` is the file as it was read. Of the columns "input" and "outeq", `from_zero` has those that
+    count from 0, and `labels` the one word that stands in each of those that hold a word. `literal_covariates` is
+    the reading of runs of format 1: -99 is a value, and every ADDL repeat carries its row's values.
     """
 
     subjects: tuple[Subject, ...]
@@ -131,6 +135,9 @@ class Data:
     notes: tuple[str, ...] = ()
     content: bytes = b""
     conventions: Conventions = Conventions()
+    from_zero: frozenset[str] = frozenset()
+    labels: Mapping[str, str] = field(default_factory=dict)
+    literal_covariates: bool = False
 
     def __repr__(self) -> str:
         observations = sum(len(subject.observations) for subject in self.subjects)

@@ -5,6 +5,7 @@ import functools
 import hashlib
 import io
 import os
+import secrets
 import tempfile
 import zipfile
 from collections.abc import Callable, Iterator
@@ -31,9 +32,10 @@ def cached_bytes(key: str, build: Callable[[], bytes]) -> bytes:
     content = build()
     with contextlib.suppress(OSError):
         path.parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.NamedTemporaryFile(dir=path.parent, delete=False) as file:
-            file.write(_checksum(key, content) + content)
-        os.replace(file.name, path)
+        # On Windows, `tempfile` would try for ever in a folder that may not be written to.
+        aside = path.with_suffix(f".{secrets.token_hex(6)}")
+        aside.write_bytes(_checksum(key, content) + content)
+        os.replace(aside, path)
     return content
 
 

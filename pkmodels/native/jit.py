@@ -25,6 +25,7 @@ from pkmodels.native.cache import cached_folder
 from pkmodels.native.machine_code import processor
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+_EIGHT_BYTES = frozenset({np.dtype(np.float64), np.dtype(np.int64)})
 Record = Any
 """A row of a structured array, whose fields compiled code reads and writes in place."""
 Pointer = Any
@@ -121,6 +122,8 @@ def address_of(array: NDArray[Any]) -> int:
     """The address of a contiguous array's data. The caller keeps the array alive."""
     if not array.flags.c_contiguous:
         raise ValueError("compiled code needs a contiguous array")
+    if array.dtype not in _EIGHT_BYTES and array.dtype.names is None:  # it would be read past its end
+        raise TypeError(f"compiled code needs an array of float64, int64 or records, not {array.dtype}")
     if array.size and array.flags.writeable:  # several times quicker than the general way
         return ctypes.addressof(ctypes.c_char.from_buffer(array.data))
     return array.ctypes.data

@@ -57,6 +57,10 @@ def solve(job_address: int, batch_address: int, only: int) -> int:
     upcoming, end = (0, batch.count) if only < 0 else (only, only + 1)
     busy, waiting = 0, (1 << job.lanes) - 1
     while True:
+        if integers(job.halt, 0)[0]:
+            for pair in range(max(only, 0), end):
+                outcomes[pair] = ABANDONED
+            return 0
         while waiting:
             lane, finished = lowest_bit(waiting), -1
             cursor = cursor_at(job.cursors, lane)
@@ -218,8 +222,9 @@ def _queue_boluses(job: Record, lane: int, cursor: Record, occasion: Record) -> 
         amount = bolus.amount * rows(job, lane, job.bioavailability)[bolus.input * LANES]
         if not 0 <= lag < (MAX_LAG_INTERVALS * occasion.interval if bolus.periodic else math.inf):
             return False
-        # Of the doses before a steady state, one falls in the repeated interval; later ones are still lagging.
-        earliest = int((lag + 2 * TIE) / occasion.interval) + 1 if bolus.periodic else 0
+        # Of the doses before a steady state, one falls in the repeated cycle; later ones are still lagging.
+        into_cycle = max(bolus.time - (occasion.start + occasion.interval), 0.0)
+        earliest = int((into_cycle + lag + 2 * TIE) / occasion.interval) + 1 if bolus.periodic else 0
         for back in range(earliest, bolus.periodic - 1, -1):
             _enqueue(job, lane, cursor, bolus.time - back * occasion.interval + lag, amount, bolus.compartment)
     return True

@@ -64,6 +64,7 @@ def generate(model: Model, schedule: Schedule) -> Program:
     closed_form = system is not None and not any(map(_varies, symbols(timed(system.rate_constants))))
     if system is not None and closed_form:
         after = system.advance(x, in_time.get(rate(0), rate(0)), CONTROL["target"] - TIME)
+        after = substitute(after, in_time)  # a rate constant may use the rate of an input that is never infused
         advance = Kernel("advance", {TIME: CONTROL["target"], **dict(zip(x, after, strict=True))}, ONE)
     else:
         step = adaptive_step(

@@ -14,6 +14,7 @@ from pkmodels.native.machine_code import MachineCode
 from pkmodels.schedule import build_schedule
 from pkmodels.solvers import event_loop
 from pkmodels.solvers.cvode import CompiledCvode
+from pkmodels.solvers.halt import CURRENT
 from pkmodels.solvers.kernels import generate
 from pkmodels.solvers.python_cvode import Binding, PythonCvode, Sundae
 from pkmodels.solvers.state import ATOL, BATCH, CURSOR, HANDED_OVER, JOB, KERNELS, LANES, QUEUED, RTOL, SOLVED
@@ -54,7 +55,7 @@ class System:
         self.program = generate(model, self.schedule)
         self.code = MachineCode(self.program.text)
         self.samples: Integers = self.schedule.subjects["samples"]
-        self._scale = _scale(data)
+        self.halt, self._scale = CURRENT.get(), _scale(data)
 
     @property
     def closed_form(self) -> bool:
@@ -100,6 +101,7 @@ class Solver:
 
     def run(self, batch: Instance) -> None:
         event_loop.solve(self.job, batch.address, -1)
+        self.system.halt.check()
 
     def solve(self, subjects: Integers, points: Floats) -> Solution:
         subjects, points = np.ascontiguousarray(subjects, np.int64), np.ascontiguousarray(points, float)
@@ -123,7 +125,7 @@ class _Job:
         program, schedule = system.program, system.schedule
         size = program.counts["amount"]
         lanes = 1 if use_cvode else LANES
-        places = np.append(0, np.cumsum(1 + event_loop.MAX_LAG_INTERVALS * schedule.boluses["periodic"]))
+        places = np.append(0, np.cumsum(1 + (event_loop.MAX_LAG_INTERVALS + 1) * schedule.boluses["periodic"]))
         needed = places[schedule.occasions["end_bolus"]] - places[schedule.occasions["first_bolus"]]
         queue_size = int(needed.max(initial=0)) + 1
         block = _aligned(program.rows * LANES)
@@ -136,6 +138,7 @@ class _Job:
             **{name: getattr(schedule, name) for name in ("subjects", "events", "occasions", "boluses", "segments")},
             **{kind: row * LANES for kind, row in program.first_rows.items()},
             **{name: system.code.address(name) for name in KERNELS},
+            "halt": system.halt.flag,
             "solve": event_loop.solve.address,
             "parameters": program.counts["parameter"],
             "compartments": size,

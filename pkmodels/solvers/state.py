@@ -69,6 +69,7 @@ JOB = Struct(
     "integrates",  # whether the stepper needs the derivatives after a jump
     "stepper",  # the address of the stepper's own memory
     "solve fallback",  # the addresses of the event loop, and of the job that takes unsolved pairs, or 0
+    "halt",  # the address of the flag that asks the event loop to give up
     "taken",  # how many pairs this job has worked on
 )
 BATCH = Struct(

@@ -29,7 +29,9 @@ SOLVERS = [
     pytest.param(ONE_COMPARTMENT_ODE, "cvode", id="CVODE"),
     pytest.param(ONE_COMPARTMENT_ODE, "scikits-odes", id="scikits.odes", marks=needs_odes),
 ]
-pytestmark = pytest.mark.filterwarnings("ignore:.*(no bolus of input|has no dose|no output depends):UserWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:.*(no bolus of input|has no dose|no output depends|of -99|two values):UserWarning"
+)
 every_solver = pytest.mark.parametrize(("text", "solver"), SOLVERS)
 
 
@@ -214,8 +216,29 @@ def test_a_closed_form_gives_way_to_the_equations_when_a_covariate_slopes(solver
         ("wt / 1,1,0,1,1,6,.,60 / 1,0,5,.,.,.,1,. / 1,0,8,.,.,.,1,. / 1,2,10,.,.,.,.,80", "wt", [60, 70]),
         ("wt / 1,1,0,1,.,.,.,60 / 1,0,5,.,.,.,1,70 / 1,4,0,1,.,.,.,. / 1,0,1,.,.,.,1,.", "wt", [70, 70]),
         ("wt / 1,1,0,1,.,.,.,60 / 1,0,5,.,.,.,1,. / 1,4,0,1,.,.,.,90 / 1,0,0,.,.,.,1,.", "wt", [60, 90]),
+        ("wt / 1,1,0,1,3,6,.,60 / 1,2,8,.,.,.,.,80 / 1,0,19,.,.,.,1,.", "wt", [80]),
+        (
+            "wt / 1,1,0,1,3,6,.,60 / 1,0,3,.,.,.,1,. / 1,0,8,.,.,.,1,60 / 1,0,15,.,.,.,1,. / 1,2,16,.,.,.,.,80",
+            "wt",
+            [60, 60, 75],
+        ),
+        ("wt / 1,2,0,.,.,.,.,80 / 1,0,1,.,.,.,1,. / 1,2,2,.,.,.,.,80 / 1,1,9,1,-9,1,.,60", "wt", [80]),
+        ("wt / 1,1,0,1,.,.,.,60 / 1,0,5,.,.,.,1,-99 / 1,2,10,.,.,.,.,80", "wt", [70]),
+        ("wt / 1,1,0,1,.,.,.,60 / 1,0,4,.,.,.,1,61 / 1,1,4,1,.,.,.,62", "wt", [62]),
     ],
-    ids=["linear", "step in model", "step in header", "repeats pin it", "kept over a reset", "no look ahead"],
+    ids=[
+        "linear",
+        "step in model",
+        "step in header",
+        "repeats pin it",
+        "kept over a reset",
+        "no look ahead",
+        "repeats never set it back",
+        "pinned up to the change",
+        "earlier doses",
+        "-99",
+        "two values",
+    ],
 )
 def test_covariates(rows, name, expected):
     text = f"#Pri / Ke, 0, 1 / #Cov / {name} / #Out / Y(1) = wt"
@@ -274,3 +297,65 @@ def test_reference_cases(reference, solver):
             inputs = parse_data(case["data"].encode(), "data"), parse_model(text.encode(), "model")
             found = npsa.predict(*inputs, pd.DataFrame([case["point"]]), solver=solver).pred
             assert found.tolist() == pytest.approx(case["expected"], rel=1e-6), case["name"]
+
+
+def test_a_model_that_tests_for_a_missing_covariate_sees_the_code():
+    text = "#Pri / Ke, 0, 1 / #Cov / wt / #Sec / IF (wt < 0) wt = 70 / #Out / Y(1) = wt"
+    assert predict("id,time,dose,out,wt / 1,0,1,.,-99 / 1,1,.,1,.", text, ke=1) == [70]
+
+
+def test_the_staircase_keeps_pmetrics_2s_repeats_and_says_so():
+    read = data(
+        "id,time,dose,addl,ii,out,wt / 1,0,1,3,6,.,60 / 1,8,0,.,.,.,80 / 1,19,.,.,.,1,.", covariates="step-at-doses"
+    )
+    with pytest.warns(UserWarning, match="each repeat sets it back"):
+        found = npsa.predict(read, model("#Pri / Ke, 0, 1 / #Cov / wt / #Out / Y(1) = wt"), pd.DataFrame({"ke": [1]}))
+    assert found.pred.tolist() == [60]
+
+
+@every_solver
+def test_the_rate_of_an_input_that_is_never_infused_is_zero(text, solver):
+    dialysed = f"{text} / #Sec / Ke = Ke + 0.3*RATEIV(2)"
+    assert predict(table(dose(0), sample(4)), dialysed, solver, ke=0.1, v=10) == pytest.approx([left(4)])
+
+
+steady_rows = st.tuples(
+    st.sampled_from([0, 1.5, 4]), st.sampled_from([6, 8, 12, 24]), st.sampled_from([0, 0, 2, 4, 15])
+)
+
+
+@settings(max_examples=25)
+@given(steady_rows, steady_rows, st.lists(quarters, min_size=1, max_size=4).map(sorted), points)
+def test_two_inputs_at_steady_state_each_keep_their_own_interval(oral, other, times, point):
+    """Input 2 is a bolus into the central compartment, so the sum of each alone is the right answer."""
+    rows = [
+        (oral[0], dose(oral[0], 100, oral[2], -1, oral[1])),
+        (other[0], dose(other[0], 40, 0, -1, other[1], input=2)),
+    ]
+    rows += [(t, sample(t)) for t in times]
+    expected = superposed([(oral[0] - k * oral[1], 100, oral[2]) for k in range(900 // oral[1])], times, **point)
+    system = np.array([[-point["ke"] - point["kcp"], point["kpc"]], [point["kcp"], -point["kpc"]]])
+    for k in range(900 // other[1]):
+        since = np.array(times) - other[0] + k * other[1]
+        expected = expected + np.array([40 * expm(system * t)[0, 0] if t > 0 else 0 for t in since])
+    for text, solver in THREE_WAYS:
+        found = predict(table(*(row for _, row in sorted(rows, key=lambda row: row[0]))), text, solver, **point)
+        assert found == pytest.approx(expected, rel=1e-6, abs=1e-7)
+
+
+@every_solver
+@pytest.mark.parametrize("duration", [0, 14])
+def test_morning_and_evening_doses_at_steady_state(text, solver, duration):
+    def rows(addl):
+        return table(dose(8, 100, 0, addl, 24), sample(9), dose(18, 50, duration, addl, 24), sample(30))
+
+    assert predict(rows(-1), text, solver, ke=0.1, v=10) == pytest.approx(predict(rows(-20), text, ke=0.1, v=10))
+
+
+@pytest.mark.parametrize(
+    ("second", "words"),
+    [(dose(24, addl=-1, ii=12), "first dose"), (dose(0, addl=-1, ii=7.0001), "no common cycle")],
+)
+def test_steady_states_that_cannot_both_have_held_are_refused(second, words):
+    with pytest.raises(npsa.InputError, match=words):
+        predict(table(dose(0, addl=-1, ii=12), second, sample(30)), ONE_COMPARTMENT, ke=0.1, v=10)

@@ -11,6 +11,7 @@ import pytest
 import npsa
 from pkmodels.expressions import ONE, apply, symbol, walk
 from pkmodels.native import cache
+from pkmodels.native.jit import address_of
 from pkmodels.native.lowering import Kernel, lower
 from pkmodels.native.machine_code import MachineCode, assembly
 from pkmodels.solvers.solver import System
@@ -134,3 +135,9 @@ def test_compiled_code_survives_a_race_damage_an_edit_and_another_processor(tmp_
     assert (run(NUMBA_CPU_NAME="generic"), len(entries())) == ([["2", "0"]], 4)
     (tmp_path / "loop.py").write_text(LOOP.format(2))
     assert run() == [["3", "0"]]
+
+
+@pytest.mark.parametrize("kind", [np.int32, np.float32, np.bool_, ">f8"])
+def test_compiled_code_is_given_no_array_of_another_type(kind):
+    with pytest.raises(TypeError, match="float64, int64 or records"):
+        address_of(np.zeros(4, kind))

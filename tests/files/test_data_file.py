@@ -132,6 +132,8 @@ def test_a_bad_row_is_named(row, words):
         ("id;time;dose;out / 1;0;1.000;. / 1;1;.;2,5", "DOSE is '1.000'"),
         ("id\ttime\tdose\tout / 1\t0\t1,000\t. / 1\t1\t.\t2", "DOSE is '1,000'"),
         ('id,time,dose,out / 1,0,"5,. / 1,1,.,2', "line 2: this is not valid CSV"),
+        ("id,time,dose,input,out / 1,0,5,iv,. / 1,1,5,po,. / 1,2,.,.,1", "line 2, subject 1: INPUT holds iv, po"),
+        (ONE_COMPARTMENT, "looks like a model file"),
         ("id,time,dose,out\0", "not a text file"),
     ],
 )
@@ -147,6 +149,7 @@ def test_a_bad_file_is_explained(text, words):
         ("sex / 1,0,5,.,M / 1,1,.,1,F", r"line 2, subject 1: the covariate SEX holds text \('M'\)"),
         ("sex / 1,0,5,.,. / 1,1,.,1,.", "line 2, subject 1: the covariate SEX has no value"),
         ("sex / 1,0,5,.,0 / 1,0,.,1,1", "line 3, subject 1: the covariate SEX is both 0 and 1"),
+        ("sex / 1,0,5,.,-99 / 1,1,.,1,.", "SEX has no value but -99"),
         ("sexe / 1,0,5,.,0 / 1,1,.,1,0", "no such column.*Did you mean 'sexe'"),
     ],
 )
@@ -166,10 +169,29 @@ def test_a_faulty_covariate_matters_only_to_a_model_that_uses_it(rows, words):
         ("wt / 1,0,5,.,60 / 1,1,.,1,. / 2,1,.,1,60", "subject 2 has no dose"),
         ("dur,wt / 1,0,5,.,1,60 / 1,1,.,1,.,.", "no bolus of input 1"),
         ("wt / 1,0,5,.,. / 1,1,.,1,60", "WT is missing at the start"),
-        ("addl,ii,wt / 1,0,5,.,3,12,60 / 1,30,.,1,.,.,80", "each repeat sets it back"),
+        ("wt / 1,0,5,.,60 / 1,1,.,1,-99", "WT of -99 was read as not measured (line 3)"),
+        ("wt / 1,0,5,.,60 / 1,1,.,1,-999", "WT of -999 or -9999 was read as a value"),
+        ("wt / 1,0,5,.,60 / 1,0,.,1,60.1", "WT has two values at one time (line 3)"),
     ],
 )
 def test_a_likely_mistake_is_pointed_out(rows, words):
     read = data(f"id,time,dose,out,{rows}")
     [note] = [*read.notes, *System(read, model(f"{ONE_COMPARTMENT}/wt / #Cov / wt / #F / FA(1) = 0.5")).notes]
     assert words in note
+
+
+def test_a_dash_is_a_minus_in_numbers_and_stays_in_names():
+    dash = "\N{EN DASH}"
+    [subject] = data(f"id;time;dose;addl;ii;out / {dash}1;0;5;{dash}1;8;. / {dash}1;1;.;.;.;{dash}2,5e{dash}1").subjects
+    assert (subject.id, subject.doses[0].steady_state, subject.observations[0].value) == (f"{dash}1", True, -0.25)
+
+
+def test_words_in_input_and_outeq():
+    header = "id,time,dose,input,out,outeq"
+    [named] = data(f"{header} / 1,0,5,input_2,.,. / 1,1,.,.,1,OUTEQ_3 / 1,2,.,.,1,1").subjects
+    assert (named.doses[0].input, [sample.output for sample in named.observations]) == (1, [2, 0])
+    read = data(f"{header} / 1,0,5,iv,.,0 / 1,1,.,0,1,cp")
+    assert (read.subjects[0].doses[0].input, read.subjects[0].observations[0].output) == (0, 0)
+    two_outputs = model(f"{ONE_COMPARTMENT} / Y(2) = X(1) / #Err / G=1 / 1, 0, 0, 0 / 1, 0, 0, 0")
+    with pytest.raises(InputError, match=r"OUTEQ is 'cp', but model\.txt has 2"):
+        System(read, two_outputs)

@@ -1,10 +1,9 @@
-"""Dates, workbooks, NONMEM's tables, and writing a data file back."""
+"""Dates, workbooks, and writing a data file back."""
 
 import datetime
 import io
 import zipfile
 
-import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
@@ -12,7 +11,7 @@ import pytest
 import npsa
 from npsa import InputError
 
-from helpers import HEADER, ONE_COMPARTMENT, data, lines, model
+from helpers import HEADER, ONE_COMPARTMENT, data, model
 
 
 def times(read):
@@ -155,48 +154,3 @@ def test_a_written_file_reads_back_the_same(tmp_path, reading):
     assert set(written.EVID) == {"0", "1", "4"}  # all that Pmetrics knows
     with pytest.raises(InputError, match="exists already"):
         npsa.convert(read, tmp_path / "out.csv")
-
-
-def converted(tmp_path, text):
-    (tmp_path / "in.csv").write_text(lines(text))
-    said = npsa.convert(tmp_path / "in.csv", tmp_path / "out.csv", force=True)
-    return npsa.read_data(tmp_path / "out.csv"), "\n".join(said)
-
-
-def test_nonmem_doses(tmp_path):
-    rows = [
-        "C,ID,TIME,AMT,RATE,SS,ADDL,II,EVID,DV,MDV,CMT,DOSE",
-        ".,1,0,100,25,0,0,0,1,0,1,1,100",
-        ".,1,4,0,0,0,0,0,0,5,0,1,100",
-        "C,1,5,999,0,0,0,0,1,0,1,1,100",
-        ".,1,48,100,0,1,1,6,1,0,1,1,100",
-        ".,1,50,0,0,0,0,0,0,0,1,1,100",
-        ".,1,62,0,0,0,0,0,0,3,0,1,100",
-        ".,1,70,0,0,0,0,0,3,0,1,1,100",
-        ".,1,71,0,0,0,0,0,0,0,0,1,100",
-    ]
-    read, said = converted(tmp_path, " / ".join(rows))
-    steady = 10 / -np.expm1(-0.6)
-    expected = [25 * -np.expm1(-0.4), steady * np.exp(-0.2), steady * np.exp(-0.8), 0]
-    assert predictions(read).pred.tolist() == pytest.approx(expected)
-    assert [sample.value for sample in read.subjects[0].observations] == [5, None, 3, 0]
-    assert all(f"{name} became" in said for name in rows[0].split(","))
-    assert "DOSE became the covariate DOSE_NONMEM" in said
-    assert "left out (line 4)" in said
-
-
-def test_nonmem_compartments_and_ties(tmp_path):
-    read, said = converted(tmp_path, "ID TIME AMT DV CMT / 1 0 100 . 1 / 1 0 . 9 5 / 1 1:30 . 4 2")
-    assert [(o.time, o.output) for o in read.subjects[0].observations] == [(0, 1), (1.5, 0)]
-    assert "OUTEQ (2 as 1, 5 as 2)" in said
-    assert "comes before it here, but after it in NONMEM (line 3)" in said
-
-
-@pytest.mark.parametrize(
-    ("row", "words"),
-    [("100,-2,0,.", "leaves the infusion to the model"), ("100,0,2,.", "SS is '2'"), ("0,5,1,.", "RATE and no AMT")],
-)
-def test_nonmem_doses_that_have_no_equal(tmp_path, row, words):
-    with pytest.raises(InputError, match=f"line 2, subject 1: .*{words}"):
-        converted(tmp_path, f"ID,TIME,AMT,RATE,SS,DV / 1,0,{row} / 1,1,0,0,0,2")
-    assert not (tmp_path / "out.csv").exists()

@@ -143,7 +143,8 @@ def test_a_bad_line_is_named(added, words):
         ("#Pri / Ke, 0, 1", "#Out block is missing"),
         (f"{ONE_COMPARTMENT} / Y(2) = 1 / {ERR}", "1 line(s) of coefficients for 2 output(s)"),
         (f"{ONE_COMPARTMENT} / #Err / G=1 / 1, 2", "line 8: '1, 2' has 2 coefficient(s)"),
-        ("ID,TIME,DOSE,OUT", "line 1: 'ID,TIME,DOSE,OUT' stands before any block"),
+        ("ID,TIME,DOSE,OUT", "looks like a data file"),
+        ("Ke, 1, 2", "line 1: 'Ke, 1, 2' stands before any block"),
     ],
 )
 def test_a_bad_model_is_explained(text, words):

@@ -1,0 +1,31 @@
+"""Words in place of numbers in INPUT and OUTEQ, as pharmsol writes them."""
+
+import re
+from dataclasses import replace
+
+from io_pmetrics.table import Table
+from pkmodels.errors import listing, located, shortened
+
+
+def with_numbered_labels(table: Table) -> tuple[Table, dict[str, str]]:
+    """`input_2` becomes 2. A column that holds one word throughout can only mean 1; that word is returned too."""
+    rows, notes, labels = table.rows, list(table.notes), {}
+    for column in ("input", "outeq"):
+        cells = {row.cells[column]: row for row in reversed(rows) if column in row.cells}
+        words = sorted(cell for cell in cells if re.fullmatch(r"[^\W\d]\w*", cell))
+        numbers = {word: found[1] for word in words if (found := re.fullmatch(rf"(?i){column}_?([0-9]+)", word))}
+        if len(numbers) < len(words):
+            # Spreadsheets pad the rows of the other kind with 0.
+            if len({cell.lower() for cell in cells} - {"0"}) > 1:
+                problem = f"{column.upper()} holds {listing(sorted(cells))}. Number them from 1, as the model does."
+                raise cells[words[0]].error(problem)
+            numbers, labels[column] = dict.fromkeys(words, "1"), words[0].lower()
+            notes.append(located(f"{column.upper()} '{shortened(words[0])}' was read as number 1.", table.source))
+        if numbers:
+            rows = [
+                replace(row, cells={**row.cells, column: numbers[cell]})
+                if (cell := row.cells.get(column, "")) in numbers
+                else row
+                for row in rows
+            ]
+    return replace(table, rows=rows, notes=notes), labels
