@@ -1,6 +1,8 @@
 """The entry points: fit, evaluate and predict."""
 
+import os
 import warnings
+from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -8,6 +10,7 @@ from typing import Any
 import pandas as pd
 
 from io_pmetrics.model_writer import model_text
+from npsa.fitted import Fitted
 from npsa.fitters.given import Given
 from npsa.fitters.hybrid import Hybrid
 from npsa.fitters.method import Method
@@ -28,10 +31,12 @@ from npsa.likelihood.custom import CustomLikelihood
 from npsa.options import DEFAULT_SEED, thread_count
 from npsa.predictions import point_predictions
 from npsa.problems import PKProblem, Problem, custom_problem
-from npsa.result import Result
+from npsa.result import Result, load
 from npsa.run import Options, Plan, run
+from npsa.run_folder import RECORD
+from npsa.stopping import interruptible
 from pkmodels.errors import InputError
-from pkmodels.model import Model
+from pkmodels.model import FixedEffect, Model
 from pkmodels.subjects import Data
 
 METHODS: dict[str, type[Method[Any]]] = {
@@ -111,6 +116,7 @@ def evaluate(
     threads: int | None = None,
     solver: str = "auto",
     sd_from: str | None = None,
+    max_time: float | None = None,
     report: bool = True,
     force: bool = False,
     progress: bool = False,
@@ -118,18 +124,30 @@ def evaluate(
     """The likelihood, bound, posteriors and predictions of given points and weights. Nothing is fitted.
 
     points: a CSV or DataFrame with a column per parameter and optionally `prob`; without it, equal weights.
-    Gamma, lambda and fixed effects are the model's, as written. The other arguments are those of `fit`.
+    Gamma, lambda and fixed effects are the model's, as written. But where `points` is the theta.csv in a run's folder
+    and `model` is that run's, its fitted values and its reading of the data apply. The other arguments are `fit`'s.
     """
 
     def prepare(count: int) -> Plan:
-        as_written = model if isinstance(model, CustomLikelihood) else _held(read_model(model))
-        return scoring_plan(make_problem(data, as_written, solver, sd_from, count), points)
+        if isinstance(model, CustomLikelihood):
+            problem = make_problem(data, model, solver, sd_from, count)
+            problem.notes += _effects_as_written(model.fixed_effects)
+            return scoring_plan(problem, points)
+        written = read_model(model)
+        if fitted := _run_of(points, written):
+            chosen = fitted.solver if solver == "auto" else solver
+            problem = make_problem(fitted.read(data), _held(fitted.model), chosen, sd_from, count)
+            problem.notes = fitted.warnings([*problem.notes, *_taken_from_run(fitted, points)])
+        else:
+            problem = make_problem(data, _held(written), solver, sd_from, count)
+            problem.notes += [*_effects_as_written(written.fixed_effects), *_error_as_written(written)]
+        return scoring_plan(problem, points)
 
-    return run(
-        prepare, Options(out=_folder(out), seed=seed, threads=threads, report=report, force=force, progress=progress)
-    )
+    options = Options(out=_folder(out), seed=seed, threads=threads, report=report, force=force, progress=progress)
+    return run(prepare, replace(options, max_time=max_time))
 
 
+@interruptible()
 def predict(
     data: TableSource | Data,
     model: PathLike | Model,
@@ -141,12 +159,18 @@ def predict(
     """The prediction for each observation row at each point: id, block, time, outeq, point, pred.
 
     `block` and `outeq` count from 1, `point` from 0. Where a solve fails, `pred` is NaN and a warning says why.
+    As in `evaluate`, a run's own theta.csv and model bring its fixed effects and its reading of the data.
     """
     prepared = read_structure(model, points)
-    accuracy = Accuracy(read_data(data), prepared, solver)
+    if fitted := _run_of(points, prepared):
+        accuracy = Accuracy(fitted.read(data), fitted.model, fitted.solver if solver == "auto" else solver)
+        notes = fitted.warnings([*accuracy.notes, *_taken_from_run(fitted, points)])
+    else:
+        accuracy = Accuracy(read_data(data), prepared, solver)
+        notes = [*accuracy.notes, *_effects_as_written(prepared.fixed_effects)]
     table, failures = point_predictions(accuracy, read_points(points, prepared.parameters)[0], thread_count(threads))
-    for message in [*accuracy.notes, *_as_written({e.name: e.start for e in prepared.fixed_effects}), *failures]:
-        warnings.warn(message, stacklevel=2)
+    for message in [*notes, *failures]:
+        warnings.warn(message, stacklevel=3)
     return table
 
 
@@ -162,17 +186,45 @@ def make_problem(
 
 
 def scoring_plan(problem: Problem, points: TableSource) -> Plan:
-    likelihood = problem.likelihood
-    values, weights, notes = read_points(points, likelihood.theta.ranges)
-    effects = likelihood.beta.names[: likelihood.fixed_effects]
-    problem.notes += notes + _as_written(dict(zip(effects, likelihood.beta_start, strict=False)))
+    values, weights, notes = read_points(points, problem.likelihood.theta.ranges)
+    problem.notes += notes
     return Plan(problem, Given(values, weights))
 
 
-def _as_written(effects: dict[str, float]) -> list[str]:
+def _run_of(points: TableSource, model: Model) -> Fitted | None:
+    """The run whose own theta.csv and model these are, if there is one."""
+    path = Path(points) if isinstance(points, str | os.PathLike) else None
+    if path is None or path.name != "theta.csv" or not path.with_name(RECORD).is_file():
+        return None
+    try:
+        result = load(path.parent)
+    except InputError:  # Pmetrics has a result.json too
+        return None
+    return Fitted(result) if result._inputs["model.txt"] == model_text(model).encode() else None
+
+
+def _taken_from_run(fitted: Fitted, points: TableSource) -> list[str]:
+    model = fitted.model
+    values = [f"{scale.kind} = {scale.value:.5g}" for scale in model.error.scales if not scale.fixed]
+    values += [f"{effect.name} = {effect.start:.5g}" for effect in model.fixed_effects]
+    note = f"{points} belongs to a run of this model, so that run's values were used: {', '.join(values)}."
+    return [note] if values else []
+
+
+def _effects_as_written(effects: Iterable[FixedEffect]) -> list[str]:
     return [
-        f"The fixed effect {name} is taken as written, {value:g}. To use a fitted value, write it in the model."
-        for name, value in effects.items()
+        f"The fixed effect {effect.name} is taken as written, {effect.start:g}. "
+        "To use a fitted value, write it in the model."
+        for effect in effects
+    ]
+
+
+def _error_as_written(model: Model) -> list[str]:
+    return [
+        f"The {scale.kind} is taken as written, {scale.value:g}, although that is only a starting value. "
+        "To use a fitted value, write it in the model with ! after it."
+        for scale in model.error.scales
+        if not scale.fixed
     ]
 
 

@@ -41,7 +41,7 @@ def catalogue() -> str:
 def starting_file(written: str) -> str:
     name = library.library_name(written) or written.lower()
     if name in (*_FILES, "voriconazole"):
-        return (EXAMPLES / f"{name}.txt").read_text()
+        return (EXAMPLES / f"{name}.txt").read_text(encoding="utf-8")
     if name not in library.STRUCTURES:
         raise InputError(
             f"there is no model '{written}'. `npsa models` lists them.{suggestion(name, [*library.NAMES, *_FILES])}"

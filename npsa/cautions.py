@@ -12,6 +12,7 @@ from npsa.likelihood.pk import PKLikelihood
 from npsa.statistics import misfits
 from pkmodels.arrays import Booleans, Floats
 from pkmodels.errors import listing
+from pkmodels.notes import Kind, Note
 
 _EDGE = 1e-3  # of the unit cube
 _MUCH_WEIGHT = 0.1
@@ -35,7 +36,11 @@ def solver_warnings(evaluations: int, failures: int, disagreement: float | None)
 
 
 def range_warnings(likelihood: Likelihood, mixture: Mixture) -> list[str]:
-    return _weight_on_edges(likelihood.theta, mixture) + _beta_on_edges(likelihood, mixture.beta)
+    return [
+        *_weight_on_edges(likelihood.theta, mixture),
+        *_beta_on_edges(likelihood, mixture.beta),
+        *_changes_of_sign(likelihood, mixture.beta),
+    ]
 
 
 def unexplained_subjects(likelihood: PKLikelihood, mixture: Mixture, pred: pd.DataFrame) -> list[str]:
@@ -48,9 +53,12 @@ def unexplained_subjects(likelihood: PKLikelihood, mixture: Mixture, pred: pd.Da
     if poor.empty:
         return []
     return [
-        f"No support point explains subject {listing(poor.index)}: residuals are up to "
-        f"{np.sqrt(poor.iloc[0]):.3g} times the error model's SD (root mean square). "
-        "Check the data, the ranges and the error model."
+        Note(
+            f"No support point explains subject {listing(poor.index)}: residuals are up to "
+            f"{np.sqrt(poor.iloc[0]):.3g} times the error model's SD (root mean square). "
+            "Check the data, the ranges and the error model.",
+            Kind.UNEXPLAINED_SUBJECT,
+        )
     ]
 
 
@@ -65,29 +73,44 @@ def _edges(box: Box, values: Floats) -> dict[str, tuple[Floats, Booleans]]:
 
 def _weight_on_edges(box: Box, mixture: Mixture) -> list[str]:
     found = [
-        f"{name} at its {side} bound {bounds[k]:g} ({share:.0%})"
+        (bounds[k], f"{name} at its {side} bound {bounds[k]:g} ({share:.0%})")
         for k, name in enumerate(box.names)
         for side, (bounds, on_edge) in _edges(box, mixture.points).items()
         if (share := mixture.weights @ on_edge[:, k]) >= _MUCH_WEIGHT - 1e-6
     ]
-    if not found:
-        return []
-    return [
-        f"Much weight lies on the edge of a range: {', '.join(found)}. "
-        "Widen the range; if the weight follows, the data do not determine that parameter."
-    ]
+    warnings = []
+    if places := [place for bound, place in found if bound != 0]:
+        warnings.append(
+            f"Much weight lies on the edge of a range: {', '.join(places)}. "
+            "Widen the range; if the weight follows, the data do not determine that parameter."
+        )
+    if places := [place for bound, place in found if bound == 0]:
+        warnings.append(
+            f"Much weight lies at 0: {', '.join(places)}. "
+            "Those subjects do without that part of the model, or their data do not determine it."
+        )
+    return warnings
 
 
 def _beta_on_edges(likelihood: Likelihood, beta: Floats) -> list[str]:
-    """A lambda of next to nothing is a proper answer."""
+    warnings = []
+    for k, name in enumerate(likelihood.beta.names):
+        for side, (bounds, on_edge) in _edges(likelihood.beta, beta).items():
+            if k < likelihood.fixed_effects:
+                remedy = f"Widen that with --range {name}=LOW:HIGH." if bounds[k] else "The model may not need it."
+            elif name.startswith("lambda") and side == "lower":
+                continue  # a lambda of next to nothing is a proper answer
+            else:
+                remedy = "Fix it, or check the error model."
+            if on_edge[k]:
+                warnings.append(f"The estimate of {name} is at the {side} limit of its search, {bounds[k]:g}. {remedy}")
+    return warnings
+
+
+def _changes_of_sign(likelihood: Likelihood, beta: Floats) -> list[str]:
     return [
-        f"The estimate of {name} is at the {side} limit of its search, {bounds[k]:g}. "
-        + (
-            f"Widen that with --range {name}=LOW:HIGH."
-            if k < likelihood.fixed_effects
-            else "Fix it, or check the error model."
-        )
-        for k, name in enumerate(likelihood.beta.names)
-        for side, (bounds, on_edge) in _edges(likelihood.beta, beta).items()
-        if on_edge[k] and not (k >= likelihood.fixed_effects and name.startswith("lambda") and side == "lower")
+        f"The estimate of {name}, {value:.4g}, has the other sign than its start. If that cannot be, as for a rate or "
+        f"a volume, rule it out with --range {name}=LOW:HIGH."
+        for name, value, start in zip(likelihood.beta.names, beta, likelihood.beta_start, strict=True)
+        if value * start < 0
     ]

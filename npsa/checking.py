@@ -9,12 +9,14 @@ from io_pmetrics.data_file import KEY_COLUMNS, read_subjects
 from io_pmetrics.table import read_table
 from npsa.inputs import PathLike, TableSource, read_structure, table_content
 from npsa.likelihood.samples import sample_table
+from npsa.odd_doses import odd_doses
 from npsa.wording import fact_list
-from pkmodels.covariates import courses
+from pkmodels.continuation import continuing_doses
+from pkmodels.covariates import courses, covariate_notes
 from pkmodels.errors import Faults, listing, located
-from pkmodels.matching import check_match, check_regimens, covariate_notes, unused_parameters, used_covariates
-from pkmodels.model import Model
-from pkmodels.subjects import Conventions, Data
+from pkmodels.matching import check_match, check_regimens, unused_parameters
+from pkmodels.model import Covariate, Model
+from pkmodels.subjects import Conventions, Data, Occasion
 
 
 @dataclass(frozen=True)
@@ -55,8 +57,9 @@ def check(
         if parsed:
             warnings += check_match(read, parsed, faults)
             sample_table(read, parsed, faults)
-        warnings += _spare_covariates(read, used_covariates(parsed) if parsed else [])
+        warnings += _spare_covariates(read, [item.name for item in parsed.used_covariates.values()] if parsed else [])
         warnings += _oddities(read)
+        warnings += [odd.note(read) for odd in odd_doses(read) if odd.plain]
     return Check(list(faults), warnings, facts)
 
 
@@ -117,11 +120,11 @@ def _spare_covariates(data: Data, used: list[str]) -> Iterator[str]:
             faults = Faults()
             for subject in data.subjects:
                 with faults.noted():
-                    courses(data, subject, name, carry_forward=False)
+                    courses(data, subject, Covariate(name))
             for first in list(faults)[:1]:
                 others = f" The like holds for {len(faults) - 1} more subject(s)." * (len(faults) > 1)
                 yield f"{first}{others} This matters only to a model that uses {name.upper()}."
-            yield from (located(note, data.source) for note in covariate_notes(data, name))
+            yield from (located(note, data.source) for note in covariate_notes(data, Covariate(name)))
 
 
 def _oddities(data: Data) -> Iterator[str]:
@@ -133,5 +136,15 @@ def _oddities(data: Data) -> Iterator[str]:
         repeated += [e.line for e in given if first_lines.setdefault(replace(e, line=None), e.line) != e.line]
     if repeated:
         yield located(f"a row is the same as an earlier one, and counts twice (line {listing(repeated)}).", data.source)
+    if washed_out := [s.id for s in data.subjects if any(map(_sampled_after_a_due_dose, s.occasions))]:
+        yield located(
+            f"subject {listing(washed_out)} has a sample more than one interval after a steady-state dose, with no "
+            "dose between. A fit takes the drug to have been stopped. If it went on, add a row for the later doses.",
+            data.source,
+        )
     if unmeasured := [s.id for s in data.subjects if s.observations and all(o.value is None for o in s.observations)]:
         yield located(f"subject {listing(unmeasured)} has no measured OUT, and so adds nothing to a fit.", data.source)
+
+
+def _sampled_after_a_due_dose(occasion: Occasion) -> bool:
+    return bool(occasion.observations and continuing_doses(occasion, occasion.observations[-1].time))

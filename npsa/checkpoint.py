@@ -15,7 +15,8 @@ import numpy as np
 
 from io_pmetrics.text import read_bytes
 from npsa.fitters.method import State
-from npsa.saving import replace_files
+from npsa.fitters.mixture import Mixture
+from npsa.saving import write_atomically
 from npsa.tables import Cycle
 from pkmodels.arrays import Integers
 from pkmodels.errors import InputError, located
@@ -25,9 +26,13 @@ NAME = "checkpoint.json"
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """A method's state between two steps, with the random generator's and what the run had cost by then."""
+    """A method's state between two steps, with the random generator's and what the run had cost by then.
 
-    state: State
+    There is no `state` before the method has started. `shown` is the distribution after the last cycle.
+    """
+
+    state: State | None
+    shown: Mixture | None
     generator: Any
     cycles: tuple[Cycle, ...]
     seconds: float
@@ -36,8 +41,7 @@ class Checkpoint:
 
 def save(folder: Path, identity: Mapping[str, Any], checkpoint: Checkpoint) -> None:
     """`identity` is everything that decides the fit's course."""
-    folder.mkdir(parents=True, exist_ok=True)
-    replace_files(folder, {NAME: json.dumps({"identity": identity, **_encoded(checkpoint)}).encode()})
+    write_atomically(folder / NAME, json.dumps({"identity": identity, **_encoded(checkpoint)}).encode())
 
 
 def load(folder: Path, identity: Mapping[str, Any], state_type: type[State]) -> Checkpoint:

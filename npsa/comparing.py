@@ -19,6 +19,8 @@ from npsa.options import DEFAULT_SEED, require_count, thread_count
 from npsa.progress import Progress
 from npsa.result import Result, load
 from npsa.run import Options, Plan, run
+from npsa.saving import require_unlocked
+from npsa.stopping import interruptible
 from pkmodels.errors import InputError, located
 
 
@@ -49,6 +51,7 @@ def compare(
     folder = None if out is None else Path(out)
     if folder is not None:
         world().lead(lambda: comparison.check_destination(folder, force or options.get("resume", False)))
+        world().lead(lambda: require_unlocked([folder / comparison.TABLE]))
     tables = [source for source in sources if not _is_run(source)]
     extra = [points] if isinstance(points, str | os.PathLike | pd.DataFrame) else list(points)
     if len(tables) < len(sources):
@@ -72,7 +75,8 @@ def compare(
     results = dict(zip(_distinct([name for name, _ in named]), (result for _, result in named), strict=True))
     compared = Comparison(results, world().lead(lambda: _cross_validated(results, folds, scoring)))
     if folder is not None:
-        world().lead(lambda: compared.save(folder, force=True, report=report))
+        stopped = any(result.stop_reason == StopReason.INTERRUPTED for result in results.values())
+        world().lead(lambda: compared.save(folder, force=True, report=report and not stopped))
     return compared
 
 
@@ -80,7 +84,7 @@ def _cross_validated(results: dict[str, Result], folds: int, options: Options) -
     """Given points were not fitted here, so they have no such figure."""
     if not folds or any(result.stop_reason == StopReason.INTERRUPTED for result in results.values()):
         return {}
-    with Progress(options.progress) as progress:
+    with interruptible(), Progress(options.progress) as progress:
         refitters = {
             name: Refitter(Fitted(result), thread_count(options.threads), np.random.default_rng(options.seed), progress)
             for name, result in results.items()
@@ -172,7 +176,9 @@ def _rescored(source: TableSource, results: list[Result], options: Options) -> t
 
     def prepare(threads: int) -> Plan:
         fitted = Fitted(like)
-        problem = api.make_problem(fitted.data, fitted.model, "auto", None, threads)
+        problem = api.make_problem(fitted.data, fitted.model, fitted.solver, None, threads)
+        if effects := ", ".join(f"{effect.name} = {effect.start:.5g}" for effect in fitted.model.fixed_effects):
+            problem.notes.append(f"The points were scored at the fixed effects of the run: {effects}.")
         return api.scoring_plan(problem, source)
 
     return Path(name).name, run(prepare, options)

@@ -127,7 +127,6 @@ class Comparison:
             return
         folder = Path(out)
         check_destination(folder, force)
-        folder.mkdir(parents=True, exist_ok=True)
         replace_files(folder, {TABLE: to_csv(self.table).encode()}, outdated=_EXTRAS)
         if report:
             from npsa.pages.comparison_figures import comparison_figures
@@ -142,7 +141,7 @@ class Comparison:
 
 def check_destination(folder: Path, force: bool) -> None:
     require_writable(folder)
-    if (folder / run_folder.RECORD).exists():
+    if run_folder.holds_run(folder):
         raise InputError(located("is a run's own folder. Give the comparison another.", str(folder)))
     if not force and (clashes := [name for name in (TABLE, *_EXTRAS) if (folder / name).exists()]):
         raise InputError(located(f"already holds {clashes[0]}. Choose another folder, or use --force.", str(folder)))

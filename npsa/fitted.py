@@ -2,22 +2,28 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict, fields, replace
+from collections.abc import Iterable
+from dataclasses import fields, replace
 from functools import cached_property
+from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from io_pmetrics.data_file import parse_data
 from io_pmetrics.model_file import parse_model
-from npsa.inputs import TableSource, read_data
+from npsa.inputs import TableSource
+from npsa.later_data import read_like
 from npsa.likelihood.accuracy import Accuracy
 from npsa.likelihood.residual_error import standard_deviations
 from npsa.likelihood.samples import sample_table
+from npsa.odd_doses import odd_doses
 from npsa.predictions import with_fixed_effects
 from pkmodels.arrays import Floats
+from pkmodels.covariates import courses
 from pkmodels.errors import Faults, InputError
 from pkmodels.model import Model
+from pkmodels.notes import Kind, Note, kind_of
 from pkmodels.subjects import Conventions, Data
 
 if TYPE_CHECKING:
@@ -34,7 +40,14 @@ class Fitted:
 
     @cached_property
     def data(self) -> Data:
-        return parse_data(self.result._inputs["data.csv"], self.result.settings["data"], self.conventions)
+        read = parse_data(self.result._inputs["data.csv"], self.result.settings["data"], self.conventions)
+        return replace(read, literal_covariates=self.result._literal_covariates)
+
+    @property
+    def solver(self) -> str:
+        """The run's own. Where scikits.odes is not installed, the same method comes from the compiled CVODE."""
+        solver = self.result.settings["solver"]
+        return "cvode" if solver == "scikits-odes" and not find_spec("scikits_odes_sundials") else solver
 
     @cached_property
     def model(self) -> Model:
@@ -56,13 +69,56 @@ class Fitted:
         return self.result.posterior["prob"].to_numpy().reshape(-1, len(self.points))
 
     def read(self, source: TableSource | Data, sheet: str | None = None, date_order: str | None = None) -> Data:
-        """Other data, under the run's readings of ADDL, covariates and initial amounts."""
-        if isinstance(source, Data):
-            return read_data(source, sheet=sheet, date_order=date_order)
-        return read_data(source, sheet=sheet, **asdict(replace(self.conventions, date_order=date_order)))
+        """Other data, read as the run's own were."""
+        return read_like(self.data, self.model, source, sheet, date_order)
+
+    def odd_doses(self, data: Data) -> list[str]:
+        return [odd.note(data) for odd in odd_doses(data, self.data) if odd.plain]
+
+    def output(self, outeq: int) -> int:
+        """An output's number, counted from 0."""
+        if outeq not in range(1, len(self.model.outputs) + 1):
+            raise InputError(f"outeq is {outeq}, but the model has {len(self.model.outputs)} output(s).")
+        return int(outeq) - 1
+
+    def numbering_notes(self, option: str) -> list[str]:
+        """For the option "input" or "outeq", where the data's numbers would choose another than the option's."""
+        inputs = {dose.input for subject in self.data.subjects for dose in subject.doses}
+        if option not in self.data.from_zero or (len(inputs) if option == "input" else len(self.model.outputs)) < 2:
+            return []
+        return [
+            f"--{option} counts from 1, but the fitted data count from 0: --{option} 1 is their {option.upper()} 0."
+        ]
+
+    def warnings(self, own: Iterable[str]) -> list[str]:
+        """An analysis' own warnings, with those of the run that it rests on."""
+        result, own = self.result, list(dict.fromkeys(own))
+        first = []
+        if not result.converged and result.stop_reason != "not_fitted":
+            bound = f"bound {result.d_bound:.3g}" if result.d_bound < np.inf else "bound not known"
+            first.append(f"This rests on a fit that did not converge ({result.stop_reason}; {bound}).")
+        if self._covariates_were_misread():
+            first.append(
+                "This run was fitted by npsa 0.1, which took a covariate of -99 for a value and let ADDL repeats set "
+                "a changed covariate back. That matters for these data: fit them again."
+            )
+        return [*first, *own, *(_passed_on(warning) for warning in result.warnings if warning not in own)]
+
+    def _covariates_were_misread(self) -> bool:
+        if not self.data.literal_covariates:
+            return False
+        today = replace(self.data, literal_covariates=False)
+        try:
+            return any(
+                courses(self.data, subject, covariate) != courses(today, subject, covariate)
+                for covariate in self.model.used_covariates.values()
+                for subject in today.subjects
+            )
+        except InputError:
+            return True
 
     def bound_to(self, data: Data) -> Accuracy:
-        return Accuracy(data, self.model, "auto")
+        return Accuracy(data, self.model, self.solver)
 
     def rows(self, points: Floats) -> Floats:
         return with_fixed_effects(self.model, points)
@@ -77,3 +133,11 @@ class Fitted:
     def with_noise(self, data: Data, predictions: Floats, rng: np.random.Generator) -> Floats:
         """An assay errs about the true value, whatever the likelihood took its SD from."""
         return predictions + self.sd(data, predictions, "prediction").clip(0) * rng.normal(size=predictions.shape)
+
+
+def _passed_on(warning: str) -> Note:
+    if (
+        kind := kind_of(warning)
+    ) == Kind.UNEXPLAINED_SUBJECT:  # beside a dose, its own words would seem to be the patient's
+        warning = "the model fits some of its own subjects poorly. The run's summary names them."
+    return Note(f"From the run: {warning}", kind)

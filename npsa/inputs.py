@@ -11,7 +11,7 @@ import pandas as pd
 from io_pmetrics.data_file import parse_data
 from io_pmetrics.model_file import parse_model
 from io_pmetrics.points_file import parse_points
-from io_pmetrics.table import read_table
+from io_pmetrics.table import ORDER_OF_FILES, read_table
 from io_pmetrics.text import read_bytes
 from io_pmetrics.workbook import as_csv
 from npsa.likelihood.box import Range
@@ -74,6 +74,8 @@ def read_model(
     if name := _library_name(model):
         error = _library_error(name, assay, gamma, lambda_, fix_error)
         return library.library_model(name, bounds, error)
+    if isinstance(model, Data | pd.DataFrame):
+        raise InputError(f"data were given in place of the model. {ORDER_OF_FILES}")
     if not isinstance(model, Model | str | os.PathLike):
         raise InputError(
             f"the model is a {type(model).__name__}. Give a file, a name, or what a ModelBuilder's build() gives."
@@ -149,6 +151,8 @@ def read_points(
 def table_content(source: TableSource, sheet: str | None = None) -> tuple[bytes, str]:
     """The table as delimited text, and its name for messages."""
     if not isinstance(source, pd.DataFrame):
+        if isinstance(source, Model) or _library_name(source):
+            raise InputError(f"a model was given in place of a table. {ORDER_OF_FILES}")
         if not isinstance(source, str | os.PathLike):
             raise InputError(f"a {type(source).__name__} was given for a table. Give a file's path or a DataFrame.")
         return as_csv(read_bytes(source), str(source), sheet), str(source)

@@ -2,6 +2,7 @@
 
 import inspect
 import io
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -16,6 +17,8 @@ from npsa.likelihood.accuracy import Accuracy
 from npsa.likelihood.base import Likelihood
 from npsa.likelihood.custom import CustomLikelihood, custom_likelihood
 from npsa.likelihood.pk import PKLikelihood
+from npsa.predictions import for_each_subject
+from npsa.slips import screen_run
 from pkmodels.arrays import Floats, Integers
 from pkmodels.errors import InputError, located
 from pkmodels.matching import unused_parameters
@@ -27,7 +30,7 @@ _CARRIES_WEIGHT = 1e-10
 
 @dataclass(frozen=True)
 class Description:
-    """The parts of a result that need a PK model; empty without one."""
+    """The parts of a result that need a PK model; empty without one. It is not `whole` if it was stopped."""
 
     pred: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=tables.PRED_COLUMNS))
     covs: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=["id", "time", "block"]))
@@ -35,6 +38,12 @@ class Description:
     gamma: list[float | None] = field(default_factory=list)
     lambda_: list[float | None] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    literal_covariates: bool = False
+    whole: bool = True
+
+
+Attempt = Callable[[Callable[[], list[str]]], list[str] | None]
+"""Does work that gives warnings, unless the run is stopped first."""
 
 
 @dataclass
@@ -59,7 +68,11 @@ class Problem:
         """The mixture as it is to be reported, and how far that moved the log-likelihood if it was checked."""
         return searched, None
 
-    def describe(self, mixture: Mixture) -> Description:
+    def describe(self, mixture: Mixture, fitted: bool, hurried: bool, attempt: Attempt) -> Description:
+        """`fitted` is whether the mixture was fitted to these data, and not given.
+
+        A `hurried` description, of a run that was stopped, predicts at the tolerance of the search.
+        """
         return Description()
 
 
@@ -117,15 +130,33 @@ class PKProblem(Problem):
         moved = mixture.log_marginals - searched.log_marginals
         return mixture, max(abs(float(moved.sum())), float(np.abs(moved).max()))
 
-    def describe(self, mixture: Mixture) -> Description:
+    def describe(self, mixture: Mixture, fitted: bool, hurried: bool, attempt: Attempt) -> Description:
         data, model = self._search.system.data, self._search.system.model
-        pred, failures = tables.pred_table(self._accuracy, mixture, self._threads)
+        rows, predictions = PKLikelihood.rows(mixture.points, mixture.beta), dict[int, Floats]()
+
+        def predicted_and_screened() -> list[str]:
+            solver = self._accuracy.for_search if hurried else self._accuracy.for_prediction
+            failures = for_each_subject([solver() for _ in range(self._threads)], rows, predictions.__setitem__)
+            return [*failures, *screen_run(self._accuracy, self._search, mixture, predictions, fitted)]
+
+        warnings = attempt(predicted_and_screened)
+        pred = tables.pred_table(data, mixture, predictions)
         errors = list(zip(model.error.by_output, self.errors(mixture.beta), strict=True))
+        stopped = (
+            f"The run was stopped with {len(data.subjects) - len(predictions)} of {len(data.subjects)} subjects' "
+            "predictions left empty, and before the data were screened for mistyped rows."
+        )
         return Description(
             pred,
             tables.covs_table(data, model),
             tables.agreement_table(pred, self._search, mixture.beta),
             gamma=[value if scale.kind == "gamma" else None for scale, value in errors],
             lambda_=[value if scale.kind == "lambda" else None for scale, value in errors],
-            warnings=[*failures, *unexplained_subjects(self._search, mixture, pred), *unused_parameters(model)],
+            warnings=[
+                *([stopped] if warnings is None else warnings),
+                *unexplained_subjects(self._search, mixture, pred),
+                *unused_parameters(model),
+            ],
+            literal_covariates=data.literal_covariates,
+            whole=warnings is not None,
         )

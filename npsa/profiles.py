@@ -10,8 +10,8 @@ import numpy as np
 from npsa.fitted import Fitted
 from npsa.predictions import subject_predictions
 from pkmodels.arrays import Floats
-from pkmodels.errors import InputError, located
-from pkmodels.regimen import dose_times, regimen
+from pkmodels.errors import InputError
+from pkmodels.regimen import regimen
 from pkmodels.subjects import Data, Observation, Occasion, Subject
 
 _JUST_AFTER = 1e-8  # a sample at a dose's own time would come before it
@@ -51,7 +51,7 @@ class Window:
         return {
             "auc": curves @ self.weights,
             "peak": curves.max(axis=1),
-            "trough": curves.min(axis=1),
+            "minimum": curves.min(axis=1),
             "last": curves[:, -1],
         }
 
@@ -68,36 +68,6 @@ def single_doses(occasion: Occasion, since: float) -> list[tuple[float, float, f
     return sorted({(d.time, d.time + d.duration, d.amount) for d in (*given.doses, *given.infusions())})
 
 
-def last_interval(data: Data, subject: Subject, block: int, start: float | None, end: float | None) -> Window:
-    """By default one interval from the last dose that a sample follows; after a lone dose, to the last sample."""
-    occasion = subject.occasions[block]
-    last_sample = max((sample.time for sample in occasion.observations), default=occasion.start)
-    spacing = {
-        t: dose.interval * bool(dose.additional or dose.steady_state)
-        for dose in occasion.doses
-        if dose.amount
-        for t in dose_times(dose)
-    }
-    times = sorted(spacing)
-    place = max((k for k, time in enumerate(times) if time < last_sample), default=len(times) - 1)
-    if start is None:
-        start = times[place] if times and end is None else occasion.start
-        gaps = (
-            [*np.diff(times[place : place + 2]), spacing[times[place]], *np.diff(times[: place + 1][-2:])]
-            if times
-            else []
-        )
-        end = next((start + float(gap) for gap in gaps if gap), last_sample) if end is None else end
-    end = last_sample if end is None else end
-    if not (occasion.start <= start or start in times) or not start + 1e-5 < end < 1e9:
-        problem = (
-            f"the span from {start:g} to {end:g} is empty, or begins before the occasion does, at {occasion.start:g}. "
-            "Give --start and --end."
-        )
-        raise InputError(located(problem, data.source, subject=subject.id))
-    return Window.of(subject, block, start, end)
-
-
 def curves(
     fitted: Fitted, data: Data, windows: Sequence[Window], output: int, points: Iterable[Floats], strict: bool = True
 ) -> Iterator[Floats]:
@@ -111,8 +81,6 @@ def curves(
             occasions=tuple(replace(each, observations=samples if k == window.block else ()) for k, each in occasions),
         )
 
-    if output not in range(len(fitted.model.outputs)):
-        raise InputError(f"outeq is {output + 1}, but the model has {len(fitted.model.outputs)} output(s).")
     solver = fitted.bound_to(replace(data, subjects=tuple(map(sampled, windows)))).for_prediction()
     for number, own in zip(range(len(windows)), points, strict=False):
         yield subject_predictions(solver, number, fitted.rows(own), strict)

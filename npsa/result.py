@@ -25,7 +25,8 @@ class Result:
     """A distribution with its likelihood, posteriors and predictions. Get one from `fit`, `evaluate` or `load`.
 
     The attributes are the keys of result.json (`lambda_` for "lambda") and the run folder's tables.
-    `d_bound` estimates how much log-likelihood is left to gain at the fitted gamma, lambda and fixed effects.
+    `d_bound` estimates how much log-likelihood is left to gain at the fitted gamma, lambda and fixed effects. It
+    is infinite if the run was stopped before there was any estimate.
     """
 
     method: str
@@ -55,6 +56,7 @@ class Result:
     covs: pd.DataFrame
     _trace: list[dict[str, Any]]
     _inputs: dict[str, bytes]
+    _literal_covariates: bool
 
     @property
     def parameters(self) -> pd.DataFrame:
@@ -110,10 +112,13 @@ class Result:
         if not is_root():
             return
         run_folder.write(Path(out), {item.name: getattr(self, item.name) for item in fields(self)}, force)
-        if report and not self.agreement.empty:
-            run_folder.write_figure(Path(out, run_folder.FIGURE), self._draw_all_outputs)
         if report:
-            run_folder.write_extra(Path(out, run_folder.PAGE), self._page)
+            self._save_report(Path(out))
+
+    def _save_report(self, folder: Path) -> None:
+        if not self.agreement.empty:
+            run_folder.write_figure(folder / run_folder.FIGURE, self._draw_all_outputs)
+        run_folder.write_extra(folder / run_folder.PAGE, self._page)
 
     def _page(self) -> bytes:
         from npsa.pages.run_page import run_page

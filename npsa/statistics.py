@@ -20,7 +20,9 @@ def weighted_quantile(values: Floats, weights: Floats, share: float) -> Floats:
         np.take_along_axis(values, order, axis=0),
         np.cumsum(weights[order], axis=0) / weights.sum(),
     )
-    lower, upper = (reached >= share - 1e-12).argmax(axis=0), (reached > share + 1e-12).argmax(axis=0)
+    last = len(values) - 1  # at a share of 1 there is no next value
+    lower = np.minimum((reached < share - 1e-12).sum(axis=0), last)
+    upper = np.minimum((reached <= share + 1e-12).sum(axis=0), last)
     columns = np.arange(values.shape[1])
     medians = 0.5 * (ranked[lower, columns] + ranked[upper, columns])
     return np.where(np.isnan(values).any(axis=0), np.nan, medians)

@@ -1,48 +1,162 @@
-"""Turns Ctrl-C, SIGTERM and a time limit into a request to stop, which a fit can honour without loss."""
+"""Turns Ctrl-C, SIGTERM and a time limit into a request to stop, which work can honour without loss.
 
+Python runs its signal handlers only between compiled calls, and one of those can last minutes. So a second thread
+watches for the request, and raises the flag that compiled code looks at.
+"""
+
+import _thread
+import contextlib
 import math
 import signal
+import socket
 import threading
 import time
-from typing import Any, Self
+from collections.abc import Callable, Iterator
+from typing import Any, NoReturn, Self, TypeVar
 
 from npsa.fitters.method import StopReason
+from pkmodels.solvers.halt import CURRENT, Halt, Halted
+
+Value = TypeVar("Value")
+
+_POLL_SECONDS = 0.05
+_LEAST_GRACE = 0.2
+_PREPARING_GRACE = 2.0  # enough to read the inputs and load compiled code, but not to compile it
 
 
-class Stopped(Exception):
-    def __init__(self, reason: StopReason) -> None:
-        super().__init__(reason)
-        self.reason = reason
+class Stopper(Halt):
+    """Catches the signals while it is entered. A second Ctrl-C is not caught. `received` is the signal, if one came."""
 
-
-class Stopper:
-    """Catches the signals while it is entered. A second Ctrl-C is not caught."""
-
-    def __init__(self, max_time: float | None, catch_termination: bool) -> None:
-        self._limit = math.inf if max_time is None else max_time
-        self._signals = [signal.SIGINT, *[signal.SIGTERM] * catch_termination]
-        self._previous: dict[int, Any] = {}
+    def __init__(self, catch_termination: bool) -> None:
+        super().__init__()
         self.received: int | None = None
+        self._signals = [signal.SIGINT, signal.SIGTERM] if catch_termination else [signal.SIGINT]
+        self._handlers_before: dict[int, Any] = {}
+        self._deadline = self._signalled_at = math.inf
+        self._grace, self._not_before, self._obeys_limit = math.inf, 0.0, True
+        self._preparing = self._interrupted = self._closed = False
+        self._lock = threading.RLock()
 
     def __enter__(self) -> Self:
-        self._deadline = time.perf_counter() + self._limit
+        self._context = CURRENT.set(self)
+        # The system's own handler writes each signal's number here, without waiting for Python.
+        self._inbox, self._outbox = socket.socketpair()
+        self._inbox.settimeout(_POLL_SECONDS)
+        self._outbox.setblocking(False)
         if threading.current_thread() is threading.main_thread():
             for number in self._signals:
                 if signal.getsignal(number) not in (signal.SIG_IGN, None):
-                    self._previous[number] = signal.signal(number, self._receive)
+                    self._handlers_before[number] = signal.signal(number, self._handle)
+        if self._handlers_before:
+            self._wakeup_before = signal.set_wakeup_fd(self._outbox.fileno(), warn_on_full_buffer=False)
+        self._watcher = threading.Thread(target=self._watch, daemon=True)
+        self._watcher.start()
         return self
 
     def __exit__(self, *exception: object) -> None:
-        for number, handler in self._previous.items():
+        self._closed = True
+        if self._handlers_before:
+            signal.set_wakeup_fd(self._wakeup_before)
+        for number, handler in self._handlers_before.items():
             signal.signal(number, handler)
+        self._outbox.send(b"\0")
+        self._watcher.join()
+        self._inbox.close()
+        self._outbox.close()
+        CURRENT.reset(self._context)
 
-    def _receive(self, number: int, frame: object) -> None:
-        if number == self.received == signal.SIGINT:
-            raise KeyboardInterrupt
-        self.received = number
+    @property
+    def reason(self) -> StopReason | None:
+        """Why a stop has been asked for, if it has."""
+        if self.received is not None:
+            return StopReason.INTERRUPTED
+        return StopReason.MAX_TIME if time.perf_counter() > self._deadline else None
+
+    def limit(self, seconds: float | None) -> None:
+        """Ask for a stop that long from now."""
+        self._deadline = math.inf if seconds is None else time.perf_counter() + seconds
+
+    def prepare(self, work: Callable[[], Value]) -> Value:
+        """Do work that cannot be halted, and before which there is nothing to lose. A signal ends the program."""
+        self._preparing = True
+        try:
+            return work()
+        finally:
+            self._preparing = False
+
+    def attempt(
+        self, work: Callable[[], Value], grace: float = 0.0, *, least: float = _LEAST_GRACE, obeys_limit: bool = True
+    ) -> Value | None:
+        """What `work` gives; or None, if it is still going on `grace` seconds after a stop was asked for.
+
+        Work that begins late still gets the `least` seconds.
+        """
+        self._allow(grace, min(grace, least), obeys_limit)
+        try:
+            return work()
+        except Halted:
+            if self.reason is None:  # another MPI rank got the signal
+                self._receive(signal.SIGINT)
+            return None
+        finally:
+            self._allow(math.inf)
+
+    def leave(self, message: str) -> NoReturn:
+        """End as the signal would have ended the program."""
+        raise SystemExit(f"Terminated. {message}") if self.received == signal.SIGTERM else KeyboardInterrupt(message)
 
     def check(self) -> None:
-        if self.received is not None:
-            raise Stopped(StopReason.INTERRUPTED)
-        if time.perf_counter() > self._deadline:
-            raise Stopped(StopReason.MAX_TIME)
+        self._raise_flag_if_due()
+        super().check()
+
+    def _allow(self, grace: float, least: float = 0.0, obeys_limit: bool = True) -> None:
+        with self._lock:
+            self._grace, self._obeys_limit = grace, obeys_limit
+            self._not_before = time.perf_counter() + least
+            self.flag[0] = 0
+
+    def _raise_flag_if_due(self) -> None:
+        with self._lock:
+            asked = min(self._signalled_at, self._deadline if self._obeys_limit else math.inf)
+            if time.perf_counter() >= max(asked + self._grace, self._not_before):
+                self.flag[0] = 1
+
+    def _receive(self, number: int) -> None:
+        self._signalled_at = min(self._signalled_at, time.perf_counter())
+        if self.received != signal.SIGTERM:
+            self.received = number
+
+    def _handle(self, number: int, frame: object) -> None:
+        self._receive(number)
+        if number == signal.SIGINT:
+            if self._interrupted or self._preparing:
+                raise KeyboardInterrupt
+            self._interrupted = True
+        elif self._preparing_is_overdue():
+            self.leave("Nothing had been computed yet.")
+
+    def _preparing_is_overdue(self) -> bool:
+        return self._preparing and time.perf_counter() > self._signalled_at + _PREPARING_GRACE
+
+    def _watch(self) -> None:
+        while not self._closed:
+            with contextlib.suppress(TimeoutError):
+                for number in self._inbox.recv(64):
+                    if number in self._handlers_before:
+                        self._receive(number)
+            self._raise_flag_if_due()
+            if self._preparing_is_overdue():
+                _thread.interrupt_main(signal.SIGTERM)
+                time.sleep(_POLL_SECONDS)
+
+
+@contextlib.contextmanager
+def interruptible() -> Iterator[None]:
+    """Let Ctrl-C raise KeyboardInterrupt promptly, inside compiled code too. It also serves as a decorator."""
+    with Stopper(catch_termination=False) as stopper:
+        stopper._allow(0.0)
+        stopper._interrupted = True  # there is nothing to save first
+        with contextlib.suppress(Halted):
+            yield
+    if stopper.received is not None:
+        raise KeyboardInterrupt

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 from npsa.fitters.d_function import BOUND
 from npsa.fitters.method import StopReason
 from npsa.wording import Table, fact_list, figure, text_table, wrapped
+from pkmodels.notes import Kind, kind_of
 
 if TYPE_CHECKING:
     from npsa.result import Result
@@ -30,28 +31,49 @@ def summarise(result: Result) -> str:
 
 
 def verdict(result: Result) -> str:
+    suspect = " BUT some data look mistyped: check the rows that the warnings name." if has_suspect_rows(result) else ""
+    return _stop(result) + suspect
+
+
+def _stop(result: Result) -> str:
     if result.converged and result.method != "hybrid":
         return "Converged by its own rule; the bound says how far that may be from the maximum."
+    if result.method == "evaluate" and result.stop_reason != StopReason.NOT_FITTED:
+        return "Given points and weights; their scoring was stopped before it was complete."
     return _VERDICTS[StopReason(result.stop_reason)]
 
 
 def gap(result: Result) -> str:
+    if math.isinf(result.d_bound):
+        return "The log-likelihood left to gain is not known."
     return f"The log-likelihood left to gain is estimated at under {math.ceil(1e4 * result.d_bound + 1e-9) / 1e4:.4f}."
 
 
-def is_maximum(result: Result) -> bool:
-    return result.converged and result.d_bound <= BOUND
+def has_suspect_rows(result: Result) -> bool:
+    return Kind.SUSPECT_ROW in map(kind_of, result.warnings)
+
+
+def is_sound(result: Result) -> bool:
+    """Whether the verdict is green."""
+    return result.converged and result.d_bound <= BOUND and not has_suspect_rows(result)
+
+
+def _is_at_start(result: Result, value: float | None) -> bool:
+    """Whether an unknown was left at its starting value by a fit that ended early."""
+    starts = result.settings["beta_start"] if not result.converged and result.method != "evaluate" else []
+    return value is not None and any(math.isclose(value, start) for start in starts)
 
 
 def facts(result: Result) -> list[tuple[str, str]]:
     settings, pred = result.settings, result.pred
     observations = "" if pred.empty else f", {pred['obs'].count()} observations"
+    bound = f"{result.d_bound:.4f}" if math.isfinite(result.d_bound) else "not known"
     facts = [
         ("Data", f"{settings['data']}: {result.posterior['id'].nunique()} subjects{observations}"),
         ("Model", settings["model"]),
         ("Method", f"{result.method}, {result.seconds:.1f} s. {verdict(result)}"),
         ("Log-likelihood", f"{result.log_likelihood:.4f}  (-2LL {-2 * result.log_likelihood:.4f})"),
-        ("Bound", f"{result.d_bound:.4f}  (an estimate of the log-likelihood left to gain)"),
+        ("Bound", f"{bound}  (an estimate of the log-likelihood left to gain)"),
         ("AIC, BIC", f"{result.aic:.2f}, {result.bic:.2f}  (as in Pmetrics 3)"),
         ("Support points", str(len(result.theta))),
     ]
@@ -60,11 +82,13 @@ def facts(result: Result) -> list[tuple[str, str]]:
         zip(estimated, result.gamma, result.lambda_, strict=False), start=1
     ):
         kind, value = ("Lambda", lambda_) if gamma is None else ("Gamma", gamma)
-        how = f"{'estimated' if free else 'fixed'}; SD from the {settings['sd_from']}"
+        origin = "fixed" if not free else "still the starting value" if _is_at_start(result, value) else "estimated"
+        how = f"{origin}; SD from the {settings['sd_from']}"
         facts.append((kind if len(estimated) == 1 else f"{kind} {number}", f"{value:.5g}  ({how})"))
     for name, value in result.fixed.items():
         lower, upper = settings["ranges"][name]
-        facts.append(("Fixed effect", f"{name} = {value:.5g}  (range {lower:g} to {upper:g})"))
+        origin = "still the starting value; " if _is_at_start(result, value) else ""
+        facts.append(("Fixed effect", f"{name} = {value:.5g}  ({origin}range {lower:g} to {upper:g})"))
     if result.solver_disagreement is not None:
         handed = f"; it took over {result.cvode_handovers:,} stiff or failing solves" * bool(result.cvode_handovers)
         facts.append(("CVODE check", f"moved the log-likelihood by {result.solver_disagreement:.1e}{handed}"))

@@ -1,7 +1,7 @@
 """A run's tables, with Pmetrics 3's columns."""
 
 from bisect import bisect_right
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,14 +10,13 @@ import pandas as pd
 
 from npsa.fitters.method import StopReason
 from npsa.fitters.mixture import Mixture
-from npsa.likelihood.accuracy import Accuracy
 from npsa.likelihood.pk import PKLikelihood
-from npsa.predictions import observation_rows, reduce_predictions
+from npsa.predictions import observation_rows
 from npsa.statistics import MOMENTS, agreement, moments, weighted_mean, weighted_median
 from pkmodels.arrays import Floats
 from pkmodels.covariates import courses
 from pkmodels.errors import InputError
-from pkmodels.model import Model
+from pkmodels.model import Covariate, Model
 from pkmodels.subjects import Data, Subject
 
 PRED_COLUMNS = ["id", "time", "outeq", "block", "obs", "cens", "pop_mean", "pop_median", "post_mean", "post_median"]
@@ -57,18 +56,19 @@ def posterior_table(mixture: Mixture, names: list[str], ids: list[str]) -> pd.Da
     return table.assign(prob=mixture.posterior.ravel())
 
 
-def pred_table(accuracy: Accuracy, mixture: Mixture, threads: int) -> tuple[pd.DataFrame, list[str]]:
-    """Means and medians of the support points' predictions, not predictions at mean parameters."""
-    posterior = mixture.posterior
+def pred_table(data: Data, mixture: Mixture, predictions: Mapping[int, Floats]) -> pd.DataFrame:
+    """Means and medians of the support points' predictions, not predictions at mean parameters.
 
-    def reduce(subject: int, predictions: Floats) -> Floats:
-        by_kind = (mixture.weights, posterior[subject])
-        return np.column_stack([f(predictions, w) for w in by_kind for f in (weighted_mean, weighted_median)])
-
-    values, warnings = reduce_predictions(accuracy, PKLikelihood.rows(mixture.points, mixture.beta), threads, reduce)
-    table = observation_rows(accuracy.system.data)
-    table[PRED_COLUMNS[-4:]] = values
-    return table, warnings
+    `predictions` has points x samples by subject. The rows of a subject that it lacks are left empty.
+    """
+    parts = []
+    for number, subject in enumerate(data.subjects):
+        own = predictions.get(number, np.full((len(mixture.points), len(subject.observations)), np.nan))
+        by_kind = (mixture.weights, mixture.posterior[number])
+        parts.append(np.column_stack([f(own, w) for w in by_kind for f in (weighted_mean, weighted_median)]))
+    table = observation_rows(data)
+    table[PRED_COLUMNS[-4:]] = np.vstack(parts)
+    return table
 
 
 def agreement_table(pred: pd.DataFrame, likelihood: PKLikelihood, beta: Floats) -> pd.DataFrame:
@@ -104,7 +104,7 @@ def cycles_table(
 
 def covs_table(data: Data, model: Model) -> pd.DataFrame:
     """A row per dose or observation row, with each covariate as a model would see it then."""
-    steps = {item.name for item in model.covariates if item.carry_forward}
+    declared = {item.name: item for item in (*model.covariates, *model.used_covariates.values())}
     names = sorted(data.covariates)
     columns: list[list[Any]] = [[] for _ in range(3 + len(names))]
     for subject in data.subjects:
@@ -113,7 +113,7 @@ def covs_table(data: Data, model: Model) -> pd.DataFrame:
         columns[1] += [time for block in times for time in block]
         columns[2] += [number for number, block in enumerate(times, start=1) for _ in block]
         for column, name in zip(columns[3:], names, strict=True):
-            column += _covariate_values(data, subject, name, name in steps, times)
+            column += _covariate_values(data, subject, declared.get(name, Covariate(name)), times)
     headers = ["id", "time", "block", *("block_covariate" if name == "block" else name for name in names)]
     # A column with any text is all text, as it will be when read back.
     columns = [[v if v is None else str(v) for v in c] if str in set(map(type, c)) else c for c in columns]
@@ -121,15 +121,15 @@ def covs_table(data: Data, model: Model) -> pd.DataFrame:
 
 
 def _covariate_values(
-    data: Data, subject: Subject, name: str, carry_forward: bool, times: list[list[float]]
+    data: Data, subject: Subject, covariate: Covariate, times: list[list[float]]
 ) -> list[float | str | None]:
     try:
-        by_occasion = zip(courses(data, subject, name, carry_forward), times, strict=True)
+        by_occasion = zip(courses(data, subject, covariate), times, strict=True)
         return [course.at(time)[0] for course, block in by_occasion for time in block]
     except InputError:  # no model could use this column, so show its last cell as it was written
         values: list[float | str | None] = []
         for occasion, block in zip(subject.occasions, times, strict=True):
-            cells = occasion.covariates.get(name, ())
+            cells = occasion.covariates.get(covariate.name, ())
             known = [values[-1] if values else None, *(cell.value for cell in cells)]
             values += [known[bisect_right(cells, time, key=lambda cell: cell.time)] for time in block]
         return values

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -14,7 +15,7 @@ from npsa.fitted import Fitted
 from npsa.inputs import PathLike
 from npsa.likelihood.ranks import is_root
 from npsa.result import Result, load
-from npsa.run_folder import RECORD, require_format, write_figure
+from npsa.run_folder import holds_run, require_format, write_figure
 from npsa.saving import replace_files, require_free
 from npsa.wording import wrapped
 from pkmodels.errors import InputError, located
@@ -59,7 +60,6 @@ class Analysis:
         files["summary.txt"] = f"{self.summary()}\n"
         if is_root():
             check_destination(folder, force, *files, *(f"{name}.{kind}" for name in self._figures))
-            folder.mkdir(parents=True, exist_ok=True)
             replace_files(folder, {name: text.encode() for name, text in files.items()})
             for name, draw in self._figures.items():
                 write_figure(folder / f"{name}.{kind}", draw)
@@ -75,15 +75,32 @@ class Analysis:
 
 
 def check_destination(folder: Path, force: bool, *names: str) -> None:
-    if (folder / RECORD).exists():
+    if holds_run(folder):
         raise InputError(located("is a run's own folder. Give this another, such as a folder inside it.", str(folder)))
     for name in ("summary.txt", *names):
         require_free(folder / name, force)
 
 
-def opened(run: Result | PathLike) -> tuple[Fitted, list[str]]:
-    """A run, and the warning that all which rests on it needs if it is no finished fit."""
-    result = run if isinstance(run, Result) else load(run)
-    unfinished = not result.converged and result.stop_reason != "not_fitted"
-    note = f"This rests on a fit that did not converge ({result.stop_reason}; bound {result.d_bound:.3g})."
-    return Fitted(result), [note] * unfinished
+@dataclass(frozen=True)
+class Destination:
+    """Where an analysis is to be saved, if anywhere. What is wrong with it is found at once, and not after the work."""
+
+    out: PathLike | None
+    force: bool
+    figures: str
+
+    def __post_init__(self) -> None:
+        require_format(self.figures)
+        if self.out is not None and is_root():
+            check_destination(Path(self.out), self.force)
+
+    def saved(self, analysis: Analysis) -> Analysis:
+        if self.out is not None:
+            analysis.save(self.out, force=self.force, figures=self.figures)
+        return analysis
+
+
+def opened(run: Result | PathLike) -> Fitted:
+    if not isinstance(run, Result | str | os.PathLike):
+        raise InputError(f"a {type(run).__name__} was given for the run. Give a Result or a run's folder first.")
+    return Fitted(run if isinstance(run, Result) else load(run))

@@ -45,7 +45,7 @@ class DosePlan:
         if not 0 <= self.duration <= self.interval:
             raise InputError(f"duration is {self.duration:g}, but must be from 0 to the interval.")
         past = self.data.subjects[0].occasions[-1]
-        given = [dose_times(each)[-1] for each in past.doses if each.amount]
+        given = [dose_times(each)[-1] for each in past.doses if each.amount > 0 and each.input == self.input - 1]
         latest = max([past.start, *given, *(sample.time for sample in past.observations if sample.value is not None)])
         if not latest <= self.start < 1e9 or self.start in given:
             problem = f"start is {self.start:g}, but the history runs to {latest:g}. Future doses must come after it."
@@ -58,6 +58,11 @@ class DosePlan:
     @property
     def ends(self) -> list[float]:
         return [tidy(time + (self.after or self.interval)) for time in self.times]
+
+    @property
+    def horizon(self) -> float:
+        """The last time that the advice speaks of."""
+        return max(self.ends[-1], self.times[-1] + self.interval)
 
     def patient(self, amounts: Floats) -> Subject:
         subject = self.data.subjects[0]

@@ -5,28 +5,27 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc
 
-from npsa.analyses.analysis import Analysis, opened
+from npsa.analyses.analysis import Analysis, Destination, opened
 from npsa.analyses.dose_plan import DosePlan, Goal, best_amounts
 from npsa.analyses.figures import draw_advice
+from npsa.analyses.history import completed
+from npsa.analyses.patient import posterior_of
 from npsa.fitted import Fitted
-from npsa.fitters.mixture import require_explained
 from npsa.inputs import PathLike, TableSource
-from npsa.likelihood.pk import PKLikelihood
-from npsa.predictions import subject_predictions
 from npsa.result import Result
-from npsa.statistics import misfits, weighted_mean, weighted_quantile, weighted_sd
+from npsa.statistics import weighted_mean, weighted_quantile, weighted_sd
+from npsa.stopping import interruptible
 from npsa.wording import frame_text
 from pkmodels.arrays import Floats
+from pkmodels.errors import InputError, located
 from pkmodels.subjects import Data
 
-_IMPLAUSIBLE = 1e-3  # the chance of the patient's residuals at the point that fits them best
-_FEW_POINTS = 3.0  # the posterior's effective number
 _NEGLIGIBLE = 1e-10
 _NOTICE = "This is a research tool, not a medical device. A clinician must judge any dose."
 
 
+@interruptible()
 def dose(
     run: Result | PathLike,
     patient: TableSource | Data,
@@ -46,24 +45,34 @@ def dose(
     bias_weight: float = 0.0,
     sheet: str | None = None,
     date_order: str | None = None,
+    out: PathLike | None = None,
+    force: bool = False,
+    figures: str = "png",
 ) -> Analysis:
     """The future doses that bring one patient closest to a target. A research tool, not a medical device.
 
     patient: a data file with one ID: past doses, which stay as given, covariates, and samples, if only one of -99.
+        A steady state goes on up to `start`. Doses of other inputs may run past it.
     start, interval, doses: when the first future dose is given, in the last occasion's time; their spacing and number.
     measure: "concentration", `after` each dose (by default a whole interval, the trough); or "auc" over each interval.
     same_dose: one amount for all, aimed at the last interval. Otherwise each dose has its own amount and target.
     duration, input: how the doses are given; a duration of 0 is a bolus.
     bias_weight: doses minimise (target - mean)^2 + (1 - bias_weight) x variance, over the posterior. With 0 that is the
         expected squared miss; with 1 the mean is put on the target.
+    out, force, figures: also save the result in that folder, as by `Analysis.save`.
 
     Tables: `doses`, with each one's predicted mean, SD and 5th, 50th and 95th percentile; `posterior`.
     """
-    fitted, warnings = opened(run)
+    destination, fitted = Destination(out, force, figures), opened(run)
     data = fitted.read(patient, sheet, date_order)
     plan = DosePlan(data, start, interval, doses, measure, after, duration, input, outeq)
     goal = Goal(target, same_dose, min_dose, max_dose, bias_weight)
-    posterior, notes = _posterior(fitted, data)
+    fitted.output(outeq)
+    fitted.bound_to(data)  # what the model cannot take is refused before any dose is added to it
+    plan, assumed = completed(plan, fitted.model)
+    posterior, notes = posterior_of(fitted, plan.data)
+    posterior, unsteady = _given_a_steady_state(fitted, plan, posterior)
+    numbering = [*fitted.numbering_notes("input"), *fitted.numbering_notes("outeq")]
     likely = posterior > _NEGLIGIBLE
     points, weights = fitted.points[likely], posterior[likely] / posterior[likely].sum()
     amounts, cautions = best_amounts(fitted, plan, goal, points, weights)
@@ -80,41 +89,27 @@ def dose(
     )
     what = "AUC from each dose" if measure == "auc" else "concentration"
     aim = f"Target {target:g}: the {what} of output {outeq} at the time 'until'" + ", in the last row" * same_dose
-    return Analysis(
+    analysis = Analysis(
         {"doses": table, "posterior": fitted.result.theta.assign(prob=posterior)},
-        [*warnings, *notes, *cautions],
+        fitted.warnings([*assumed, *notes, *unsteady, *numbering, *cautions]),
         f"Patient {data.subjects[0].id}. {aim}.\n\n{frame_text(table)}\n\n{_NOTICE}",
         {"course": course},
     )
+    return destination.saved(analysis)
 
 
-def _posterior(fitted: Fitted, data: Data) -> tuple[Floats, list[str]]:
-    accuracy, samples = fitted.bound_to(data), data.subjects[0].observations
-    observed = np.array([sample.value for sample in samples], float)
-    if np.isnan(observed).all():
-        return fitted.weights, [
-            *accuracy.notes,
-            "The patient has no measured sample, so the doses suit the population.",
-        ]
-    likelihood = PKLikelihood([accuracy.for_record()])
-    [values] = likelihood.matrix(fitted.points, likelihood.beta_start)
-    values[fitted.weights == 0] = -np.inf
-    require_explained(likelihood, values.max(keepdims=True), fitted.points[fitted.weights > 0], likelihood.beta_start)
-    posterior = fitted.weights * np.exp(values - values.max())
-    posterior /= posterior.sum()
-
-    [predicted] = subject_predictions(accuracy.for_prediction(), 0, fitted.rows(fitted.points[[values.argmax()]]))
-    censoring = np.array([sample.censoring for sample in samples], float)
-    errors = misfits(observed, predicted, fitted.sd(data, predicted), censoring)[~np.isnan(observed)]
-    notes = list(accuracy.notes)
-    if chdtrc(len(errors), errors @ errors) < _IMPLAUSIBLE:
-        notes.append(
-            f"No support point explains this patient: at the best one, a sample is {np.abs(errors).max():.3g} SDs off. "
-            "The doses and their spread are not to be trusted. Check the history, or fit again with this patient."
-        )
-    if 1 / (posterior @ posterior) < _FEW_POINTS:
-        notes.append(
-            f"The posterior puts {posterior.max():.0%} on one support point. The patient probably lies between points, "
-            "so the predicted spread is too narrow."
-        )
-    return posterior, notes
+def _given_a_steady_state(fitted: Fitted, plan: DosePlan, posterior: Floats) -> tuple[Floats, list[str]]:
+    """Without the points at which the patient's history reaches none, where no level has ruled those out."""
+    likely, lost = np.flatnonzero(posterior > _NEGLIGIBLE), np.zeros(len(posterior), bool)
+    if any(dose.steady_state for dose in plan.data.subjects[0].doses):
+        lost[likely] = np.isnan(plan.outcomes(fitted, np.zeros((1, plan.doses)), fitted.points[likely])[0, 0])
+    if not lost.any():
+        return posterior, []
+    problem = "the patient's doses accumulate without limit, and reach no steady state"
+    if lost[likely].all():
+        raise InputError(located(f"at every support point, {problem}. Write them out with ADDL n.", plan.data.source))
+    note = (
+        f"In {100 * posterior[lost].sum():.3g}% of the population {problem}. The advice leaves that share out, and "
+        "would be far too high for it. Measure a level."
+    )
+    return np.where(lost, 0, posterior) / posterior[~lost].sum(), [note]

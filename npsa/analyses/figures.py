@@ -80,7 +80,7 @@ def draw_advice(
     page: Figure, fitted: Fitted, plan: DosePlan, amounts: Floats, points: Floats, weights: Floats, target: float
 ) -> None:
     patient = plan.patient(amounts)
-    occasion, end = patient.occasions[-1], max(plan.ends[-1], plan.times[-1] + plan.interval)
+    occasion, end = patient.occasions[-1], plan.horizon
     window = Window.of(patient, len(patient.occasions) - 1, occasion.start, end, 400)
     [profiles] = curves(fitted, plan.data, [window], plan.outeq - 1, [points])
     page.set_size_inches(9, 5)

@@ -11,6 +11,7 @@ from scipy.linalg import solve_triangular
 from npsa.fitted import Fitted
 from npsa.predictions import observation_rows, subject_predictions
 from npsa.profiles import single_doses
+from npsa.statistics import weighted_mean
 from pkmodels.arrays import Floats, Integers
 from pkmodels.errors import InputError
 
@@ -26,10 +27,14 @@ TESTS = {
 
 @dataclass(frozen=True)
 class Replicates:
-    """`rows` are the measured observations; `simulated` has a row per replicate, and a column for each of them."""
+    """`rows` are the measured observations; `simulated` has a row per replicate, and a column for each of them.
+
+    The doses of the `unsteady` subjects reach no steady state at some of the points.
+    """
 
     rows: pd.DataFrame
     simulated: Floats
+    unsteady: list[str]
 
 
 def replicate(fitted: Fitted, count: int, rng: np.random.Generator) -> Replicates:
@@ -37,11 +42,15 @@ def replicate(fitted: Fitted, count: int, rng: np.random.Generator) -> Replicate
     data, possible = fitted.data, fitted.weights > 0
     solver, points = fitted.bound_to(data).for_prediction(), fitted.rows(fitted.points[possible])
     weights, true, own, population = fitted.weights[possible] / fitted.weights.sum(), [], [], []
+    unsteady = []
     for number, posterior in enumerate(fitted.posterior[:, possible]):
         predicted = subject_predictions(solver, number, points)
-        true.append(predicted[rng.choice(len(points), count, p=weights)])
+        if not (steady := np.isfinite(predicted[:, 0])).all():
+            unsteady.append(data.subjects[number].id)
+        shares, posterior = weights * steady / (weights @ steady), posterior * steady
+        true.append(predicted[rng.choice(len(points), count, p=shares)])
         own.append(predicted[rng.choice(len(points), p=posterior / posterior.sum())])
-        population.append(weights @ predicted)
+        population.append(weighted_mean(predicted, shares))
     rows = observation_rows(data).assign(pop_mean=np.concatenate(population), after_dose=_times_after_dose(fitted))
     centre = np.concatenate(own)
     sd, side = (
@@ -54,7 +63,8 @@ def replicate(fitted: Fitted, count: int, rng: np.random.Generator) -> Replicate
             -np.inf, limit, random_state=rng
         )
     measured = rows["obs"].notna().to_numpy()
-    return Replicates(rows[measured].reset_index(drop=True), fitted.with_noise(data, np.hstack(true), rng)[:, measured])
+    simulated = fitted.with_noise(data, np.hstack(true), rng)[:, measured]
+    return Replicates(rows[measured].reset_index(drop=True), simulated, unsteady)
 
 
 def _times_after_dose(fitted: Fitted) -> list[float]:

@@ -8,19 +8,22 @@ import numpy as np
 import pandas as pd
 
 from npsa.analyses import predictive
-from npsa.analyses.analysis import Analysis, opened
+from npsa.analyses.analysis import Analysis, Destination, opened
 from npsa.analyses.figures import draw_npde, draw_vpc
 from npsa.analyses.resampling import Refitter
 from npsa.inputs import PathLike
 from npsa.options import DEFAULT_SEED, require_between, require_count, thread_count
 from npsa.progress import Progress
 from npsa.result import Result
+from npsa.stopping import interruptible
 from npsa.wording import frame_text
+from pkmodels.errors import listing
 
 _LEVEL = 0.01  # the chance that a right model is flagged, shared among the tests
 _MOST_VALUES = 2e8
 
 
+@interruptible()
 def validate(
     run: Result | PathLike,
     *,
@@ -32,6 +35,9 @@ def validate(
     seed: int = DEFAULT_SEED,
     threads: int | None = None,
     progress: bool = False,
+    out: PathLike | None = None,
+    force: bool = False,
+    figures: str = "png",
 ) -> Analysis:
     """Check a fit: visual predictive checks, NPDE, cross-validation and, if asked, bootstrap intervals.
 
@@ -39,6 +45,7 @@ def validate(
     bins, after_dose: the most bins of time, and whether that is counted from the last dose.
     folds: the fit is repeated this often, each time without a share of the subjects; 0 for none.
     bootstrap: the fit is repeated this often on resampled subjects. 200 or more give steady intervals.
+    out, force, figures: also save the result in that folder, as by `Analysis.save`.
 
     Tables: `npde_tests`, `npde`, `vpc`, and if asked `cross_validation` and `bootstrap`. `warnings` flags a misfit.
     """
@@ -50,14 +57,20 @@ def validate(
         ("seed", seed, 0),
     ):
         require_count(name, value, least)
-    (fitted, warnings), rng, axis = opened(run), np.random.default_rng(seed), "after_dose" if after_dose else "time"
+    destination, fitted = Destination(out, force, figures), opened(run)
+    rng, axis = np.random.default_rng(seed), "after_dose" if after_dose else "time"
     require_between("simulations times observations", simulations * len(fitted.result.pred), 0, _MOST_VALUES)
     replicates = predictive.replicate(fitted, simulations, rng)
     bands, corrected = predictive.vpc(replicates, axis, bins)
     rows = replicates.rows.assign(corrected=corrected, npde=predictive.npde(replicates, rng))
     tests = predictive.npde_tests(rows, axis, bins)
     tables = {"npde_tests": tests, "npde": rows, "vpc": bands}
-    warnings += _flags(tests)
+    warnings = _flags(tests)
+    if replicates.unsteady:
+        warnings.append(
+            f"The doses of subject {listing(replicates.unsteady)} reach no steady state in part of the population. "
+            "Their replicates are drawn from the rest."
+        )
     if censored := (rows["cens"] != "none").sum():
         warnings.append(f"{censored} censored sample(s) were given a value from the fit, which flatters it.")
     text = [f"NPDE, from {simulations} simulations. A right model gives mean 0 and variance 1.", frame_text(tests)]
@@ -76,11 +89,11 @@ def validate(
                 text += [f"95% intervals from {bootstrap} bootstrap fits:", frame_text(tables["bootstrap"])]
         if refitter.unfinished:
             warnings.append(f"{refitter.unfinished} of the repeated fits ended at their cycle limit, not converged.")
-    figures: dict[str, Callable[[Any], object]] = {
+    drawn: dict[str, Callable[[Any], object]] = {
         "vpc": partial(draw_vpc, rows=rows, bands=bands, axis=axis),
         "npde": partial(draw_npde, rows=rows, axis=axis),
     }
-    return Analysis(tables, warnings, "\n\n".join(text), figures)
+    return destination.saved(Analysis(tables, fitted.warnings(warnings), "\n\n".join(text), drawn))
 
 
 def _flags(tests: pd.DataFrame) -> list[str]:

@@ -11,7 +11,7 @@ import npsa
 from npsa.cli import decisions, files, fitting
 from npsa.cli.flags import flattened
 from npsa.likelihood.ranks import is_root
-from pkmodels.errors import InputError
+from pkmodels.errors import InputError, SaveError
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 for _command in (*fitting.COMMANDS, *files.COMMANDS, *decisions.COMMANDS):
@@ -34,12 +34,13 @@ def _npsa(
 def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # a console that lacks a character must not lose the summary
-            stream.reconfigure(errors="backslashreplace")
+            # What goes to a file or a pipe is UTF-8, like our other files, whatever the system's code page.
+            stream.reconfigure(encoding=None if stream.isatty() else "utf-8", errors="backslashreplace")
     warnings.showwarning = lambda message, *place, **more: print(f"Warning: {message}", file=sys.stderr)
     if not is_root():  # what another rank has to say reaches rank 0 as a message
         sys.stdout = sys.stderr = io.StringIO()
     try:
         app(prog_name="npsa")
-    except InputError as error:
+    except (InputError, SaveError) as error:
         print(f"Error: {error}", file=sys.stderr)
-        sys.exit(2)
+        sys.exit(2 if isinstance(error, InputError) else 1)

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import asdict, dataclass
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
@@ -25,22 +24,20 @@ class SavingFlags:
     force: Force = False
 
     def run(self, analyse: "Callable[[], npsa.Analysis]", out: str) -> None:
-        """Whatever is wrong with the destination should not wait for the work."""
-        from npsa.analyses.analysis import check_destination
-        from npsa.run_folder import require_format
+        """The summary is printed before the saving, which may fail."""
+        from npsa.analyses.analysis import Destination
 
-        require_format(self.figures)
-        check_destination(Path(out), self.force)
+        destination = Destination(out, self.force, self.figures)
         analysis = analyse()
         print(analysis.summary())
-        analysis.save(out, **asdict(self))
+        destination.saved(analysis)
         print(f"\nSaved in {out}")
 
 
 @dataclass(frozen=True)
 class SpanFlags:
     outeq: Outeq = 1
-    start: Annotated[float | None, Option(help="Of the span; by default that is the last dosing interval.")] = None
+    start: Annotated[float | None, Option(help="Of the span; by default that is the last whole cycle of doses.")] = None
     end: Annotated[float | None, Option(help="Of the span.")] = None
 
 
@@ -78,7 +75,7 @@ def simulate(
 
 
 def exposure(run: Run, span: SpanFlags) -> None:
-    """Print each fitted subject's AUC, peak and trough, as CSV."""
+    """Print each fitted subject's AUC, peak, trough and minimum, as CSV."""
     from npsa.csv_tables import to_csv
 
     print(to_csv(npsa.exposure(run, **asdict(span))), end="")
@@ -103,7 +100,9 @@ def validate(run: Run, out: Out, checks: ValidationFlags, saving: SavingFlags) -
 def pta(
     run: Run,
     template: Template,
-    measure: Annotated[str, Option(metavar="time|auc|peak|trough", help="Time above the MIC, or the others over it.")],
+    measure: Annotated[
+        str, Option(metavar="time|auc|peak|trough|minimum", help="Time above the MIC, or the others over it.")
+    ],
     mics: Annotated[str, Option(metavar="A,B", help="The MICs, or other targets.")],
     success: Annotated[float, Option(help="The least fraction of time, or ratio to the MIC, that counts.")],
     out: Out,

@@ -26,6 +26,7 @@ from npsa.cli.flags import (
     refuse_given,
 )
 from pkmodels.errors import InputError, listing
+from pkmodels.notes import Kind, kind_of
 
 
 def demo(out: Out = "npsa-demo", force: Force = False) -> None:
@@ -106,14 +107,13 @@ def predict(
 ) -> None:
     """Print the prediction for each observation row at each point, as CSV."""
     from npsa.csv_tables import to_csv
-    from pkmodels.solvers.state import FAILURES, NO_STEADY_STATE
 
     with warnings.catch_warnings(record=True) as said:
         table = npsa.predict(reading.read(data), model, points, threads=threads, solver=solver)
     sys.stderr.writelines(f"Warning: {warning.message}\n" for warning in said)
     sys.stdout.write(to_csv(table))
     predicted = table.groupby("id", sort=False)["pred"].count()
-    unsteady = any(FAILURES[NO_STEADY_STATE] in str(warning.message) for warning in said)
+    unsteady = any(kind_of(getattr(each.message, "args", [""])[0]) == Kind.NO_STEADY_STATE for each in said)
     if unsteady and len(failed := predicted.index[predicted == 0]):
         raise InputError(
             f"subject {listing(failed)} has no prediction at any point. Check the dose, II and the points."

@@ -133,12 +133,12 @@ class RunFlags:
 class LikelihoodFlags:
     solver: Solver = "auto"
     sd_from: SdFrom = None
+    max_time: Annotated[float | None, Option(metavar="SECONDS", help="Stop then, and save what there is.")] = None
 
 
 @dataclass(frozen=True)
 class SearchFlags(LikelihoodFlags):
     prior: Annotated[str | None, Option(metavar="CSV", help="Points to start from, such as a theta.csv.")] = None
-    max_time: Annotated[float | None, Option(metavar="SECONDS", help="Stop a search then, with its best.")] = None
     resume: Annotated[bool, Option("--resume", help="Go on from the checkpoint in DIR.")] = False
 
 

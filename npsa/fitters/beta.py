@@ -76,7 +76,15 @@ def rival_maximum(likelihood: Likelihood, mixture: Mixture, known: Floats, rng: 
         for side in (-1, 1):
             line = [mixture]
             for unit in dict.fromkeys(np.clip(here[column] + side * _PROBES, 0, 1)):
-                trial = followed(likelihood, line[-1], likelihood.beta.moved(mixture.beta, column, unit))
+                beta = likelihood.beta.moved(mixture.beta, column, unit)
+                # A rate or a volume fits ever worse towards 0, and means nothing beyond it.
+                fallen = line[-1].log_likelihood < mixture.log_likelihood - 4 * _HOPELESS
+                if (
+                    fallen
+                    and beta[column] * mixture.beta[column] <= 0 < likelihood.beta_start[column] * mixture.beta[column]
+                ):
+                    break
+                trial = followed(likelihood, line[-1], beta)
                 if trial is None or unit == here[column]:
                     continue
                 if column >= likelihood.fixed_effects and trial.log_likelihood < mixture.log_likelihood - 4 * _HOPELESS:

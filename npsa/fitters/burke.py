@@ -9,6 +9,7 @@ from npsa.fitters.weights import row_scaled
 from pkmodels.arrays import Floats
 from pkmodels.native.jit import Entry, Record, Struct, call, compiled, floats, inner, integers, records
 from pkmodels.native.small_matrices import copy, dot, fill, solve_factorised
+from pkmodels.solvers.halt import CURRENT
 
 _TOLERANCE = 1e-8
 _MAX_ITERATIONS = 1000  # it needs a few dozen
@@ -17,6 +18,7 @@ _PROBLEM = Struct(
     "subjects points psi scaled",  # a row for each point
     "primal slack target primal_step slack_step",  # of each point
     "dual marginals dual_step system factor",  # of each subject, or pair of subjects
+    "halt",
     "dsyrk dpotrf letters sizes numbers",  # BLAS and LAPACK, which take every argument by address
 )
 _problem_at = records(_PROBLEM.dtype)
@@ -29,6 +31,7 @@ def interior_point_weights(log_matrix: Floats) -> Floats:
     scale = 2 * (dual @ psi).max()
     primal, dual, sizes = np.full(count, scale), dual / scale, np.array([n, count, 0, 0], np.int32)
     problem = _PROBLEM.new(
+        halt=CURRENT.get().flag,
         subjects=n,
         points=count,
         psi=psi.T.copy(),
@@ -41,11 +44,12 @@ def interior_point_weights(log_matrix: Floats) -> Floats:
         **{name: np.zeros((n, n)) for name in ("system", "factor")},
         dsyrk=get_cython_function_address("scipy.linalg.cython_blas", "dsyrk"),
         dpotrf=get_cython_function_address("scipy.linalg.cython_lapack", "dpotrf"),
-        letters=np.frombuffer(b"UN", np.uint8),
-        sizes=sizes,
+        letters=np.frombuffer(b"UN".ljust(8), np.int64),
+        sizes=sizes.view(np.int64),
         numbers=np.array([1.0, 0.0]),
     )
     iterate(problem.address)
+    CURRENT.get().check()
     return primal / primal.sum()
 
 
@@ -81,7 +85,7 @@ def iterate(address: int) -> int:
             dual[i] += dual_length * dual_step[i]
             residual = max(residual, abs(1 - dual[i] * marginals[i]))
             objective, gap = objective + math.log(marginals[i]), gap + math.log(dual[i] * marginals[i])
-        if max(mu, residual, abs(gap) / (1 + abs(objective))) <= _TOLERANCE:
+        if max(mu, residual, abs(gap) / (1 + abs(objective))) <= _TOLERANCE or integers(problem.halt, 0)[0]:
             break
         shortfall = max((1 - primal_length) ** 2, (1 - dual_length) ** 2, (residual - mu) / (residual + 100 * mu))
         centring = 1.0 if mu < _TOLERANCE < residual else min(0.3, shortfall)

@@ -23,6 +23,7 @@ class Given(Method[_Scored]):
 
     name: ClassVar[str] = "evaluate"
     _state_type = _Scored
+    _fits = False
     points: Floats
     weights: Floats
 

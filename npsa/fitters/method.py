@@ -43,6 +43,7 @@ class Method(ABC, Generic[StateType]):
 
     name: ClassVar[str]
     _state_type: ClassVar[type[State]]
+    _fits: ClassVar[bool] = True  # false where the distribution is given, and there is nothing to resume
 
     @property
     def _options(self) -> dict[str, Any]:

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.optimize import nnls
 
 from pkmodels.arrays import Floats, Integers
+from pkmodels.solvers.halt import CURRENT
 
 _GRADIENT_TOLERANCE = 1e-8
 _MAX_ITERATIONS = 500
@@ -23,6 +24,7 @@ def optimal_weights(log_matrix: Floats, start: Floats | None = None) -> Floats:
     subjects = len(psi)
     weights = _covering(psi, np.zeros(psi.shape[1]) if start is None else start)
     for iteration in range(_MAX_ITERATIONS):
+        CURRENT.get().check()
         marginals = psi @ weights
         gradient = (1 / marginals) @ psi - subjects
         # One Newton step at least, because that is what removes duplicates.

@@ -11,6 +11,7 @@ from npsa.likelihood.box import Box
 from npsa.likelihood.ranks import Ranks
 from npsa.likelihood.team import Team
 from pkmodels.arrays import Floats, Integers
+from pkmodels.solvers.halt import Halt
 
 Arrays = tuple[NDArray[Any], ...]
 Task = Callable[..., Arrays]
@@ -41,7 +42,7 @@ class Worker(ABC):
     context: int
     batch: int
     between_checks: int
-    interrupt: Callable[[], None] = staticmethod(lambda: None)
+    halt: Halt
 
     @property
     @abstractmethod
@@ -63,7 +64,7 @@ class Worker(ABC):
 
     def check(self) -> None:
         """Raise what compiled code could not."""
-        self.interrupt()
+        self.halt.check()
 
 
 class Likelihood:
@@ -98,11 +99,6 @@ class Likelihood:
         """Pairs evaluated, failed, and handed over to CVODE, on all ranks."""
         return self._own_counts() + self._counts_elsewhere
 
-    def interrupt_by(self, check: Callable[[], None]) -> None:
-        """Have `check`, which may raise, called between pieces of work."""
-        for worker in self._team.members:
-            worker.interrupt = check
-
     def _own_counts(self) -> Integers:
         return np.sum([worker.counts for worker in self._team.members], axis=0)
 
@@ -121,7 +117,7 @@ class Likelihood:
 
     def pairs(self, subjects: Integers, points: Floats, beta: Floats) -> Floats:
         """The log-likelihood of each subject at the point beside it."""
-        return self.map(_pairs, (subjects, self.rows(points, beta)))[0]
+        return self.map(_pairs, (np.asarray(subjects, np.int64), self.rows(points, beta)))[0]
 
     def matrix(self, points: Floats, beta: Floats, floors: Floats | None = None) -> Floats:
         """Log-likelihoods with a row per subject and a column per point.
@@ -141,7 +137,7 @@ class Likelihood:
         rows, size = self.rows(points, beta), len(self._box if with_beta else self.theta)
         inward = np.where(2 * rows > self._box.lower + self._box.upper, -1.0, 1.0)
         steps = (inward * self._box.stretch(rows))[:, :size]
-        return Scores(*self.map(_scores, (subjects, rows, steps), cost=size + 1))
+        return Scores(*self.map(_scores, (np.asarray(subjects, np.int64), rows, steps), cost=size + 1))
 
     def map(self, task: Task, items: Arrays, shared: tuple[Any, ...] = (), cost: int = 1, wide: bool = False) -> Arrays:
         """Run `task` over all threads and ranks, on items of `cost` evaluations each. See `Team.map` for `wide`."""
@@ -165,8 +161,9 @@ class Likelihood:
 
     def _map_here(self, task: Task, items: Arrays, shared: tuple[Any, ...], cost: int, wide: bool) -> Arrays:
         def work(worker: Worker, part: slice) -> Arrays:
+            result = task(worker, *(np.ascontiguousarray(item[part]) for item in items), *shared)
             worker.check()
-            return task(worker, *(np.ascontiguousarray(item[part]) for item in items), *shared)
+            return result
 
         pieces = self._team.map(work, len(items[0]), cost, wide)
         return pieces[0] if len(pieces) == 1 else tuple(map(np.concatenate, zip(*pieces, strict=True)))

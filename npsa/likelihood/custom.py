@@ -15,6 +15,7 @@ from pkmodels.arrays import Floats, Integers
 from pkmodels.errors import InputError, listing
 from pkmodels.model import FixedEffect, Parameter
 from pkmodels.native.jit import foreign_address
+from pkmodels.solvers.halt import CURRENT
 
 _STEP = 1e-5  # of the unit cube
 _Scores, _Judge = (ctypes.CFUNCTYPE(*[ctypes.c_int64] * (1 + arguments)) for arguments in (9, 2))
@@ -76,6 +77,7 @@ class _Worker(Worker):
         self._firsts = np.cumsum(self._sizes) - self._sizes
         self._function, self._names = model.function, [*model.ranges, *model.fixed]
         self._evaluations = self._failures = 0
+        self.halt = CURRENT.get()
         self._error: BaseException | None = None
         self._callback = _Scores(self._from_compiled)
         self.scores_entry = foreign_address(self._callback)
@@ -125,6 +127,7 @@ class _Worker(Worker):
     def stream(self, subjects: Integers, rows: Floats, values: Floats, judge: int, context: int) -> None:
         pending, again = list(range(len(subjects))), _Judge(judge)
         while pending:
+            self.check()
             values[pending] = self.log_likelihoods(subjects[pending], rows[pending])
             pending = [pair for pair in pending if again(context, pair)]
 

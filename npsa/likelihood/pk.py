@@ -48,6 +48,13 @@ class PKLikelihood(Likelihood):
         """The likelihood's SD for each observation row of the data, given a prediction for each."""
         return residual_error.standard_deviations(self.samples, predictions, np.concatenate([self.theta.lower, beta]))
 
+    def noise_at_zero(self, beta: Floats) -> Floats:
+        """For each observation row, the SD that a level of 0 would have."""
+        samples = self.samples.copy()
+        samples["value"] = 0
+        row = np.concatenate([self.theta.lower, beta])
+        return residual_error.standard_deviations(samples, np.zeros(len(samples)), row)
+
     def why_impossible(self, subject: int, points: Floats, beta: Floats) -> str:
         tried = self.rows(points[:32], beta)
         outcomes = self._solver.solve(np.full(len(tried), subject), tried).outcomes

@@ -6,7 +6,7 @@ import numpy as np
 
 from npsa.likelihood.accuracy import NOISY_STEP, SMOOTH_STEP
 from npsa.likelihood.base import Scores, Worker
-from npsa.likelihood.residual_error import ERRORS, add_scores, ceiling, errors_at, log_likelihood, misfit
+from npsa.likelihood.residual_error import ERRORS, add_scores, ceiling, errors_at, log_likelihood, misfit, to_deviations
 from pkmodels.arrays import Floats, Integers, Records
 from pkmodels.native.jit import Entry, Instance, Record, Struct, call, compiled, floats, inner, integers, records
 from pkmodels.native.small_matrices import fill
@@ -46,6 +46,7 @@ class PKWorker(Worker):
             known_scales=np.zeros(n * (stride - unknowns)),
             slopes=np.zeros(2 * stride),
         )
+        self.halt = system.halt
         self._designs = system.schedule.subjects["design"].copy()
         self._batch = self._new_batch(np.zeros(capacity, np.int64), np.zeros((capacity, stride)))
         self._record = _CONTEXT.new(
@@ -66,6 +67,7 @@ class PKWorker(Worker):
         self.context = self._batch["context"] = self._record.address
         self.scores_entry, self.between_checks = _scores.address, 20 if solver.cvode_only else 1000
         _log_likelihoods.compile()
+        to_deviations.compile()
 
     def _new_batch(self, designs: Integers, rows: Floats) -> Instance:
         count, width = len(rows), self.solver.width
@@ -98,8 +100,10 @@ class PKWorker(Worker):
 @compiled
 def _value(context: Record, batch: Record, solve: int, subject: int) -> float:
     """A subject's log-likelihood from one of the batch's solves."""
-    value = -math.inf
-    if integers(batch.outcomes, 0)[solve] % HANDED_OVER == SOLVED:
+    value, outcome = -math.inf, integers(batch.outcomes, 0)[solve] % HANDED_OVER
+    if outcome == ABANDONED:  # the run is being stopped, which is no failure of the model
+        return value
+    if outcome == SOLVED:
         predictions, row = floats(batch.predictions, solve * batch.width), floats(batch.points, solve * batch.stride)
         value = log_likelihood(errors_at(context.errors, 0), subject, predictions, row)
     context.evaluations += 1
@@ -148,7 +152,7 @@ def _log_likelihoods(address: int, count: int, subjects: int, rows: int, floors:
         call(context.solve, (context.job, context.batch, -1))
         for k in range(solves):
             while pair < ends[k]:
-                if integers(batch.outcomes, 0)[k] % HANDED_OVER == ABANDONED:
+                if floors and integers(batch.outcomes, 0)[k] % HANDED_OVER == ABANDONED:
                     floats(out, 0)[pair] = floats(floors, 0)[pair]
                     context.evaluations += 1
                 else:

@@ -105,12 +105,12 @@ def _in_general(errors: Record, subject: int, predictions: Pointer, row: Pointer
 def standard_deviations(samples: Records, predictions: Floats, row: Floats) -> Floats:
     """The last axis of `predictions` runs over the samples."""
     given = np.array(predictions, float, order="C").reshape(-1, len(samples))
-    _to_deviations(samples, len(samples), given.size, given, row)
+    to_deviations(samples, len(samples), given.size, given, row)
     return given.reshape(np.shape(predictions))
 
 
 @Entry
-def _to_deviations(samples: int, length: int, count: int, values: int, row: int) -> int:
+def to_deviations(samples: int, length: int, count: int, values: int, row: int) -> int:
     for k in range(count):
         floats(values, 0)[k] = _sd(_sample_at(samples, k % length), floats(values, 0)[k], floats(row, 0))
     return 0

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from npsa.pages.comparison_figures import comparison_figures
 from npsa.pages.page import Picture, Section, document, fragment
-from npsa.summary import facts, gap, is_maximum, parameter_table
+from npsa.summary import facts, gap, is_sound, parameter_table
 
 if TYPE_CHECKING:
     from npsa.comparison import Comparison
@@ -37,4 +37,4 @@ def _verdict(comparison: Comparison) -> Section:
     words = f"{name} has the lowest AIC. {gap(best)}"
     if scores := comparison._cross_validated:
         words += f" {max(scores, key=scores.__getitem__)} has the highest cross-validated log-likelihood."
-    return Section("Verdict", words, is_maximum(best), " ".join(notes), tables=[comparison._shown()], warnings=warnings)
+    return Section("Verdict", words, is_sound(best), " ".join(notes), tables=[comparison._shown()], warnings=warnings)

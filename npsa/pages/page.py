@@ -2,14 +2,15 @@
 
 import base64
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import jinja2
 
-from npsa.plots import DPI, Draw, rendered
 from npsa.wording import Table
+from pkmodels.solvers.halt import CURRENT, Halted
 
 
 @dataclass(frozen=True)
@@ -20,10 +21,15 @@ class Picture:
     failure: str = ""
 
     @classmethod
-    def of(cls, name: str, draw: Draw) -> "Picture":
+    def of(cls, name: str, draw: Callable[[Any], object]) -> "Picture":
         """One figure's failure leaves the rest of the page."""
+        from npsa.plots import DPI, rendered
+
         try:
+            CURRENT.get().check()
             png = rendered(draw)
+        except Halted:
+            return cls(name, failure="the run was stopped first. `npsa report` draws it.")
         except Exception as error:
             warnings.warn(f"The figure {name} could not be drawn: {error!r}", stacklevel=2)
             return cls(name, failure=str(error))

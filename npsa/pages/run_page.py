@@ -7,8 +7,8 @@ from pathlib import PurePath
 from typing import TYPE_CHECKING
 
 from npsa.pages.page import Picture, Section, document, fragment
-from npsa.pages.run_figures import run_figures
-from npsa.summary import agreement_table, facts, gap, is_maximum, parameter_table, verdict
+from npsa.summary import agreement_table, facts, gap, is_sound, parameter_table, verdict
+from pkmodels.solvers.halt import CURRENT, Halted
 
 if TYPE_CHECKING:
     from npsa.result import Result
@@ -60,13 +60,21 @@ def _verdict(result: Result) -> Section:
     return Section(
         "Verdict",
         f"{verdict(result)} {gap(result)} {count}",
-        is_maximum(result),
+        is_sound(result),
         facts=facts(result),
         warnings=warnings,
     )
 
 
 def _pictured(result: Result) -> Iterator[Section]:
+    try:
+        CURRENT.get().check()
+    except Halted:  # even loading matplotlib would keep a stopped run waiting
+        note = "The run was stopped before its figures were drawn. `npsa report` draws them."
+        yield Section("Parameters", note=note, tables=[parameter_table(result)])
+        return
+    from npsa.pages.run_figures import run_figures
+
     figures = run_figures(result)
     tables = {"Observed and predicted": [agreement_table(result)], "Parameters": [parameter_table(result)]}
     for title, (starts, note) in _FIGURES.items():

@@ -73,7 +73,7 @@ def test_a_fixed_effect_is_estimated_with_the_distribution(method):
 
     result = npsa.fit(STUDY, model(SHARED_VOLUME), method=method)
     volume = result.fixed["v"]
-    assert (list(result.theta), result.settings["ranges"]["v"]) == (["ke", "prob"], [0.8, 80])
+    assert (list(result.theta), result.settings["ranges"]["v"]) == (["ke", "prob"], [-80, 80])
     assert result.log_likelihood == pytest.approx(held(volume), abs=0.02)
     assert max(held(0.98 * volume), held(1.02 * volume)) < result.log_likelihood
 
@@ -119,7 +119,7 @@ def test_a_python_likelihood_works_with_every_method(method, tmp_path):
     result = npsa.fit(table, binomial_logit("x", start=1), method=method, out=tmp_path)
     two_points = -minimize(lambda mu: -value(mu, [0.5, 0.5], result.fixed["beta"]), [-2, 1]).fun
     assert result.log_likelihood == pytest.approx(value(result.theta.mu, result.theta.prob, result.fixed["beta"]))
-    assert result.log_likelihood + result.d_bound > two_points - 0.01
+    assert result.log_likelihood > two_points - 0.01
     assert npsa.load(tmp_path).summary() == result.summary()
 
 
@@ -161,3 +161,24 @@ def test_peaks_where_subjects_ridges_cross_are_found():
     )
     a, b = (axis.ravel() for axis in np.meshgrid(*[np.linspace(-1, 1, 700)] * 2))
     assert 20 * (logsumexp(on_line(columns, {"a": a, "b": b}) - marginals[:, None], axis=0).max() - np.log(20)) < 0.01
+
+
+@pytest.mark.parametrize("power", [-0.6, 0.0])
+def test_a_fixed_effect_can_reach_zero_and_change_sign(power):
+    weights, times = np.repeat([20.0, 40, 80, 160], 2), np.array([1, 3, 8])
+    rows = []
+    for id, (weight, ke) in enumerate(zip(weights, [0.1, 0.4] * 4, strict=True)):
+        levels = 5 * np.exp(-ke * (weight / 70) ** power * times)
+        rows += [(id, 0, 100, None, weight), *((id, t, None, y, weight) for t, y in zip(times, levels, strict=True))]
+    text = "#Pri / K, 0.01, 1 / P, 0.75 / #Cov / wt / #Sec / Ke = K*(wt/70)**P / #Out / Y(1) = X(1)/20"
+    study = pd.DataFrame(rows, columns=["id", "time", "dose", "out", "wt"])
+    result = npsa.fit(study, model(f"{text} / #Err / G=1! / 0.01, 0.02, 0, 0"), threads=1)
+    assert result.fixed["p"] == pytest.approx(power, abs=0.005)
+    assert power == 0 or "has the other sign than its start" in result.summary().replace("\n ", "")
+
+
+def test_no_one_is_told_to_widen_a_range_below_zero():
+    rising = pd.DataFrame({"id": 1, "time": [0, 1, 5], "dose": [100, None, None], "out": [None, 5, 5.2]})
+    [warning] = npsa.fit(rising, model(ONE_COMPARTMENT.replace("0.01", "0")), threads=1).warnings
+    assert "ke at its lower bound 0" in warning
+    assert "widen" not in warning.lower()

@@ -1,4 +1,5 @@
 import io
+import os
 import subprocess
 import sys
 
@@ -178,3 +179,17 @@ def test_compare_fits_and_then_takes_the_runs(run):
     status, again, _ = run("compare both/osat both/npag --out again --no-report")
     assert (status, again.split("Saved")[0]) == (0, out.split("Saved")[0])
     assert run("compare both/osat both/npag --out third --rt 0.5")[0] == 2
+
+
+@pytest.mark.parametrize("command", ["fit {} --out run", "check {}", "predict {} --points points.csv"])
+@pytest.mark.parametrize("model", ["model.txt", "one_comp_iv"])
+def test_swapped_data_and_model_are_recognised(run, command, model):
+    status, out, err = run(command.format(f"{model} data.csv"))
+    assert (status, "swapped" in out + err) == (2, True)
+
+
+def test_what_is_sent_to_a_file_is_utf_8_whatever_the_code_page(run, tmp_path):
+    (tmp_path / "data.csv").write_text("id,time,dose,out\nZoë李,0,100,.\nZoë李,1,.,4\n", encoding="utf-8")
+    command = [sys.executable, "-m", "npsa", "predict", "data.csv", "model.txt", "--points", "points.csv"]
+    done = subprocess.run(command, capture_output=True, env=os.environ | {"PYTHONIOENCODING": "cp1252"}, check=True)
+    assert "Zoë李" in done.stdout.decode("utf-8")

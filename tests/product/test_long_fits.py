@@ -1,19 +1,27 @@
 """Stopping and resuming, and MPI, in real processes."""
 
+import os
 import shutil
 import signal
 import subprocess
 import sys
 import sysconfig
+import threading
 import time
 
+import numpy as np
+import pandas as pd
 import pytest
+from scipy.special import logsumexp
 
 import npsa
-from npsa.fitters.method import StopReason
-from npsa.stopping import Stopped, Stopper
+from npsa import closing
+from npsa.likelihood.accuracy import Accuracy
+from npsa.search import Search
+from npsa.stopping import Stopper
+from pkmodels.solvers.halt import CURRENT
 
-from helpers import ONE_COMPARTMENT_ODE, bolus_study, model_text
+from helpers import ONE_COMPARTMENT_ODE, bolus_study, data, model, model_text
 
 METHODS = {
     "hybrid": npsa.Hybrid(),
@@ -35,32 +43,121 @@ def folder(tmp_path, monkeypatch):
     return tmp_path
 
 
+def log_likelihood_of(result):
+    total = 0
+    for _, rows in pd.read_csv("data.csv").dropna(subset="out").groupby("id"):
+        observed, theta = rows[["out"]].to_numpy(), result.theta
+        sd = result.gamma[0] * (0.1 + 0.1 * observed)
+        z = (observed - 100 / theta.v.to_numpy() * np.exp(-np.outer(rows.time, theta.ke))) / sd
+        total += logsumexp((-0.5 * z**2 - np.log(sd * np.sqrt(2 * np.pi))).sum(axis=0), b=theta.prob)
+    return total
+
+
 def fit(**options):
     return npsa.fit("data.csv", "model.txt", report=False, **options)
 
 
+@pytest.mark.parametrize("share", [0, 2 / 3], ids=["before any distribution", "late"])
 @pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)
-def test_a_fit_stopped_in_mid_step_and_resumed_ends_as_an_unbroken_one(method, folder, monkeypatch):
-    calls, limit = 0, 10**9
+def test_a_fit_stopped_in_mid_step_and_resumed_ends_as_an_unbroken_one(method, share, folder, monkeypatch):
+    calls, limit, check, run = 0, 10**9, Stopper.check, Search.run
 
-    def check(stopper):
+    def counted(stopper):
         nonlocal calls
         calls += 1
-        if calls > limit:
-            raise Stopped(StopReason.MAX_TIME)
+        if calls == limit + 1:
+            stopper.limit(0)
+        check(stopper)
 
-    monkeypatch.setattr(Stopper, "check", check)
+    def watched(*arguments):
+        with monkeypatch.context() as patch:
+            patch.setattr(Stopper, "check", counted)
+            run(*arguments)
+
+    monkeypatch.setattr(Search, "run", watched)
     whole = fit(method=method, threads=1)
-    calls, limit = 0, calls * 2 // 3
+    calls, limit = 0, int(calls * share)
     stopped = fit(method=method, threads=1, out="run")
     assert (stopped.converged, stopped.stop_reason) == (False, "max_time")
     assert stopped.log_likelihood < whole.log_likelihood + 0.01
+    assert stopped.log_likelihood == pytest.approx(log_likelihood_of(npsa.load("run")), abs=1e-3)
+    if not share:
+        assert "Gamma           2  (still the starting value" in stopped.summary()
     limit = 10**9
     resumed = fit(method=method, threads=2, out="run", resume=True)
     assert resumed.theta.equals(whole.theta)
     assert resumed.cycles.equals(whole.cycles)
     assert (resumed.d_bound, resumed.model_evaluations) == (whole.d_bound, whole.model_evaluations)
     assert not (folder / "run" / "checkpoint.json").exists()
+
+
+def never_ends(*arguments, **options):
+    """A phase that only a stop can end. It asks for that itself."""
+    CURRENT.get().limit(0)
+    while True:
+        CURRENT.get().check()
+        time.sleep(0.01)
+
+
+@pytest.mark.parametrize(
+    ("phase", "words"),
+    [
+        ("npsa.fitters.npag.NPAG._final", "did not converge"),
+        ("npsa.problems.PKProblem.of_record", "before CVODE could check"),
+        ("npsa.problems.for_each_subject", "14 of 14 subjects' predictions left empty"),
+        ("npsa.closing.estimate_bound", "the bound is not known"),
+    ],
+)
+def test_a_stop_in_a_closing_phase_leaves_a_run_that_says_what_it_lacks(phase, words, folder, monkeypatch):
+    method = npsa.NPAG(max_cycles=3)
+    with monkeypatch.context() as patch:
+        patch.setattr(phase, never_ends)
+        assert fit(method=method, out="run").stop_reason == "max_time"
+    saved = npsa.load("run")
+    assert (saved.d_bound == np.inf) == ("bound" in words)
+    assert saved.log_likelihood == pytest.approx(log_likelihood_of(saved), abs=1e-3)
+    with pytest.warns(UserWarning) as said:  # noqa: PT030
+        npsa.exposure(saved)
+    assert any(words in str(warning.message) for warning in said)
+    assert "could not be drawn" not in npsa.report("run").read_text()
+    whole, resumed = fit(method=method), fit(method=method, out="run", resume=True)
+    assert (resumed.d_bound, resumed.stop_reason, resumed.theta.equals(whole.theta)) == (
+        whole.d_bound,
+        "max_cycles",
+        True,
+    )
+
+
+def test_a_run_is_saved_before_a_long_search_for_its_bound(folder, monkeypatch):
+    estimate, seen = closing.estimate_bound, []
+
+    def slow(*arguments, **options):
+        while not (folder / "run" / "result.json").exists():
+            time.sleep(0.05)
+        seen.append(npsa.load("run"))
+        return estimate(*arguments, **options)
+
+    monkeypatch.setattr(closing, "estimate_bound", slow)
+    final = npsa.evaluate("data.csv", "model.txt", pd.DataFrame({"ke": [0.2], "v": [20]}), out="run", report=False)
+    assert (seen[0].log_likelihood, seen[0].d_bound) == (final.log_likelihood, np.inf)
+    assert (npsa.load("run").d_bound, npsa.load("run").stop_reason) == (final.d_bound, "not_fitted")
+
+
+def test_a_stop_during_the_report_leaves_a_page_without_figures(folder, monkeypatch):
+    monkeypatch.setattr("npsa.plots.rendered", never_ends)
+    with pytest.warns(UserWarning, match="no time to draw"):
+        assert npsa.fit("data.csv", "model.txt", out="run").converged
+    assert "`npsa report` draws them" in (folder / "run" / "report.html").read_text()
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+def test_a_signal_reaches_a_compiled_call_that_would_run_for_hours():
+    history = data("id,time,dose,addl,ii,out / 1,0,100,99999,12,. / 1,1199999,.,.,.,1")
+    with Stopper(catch_termination=True) as stopper:
+        solver = Accuracy(history, model(ONE_COMPARTMENT_ODE), "cvode").for_record()
+        threading.Timer(0.2, os.kill, [os.getpid(), signal.SIGTERM]).start()
+        assert stopper.attempt(lambda: solver.solve(np.zeros(10**4, int), np.tile([0.5, 10], (10**4, 1)))) is None
+    assert stopper.reason == "interrupted"
 
 
 def test_a_checkpoint_serves_only_the_fit_that_made_it(folder):
@@ -130,6 +227,11 @@ def test_each_method_gives_the_same_points_on_two_ranks_and_on_any_threads(folde
         for threads in (1, 2):
             alone = fit(method=method, threads=threads)
             assert (alone.theta.equals(shared.theta), alone.model_evaluations) == (True, shared.model_evaluations)
+
+
+def test_a_time_limit_stops_all_ranks():
+    finished = on_two_ranks(*FIT, "--method", "npsa", "--rt", "0.99", "--max-time", "1", "--out", "run")
+    assert (finished.returncode, npsa.load("run").stop_reason) == (0, "max_time")
 
 
 def test_only_rank_0_speaks():

@@ -10,7 +10,7 @@ from scipy.stats import linregress, t
 
 import npsa
 from npsa.run_folder import FORMAT_VERSION
-from npsa.statistics import agreement, weighted_median
+from npsa.statistics import agreement, weighted_median, weighted_quantile
 
 from helpers import ONE_COMPARTMENT, ROOT, bolus_study, model
 
@@ -47,7 +47,7 @@ def test_a_run_folder_stands_alone(result, tmp_path):
 def test_the_files_have_the_agreed_keys_and_columns(result, tmp_path):
     result.save(tmp_path, report=False)
     record = json.loads((tmp_path / "result.json").read_text())
-    assert (record["format_version"], record["gamma"], record["lambda"], record["fixed"]) == (1, [1], [None], {})
+    assert (record["format_version"], record["gamma"], record["lambda"], record["fixed"]) == (2, [1], [None], {})
     headers = {path.stem: path.read_text("utf-8").partition("\n")[0] for path in tmp_path.glob("*.csv")}
     assert headers == {
         "theta": "ke,v,prob",
@@ -144,6 +144,11 @@ def test_agreement_measures():
 @pytest.mark.parametrize(("weights", "median"), [([0.2, 0.2, 0.6], 2), ([0.5, 0.5, 0], 3), ([0.1, 0.8, 0.1], 1)])
 def test_weighted_median(weights, median):
     assert weighted_median(np.array([[5.0], [1], [2]]), np.array(weights)) == [median]
+
+
+def test_the_extreme_quantiles_are_the_extreme_values_that_have_weight():
+    values, weights = np.array([[5.0], [1], [2], [9]]), np.array([0.1, 0.2, 0.7, 0])
+    assert [weighted_quantile(values, weights, share)[0] for share in (0, 0.9, 1)] == [1, 3.5, 5]
 
 
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))

@@ -1,0 +1,145 @@
+"""The regimens of a template or of the fitted subjects, as spans of time with their exposures."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from npsa.fitted import Fitted
+from npsa.profiles import Window, curves
+from npsa.spans import Span, span_of
+from pkmodels.arrays import Booleans, Floats
+from pkmodels.continuation import continued, continuing_doses
+from pkmodels.errors import InputError, listing, located
+from pkmodels.regimen import dose_times
+from pkmodels.subjects import Data, Dose, Occasion, Subject
+from pkmodels.supply import supplying_inputs
+
+
+@dataclass(frozen=True)
+class Profiles:
+    """A row of `curves` for each point. It is NaN where the doses reach no steady state."""
+
+    window: Window
+    span: Span
+    curves: Floats
+    troughs: Floats
+
+    @property
+    def steady(self) -> Booleans:
+        return np.isfinite(self.troughs)
+
+    @property
+    def measures(self) -> dict[str, Floats]:
+        found = self.window.exposure(self.curves)
+        return {name: self.troughs if name == "trough" else found[name] for name in MEASURES}
+
+
+MEASURES = ("auc", "peak", "trough", "last", "minimum")
+
+
+def kept_up(subject: Subject) -> Subject:
+    """With each steady state going on up to its occasion's last sample."""
+    return replace(subject, occasions=tuple(continued(each, _last_sample(each)) for each in subject.occasions))
+
+
+def continuation_notes(data: Data, subject: Subject, added: Sequence[Dose]) -> list[str]:
+    """Say which doses a steady state was given, where a fit would have read it as the last dose."""
+    times = sorted(time for dose in added for time in dose_times(dose))
+    if not times:
+        return []
+    when = f"a dose at {times[0]:g}" if len(times) == 1 else f"{len(times)} doses from {times[0]:g} to {times[-1]:g}"
+    note = f"the steady state was taken to go on, with {when}. If it was stopped, write ADDL -100 in place of -1."
+    return [located(note, data.source, subject=subject.id)]
+
+
+def template_notes(design: Data) -> list[str]:
+    """For the steady states that go on before a row of the template; not for those that only fill a span."""
+    return [
+        note
+        for subject in design.subjects
+        for note in continuation_notes(
+            design, subject, [dose for each in subject.occasions for dose in continuing_doses(each, _last_sample(each))]
+        )
+    ]
+
+
+class Spans:
+    """A window for each of the `occasions`, which are subjects of `data` with the number of an occasion.
+
+    In `measured` data, a steady state that was sampled after its next dose was due has been fitted as the last dose.
+    It stays so here. Every other one goes on.
+    """
+
+    def __init__(
+        self,
+        fitted: Fitted,
+        data: Data,
+        occasions: Iterable[tuple[Subject, int]],
+        outeq: int,
+        start: float | None,
+        end: float | None,
+        measured: bool = False,
+    ) -> None:
+        self._fitted, self._data, self._output = fitted, data, fitted.output(outeq)
+        self.windows: list[Window] = []
+        self.spans: list[Span] = []
+        self._stopped: list[str] = []
+        for subject, block in occasions:
+            self._add(subject, block, start, end, measured)
+
+    def _add(self, subject: Subject, block: int, start: float | None, end: float | None, measured: bool) -> None:
+        occasion = subject.occasions[block]
+        dosed = {dose.input for dose in occasion.doses if dose.amount}
+        inputs = supplying_inputs(self._fitted.model, self._output, dosed) or dosed
+        last_level = max((s.time for s in occasion.observations if s.value is not None), default=-np.inf)
+        goes_on = not (measured and last_level > -np.inf and continuing_doses(occasion, last_level))
+        if not goes_on:
+            self._stopped.append(subject.id)
+        if not all(abs(time or 0) < 1e9 for time in (start, end)):
+            raise InputError("start and end must be times below 1e9.")
+        span = span_of(occasion, inputs, start, end, goes_on)
+        begins = min([occasion.start, *(-np.inf if d.steady_state else dose_times(d)[0] for d in occasion.doses)])
+        if span.start < begins or span.end <= span.start + 1e-5:
+            problem = (
+                f"the span from {span.start:g} to {span.end:g} is empty, or begins before the occasion does, at "
+                f"{occasion.start:g}. Give --start and --end."
+            )
+            raise InputError(located(problem, self._data.source, subject=subject.id))
+        if goes_on:
+            occasions = list(subject.occasions)
+            occasions[block] = continued(occasion, span.trough_time)
+            subject = replace(subject, occasions=tuple(occasions))
+        self.windows.append(Window.of(subject, block, span.start, span.end))
+        self.spans.append(span)
+
+    def profiles(self, points: Iterable[Floats]) -> Iterator[Profiles]:
+        """For each window, at its own points."""
+        pairs = list(zip(self.windows, self.spans, strict=True))
+        longer = [replace(window, times=np.append(window.times, span.trough_time)) for window, span in pairs]
+        for pair, values in zip(pairs, curves(self._fitted, self._data, longer, self._output, points), strict=True):
+            yield Profiles(*pair, values[:, :-1], values[:, -1])
+
+    def notes(self) -> list[str]:
+        notes = self._fitted.numbering_notes("outeq")
+        pairs = zip(self.windows, self.spans, strict=True)
+        if guessed := [f"{w.subject.id} ({w.start:g} to {w.end:g})" for w, span in pairs if span.guessed]:
+            notes.append(
+                f"The doses show no regular cycle, so the span may not stand for the regimen: {listing(guessed)}. "
+                "To choose it, give --start and --end."
+            )
+        if self._stopped:
+            notes.append(
+                f"Subject {listing(dict.fromkeys(self._stopped))} was sampled more than one interval after a "
+                "steady-state dose, with no dose between. As in the fit, no dose is taken to have been given then."
+            )
+        return notes
+
+    def length_notes(self) -> list[str]:
+        if np.ptp([span.end - span.start for span in self.spans]) <= 1e-9:
+            return []
+        return ["The regimens' AUCs are over spans of different lengths. To compare them, give --start and --end."]
+
+
+def _last_sample(occasion: Occasion) -> float:
+    return max((sample.time for sample in occasion.observations), default=occasion.start)
