@@ -8,13 +8,14 @@ from dataclasses import replace
 from itertools import pairwise
 
 from io_pmetrics.table import Row, Table
-from pkmodels.errors import located
+from pkmodels.errors import located, shortened
 
 _ORDERS = {"dmy": "day/month/year", "mdy": "month/day/year", "ymd": "year/month/day"}
 _MONTHS = "january february march april may june july august september october november december"
 _CLOCK = re.compile(r"(\d{1,2}):(\d\d)(?::(\d\d(?:[.,]\d+)?))? ?(?:([ap])\.?m\.?)?", re.ASCII)
 _STAMP = re.compile(r"(.{6,20}?)[ t](\d{1,2}:\d\d.*)", re.ASCII)
 _UNDATED = re.compile(r"([0-9]{1,5}):([0-5][0-9])(?::([0-5][0-9]))?")
+_STUDY_DAY = re.compile(r"-?[0-9]{1,4}([.,]0+)?")
 _YEAR = 365 * 24
 
 
@@ -29,8 +30,8 @@ def with_elapsed_times(
     if not any("date" in row.cells or _STAMP.fullmatch(row.cells.get("time", "").lower()) for row in table.rows):
         return replace(table, columns=columns)
     rows, readings = [], []
-    study_days = nonmem and all(re.fullmatch(r"-?[0-9]{1,4}", row.cells.get("date", "0")) for row in table.rows)
-    study_days &= "date" in table.columns
+    numbered = [_STUDY_DAY.fullmatch(row.cells["date"]) for row in table.rows if "date" in row.cells]
+    study_days = nonmem and 2 * sum(map(bool, numbered)) > len(numbered)
     for row in table.rows:
         with table.faults.noted():
             readings.append(_readings(row, order, nonmem, study_days))
@@ -69,6 +70,10 @@ def _readings(row: Row, order: str | None, decimal_hours: bool, study_days: bool
             "If TIME is in hours already, delete the DATE column."
         )
     if study_days:
+        if not _STUDY_DAY.fullmatch(date):
+            raise row.error(
+                f"the date is '{shortened(date)}', but other rows give the study day. Write all in one way."
+            )
         return dict.fromkeys(_ORDERS, 24 * row.required("date") + hours)
     if (stamp := _STAMP.fullmatch(date)) and _hours(stamp[2]) in (0, hours):  # spreadsheets add midnight
         date = stamp[1]

@@ -91,7 +91,7 @@ def test_dvid_is_the_outputs_number(tmp_path, written, kept):
         ("ID,TIME,AMT,DV,CMT / 1,0,5,.,1 / 1,1,.,8,2 / 1,2,.,6,0", "line 4, subject 1: this sample has no CMT"),
         ("ID,TIME,AMT,DV / 1,22:00,5,. / 1,6:00,.,8", "TIME goes back"),
         ("ID,DATE,TIME,AMT,DV / 1,1,8,5,. / 1,2,32,.,8", "must be a clock time"),
-        ("ID,DATE,TIME,AMT,DV / 1,1,8,5,. / 1,1/30/2024,9,.,8", "no date"),
+        ("ID,DATE,TIME,AMT,DV / 1,1,8,5,. / 1,1.0,9,.,8 / 1,1/30/2024,9,.,8", "line 4, subject 1: the date is"),
         ("ID,TIME,AMT,ADDL,II,DV / 1,0,5,-1,8,. / 1,1,.,.,.,8", "give SS 1"),
         ("ID,TIME,AMT,DV / 1,0,5,.", "no subject has a sample"),
     ],
