@@ -9,15 +9,15 @@ from pathlib import Path
 
 import atheris
 
-with atheris.instrument_imports(include=["io_pmetrics", "pkmodels", "npsa.checking"]):
-    from io_pmetrics.data_file import KEY_COLUMNS, parse_data
-    from io_pmetrics.data_writer import data_text
-    from io_pmetrics.model_file import parse_model
-    from io_pmetrics.nonmem import convert_nonmem, is_nonmem
+with atheris.instrument_imports(include=["io_pmetrics", "pkmodels", "npsa.analyses.data_check"]):
+    from io_pmetrics.data.nonmem import convert_nonmem, is_nonmem
+    from io_pmetrics.data.reader import KEY_COLUMNS, parse_data
+    from io_pmetrics.data.writer import data_text
+    from io_pmetrics.models.reader import parse_model
     from io_pmetrics.table import read_table
     from io_pmetrics.workbook import as_csv
-    from npsa.catalogue import starting_file
-    from npsa.checking import check
+    from npsa.analyses.data_check import check
+    from npsa.display.catalogue import starting_file
     from pkmodels.errors import InputError
     from pkmodels.schedule import build_schedule
     from pkmodels.solvers.kernels import generate

@@ -16,8 +16,8 @@ from threadpoolctl import threadpool_limits
 
 import npsa
 from benchmarks.common import files, print_table, require_reference
-from npsa.api import make_problem
-from npsa.fitters.groups import compile_climbs
+from npsa.api.fit import make_problem
+from npsa.fitters.numerics.groups import compile_climbs
 from npsa.likelihood.ranks import Ranks, world
 
 # The first cycles cost what later ones do, so a few are enough.

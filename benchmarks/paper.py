@@ -16,8 +16,8 @@ from matplotlib.figure import Figure
 import npsa
 from benchmarks.common import print_table, search_seconds
 from datasets.simulate import EXAMPLES
-from npsa.pages.comparison_figures import draw_likelihood, draw_support
-from npsa.plots import COLOURS, rendered
+from npsa.display.figures.common import COLOURS, rendered
+from npsa.display.figures.comparison import draw_likelihood, draw_support
 
 SCHEDULE: dict[str, Any] = {"rt": 0.5, "max_cycles": 30}
 METHODS: dict[str, Any] = {

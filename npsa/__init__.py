@@ -10,25 +10,25 @@ from npsa.likelihood.ranks import end_all_on_uncaught_error as _end_all_on_uncau
 from pkmodels.errors import InputError
 
 if TYPE_CHECKING:
-    from npsa.analyses.analysis import Analysis
     from npsa.analyses.attainment import pta
+    from npsa.analyses.data_check import Check, check
     from npsa.analyses.dosing import dose
     from npsa.analyses.simulation import exposure, simulate
     from npsa.analyses.validation import validate
-    from npsa.api import evaluate, fit, predict
-    from npsa.checking import Check, check
-    from npsa.comparing import compare
-    from npsa.comparison import Comparison
-    from npsa.conversion import convert
+    from npsa.api.analysis import Analysis
+    from npsa.api.compare import compare
+    from npsa.api.comparison import Comparison
+    from npsa.api.convert import convert
+    from npsa.api.fit import evaluate, fit, predict
+    from npsa.api.model_builder import ModelBuilder
+    from npsa.api.report import report
+    from npsa.api.result import Result, load
     from npsa.fitters.hybrid import Hybrid
     from npsa.fitters.npag import NPAG
     from npsa.fitters.npsa import NPSA
     from npsa.fitters.osat import OSAT
-    from npsa.inputs import read_data, read_model
+    from npsa.inputs.sources import read_data, read_model
     from npsa.likelihood.custom import CustomLikelihood
-    from npsa.reporting import report
-    from npsa.result import Result, load
-    from pkmodels.builder import ModelBuilder
 
 __all__ = [
     "NPAG",
@@ -59,19 +59,19 @@ __all__ = [
     "validate",
 ]
 _MODULES = {
-    "npsa.analyses.analysis": "Analysis",
+    "npsa.api.analysis": "Analysis",
     "npsa.analyses.attainment": "pta",
     "npsa.analyses.dosing": "dose",
     "npsa.analyses.simulation": "exposure simulate",
     "npsa.analyses.validation": "validate",
-    "npsa.api": "CustomLikelihood Hybrid NPAG NPSA OSAT evaluate fit predict",
-    "npsa.checking": "Check check",
-    "npsa.comparing": "Comparison compare",
-    "npsa.conversion": "convert",
-    "npsa.inputs": "read_data read_model",
-    "npsa.reporting": "report",
-    "npsa.result": "Result load",
-    "pkmodels.builder": "ModelBuilder",
+    "npsa.api.fit": "CustomLikelihood Hybrid NPAG NPSA OSAT evaluate fit predict",
+    "npsa.analyses.data_check": "Check check",
+    "npsa.api.compare": "Comparison compare",
+    "npsa.api.convert": "convert",
+    "npsa.inputs.sources": "read_data read_model",
+    "npsa.api.report": "report",
+    "npsa.api.result": "Result load",
+    "npsa.api.model_builder": "ModelBuilder",
 }
 
 _end_all_on_uncaught_error()

@@ -7,16 +7,16 @@ from itertools import repeat
 import numpy as np
 import pandas as pd
 
-from npsa.analyses.analysis import Analysis, Destination, opened
-from npsa.analyses.figures import draw_attainment
 from npsa.analyses.regimens import Spans, template_notes
-from npsa.analyses.sampling import draw, require_sampling
-from npsa.inputs import PathLike, TableSource
-from npsa.options import DEFAULT_SEED, require_between, require_count
-from npsa.result import Result
-from npsa.statistics import weighted_mean, weighted_median
-from npsa.stopping import interruptible
-from npsa.wording import figure, text_table
+from npsa.api.analysis import Analysis, Destination, opened
+from npsa.api.result import Result
+from npsa.display.figures.analyses import draw_attainment
+from npsa.display.text import figure, text_table
+from npsa.engine.stopping import interruptible
+from npsa.inputs.options import DEFAULT_SEED, require_between, require_count
+from npsa.inputs.sources import PathLike, TableSource
+from npsa.populations.sampling import draw, require_sampling
+from npsa.results.statistics import weighted_mean, weighted_median
 from pkmodels.errors import InputError, listing
 from pkmodels.subjects import Data
 

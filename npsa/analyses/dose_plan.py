@@ -6,9 +6,9 @@ from itertools import repeat
 import numpy as np
 from scipy.optimize import least_squares
 
-from npsa.fitted import Fitted
-from npsa.options import require_between, require_count
-from npsa.profiles import Window, curves
+from npsa.analyses.curves import Window, curves
+from npsa.inputs.options import require_between, require_count
+from npsa.populations.fitted import Fitted
 from pkmodels.arrays import Floats
 from pkmodels.errors import InputError, listing, located
 from pkmodels.regimen import dose_times, tidy

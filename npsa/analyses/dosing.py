@@ -6,17 +6,17 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from npsa.analyses.analysis import Analysis, Destination, opened
 from npsa.analyses.dose_plan import DosePlan, Goal, best_amounts
-from npsa.analyses.figures import draw_advice
 from npsa.analyses.history import completed
-from npsa.analyses.patient import posterior_of
-from npsa.fitted import Fitted
-from npsa.inputs import PathLike, TableSource
-from npsa.result import Result
-from npsa.statistics import weighted_mean, weighted_quantile, weighted_sd
-from npsa.stopping import interruptible
-from npsa.wording import frame_text
+from npsa.api.analysis import Analysis, Destination, opened
+from npsa.api.result import Result
+from npsa.display.figures.analyses import draw_advice
+from npsa.display.text import frame_text
+from npsa.engine.stopping import interruptible
+from npsa.inputs.sources import PathLike, TableSource
+from npsa.populations.fitted import Fitted
+from npsa.populations.patient import posterior_of
+from npsa.results.statistics import weighted_mean, weighted_quantile, weighted_sd
 from pkmodels.arrays import Floats
 from pkmodels.errors import InputError, located
 from pkmodels.subjects import Data

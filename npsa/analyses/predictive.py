@@ -8,10 +8,10 @@ import pandas as pd
 from scipy import stats
 from scipy.linalg import solve_triangular
 
-from npsa.fitted import Fitted
-from npsa.predictions import observation_rows, subject_predictions
-from npsa.profiles import single_doses
-from npsa.statistics import weighted_mean
+from npsa.analyses.curves import single_doses
+from npsa.likelihood.predictions import observation_rows, subject_predictions
+from npsa.populations.fitted import Fitted
+from npsa.results.statistics import weighted_mean
 from pkmodels.arrays import Floats, Integers
 from pkmodels.errors import InputError
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from npsa.fitted import Fitted
-from npsa.profiles import Window, curves
-from npsa.spans import Span, span_of
+from npsa.analyses.curves import Window, curves
+from npsa.analyses.spans import Span, span_of
+from npsa.populations.fitted import Fitted
 from pkmodels.arrays import Booleans, Floats
 from pkmodels.continuation import continued, continuing_doses
 from pkmodels.errors import InputError, listing, located

@@ -11,20 +11,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from io_pmetrics.data_writer import data_text
+from io_pmetrics.data.writer import data_text
 from io_pmetrics.table import unguarded
-from npsa.analyses.analysis import Analysis, Destination, opened
-from npsa.analyses.figures import draw_bands
 from npsa.analyses.regimens import MEASURES, Profiles, Spans, kept_up, template_notes
-from npsa.analyses.sampling import draw
-from npsa.fitted import Fitted
-from npsa.inputs import PathLike, TableSource
-from npsa.options import DEFAULT_SEED, require_between, require_count
-from npsa.predictions import subject_predictions
-from npsa.result import Result
-from npsa.statistics import weighted_mean, weighted_sd
-from npsa.stopping import interruptible
-from npsa.wording import frame_text
+from npsa.api.analysis import Analysis, Destination, opened
+from npsa.api.result import Result
+from npsa.display.figures.analyses import draw_bands
+from npsa.display.text import frame_text
+from npsa.engine.stopping import interruptible
+from npsa.inputs.options import DEFAULT_SEED, require_between, require_count
+from npsa.inputs.sources import PathLike, TableSource
+from npsa.likelihood.predictions import subject_predictions
+from npsa.populations.fitted import Fitted
+from npsa.populations.sampling import draw
+from npsa.results.statistics import weighted_mean, weighted_sd
 from pkmodels.arrays import Floats
 from pkmodels.errors import InputError, listing
 from pkmodels.subjects import Censoring, Data, Occasion, Subject

@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 
 from npsa.analyses import predictive
-from npsa.analyses.analysis import Analysis, Destination, opened
-from npsa.analyses.figures import draw_npde, draw_vpc
-from npsa.analyses.resampling import Refitter
-from npsa.inputs import PathLike
-from npsa.options import DEFAULT_SEED, require_between, require_count, thread_count
-from npsa.progress import Progress
-from npsa.result import Result
-from npsa.stopping import interruptible
-from npsa.wording import frame_text
+from npsa.api.analysis import Analysis, Destination, opened
+from npsa.api.result import Result
+from npsa.display.figures.analyses import draw_npde, draw_vpc
+from npsa.display.text import frame_text
+from npsa.engine.progress import Progress
+from npsa.engine.resampling import Refitter
+from npsa.engine.stopping import interruptible
+from npsa.inputs.options import DEFAULT_SEED, require_between, require_count, thread_count
+from npsa.inputs.sources import PathLike
 from pkmodels.errors import listing
 
 _LEVEL = 0.01  # the chance that a right model is flagged, shared among the tests

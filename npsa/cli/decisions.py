@@ -8,7 +8,7 @@ from typer import Argument, Option
 
 import npsa
 from npsa.cli.flags import Force, Out, Seed, SheetFlags, Threads, numbers
-from npsa.options import DEFAULT_SEED
+from npsa.inputs.options import DEFAULT_SEED
 
 if TYPE_CHECKING:
     from collections.abc import Callable
@@ -25,7 +25,7 @@ class SavingFlags:
 
     def run(self, analyse: "Callable[[], npsa.Analysis]", out: str) -> None:
         """The summary is printed before the saving, which may fail."""
-        from npsa.analyses.analysis import Destination
+        from npsa.api.analysis import Destination
 
         destination = Destination(out, self.force, self.figures)
         analysis = analyse()
@@ -76,7 +76,7 @@ def simulate(
 
 def exposure(run: Run, span: SpanFlags) -> None:
     """Print each fitted subject's AUC, peak, trough and minimum, as CSV."""
-    from npsa.csv_tables import to_csv
+    from npsa.results.csv_tables import to_csv
 
     print(to_csv(npsa.exposure(run, **asdict(span))), end="")
 

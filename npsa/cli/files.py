@@ -37,7 +37,7 @@ def convert(
 
 def models(name: Annotated[str | None, Argument(metavar="[NAME]", help="The model to print.")] = None) -> None:
     """List the model library, or print a model as a file to start from."""
-    from npsa.catalogue import catalogue, starting_file
+    from npsa.display.catalogue import catalogue, starting_file
 
     print(catalogue() if name is None else starting_file(name).rstrip())
 

@@ -31,7 +31,7 @@ from pkmodels.notes import Kind, kind_of
 
 def demo(out: Out = "npsa-demo", force: Force = False) -> None:
     """Fit the bundled voriconazole example: 50 simulated subjects, 7 parameters."""
-    from npsa.catalogue import EXAMPLES
+    from npsa.display.catalogue import EXAMPLES
 
     data, model = EXAMPLES / "voriconazole.csv", EXAMPLES / "voriconazole.txt"
     _close(npsa.fit(data, model, out=out, sd_from="prediction", force=force, progress=True), out)
@@ -67,7 +67,7 @@ def compare(
     folds: Annotated[int, Option(help="Also cross-validate each fit, in this many folds.")] = 0,
 ) -> None:
     """Fit with several methods, or take finished runs, and set them side by side."""
-    from npsa.api import METHODS
+    from npsa.api.fit import METHODS
 
     inputs: list[Any] = list(sources)
     options: dict[str, Any] = {}
@@ -106,7 +106,7 @@ def predict(
     solver: Solver = "auto",
 ) -> None:
     """Print the prediction for each observation row at each point, as CSV."""
-    from npsa.csv_tables import to_csv
+    from npsa.results.csv_tables import to_csv
 
     with warnings.catch_warnings(record=True) as said:
         table = npsa.predict(reading.read(data), model, points, threads=threads, solver=solver)

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 import npsa
+from npsa.inputs.options import DEFAULT_SEED
 from npsa.likelihood.ranks import world
-from npsa.options import DEFAULT_SEED
 from pkmodels.errors import InputError
 
 if TYPE_CHECKING:
@@ -156,7 +156,7 @@ class MethodFlags:
 
     def methods(self, names: Iterable[str]) -> list[Any]:
         """Each method with those of the flags that are its options. A flag that none takes is an error."""
-        from npsa.api import as_method
+        from npsa.api.fit import as_method
 
         methods = [as_method(name.strip()) for name in names]
         given = {name: value for name, value in asdict(self).items() if value is not None}

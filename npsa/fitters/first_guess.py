@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from npsa.fitters.mixture import Mixture, require_explained, reweighted
+from npsa.fitters.numerics.mixture import Mixture, require_explained, reweighted
 from npsa.likelihood.base import Likelihood
 from pkmodels.arrays import Floats
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 from npsa.fitters.method import Method, State, StopReason
-from npsa.fitters.mixture import Mixture, require_explained
+from npsa.fitters.numerics.mixture import Mixture, require_explained
 from npsa.likelihood.base import Likelihood
 from pkmodels.arrays import Floats
 

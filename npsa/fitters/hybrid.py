@@ -5,14 +5,14 @@ from typing import ClassVar
 
 import numpy as np
 
-from npsa.fitters.beta import rival_maximum, with_best_beta
-from npsa.fitters.d_function import BOUND, UNSETTLED, Peaks, quick_peaks, wide_peaks, worth_keeping
 from npsa.fitters.method import Method, State, stop_reason
-from npsa.fitters.mixture import Mixture, best_mixture
-from npsa.fitters.modes import Modes, first_modes, more_modes
-from npsa.fitters.refinement import merged, moved
+from npsa.fitters.numerics.beta import rival_maximum, with_best_beta
+from npsa.fitters.numerics.d_function import BOUND, UNSETTLED, Peaks, quick_peaks, wide_peaks, worth_keeping
+from npsa.fitters.numerics.mixture import Mixture, best_mixture
+from npsa.fitters.numerics.modes import Modes, first_modes, more_modes
+from npsa.fitters.numerics.refinement import merged, moved
+from npsa.inputs.options import require_count
 from npsa.likelihood.base import Likelihood
-from npsa.options import require_count
 from pkmodels.arrays import Floats
 
 # The bound says nothing of beta, so that must have stopped gaining too.

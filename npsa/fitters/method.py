@@ -10,7 +10,7 @@ from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 
-from npsa.fitters.mixture import Mixture
+from npsa.fitters.numerics.mixture import Mixture
 from npsa.likelihood.base import Likelihood
 from pkmodels.arrays import Floats
 

@@ -8,15 +8,15 @@ import numpy as np
 from scipy.linalg import qr
 from scipy.spatial import KDTree
 
-from npsa.fitters import burke
-from npsa.fitters.burke import interior_point_weights
 from npsa.fitters.method import Method, State, held_effects, stop_reason
-from npsa.fitters.mixture import Mixture, require_explained
-from npsa.fitters.refinement import better
-from npsa.fitters.weights import row_scaled
+from npsa.fitters.numerics import burke
+from npsa.fitters.numerics.burke import interior_point_weights
+from npsa.fitters.numerics.mixture import Mixture, require_explained
+from npsa.fitters.numerics.refinement import better
+from npsa.fitters.numerics.weights import row_scaled
+from npsa.inputs.options import require_between, require_count
 from npsa.likelihood.base import Likelihood
 from npsa.likelihood.box import Box
-from npsa.options import require_between, require_count
 from pkmodels.arrays import Floats
 
 _BLOCK = 1 << 23

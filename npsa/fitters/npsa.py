@@ -5,13 +5,13 @@ from typing import ClassVar
 
 import numpy as np
 
-from npsa.fitters.annealing import Annealer, AnnealingState, adjusted, frozen, propose
 from npsa.fitters.method import stop_reason
-from npsa.fitters.metropolis import Chain
-from npsa.fitters.mixture import Mixture, best_mixture, require_explained, reweighted
-from npsa.fitters.refinement import without_duplicates
+from npsa.fitters.numerics.annealing import Annealer, AnnealingState, adjusted, frozen, propose
+from npsa.fitters.numerics.metropolis import Chain
+from npsa.fitters.numerics.mixture import Mixture, best_mixture, require_explained, reweighted
+from npsa.fitters.numerics.refinement import without_duplicates
+from npsa.inputs.options import require_count
 from npsa.likelihood.base import Likelihood
-from npsa.options import require_count
 from pkmodels.arrays import Floats, Integers
 from pkmodels.errors import InputError
 

@@ -6,10 +6,10 @@ from typing import ClassVar
 
 import numpy as np
 
-from npsa.fitters.annealing import Annealer, AnnealingState, accepts, adjusted, frozen, propose
-from npsa.fitters.beta import with_best_beta
 from npsa.fitters.method import held_effects, stop_reason
-from npsa.fitters.mixture import Mixture, best_mixture
+from npsa.fitters.numerics.annealing import Annealer, AnnealingState, accepts, adjusted, frozen, propose
+from npsa.fitters.numerics.beta import with_best_beta
+from npsa.fitters.numerics.mixture import Mixture, best_mixture
 from npsa.likelihood.base import Arrays, Likelihood, Worker
 from pkmodels.arrays import Floats, Integers
 from pkmodels.native.jit import Entry, Struct, floats, integers, records

@@ -1,0 +1,1 @@
+"""Data files: Pmetrics' CSV in all its forms, and NONMEM's tables."""

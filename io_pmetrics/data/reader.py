@@ -1,0 +1,298 @@
+"""Reads a Pmetrics data file into subjects."""
+
+import difflib
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterator
+from dataclasses import dataclass, field
+from itertools import groupby
+
+from io_pmetrics.data.clock import with_elapsed_times
+from io_pmetrics.data.labels import with_numbered_labels
+from io_pmetrics.table import Row, Table, read_table
+from pkmodels.errors import Faults, InputError, listing, located
+from pkmodels.regimen import MAX_REPEATS
+from pkmodels.subjects import (
+    NOT_MEASURED,
+    Assay,
+    Censoring,
+    Conventions,
+    CovariateValue,
+    Data,
+    Dose,
+    Observation,
+    Occasion,
+    Subject,
+)
+
+KEY_COLUMNS = ("id", "time")
+"""What marks the header among other lines."""
+MAX_TIME = 1e9
+_REQUIRED = ("id", "time", "dose", "out")
+_ASSAY = ("c0", "c1", "c2", "c3")
+COLUMNS = ("id", "evid", "time", "dur", "dose", "addl", "ii", "input", "out", "outeq", "cens", *_ASSAY)
+_NONMEM = ("amt", "dv", "rate", "cmt", "mdv", "ss")
+OBSERVATION, DOSE, COVARIATES_ONLY, RESET = 0, 1, 2, 4
+# The numbers that each kind of row has any use for.
+_NUMBERS = {
+    OBSERVATION: ("time", "dose", "out", "outeq", *_ASSAY),
+    COVARIATES_ONLY: ("time", "dose", "out"),
+    **dict.fromkeys((DOSE, RESET), ("time", "dur", "dose", "addl", "ii", "input", "out")),
+}
+_CENSORING = {
+    **dict.fromkeys((0, "none"), Censoring.NONE),
+    **dict.fromkeys((1, "bloq"), Censoring.BELOW),
+    **dict.fromkeys((-1, "aloq"), Censoring.ABOVE),
+}
+
+
+def parse_data(
+    content: bytes, source: str, conventions: Conventions | None = None, from_zero: Collection[str] = ()
+) -> Data:
+    """`from_zero` names the columns, of "input" and "outeq", that count from 0 even if they hold no 0."""
+    table = read_table(content, source, KEY_COLUMNS)
+    data = read_subjects(table, conventions or Conventions(), content, from_zero)
+    table.faults.raise_any()
+    return data
+
+
+def read_subjects(table: Table, conventions: Conventions, content: bytes, from_zero: Collection[str] = ()) -> Data:
+    """What can be read. All that cannot goes to the table's faults, and the data are then good for checking only."""
+    _check_header(table)
+    numbered, labels = with_numbered_labels(with_elapsed_times(table, _resets, conventions.date_order))
+    reader = _Reader(numbered, conventions, from_zero)
+    subjects = reader.subjects()
+    return Data(
+        subjects,
+        tuple(reader.covariates),
+        table.marked,
+        table.source,
+        reader.notes(),
+        content,
+        conventions,
+        reader.from_zero,
+        labels,
+    )
+
+
+def _check_header(table: Table) -> None:
+    if missing := [name.upper() for name in _REQUIRED if name not in table.columns]:
+        nonmem = " This looks like NONMEM's table: `npsa convert` rewrites it." * ("amt" in table.columns)
+        raise table.header_error(
+            f"the header has no {' or '.join(missing)} column (it has {listing(table.columns, 20).upper()}). "
+            f"A Pmetrics data file needs at least ID, TIME, DOSE and OUT.{nonmem}"
+        )
+    if not table.rows and not table.faults:
+        raise table.header_error("there are no rows under the header.")
+
+
+def _resets(row: Row) -> bool:
+    return "evid" in row.cells and row.number_or_text("evid") == RESET
+
+
+@dataclass
+class _OpenOccasion:
+    start: float
+    doses: list[Dose] = field(default_factory=list)
+    observations: list[Observation] = field(default_factory=list)
+    covariates: dict[str, list[CovariateValue]] = field(default_factory=lambda: defaultdict(list))
+
+    def closed(self) -> Occasion:
+        covariates = {name: tuple(values) for name, values in self.covariates.items()}
+        return Occasion(tuple(self.doses), tuple(self.observations), covariates, self.start)
+
+
+class _Reader:
+    def __init__(self, table: Table, conventions: Conventions, from_zero: Collection[str]) -> None:
+        self.table, self.conventions, self.faults = table, conventions, table.faults
+        self.covariates = [name for name in table.columns if name not in COLUMNS]
+        self._assumed: dict[str, list[int]] = defaultdict(list)
+        # Only rows that use a column say how it counts: spreadsheets pad the others with zeros.
+        self._used: dict[str, set[int]] = {"input": set(), "outeq": set()}
+        for row in table.rows:
+            with Faults().noted():  # the row's own reading reports it
+                column = "outeq" if _evid(row) == OBSERVATION else "input"
+                if (number := row.whole_number(column)) is not None and (column == "outeq" or row.number("dose")):
+                    self._used[column].add(number)
+        self.from_zero = frozenset(name for name, used in self._used.items() if 0 in used or name in from_zero)
+
+    def notes(self) -> tuple[str, ...]:
+        notes = [
+            f"{name.upper()} holds 0, so it was read as counting from 0."
+            for name, used in self._used.items()
+            if 0 in used
+        ]
+        notes += self._column_notes()
+        notes += [f"{what} (line {listing(lines)})." for what, lines in self._assumed.items()]
+        return (*self.table.notes, *(located(note, self.table.source) for note in notes))
+
+    def _column_notes(self) -> Iterator[str]:
+        absent = [name for name in ("evid", "dur", "addl", "input", "outeq", "cens") if name not in self.table.columns]
+        for name in self.covariates:
+            if name in _NONMEM:
+                yield f"{name.upper()} is NONMEM's column, not Pmetrics', so it was read as a covariate only."
+            if name in ("loq", "lloq", "blq", "bloq", "bql"):
+                yield f"{name.upper()} was read as a covariate only. To censor, use CENS with the limit in OUT."
+            for fixed in absent:
+                if name.startswith(fixed) or difflib.get_close_matches(name[:20], [fixed], cutoff=0.75):
+                    yield f"{name.upper()} was read as a covariate. If it is meant as {fixed.upper()}, rename it."
+
+    def subjects(self) -> tuple[Subject, ...]:
+        whole = not self.faults  # otherwise rows are missing already, and a subject may seem to lack them
+        for row in self.table.rows:
+            if "id" not in row.cells:
+                self.faults.add(row.error("ID is missing. Give every row its subject's ID."))
+        subjects, seen = [], set()
+        for id, group in groupby((row for row in self.table.rows if "id" in row.cells), lambda row: row.cells["id"]):
+            rows, before = list(group), len(self.faults)
+            if id in seen:
+                self.faults.add(
+                    rows[0].error("this ID also appears earlier in the file. Keep a subject's rows together.")
+                )
+            seen.add(id)
+            subjects.append(Subject(id, self._occasions(rows)))
+            if whole and len(self.faults) == before and not subjects[-1].observations:
+                self.faults.add(
+                    rows[0].error(
+                        "this subject has no observation row. Add one (OUT -99 if none was measured), or remove it."
+                    )
+                )
+        return tuple(subjects)
+
+    def _occasions(self, rows: list[Row]) -> tuple[Occasion, ...]:
+        occasions: list[_OpenOccasion] = []
+        previous = 0.0
+        for row in rows:
+            try:
+                evid, time = self._kind_and_time(row)
+            except InputError as error:
+                self.faults.add(error)
+                previous = -MAX_TIME  # the row may have been a reset
+                continue
+            if evid == RESET or not occasions:
+                occasions.append(_OpenOccasion(time if evid == RESET else min(time, 0.0)))
+            elif time < previous:
+                remedy = "Sort the subject's rows by time, or start a new occasion with EVID 4."
+                self.faults.add(row.error(f"TIME goes back from {previous:g} to {time:g}. {remedy}"))
+            previous = time
+            self._add(occasions[-1], row, evid, time)
+        return tuple(occasion.closed() for occasion in occasions)
+
+    def _kind_and_time(self, row: Row) -> tuple[int, float]:
+        evid = _evid(row)
+        if "evid" in self.table.columns and "evid" not in row.cells:
+            self._assumed["a row with no EVID was read as a dose if it has a DOSE, else as an observation"].append(
+                row.line
+            )
+        for name in _NUMBERS[evid]:
+            if name in row.cells:
+                self._attempt(row.number, name)
+        time = row.required("time")
+        if abs(time) > MAX_TIME:
+            raise row.error(f"TIME is {time:g}, over the limit of {MAX_TIME:g}. Count it from the occasion's start.")
+        return evid, time
+
+    def _attempt(self, step: Callable[..., object], *args: object) -> None:
+        try:
+            step(*args)
+        except InputError as error:
+            self.faults.add(error)
+
+    def _add(self, occasion: _OpenOccasion, row: Row, evid: int, time: float) -> None:
+        self._attempt(_check_one_event, row, evid)
+        if evid == OBSERVATION:
+            self._attempt(lambda: occasion.observations.append(self._observation(row, time)))
+        elif evid != COVARIATES_ONLY:
+            self._attempt(lambda: occasion.doses.append(self._dose(row, time)))
+        for name in self.covariates:
+            if name in row.cells:
+                occasion.covariates[name].append(
+                    CovariateValue(time, row.number_or_text(name), row.line, evid == OBSERVATION)
+                )
+
+    def _index(self, row: Row, column: str) -> int:
+        """INPUT or OUTEQ, counted from 0."""
+        number, used = row.whole_number(column), self._used[column]
+        first = 0 if column in self.from_zero else 1
+        if number is None:
+            if used - {first}:
+                raise row.error(f"{column.upper()} is missing, and the file uses {listing(sorted(used))}. Say which.")
+            return 0
+        if not first <= number <= 1000:
+            raise row.error(f"{column.upper()} is {number:g}, but must be between {first} and 1000.")
+        return number - first
+
+    def _dose(self, row: Row, time: float) -> Dose:
+        amount, duration = row.required("dose"), row.number("dur")
+        additional, interval = row.whole_number("addl") or 0, row.number("ii") or 0.0
+        for column, value in (("DOSE", amount), ("DUR", duration or 0)):
+            if value < 0:
+                raise row.error(f"{column} is {value:g}, but must be 0 or more.")
+        for column, value in (("DUR", duration or 0), ("II", interval)):
+            if value > MAX_TIME:
+                raise row.error(f"{column} is {value:g}, over the limit of {MAX_TIME:g}. Correct it.")
+        if additional and interval < 1e-9:
+            raise row.error(f"ADDL is {additional:g}, so II must be the time between doses, above 0.")
+        if abs(additional) > MAX_REPEATS:
+            raise row.error(f"ADDL is {additional:g}, over the limit of {MAX_REPEATS:,}. For steady state write -1.")
+        if duration is None and amount and "dur" in self.table.columns:
+            self._assumed["a dose with no DUR was read as a bolus"].append(row.line)
+        if interval and row.number("addl") is None:
+            self._assumed["a dose with II but no ADDL was given once"].append(row.line)
+        steady = additional == -1 and self.conventions.addl_minus_one == "steady-state"
+        input = self._index(row, "input") if amount else 0
+        return Dose(time, amount, input, duration or 0.0, 0 if steady else additional, interval, steady, row.line)
+
+    def _observation(self, row: Row, time: float) -> Observation:
+        value = row.number("out")
+        if value is None:
+            self._assumed["an observation with no OUT was read as not measured, like -99"].append(row.line)
+        if row.cells.get("addl", "0").strip("0.,"):
+            self._assumed["ADDL on an observation row was ignored; only doses repeat"].append(row.line)
+        if value in (-9, -999, -9999):
+            self._assumed[f"OUT of {value:g} was read as a measurement; only -99 means not measured"].append(row.line)
+        measured = None if value == NOT_MEASURED else value
+        return Observation(time, measured, self._index(row, "outeq"), _censoring(row), _assay(row), row.line)
+
+
+def _evid(row: Row) -> int:
+    evid = row.whole_number("evid")
+    if evid is None:
+        # A spreadsheet may have filled a sample's empty DOSE with 0.
+        sample = "dose" not in row.cells or (
+            row.number("dose") == 0 and row.number("out") not in (None, 0, NOT_MEASURED)
+        )
+        return OBSERVATION if sample else DOSE
+    if evid not in (OBSERVATION, DOSE, COVARIATES_ONLY, RESET):
+        raise row.error(f"EVID is {evid:g}. Use 0 (observation), 1 (dose), 2 (covariates) or 4 (reset and dose).")
+    return evid
+
+
+def _check_one_event(row: Row, evid: int) -> None:
+    def stray(column: str) -> InputError:
+        return row.error(
+            f"{column.upper()} is {row.number(column):g} on a row of EVID {evid}. "
+            "Put a dose (EVID 1) and an observation (EVID 0) on separate rows, with '.' for the other."
+        )
+
+    if evid != OBSERVATION and row.number("out") not in (None, NOT_MEASURED):
+        raise stray("out")
+    if evid in (OBSERVATION, COVARIATES_ONLY) and row.number("dose"):
+        raise stray("dose")
+
+
+def _censoring(row: Row) -> Censoring:
+    value = row.number_or_text("cens") if "cens" in row.cells else 0
+    key = value.lower() if isinstance(value, str) else value
+    if key not in _CENSORING:
+        raise row.error(f"{row.shown('cens')}. Use 0 or none, 1 or bloq, -1 or aloq.")
+    return _CENSORING[key]
+
+
+def _assay(row: Row) -> Assay | None:
+    given = [name for name in _ASSAY if name in row.cells]
+    if not given:
+        return None
+    if len(given) < len(_ASSAY):
+        raise row.error(f"only {', '.join(given).upper()} of C0 to C3 is given. Give all four, or none.")
+    c0, c1, c2, c3 = map(row.required, _ASSAY)
+    return c0, c1, c2, c3

@@ -1,0 +1,72 @@
+"""Writes subjects as a Pmetrics data file, in the plain form of Pmetrics 3."""
+
+import csv
+import io
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+from io_pmetrics.data.reader import COLUMNS, DOSE, OBSERVATION, RESET
+from io_pmetrics.table import guarded
+from pkmodels.regimen import dose_times
+from pkmodels.subjects import NOT_MEASURED, Data, Dose, Observation, Occasion
+
+
+def data_text(data: Data) -> str:
+    """Text that reads back as the same events, with no date order or ADDL option."""
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    marked = [name + "!" * (name in data.carried_forward) for name in data.covariates]
+    writer.writerow(guarded(name.upper()) for name in (*COLUMNS, *marked))
+    for subject in data.subjects:
+        for number, occasion in enumerate(subject.occasions):
+            for row in _rows(occasion, reset=number > 0 or occasion.start > 0):
+                cells = {**row, "id": subject.id}
+                writer.writerow(_cell(cells.get(name)) for name in (*COLUMNS, *data.covariates))
+    return text.getvalue()
+
+
+def _rows(occasion: Occasion, reset: bool) -> Iterator[dict[str, Any]]:
+    covariates: dict[tuple[float, int | None], dict[str, float | str]] = defaultdict(dict)
+    for name, cells in occasion.covariates.items():
+        for cell in cells:
+            covariates[cell.time, cell.line][name] = cell.value
+    events = [(_unambiguous(event), covariates.pop((event.time, event.line), {})) for event in occasion.events]
+    # Pmetrics has no EVID 2: it takes a change of covariates as a dose of 0.
+    events += [(Dose(time, 0, line=line), values) for (time, line), values in covariates.items()]
+    events.sort(key=lambda pair: (pair[0].time, pair[0].line or 0))
+    if reset and not (isinstance(events[0][0], Dose) and events[0][0].time <= occasion.start):
+        events.insert(0, (Dose(occasion.start, 0), {}))
+    for place, (event, values) in enumerate(events):
+        own = _dose(event) if isinstance(event, Dose) else _observation(event)
+        yield {**values, **own, "time": event.time} | ({"evid": RESET} if reset and not place else {})
+
+
+def _unambiguous(event: Dose | Observation) -> Dose | Observation:
+    """One earlier dose cannot be written as ADDL -1, so the row moves back to that dose."""
+    if isinstance(event, Dose) and event.additional == -1:
+        return replace(event, time=dose_times(event)[0], additional=1)
+    return event
+
+
+def _dose(dose: Dose) -> dict[str, Any]:
+    additional = -1 if dose.steady_state else dose.additional
+    repeats = {"addl": additional, "ii": dose.interval} if additional else {}
+    return {"evid": DOSE, "dur": dose.duration, "dose": dose.amount, "input": dose.input + 1, **repeats}
+
+
+def _observation(sample: Observation) -> dict[str, Any]:
+    return {
+        "evid": OBSERVATION,
+        "out": NOT_MEASURED if sample.value is None else sample.value,
+        "outeq": sample.output + 1,
+        "cens": int(sample.censoring),
+        **dict(zip(("c0", "c1", "c2", "c3"), sample.assay or (), strict=False)),
+    }
+
+
+def _cell(value: float | str | None) -> str:
+    if isinstance(value, str):
+        return guarded(value)
+    return "." if value is None else repr(float(value)).removesuffix(".0")

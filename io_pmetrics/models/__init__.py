@@ -1,0 +1,1 @@
+"""Model files, which are parsed and never run."""

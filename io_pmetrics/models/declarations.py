@@ -1,0 +1,121 @@
+"""The blocks of a model file that hold lists rather than code: #Pri, #Cov and #Err."""
+
+import re
+from dataclasses import dataclass, field, replace
+
+from io_pmetrics.models.blocks import Line
+from io_pmetrics.models.formulae import number
+from pkmodels.errors import Faults, InputError, shortened
+from pkmodels.expressions import NAN, Expr, constant
+from pkmodels.model import (
+    TIME,
+    Covariate,
+    ErrorModel,
+    ErrorScale,
+    FixedEffect,
+    OutputAssay,
+    Parameter,
+    checked_name,
+    covariate,
+    parameter,
+)
+
+
+@dataclass
+class Declarations:
+    """The parameters and covariates, and what each declared name stands for."""
+
+    parameters: list[Parameter] = field(default_factory=list)
+    fixed_effects: list[FixedEffect] = field(default_factory=list)
+    covariates: list[Covariate] = field(default_factory=list)
+    variables: dict[str, Expr] = field(default_factory=lambda: {"t": TIME})
+
+    def declare(self, written: str, meaning: Expr) -> str:
+        if (name := checked_name(written)) in self.variables:
+            raise InputError(f"'{written}' is declared twice. Rename it.")
+        self.variables[name] = meaning
+        return name
+
+
+def read_declarations(primary: list[Line], covariates: list[Line], faults: Faults) -> Declarations:
+    declared = Declarations()
+    for line in primary:
+        with line.blamed(faults):
+            _declare_parameter(declared, line.text)
+        declared.variables.setdefault(_fields(line.text)[0].lower(), NAN)  # a faulty line's name is still meant
+    if not declared.parameters and not faults:
+        faults.add(primary[0].error("#Pri has no random parameter. Give at least one as 'name, low, high'."))
+    for index, effect in enumerate(declared.fixed_effects, start=len(declared.parameters)):
+        declared.variables[effect.name] = parameter(index)
+    for line in covariates:
+        with line.blamed(faults):
+            name = declared.declare(line.text.removesuffix("!").strip(), covariate(len(declared.covariates)))
+            declared.covariates.append(Covariate(name, line.text.endswith("!")))
+    return declared
+
+
+def _fields(text: str) -> list[str]:
+    """With semicolons or tabs between the fields, a comma is a decimal mark."""
+    if ";" in text:
+        fields = text.replace(",", ".").split(";")
+    elif "," not in text or ("\t" in text and not re.search(r"(?<!\d),|,(?!\d)", text)):
+        fields = text.replace(",", ".").split() or [""]
+    else:
+        fields = text.split(",")
+    while len(fields) > 1 and not fields[-1].strip():
+        fields.pop()
+    return [field.strip() for field in fields]
+
+
+def _declare_parameter(declared: Declarations, text: str) -> None:
+    # A plus that is not an exponent's sign means "keep positive", which only IT2B needs.
+    name, *values = _fields(re.sub(r"(?<![0-9.][eEdD])\+|!", "", text))
+    if len(values) == 2 and "!" not in text:
+        name = declared.declare(name, parameter(len(declared.parameters)))
+        declared.parameters.append(Parameter(name, *map(number, values)))
+    elif len(values) == 1 and "!" in text:
+        declared.declare(name, constant(number(values[0])))
+    elif len(values) == 1:
+        # Its symbol comes after those of the random parameters, which are not all known yet.
+        declared.fixed_effects.append(FixedEffect.around(declared.declare(name, NAN), number(values[0])))
+    else:
+        raise InputError(
+            f"'{shortened(text)}' should be 'name, low, high' for a random parameter, 'name, start' for one that all "
+            "subjects share, or 'name, value!' for a constant."
+        )
+
+
+def read_error_model(lines: list[Line], outputs: int, faults: Faults) -> ErrorModel:
+    """One G= or L= line serves all outputs, as in Pmetrics; or each output's coefficients follow one of their own."""
+    scaling = [bool(re.match(r"(?i)[gl]\w*\s*=", line.text)) for line in lines]
+    scales, assays = [], []
+    for line, is_scale in zip(lines, scaling, strict=True):
+        with line.blamed(faults):
+            if is_scale or line is lines[0]:
+                scales.append(_scale(line))
+            else:
+                assays.append(_assay(line))
+    if any(scaling[1:]) and scaling != [True, False] * (len(lines) // 2):
+        faults.add(
+            lines[-1].error("#Err takes one G= or L= line for all outputs, or one before each output's coefficients.")
+        )
+    elif outputs and (count := scaling[1:].count(False)) != outputs:
+        remedy = "Give one line 'C0, C1, C2, C3' for each output."
+        faults.add(lines[-1].error(f"#Err has {count} line(s) of coefficients for {outputs} output(s). {remedy}"))
+    return ErrorModel(tuple(scales), tuple(assays))
+
+
+def _scale(line: Line) -> ErrorScale:
+    match = re.fullmatch(r"([gl])\w*\s*=\s*([^!\s]+)\s*(!?)", line.text.lower())
+    if not match:
+        raise InputError(f"#Err starts with G=number or L=number (and ! to fix it), not {line.shown}.")
+    return ErrorScale("gamma" if match[1] == "g" else "lambda", number(match[2].replace(",", ".")), bool(match[3]))
+
+
+def _assay(line: Line) -> OutputAssay:
+    fields = _fields(line.text.replace("!", ""))
+    while len(fields) > 4 and number(fields[-1]) == 0:  # early model files have six
+        fields.pop()
+    if len(fields) != 4:
+        raise InputError(f"{line.shown} has {len(fields)} coefficient(s). Give four: C0, C1, C2, C3.")
+    return replace(OutputAssay.of([number(field) for field in fields]), overrides="!" in line.text)

@@ -1,0 +1,86 @@
+"""Predictions as curves in time, and the exposures taken from them."""
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import numpy as np
+
+from npsa.likelihood.predictions import subject_predictions
+from npsa.populations.fitted import Fitted
+from pkmodels.arrays import Floats
+from pkmodels.errors import InputError
+from pkmodels.regimen import regimen
+from pkmodels.subjects import Data, Observation, Occasion, Subject
+
+_JUST_AFTER = 1e-8  # a sample at a dose's own time would come before it
+_MOST_TIMES = 400_000
+
+
+@dataclass(frozen=True)
+class Window:
+    """A span of one occasion, with a grid that has a corner at each dose, and is densest just after one."""
+
+    subject: Subject
+    block: int
+    times: Floats
+    weights: Floats  # of Simpson's rule
+    start: float
+    end: float
+
+    @classmethod
+    def of(cls, subject: Subject, block: int, start: float, end: float, intervals: int = 800) -> "Window":
+        corners = {time for pair in single_doses(subject.occasions[block], start) for time in pair[:2]}
+        edges = [start, *sorted(time for time in corners if start + 1e-6 < time < end - 1e-6), end]
+        if len(edges) * intervals // 16 > _MOST_TIMES:
+            raise InputError(
+                f"subject {subject.id} has {len(edges):,} doses from {start:g} to {end:g}. Shorten that span."
+            )
+        times, weights = [], []
+        for left, right in pairwise(edges):
+            count = 2 * math.ceil(intervals * max((right - left) / (end - start), 1 / 16) / 2)
+            share, rule = np.linspace(0, 1, count + 1), np.tile([2.0, 4.0], count)[: count + 1]
+            rule[[0, -1]] = 1
+            times.append(np.append(np.maximum(left + (right - left) * share[:-1] ** 2, left + _JUST_AFTER), right))
+            weights.append(rule / (3 * count) * 2 * (right - left) * share)
+        return cls(subject, block, np.concatenate(times), np.concatenate(weights), start, end)
+
+    def exposure(self, curves: Floats) -> dict[str, Floats]:
+        """Of each row."""
+        return {
+            "auc": curves @ self.weights,
+            "peak": curves.max(axis=1),
+            "minimum": curves.min(axis=1),
+            "last": curves[:, -1],
+        }
+
+    def share_above(self, curves: Floats, level: float) -> Floats:
+        """The fraction of the time that each row spends above `level`, with crossings interpolated."""
+        before, after = curves[:, :-1] - level, curves[:, 1:] - level
+        above = (before.clip(0) + after.clip(0)) / np.maximum(np.abs(before) + np.abs(after), 1e-300)
+        return above @ np.diff(self.times) / np.ptp(self.times)
+
+
+def single_doses(occasion: Occasion, since: float) -> list[tuple[float, float, float]]:
+    """The start, end and amount of each dose, with those of a steady state back to `since`."""
+    given = regimen(occasion, since, 0.0)
+    return sorted({(d.time, d.time + d.duration, d.amount) for d in (*given.doses, *given.infusions())})
+
+
+def curves(
+    fitted: Fitted, data: Data, windows: Sequence[Window], output: int, points: Iterable[Floats], strict: bool = True
+) -> Iterator[Floats]:
+    """For each window and its own points, one output's predictions: a row per point, and a column per time."""
+
+    def sampled(window: Window) -> Subject:
+        samples = tuple(Observation(time, None, output) for time in window.times.tolist())
+        occasions = enumerate(window.subject.occasions)
+        return replace(
+            window.subject,
+            occasions=tuple(replace(each, observations=samples if k == window.block else ()) for k, each in occasions),
+        )
+
+    solver = fitted.bound_to(replace(data, subjects=tuple(map(sampled, windows)))).for_prediction()
+    for number, own in zip(range(len(windows)), points, strict=False):
+        yield subject_predictions(solver, number, fitted.rows(own), strict)

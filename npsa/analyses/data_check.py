@@ -1,0 +1,150 @@
+"""The entry point `check`: all that is wrong with a data file and a model, and what the data hold."""
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from io_pmetrics.data.reader import KEY_COLUMNS, read_subjects
+from io_pmetrics.table import read_table
+from npsa.display.text import fact_list
+from npsa.inputs.odd_doses import odd_doses
+from npsa.inputs.sources import PathLike, TableSource, read_structure, table_content
+from npsa.likelihood.samples import sample_table
+from pkmodels.continuation import continuing_doses
+from pkmodels.covariates import courses, covariate_notes
+from pkmodels.errors import Faults, listing, located
+from pkmodels.matching import check_match, check_regimens, unused_parameters
+from pkmodels.model import Covariate, Model
+from pkmodels.subjects import Conventions, Data, Occasion
+
+
+@dataclass(frozen=True)
+class Check:
+    """What `check` found. `errors` would stop a fit; `warnings` say what would be assumed."""
+
+    errors: list[str]
+    warnings: list[str]
+    _facts: list[tuple[str, str]] = field(repr=False)
+
+    def summary(self) -> str:
+        """The text that the command line prints."""
+        said = [f"Warning: {text}" for text in self.warnings], [f"Error: {text}" for text in self.errors]
+        verdict = f"{len(self.errors)} error(s), {len(self.warnings)} warning(s)."
+        return "\n\n".join(filter(None, [fact_list(self._facts), *map("\n".join, said), verdict]))
+
+
+def check(
+    data: TableSource | Data, model: PathLike | Model | None = None, *, sd_from: str | None = None, **options: Any
+) -> Check:
+    """List every problem of a data file, of a model, and between the two. Bad files raise nothing here.
+
+    options: those of `read_data`. A library model needs no ranges here.
+    """
+    faults, sheet = Faults(), options.pop("sheet", None)
+    conventions, read, parsed = Conventions(**options), None, None
+    facts: list[tuple[str, str]] = []
+    with faults.noted():
+        read, facts = _surveyed(data, sheet, conventions, faults)
+    with faults.noted():
+        parsed = None if model is None else read_structure(model)
+    warnings = [*(read.notes if read else ()), *(parsed.notes if parsed else ())]
+    if parsed:
+        parsed = parsed.with_sd_from(sd_from)
+        facts += _model_facts(parsed)
+        warnings += unused_parameters(parsed)
+    if read and check_regimens(read, faults):
+        if parsed:
+            warnings += check_match(read, parsed, faults)
+            sample_table(read, parsed, faults)
+        warnings += _spare_covariates(read, [item.name for item in parsed.used_covariates.values()] if parsed else [])
+        warnings += _oddities(read)
+        warnings += [odd.note(read) for odd in odd_doses(read) if odd.plain]
+    return Check(list(faults), warnings, facts)
+
+
+def _surveyed(
+    data: TableSource | Data, sheet: str | None, conventions: Conventions, faults: Faults
+) -> tuple[Data, list[tuple[str, str]]]:
+    if isinstance(data, Data):
+        return data, list(_data_facts(data))
+    content, source = table_content(data, sheet)
+    table = read_table(content, source, KEY_COLUMNS)
+    try:
+        read = read_subjects(table, conventions, content)
+    finally:
+        faults.extend(table.faults)
+    skipped = [("Comments", f"skipped at line {listing(table.comments)}")] * bool(table.comments)
+    return read, [*_data_facts(read), *skipped]
+
+
+def _span(values: list[float]) -> str:
+    return "none" if not values else " to ".join(dict.fromkeys(f"{value:g}" for value in (min(values), max(values))))
+
+
+def _data_facts(data: Data) -> Iterator[tuple[str, str]]:
+    occasions = [occasion for subject in data.subjects for occasion in subject.occasions]
+    yield "Data", f"{data.source}: {len(data.subjects)} subjects, {len(occasions)} occasions"
+    doses = [dose for occasion in occasions for dose in occasion.doses if dose.amount]
+    for input, infused in sorted({(dose.input, dose.duration > 0) for dose in doses}):
+        own = [dose for dose in doses if (dose.input, dose.duration > 0) == (input, infused)]
+        count, steady = sum(1 + abs(dose.additional) for dose in own), sum(dose.steady_state for dose in own)
+        what = f"{count} {'infusion' if infused else 'bolus'} doses of {_span([dose.amount for dose in own])}"
+        yield f"Input {input + 1}", what + f", {steady} at steady state" * bool(steady)
+    samples = [sample for occasion in occasions for sample in occasion.observations]
+    for output in sorted({sample.output for sample in samples}):
+        rows = [sample for sample in samples if sample.output == output]
+        values = [sample.value for sample in rows if sample.value is not None]
+        kinds = Counter(
+            "not measured" if s.value is None else "censored" for s in rows if s.value is None or s.censoring
+        )
+        what = f"{len(rows)} observations of {_span(values)}, at times {_span([sample.time for sample in rows])}"
+        yield f"Output {output + 1}", what + "".join(f"; {count} {kind}" for kind, count in kinds.items())
+    for name in data.covariates:
+        cells = [cell.value for occasion in occasions for cell in occasion.covariates.get(name, ())]
+        texts = dict.fromkeys(value for value in cells if isinstance(value, str))
+        numbers = _span([value for value in cells if not isinstance(value, str)])
+        yield "Covariate", f"{name.upper()}: {f'text ({listing(texts)})' if texts else numbers}"
+
+
+def _model_facts(model: Model) -> Iterator[tuple[str, str]]:
+    form = "explicit formulae" if model.explicit else f"{len(model.derivatives)} compartment(s)"
+    yield "Model", f"{model.source}: {form}, {len(model.outputs)} output(s)"
+    yield "Parameters", ", ".join([*model.names, *(f"{item.name} (fixed effect)" for item in model.fixed_effects)])
+
+
+def _spare_covariates(data: Data, used: list[str]) -> Iterator[str]:
+    """What would go wrong with the covariates that the model, if any, leaves alone."""
+    for name in data.covariates:
+        if name not in used:
+            faults = Faults()
+            for subject in data.subjects:
+                with faults.noted():
+                    courses(data, subject, Covariate(name))
+            for first in list(faults)[:1]:
+                others = f" The like holds for {len(faults) - 1} more subject(s)." * (len(faults) > 1)
+                yield f"{first}{others} This matters only to a model that uses {name.upper()}."
+            yield from (located(note, data.source) for note in covariate_notes(data, Covariate(name)))
+
+
+def _oddities(data: Data) -> Iterator[str]:
+    """Rows that are legal, but more often a slip."""
+    repeated: list[int | None] = []
+    for occasion in (occasion for subject in data.subjects for occasion in subject.occasions):
+        first_lines: dict[object, int | None] = {}
+        given = [event for event in occasion.events if getattr(event, "amount", True)]
+        repeated += [e.line for e in given if first_lines.setdefault(replace(e, line=None), e.line) != e.line]
+    if repeated:
+        yield located(f"a row is the same as an earlier one, and counts twice (line {listing(repeated)}).", data.source)
+    if washed_out := [s.id for s in data.subjects if any(map(_sampled_after_a_due_dose, s.occasions))]:
+        yield located(
+            f"subject {listing(washed_out)} has a sample more than one interval after a steady-state dose, with no "
+            "dose between. A fit takes the drug to have been stopped. If it went on, add a row for the later doses.",
+            data.source,
+        )
+    if unmeasured := [s.id for s in data.subjects if s.observations and all(o.value is None for o in s.observations)]:
+        yield located(f"subject {listing(unmeasured)} has no measured OUT, and so adds nothing to a fit.", data.source)
+
+
+def _sampled_after_a_due_dose(occasion: Occasion) -> bool:
+    return bool(occasion.observations and continuing_doses(occasion, occasion.observations[-1].time))

@@ -1,0 +1,1 @@
+"""Text, figures and pages. They are handed tables, and compute no statistic."""

@@ -1,0 +1,1 @@
+"""Each function here draws on a matplotlib Figure that it is given."""

@@ -1,0 +1,123 @@
+"""Figures that set runs against each other."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import partial
+from itertools import combinations
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from npsa.display.figures.common import Draw, heading, label_logarithmic, literal, panels, styles
+from npsa.display.figures.predictions import axis_limits, draw_panel
+from npsa.results.statistics import weighted_correlation
+
+if TYPE_CHECKING:
+    from npsa.api.result import Result
+
+_MOST_PANELS = 21
+
+
+def comparison_figures(results: Mapping[str, Result]) -> dict[str, Draw]:
+    figures: dict[str, Draw] = {
+        "likelihood_vs_time": partial(draw_likelihood, results=results),
+        "support_points": partial(draw_support, thetas={name: result.theta for name, result in results.items()}),
+    }
+    if not any(result.agreement.empty for result in results.values()):
+        figures["obs_vs_pred"] = partial(draw_agreement, results=results)
+    return figures
+
+
+def _styles(names: list[str]) -> dict[str, tuple[str, str]]:
+    return dict(zip(names, styles(), strict=False))
+
+
+def _legend(page: Figure, looks: Mapping[str, tuple[str, str]], extra: tuple[Line2D, ...] = ()) -> None:
+    handles = [
+        Line2D([], [], color=c, marker=m, linestyle="", fillstyle="none", markersize=8) for c, m in looks.values()
+    ]
+    labels = [*map(literal, looks), *(str(handle.get_label()) for handle in extra)]
+    columns = _legend_columns(labels, page.get_figwidth())
+    page.legend([*handles, *extra], labels, loc="outside lower center", ncols=columns, frameon=False)
+
+
+def _legend_columns(labels: list[str], inches: float) -> int:
+    return int(np.clip(inches // (0.65 + 0.075 * max(map(len, labels))), 1, len(labels)))
+
+
+def draw_likelihood(page: Figure, results: Mapping[str, Result]) -> Axes:
+    page.set_size_inches(7.5, 5)
+    axes, looks = page.subplots(), _styles(list(results))
+    best = max(result.log_likelihood for result in results.values())
+    for name, result in results.items():
+        colour, marker = looks[name]
+        seconds, gaps = [step["seconds"] for step in result._trace], best + result.cycles["neg2ll"].to_numpy() / 2
+        if result.stop_reason == "not_fitted":  # its time is that of scoring, not of whatever found it
+            axes.axhline(gaps[-1], color=colour, linestyle=":")
+            continue
+        axes.step(seconds, gaps.clip(0), where="post", color=colour)
+        axes.plot(seconds[-1:], gaps[-1:], color=colour, marker=marker, fillstyle="none", markersize=8, clip_on=False)
+    axes.set_xscale("log")
+    label_logarithmic(axes.xaxis, *axes.get_xlim())
+    axes.set_yscale("symlog", linthresh=0.01, linscale=0.5)
+    axes.set_ylim(max(2 * axes.dataLim.ymax, 0.1), -0.004)
+    axes.set(xlabel="Seconds", ylabel=f"Log-likelihood below the best, {best:.3f}")
+    axes.grid(alpha=0.25)
+    _legend(page, looks)
+    return axes
+
+
+def draw_support(page: Figure, thetas: Mapping[str, pd.DataFrame], truth: pd.DataFrame | None = None) -> list[Axes]:
+    """A marker's area is its weight. A run is left out of a panel whose parameters it lacks."""
+    names = list(dict.fromkeys(name for theta in thetas.values() for name in theta if name != "prob"))
+    pairs = [pair for pair in combinations(names, 2) if any(set(pair) <= set(theta) for theta in thetas.values())]
+    which = ""
+    if len(pairs) > _MOST_PANELS:
+        pairs, which = sorted(pairs, key=lambda pair: -_strength(thetas, pair))[:16], " (the most correlated pairs)"
+    pairs = pairs or [(name, "prob") for name in names]
+    foot = 0.25 * (len(thetas) // _legend_columns(list(map(literal, thetas)), 9) + 1) * (len(thetas) > 1)
+    looks, grid = _styles(list(thetas)), panels(page, len(pairs), 3 if len(pairs) <= 9 else 4, foot=foot)
+    for axes, (x, y) in zip(grid, pairs, strict=True):
+        if truth is not None:
+            axes.scatter(truth[x], truth[y], 14, "0.55", marker="*", linewidths=0)
+        for name, theta in thetas.items():
+            if x in theta and y in theta:
+                colour, marker = looks[name]
+                axes.scatter(
+                    theta[x],
+                    theta[y],
+                    2 + (2000 if len(pairs) == 1 else 900) * theta["prob"],
+                    "none",
+                    marker=marker,
+                    edgecolors=colour,
+                )
+        axes.set(xlabel=literal(x), ylabel=literal(y))
+    true = Line2D([], [], color="0.55", marker="*", linestyle="", label="true values")
+    if len(thetas) > 1:
+        _legend(page, looks, () if truth is None else (true,))
+    heading(page, f"Support points{which}; a marker's area is its weight")
+    return grid
+
+
+def _strength(thetas: Mapping[str, pd.DataFrame], pair: tuple[str, str]) -> float:
+    theta = next(theta for theta in thetas.values() if set(pair) <= set(theta))
+    return float(np.nan_to_num(abs(weighted_correlation(theta[list(pair)].to_numpy(), theta["prob"].to_numpy())[0, 1])))
+
+
+def draw_agreement(page: Figure, results: Mapping[str, Result]) -> list[Axes]:
+    """A column per run, and for each output a population row and an individual row."""
+    outputs = next(iter(results.values())).agreement["outeq"].unique()
+    page.set_size_inches(4.4 * len(results), 10.2 * len(outputs))
+    grid = page.subplots(2 * len(outputs), len(results), squeeze=False)
+    for number, outeq in enumerate(outputs):
+        limits = axis_limits(pd.concat([result.pred for result in results.values()]), outeq)
+        for column, (name, result) in enumerate(results.items()):
+            for axes, kind in zip(grid[2 * number :, column], ("population", "individual"), strict=False):
+                draw_panel(axes, result.pred, result.agreement, outeq, kind, limits)
+                axes.set_title(f"{literal(name)}: {kind}, output {outeq}")
+    return list(grid.flat)

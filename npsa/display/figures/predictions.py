@@ -1,0 +1,172 @@
+"""Figures of a run's predictions: against the observations, as residuals, and as each subject's curve."""
+
+from collections.abc import Sequence
+from functools import cached_property, partial
+
+import numpy as np
+import pandas as pd
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from npsa.analyses.curves import Window, curves, single_doses
+from npsa.display.figures.common import (
+    COLOURS,
+    Draw,
+    draw_course,
+    draw_errors,
+    label_logarithmic,
+    literal,
+    opacity,
+    panels,
+)
+from npsa.display.text import figure
+from npsa.populations.fitted import Fitted
+from npsa.results.statistics import weighted_median
+from pkmodels.arrays import Floats
+
+_BLUE, _VERMILION, _GREEN = COLOURS[:3]
+_PREDICTIONS = {"population": "pop_median", "individual": "post_median"}
+_ACROSS, _DOWN = 5, 5  # subjects on a sheet
+
+
+def draw_obs_vs_pred(
+    page: Figure, pred: pd.DataFrame, agreement: pd.DataFrame, outputs: Sequence[int], log: bool = False
+) -> list[Axes]:
+    """A population and an individual panel for each output."""
+    page.set_size_inches(10, (4.9 if log else 5.7) * len(outputs))
+    grid = page.subplots(len(outputs), 2, squeeze=False)
+    for pair, outeq in zip(grid, outputs, strict=True):
+        for axes, kind in zip(pair, _PREDICTIONS, strict=True):
+            if log:
+                _draw_log_panel(axes, pred, outeq, kind)
+            else:
+                draw_panel(axes, pred, agreement, outeq, kind, axis_limits(pred, outeq))
+            axes.set_title(f"{kind.title()}, output {outeq}" + ", log scale" * log)
+    return list(grid.flat)
+
+
+def _measured(pred: pd.DataFrame, outeq: int) -> pd.DataFrame:
+    return pred[(pred["outeq"] == outeq) & pred["obs"].notna()]
+
+
+def axis_limits(pred: pd.DataFrame, outeq: int) -> tuple[float, float]:
+    values = _measured(pred, outeq)[["obs", *_PREDICTIONS.values()]].to_numpy()
+    low, high = min(np.nanmin(values), 0), np.nanmax(values)
+    margin = 0.04 * (high - low) or 1.0
+    return low - margin, high + margin
+
+
+def _draw_points(axes: Axes, rows: pd.DataFrame, kind: str, limits: tuple[float, float]) -> None:
+    for censoring, marker, label in (("none", "o", None), ("bloq", "v", "Below limit"), ("aloq", "^", "Above limit")):
+        if len(shown := rows[rows["cens"] == censoring]):
+            colour, alpha = (_GREEN, 0.8) if label else (_BLUE, opacity(len(rows)))
+            x, y = shown[_PREDICTIONS[kind]], shown["obs"]
+            axes.scatter(x, y, 20, colour, marker=marker, alpha=alpha, linewidths=0, label=label)
+    axes.plot(limits, limits, "--", color="0.35", linewidth=1, label="Identity")
+    axes.grid(alpha=0.25)
+
+
+def draw_panel(
+    axes: Axes, pred: pd.DataFrame, agreement: pd.DataFrame, outeq: int, kind: str, limits: tuple[float, float]
+) -> None:
+    measures = agreement.set_index(["outeq", "kind"]).loc[outeq, kind]
+    _draw_points(axes, _measured(pred, outeq), kind, limits)
+    if np.isfinite(measures.slope):
+        line = measures.intercept + measures.slope * np.array(limits)
+        axes.plot(limits, line, color=_VERMILION, linewidth=1.5, label="Regression")
+
+    def with_interval(value: float, margin: float) -> str:
+        return f"{figure(value, '#.3g')} (95% CI {figure(value - margin, '#.3g')} to {figure(value + margin, '#.3g')})"
+
+    bias, imprecision = (figure(value, ".2f", "%") for value in (measures.bias, measures.imprecision))
+    # Under the axis, where they hide no point.
+    lines = [
+        f"Predicted ({kind} median)\n",
+        f"R² {figure(measures.r2, '.3f')}    Bias {bias}    Imprecision {imprecision}",
+        f"Slope {with_interval(measures.slope, measures.slope_margin)}",
+        f"Intercept {with_interval(measures.intercept, measures.intercept_margin)}",
+    ]
+    axes.legend(loc="best", fontsize=9)
+    axes.set(xlim=limits, ylim=limits, xlabel="\n".join(lines), ylabel="Observed")
+
+
+def _draw_log_panel(axes: Axes, pred: pd.DataFrame, outeq: int, kind: str) -> None:
+    rows = _measured(pred, outeq)
+    values = rows[["obs", *_PREDICTIONS.values()]].to_numpy()
+    high = max(np.nanmax(values), 1e-300)
+    low = values[values > 0.1 * values[:, 0][values[:, 0] > 0].min(initial=high)].min(initial=high)
+    limits, shown = (low / 1.5, high * 1.5), rows[(rows[["obs", _PREDICTIONS[kind]]] >= low).all(axis=1)]
+    _draw_points(axes, shown, kind, limits)
+    left_out = f"\n{len(rows) - len(shown)} point(s) at or near 0 are not shown" * (len(shown) < len(rows))
+    axes.set(xscale="log", yscale="log", xlim=limits, ylim=limits)
+    axes.set(xlabel=f"Predicted ({kind} median){left_out}", ylabel="Observed")
+    for axis in (axes.xaxis, axes.yaxis):
+        label_logarithmic(axis, *limits)
+    axes.legend(loc="upper left", fontsize=9)
+
+
+def draw_residuals(page: Figure, fitted: Fitted, outeq: int) -> None:
+    pred = fitted.result.pred
+    predicted = pred["post_median"].to_numpy()
+    with np.errstate(divide="ignore", invalid="ignore"):
+        errors = (predicted - pred["obs"].to_numpy()) / fitted.sd(fitted.data, predicted)
+    shown = ((pred["outeq"] == outeq) & (pred["cens"] == "none")).to_numpy() & np.isfinite(errors)
+    page.set_size_inches(10, 3.6)
+    columns = {"time": "Time", "post_median": "Predicted (individual median)"}
+    for axes, (column, label) in zip(page.subplots(1, 2), columns.items(), strict=True):
+        draw_errors(axes, pred[column][shown], errors[shown])
+        axes.set(xlabel=label, ylabel=f"Weighted residual, output {outeq}")
+
+
+class Courses:
+    """One output's curves, for each occasion in which it was sampled."""
+
+    def __init__(self, fitted: Fitted, outeq: int) -> None:
+        self._fitted, self._outeq = fitted, outeq
+        sampled = fitted.result.pred[fitted.result.pred["outeq"] == outeq]
+        self._occasions = list(sampled[["id", "block"]].drop_duplicates().itertuples(index=False))
+
+    def sheets(self, name: str) -> dict[str, Draw]:
+        firsts = range(0, len(self._occasions), _ACROSS * _DOWN)
+        return {f"{name}_sheet{k}": partial(self._draw, first=first) for k, first in enumerate(firsts, start=1)}
+
+    @cached_property
+    def _curves(self) -> list[tuple[Window, Floats, Floats]]:
+        """The windows, with the population's median and the subject's."""
+        fitted, windows = self._fitted, []
+        numbers = {subject.id: k for k, subject in enumerate(fitted.data.subjects)}
+        for id, block in self._occasions:
+            subject = fitted.data.subjects[numbers[id]]
+            occasion = subject.occasions[block - 1]
+            start, end = occasion.start, max(s.time for s in occasion.observations if s.output == self._outeq - 1)
+            # Of a long history, only the last doses before the first sample could be told apart.
+            before = [t for t, _, _ in single_doses(occasion, start) if start < t < occasion.observations[0].time]
+            start = before[-8] if len(before) > 8 else start
+            windows.append(Window.of(subject, block - 1, start, end if end > start + 1e-5 else start + 1, 100))
+        possible, posterior = fitted.weights > 0, fitted.posterior
+        profiles = curves(
+            fitted, fitted.data, windows, self._outeq - 1, [fitted.points[possible]] * len(windows), strict=False
+        )
+        found = []
+        for window, own in zip(windows, profiles, strict=True):
+            weights = fitted.weights[possible], posterior[numbers[window.subject.id], possible]
+            found.append((window, weighted_median(own, weights[0]), weighted_median(own, weights[1])))
+        return found
+
+    def _draw(self, page: Figure, first: int) -> None:
+        shown = self._curves[first : first + _ACROSS * _DOWN]
+        grid = panels(page, len(shown), _ACROSS, head=0.3, foot=0.55, bare=True)
+        legend: dict[str, Artist] = {}
+        for axes, (window, population, individual) in zip(grid, shown, strict=True):
+            occasion = window.subject.occasions[window.block]
+            axes.plot(window.times, population, "--", color="0.5", linewidth=1, label="Population")
+            samples = [sample for sample in occasion.observations if sample.output == self._outeq - 1]
+            draw_course(axes, window.times, individual, samples, single_doses(occasion, window.start))
+            block = f" ({window.block + 1})" * (len(window.subject.occasions) > 1)
+            axes.set_title(literal(window.subject.id, 18) + block, fontsize=9, y=1, pad=3)
+            handles, labels = axes.get_legend_handles_labels()
+            legend |= dict(zip(labels, handles, strict=True))
+        page.supxlabel("Time", y=0.38 / page.get_figheight(), fontsize=10)
+        page.supylabel(f"Output {self._outeq}", x=0.005, fontsize=10)
+        page.legend(legend.values(), legend, loc="lower center", ncols=6, frameon=False, fontsize=9)

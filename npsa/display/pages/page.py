@@ -1,0 +1,60 @@
+"""A page as sections, written as one HTML file that needs nothing else. All text is escaped."""
+
+import base64
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import jinja2
+
+from npsa.display.text import Table
+from pkmodels.solvers.halt import CURRENT, Halted
+
+
+@dataclass(frozen=True)
+class Picture:
+    name: str
+    content: str = ""
+    width: int = 0
+    failure: str = ""
+
+    @classmethod
+    def of(cls, name: str, draw: Callable[[Any], object]) -> "Picture":
+        """One figure's failure leaves the rest of the page."""
+        from npsa.display.figures.common import DPI, rendered
+
+        try:
+            CURRENT.get().check()
+            png = rendered(draw)
+        except Halted:
+            return cls(name, failure="the run was stopped first. `npsa report` draws it.")
+        except Exception as error:
+            warnings.warn(f"The figure {name} could not be drawn: {error!r}", stacklevel=2)
+            return cls(name, failure=str(error))
+        return cls(name.replace("_", " "), base64.b64encode(png).decode(), int.from_bytes(png[16:20]) * 96 // DPI)
+
+
+@dataclass(frozen=True)
+class Section:
+    title: str
+    verdict: str = ""
+    sound: bool = False
+    note: str = ""
+    facts: Sequence[tuple[str, str]] = ()
+    tables: Sequence[Table] = ()
+    text: str = ""
+    warnings: Sequence[str] = ()
+    pictures: Sequence[Picture] = ()
+
+
+def document(title: str, sections: Sequence[Section]) -> str:
+    environment = jinja2.Environment(autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined)
+    template = environment.from_string(Path(__file__).with_suffix(".html").read_text(encoding="utf-8"))
+    return template.render(title=title, sections=sections).strip() + "\n"
+
+
+def fragment(sections: Sequence[Section]) -> str:
+    """For a notebook, whose own styles it leaves alone."""
+    return document("", sections)

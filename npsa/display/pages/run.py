@@ -1,0 +1,98 @@
+"""A run's report.html."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from pathlib import PurePath
+from typing import TYPE_CHECKING
+
+from npsa.display.pages.page import Picture, Section, document, fragment
+from npsa.display.run_summary import agreement_table, facts, gap, is_sound, parameter_table, verdict
+from pkmodels.solvers.halt import CURRENT, Halted
+
+if TYPE_CHECKING:
+    from npsa.api.result import Result
+
+_HIGH_SHRINKAGE = 0.3
+_MOST_COVARIATES = 20
+# title: (how its figures' names start, how to read them)
+_FIGURES = {
+    "Observed and predicted": (
+        ("obs_vs_pred",),
+        "Predictions are medians over the support points. Triangles are censored samples, drawn at their limit and "
+        "left out of the statistics.",
+    ),
+    "Residuals": (
+        ("residuals",),
+        "Individual prediction less observation, over the error model's SD. Most should lie between the dotted lines, "
+        "with no pattern.",
+    ),
+    "Parameters": (
+        ("marginals", "correlations", "support_points"),
+        "Shrinkage is the mean posterior variance over the population's: 0% means that each subject's own samples "
+        "point to one support point.",
+    ),
+    "Covariates": (
+        ("covariate_",),
+        "Each subject's posterior mean against its median covariate. A trend suggests putting that in the model.",
+    ),
+    "Subjects": (("subjects_",), "Median predictions. A number in brackets is the occasion."),
+    "Search": (("trace",), ""),
+}
+
+
+def run_page(result: Result) -> str:
+    sections = [_verdict(result), *_pictured(result), _model(result)]
+    data, model = (PurePath(result.settings[name]).name for name in ("data", "model"))
+    return document(f"npsa: {model} and {data}", sections)
+
+
+def run_fragment(result: Result) -> str:
+    return fragment([_verdict(result), Section("", tables=[parameter_table(result)])])
+
+
+def _verdict(result: Result) -> Section:
+    shrinkage = result.parameters["shrinkage"]
+    high = [f"{name} ({value:.0%})" for name, value in shrinkage.items() if value > _HIGH_SHRINKAGE]
+    shrunk = f"Shrinkage is high for {', '.join(high)}: individual values lean on the population, not on the samples."
+    warnings = [*result.warnings, *[shrunk] * bool(high)]
+    count = f"Read the {len(warnings)} warning(s) below." if warnings else "There are no warnings."
+    return Section(
+        "Verdict",
+        f"{verdict(result)} {gap(result)} {count}",
+        is_sound(result),
+        facts=facts(result),
+        warnings=warnings,
+    )
+
+
+def _pictured(result: Result) -> Iterator[Section]:
+    try:
+        CURRENT.get().check()
+    except Halted:  # even loading matplotlib would keep a stopped run waiting
+        note = "The run was stopped before its figures were drawn. `npsa report` draws them."
+        yield Section("Parameters", note=note, tables=[parameter_table(result)])
+        return
+    from npsa.display.figures.run import run_figures
+
+    figures = run_figures(result)
+    tables = {"Observed and predicted": [agreement_table(result)], "Parameters": [parameter_table(result)]}
+    for title, (starts, note) in _FIGURES.items():
+        names = [name for name in figures if name.startswith(starts)]
+        if title == "Covariates" and len(names) > _MOST_COVARIATES:
+            names, note = names[:_MOST_COVARIATES], f"{note} `npsa report --figures png` draws the other covariates."
+        if names:
+            pictures = [Picture.of(name, figures[name]) for name in names]
+            yield Section(title, note=note, tables=tables.get(title, ()), pictures=pictures)
+
+
+def _model(result: Result) -> Section:
+    settings = {"method": result.method, "seed": result.seed, **result.settings}
+    listed = [
+        (name, str(value))
+        for name, value in settings.items()
+        if value is not None and name not in ("ranges", "beta_start")
+    ]
+    listed.append(("evaluations", f"{result.model_evaluations:,}, of which {result.failed_evaluations:,} failed"))
+    listed.append(("versions", ", ".join(f"{name} {version}" for name, version in result.versions.items())))
+    return Section("Model and settings", facts=listed, text=result._inputs["model.txt"].decode(errors="replace"))

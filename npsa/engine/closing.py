@@ -1,0 +1,136 @@
+"""What follows the search: the distribution, the check by the solver of record, the predictions and the bound.
+
+A stop may have been asked for, or may come at any moment. So each phase has a time limit from then on, and something
+honest to stand in for its result.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from npsa.engine.problems import Description
+from npsa.engine.progress import Progress
+from npsa.engine.search import Search
+from npsa.engine.stopping import Stopper
+from npsa.fitters.first_guess import FirstGuess
+from npsa.fitters.method import StopReason
+from npsa.fitters.numerics.d_function import BOUND, UNSETTLED, estimate_bound
+from npsa.fitters.numerics.mixture import Mixture
+from npsa.likelihood.ranks import Ranks
+from npsa.results.fit_warnings import range_warnings, solver_warnings
+from pkmodels.errors import InputError
+
+# How many seconds after the request to stop each phase must be over. The first cannot be done without.
+FIRST_DISTRIBUTION, _DISTRIBUTION, _CHECK, _PREDICTIONS, _BOUND, REPORT = 3.0, 0.4, 0.5, 1.2, 1.5, 1.2
+
+_NOT_BEGUN = (
+    "The fit was stopped before its method had a distribution. These points are only the best of a few guesses: "
+    "draw no conclusion from them."
+)
+_UNCHECKED = "The run was stopped before CVODE could check its log-likelihood."
+_NO_BOUND = "The search for the bound was cut short, so the bound is not known."
+_BRIEF_BOUND = "The fit was cut short, so its bound comes from a brief search and may be too small."
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A `bound` that is not known is infinite."""
+
+    mixture: Mixture
+    reason: StopReason
+    bound: float
+    disagreement: float | None
+    described: Description
+    warnings: list[str]
+
+
+class Closing:
+    def __init__(self, search: Search, stopper: Stopper, progress: Progress) -> None:
+        self._search, self._stopper, self._progress = search, stopper, progress
+        self._problem, self._state = search.problem, search.reached.state
+        self._notes = [*self._problem.notes, *(self._state.notes if self._state else ())]
+        self._own_reason = self._state.stop_reason if self._state else None  # None too if a phase is cut short
+
+    def outcome(self, save_first: Callable[[Outcome, Callable[[], None]], None]) -> Outcome:
+        """`save_first(outcome, work)` does the long work on the bound, and keeps the outcome without it safe."""
+        searched = self._distribution()
+        mixture, disagreement = self._checked(searched)
+        attempt, hurried = partial(self._stopper.attempt, grace=_PREDICTIONS), self._own_reason is None
+        with self._search.paused():
+            described = self._problem.describe(mixture, self._search.method._fits, hurried, attempt)
+        if not described.whole:
+            self._own_reason = None
+        bound = self._state.bound if self._state else None
+        outcome = partial(self._outcome, mixture, disagreement, described)
+        if self._own_reason and bound is not None:
+            return outcome(bound, [])
+        unbounded = replace(outcome(math.inf, [_NO_BOUND]), reason=StopReason.INTERRUPTED)
+        found, thorough = [], self._own_reason is not None
+
+        def estimate() -> None:
+            self._progress.stage("Estimating the bound")
+            search = partial(estimate_bound, self._problem.likelihood, searched, self._search.rng, thorough=thorough)
+            found.append(self._stopper.attempt(search, _BOUND))
+
+        save_first(unbounded, estimate)
+        if (peaks := found[0]) is not None:
+            notes = [] if peaks.settled else [UNSETTLED]
+            return outcome(peaks.bound, notes if thorough else [*notes, _BRIEF_BOUND])
+        self._own_reason = None
+        return outcome(math.inf, [_NO_BOUND]) if bound is None else outcome(bound, [_BRIEF_BOUND])
+
+    def _distribution(self) -> Mixture:
+        search, stopper, likelihood = self._search, self._stopper, self._problem.likelihood
+        if stopper.reason:
+            likelihood.ranks = Ranks()  # the others have halted too
+        try:
+            final = self._state and stopper.attempt(
+                partial(search.method._final, self._state, likelihood), _DISTRIBUTION
+            )
+        except InputError:
+            if self._own_reason:
+                raise
+            final = None  # an annealer may not yet have found a place for every subject
+        if final:
+            return final
+        self._own_reason, likelihood.ranks = None, Ranks()
+        if search.reached.shown:
+            return search.reached.shown
+        guess = FirstGuess(likelihood, search.prior, search.seed)
+        if stopper.attempt(guess.cover, FIRST_DISTRIBUTION, obeys_limit=False) is None:
+            stopper.leave("No distribution had been found yet, so no run was saved.")
+        stopper.attempt(guess.improve, _DISTRIBUTION)
+        self._notes.append(_NOT_BEGUN)
+        return guess.mixture()
+
+    def _checked(self, searched: Mixture) -> tuple[Mixture, float | None]:
+        checked = self._stopper.attempt(partial(self._problem.of_record, searched), _CHECK)
+        if checked is None:
+            self._own_reason = None
+            self._notes.append(_UNCHECKED)
+        return checked or (searched, None)
+
+    def _outcome(
+        self, mixture: Mixture, disagreement: float | None, described: Description, bound: float, notes: list[str]
+    ) -> Outcome:
+        likelihood, reason = self._problem.likelihood, self._own_reason
+        if reason is None or self._stopper.received is not None:
+            reason = self._stopper.reason or StopReason.INTERRUPTED
+        elif reason == StopReason.CONVERGED and (disagreement or 0) > BOUND:
+            reason = StopReason.SOLVER_DISAGREEMENT
+        unmoved = np.isclose(mixture.beta, likelihood.beta_start, rtol=1e-9, atol=0)
+        if self._search.method._fits and self._own_reason is None and unmoved.any():
+            names = ", ".join(np.array(likelihood.beta.names)[unmoved])
+            notes = [*notes, f"The fit was stopped before it had moved {names} from the starting value."]
+        evaluations, failures, _ = self._search.counts.tolist()
+        warnings = [
+            *self._notes,
+            *notes,
+            *solver_warnings(evaluations, failures, disagreement),
+            *described.warnings,
+            *range_warnings(likelihood, mixture),
+        ]
+        return Outcome(mixture, reason, bound, disagreement, described, warnings)

@@ -1,0 +1,286 @@
+"""One run from start to saved result: the search, what closes it, and the folder."""
+
+import contextlib
+import hashlib
+import math
+import platform
+import secrets
+import signal
+import tempfile
+import threading
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from npsa.api.result import Result, load
+from npsa.engine import checkpoint, closing
+from npsa.engine.closing import Closing, Outcome
+from npsa.engine.problems import Problem
+from npsa.engine.progress import Progress
+from npsa.engine.search import CHECKPOINT_SECONDS, Search
+from npsa.engine.stopping import Stopper
+from npsa.fitters.method import Method, StopReason
+from npsa.fitters.numerics.groups import compile_climbs
+from npsa.inputs.options import require_between, require_count, thread_count
+from npsa.likelihood.ranks import is_root, world
+from npsa.results import folder as run_folder
+from npsa.results import tables
+from npsa.results.saving import remove
+from pkmodels.arrays import Floats
+from pkmodels.errors import InputError, SaveError, located
+from pkmodels.solvers.halt import Halted
+
+_PACKAGES = ("npsa", "numpy", "scipy", "pandas", "numba", "llvmlite", "scikit-sundae")
+_CUT_SHORT = (StopReason.MAX_TIME, StopReason.INTERRUPTED)
+_RANKS_LAG = 0.25  # seconds by which the other ranks' time limit follows rank 0's, so that rank 0 decides
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """See `npsa.fit`."""
+
+    out: Path | None
+    seed: int
+    threads: int | None
+    report: bool
+    force: bool
+    progress: bool
+    max_time: float | None = None
+    resume: bool = False
+
+    def __post_init__(self) -> None:
+        require_count("seed", self.seed, least=0)
+        if self.max_time is not None:
+            require_between("max_time", self.max_time, 0)
+        if self.resume and self.out is None:
+            raise InputError("resume needs out, the folder that holds the checkpoint.")
+
+
+@dataclass(frozen=True)
+class Plan:
+    problem: Problem
+    method: Method[Any]
+    prior: Floats | None = None
+
+    def settings(self) -> dict[str, Any]:
+        """All that decides the result, besides the inputs and the seed."""
+        likelihood = self.problem.likelihood
+        ranges = likelihood.theta.ranges + likelihood.beta.ranges[: likelihood.fixed_effects]
+        return {
+            **self.problem.settings,
+            "ranges": {item.name: [item.lower, item.upper] for item in ranges},
+            "beta_start": likelihood.beta_start.tolist(),
+            "prior": None if self.prior is None else f"sha256:{hashlib.sha256(self.prior.tobytes()).hexdigest()}",
+            **self.method._options,
+        }
+
+
+def run(prepare: Callable[[int], Plan], options: Options) -> Result:
+    """`prepare` reads and compiles for a number of threads. Under MPI every rank calls this, and gets the result."""
+    ranks = world()
+    threads = thread_count(options.threads, ranks.on_this_machine)
+
+    def ready() -> Plan:
+        plan = prepare(threads)
+        plan.method._compile()
+        compile_climbs()  # every run estimates its bound
+        return plan
+
+    with Progress(options.progress) as progress, Stopper(catch_termination=options.out is not None) as stopper:
+        progress.stage("Reading and compiling")
+        plan = stopper.prepare(partial(ranks.together, ready))
+        identity, likelihood = _identity(plan, options), plan.problem.likelihood
+        ranks.require_same("inputs or options", identity)
+        likelihood.ranks = ranks
+        stopper.limit(options.max_time and options.max_time + (0 if is_root() else _RANKS_LAG))
+
+        def serve(*request: Any) -> Any:
+            if (reply := stopper.attempt(partial(likelihood.serve, *request))) is None:
+                raise Halted
+            return reply
+
+        # Our matrices are small: BLAS threads would only fight ours, and make sums depend on the machine.
+        with threadpool_limits(1, user_api="blas"):
+            return ranks.lead(_Run(plan, options, identity, threads, progress, stopper).result, serve)
+
+
+def _identity(plan: Plan, options: Options) -> dict[str, Any]:
+    data, model = (hashlib.sha256(plan.problem.inputs[name]).hexdigest() for name in ("data.csv", "model.txt"))
+    return {
+        "version_of_npsa": metadata.version("npsa"),
+        **{"data_file": data, "model": model, "method": plan.method.name, "seed": int(options.seed)},
+        **run_folder.plain(plan.settings()),
+    }
+
+
+@dataclass
+class _Run:
+    plan: Plan
+    options: Options
+    identity: dict[str, Any]
+    threads: int
+    progress: Progress
+    stopper: Stopper
+    _may_replace: bool = False  # whether a run in the folder is an earlier state of this one
+    _warned_of_checkpoint: bool = False
+
+    def result(self) -> Result:
+        out, resumed = self.options.out, None
+        if out is None:
+            return self._fitted(None)
+        if self.options.resume and (out / checkpoint.NAME).exists():
+            resumed = checkpoint.load(out, self.identity, self.plan.method._state_type)
+        elif self.options.resume and run_folder.holds_run(out) and self._made(earlier := load(out)):
+            if earlier.stop_reason not in _CUT_SHORT:
+                return earlier
+            self._may_replace = True
+        elif (out / checkpoint.NAME).exists() and not self.options.force:
+            raise InputError(
+                located("holds an unfinished fit. Go on with --resume, or start again with --force.", str(out))
+            )
+        self._may_replace |= self.options.force or resumed is not None
+        run_folder.check_destination(out, self.plan.problem.inputs, self._may_replace)
+        run_folder.require_replaceable(out)
+        result = self._fitted(resumed)
+        self.progress.stage("Writing")
+        self._write(result, out)
+        if result.stop_reason not in _CUT_SHORT:
+            remove(out / checkpoint.NAME)
+        report = partial(self._report, result, out)
+        if self.options.report and not self.stopper.attempt(report, closing.REPORT, least=0):
+            warnings.warn(f"There was no time to draw all the figures. `npsa report {out}` draws them.", stacklevel=2)
+        ctrl_c_unheard = self.stopper.received is not None and result.stop_reason != StopReason.INTERRUPTED
+        if self.stopper.received == signal.SIGTERM or ctrl_c_unheard:
+            resumable = result.stop_reason in _CUT_SHORT and self.plan.method._fits
+            self.stopper.leave(f"The run is saved in {out}{'; --resume goes on from there' if resumable else ''}.")
+        return result
+
+    def _made(self, earlier: Result) -> bool:
+        """Whether a saved run is the one asked for."""
+        asked = (self.plan.problem.inputs, self.plan.method.name, self.options.seed)
+        same_settings = all(earlier.settings.get(key) == self.identity[key] for key in self.plan.settings())
+        return same_settings and (earlier._inputs, earlier.method, earlier.seed) == asked
+
+    def _write(self, result: Result, out: Path) -> None:
+        """If the folder cannot take the run at all, the system's temporary folder may."""
+        try:
+            result.save(out, force=self._may_replace, report=False)
+        except (OSError, InputError) as error:
+            if isinstance(error, SaveError) and error.kept:
+                raise
+            with contextlib.suppress(OSError, InputError):
+                result.save(spare := Path(tempfile.gettempdir(), f"npsa-run-{secrets.token_hex(4)}"), report=False)
+                error = SaveError(f"{error} The new run is whole in {spare}.", spare)
+            raise error from None
+
+    def _report(self, result: Result, out: Path) -> bool:
+        result._save_report(out)
+        self.stopper.check()
+        return True
+
+    def _save_checkpoint(self, reached: checkpoint.Checkpoint) -> None:
+        """A failure here must not end the fit: the next attempt may succeed."""
+        if self.options.out is None or not self.plan.method._fits:
+            return
+        try:
+            checkpoint.save(self.options.out, self.identity, reached)
+        except OSError as error:
+            if not self._warned_of_checkpoint:
+                warnings.warn(f"A checkpoint could not be written ({error}). The fit goes on.", stacklevel=2)
+            self._warned_of_checkpoint = True
+
+    def _fitted(self, resumed: checkpoint.Checkpoint | None) -> Result:
+        method, stopper = self.plan.method, self.stopper
+        if resumed and resumed.state:
+            self.progress.stage(f"Resuming {method.name} after cycle {resumed.state.cycle}")
+        else:
+            self.progress.stage(f"Running {method.name}")
+        search = Search(self.plan.problem, method, self.options.seed, self.plan.prior, resumed)
+        steps = partial(search.run, self._save_checkpoint, self.progress)
+        if method._fits:
+            stopper.attempt(steps)
+        else:  # nothing could stand in for given points, so they are scored if at all possible
+            stopper.attempt(steps, closing.FIRST_DISTRIBUTION, obeys_limit=False)
+            if search.reached.state is None:
+                stopper.leave("The points had not all been scored yet, so no run was saved.")
+        ended = search.reached.state is not None and search.reached.state.stop_reason is not None
+        if ended and search.seconds > CHECKPOINT_SECONDS:
+            self._save_checkpoint(search.reached)
+        outcome = Closing(search, stopper, self.progress).outcome(partial(self._save_first, search))
+        if ended and outcome.reason in _CUT_SHORT:
+            self._save_checkpoint(search.reached)
+        self.progress.cycle(self._last_cycle(search, outcome), always=True)
+        return self._assembled(search, outcome)
+
+    def _save_first(self, search: Search, outcome: Outcome, work: Callable[[], None]) -> None:
+        """Do `work`, and if that lasts, save the outcome meanwhile, so that even a kill leaves a run."""
+
+        def save(out: Path) -> None:
+            self._save_checkpoint(search.reached)
+            with contextlib.suppress(OSError, InputError):  # the final save reports it
+                self._assembled(search, outcome).save(out, force=self._may_replace, report=False)
+                self._may_replace = True
+
+        if self.options.out is None or self.stopper.reason:
+            return work()
+        timer = threading.Timer(CHECKPOINT_SECONDS, save, [self.options.out])
+        timer.start()
+        try:
+            return work()
+        finally:
+            timer.cancel()
+            timer.join()
+
+    @staticmethod
+    def _last_cycle(search: Search, outcome: Outcome) -> tables.Cycle:
+        state = search.reached.state
+        number = 1 if state is None else state.cycle + (state.stop_reason is None)
+        return search.cycle(number, outcome.mixture, outcome.bound if outcome.bound < math.inf else None)
+
+    def _assembled(self, search: Search, outcome: Outcome) -> Result:
+        problem, likelihood = self.plan.problem, self.plan.problem.likelihood
+        mixture, described, names = outcome.mixture, outcome.described, likelihood.theta.names
+        cycles = (*search.reached.cycles, self._last_cycle(search, outcome))
+        evaluations, failures, handovers = search.counts.tolist()
+        return Result(
+            method=self.plan.method.name,
+            log_likelihood=mixture.log_likelihood,
+            d_bound=outcome.bound,
+            converged=outcome.reason == StopReason.CONVERGED,
+            stop_reason=outcome.reason.value,
+            gamma=described.gamma,
+            lambda_=described.lambda_,
+            fixed={
+                name: float(mixture.beta[k]) for k, name in enumerate(likelihood.beta.names[: likelihood.fixed_effects])
+            },
+            aic=-2 * mixture.log_likelihood + 2 * len(names),
+            bic=-2 * mixture.log_likelihood + math.log(len(likelihood)) * len(names),
+            seconds=cycles[-1].seconds,
+            model_evaluations=evaluations,
+            failed_evaluations=failures,
+            cvode_handovers=handovers,
+            solver_disagreement=outcome.disagreement,
+            seed=int(self.options.seed),
+            warnings=outcome.warnings,
+            settings={
+                **dict(zip(("data", "model"), problem.sources, strict=True)),
+                **{"threads": self.threads, "ranks": world().size, "max_time": self.options.max_time},
+                **self.plan.settings(),
+            },
+            versions={"python": platform.python_version(), **{name: metadata.version(name) for name in _PACKAGES}},
+            theta=tables.theta_table(mixture, names),
+            posterior=tables.posterior_table(mixture, names, likelihood.subjects),
+            pred=described.pred,
+            cycles=tables.cycles_table(cycles, names, problem.errors, outcome.reason),
+            covs=described.covs,
+            agreement=described.agreement,
+            _trace=[{"seconds": cycle.seconds, "d_bound": cycle.bound} for cycle in cycles],
+            _inputs=problem.inputs,
+            _literal_covariates=described.literal_covariates,
+        )

@@ -1,0 +1,162 @@
+"""A model with its data: the likelihood to maximise, and what to report beside the distribution."""
+
+import inspect
+import io
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from io_pmetrics.models.writer import model_text
+from npsa.fitters.numerics.mixture import Mixture, require_explained
+from npsa.likelihood.accuracy import Accuracy
+from npsa.likelihood.base import Likelihood
+from npsa.likelihood.custom import CustomLikelihood, custom_likelihood
+from npsa.likelihood.pk import PKLikelihood
+from npsa.likelihood.predictions import for_each_subject
+from npsa.results import tables
+from npsa.results.fit_warnings import unexplained_subjects
+from npsa.results.mistyped_rows import screen_run
+from pkmodels.arrays import Floats, Integers
+from pkmodels.errors import InputError, located
+from pkmodels.matching import unused_parameters
+from pkmodels.model import Model
+from pkmodels.subjects import Data
+
+_CARRIES_WEIGHT = 1e-10
+
+
+@dataclass(frozen=True)
+class Description:
+    """The parts of a result that need a PK model; empty without one. It is not `whole` if it was stopped."""
+
+    pred: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=tables.PRED_COLUMNS))
+    covs: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=["id", "time", "block"]))
+    agreement: pd.DataFrame = field(default_factory=pd.DataFrame)
+    gamma: list[float | None] = field(default_factory=list)
+    lambda_: list[float | None] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    literal_covariates: bool = False
+    whole: bool = True
+
+
+Attempt = Callable[[Callable[[], list[str]]], list[str] | None]
+"""Does work that gives warnings, unless the run is stopped first."""
+
+
+@dataclass
+class Problem:
+    """`inputs` are the files to keep with a run, and `settings` what else defines the likelihood."""
+
+    likelihood: Likelihood
+    sources: tuple[str, str]
+    inputs: dict[str, bytes]
+    settings: dict[str, Any]
+    notes: list[str]
+
+    @property
+    def counts(self) -> Integers:
+        return self.likelihood.counts
+
+    def errors(self, beta: Floats) -> list[float]:
+        """Gamma or lambda, by output."""
+        return []
+
+    def of_record(self, searched: Mixture) -> tuple[Mixture, float | None]:
+        """The mixture as it is to be reported, and how far that moved the log-likelihood if it was checked."""
+        return searched, None
+
+    def describe(self, mixture: Mixture, fitted: bool, hurried: bool, attempt: Attempt) -> Description:
+        """`fitted` is whether the mixture was fitted to these data, and not given.
+
+        A `hurried` description, of a run that was stopped, predicts at the tolerance of the search.
+        """
+        return Description()
+
+
+def custom_problem(content: bytes, source: str, table: pd.DataFrame | None, model: CustomLikelihood) -> Problem:
+    """`table` is the data, unless they are to be read from `content`."""
+    try:
+        table = pd.read_csv(io.BytesIO(content)) if table is None else table
+    except ValueError as error:
+        raise InputError(located(f"is not a CSV table in UTF-8 ({error}).", source)) from None
+    name = getattr(model.function, "__name__", type(model.function).__name__)
+    try:
+        code = inspect.getsource(model.function)
+    except (OSError, TypeError):
+        code = ""
+    inputs = {"data.csv": content, "model.txt": f"# A record of the Python likelihood {name}\n{code}".encode()}
+    return Problem(custom_likelihood(table, model), (source, name), inputs, {"subject": model.subject}, [])
+
+
+def _error_settings(model: Model) -> dict[str, Any]:
+    by_output = {"error_estimated_by_output": [not scale.fixed for scale in model.error.scales]}
+    return {"error_estimated": bool(model.error.estimated), **(by_output if len(model.error.scales) > 1 else {})}
+
+
+class PKProblem(Problem):
+    def __init__(self, data: Data, model: Model, solver: str, threads: int) -> None:
+        self._accuracy, self._threads = Accuracy(data, model, solver), threads
+        self._search = PKLikelihood([self._accuracy.for_search() for _ in range(threads)])
+        self._record = PKLikelihood([self._accuracy.for_record() for _ in range(threads)])
+        super().__init__(
+            self._search,
+            (data.source, model.source),
+            {"data.csv": data.content, "model.txt": model_text(model).encode()},
+            {"solver": solver, "sd_from": model.error.sd_from, **_error_settings(model), **data.conventions.chosen},
+            self._accuracy.notes,
+        )
+
+    @property
+    def counts(self) -> Integers:
+        return self._search.counts + self._record.counts
+
+    def errors(self, beta: Floats) -> list[float]:
+        return self._search.error_values(beta)
+
+    def of_record(self, searched: Mixture) -> tuple[Mixture, float | None]:
+        """Have CVODE solve again each pair that carries posterior weight."""
+        if self._accuracy.exact:
+            return searched, None
+        mixture, checked = searched, np.zeros(searched.log_matrix.shape, bool)
+        while (due := (mixture.posterior > _CARRIES_WEIGHT) & ~checked).any():
+            points, subjects = np.nonzero(due.T)
+            log_matrix = mixture.log_matrix.copy()
+            log_matrix[subjects, points] = self._record.pairs(subjects, mixture.points[points], mixture.beta)
+            mixture, checked = replace(mixture, log_matrix=log_matrix), checked | due
+            require_explained(self._record, mixture.log_marginals, mixture.points, mixture.beta)
+        moved = mixture.log_marginals - searched.log_marginals
+        return mixture, max(abs(float(moved.sum())), float(np.abs(moved).max()))
+
+    def describe(self, mixture: Mixture, fitted: bool, hurried: bool, attempt: Attempt) -> Description:
+        data, model = self._search.system.data, self._search.system.model
+        rows, predictions = PKLikelihood.rows(mixture.points, mixture.beta), dict[int, Floats]()
+
+        def predicted_and_screened() -> list[str]:
+            solver = self._accuracy.for_search if hurried else self._accuracy.for_prediction
+            failures = for_each_subject([solver() for _ in range(self._threads)], rows, predictions.__setitem__)
+            return [*failures, *screen_run(self._accuracy, self._search, mixture, predictions, fitted)]
+
+        warnings = attempt(predicted_and_screened)
+        pred = tables.pred_table(data, mixture, predictions)
+        errors = list(zip(model.error.by_output, self.errors(mixture.beta), strict=True))
+        stopped = (
+            f"The run was stopped with {len(data.subjects) - len(predictions)} of {len(data.subjects)} subjects' "
+            "predictions left empty, and before the data were screened for mistyped rows."
+        )
+        return Description(
+            pred,
+            tables.covs_table(data, model),
+            tables.agreement_table(pred, self._search, mixture.beta),
+            gamma=[value if scale.kind == "gamma" else None for scale, value in errors],
+            lambda_=[value if scale.kind == "lambda" else None for scale, value in errors],
+            warnings=[
+                *([stopped] if warnings is None else warnings),
+                *unexplained_subjects(self._search, mixture, pred),
+                *unused_parameters(model),
+            ],
+            literal_covariates=data.literal_covariates,
+            whole=warnings is not None,
+        )

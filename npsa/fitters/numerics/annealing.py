@@ -1,0 +1,73 @@
+"""What the paper's annealers share: Corana's proposals and step control, and Goffe's stopping rule."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from npsa.fitters.method import Method, State, StateType
+from npsa.inputs.options import require_between, require_count
+from pkmodels.arrays import Booleans, Floats
+from pkmodels.native.jit import compiled
+
+_LOOK_BACK = 4  # Goffe's Neps
+
+
+@dataclass(frozen=True, kw_only=True)
+class AnnealingState(State):
+    """`finals` has the chains' values at the end of each temperature; `adjustments` counts within this one."""
+
+    finals: Floats
+    adjustments: int = 0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Annealer(Method[StateType]):
+    """A method with an annealing schedule. One of its steps is `ns` sweeps and an adjustment."""
+
+    t0: float = 60.0
+    rt: float = 0.85
+    ns: int = 20
+    nt: int = 10
+    eps: float = 1e-4
+    max_cycles: int = 1000
+
+    def __post_init__(self) -> None:
+        require_between("t0", self.t0, 0)
+        require_between("rt", self.rt, 0, 1)
+        require_between("eps", self.eps, 0)
+        for name in ("ns", "nt", "max_cycles"):
+            require_count(name, getattr(self, name))
+
+    def _temperature(self, state: AnnealingState) -> float:
+        return max(self.t0 * self.rt**state.cycle, 1e-300)
+
+
+@compiled
+def propose(value: Any, step: Any, lower: Any, upper: Any, uniform: Any, spare: Any) -> Any:
+    """A uniform move of at most `step`, for numbers or arrays. One that leaves the range is redrawn within it."""
+    moved = value + step * (2 * uniform - 1)
+    outside = (moved < lower) | (moved > upper)
+    return (1 - outside) * moved + outside * (lower + spare * (upper - lower))
+
+
+@compiled
+def accepts(gain: float, temperature: float, uniform: float) -> bool:
+    """Metropolis' rule. A gain of NaN is a move between impossible states, and lets the chain wander out."""
+    return not gain < 0 or uniform < math.exp(gain / temperature)
+
+
+def adjusted(steps: Floats, acceptance: Floats, widths: Floats) -> Floats:
+    """Steer each step towards 40 to 60% acceptance."""
+    longer = 1 + 2 * (acceptance - 0.6).clip(0) / 0.4
+    shorter = 1 + 2 * (0.4 - acceptance).clip(0) / 0.4
+    return np.minimum(steps * longer / shorter, widths)
+
+
+def frozen(finals: Floats, best: Floats, eps: float) -> Booleans:
+    """Whether each chain's last value is near its best and those before. `finals` has a row per temperature."""
+    if len(finals) <= _LOOK_BACK:
+        return np.zeros(len(best), bool)
+    earlier = [best, *finals[-1 - _LOOK_BACK : -1]]
+    return np.asarray(np.isclose(finals[-1], earlier, rtol=0, atol=eps).all(axis=0))

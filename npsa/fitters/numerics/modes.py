@@ -1,0 +1,100 @@
+"""Each subject's own optima.
+
+A richly sampled subject often has several, within a log unit of each other and on the walls of the box.
+Missing the best is the main way to stop short while the bound reads zero, so this search is thorough.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from npsa.fitters.numerics.groups import Groups, climb_groups
+from npsa.fitters.numerics.mixture import require_explained
+from npsa.likelihood.base import Likelihood
+from pkmodels.arrays import Floats, Integers
+
+_DRAWS_PER_DIMENSION = 24
+_TOLERANCE = 5e-5
+# A secondary mode is kept if it is this close to the subject's best in log-likelihood, and not the same one.
+_WITHIN, _SAME, _MOST = 6.0, 0.005, 6
+_EACH_KIND = 2  # starts of each of the three kinds, per subject and batch
+_FEWEST_STARTS, _MOST_STARTS = 18, 72
+_UNSEEN = 0.003  # a subject is done when basins not yet seen are expected to fill less of the box than this
+
+
+@dataclass(frozen=True)
+class Modes:
+    """The modes known at `beta`, best first for each subject, and how many starts each subject has had."""
+
+    subjects: Integers
+    points: Floats
+    values: Floats
+    beta: Floats
+    starts: Integers
+
+
+def first_modes(likelihood: Likelihood, beta: Floats, rng: np.random.Generator) -> Modes:
+    """Climb from each subject's best few of some shared draws."""
+    n, size = len(likelihood), len(likelihood.theta)
+    for per_dimension in (_DRAWS_PER_DIMENSION, 32 * _DRAWS_PER_DIMENSION):
+        draws = likelihood.theta.draw(rng, per_dimension * size)
+        screen = likelihood.matrix(draws, beta)
+        if np.isfinite(screen.max(axis=1)).all():
+            break
+    require_explained(likelihood, screen.max(axis=1), draws, beta)
+    best = np.argsort(-screen, axis=1)[:, :3]
+    none = Modes(np.empty(0, np.int64), np.empty((0, size)), np.empty(0), beta, np.zeros(n, np.int64))
+    return _with_climbs(likelihood, none, np.repeat(np.arange(n), best.shape[1]), draws[best.ravel()])
+
+
+def more_modes(likelihood: Likelihood, modes: Modes, beta: Floats, rng: np.random.Generator) -> Modes:
+    """Try a batch of new starts for every subject, and more for those that seem to need them."""
+    if not np.array_equal(beta, modes.beta):
+        same_landscape = np.allclose(beta, modes.beta, rtol=0.2, atol=0)
+        stale = replace(
+            modes, values=np.full(len(modes.values), -np.inf), beta=beta, starts=modes.starts * same_landscape
+        )
+        modes = _with_climbs(likelihood, stale, modes.subjects, modes.points)
+    box, due = likelihood.theta, np.ones(len(likelihood), bool)
+    while due.any():
+        owners, known = np.repeat(np.flatnonzero(due), _EACH_KIND), box.to_unit(modes.points)
+        near_walls = rng.uniform(-0.3, 1.3, (len(owners), len(box))).clip(0, 1)
+        own = known[rng.integers(*np.searchsorted(modes.subjects, [owners, owners + 1]))]
+        unit = np.vstack([near_walls, _kicked(own, rng), _most_unlike(known, len(owners), rng)])
+        starts = modes.starts + 3 * _EACH_KIND * due
+        modes = _with_climbs(likelihood, replace(modes, starts=starts), np.tile(owners, 3), box.from_unit(unit))
+        # Boender and Rinnooy Kan's estimate of the share of unseen basins.
+        found = np.bincount(modes.subjects)
+        unsure = (found > 1) & (found * (found + 1) > _UNSEEN * starts * (starts - 1))
+        due = starts < np.where(unsure, _MOST_STARTS, _FEWEST_STARTS)
+    return modes
+
+
+def _kicked(unit: Floats, rng: np.random.Generator) -> Floats:
+    """Send about a third of each point's coordinates to a wall."""
+    order = rng.random(unit.shape)
+    kicked = (order < 0.3) | (order == order.min(axis=1, keepdims=True))
+    return np.where(kicked, rng.integers(2, size=unit.shape), unit)
+
+
+def _most_unlike(unit: Floats, count: int, rng: np.random.Generator) -> Floats:
+    """Draws from the most scattered of all subjects' modes: one subject's odd basin is often another's too."""
+    chosen, distance = [rng.integers(len(unit))], np.full(len(unit), np.inf)
+    for _ in range(3 * unit.shape[1]):
+        distance = np.minimum(distance, ((unit - unit[chosen[-1]]) ** 2).sum(axis=1))
+        chosen.append(distance.argmax())
+    return unit[rng.choice(chosen, count)]
+
+
+def _with_climbs(likelihood: Likelihood, modes: Modes, owners: Integers, starts: Floats) -> Modes:
+    alone = Groups(np.arange(len(owners)), owners, np.ones(len(owners)))
+    points, values = climb_groups(likelihood, starts, modes.beta, alone, _TOLERANCE)
+    subjects, values = np.append(modes.subjects, owners), np.append(modes.values, values)
+    kept: list[int] = []
+    for k in np.lexsort((-values, subjects)):
+        if not kept or subjects[k] != subjects[kept[-1]]:
+            first, best = len(kept), values[k]
+            kept.append(k)
+        elif best - _WITHIN < values[k] < values[kept[-1]] - _SAME and len(kept) - first < _MOST:
+            kept.append(k)
+    return replace(modes, subjects=subjects[kept], points=np.vstack([modes.points, points])[kept], values=values[kept])

@@ -1,0 +1,150 @@
+"""Reads a patient's file, a template or new subjects as a run's own data were read, and says what is unlike those."""
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import replace
+
+from io_pmetrics.data.reader import parse_data
+from io_pmetrics.data.writer import data_text
+from npsa.inputs.sources import TableSource, read_data, table_content
+from pkmodels.covariates import given_cells
+from pkmodels.errors import InputError, listing, located
+from pkmodels.model import Model
+from pkmodels.subjects import Assay, Conventions, Data, Observation
+
+# A covariate is far outside those fitted when it is beyond them by half their range, or by half as much again.
+_FAR_SHARE, _FAR_FACTOR = 0.5, 1.5
+
+
+def read_like(
+    fitted: Data, model: Model, source: TableSource | Data, sheet: str | None = None, date_order: str | None = None
+) -> Data:
+    """The data's `notes` say what was taken over from `fitted`. A reading that the caller chose comes first."""
+    if isinstance(source, Data):
+        chosen = read_data(source, sheet=sheet, date_order=date_order).conventions.chosen
+        content, name = source.content, source.source
+    else:
+        chosen, (content, name) = Conventions(date_order).chosen, table_content(source, sheet)
+    parsed = _parsed(content, name, replace(fitted.conventions, **chosen), "date_order" in chosen)
+    data = parsed
+    for step in (_with_numbering, _with_marks, _with_assays):
+        data, notes = step(data, fitted, model)
+        data = replace(data, notes=(*data.notes, *(located(note, name) for note in notes)))
+    notes = [located(note, name) for note in _one_dose_note(data)]
+    # The content must read back as these data, since a run of `evaluate` keeps it.
+    changed = replace(data, notes=parsed.notes) != parsed
+    content = data_text(data).encode() if changed else content
+    return replace(data, notes=(*data.notes, *notes, *_far_covariates(data, fitted, model)), content=content)
+
+
+def _parsed(content: bytes, name: str, conventions: Conventions, order_given: bool) -> Data:
+    """The run's order of dates settles only those that could be read in two ways."""
+    if order_given or conventions.date_order is None:
+        return parse_data(content, name, conventions)
+    try:
+        return parse_data(content, name, replace(conventions, date_order=None))
+    except InputError as error:
+        try:
+            return parse_data(content, name, conventions)
+        except InputError:
+            raise error from None
+
+
+def _numbers(data: Data, column: str) -> set[int]:
+    """The inputs or outputs in use, counted from 0."""
+    if column == "input":
+        return {dose.input for subject in data.subjects for dose in subject.doses if dose.amount}
+    return {sample.output for subject in data.subjects for sample in subject.observations}
+
+
+def _with_numbering(data: Data, fitted: Data, model: Model) -> tuple[Data, list[str]]:
+    notes = []
+    for column, label in data.labels.items():
+        if fitted.labels.get(column, label) != label:
+            problem = f"{column.upper()} is '{label}', but the run knows only '{fitted.labels[column]}'. Correct it."
+            raise InputError(located(problem, data.source))
+    for column in sorted(fitted.from_zero - data.from_zero - set(data.labels)):
+        from_zero = parse_data(data.content, data.source, data.conventions, {*data.from_zero, column})
+        known, as_one, as_zero = (_numbers(each, column) for each in (fitted, data, from_zero))
+        if as_one == as_zero:  # the file has no such column
+            continue
+        if as_one <= known and not as_zero <= known:
+            notes.append(
+                f"{column.upper()} was read as counting from 1, although the fitted data count from 0, "
+                "because it would otherwise name one that they do not have."
+            )
+        else:
+            data = from_zero
+            notes.append(f"{column.upper()} was read as counting from 0, as in the fitted data.")
+    return data, notes
+
+
+def _with_marks(data: Data, fitted: Data, model: Model) -> tuple[Data, list[str]]:
+    interpolated = {item.name for item in model.used_covariates.values() if not item.carry_forward}
+    notes = [
+        f"{name.upper()} is carried forward here, as its header says, but was interpolated in the fit."
+        for name in sorted(interpolated & (data.carried_forward - fitted.carried_forward))
+    ]
+    return replace(data, carried_forward=data.carried_forward | (fitted.carried_forward & {*data.covariates})), notes
+
+
+def _with_assays(data: Data, fitted: Data, model: Model) -> tuple[Data, list[str]]:
+    """A row with no C0 to C3 gets those that most of the fitted rows of its output had."""
+    counts: dict[int, Counter[Assay | None]] = {}
+    for sample in (sample for subject in fitted.subjects for sample in subject.observations):
+        if sample.value is not None and not model.error.assays[sample.output].overrides:
+            counts.setdefault(sample.output, Counter())[sample.assay] += 1
+    usual = {output: count.most_common(1)[0][0] for output, count in counts.items()}
+    bare = {s.output for subject in data.subjects for s in subject.observations if not s.assay and s.value is not None}
+
+    def completed(sample: Observation) -> Observation:
+        return sample if sample.assay else replace(sample, assay=usual.get(sample.output))
+
+    notes = [
+        f"the fitted rows of output {output + 1} had several assays (C0 to C3). Rows with none here were given the "
+        f"commonest, {listing(f'{c:g}' for c in usual[output] or model.error.assays[output].coefficients)}. "
+        "If another applies, write it on the row."
+        for output in sorted(bare & set(counts))
+        if len(counts[output]) > 1
+    ]
+    subjects = (
+        replace(s, occasions=tuple(replace(o, observations=tuple(map(completed, o.observations))) for o in s.occasions))
+        for s in data.subjects
+    )
+    return replace(data, subjects=tuple(subjects)), notes
+
+
+def _one_dose_note(data: Data) -> Iterator[str]:
+    if lines := [dose.line for subject in data.subjects for dose in subject.doses if dose.additional == -1]:
+        yield f"ADDL -1 was read as one earlier dose, and not as steady state (line {listing(lines)})."
+
+
+def _far_covariates(data: Data, fitted: Data, model: Model) -> Iterator[str]:
+    for covariate in model.used_covariates.values():
+        known, given = (
+            [
+                (subject.id, cell.line, cell.value)
+                for subject in each.subjects
+                for occasion in subject.occasions
+                for cell in given_cells(each, occasion, covariate)
+                if isinstance(cell.value, float) and cell.value != -99
+            ]
+            for each in (fitted, data)
+        )
+        if not known:
+            continue
+        low, high = min(value for *_, value in known), max(value for *_, value in known)
+        margin = max(_FAR_SHARE * (high - low), 0.1 * abs(high))
+        least, most = low - margin, high + margin
+        if low > 0:
+            least, most = max(least, low / _FAR_FACTOR), min(most, high * _FAR_FACTOR)
+        if far := [cell for cell in given if not least <= cell[2] <= most]:
+            (id, line, value), others = far[0], listing(line for _, line, _ in far[1:])
+            yield located(
+                f"{covariate.name.upper()} is {value:g}, far outside the {low:g} to {high:g} that was fitted"
+                f"{f' (so too at line {others})' if others else ''}. Check its unit. If it is right, the result "
+                "rests on the model's formula alone.",
+                data.source,
+                line,
+                id,
+            )

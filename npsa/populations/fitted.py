@@ -1,0 +1,143 @@
+"""A finished run as a model to compute with: its data, its model at the fitted values, and its distribution."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import fields, replace
+from functools import cached_property
+from importlib.util import find_spec
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from io_pmetrics.data.reader import parse_data
+from io_pmetrics.models.reader import parse_model
+from npsa.inputs.later_data import read_like
+from npsa.inputs.odd_doses import odd_doses
+from npsa.inputs.sources import TableSource
+from npsa.likelihood.accuracy import Accuracy
+from npsa.likelihood.predictions import with_fixed_effects
+from npsa.likelihood.residual_error import standard_deviations
+from npsa.likelihood.samples import sample_table
+from pkmodels.arrays import Floats
+from pkmodels.covariates import courses
+from pkmodels.errors import Faults, InputError
+from pkmodels.model import Model
+from pkmodels.notes import Kind, Note, kind_of
+from pkmodels.subjects import Conventions, Data
+
+if TYPE_CHECKING:
+    from npsa.api.result import Result
+
+
+class Fitted:
+    def __init__(self, result: Result) -> None:
+        if result.pred.empty:
+            raise InputError("this needs a run of a PK model. A CustomLikelihood has no predictions.")
+        self.result, settings = result, result.settings
+        self.points, self.weights = result.theta.drop(columns="prob").to_numpy(float), result.theta["prob"].to_numpy()
+        self.conventions = Conventions(**{f.name: settings.get(f.name, f.default) for f in fields(Conventions)})
+
+    @cached_property
+    def data(self) -> Data:
+        read = parse_data(self.result._inputs["data.csv"], self.result.settings["data"], self.conventions)
+        return replace(read, literal_covariates=self.result._literal_covariates)
+
+    @property
+    def solver(self) -> str:
+        """The run's own. Where scikits.odes is not installed, the same method comes from the compiled CVODE."""
+        solver = self.result.settings["solver"]
+        return "cvode" if solver == "scikits-odes" and not find_spec("scikits_odes_sundials") else solver
+
+    @cached_property
+    def model(self) -> Model:
+        """Its fixed effects, and its gamma or lambda, start at the fitted values."""
+        result, ranges = self.result, self.result.settings["ranges"]
+        model = parse_model(result._inputs["model.txt"], result.settings["model"])
+        effects = tuple(
+            replace(effect, lower=ranges[effect.name][0], upper=ranges[effect.name][1], start=result.fixed[effect.name])
+            for effect in model.fixed_effects
+        )
+        fitted = [gamma or lambda_ or 0.0 for gamma, lambda_ in zip(result.gamma, result.lambda_, strict=True)]
+        scales = tuple(replace(scale, value=value) for scale, value in zip(model.error.scales, fitted, strict=False))
+        error = replace(model.error, scales=scales, sd_from=result.settings["sd_from"])
+        return replace(model, fixed_effects=effects, error=error)
+
+    @property
+    def posterior(self) -> Floats:
+        """A row per subject."""
+        return self.result.posterior["prob"].to_numpy().reshape(-1, len(self.points))
+
+    def read(self, source: TableSource | Data, sheet: str | None = None, date_order: str | None = None) -> Data:
+        """Other data, read as the run's own were."""
+        return read_like(self.data, self.model, source, sheet, date_order)
+
+    def odd_doses(self, data: Data) -> list[str]:
+        return [odd.note(data) for odd in odd_doses(data, self.data) if odd.plain]
+
+    def output(self, outeq: int) -> int:
+        """An output's number, counted from 0."""
+        if outeq not in range(1, len(self.model.outputs) + 1):
+            raise InputError(f"outeq is {outeq}, but the model has {len(self.model.outputs)} output(s).")
+        return int(outeq) - 1
+
+    def numbering_notes(self, option: str) -> list[str]:
+        """For the option "input" or "outeq", where the data's numbers would choose another than the option's."""
+        inputs = {dose.input for subject in self.data.subjects for dose in subject.doses}
+        if option not in self.data.from_zero or (len(inputs) if option == "input" else len(self.model.outputs)) < 2:
+            return []
+        return [
+            f"--{option} counts from 1, but the fitted data count from 0: --{option} 1 is their {option.upper()} 0."
+        ]
+
+    def warnings(self, own: Iterable[str]) -> list[str]:
+        """An analysis' own warnings, with those of the run that it rests on."""
+        result, own = self.result, list(dict.fromkeys(own))
+        first = []
+        if not result.converged and result.stop_reason != "not_fitted":
+            bound = f"bound {result.d_bound:.3g}" if result.d_bound < np.inf else "bound not known"
+            first.append(f"This rests on a fit that did not converge ({result.stop_reason}; {bound}).")
+        if self._covariates_were_misread():
+            first.append(
+                "This run was fitted by npsa 0.1, which took a covariate of -99 for a value and let ADDL repeats set "
+                "a changed covariate back. That matters for these data: fit them again."
+            )
+        return [*first, *own, *(_passed_on(warning) for warning in result.warnings if warning not in own)]
+
+    def _covariates_were_misread(self) -> bool:
+        if not self.data.literal_covariates:
+            return False
+        today = replace(self.data, literal_covariates=False)
+        try:
+            return any(
+                courses(self.data, subject, covariate) != courses(today, subject, covariate)
+                for covariate in self.model.used_covariates.values()
+                for subject in today.subjects
+            )
+        except InputError:
+            return True
+
+    def bound_to(self, data: Data) -> Accuracy:
+        return Accuracy(data, self.model, self.solver)
+
+    def rows(self, points: Floats) -> Floats:
+        return with_fixed_effects(self.model, points)
+
+    def sd(self, data: Data, predictions: Floats, sd_from: str | None = None) -> Floats:
+        """The error model's SD for predictions that have a column for each of the data's observation rows."""
+        model, faults = self.model.with_error_fixed(), Faults()
+        samples = sample_table(data, model.with_sd_from(sd_from), faults)
+        faults.raise_any()
+        return standard_deviations(samples, predictions, np.zeros(1))
+
+    def with_noise(self, data: Data, predictions: Floats, rng: np.random.Generator) -> Floats:
+        """An assay errs about the true value, whatever the likelihood took its SD from."""
+        return predictions + self.sd(data, predictions, "prediction").clip(0) * rng.normal(size=predictions.shape)
+
+
+def _passed_on(warning: str) -> Note:
+    if (
+        kind := kind_of(warning)
+    ) == Kind.UNEXPLAINED_SUBJECT:  # beside a dose, its own words would seem to be the patient's
+        warning = "the model fits some of its own subjects poorly. The run's summary names them."
+    return Note(f"From the run: {warning}", kind)

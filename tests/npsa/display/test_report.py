@@ -1,0 +1,91 @@
+"""The pages, users' text in them, and the tutorial."""
+
+import csv
+import os
+import re
+import shutil
+import subprocess
+import sysconfig
+from html.parser import HTMLParser
+
+import numpy as np
+import pytest
+
+import npsa
+from npsa.display.pages import run as run_page
+
+from helpers import ONE_COMPARTMENT, ROOT, bolus_study, model
+
+IDS = ["<b>x", "$x^$", "=2+2"]
+
+
+class Page(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.addresses, self.text = set(), [], ""
+        self.feed(path.read_text(encoding="utf-8"))
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.add(tag)
+        self.addresses += [value for name, value in attributes if name in ("src", "href")]
+
+    def handle_data(self, text):
+        self.text += text
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    rows, out = bolus_study(3), tmp_path_factory.mktemp("run")
+    rows.loc[rows.time == 2, "out"] *= 0.05  # so that each is named in a warning
+    rows = rows.assign(id=np.repeat(IDS, 6), **{"<i>$w^$": np.repeat([1, 2, 3], 6)})
+    npsa.fit(rows, model(f"{ONE_COMPARTMENT} / C <script> / #Err / G=1! / 0.01, 0.02, 0, 0"), out=out, threads=1)
+    return out
+
+
+def test_the_pages_stand_alone_and_text_stays_text(folder, tmp_path):
+    npsa.compare(folder, folder, out=tmp_path)
+    for page in (Page(folder / "report.html"), Page(tmp_path / "report.html")):
+        assert all(id in page.text for id in IDS)
+        assert "could not be drawn" not in page.text
+        assert not page.tags & {"b", "i", "script"}
+        assert all(address.startswith(("data:", "#")) for address in page.addresses)
+    result = npsa.load(folder)
+    assert "&lt;b&gt;x" in result._repr_html_()
+    assert result.pred.id.unique().tolist() == IDS
+    assert [axes.get_title() for axes in result.plot("subjects_sheet1").axes] == ["<b>x", r"\$x^\$", "=2+2"]
+    for path in folder.glob("*.csv"):
+        assert not any(cell.startswith("=") for row in csv.reader(path.read_text().splitlines()) for cell in row)
+
+
+def test_shrinkage_and_correlations():
+    result = npsa.fit(bolus_study(10, times=(1, 4), noise=0.2), model(ONE_COMPARTMENT), threads=1)
+    covariance = np.cov(result.theta[["ke", "v"]].T, aweights=result.theta.prob, ddof=0)
+    own = [np.cov(rows.v, aweights=rows.prob, ddof=0) for _, rows in result.posterior.groupby("id")]
+    assert result.parameters.shrinkage["v"] == pytest.approx(np.mean(own) / covariance[1, 1])
+    assert result.correlations.ke["v"] == pytest.approx(covariance[0, 1] / np.sqrt(np.diag(covariance).prod()))
+
+
+def test_a_failing_report_costs_nothing_else(folder, tmp_path, monkeypatch):
+    monkeypatch.setattr(run_page, "run_page", lambda result: 1 / 0)
+    with pytest.warns(UserWarning, match="report.html could not be drawn"):
+        npsa.load(folder).save(tmp_path)
+    assert npsa.load(tmp_path).log_likelihood == npsa.load(folder).log_likelihood
+
+
+def test_a_run_of_the_first_format_gets_its_report_and_figures(tmp_path):
+    old = shutil.copytree(ROOT / "tests/npsa/results/runs/format-1", tmp_path / "old")
+    page = Page(npsa.report(old, figures="pdf"))
+    assert "Verdict" in page.text
+    assert "could not be drawn" not in page.text
+    assert {path.stem for path in (old / "figures").glob("*.pdf")} == set(npsa.load(old).figures)
+    npsa.load(old).save(old, force=True, report=False)
+    assert not [*old.rglob("*.pdf"), *old.rglob("*.html")]
+
+
+def test_the_tutorial_runs(tmp_path):
+    script = "".join(re.findall(r"```sh\n(.*?)```", (ROOT / "docs/tutorial.md").read_text(), re.DOTALL))
+    environment = os.environ | {"PATH": sysconfig.get_path("scripts") + os.pathsep + os.environ["PATH"]}
+    done = subprocess.run(["sh", "-ec", script], cwd=tmp_path, env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert "does not describe" not in done.stdout
+    assert (tmp_path / "tutorial/advice/doses.csv").exists()
