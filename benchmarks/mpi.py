@@ -35,17 +35,17 @@ def speedups() -> None:
     likelihood, ranks = make_problem(FILES[0], FILES[1], "auto", "prediction", 1).likelihood, world()
     compile_climbs()
     for method in METHODS:
-        method._compile()
+        method._fitter().compile()
 
     def search(method: Any, among: Ranks) -> tuple[float, bytes]:
         likelihood.ranks, rng, began = among, np.random.default_rng(1), time.perf_counter()
-        state = method._start(likelihood, rng, None)
+        state = method.start(likelihood, rng, None)
         while state.stop_reason is None:
-            state = method._step(state, likelihood, rng)
-        return time.perf_counter() - began, method._final(state, likelihood).points.tobytes()
+            state = method.step(state, likelihood, rng)
+        return time.perf_counter() - began, method.final(state, likelihood).points.tobytes()
 
     def row(method: Any) -> list[str]:
-        rounds = [[search(method, among) for among in (Ranks(), ranks)] for _ in range(ROUNDS)]
+        rounds = [[search(method._fitter(), among) for among in (Ranks(), ranks)] for _ in range(ROUNDS)]
         (one, points), (two, shared) = map(min, zip(*rounds, strict=True))
         return [f"`{method.name}`", f"{one:.1f}", f"{two:.1f}", f"{one / two:.2f}", "yes" if points == shared else "NO"]
 

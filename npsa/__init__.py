@@ -20,13 +20,10 @@ if TYPE_CHECKING:
     from npsa.api.comparison import Comparison
     from npsa.api.convert import convert
     from npsa.api.fit import evaluate, fit, predict
+    from npsa.api.methods import NPAG, NPSA, OSAT, Hybrid
     from npsa.api.model_builder import ModelBuilder
     from npsa.api.report import report
     from npsa.api.result import Result, load
-    from npsa.fitters.hybrid import Hybrid
-    from npsa.fitters.npag import NPAG
-    from npsa.fitters.npsa import NPSA
-    from npsa.fitters.osat import OSAT
     from npsa.inputs.sources import read_data, read_model
     from npsa.likelihood.custom import CustomLikelihood
 
@@ -64,7 +61,8 @@ _MODULES = {
     "npsa.analyses.dosing": "dose",
     "npsa.analyses.simulation": "exposure simulate",
     "npsa.analyses.validation": "validate",
-    "npsa.api.fit": "CustomLikelihood Hybrid NPAG NPSA OSAT evaluate fit predict",
+    "npsa.api.fit": "CustomLikelihood evaluate fit predict",
+    "npsa.api.methods": "Hybrid NPAG NPSA OSAT",
     "npsa.analyses.data_check": "Check check",
     "npsa.api.compare": "Comparison compare",
     "npsa.api.convert": "convert",

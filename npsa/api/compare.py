@@ -11,12 +11,13 @@ import pandas as pd
 from npsa.api import comparison
 from npsa.api import fit as api
 from npsa.api.comparison import Comparison
+from npsa.api.methods import METHODS, Method, as_method
 from npsa.api.result import Result, load
 from npsa.engine.driver import Options, Plan, run
 from npsa.engine.progress import Progress
 from npsa.engine.resampling import Refitter
 from npsa.engine.stopping import interruptible
-from npsa.fitters.method import Method, StopReason
+from npsa.fitters.method import StopReason
 from npsa.inputs.options import DEFAULT_SEED, require_count, thread_count
 from npsa.inputs.sources import PathLike, TableSource, point_columns, table_content
 from npsa.likelihood.ranks import world
@@ -28,7 +29,7 @@ from pkmodels.errors import InputError, located
 def compare(
     *sources: Any,
     out: PathLike | None = None,
-    methods: Sequence[str | Method[Any]] | None = None,
+    methods: Sequence[str | Method] | None = None,
     points: Sequence[TableSource] = (),
     folds: int = 0,
     report: bool = True,
@@ -66,7 +67,7 @@ def compare(
     elif len(sources) == 2:
         for each in extra:
             table_content(each)  # a missing file should not wait for the fits
-        chosen = [api.as_method(method) for method in (api.METHODS if methods is None else methods)]
+        chosen = [as_method(method) for method in (METHODS if methods is None else methods)]
         named = _fits(sources, chosen, folder, {"report": report, "force": force, "progress": progress, **options})
     else:
         raise InputError("compare takes DATA and MODEL, or folders of finished runs.")
@@ -89,7 +90,7 @@ def _cross_validated(results: dict[str, Result], folds: int, options: Options) -
         refitters = {
             name: Refitter(Fitted(result), thread_count(options.threads), np.random.default_rng(options.seed), progress)
             for name, result in results.items()
-            if result.method in api.METHODS
+            if result.method in METHODS
         }
         return {name: float(each.cross_validation(folds)["held_out"].sum()) for name, each in refitters.items()}
 
@@ -114,7 +115,7 @@ def _distinct(names: list[str]) -> list[str]:
 
 
 def _fits(
-    sources: tuple[Any, ...], methods: list[Method[Any]], folder: Path | None, options: dict[str, Any]
+    sources: tuple[Any, ...], methods: list[Method], folder: Path | None, options: dict[str, Any]
 ) -> list[tuple[str, Result]]:
     if not methods:
         raise InputError("methods is empty. Name at least one.")

@@ -5,21 +5,16 @@ import warnings
 from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
 from io_pmetrics.models.writer import model_text
+from npsa.api.methods import Method, as_method
 from npsa.api.result import Result, load
 from npsa.engine.driver import Options, Plan, run
 from npsa.engine.problems import PKProblem, Problem, custom_problem
 from npsa.engine.stopping import interruptible
 from npsa.fitters.given import Given
-from npsa.fitters.hybrid import Hybrid
-from npsa.fitters.method import Method
-from npsa.fitters.npag import NPAG
-from npsa.fitters.npsa import NPSA
-from npsa.fitters.osat import OSAT
 from npsa.inputs.options import DEFAULT_SEED, thread_count
 from npsa.inputs.sources import (
     PathLike,
@@ -39,28 +34,13 @@ from pkmodels.errors import InputError
 from pkmodels.model import FixedEffect, Model
 from pkmodels.subjects import Data
 
-METHODS: dict[str, type[Method[Any]]] = {
-    Hybrid.name: Hybrid,
-    OSAT.name: OSAT,
-    NPSA.name: NPSA,
-    NPAG.name: NPAG,
-}
-
-
-def as_method(method: str | Method[Any]) -> Method[Any]:
-    if isinstance(method, Method):
-        return method
-    if method not in METHODS:
-        raise InputError(f"the method is '{method}', but must be one of: {', '.join(METHODS)}.")
-    return METHODS[method]()
-
 
 def fit(
     data: TableSource | Data,
     model: PathLike | Model | CustomLikelihood,
     *,
     out: PathLike | None = None,
-    method: str | Method[Any] = "hybrid",
+    method: str | Method = "hybrid",
     prior: TableSource | None = None,
     seed: int = DEFAULT_SEED,
     threads: int | None = None,
@@ -94,7 +74,7 @@ def fit(
     """
 
     def prepare(count: int) -> Plan:
-        chosen, problem = as_method(method), make_problem(data, model, solver, sd_from, count)
+        chosen, problem = as_method(method)._fitter(), make_problem(data, model, solver, sd_from, count)
         if prior is None:
             return Plan(problem, chosen)
         box = problem.likelihood.theta

@@ -67,7 +67,7 @@ def compare(
     folds: Annotated[int, Option(help="Also cross-validate each fit, in this many folds.")] = 0,
 ) -> None:
     """Fit with several methods, or take finished runs, and set them side by side."""
-    from npsa.api.fit import METHODS
+    from npsa.api.methods import METHODS
 
     inputs: list[Any] = list(sources)
     options: dict[str, Any] = {}

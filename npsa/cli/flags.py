@@ -156,14 +156,14 @@ class MethodFlags:
 
     def methods(self, names: Iterable[str]) -> list[Any]:
         """Each method with those of the flags that are its options. A flag that none takes is an error."""
-        from npsa.api.fit import as_method
+        from npsa.api.methods import as_method
 
         methods = [as_method(name.strip()) for name in names]
         given = {name: value for name, value in asdict(self).items() if value is not None}
-        if foreign := sorted(set(given) - {name for method in methods for name in method._options}):
+        if foreign := sorted(set(given) - {name for method in methods for name in asdict(method)}):
             chosen = " or ".join(method.name for method in methods)
             raise InputError(f"--{foreign[0].replace('_', '-')} is not an option of --method {chosen}.")
-        return [dataclasses.replace(m, **{key: given[key] for key in given if key in m._options}) for m in methods]
+        return [dataclasses.replace(m, **{key: given[key] for key in given if key in asdict(m)}) for m in methods]
 
 
 def refuse_given(reason: str, *groups: Any) -> None:

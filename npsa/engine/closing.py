@@ -60,7 +60,7 @@ class Closing:
         mixture, disagreement = self._checked(searched)
         attempt, hurried = partial(self._stopper.attempt, grace=_PREDICTIONS), self._own_reason is None
         with self._search.paused():
-            described = self._problem.describe(mixture, self._search.method._fits, hurried, attempt)
+            described = self._problem.describe(mixture, self._search.method.fits, hurried, attempt)
         if not described.whole:
             self._own_reason = None
         bound = self._state.bound if self._state else None
@@ -88,7 +88,7 @@ class Closing:
             likelihood.ranks = Ranks()  # the others have halted too
         try:
             final = self._state and stopper.attempt(
-                partial(search.method._final, self._state, likelihood), _DISTRIBUTION
+                partial(search.method.final, self._state, likelihood), _DISTRIBUTION
             )
         except InputError:
             if self._own_reason:
@@ -122,7 +122,7 @@ class Closing:
         elif reason == StopReason.CONVERGED and (disagreement or 0) > BOUND:
             reason = StopReason.SOLVER_DISAGREEMENT
         unmoved = np.isclose(mixture.beta, likelihood.beta_start, rtol=1e-9, atol=0)
-        if self._search.method._fits and self._own_reason is None and unmoved.any():
+        if self._search.method.fits and self._own_reason is None and unmoved.any():
             names = ", ".join(np.array(likelihood.beta.names)[unmoved])
             notes = [*notes, f"The fit was stopped before it had moved {names} from the starting value."]
         evaluations, failures, _ = self._search.counts.tolist()

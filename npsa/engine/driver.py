@@ -25,7 +25,7 @@ from npsa.engine.problems import Problem
 from npsa.engine.progress import Progress
 from npsa.engine.search import CHECKPOINT_SECONDS, Search
 from npsa.engine.stopping import Stopper
-from npsa.fitters.method import Method, StopReason
+from npsa.fitters.method import Fitter, StopReason
 from npsa.fitters.numerics.groups import compile_climbs
 from npsa.inputs.options import require_between, require_count, thread_count
 from npsa.likelihood.ranks import is_root, world
@@ -65,7 +65,7 @@ class Options:
 @dataclass(frozen=True)
 class Plan:
     problem: Problem
-    method: Method[Any]
+    method: Fitter[Any]
     prior: Floats | None = None
 
     def settings(self) -> dict[str, Any]:
@@ -77,7 +77,7 @@ class Plan:
             "ranges": {item.name: [item.lower, item.upper] for item in ranges},
             "beta_start": likelihood.beta_start.tolist(),
             "prior": None if self.prior is None else f"sha256:{hashlib.sha256(self.prior.tobytes()).hexdigest()}",
-            **self.method._options,
+            **self.method.options,
         }
 
 
@@ -88,7 +88,7 @@ def run(prepare: Callable[[int], Plan], options: Options) -> Result:
 
     def ready() -> Plan:
         plan = prepare(threads)
-        plan.method._compile()
+        plan.method.compile()
         compile_climbs()  # every run estimates its bound
         return plan
 
@@ -135,7 +135,7 @@ class _Run:
         if out is None:
             return self._fitted(None)
         if self.options.resume and (out / checkpoint.NAME).exists():
-            resumed = checkpoint.load(out, self.identity, self.plan.method._state_type)
+            resumed = checkpoint.load(out, self.identity, self.plan.method.state_type)
         elif self.options.resume and run_folder.holds_run(out) and self._made(earlier := load(out)):
             if earlier.stop_reason not in _CUT_SHORT:
                 return earlier
@@ -157,7 +157,7 @@ class _Run:
             warnings.warn(f"There was no time to draw all the figures. `npsa report {out}` draws them.", stacklevel=2)
         ctrl_c_unheard = self.stopper.received is not None and result.stop_reason != StopReason.INTERRUPTED
         if self.stopper.received == signal.SIGTERM or ctrl_c_unheard:
-            resumable = result.stop_reason in _CUT_SHORT and self.plan.method._fits
+            resumable = result.stop_reason in _CUT_SHORT and self.plan.method.fits
             self.stopper.leave(f"The run is saved in {out}{'; --resume goes on from there' if resumable else ''}.")
         return result
 
@@ -186,7 +186,7 @@ class _Run:
 
     def _save_checkpoint(self, reached: checkpoint.Checkpoint) -> None:
         """A failure here must not end the fit: the next attempt may succeed."""
-        if self.options.out is None or not self.plan.method._fits:
+        if self.options.out is None or not self.plan.method.fits:
             return
         try:
             checkpoint.save(self.options.out, self.identity, reached)
@@ -203,7 +203,7 @@ class _Run:
             self.progress.stage(f"Running {method.name}")
         search = Search(self.plan.problem, method, self.options.seed, self.plan.prior, resumed)
         steps = partial(search.run, self._save_checkpoint, self.progress)
-        if method._fits:
+        if method.fits:
             stopper.attempt(steps)
         else:  # nothing could stand in for given points, so they are scored if at all possible
             stopper.attempt(steps, closing.FIRST_DISTRIBUTION, obeys_limit=False)

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from npsa.api.fit import METHODS
 from npsa.engine.progress import Progress
-from npsa.fitters.method import Method, StopReason
+from npsa.fitters.method import Fitter, StopReason
 from npsa.fitters.numerics.mixture import Mixture
+from npsa.fitters.registry import FITTERS
 from npsa.likelihood.pk import PKLikelihood
 from npsa.populations.fitted import Fitted
 from npsa.results.statistics import MOMENTS, moments
@@ -23,12 +23,12 @@ class Refitter:
 
     def __init__(self, fitted: Fitted, threads: int, rng: np.random.Generator, progress: Progress) -> None:
         result = fitted.result
-        if result.method not in METHODS:
+        if result.method not in FITTERS:
             raise InputError(
                 "this run scored given points, so there is no fit to repeat. Give --folds 0, and no --bootstrap."
             )
-        kind = METHODS[result.method]
-        self._method: Method[Any] = kind(**{item.name: result.settings[item.name] for item in fields(kind)})
+        kind = FITTERS[result.method]
+        self._method: Fitter[Any] = kind(**{item.name: result.settings[item.name] for item in fields(kind)})
         self._fitted, self._threads, self._rng, self._progress, self.unfinished = fitted, threads, rng, progress, 0
 
     def _likelihood(self, subjects: Integers) -> PKLikelihood:
@@ -41,11 +41,11 @@ class Refitter:
         self._progress.stage(stage)
         likelihood = self._likelihood(subjects)
         with threadpool_limits(1, user_api="blas"):
-            state = self._method._start(likelihood, self._rng, None)
+            state = self._method.start(likelihood, self._rng, None)
             while state.stop_reason is None:
-                state = self._method._step(state, likelihood, self._rng)
+                state = self._method.step(state, likelihood, self._rng)
             self.unfinished += state.stop_reason != StopReason.CONVERGED
-            return self._method._final(state, likelihood)
+            return self._method.final(state, likelihood)
 
     def cross_validation(self, folds: int) -> pd.DataFrame:
         """Each subject's log-likelihood under the run, and under a fit that left it out."""

@@ -11,7 +11,7 @@ import numpy as np
 from npsa.engine.checkpoint import Checkpoint
 from npsa.engine.problems import Problem
 from npsa.engine.progress import Progress
-from npsa.fitters.method import Method, State
+from npsa.fitters.method import Fitter, State
 from npsa.fitters.numerics.mixture import Mixture
 from npsa.results.tables import Cycle
 from pkmodels.arrays import Floats, Integers
@@ -25,7 +25,7 @@ class Search:
     """`reached` is the last whole step. Time and counts go on from those of a resumed checkpoint."""
 
     def __init__(
-        self, problem: Problem, method: Method[Any], seed: int, prior: Floats | None, resumed: Checkpoint | None
+        self, problem: Problem, method: Fitter[Any], seed: int, prior: Floats | None, resumed: Checkpoint | None
     ) -> None:
         self.problem, self.method, self.seed, self.prior = problem, method, seed, prior
         self.rng = np.random.default_rng(seed)
@@ -72,10 +72,10 @@ class Search:
     def _stepped(self, progress: Progress) -> Checkpoint:
         likelihood, before = self.problem.likelihood, self.reached
         if before.state is None:
-            return self._checkpoint(self.method._start(likelihood, self.rng, self.prior), None, ())
-        state = self.method._step(before.state, likelihood, self.rng)
+            return self._checkpoint(self.method.start(likelihood, self.rng, self.prior), None, ())
+        state = self.method.step(before.state, likelihood, self.rng)
         ended_cycle = state.cycle > before.state.cycle and not state.stop_reason
-        if ended_cycle and (mixture := self.method._current(state, likelihood)):
+        if ended_cycle and (mixture := self.method.current(state, likelihood)):
             progress.cycle(cycle := self.cycle(state.cycle, mixture, state.bound))
             return self._checkpoint(state, mixture, (*before.cycles, cycle))
         return self._checkpoint(state, before.shown, before.cycles)

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy.optimize import minimize_scalar
 
-from npsa.fitters.method import Method, State, StopReason
+from npsa.fitters.method import Fitter, State, StopReason
 from npsa.fitters.numerics.mixture import Mixture, require_explained
 from npsa.likelihood.base import Likelihood
 from pkmodels.arrays import Floats
@@ -18,20 +18,20 @@ class _Scored(State):
 
 
 @dataclass(frozen=True, eq=False)
-class Given(Method[_Scored]):
+class Given(Fitter[_Scored]):
     """If the error model has a gamma or lambda to estimate, that alone is fitted."""
 
     name: ClassVar[str] = "evaluate"
-    _state_type = _Scored
-    _fits = False
+    state_type = _Scored
+    fits = False
     points: Floats
     weights: Floats
 
     @property
-    def _options(self) -> dict[str, Any]:
+    def options(self) -> dict[str, Any]:
         return {}
 
-    def _start(self, likelihood: Likelihood, rng: np.random.Generator, prior: Floats | None) -> _Scored:
+    def start(self, likelihood: Likelihood, rng: np.random.Generator, prior: Floats | None) -> _Scored:
         def at(beta: Floats) -> Mixture:
             return Mixture(self.points, self.weights, beta, likelihood.matrix(self.points, beta))
 
@@ -53,10 +53,10 @@ class Given(Method[_Scored]):
             mixture = with_error(best.x, mixture.beta, column)
         return _Scored(mixture=mixture)
 
-    def _step(self, state: _Scored, likelihood: Likelihood, rng: np.random.Generator) -> _Scored:
+    def step(self, state: _Scored, likelihood: Likelihood, rng: np.random.Generator) -> _Scored:
         return replace(state, cycle=1, stop_reason=StopReason.NOT_FITTED)
 
-    def _current(self, state: _Scored, likelihood: Likelihood) -> Mixture:
+    def current(self, state: _Scored, likelihood: Likelihood) -> Mixture:
         return state.mixture
 
-    _final = _current
+    final = current

@@ -5,13 +5,12 @@ from typing import ClassVar
 
 import numpy as np
 
-from npsa.fitters.method import Method, State, stop_reason
+from npsa.fitters.method import Fitter, State, stop_reason
 from npsa.fitters.numerics.beta import rival_maximum, with_best_beta
 from npsa.fitters.numerics.d_function import BOUND, UNSETTLED, Peaks, quick_peaks, wide_peaks, worth_keeping
 from npsa.fitters.numerics.mixture import Mixture, best_mixture
 from npsa.fitters.numerics.modes import Modes, first_modes, more_modes
 from npsa.fitters.numerics.refinement import merged, moved
-from npsa.inputs.options import require_count
 from npsa.likelihood.base import Likelihood
 from pkmodels.arrays import Floats
 
@@ -31,26 +30,20 @@ class _Round(State):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Hybrid(Method[_Round]):
-    """The default method. It stops when the bound is under 0.01 and a wider search confirms that.
-
-    max_cycles (100): the most rounds of adding support. Most fits need under ten.
-    """
+class HybridFitter(Fitter[_Round]):
+    """It stops when the bound is under 0.01 and a wider search confirms that. `npsa.Hybrid` explains the options."""
 
     name: ClassVar[str] = "hybrid"
-    _state_type = _Round
-    max_cycles: int = 100
+    state_type = _Round
+    max_cycles: int
 
-    def __post_init__(self) -> None:
-        require_count("max_cycles", self.max_cycles)
-
-    def _start(self, likelihood: Likelihood, rng: np.random.Generator, prior: Floats | None) -> _Round:
+    def start(self, likelihood: Likelihood, rng: np.random.Generator, prior: Floats | None) -> _Round:
         modes = first_modes(likelihood, likelihood.beta_start, rng)
         points = modes.points if prior is None else np.vstack([prior, modes.points])
         return _Round(mixture=best_mixture(likelihood, points, modes.beta), modes=modes)
 
-    def _step(self, state: _Round, likelihood: Likelihood, rng: np.random.Generator) -> _Round:
-        mixture, modes, cycle = self._final(state, likelihood), state.modes, state.cycle + 1
+    def step(self, state: _Round, likelihood: Likelihood, rng: np.random.Generator) -> _Round:
+        mixture, modes, cycle = self.final(state, likelihood), state.modes, state.cycle + 1
         notes: tuple[str, ...] = ()
         misses = state.misses
         if cycle == 1:  # the thorough search for modes waits for a plausible beta
@@ -89,10 +82,10 @@ class Hybrid(Method[_Round]):
             misses=misses,
         )
 
-    def _current(self, state: _Round, likelihood: Likelihood) -> Mixture:
+    def current(self, state: _Round, likelihood: Likelihood) -> Mixture:
         return state.mixture
 
-    def _final(self, state: _Round, likelihood: Likelihood) -> Mixture:
+    def final(self, state: _Round, likelihood: Likelihood) -> Mixture:
         return state.mixture if state.peaks is None or state.stop_reason else state.peaks.added_to(state.mixture)
 
 

@@ -38,32 +38,32 @@ StateType = TypeVar("StateType", bound=State)
 
 
 @dataclass(frozen=True)
-class Method(ABC, Generic[StateType]):
+class Fitter(ABC, Generic[StateType]):
     """Its fields are its options."""
 
     name: ClassVar[str]
-    _state_type: ClassVar[type[State]]
-    _fits: ClassVar[bool] = True  # false where the distribution is given, and there is nothing to resume
+    state_type: ClassVar[type[State]]
+    fits: ClassVar[bool] = True  # false where the distribution is given, and there is nothing to resume
 
     @property
-    def _options(self) -> dict[str, Any]:
+    def options(self) -> dict[str, Any]:
         return {item.name: getattr(self, item.name) for item in fields(self)}
 
-    def _compile(self) -> None:
+    def compile(self) -> None:
         """Do ahead what should not count as the fit's time."""
 
     @abstractmethod
-    def _start(self, likelihood: Likelihood, rng: np.random.Generator, prior: Floats | None) -> StateType: ...
+    def start(self, likelihood: Likelihood, rng: np.random.Generator, prior: Floats | None) -> StateType: ...
 
     @abstractmethod
-    def _step(self, state: StateType, likelihood: Likelihood, rng: np.random.Generator) -> StateType: ...
+    def step(self, state: StateType, likelihood: Likelihood, rng: np.random.Generator) -> StateType: ...
 
     @abstractmethod
-    def _current(self, state: StateType, likelihood: Likelihood) -> Mixture | None:
+    def current(self, state: StateType, likelihood: Likelihood) -> Mixture | None:
         """The distribution to show after a cycle, if it is worth working out."""
 
     @abstractmethod
-    def _final(self, state: StateType, likelihood: Likelihood) -> Mixture:
+    def final(self, state: StateType, likelihood: Likelihood) -> Mixture:
         """The result, were the fit to stop here."""
 
 

@@ -8,13 +8,12 @@ import numpy as np
 from scipy.linalg import qr
 from scipy.spatial import KDTree
 
-from npsa.fitters.method import Method, State, held_effects, stop_reason
+from npsa.fitters.method import Fitter, State, held_effects, stop_reason
 from npsa.fitters.numerics import burke
 from npsa.fitters.numerics.burke import interior_point_weights
 from npsa.fitters.numerics.mixture import Mixture, require_explained
 from npsa.fitters.numerics.refinement import better
 from npsa.fitters.numerics.weights import row_scaled
-from npsa.inputs.options import require_between, require_count
 from npsa.likelihood.base import Likelihood
 from npsa.likelihood.box import Box
 from pkmodels.arrays import Floats
@@ -40,26 +39,15 @@ class _Grid(State):
 
 
 @dataclass(frozen=True, kw_only=True)
-class NPAG(Method[_Grid]):
-    """Pmetrics' algorithm, with no polish. Fixed effects keep their starting values.
-
-    grid_points: the size of the starting Sobol grid. By default Pmetrics 2's, from 2,129 for two parameters
-    to 640,168 for thirteen. A prior replaces the grid.
-    max_cycles (1000): the most cycles.
-    """
+class NPAGFitter(Fitter[_Grid]):
+    """Pmetrics' algorithm, with no polish. `npsa.NPAG` explains the options."""
 
     name: ClassVar[str] = "npag"
-    _state_type = _Grid
-    grid_points: int | None = None
-    max_cycles: int = 1000
+    state_type = _Grid
+    grid_points: int | None
+    max_cycles: int
 
-    def __post_init__(self) -> None:
-        require_count("max_cycles", self.max_cycles)
-        if self.grid_points is not None:
-            require_count("grid_points", self.grid_points)
-            require_between("grid_points", self.grid_points, 0, 1e9)
-
-    def _compile(self) -> None:
+    def compile(self) -> None:
         import scipy.stats.qmc  # noqa: F401
 
         burke.iterate.compile()
@@ -69,7 +57,7 @@ class NPAG(Method[_Grid]):
             len(box), 80021 * min(max(len(box) - 5, 1), 8)
         )
 
-    def _start(self, likelihood: Likelihood, rng: np.random.Generator, prior: Floats | None) -> _Grid:
+    def start(self, likelihood: Likelihood, rng: np.random.Generator, prior: Floats | None) -> _Grid:
         beta, size = likelihood.beta_start, len(likelihood.theta)
         empty = Mixture(np.empty((0, size)), np.empty(0), beta, np.empty((len(likelihood), 0)))
         state = _Grid(
@@ -95,7 +83,7 @@ class NPAG(Method[_Grid]):
             points = box.lower + sobol.random(count) * (box.upper - box.lower)
         return replace(state, mixture=_condensed(likelihood, state.mixture, points), unseen=state.unseen - count)
 
-    def _step(self, state: _Grid, likelihood: Likelihood, rng: np.random.Generator) -> _Grid:
+    def step(self, state: _Grid, likelihood: Likelihood, rng: np.random.Generator) -> _Grid:
         if state.unseen:
             return self._with_next_block(state, likelihood)
         mixture, cycle = state.mixture, state.cycle + 1
@@ -119,10 +107,10 @@ class NPAG(Method[_Grid]):
             stop_reason=reason,
         )
 
-    def _current(self, state: _Grid, likelihood: Likelihood) -> Mixture:
+    def current(self, state: _Grid, likelihood: Likelihood) -> Mixture:
         return state.mixture
 
-    _final = _current
+    final = current
 
 
 def _candidates(box: Box, points: Floats, eps: float) -> Floats:

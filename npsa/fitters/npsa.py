@@ -10,10 +10,8 @@ from npsa.fitters.numerics.annealing import Annealer, AnnealingState, adjusted, 
 from npsa.fitters.numerics.metropolis import Chain
 from npsa.fitters.numerics.mixture import Mixture, best_mixture, require_explained, reweighted
 from npsa.fitters.numerics.refinement import without_duplicates
-from npsa.inputs.options import require_count
 from npsa.likelihood.base import Likelihood
 from pkmodels.arrays import Floats, Integers
-from pkmodels.errors import InputError
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,36 +41,24 @@ class _Layout:
 
 
 @dataclass(frozen=True, kw_only=True)
-class NPSA(Annealer[_Walk]):
+class NPSAFitter(Annealer[_Walk]):
     """The paper's algorithm, with no polish. The energy is minus the log-likelihood per subject.
 
-    choice (3): 3 anneals as many points as there are subjects, and their weights. 2 keeps the weights
-    equal while annealing, and estimates them at the end.
-    support_points: how many points choice 2 anneals; by default one per subject. More allow finer weights.
-    t0 (60), rt (0.85), ns (20), nt (10), eps (1e-4), max_cycles (1000): as for `OSAT`.
+    `npsa.NPSA` explains the options.
     """
 
     name: ClassVar[str] = "npsa"
-    _state_type = _Walk
-    choice: int = 3
-    support_points: int | None = None
+    state_type = _Walk
+    choice: int
+    support_points: int | None
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if self.choice not in (2, 3):
-            raise InputError(f"choice is {self.choice!r}, but must be 2 or 3.")
-        if self.support_points is not None:
-            require_count("support_points", self.support_points)
-            if self.choice == 3:
-                raise InputError("support_points is an option of choice 2. Choice 3 has one point per subject.")
-
-    def _compile(self) -> None:
+    def compile(self) -> None:
         Chain.compile()
 
     def _layout(self, likelihood: Likelihood) -> _Layout:
         return _Layout(likelihood, self.support_points or len(likelihood))
 
-    def _start(self, likelihood: Likelihood, rng: np.random.Generator, prior: Floats | None) -> _Walk:
+    def start(self, likelihood: Likelihood, rng: np.random.Generator, prior: Floats | None) -> _Walk:
         layout, box = self._layout(likelihood), likelihood.theta
         points, weights = rng.uniform(box.lower, box.upper, (layout.count, len(box))), np.ones(layout.count)
         if prior is not None:
@@ -84,7 +70,7 @@ class NPSA(Annealer[_Walk]):
         phi = np.concatenate([points.ravel(), weights / weights.sum(), likelihood.beta_start])
         return _Walk(phi=phi, best=phi, best_value=-np.inf, steps=layout.upper - layout.lower, finals=np.empty((0, 1)))
 
-    def _step(self, state: _Walk, likelihood: Likelihood, rng: np.random.Generator) -> _Walk:
+    def step(self, state: _Walk, likelihood: Likelihood, rng: np.random.Generator) -> _Walk:
         layout, n = self._layout(likelihood), len(likelihood)
         log_matrix = layout.mixture(state.phi).log_matrix
         chain = Chain(
@@ -126,11 +112,11 @@ class NPSA(Annealer[_Walk]):
             else:
                 chain.judge_matrix(log_matrix, int(elements[0]), proposed[0], draws[2, 0])
 
-    def _current(self, state: _Walk, likelihood: Likelihood) -> Mixture | None:
+    def current(self, state: _Walk, likelihood: Likelihood) -> Mixture | None:
         mixture = self._layout(likelihood).mixture(state.best)
         return mixture if np.isfinite(mixture.log_likelihood) else None
 
-    def _final(self, state: _Walk, likelihood: Likelihood) -> Mixture:
+    def final(self, state: _Walk, likelihood: Likelihood) -> Mixture:
         found = self._layout(likelihood).mixture(state.best)
         require_explained(likelihood, found.log_marginals, found.points, found.beta)
         if self.choice == 2:

@@ -28,24 +28,19 @@ class _Chains(AnnealingState):
 
 
 @dataclass(frozen=True, kw_only=True)
-class OSAT(Annealer[_Chains]):
+class OSATFitter(Annealer[_Chains]):
     """The paper's one-subject-at-a-time annealing, with no polish: points are where the chains left them.
 
-    Fixed effects keep their starting values. So does gamma or lambda, until it is fitted with the weights.
-
-    t0 (60), rt (0.85), ns (20), nt (10): the first temperature, the factor between temperatures, the sweeps
-    between step adjustments, and the adjustments per temperature. A larger rt, ns or nt is slower and surer.
-    eps (1e-4): a chain stops when its log-likelihood has stayed within this for five temperatures.
-    max_cycles (1000): the most temperatures.
+    `npsa.OSAT` explains the options.
     """
 
     name: ClassVar[str] = "osat"
-    _state_type = _Chains
+    state_type = _Chains
 
-    def _compile(self) -> None:
+    def compile(self) -> None:
         _next_move.compile()
 
-    def _start(self, likelihood: Likelihood, rng: np.random.Generator, prior: Floats | None) -> _Chains:
+    def start(self, likelihood: Likelihood, rng: np.random.Generator, prior: Floats | None) -> _Chains:
         box, beta, everyone = likelihood.theta, likelihood.beta_start, np.arange(len(likelihood))
         if prior is None:
             points = rng.uniform(box.lower, box.upper, (len(everyone), len(box)))
@@ -63,7 +58,7 @@ class OSAT(Annealer[_Chains]):
             notes=held_effects(likelihood, self.name),
         )
 
-    def _step(self, state: _Chains, likelihood: Likelihood, rng: np.random.Generator) -> _Chains:
+    def step(self, state: _Chains, likelihood: Likelihood, rng: np.random.Generator) -> _Chains:
         box, running = likelihood.theta, state.running
         # Drawn here, so that no chain's numbers depend on which thread or rank runs it.
         order = rng.permuted(np.tile(np.arange(len(box)), (len(running), self.ns, 1)), axis=2)
@@ -93,12 +88,12 @@ class OSAT(Annealer[_Chains]):
             stop_reason=reason,
         )
 
-    def _current(self, state: _Chains, likelihood: Likelihood) -> Mixture | None:
+    def current(self, state: _Chains, likelihood: Likelihood) -> Mixture | None:
         # The whole matrix is needed only to show progress, so it must not spoil the linear cost.
         every = math.ceil(20 * len(likelihood) / (len(likelihood.theta) * self.ns * self.nt))
         return None if state.cycle % every or np.isinf(state.best_values).any() else _weighed(state, likelihood)
 
-    def _final(self, state: _Chains, likelihood: Likelihood) -> Mixture:
+    def final(self, state: _Chains, likelihood: Likelihood) -> Mixture:
         return with_best_beta(
             likelihood, _weighed(state, likelihood), among=state.best_rows[:, : len(likelihood.theta)]
         )

@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from npsa.fitters.method import Method, State, StateType
-from npsa.inputs.options import require_between, require_count
+from npsa.fitters.method import Fitter, State, StateType
 from pkmodels.arrays import Booleans, Floats
 from pkmodels.native.jit import compiled
 
@@ -23,22 +22,15 @@ class AnnealingState(State):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Annealer(Method[StateType]):
+class Annealer(Fitter[StateType]):
     """A method with an annealing schedule. One of its steps is `ns` sweeps and an adjustment."""
 
-    t0: float = 60.0
-    rt: float = 0.85
-    ns: int = 20
-    nt: int = 10
-    eps: float = 1e-4
-    max_cycles: int = 1000
-
-    def __post_init__(self) -> None:
-        require_between("t0", self.t0, 0)
-        require_between("rt", self.rt, 0, 1)
-        require_between("eps", self.eps, 0)
-        for name in ("ns", "nt", "max_cycles"):
-            require_count(name, getattr(self, name))
+    t0: float
+    rt: float
+    ns: int
+    nt: int
+    eps: float
+    max_cycles: int
 
     def _temperature(self, state: AnnealingState) -> float:
         return max(self.t0 * self.rt**state.cycle, 1e-300)

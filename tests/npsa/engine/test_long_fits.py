@@ -102,7 +102,7 @@ def never_ends(*arguments, **options):
 @pytest.mark.parametrize(
     ("phase", "words"),
     [
-        ("npsa.fitters.npag.NPAG._final", "did not converge"),
+        ("npsa.fitters.npag.NPAGFitter.final", "did not converge"),
         ("npsa.engine.problems.PKProblem.of_record", "before CVODE could check"),
         ("npsa.engine.problems.for_each_subject", "14 of 14 subjects' predictions left empty"),
         ("npsa.engine.closing.estimate_bound", "the bound is not known"),
