@@ -16,7 +16,7 @@ with atheris.instrument_imports(include=["io_pmetrics", "pkmodels", "npsa.analys
     from io_pmetrics.models.reader import parse_model
     from io_pmetrics.table import read_table
     from io_pmetrics.workbook import as_csv
-    from npsa.analyses.data_check import check
+    from npsa import check
     from npsa.display.catalogue import starting_file
     from pkmodels.errors import InputError
     from pkmodels.schedule import build_schedule

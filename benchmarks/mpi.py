@@ -16,7 +16,8 @@ from threadpoolctl import threadpool_limits
 
 import npsa
 from benchmarks.common import files, print_table, require_reference
-from npsa.api.fit import make_problem
+from npsa.engine.plans import make_problem
+from npsa.engine.search import fit_mixture
 from npsa.fitters.numerics.groups import compile_climbs
 from npsa.likelihood.ranks import Ranks, world
 
@@ -39,10 +40,8 @@ def speedups() -> None:
 
     def search(method: Any, among: Ranks) -> tuple[float, bytes]:
         likelihood.ranks, rng, began = among, np.random.default_rng(1), time.perf_counter()
-        state = method.start(likelihood, rng, None)
-        while state.stop_reason is None:
-            state = method.step(state, likelihood, rng)
-        return time.perf_counter() - began, method.final(state, likelihood).points.tobytes()
+        mixture, _ = fit_mixture(likelihood, method, rng)
+        return time.perf_counter() - began, mixture.points.tobytes()
 
     def row(method: Any) -> list[str]:
         rounds = [[search(method._fitter(), among) for among in (Ranks(), ranks)] for _ in range(ROUNDS)]

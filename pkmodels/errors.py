@@ -10,7 +10,18 @@ _SHOWN = 5
 
 
 class InputError(ValueError):
-    """Bad data, model, points or options. The message says where, what, and how to mend it."""
+    """Bad data, a bad model, bad points or a bad option. It is a ValueError.
+
+    The message says where the fault is, what it is, and how to mend it.
+
+    Examples
+    --------
+    >>> try:
+    ...     npsa.read_model("one_comp_iv")
+    ... except npsa.InputError as error:
+    ...     print(str(error)[:32])
+    one_comp_iv needs the assay's SD
+    """
 
     _each: tuple[str, ...] = ()
 

@@ -2,6 +2,9 @@ import matplotlib
 import pytest
 from hypothesis import Phase, settings
 
+import npsa
+from pkmodels.notes import Note
+
 from helpers import REFERENCE
 
 matplotlib.use("Agg")
@@ -17,3 +20,15 @@ def reference():
     if not REFERENCE.is_dir():
         pytest.skip("the reference problems are not beside this checkout")
     return REFERENCE
+
+
+@pytest.fixture(autouse=True)
+def every_warning_has_a_kind(monkeypatch):
+    """Whichever test draws a warning, it must be a Note."""
+    for owner in (npsa.Result, npsa.Analysis, npsa.Check):
+
+        def checked(self, *arguments, build=owner.__init__, **options):
+            build(self, *arguments, **options)
+            assert all(isinstance(warning, Note) for warning in self.warnings), self.warnings
+
+        monkeypatch.setattr(owner, "__init__", checked)

@@ -1,109 +1,104 @@
-"""The entry point `pta`: the probability of target attainment."""
+"""The probability of target attainment."""
 
 from collections.abc import Sequence
-from functools import partial
+from dataclasses import dataclass
 from itertools import repeat
 
 import numpy as np
 import pandas as pd
 
-from npsa.analyses.regimens import Spans, template_notes
-from npsa.api.analysis import Analysis, Destination, opened
-from npsa.api.result import Result
-from npsa.display.figures.analyses import draw_attainment
-from npsa.display.text import figure, text_table
-from npsa.engine.stopping import interruptible
-from npsa.inputs.options import DEFAULT_SEED, require_between, require_count
-from npsa.inputs.sources import PathLike, TableSource
+from npsa.analyses.regimens import Profiles, Spans, template_notes
+from npsa.inputs.options import require_between, require_count
+from npsa.populations.fitted import Fitted
 from npsa.populations.sampling import draw, require_sampling
 from npsa.results.statistics import weighted_mean, weighted_median
+from pkmodels.arrays import Booleans, Floats
 from pkmodels.errors import InputError, listing
+from pkmodels.notes import Kind, noted
 from pkmodels.subjects import Data
 
-_INDICES = {
-    "time": "fraction of time above MIC",
-    "auc": "AUC / MIC",
-    "peak": "peak / MIC",
-    "trough": "trough / MIC",
-    "minimum": "minimum / MIC",
-}
+_MEASURES = ("time", "auc", "peak", "trough", "minimum")
 
 
-@interruptible()
-def pta(
-    run: Result | PathLike,
-    template: TableSource | Data,
-    *,
-    measure: str,
-    mics: Sequence[float],
-    success: float,
-    below: bool = False,
-    free_fraction: float = 1.0,
-    outeq: int = 1,
-    start: float | None = None,
-    end: float | None = None,
-    sampling: str = "support",
-    subjects: int = 1000,
-    seed: int = DEFAULT_SEED,
-    sheet: str | None = None,
-    date_order: str | None = None,
-    out: PathLike | None = None,
-    force: bool = False,
-    figures: str = "png",
-) -> Analysis:
-    """The share of the population that attains a target, for each regimen of a template and each MIC.
+@dataclass(frozen=True)
+class Target:
+    """`npsa.pta` explains the fields."""
 
-    measure: "time", the fraction of the span above the MIC; or, over the MIC, "auc", "peak", "trough" (the value just
-        before the next dose) or "minimum" (the span's lowest value).
-    success: the least value of that measure that counts; with `below`, the greatest.
-    free_fraction: multiplies the concentrations first.
-    start, end: the span, in each regimen's last occasion; by default its last whole cycle of doses.
-    sampling: "support" weighs the support points exactly; "split" draws `subjects` around them, as `simulate` does.
-    out, force, figures: also save the result in that folder, as by `Analysis.save`.
+    measure: str
+    mics: list[float]
+    success: float
+    below: bool
+    free_fraction: float
 
-    The table `pta` has a row per regimen and MIC, in their given order, with the measure's mean and median. The share
-    `no_steady_state` counts as not attaining, and is left out of the mean and the median.
-    """
-    mics = np.atleast_1d(mics).tolist()
-    _check(measure, mics, success, free_fraction)
+    @classmethod
+    def of(cls, measure: str, mics: Sequence[float], success: float, below: bool, free_fraction: float) -> "Target":
+        """From a caller's arguments, which are checked."""
+        listed = np.atleast_1d(mics).tolist()
+        _check(measure, listed, success, free_fraction)
+        return cls(measure, listed, success, below, free_fraction)
+
+    def index(self, profiles: Profiles, mic: float) -> Floats:
+        """What is compared with `success`, for each profile."""
+        level = mic / self.free_fraction  # the concentration of total drug at which the free drug is at the MIC
+        if self.measure == "time":
+            return profiles.window.share_above(profiles.curves, level)
+        return profiles.measures[self.measure] / level
+
+    def is_met(self, index: Floats) -> Booleans:
+        """A value that misses only by rounding counts."""
+        return index <= self.success * (1 + 1e-9) if self.below else index >= self.success * (1 - 1e-9)
+
+
+@dataclass(frozen=True)
+class Attainment:
+    """`late_troughs` has the time of the trough for each regimen in which that comes after the span."""
+
+    target: Target
+    table: pd.DataFrame
+    warnings: list[str]
+    late_troughs: dict[str, float]
+
+
+def attainment(
+    fitted: Fitted,
+    design: Data,
+    target: Target,
+    outeq: int,
+    start: float | None,
+    end: float | None,
+    sampling: str,
+    subjects: int,
+    seed: int,
+) -> Attainment:
+    """`design` is the template, and `npsa.pta` explains the other arguments."""
     require_sampling(sampling)
     require_count("subjects", subjects)
     require_count("seed", seed, least=0)
-    destination, fitted = Destination(out, force, figures), opened(run)
-    design, points, weights = fitted.read(template, sheet, date_order), fitted.points, fitted.weights
-    warnings = [*fitted.bound_to(design).notes, *fitted.odd_doses(design), *template_notes(design)]
-    points, weights = points[weights > 0], weights[weights > 0]
+    warnings = template_notes(fitted, design)
+    points, weights = fitted.points[fitted.weights > 0], fitted.weights[fitted.weights > 0]
     if sampling == "split":
         points, notes = draw(fitted, subjects, sampling, np.random.default_rng(seed))
         weights, warnings = np.ones(subjects), warnings + notes
     spans = Spans(fitted, design, [(each, len(each.occasions) - 1) for each in design.subjects], outeq, start, end)
-    rows, late_troughs = [], []
+    rows, late_troughs = [], {}
     for found in spans.profiles(repeat(points)):
         window, steady = found.window, found.steady
-        if measure == "trough" and found.span.trough_time != window.end:
-            late_troughs.append(f"{found.span.trough_time:g} for {window.subject.id}")
-        for mic in mics:
-            level = mic / free_fraction  # of total drug
-            index = window.share_above(found.curves, level) if measure == "time" else found.measures[measure] / level
-            attained = index <= success * (1 + 1e-9) if below else index >= success * (1 - 1e-9)  # rounding is no miss
+        if target.measure == "trough" and found.span.trough_time != window.end:
+            late_troughs[window.subject.id] = found.span.trough_time
+        for mic in target.mics:
+            index = target.index(found, mic)
             mean, median = (
                 summary(index[:, None], weights * steady)[0] if steady.any() else np.nan
                 for summary in (weighted_mean, weighted_median)
             )
-            share, unsteady = (float(np.average(who, weights=weights)) for who in (attained, ~steady))
+            share, unsteady = (float(np.average(who, weights=weights)) for who in (target.is_met(index), ~steady))
             rows.append((window.subject.id, window.start, window.end, mic, share, mean, median, unsteady))
     table = pd.DataFrame(rows, columns=["regimen", "start", "end", "mic", "pta", "mean", "median", "no_steady_state"])
-    warnings += [*spans.notes(), *(spans.length_notes() if measure == "auc" else ()), *_unsteady_notes(table)]
-    goal = f"{'Free' if free_fraction < 1 else 'Total'} drug: {_INDICES[measure]} {'<=' if below else '>='} {success:g}"
-    lines = [
-        [id, f"{own['start'].iloc[0]:g} to {own['end'].iloc[0]:g}", *(figure(100 * p, ".1f", "%") for p in own["pta"])]
-        for id, own in table.groupby("regimen", sort=False)
-    ]
-    text = f"{goal}\n\n" + text_table(["Regimen", "Span", *(f"MIC {mic:g}" for mic in mics)], lines)
-    if late_troughs:
-        text += f"\n\nThe trough is just before the next dose after the span: at {listing(late_troughs, 100)}."
-    drawn = {"pta": partial(draw_attainment, table=table, goal=goal)}
-    return destination.saved(Analysis({"pta": table}, fitted.warnings(warnings), text, drawn))
+    warnings += spans.notes()
+    if target.measure == "auc":
+        warnings += spans.length_notes()
+    warnings += noted(Kind.NO_STEADY_STATE, _unsteady_notes(table))
+    return Attainment(target, table, fitted.warnings(warnings), late_troughs)
 
 
 def _unsteady_notes(table: pd.DataFrame) -> list[str]:
@@ -118,8 +113,8 @@ def _unsteady_notes(table: pd.DataFrame) -> list[str]:
 
 
 def _check(measure: str, mics: list[float], success: float, free_fraction: float) -> None:
-    if measure not in _INDICES:
-        raise InputError(f"measure is {measure!r}, but must be one of: {', '.join(_INDICES)}.")
+    if measure not in _MEASURES:
+        raise InputError(f"measure is {measure!r}, but must be one of: {', '.join(_MEASURES)}.")
     for mic in mics or [0.0]:
         require_between("an MIC", mic, 0)
     require_between("success", success, 0)

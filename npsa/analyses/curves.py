@@ -47,7 +47,7 @@ class Window:
         return cls(subject, block, np.concatenate(times), np.concatenate(weights), start, end)
 
     def exposure(self, curves: Floats) -> dict[str, Floats]:
-        """Of each row."""
+        """The measures of each row of `curves`."""
         return {
             "auc": curves @ self.weights,
             "peak": curves.max(axis=1),
@@ -60,6 +60,24 @@ class Window:
         before, after = curves[:, :-1] - level, curves[:, 1:] - level
         above = (before.clip(0) + after.clip(0)) / np.maximum(np.abs(before) + np.abs(after), 1e-300)
         return above @ np.diff(self.times) / np.ptp(self.times)
+
+
+@dataclass(frozen=True)
+class Course:
+    """Named curves of one output at the times of a window, with all that a figure of them shows."""
+
+    window: Window
+    output: int
+    curves: dict[str, Floats]
+
+    @property
+    def samples(self) -> list[Observation]:
+        occasion = self.window.subject.occasions[self.window.block]
+        return [sample for sample in occasion.observations if sample.output == self.output]
+
+    @property
+    def doses(self) -> list[tuple[float, float, float]]:
+        return single_doses(self.window.subject.occasions[self.window.block], self.window.start)
 
 
 def single_doses(occasion: Occasion, since: float) -> list[tuple[float, float, float]]:

@@ -1,53 +1,38 @@
-"""The entry point `check`: all that is wrong with a data file and a model, and what the data hold."""
+"""All that is wrong with a data file and a model, and what the data hold."""
 
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import replace
 
 from io_pmetrics.data.reader import KEY_COLUMNS, read_subjects
 from io_pmetrics.table import read_table
-from npsa.display.text import fact_list
+from npsa.inputs.models import as_structure
 from npsa.inputs.odd_doses import odd_doses
-from npsa.inputs.sources import PathLike, TableSource, read_structure, table_content
+from npsa.inputs.sources import PathLike, TableSource, table_content
 from npsa.likelihood.samples import sample_table
 from pkmodels.continuation import continuing_doses
 from pkmodels.covariates import courses, covariate_notes
 from pkmodels.errors import Faults, listing, located
 from pkmodels.matching import check_match, check_regimens, unused_parameters
 from pkmodels.model import Covariate, Model
+from pkmodels.notes import Kind, noted
 from pkmodels.subjects import Conventions, Data, Occasion
 
 
-@dataclass(frozen=True)
-class Check:
-    """What `check` found. `errors` would stop a fit; `warnings` say what would be assumed."""
-
-    errors: list[str]
-    warnings: list[str]
-    _facts: list[tuple[str, str]] = field(repr=False)
-
-    def summary(self) -> str:
-        """The text that the command line prints."""
-        said = [f"Warning: {text}" for text in self.warnings], [f"Error: {text}" for text in self.errors]
-        verdict = f"{len(self.errors)} error(s), {len(self.warnings)} warning(s)."
-        return "\n\n".join(filter(None, [fact_list(self._facts), *map("\n".join, said), verdict]))
-
-
-def check(
-    data: TableSource | Data, model: PathLike | Model | None = None, *, sd_from: str | None = None, **options: Any
-) -> Check:
-    """List every problem of a data file, of a model, and between the two. Bad files raise nothing here.
-
-    options: those of `read_data`. A library model needs no ranges here.
-    """
-    faults, sheet = Faults(), options.pop("sheet", None)
-    conventions, read, parsed = Conventions(**options), None, None
+def survey(
+    data: TableSource | Data,
+    model: PathLike | Model | None,
+    sd_from: str | None,
+    sheet: str | None,
+    conventions: Conventions,
+) -> tuple[list[str], list[str], list[tuple[str, str]]]:
+    """The errors, the warnings, and the facts to show as pairs of a heading and a text."""
+    faults, read, parsed = Faults(), None, None
     facts: list[tuple[str, str]] = []
     with faults.noted():
         read, facts = _surveyed(data, sheet, conventions, faults)
     with faults.noted():
-        parsed = None if model is None else read_structure(model)
+        parsed = None if model is None else as_structure(model)
     warnings = [*(read.notes if read else ()), *(parsed.notes if parsed else ())]
     if parsed:
         parsed = parsed.with_sd_from(sd_from)
@@ -60,7 +45,7 @@ def check(
         warnings += _spare_covariates(read, [item.name for item in parsed.used_covariates.values()] if parsed else [])
         warnings += _oddities(read)
         warnings += [odd.note(read) for odd in odd_doses(read) if odd.plain]
-    return Check(list(faults), warnings, facts)
+    return list(faults), noted(Kind.INPUT, warnings), facts
 
 
 def _surveyed(
@@ -74,8 +59,10 @@ def _surveyed(
         read = read_subjects(table, conventions, content)
     finally:
         faults.extend(table.faults)
-    skipped = [("Comments", f"skipped at line {listing(table.comments)}")] * bool(table.comments)
-    return read, [*_data_facts(read), *skipped]
+    facts = list(_data_facts(read))
+    if table.comments:
+        facts.append(("Comments", f"skipped at line {listing(table.comments)}"))
+    return read, facts
 
 
 def _span(values: list[float]) -> str:
@@ -90,7 +77,7 @@ def _data_facts(data: Data) -> Iterator[tuple[str, str]]:
         own = [dose for dose in doses if (dose.input, dose.duration > 0) == (input, infused)]
         count, steady = sum(1 + abs(dose.additional) for dose in own), sum(dose.steady_state for dose in own)
         what = f"{count} {'infusion' if infused else 'bolus'} doses of {_span([dose.amount for dose in own])}"
-        yield f"Input {input + 1}", what + f", {steady} at steady state" * bool(steady)
+        yield f"Input {input + 1}", f"{what}, {steady} at steady state" if steady else what
     samples = [sample for occasion in occasions for sample in occasion.observations]
     for output in sorted({sample.output for sample in samples}):
         rows = [sample for sample in samples if sample.output == output]
@@ -122,7 +109,7 @@ def _spare_covariates(data: Data, used: list[str]) -> Iterator[str]:
                 with faults.noted():
                     courses(data, subject, Covariate(name))
             for first in list(faults)[:1]:
-                others = f" The like holds for {len(faults) - 1} more subject(s)." * (len(faults) > 1)
+                others = f" The like holds for {len(faults) - 1} more subject(s)." if len(faults) > 1 else ""
                 yield f"{first}{others} This matters only to a model that uses {name.upper()}."
             yield from (located(note, data.source) for note in covariate_notes(data, Covariate(name)))
 

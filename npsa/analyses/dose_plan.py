@@ -11,6 +11,7 @@ from npsa.inputs.options import require_between, require_count
 from npsa.populations.fitted import Fitted
 from pkmodels.arrays import Floats
 from pkmodels.errors import InputError, listing, located
+from pkmodels.notes import Kind, noted
 from pkmodels.regimen import dose_times, tidy
 from pkmodels.subjects import Data, Dose, Subject
 
@@ -19,7 +20,7 @@ _STEP = 1e-3  # of a dose, for its slopes
 
 @dataclass(frozen=True)
 class DosePlan:
-    """See `npsa.dose`."""
+    """One patient's data, and when and how future doses are given. `npsa.dose` explains the fields."""
 
     data: Data
     start: float
@@ -104,7 +105,7 @@ class Goal:
 def best_amounts(
     fitted: Fitted, plan: DosePlan, goal: Goal, points: Floats, weights: Floats
 ) -> tuple[Floats, list[str]]:
-    """By bounded least squares, in units of the fitted data's typical dose; and warnings."""
+    """The amounts and their warnings. They are found by bounded least squares, in units of a typical fitted dose."""
     given = [dose for subject in fitted.data.subjects for dose in subject.doses if dose.input == plan.input - 1]
     studied = [dose.amount for dose in given if dose.amount and (dose.duration > 0) == (plan.duration > 0)]
     route = f"{'infusion' if plan.duration else 'bolus'} of input {plan.input}"
@@ -129,10 +130,13 @@ def best_amounts(
     tolerances = {"xtol": 1e-8, "ftol": 1e-12, "gtol": 1e-14}
     best = least_squares(lambda x: misses(x[None])[0], first, slopes, limits, "dogbox", max_nfev=60, **tolerances)
     amounts = np.broadcast_to(typical * best.x, plan.doses)
-    warnings = {
-        "The search did not settle, so the target may be out of reach. Do not rely on these doses.": not best.success,
-        "A dose is at its lower or upper limit, which holds it back from the target.": best.active_mask.any(),
-        f"A dose is above the largest {route} in the fitted data, {largest:g}.": amounts.max() > largest,
-        f"The fitted data have no {route}. Check --duration and --input.": not studied,
-    }
-    return amounts, [text for text, holds in warnings.items() if holds]
+    doubts, beyond = [], []
+    if not best.success:
+        doubts.append("The search did not settle, so the target may be out of reach. Do not rely on these doses.")
+    if best.active_mask.any():
+        doubts.append("A dose is at its lower or upper limit, which holds it back from the target.")
+    if amounts.max() > largest:
+        beyond.append(f"A dose is above the largest {route} in the fitted data, {largest:g}.")
+    if not studied:
+        beyond.append(f"The fitted data have no {route}. Check --duration and --input.")
+    return amounts, noted(Kind.ADVICE, doubts) + noted(Kind.EXTRAPOLATION, beyond)

@@ -8,6 +8,7 @@ from npsa.analyses.regimens import continuation_notes, kept_up
 from pkmodels.continuation import continuing_doses
 from pkmodels.errors import listing, located
 from pkmodels.model import Model
+from pkmodels.notes import Kind, noted
 from pkmodels.regimen import dose_times, regimen, tidy
 from pkmodels.subjects import Dose, Occasion
 from pkmodels.supply import supplying_inputs
@@ -31,7 +32,7 @@ def completed(plan: DosePlan, model: Model) -> tuple[DosePlan, list[str]]:
         for note in (*infusion_notes, *_other_routes(last, plan, model))
     ]
     data = replace(plan.data, subjects=(replace(patient, occasions=(*earlier, last)),))
-    return replace(plan, data=data), notes
+    return replace(plan, data=data), noted(Kind.REGIMEN, notes)
 
 
 def _with_running_infusions(occasion: Occasion, plan: DosePlan) -> tuple[Occasion, list[str]]:

@@ -11,6 +11,7 @@ from npsa.populations.fitted import Fitted
 from pkmodels.arrays import Booleans, Floats
 from pkmodels.continuation import continued, continuing_doses
 from pkmodels.errors import InputError, listing, located
+from pkmodels.notes import Kind, Note, noted
 from pkmodels.regimen import dose_times
 from pkmodels.subjects import Data, Dose, Occasion, Subject
 from pkmodels.supply import supplying_inputs
@@ -28,6 +29,11 @@ class Profiles:
     @property
     def steady(self) -> Booleans:
         return np.isfinite(self.troughs)
+
+    @property
+    def place(self) -> dict[str, float]:
+        """The columns that say where in a table's subject these profiles lie."""
+        return {"block": self.window.block + 1, "start": self.span.start, "end": self.span.end}
 
     @property
     def measures(self) -> dict[str, Floats]:
@@ -50,18 +56,17 @@ def continuation_notes(data: Data, subject: Subject, added: Sequence[Dose]) -> l
         return []
     when = f"a dose at {times[0]:g}" if len(times) == 1 else f"{len(times)} doses from {times[0]:g} to {times[-1]:g}"
     note = f"the steady state was taken to go on, with {when}. If it was stopped, write ADDL -100 in place of -1."
-    return [located(note, data.source, subject=subject.id)]
+    return [Note(located(note, data.source, subject=subject.id), Kind.REGIMEN)]
 
 
-def template_notes(design: Data) -> list[str]:
-    """For the steady states that go on before a row of the template; not for those that only fill a span."""
-    return [
-        note
-        for subject in design.subjects
-        for note in continuation_notes(
-            design, subject, [dose for each in subject.occasions for dose in continuing_doses(each, _last_sample(each))]
-        )
-    ]
+def template_notes(fitted: Fitted, design: Data) -> list[str]:
+    """All that is assumed of a template, or looks odd in it. Raises InputError if the model cannot take it."""
+    notes = [*fitted.bound_to(design).notes, *fitted.odd_doses(design)]
+    for subject in design.subjects:
+        # Doses that only fill a span need no note: that is what the regimen means.
+        added = [dose for each in subject.occasions for dose in continuing_doses(each, _last_sample(each))]
+        notes += continuation_notes(design, subject, added)
+    return notes
 
 
 class Spans:
@@ -133,13 +138,36 @@ class Spans:
                 f"Subject {listing(dict.fromkeys(self._stopped))} was sampled more than one interval after a "
                 "steady-state dose, with no dose between. As in the fit, no dose is taken to have been given then."
             )
-        return notes
+        return noted(Kind.REGIMEN, notes)
 
     def length_notes(self) -> list[str]:
         if np.ptp([span.end - span.start for span in self.spans]) <= 1e-9:
             return []
-        return ["The regimens' AUCs are over spans of different lengths. To compare them, give --start and --end."]
+        text = "The regimens' AUCs are over spans of different lengths. To compare them, give --start and --end."
+        return [Note(text, Kind.REGIMEN)]
 
 
 def _last_sample(occasion: Occasion) -> float:
     return max((sample.time for sample in occasion.observations), default=occasion.start)
+
+
+def sampled_spans(
+    fitted: Fitted, data: Data, outeq: int, start: float | None, end: float | None, measured: bool = False
+) -> Spans:
+    """The spans of every occasion that has a sample."""
+    occasions = [
+        (subject, block)
+        for subject in data.subjects
+        for block, occasion in enumerate(subject.occasions)
+        if occasion.observations and (end is not None or _has_span(occasion))
+    ]
+    if not occasions:
+        raise InputError(f"no occasion of {data.source} spans any time. Give --start and --end.")
+    return Spans(fitted, data, occasions, outeq, start, end, measured)
+
+
+def _has_span(occasion: Occasion) -> bool:
+    """An occasion has no span if it holds only a baseline sample, or only a sample before a lone dose."""
+    doses = [dose for dose in occasion.doses if dose.amount]
+    first = doses[0].time if doses else occasion.start
+    return occasion.observations[-1].time > first or any(dose.additional or dose.steady_state for dose in doses)

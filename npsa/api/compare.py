@@ -1,29 +1,24 @@
-"""The entry point `compare`: gathers runs, by fitting, loading or rescoring them."""
+"""The function `compare`."""
 
-import os
+from __future__ import annotations
+
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import numpy as np
-import pandas as pd
-
-from npsa.api import comparison
-from npsa.api import fit as api
-from npsa.api.comparison import Comparison
 from npsa.api.methods import METHODS, Method, as_method
-from npsa.api.result import Result, load
-from npsa.engine.driver import Options, Plan, run
-from npsa.engine.progress import Progress
-from npsa.engine.resampling import Refitter
-from npsa.engine.stopping import interruptible
-from npsa.fitters.method import StopReason
-from npsa.inputs.options import DEFAULT_SEED, require_count, thread_count
-from npsa.inputs.sources import PathLike, TableSource, point_columns, table_content
-from npsa.likelihood.ranks import world
-from npsa.populations.fitted import Fitted
-from npsa.results.saving import require_unlocked
-from pkmodels.errors import InputError, located
+from npsa.inputs.options import DEFAULT_SEED, require_count
+from pkmodels.errors import InputError
+
+if TYPE_CHECKING:
+    from npsa.api.comparison import Comparison
+    from npsa.api.result import Result
+    from npsa.inputs.sources import PathLike, TableSource
+
+import os
+
+from npsa.api.fit import fit
+from npsa.api.load import load
 
 
 def compare(
@@ -37,150 +32,112 @@ def compare(
     progress: bool = False,
     **options: Any,
 ) -> Comparison:
-    """`compare(data, model)` fits with each method; `compare(run, run, ...)` takes Results or run folders.
+    """Fit with several methods, or take finished runs, and set them side by side.
 
-    out: a folder for the table and figures; fits go into a folder of its own for each method.
-    methods: names or method objects; by default all four.
-    points: more distributions to show, such as Pmetrics' own theta.csv; such a file may also stand among the
-        runs. Each is rescored under the first run's model that has its parameters, with its points and weights
-        as given and an estimated gamma or lambda fitted to them.
-    folds: also cross-validate each fit over this many folds of the subjects, the same for all.
-    options: passed to `fit`, such as `seed`, `sd_from` or `max_time`.
+    Parameters
+    ----------
+    *sources : data and a model; or Results and run folders
+        The data and the model to fit, or finished runs. A points file may stand among the runs.
+    out : path, optional
+        The folder for the table and the figures, and for each method's run.
+    methods : list of names or method objects, optional
+        The methods to fit with; by default all four.
+    points : list of paths or DataFrames, optional
+        More points to score and show, such as Pmetrics' own theta.csv. Each is scored under the first run's model
+        that has its parameters. Its points and weights stay as they are, and an estimated gamma or lambda is fitted
+        to them.
+    folds : int, default 0
+        Also cross-validate each fit, in this many folds of the subjects. The folds are the same for all.
+    report : bool, default True
+        Whether to write report.html and the figures beside the numbers.
+    force : bool, default False
+        Replace what was written there before.
+    progress : bool, default False
+        Show the progress on standard error.
+    **options : keywords
+        Those of `fit`, such as `seed`, `sd_from` or `max_time`.
 
-    Raises InputError if the runs' data differ, since their likelihoods then cannot be ranked.
+    Returns
+    -------
+    Comparison
+        The runs, with their table and figures.
+
+    Raises
+    ------
+    InputError
+        If the runs' doses or observations differ, since their likelihoods then cannot be ranked.
+
+    Examples
+    --------
+    >>> from npsa.datasets import infusion
+    >>> data, model = infusion()
+    >>> compared = npsa.compare(data, model, methods=["hybrid", npsa.NPAG(max_cycles=5)])
+    >>> compared.table.run.tolist()
+    ['hybrid', 'npag']
     """
+    from npsa.analyses.comparing import cross_validated, distinct, require_same_data, rescored
+    from npsa.api.comparison import Comparison, check_folder
+    from npsa.api.result import Result
+    from npsa.inputs.sources import table_content, table_list
+    from npsa.likelihood.ranks import world
+
     require_count("folds", folds, least=0)
-    folder = None if out is None else Path(out)
+    folder, extra = None if out is None else Path(out), table_list(points)
     if folder is not None:
-        world().lead(lambda: comparison.check_destination(folder, force or options.get("resume", False)))
-        world().lead(lambda: require_unlocked([folder / comparison.TABLE]))
+        world().lead(lambda: check_folder(folder, force or options.get("resume", False), before_work=True))
     tables = [source for source in sources if not _is_run(source)]
-    extra = [points] if isinstance(points, str | os.PathLike | pd.DataFrame) else list(points)
     if len(tables) < len(sources):
         if methods is not None or options.keys() - {"seed", "threads"}:
             raise InputError(
                 "methods and fitting options are for DATA and MODEL. Finished runs are compared as they are."
             )
         named = [_named_run(source) for source in sources if _is_run(source)]
-        _require_same_data(named)
+        require_same_data(named)
         extra = tables + extra
     elif len(sources) == 2:
         for each in extra:
-            table_content(each)  # a missing file should not wait for the fits
+            table_content(each)  # A missing file should not wait for the fits.
         chosen = [as_method(method) for method in (METHODS if methods is None else methods)]
         named = _fits(sources, chosen, folder, {"report": report, "force": force, "progress": progress, **options})
     else:
         raise InputError("compare takes DATA and MODEL, or folders of finished runs.")
-    shared = {"seed": options.get("seed", DEFAULT_SEED), "threads": options.get("threads"), "progress": progress}
-    scoring = Options(out=None, report=False, force=False, **shared)
-    named += [_rescored(source, [result for _, result in named], scoring) for source in extra]
-    results = dict(zip(_distinct([name for name, _ in named]), (result for _, result in named), strict=True))
-    compared = Comparison(results, world().lead(lambda: _cross_validated(results, folds, scoring)))
+    seed, threads = options.get("seed", DEFAULT_SEED), options.get("threads")
+    for source in extra:
+        name, run = rescored(source, [result for _, result in named], seed, threads, progress)
+        named.append((name, Result._of(run)))
+    results = dict(zip(distinct([name for name, _ in named]), (result for _, result in named), strict=True))
+    stopped = any(result.stop_reason == "interrupted" for result in results.values())
+    scores = world().lead(lambda: cross_validated(results, 0 if stopped else folds, seed, threads, progress))
+    compared = Comparison(results, scores)
     if folder is not None:
-        stopped = any(result.stop_reason == StopReason.INTERRUPTED for result in results.values())
         world().lead(lambda: compared.save(folder, force=True, report=report and not stopped))
     return compared
 
 
-def _cross_validated(results: dict[str, Result], folds: int, options: Options) -> dict[str, float]:
-    """Given points were not fitted here, so they have no such figure."""
-    if not folds or any(result.stop_reason == StopReason.INTERRUPTED for result in results.values()):
-        return {}
-    with interruptible(), Progress(options.progress) as progress:
-        refitters = {
-            name: Refitter(Fitted(result), thread_count(options.threads), np.random.default_rng(options.seed), progress)
-            for name, result in results.items()
-            if result.method in METHODS
-        }
-        return {name: float(each.cross_validation(folds)["held_out"].sum()) for name, each in refitters.items()}
-
-
 def _is_run(source: object) -> bool:
+    from npsa.api.result import Result
+
     return isinstance(source, Result) or (isinstance(source, str | os.PathLike) and os.path.isdir(source))
 
 
 def _named_run(source: Result | PathLike) -> tuple[str, Result]:
-    if isinstance(source, Result):
-        return source.method, source
-    return Path(source).resolve().name, world().lead(lambda: load(source))
+    from npsa.likelihood.ranks import world
 
-
-def _distinct(names: list[str]) -> list[str]:
-    """Number a name that repeats."""
-    taken: list[str] = []
-    for name in names:
-        options = [name, *(f"{name}-{k}" for k in range(2, len(names) + 2))]
-        taken.append(next(option for option in options if option not in taken))
-    return taken
+    if isinstance(source, str | os.PathLike):
+        return Path(source).resolve().name, world().lead(lambda: load(source))
+    return source.method, source
 
 
 def _fits(
     sources: tuple[Any, ...], methods: list[Method], folder: Path | None, options: dict[str, Any]
 ) -> list[tuple[str, Result]]:
+    from npsa.analyses.comparing import distinct
+
     if not methods:
         raise InputError("methods is empty. Name at least one.")
     named = []
-    for name, method in zip(_distinct([method.name for method in methods]), methods, strict=True):
-        named.append((name, api.fit(*sources, out=folder and folder / name, method=method, **options)))
-        if named[-1][1].stop_reason == StopReason.INTERRUPTED:
+    for name, method in zip(distinct([method.name for method in methods]), methods, strict=True):
+        named.append((name, fit(*sources, out=folder and folder / name, method=method, **options)))
+        if named[-1][1].stop_reason == "interrupted":
             break
     return named
-
-
-def _require_same_data(named: list[tuple[str, Result]]) -> None:
-    (first, reference), *others = [(name, _doses_and_observations(result)) for name, result in named]
-    for name, events in others:
-        if events != reference:
-            subject = next(id for id in (*reference, *events) if reference.get(id) != events.get(id))
-            where = f" (first at subject {subject})" if subject else ""
-            raise InputError(
-                f"{first} and {name} were fitted to different data{where}, "
-                "so their likelihoods cannot be ranked. Fit both to the same doses and observations."
-            )
-
-
-def _doses_and_observations(result: Result) -> dict[str, Any]:
-    """What must agree, however the file was written. Covariates and assays belong to the model."""
-    content = result._inputs["data.csv"]
-    if result.pred.empty:
-        return {"": content.splitlines()}
-    return {
-        subject.id: [
-            (
-                sorted(
-                    (
-                        d.time,
-                        d.input,
-                        d.amount,
-                        d.duration,
-                        d.additional,
-                        d.steady_state,
-                        d.interval * (d.steady_state or d.additional != 0),
-                    )
-                    for d in occasion.doses
-                    if d.amount
-                ),
-                sorted((o.time, o.output, o.value, o.censoring) for o in occasion.observations if o.value is not None),
-            )
-            for occasion in subject.occasions
-        ]
-        for subject in Fitted(result).data.subjects
-    }
-
-
-def _rescored(source: TableSource, results: list[Result], options: Options) -> tuple[str, Result]:
-    columns, name = {*point_columns(source), "prob"}, table_content(source)[1]
-    like = next((result for result in results if set(result.theta) == columns and not result.pred.empty), None)
-    if like is None:
-        raise InputError(
-            located("is not a run folder, nor points with the parameters of any of the runs' PK models.", name)
-        )
-
-    def prepare(threads: int) -> Plan:
-        fitted = Fitted(like)
-        problem = api.make_problem(fitted.data, fitted.model, fitted.solver, None, threads)
-        if effects := ", ".join(f"{effect.name} = {effect.start:.5g}" for effect in fitted.model.fixed_effects):
-            problem.notes.append(f"The points were scored at the fixed effects of the run: {effects}.")
-        return api.scoring_plan(problem, source)
-
-    return Path(name).name, run(prepare, options)

@@ -1,14 +1,15 @@
-"""The entry point `convert`: any data that we can read, written as a plain Pmetrics file."""
+"""The function `convert`."""
+
+from __future__ import annotations
 
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from io_pmetrics.data.nonmem import convert_nonmem, is_nonmem
-from io_pmetrics.data.reader import KEY_COLUMNS, parse_data
-from io_pmetrics.data.writer import data_text
-from io_pmetrics.table import read_table
-from npsa.inputs.sources import PathLike, TableSource, table_content
-from npsa.results.saving import write_file
-from pkmodels.subjects import Conventions, Data
+from pkmodels.subjects import Conventions
+
+if TYPE_CHECKING:
+    from npsa.inputs.sources import PathLike, TableSource
+    from pkmodels.subjects import Data
 
 
 def convert(
@@ -17,20 +18,44 @@ def convert(
     *,
     sheet: str | None = None,
     date_order: str | None = None,
-    addl_minus_one: str = "steady-state",
+    addl_minus_one: str = Conventions.addl_minus_one,
     force: bool = False,
 ) -> list[str]:
-    """Write a Pmetrics CSV from any form that `read_data` takes, or from a NONMEM-style table with AMT and DV.
+    """Write data as a plain Pmetrics CSV, and say how each column was mapped.
 
-    Returns what became of each of NONMEM's columns, and all that was assumed. A file at `out` is replaced only
-    with `force`. The other keywords are those of `read_data`.
+    Parameters
+    ----------
+    data : path, DataFrame or the result of `read_data`
+        A NONMEM-style table with AMT and DV, or any form of Pmetrics data.
+    out : path
+        The file to write.
+    sheet : str, optional
+        The sheet of a workbook; by default the only one that has ID and TIME columns.
+    date_order : {"dmy", "mdy", "ymd"}, optional
+        The order of day, month and year, for dates that could be read in two ways.
+    addl_minus_one : {"steady-state", "one-dose"}, default "steady-state"
+        What an ADDL of -1 means; Pmetrics 3 reads it as one earlier dose.
+    force : bool, default False
+        Replace what was written there before.
+
+    Returns
+    -------
+    list of str
+        What became of each of NONMEM's columns, and all that was assumed. Read it.
+
+    Examples
+    --------
+    >>> table = pd.DataFrame({"ID": 1, "TIME": [0, 2], "AMT": [100, 0], "DV": [0, 4.2]})
+    >>> npsa.convert(table, "converted.csv")[2]
+    'AMT became DOSE.'
     """
-    meanings: dict[str, str] = {}
-    if not isinstance(data, Data):
-        conventions, (content, source) = Conventions(date_order, addl_minus_one), table_content(data, sheet)
-        if is_nonmem(table := read_table(content, source, KEY_COLUMNS)):
-            data, meanings = convert_nonmem(table, conventions)
-        else:
-            data = parse_data(content, source, conventions)
-    write_file(Path(out), data_text(data).encode(), force)
-    return [*(f"{name.upper()} became {meaning}." for name, meaning in meanings.items()), *data.notes]
+    from io_pmetrics.data.writer import data_text
+    from npsa.inputs.sources import any_table_as_data
+    from npsa.results.destination import check_destination
+    from npsa.results.saving import write_file
+
+    read, notes = any_table_as_data(data, sheet, Conventions(date_order, addl_minus_one))
+    path = Path(out)
+    check_destination(path.parent, [path.name], force, may_hold_run=True)
+    write_file(path, data_text(read).encode())
+    return notes

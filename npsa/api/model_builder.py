@@ -1,4 +1,4 @@
-"""Writes a model in Python, by names."""
+"""The class `ModelBuilder`."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -50,7 +50,27 @@ class ModelBuilder:
 
     @property
     def time(self) -> Any:
-        """The time within the occasion."""
+        """Write a model in Python: declare parameters, covariates and compartments, connect them, add outputs, and build.
+
+        What the declarations give back combines by Python's operators and by NumPy's functions, such as `np.exp`,
+        `np.maximum` and `np.where`. Inputs and outputs count from 1, as in the data.
+
+        Parameters
+        ----------
+        name : str, default "Python model"
+            What messages and summaries call the model.
+
+        Examples
+        --------
+        >>> m = npsa.ModelBuilder("one compartment")
+        >>> cl, v = m.parameter("cl", 0.5, 20), m.parameter("v", 5, 80)
+        >>> central = m.compartment("central")
+        >>> m.infusion(central)
+        >>> m.flow(central, None, cl * central / v)
+        >>> m.output(central / v, assay=(0.2, 0.06, 0, 0))
+        >>> m.build()
+        <Model one compartment: cl, v>
+        """
         return Quantity(TIME, self)
 
     def parameter(self, name: str, low: float, high: float) -> Any:
@@ -59,17 +79,41 @@ class ModelBuilder:
         return Quantity(parameter(len(self._parameters) - 1), self)
 
     def fixed_effect(self, name: str, start: float) -> Any:
-        """An unknown that all subjects share. `read_model(model, ranges=...)` changes where it is searched."""
+        """Declare a random parameter, and give it for use in formulae.
+
+        Parameters
+        ----------
+        name : str
+            Its name in the results.
+        low, high : float
+            Its hard bounds.
+        """
         self._fixed_effects.append(FixedEffect.around(self._new(name), float(start)))
         return Quantity(symbol("fixed_effect", len(self._fixed_effects) - 1), self)
 
     def covariate(self, name: str, *, carry_forward: bool = False) -> Any:
-        """The data's column of that name, interpolated linearly unless it is carried forward."""
+        """Declare an unknown that all subjects share, and give it for use in formulae.
+
+        Parameters
+        ----------
+        name : str
+            Its name in the results.
+        start : float
+            Its starting value. `read_model(model, ranges=...)` changes where it is searched.
+        """
         self._covariates.append(Covariate(self._new(name), carry_forward))
         return Quantity(covariate(len(self._covariates) - 1), self)
 
     def compartment(self, name: str, *, initial: Value = 0) -> Any:
-        """A compartment, which in formulae stands for the amount in it."""
+        """Declare a covariate, and give it for use in formulae.
+
+        Parameters
+        ----------
+        name : str
+            The data's column.
+        carry_forward : bool, default False
+            Hold each value until the next, and do not interpolate.
+        """
         start = self._steady(initial, f"the initial amount of {name}")
         self._compartments.append(self._new(name))
         self._derivatives.append(ZERO)
@@ -78,7 +122,15 @@ class ModelBuilder:
         return Quantity(amount(len(self._compartments) - 1), self)
 
     def flow(self, source: Quantity | None, target: Quantity | None, rate: Value) -> None:
-        """Move `rate`, an amount per time, between two compartments. None is the outside, for production and loss."""
+        """Declare a compartment. In formulae it stands for the amount in it.
+
+        Parameters
+        ----------
+        name : str
+            Its name in the saved model.
+        initial : formula or float, default 0
+            The amount at the start of an occasion.
+        """
         moved = expression_of(rate, self)
         if source is not None:
             self._derivatives[self._number(source)] -= moved
@@ -88,7 +140,17 @@ class ModelBuilder:
     def bolus(
         self, compartment: Quantity, *, input: int = 1, lag: Value | None = None, bioavailability: Value | None = None
     ) -> None:
-        """Send the boluses of an input to a compartment. A dose that has no route is an error."""
+        """Send the boluses of an input to a compartment. A dose that has no route is an error.
+
+        Parameters
+        ----------
+        compartment : compartment
+            Where they go.
+        input : int, default 1
+            The number in the data's INPUT.
+        lag, bioavailability : formula or float, optional
+            The delay of each bolus, and the fraction of it that arrives.
+        """
         timing, share = (
             None if value is None else self._steady(value, what)
             for value, what in ((lag, "a lag"), (bioavailability, "a bioavailability"))
@@ -103,12 +165,28 @@ class ModelBuilder:
 
     @staticmethod
     def emax(concentration: Value, emax: Value, ec50: Value, hill: Value | None = None) -> Any:
-        """emax C^hill / (ec50^hill + C^hill); with no `hill`, the plain Emax model."""
+        """Send the infusions of an input to a compartment.
+
+        Parameters
+        ----------
+        compartment : compartment
+            Where they go.
+        input : int, default 1
+            The number in the data's INPUT.
+        """
         driver, half = (concentration, ec50) if hill is None else (concentration**hill, ec50**hill)
         return emax * driver / (half + driver)
 
     def effect_compartment(self, name: str, concentration: Value, ke0: Value) -> Any:
-        """A concentration that follows another with the delay of rate constant `ke0`, and takes no drug from it."""
+        """Give the formula emax C^hill / (ec50^hill + C^hill).
+
+        Parameters
+        ----------
+        concentration, emax, ec50 : formula or float
+            C, the greatest effect, and the concentration that has half of it.
+        hill : formula or float, optional
+            The Hill coefficient. Without it this is the plain Emax model.
+        """
         site = self.compartment(name)
         self.flow(None, site, ke0 * (concentration - site))
         return site
@@ -116,9 +194,16 @@ class ModelBuilder:
     def indirect_response(
         self, name: str, *, baseline: Value, kout: Value, production: Value = 1, loss: Value = 1
     ) -> Any:
-        """A response R that starts at `baseline`, with dR/dt = kout (baseline x production - R x loss).
+        """Add a response R, with dR/dt = kout (baseline x production - R x loss).
 
-        The drug acts through either factor: 1 - emax(...) inhibits, and 1 + emax(...) stimulates.
+        Parameters
+        ----------
+        name : str
+            Its name in the saved model.
+        baseline, kout : formula or float
+            The response at the start, and the rate constant of its loss.
+        production, loss : formula or float, default 1
+            The drug acts through either: `1 - emax(...)` inhibits, and `1 + emax(...)` stimulates.
         """
         response = self.compartment(name, initial=baseline)
         self.flow(None, response, kout * (baseline * production - response * loss))
@@ -133,13 +218,25 @@ class ModelBuilder:
         lambda_: float | None = None,
         fix_error: bool = False,
     ) -> None:
-        """The next OUTEQ, with an error model of its own. The keywords are those of `read_model`."""
+        """Add the next OUTEQ, with an error model of its own.
+
+        Parameters
+        ----------
+        value : formula
+            What is observed.
+        assay : four numbers
+            C0 to C3 of the assay's SD.
+        gamma, lambda_ : float, optional
+            The starting value of one of the two. With neither, gamma starts at 1.
+        fix_error : bool, default False
+            Hold gamma or lambda at that value.
+        """
         self._outputs.append(
             (expression_of(value, self), OutputAssay.of(assay), ErrorScale.chosen(gamma, lambda_, fix_error))
         )
 
     def build(self) -> Model:
-        """The model, for `fit` and its kin."""
+        """Give the model, to be passed to `fit` and the other functions."""
         if not (self._parameters and self._compartments and self._outputs):
             raise InputError(f"{self._name} needs at least one parameter, one compartment and one output.")
         first = len(self._parameters)

@@ -1,22 +1,48 @@
-"""The entry point `report`."""
+"""The function `report`."""
+
+from __future__ import annotations
 
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from npsa.api.result import load
-from npsa.display.figures.run import run_figures
-from npsa.display.pages.run import run_page
-from npsa.inputs.sources import PathLike
-from npsa.results.folder import FIGURES, PAGE, require_format, write_figure
-from npsa.results.saving import write_file
+if TYPE_CHECKING:
+    from npsa.inputs.sources import PathLike
 
 
 def report(run: PathLike, *, figures: str | None = None) -> Path:
-    """Write report.html in a run folder, and give its path. The run's numbers are left as they are.
+    """Write a run's report.html again. Its numbers are left as they are.
 
-    figures: "png", "pdf" or "svg", to also save each figure in the folder `figures` there.
+    Parameters
+    ----------
+    run : path
+        A run folder.
+    figures : {"png", "pdf", "svg"}, optional
+        Also save each figure in this format, in the run's folder named figures.
+
+    Returns
+    -------
+    Path
+        Where the page is.
+
+    Examples
+    --------
+    >>> from npsa.datasets import infusion
+    >>> data, model = infusion()
+    >>> saved = npsa.fit(data, model, out="run", report=False)
+    >>> npsa.report("run").name
+    'report.html'
     """
-    kind, result, folder = figures and require_format(figures), load(run), Path(run)
-    write_file(folder / PAGE, run_page(result).encode(), force=True)
-    for name, draw in run_figures(result).items() if kind else ():
-        write_figure(folder / FIGURES / f"{name}.{kind}", draw)
+    from npsa.analyses.diagnostics import Diagnostics
+    from npsa.display.figures.run import run_figures
+    from npsa.display.files import require_format, write_figure
+    from npsa.display.pages.run import run_page
+    from npsa.results.folder import FIGURES, PAGE, read_run
+    from npsa.results.saving import write_file
+
+    kind, folder = figures and require_format(figures), Path(run)
+    diagnostics = Diagnostics(read_run(folder))
+    write_file(folder / PAGE, run_page(diagnostics).encode())
+    if kind:
+        for name, draw in run_figures(diagnostics).items():
+            write_figure(folder / FIGURES / f"{name}.{kind}", draw)
     return folder / PAGE

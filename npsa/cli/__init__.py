@@ -1,4 +1,4 @@
-"""The command line. Heavy imports wait until a command needs them."""
+"""The command line: flags become calls of the public functions, and their outcomes exit statuses."""
 
 import io
 import sys
@@ -9,13 +9,13 @@ import typer
 
 import npsa
 from npsa.cli import decisions, files, fitting
-from npsa.cli.flags import flattened
+from npsa.cli.flags import as_command
 from npsa.likelihood.ranks import is_root
 from pkmodels.errors import InputError, SaveError
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 for _command in (*fitting.COMMANDS, *files.COMMANDS, *decisions.COMMANDS):
-    app.command()(flattened(_command))
+    app.command()(as_command(_command))
 
 
 def _show_version(asked: bool) -> None:

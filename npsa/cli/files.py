@@ -1,41 +1,33 @@
 """The commands that check, convert and start data and model files."""
 
-from dataclasses import asdict
 from typing import Annotated
 
-from typer import Argument, Exit, Option
+from typer import Argument, Exit
 
 import npsa
-from npsa.cli.flags import DataFile, DataFlags, FileFlags, Force, ModelFlags, SdFrom, refuse_given
+from npsa.cli.flags import From, Keywords, Spelling
+
+DataFlags = Annotated[Keywords, From(npsa.read_data, without=["data"])]
+ModelFlags = Annotated[Keywords, From(npsa.read_model, without=["model"])]
 
 
-def check(
-    data: DataFile,
-    reading: DataFlags,
-    library: ModelFlags,
-    model: Annotated[str | None, Argument(metavar="[MODEL]", help="A model file, or a library model's name.")] = None,
-    sd_from: SdFrom = None,
-) -> None:
-    """List every problem of a data file and a model, and summarise the data."""
-    if model is None:
-        refuse_given("needs a MODEL.", library)
-    flagged = model is not None and library not in (ModelFlags(), ModelFlags(ranges=[]))
-    found = npsa.check(data, library.read(str(model)) if flagged else model, sd_from=sd_from, **asdict(reading))
+def check(given: Annotated[Keywords, From(npsa.check)], reading: DataFlags, library: ModelFlags) -> None:
+    if given["model"] is None:
+        library.refuse("needs a MODEL.")
+    elif library.changed:
+        given["model"] = npsa.read_model(given["model"], **library)
+    found = npsa.check(**given, **reading)
     print(found.summary())
     raise Exit(2 if found.errors else 0)
 
 
 def convert(
-    data: Annotated[str, Argument(metavar="DATA", help="A NONMEM-style table, or any form of Pmetrics data.")],
-    out: Annotated[str, Option(metavar="CSV", help="The file to write.")],
-    reading: FileFlags,
-    force: Force = False,
+    given: Annotated[Keywords, From(npsa.convert, required=["out"], spellings={"out": Spelling("CSV")})],
 ) -> None:
-    """Write data as a plain Pmetrics CSV, and say how each column was mapped."""
-    print(*npsa.convert(data, out, force=force, **asdict(reading)), f"Saved as {out}", sep="\n")
+    print(*npsa.convert(**given), f"Saved as {given['out']}", sep="\n")
 
 
-def models(name: Annotated[str | None, Argument(metavar="[NAME]", help="The model to print.")] = None) -> None:
+def models(name: Annotated[str | None, Argument(metavar="NAME", help="The model to print.")] = None) -> None:
     """List the model library, or print a model as a file to start from."""
     from npsa.display.catalogue import catalogue, starting_file
 

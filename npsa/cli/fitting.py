@@ -2,125 +2,113 @@
 
 import sys
 import warnings
-from dataclasses import asdict
+from collections.abc import Iterable
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Argument, Exit, Option
 
 import npsa
-from npsa.cli.flags import (
-    DataFile,
-    DataFlags,
-    Force,
-    LikelihoodFlags,
-    MethodFlags,
-    ModelFlags,
-    ModelName,
-    Out,
-    Points,
-    RunFlags,
-    SearchFlags,
-    Solver,
-    Threads,
-    refuse_given,
-)
+from npsa.api.methods import METHODS, Method, as_method
+from npsa.cli.files import DataFlags, ModelFlags
+from npsa.cli.flags import From, FromAny, Keywords, Spelling, flag_of
+from npsa.likelihood.ranks import world
 from pkmodels.errors import InputError, listing
 from pkmodels.notes import Kind, kind_of
 
+MethodFlags = Annotated[Keywords, FromAny(METHODS.values())]
+_SEVERAL_POINTS = {"points": Spelling("CSV", repeatable=True)}
 
-def demo(out: Out = "npsa-demo", force: Force = False) -> None:
+
+def demo(
+    given: Annotated[Keywords, From(npsa.fit, only=["force"])],
+    out: Annotated[str, Option(metavar="DIR", help="The run folder to write.")] = "npsa-demo",
+) -> None:
     """Fit the bundled voriconazole example: 50 simulated subjects, 7 parameters."""
     from npsa.display.catalogue import EXAMPLES
 
     data, model = EXAMPLES / "voriconazole.csv", EXAMPLES / "voriconazole.txt"
-    _close(npsa.fit(data, model, out=out, sd_from="prediction", force=force, progress=True), out)
+    _show(npsa.fit(data, model, out=out, sd_from="prediction", progress=True, **given), out)
 
 
 def fit(
-    data: DataFile,
-    model: ModelName,
-    out: Out,
-    run: RunFlags,
-    search: SearchFlags,
+    given: Annotated[Keywords, From(npsa.fit, required=["out"])],
     reading: DataFlags,
     library: ModelFlags,
     tuning: MethodFlags,
-    method: Annotated[str, Option(metavar="hybrid|osat|npsa|npag", help="The fitting method.")] = "hybrid",
 ) -> None:
-    """Fit a model to data, and write a run folder."""
-    [chosen] = tuning.methods([method])
-    read = library.read(model)
-    _close(npsa.fit(reading.read(data), read, out=out, method=chosen, **run.keywords, **asdict(search)), out)
+    [given["method"]] = _with_options([given["method"]], tuning)
+    given["data"], given["model"] = _read(given["data"], given["model"], reading, library)
+    _show(npsa.fit(**given, progress=True), given["out"])
 
 
 def compare(
     sources: Annotated[list[str], Argument(metavar="DATA MODEL | RUN...", help="A RUN may be a theta.csv.")],
-    out: Annotated[str, Option(metavar="DIR", help="For the table, the figures and each method's run.")],
-    run: RunFlags,
-    search: SearchFlags,
+    given: Annotated[Keywords, From(npsa.compare, required=["out"], spellings=_SEVERAL_POINTS)],
+    shared: Annotated[Keywords, From(npsa.fit, only=["seed", "threads"])],
+    search: Annotated[Keywords, From(npsa.fit, only=["prior", "solver", "sd_from", "max_time", "resume"])],
     reading: DataFlags,
     library: ModelFlags,
     tuning: MethodFlags,
-    methods: Annotated[str | None, Option(metavar="A,B", help="By default hybrid,osat,npsa,npag.")] = None,
-    points: Annotated[list[str] | None, Option(metavar="CSV", help="Also rescore these points.")] = None,
-    folds: Annotated[int, Option(help="Also cross-validate each fit, in this many folds.")] = 0,
 ) -> None:
-    """Fit with several methods, or take finished runs, and set them side by side."""
-    from npsa.api.methods import METHODS
-
-    inputs: list[Any] = list(sources)
-    options: dict[str, Any] = {}
+    given["points"] = given["points"] or ()
     if len(sources) == 2 and not any(Path(source).is_dir() for source in sources):
-        inputs = [reading.read(sources[0]), library.read(sources[1])]
-        options = {**asdict(search), "methods": tuning.methods(METHODS if methods is None else methods.split(","))}
+        given["methods"] = _with_options(given["methods"] or METHODS, tuning)
+        data, model = _read(sources[0], sources[1], reading, library)
+        compared = npsa.compare(data, model, **given, **shared, **search, progress=True)
     else:
         reason = "is for DATA and MODEL. Finished runs are compared as they are."
-        if methods is not None:
+        if given["methods"] is not None:
             raise InputError(f"--methods {reason}")
-        refuse_given(reason, search, reading, library, tuning)
-    _close(npsa.compare(*inputs, out=out, points=points or (), folds=folds, **run.keywords, **options), out)
+        for flags in (search, reading, library, tuning):
+            flags.refuse(reason)
+        compared = npsa.compare(*sources, **given, **shared, progress=True)
+    _show(compared, given["out"])
 
 
 def evaluate(
-    data: DataFile,
-    model: ModelName,
-    points: Points,
-    out: Out,
-    run: RunFlags,
-    likelihood: LikelihoodFlags,
-    reading: DataFlags,
-    library: ModelFlags,
+    given: Annotated[Keywords, From(npsa.evaluate, required=["points", "out"])], reading: DataFlags, library: ModelFlags
 ) -> None:
-    """Score given points and weights, with gamma or lambda as written. Nothing is fitted."""
-    read = library.read(model)
-    _close(npsa.evaluate(reading.read(data), read, points, out=out, **run.keywords, **asdict(likelihood)), out)
+    given["data"], given["model"] = _read(given["data"], given["model"], reading, library)
+    _show(npsa.evaluate(**given, progress=True), given["out"])
 
 
-def predict(
-    data: DataFile,
-    model: ModelName,
-    points: Points,
-    reading: DataFlags,
-    threads: Threads = None,
-    solver: Solver = "auto",
-) -> None:
-    """Print the prediction for each observation row at each point, as CSV."""
+def predict(given: Annotated[Keywords, From(npsa.predict, required=["points"])], reading: DataFlags) -> None:
     from npsa.results.csv_tables import to_csv
 
-    with warnings.catch_warnings(record=True) as said:
-        table = npsa.predict(reading.read(data), model, points, threads=threads, solver=solver)
-    sys.stderr.writelines(f"Warning: {warning.message}\n" for warning in said)
+    given["data"] = npsa.read_data(given["data"], **reading)
+    with warnings.catch_warnings(record=True) as caught:
+        table = npsa.predict(**given)
+    sys.stderr.writelines(f"Warning: {each.message}\n" for each in caught)
     sys.stdout.write(to_csv(table))
+    kinds = [kind_of(each.message.args[0]) for each in caught if isinstance(each.message, Warning)]
     predicted = table.groupby("id", sort=False)["pred"].count()
-    unsteady = any(kind_of(getattr(each.message, "args", [""])[0]) == Kind.NO_STEADY_STATE for each in said)
-    if unsteady and len(failed := predicted.index[predicted == 0]):
+    if Kind.NO_STEADY_STATE in kinds and len(failed := predicted.index[predicted == 0]):
         raise InputError(
             f"subject {listing(failed)} has no prediction at any point. Check the dose, II and the points."
         )
 
 
-def _close(outcome: "npsa.Result | npsa.Comparison", out: str) -> None:
+def _read(data: str, model: str, reading: Keywords, library: Keywords) -> tuple[Any, Any]:
+    """Under MPI, a fault that one rank finds must end all of them."""
+    read_model = world().together(lambda: npsa.read_model(model, **library))
+    return world().together(lambda: npsa.read_data(data, **reading)), read_model
+
+
+def _with_options(names: Iterable[str], tuning: Keywords) -> list[Method]:
+    """Each method with those of the flags that are its options. A flag that none of them takes is an error."""
+    methods = [as_method(name.strip()) for name in names]
+    for option in tuning.changed:
+        if not any(option in asdict(method) for method in methods):
+            chosen = " or ".join(method.name for method in methods)
+            raise InputError(f"{flag_of(option)} is not an option of --method {chosen}.")
+    return [
+        replace(method, **{key: tuning[key] for key in tuning.changed if key in asdict(method)}) for method in methods
+    ]
+
+
+def _show(outcome: "npsa.Result | npsa.Comparison", out: str) -> None:
     print(f"\n{outcome.summary()}\n\nSaved in {out}")
     results = [outcome] if isinstance(outcome, npsa.Result) else outcome.results.values()
     if any(result.stop_reason == "interrupted" for result in results):

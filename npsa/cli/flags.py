@@ -1,59 +1,21 @@
-"""The arguments and flags that commands share. A dataclass here is a group of flags."""
+"""Makes a command's arguments and flags from the signatures and docstrings of the public functions."""
 
-import dataclasses
 import functools
 import inspect
-from collections.abc import Callable, Iterable
-from dataclasses import asdict, dataclass, fields
-from typing import TYPE_CHECKING, Annotated, Any
+import re
+from collections.abc import Callable, Collection, Iterator
+from dataclasses import dataclass, field
+from typing import Annotated, Any, get_args, get_origin
 
 from typer import Argument, Option
 
-import npsa
-from npsa.inputs.options import DEFAULT_SEED
-from npsa.likelihood.ranks import world
+from npsa.api.docstrings import documented_parameters
 from pkmodels.errors import InputError
 
-if TYPE_CHECKING:
-    from pkmodels.model import Model
-    from pkmodels.subjects import Data
-
-DataFile = Annotated[str, Argument(metavar="DATA", help="A Pmetrics data file, or a workbook.")]
-ModelName = Annotated[str, Argument(metavar="MODEL", help="A Pmetrics model file, or a library model's name.")]
-Points = Annotated[str, Option(metavar="CSV", help="A column per parameter, and optionally prob.")]
-Out = Annotated[str, Option(metavar="DIR", help="The folder to write.")]
-Seed = Annotated[int, Option(help="The same seed gives the same result.")]
-Threads = Annotated[int | None, Option(help="By default, all cores.")]
-Solver = Annotated[str, Option(metavar="auto|cvode|scikits-odes", help="The last two send every solve through CVODE.")]
-SdFrom = Annotated[
-    str | None,
-    Option(metavar="observation|prediction", help="What the assay SD is computed from; by default the model's own."),
-]
-Force = Annotated[bool, Option("--force", help="Replace what an earlier run wrote there.")]
+_TYPES = {"int": int, "float": float, "bool": bool}
 
 
-def flattened(command: Callable[..., None]) -> Callable[..., None]:
-    """The command as Typer needs it: each group among its parameters gives way to the group's flags."""
-    own = inspect.signature(command).parameters.values()
-    groups: dict[str, Any] = {p.name: p.annotation for p in own if dataclasses.is_dataclass(p.annotation)}
-    parameters = [p.replace(kind=p.KEYWORD_ONLY) for p in own if p.name not in groups]
-    parameters += [
-        inspect.Parameter(flag.name, inspect.Parameter.KEYWORD_ONLY, default=flag.default, annotation=flag.type)
-        for group in groups.values()
-        for flag in fields(group)
-    ]
-
-    @functools.wraps(command)
-    def call(**given: Any) -> None:
-        gathered = {name: group(**{f.name: given.pop(f.name) for f in fields(group)}) for name, group in groups.items()}
-        command(**given, **gathered)
-
-    call.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-    call.__annotations__ = {p.name: p.annotation for p in parameters}
-    return call
-
-
-def numbers(text: str, separator: str, count: int | None, complaint: str) -> list[float]:
+def _numbers(text: str, separator: str, count: int | None, complaint: str) -> list[float]:
     try:
         values = [float(part) for part in text.split(separator)]
     except ValueError:
@@ -63,113 +25,155 @@ def numbers(text: str, separator: str, count: int | None, complaint: str) -> lis
     return values
 
 
-@dataclass(frozen=True)
-class SheetFlags:
-    sheet: Annotated[str | None, Option(metavar="NAME", help="A workbook's sheet.")] = None
-    date_order: Annotated[str | None, Option(metavar="dmy|mdy|ymd", help="For dates that read in two ways.")] = None
+def _ranges(texts: list[str]) -> dict[str, list[float]]:
+    parts = {text: text.partition("=") for text in texts}
+    return {
+        name.strip(): _numbers(bounds, ":", 2, f"--range {text} must look like ke=0.01:2.")
+        for text, (name, _, bounds) in parts.items()
+    }
 
 
 @dataclass(frozen=True)
-class FileFlags(SheetFlags):
-    addl_minus_one: Annotated[
-        str, Option(metavar="steady-state|one-dose", help="one-dose is Pmetrics 3's reading of ADDL -1.")
-    ] = "steady-state"
+class Spelling:
+    """How a keyword is typed, where that does not follow from its name and type. `read` makes the text a value."""
+
+    metavar: str | None = None
+    flag: str | None = None
+    repeatable: bool = False
+    read: Callable[[Any], Any] | None = None
+
+
+_SPELLINGS = {
+    "out": Spelling("DIR"),
+    "points": Spelling("CSV"),
+    "prior": Spelling("CSV"),
+    "sheet": Spelling("NAME"),
+    "max_time": Spelling("SECONDS"),
+    "ranges": Spelling("NAME=LOW:HIGH", "--range", repeatable=True, read=_ranges),
+    "assay": Spelling(
+        "C0,C1,C2,C3", read=lambda text: _numbers(text, ",", 4, f"--assay {text} must look like 0.1,0.05,0,0.")
+    ),
+    "mics": Spelling("A,B", read=lambda text: _numbers(text, ",", None, f"--mics {text} must look like 0.5,1,2.")),
+    "methods": Spelling("A,B", read=lambda text: [name.strip() for name in text.split(",")]),
+}
+
+
+def flag_of(keyword: str) -> str:
+    return _SPELLINGS.get(keyword, Spelling()).flag or f"--{keyword.strip('_').replace('_', '-')}"
+
+
+class Keywords(dict[str, Any]):
+    """What a command passes on to one function. `changed` names the keywords that are not at their defaults."""
+
+    changed: list[str]
+
+    def refuse(self, reason: str) -> None:
+        """Raise InputError if any of these flags was given."""
+        if self.changed:
+            raise InputError(f"{flag_of(self.changed[0])} {reason}")
 
 
 @dataclass(frozen=True)
-class DataFlags(FileFlags):
-    covariates: Annotated[
-        str, Option(metavar="interpolate|step-at-doses", help="step-at-doses is Pmetrics 2's staircase.")
-    ] = "interpolate"
-    initial: Annotated[
-        str, Option(metavar="every-occasion|first-occasion", help="Where #Ini applies; Pmetrics 3: the first only.")
-    ] = "every-occasion"
+class _Parameter:
+    """One keyword: as Typer is to parse it, and the way from what Typer gives to the keyword's value."""
 
-    def read(self, data: str) -> "Data":
-        return world().together(lambda: npsa.read_data(data, **asdict(self)))
+    name: str
+    annotation: Any
+    default: Any
+    read: Callable[[Any], Any] | None = None
 
-
-@dataclass(frozen=True)
-class ModelFlags:
-    ranges: Annotated[
-        list[str] | None,
-        Option("--range", metavar="NAME=LOW:HIGH", help="A library model's parameter, or a fixed effect."),
-    ] = None
-    assay: Annotated[str | None, Option(metavar="C0,C1,C2,C3", help="Library models: the assay's SD.")] = None
-    gamma: Annotated[float | None, Option(help="Library models: the starting gamma.")] = None
-    lambda_: Annotated[float | None, Option("--lambda", help="Library models: lambda, in place of gamma.")] = None
-    fix_error: Annotated[bool, Option("--fix-error", help="Library models: do not estimate gamma or lambda.")] = False
-
-    def read(self, model: str) -> "Model":
-        options, bounds = asdict(self), {}
-        for text in self.ranges or []:
-            parameter, _, values = text.partition("=")
-            bounds[parameter.strip()] = numbers(values, ":", 2, f"--range {text} must look like ke=0.01:2.")
-        if self.assay is not None:
-            options["assay"] = numbers(self.assay, ",", 4, f"--assay {self.assay} must look like 0.1,0.05,0,0.")
-        options["ranges"] = bounds
-        return world().together(lambda: npsa.read_model(model, **options))
+    def value(self, typed: Any) -> Any:
+        return typed if self.read is None or typed is None else self.read(typed)
 
 
 @dataclass(frozen=True)
-class RunFlags:
-    seed: Seed = DEFAULT_SEED
-    threads: Threads = None
-    no_report: Annotated[bool, Option("--no-report", help="Write the numbers only.")] = False
-    force: Force = False
+class From:
+    """In `Annotated[Keywords, From(function)]`, it stands for the parameters of a public function.
 
-    @property
-    def keywords(self) -> dict[str, Any]:
-        return {
-            "seed": self.seed,
-            "threads": self.threads,
-            "report": not self.no_report,
-            "force": self.force,
-            "progress": True,
-        }
+    Positional parameters become arguments and the others flags. `only` and `without` choose among them, and those that
+    are `required` become flags that must be given.
+    """
+
+    function: Callable[..., Any]
+    only: Collection[str] = ()
+    without: Collection[str] = ()
+    required: Collection[str] = ()
+    spellings: dict[str, Spelling] = field(default_factory=dict)
+
+    def parameters(self) -> Iterator[_Parameter]:
+        described = documented_parameters(self.function)
+        for name, given in inspect.signature(self.function).parameters.items():
+            gathers = given.kind in (given.VAR_POSITIONAL, given.VAR_KEYWORD)
+            if not gathers and name in (self.only or [name]) and name not in (*self.without, "progress"):
+                yield self._parameter(given, *described.get(name, ("", "")))
+
+    def _parameter(self, given: inspect.Parameter, documented_type: str, description: str) -> _Parameter:
+        name, help = given.name, first_sentence(description)
+        default = given.empty if name in self.required else given.default
+        if given.kind is given.POSITIONAL_OR_KEYWORD and name not in self.required:
+            return _Parameter(name, Annotated[str | None, Argument(metavar=name.upper(), help=help)], default)
+        if name == "report":  # It is on by default, so its flag turns it off.
+            option = Option("--no-report", help="Write the numbers only, and no page or figure.")
+            return _Parameter(name, Annotated[bool, option], False, lambda typed: not typed)
+        spelling = self.spellings.get(name) or _SPELLINGS.get(name, Spelling())
+        choices = "|".join(re.findall(r'"([^"]+)"', documented_type.partition("}")[0]))
+        option = Option(flag_of(name), metavar=spelling.metavar or choices or None, help=help)
+        if spelling.repeatable:
+            return _Parameter(name, Annotated[list[str] | None, option], None, spelling.read)
+        kind = _TYPES.get(str(given.annotation).removesuffix(" | None"), str)
+        return _Parameter(name, Annotated[kind | None, option], default, spelling.read)
 
 
 @dataclass(frozen=True)
-class LikelihoodFlags:
-    solver: Solver = "auto"
-    sd_from: SdFrom = None
-    max_time: Annotated[float | None, Option(metavar="SECONDS", help="Stop then, and save what there is.")] = None
+class FromAny:
+    """The options of several classes, of which the command uses some. A flag that is not given is None."""
+
+    classes: Collection[Any]
+
+    def parameters(self) -> Iterator[_Parameter]:
+        owners: dict[str, list[Any]] = {}
+        for each in self.classes:
+            for name in inspect.signature(each).parameters:
+                owners.setdefault(name, []).append(each)
+        for name, classes in owners.items():
+            description = documented_parameters(classes[0]).get(name, ("", ""))[1]
+            defaults = [(each.name, getattr(each, name)) for each in classes]
+            whose = ", ".join(method if default is None else f"{method}: {default}" for method, default in defaults)
+            kind = _TYPES[inspect.signature(classes[0]).parameters[name].annotation.removesuffix(" | None")]
+            option = Option(flag_of(name), help=f"{first_sentence(description)}  [{whose}]")
+            yield _Parameter(name, Annotated[kind | None, option], None)
 
 
-@dataclass(frozen=True)
-class SearchFlags(LikelihoodFlags):
-    prior: Annotated[str | None, Option(metavar="CSV", help="Points to start from, such as a theta.csv.")] = None
-    resume: Annotated[bool, Option("--resume", help="Go on from the checkpoint in DIR.")] = False
+def first_sentence(text: str) -> str:
+    return re.split(r"(?<=\.) (?=[A-Z0-9])", text, maxsplit=1)[0].replace("`", "")
 
 
-@dataclass(frozen=True)
-class MethodFlags:
-    max_cycles: Annotated[int | None, Option(help="The most cycles (hybrid 100, others 1000).")] = None
-    t0: Annotated[float | None, Option(help="Annealing: the first temperature (60).")] = None
-    rt: Annotated[float | None, Option(help="Annealing: the factor between temperatures (0.85).")] = None
-    ns: Annotated[int | None, Option(help="Annealing: sweeps between step adjustments (20).")] = None
-    nt: Annotated[int | None, Option(help="Annealing: adjustments per temperature (10).")] = None
-    eps: Annotated[float | None, Option(help="Annealing: the stopping tolerance (1e-4).")] = None
-    choice: Annotated[int | None, Option(metavar="2|3", help="npsa: the paper's choice (3).")] = None
-    support_points: Annotated[int | None, Option(help="npsa choice 2: how many points (one per subject).")] = None
-    grid_points: Annotated[int | None, Option(help="npag: the starting grid's size (as in Pmetrics 2).")] = None
+def as_command(command: Callable[..., None]) -> Callable[..., None]:
+    """The command as Typer needs it: each `Keywords` among its parameters gives way to the flags that it stands for.
 
-    def methods(self, names: Iterable[str]) -> list[Any]:
-        """Each method with those of the flags that are its options. A flag that none takes is an error."""
-        from npsa.api.methods import as_method
+    A command with no docstring takes the first line of its first function's.
+    """
+    own, groups, functions = [], {}, []
+    for name, given in inspect.signature(command).parameters.items():
+        if get_origin(given.annotation) is Annotated and get_args(given.annotation)[0] is Keywords:
+            source = get_args(given.annotation)[1]
+            groups[name] = list(source.parameters())
+            functions.append(getattr(source, "function", None))
+            own += groups[name]
+        else:
+            own.append(_Parameter(name, given.annotation, given.default))
 
-        methods = [as_method(name.strip()) for name in names]
-        given = {name: value for name, value in asdict(self).items() if value is not None}
-        if foreign := sorted(set(given) - {name for method in methods for name in asdict(method)}):
-            chosen = " or ".join(method.name for method in methods)
-            raise InputError(f"--{foreign[0].replace('_', '-')} is not an option of --method {chosen}.")
-        return [dataclasses.replace(m, **{key: given[key] for key in given if key in asdict(m)}) for m in methods]
+    @functools.wraps(command)
+    def call(**typed: Any) -> None:
+        gathered = {}
+        for name, group in groups.items():
+            gathered[name] = Keywords({each.name: each.value(typed[each.name]) for each in group})
+            gathered[name].changed = [each.name for each in group if typed.pop(each.name) not in (each.default, [])]
+        command(**typed, **gathered)
 
-
-def refuse_given(reason: str, *groups: Any) -> None:
-    """Raise InputError for the first flag of these groups that was given."""
-    for group in groups:
-        for flag in fields(group):
-            if getattr(group, flag.name) not in (flag.default, []):
-                name = {"ranges": "range"}.get(flag.name, flag.name).strip("_").replace("_", "-")
-                raise InputError(f"--{name} {reason}")
+    kind = inspect.Parameter.KEYWORD_ONLY
+    parameters = [inspect.Parameter(each.name, kind, default=each.default, annotation=each.annotation) for each in own]
+    call.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    call.__annotations__ = {each.name: each.annotation for each in own}
+    call.__doc__ = command.__doc__ or (functions[0].__doc__ or "").partition("\n")[0]
+    return call

@@ -49,7 +49,9 @@ def starting_file(written: str) -> str:
     ranges = {key: _PLACEHOLDERS[key[0]] for key in library.parameter_names(name)}
     error = ErrorModel((ErrorScale("gamma", 1.0, False),), (OutputAssay((0.1, 0.1, 0.0, 0.0)),))
     model, system = library.library_model(name, ranges, error), library.STRUCTURES[name]
-    names = (*["the depot"] * system.depot, "central", *["peripheral"] * len(system.exchange))
+    names = ("central", *("peripheral" for _ in system.exchange))
+    if system.depot:
+        names = ("the depot", *names)
     return (
         "C The ranges and the assay's C0 to C3 are placeholders: set them for your drug.\n"
         "C Boluses of input 1 enter X(1), and its infusions the central compartment.\n"

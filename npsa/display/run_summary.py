@@ -1,70 +1,49 @@
 """The closing summary, as plain text."""
 
-from __future__ import annotations
-
 import math
-from typing import TYPE_CHECKING
 
 from npsa.display.text import Table, fact_list, figure, text_table, wrapped
-from npsa.fitters.method import StopReason
-from npsa.fitters.numerics.d_function import BOUND
-from pkmodels.notes import Kind, kind_of
-
-if TYPE_CHECKING:
-    from npsa.api.result import Result
+from npsa.results.run import Run, has_suspect_rows, is_at_start
 
 _VERDICTS = {
-    StopReason.CONVERGED: "Converged.",
-    StopReason.MAX_CYCLES: "NOT converged: the cycle limit was reached. Raise --max-cycles.",
-    StopReason.MAX_TIME: "NOT converged: --max-time was reached. Go on with --resume.",
-    StopReason.INTERRUPTED: "NOT converged: it was interrupted. Go on with --resume.",
-    StopReason.SOLVER_DISAGREEMENT: "NOT converged: CVODE disagrees with the search. Try --solver cvode.",
-    StopReason.NOT_FITTED: "Given points and weights; nothing was fitted.",
+    "converged": "Converged.",
+    "max_cycles": "NOT converged: the cycle limit was reached. Raise --max-cycles.",
+    "max_time": "NOT converged: --max-time was reached. Go on with --resume.",
+    "interrupted": "NOT converged: it was interrupted. Go on with --resume.",
+    "solver_disagreement": "NOT converged: CVODE disagrees with the search. Try --solver cvode.",
+    "not_fitted": "Given points and weights; nothing was fitted.",
 }
 
 
-def summarise(result: Result) -> str:
-    tables = [parameter_table(result), *[agreement_table(result)] * (not result.agreement.empty)]
+def summarise(result: Run) -> str:
+    tables = [parameter_table(result)]
+    if not result.agreement.empty:
+        tables.append(agreement_table(result))
     return "\n\n".join(
         [fact_list(facts(result)), *(text_table(*table) for table in tables), *map(wrapped, result.warnings)]
     )
 
 
-def verdict(result: Result) -> str:
+def verdict(result: Run) -> str:
     suspect = " BUT some data look mistyped: check the rows that the warnings name." if has_suspect_rows(result) else ""
     return _stop(result) + suspect
 
 
-def _stop(result: Result) -> str:
+def _stop(result: Run) -> str:
     if result.converged and result.method != "hybrid":
         return "Converged by its own rule; the bound says how far that may be from the maximum."
-    if result.method == "evaluate" and result.stop_reason != StopReason.NOT_FITTED:
+    if result.method == "evaluate" and result.stop_reason != "not_fitted":
         return "Given points and weights; their scoring was stopped before it was complete."
-    return _VERDICTS[StopReason(result.stop_reason)]
+    return _VERDICTS[result.stop_reason]
 
 
-def gap(result: Result) -> str:
+def gap(result: Run) -> str:
     if math.isinf(result.d_bound):
         return "The log-likelihood left to gain is not known."
     return f"The log-likelihood left to gain is estimated at under {math.ceil(1e4 * result.d_bound + 1e-9) / 1e4:.4f}."
 
 
-def has_suspect_rows(result: Result) -> bool:
-    return Kind.SUSPECT_ROW in map(kind_of, result.warnings)
-
-
-def is_sound(result: Result) -> bool:
-    """Whether the verdict is green."""
-    return result.converged and result.d_bound <= BOUND and not has_suspect_rows(result)
-
-
-def _is_at_start(result: Result, value: float | None) -> bool:
-    """Whether an unknown was left at its starting value by a fit that ended early."""
-    starts = result.settings["beta_start"] if not result.converged and result.method != "evaluate" else []
-    return value is not None and any(math.isclose(value, start) for start in starts)
-
-
-def facts(result: Result) -> list[tuple[str, str]]:
+def facts(result: Run) -> list[tuple[str, str]]:
     settings, pred = result.settings, result.pred
     observations = "" if pred.empty else f", {pred['obs'].count()} observations"
     bound = f"{result.d_bound:.4f}" if math.isfinite(result.d_bound) else "not known"
@@ -82,20 +61,20 @@ def facts(result: Result) -> list[tuple[str, str]]:
         zip(estimated, result.gamma, result.lambda_, strict=False), start=1
     ):
         kind, value = ("Lambda", lambda_) if gamma is None else ("Gamma", gamma)
-        origin = "fixed" if not free else "still the starting value" if _is_at_start(result, value) else "estimated"
+        origin = "fixed" if not free else "still the starting value" if is_at_start(result, value) else "estimated"
         how = f"{origin}; SD from the {settings['sd_from']}"
         facts.append((kind if len(estimated) == 1 else f"{kind} {number}", f"{value:.5g}  ({how})"))
     for name, value in result.fixed.items():
         lower, upper = settings["ranges"][name]
-        origin = "still the starting value; " if _is_at_start(result, value) else ""
+        origin = "still the starting value; " if is_at_start(result, value) else ""
         facts.append(("Fixed effect", f"{name} = {value:.5g}  ({origin}range {lower:g} to {upper:g})"))
     if result.solver_disagreement is not None:
-        handed = f"; it took over {result.cvode_handovers:,} stiff or failing solves" * bool(result.cvode_handovers)
+        handed = f"; it took over {result.cvode_handovers:,} stiff or failing solves" if result.cvode_handovers else ""
         facts.append(("CVODE check", f"moved the log-likelihood by {result.solver_disagreement:.1e}{handed}"))
     return facts
 
 
-def parameter_table(result: Result) -> Table:
+def parameter_table(result: Run) -> Table:
     return ["Parameter", "Mean", "SD", "CV", "Median", "Shrinkage", "Range"], [
         [
             name,
@@ -110,7 +89,7 @@ def parameter_table(result: Result) -> Table:
     ]
 
 
-def agreement_table(result: Result) -> Table:
+def agreement_table(result: Run) -> Table:
     return ["Median predictions", "Bias", "Imprecision", "R2", "Slope", "Intercept"], [
         [
             f"Output {row.outeq}, {row.kind}",

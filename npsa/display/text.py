@@ -37,3 +37,13 @@ def text_table(header: list[str], rows: list[list[str]]) -> str:
     return "\n".join(
         "   ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in [header, *rows]
     )
+
+
+def check_text(facts: list[tuple[str, str]], warnings: list[str], errors: list[str]) -> str:
+    parts = [
+        fact_list(facts),
+        "\n".join(f"Warning: {text}" for text in warnings),
+        "\n".join(f"Error: {text}" for text in errors),
+        f"{len(errors)} error(s), {len(warnings)} warning(s).",
+    ]
+    return "\n\n".join(filter(None, parts))

@@ -11,7 +11,7 @@ from functools import partial
 
 import numpy as np
 
-from npsa.engine.problems import Description
+from npsa.engine.problems import Description, Problem
 from npsa.engine.progress import Progress
 from npsa.engine.search import Search
 from npsa.engine.stopping import Stopper
@@ -22,6 +22,7 @@ from npsa.fitters.numerics.mixture import Mixture
 from npsa.likelihood.ranks import Ranks
 from npsa.results.fit_warnings import range_warnings, solver_warnings
 from pkmodels.errors import InputError
+from pkmodels.notes import Kind, noted
 
 # How many seconds after the request to stop each phase must be over. The first cannot be done without.
 FIRST_DISTRIBUTION, _DISTRIBUTION, _CHECK, _PREDICTIONS, _BOUND, REPORT = 3.0, 0.4, 0.5, 1.2, 1.5, 1.2
@@ -48,10 +49,10 @@ class Outcome:
 
 
 class Closing:
-    def __init__(self, search: Search, stopper: Stopper, progress: Progress) -> None:
+    def __init__(self, problem: Problem, search: Search, seed: int, stopper: Stopper, progress: Progress) -> None:
         self._search, self._stopper, self._progress = search, stopper, progress
-        self._problem, self._state = search.problem, search.reached.state
-        self._notes = [*self._problem.notes, *(self._state.notes if self._state else ())]
+        self._problem, self._seed, self._state = problem, seed, search.reached.state
+        self._notes = [*self._problem.notes, *noted(Kind.SEARCH, self._state.notes if self._state else ())]
         self._own_reason = self._state.stop_reason if self._state else None  # None too if a phase is cut short
 
     def outcome(self, save_first: Callable[[Outcome, Callable[[], None]], None]) -> Outcome:
@@ -60,7 +61,7 @@ class Closing:
         mixture, disagreement = self._checked(searched)
         attempt, hurried = partial(self._stopper.attempt, grace=_PREDICTIONS), self._own_reason is None
         with self._search.paused():
-            described = self._problem.describe(mixture, self._search.method.fits, hurried, attempt)
+            described = self._problem.describe(mixture, self._search.fitter.fits, hurried, attempt)
         if not described.whole:
             self._own_reason = None
         bound = self._state.bound if self._state else None
@@ -77,7 +78,7 @@ class Closing:
 
         save_first(unbounded, estimate)
         if (peaks := found[0]) is not None:
-            notes = [] if peaks.settled else [UNSETTLED]
+            notes = [] if peaks.settled else noted(Kind.SEARCH, [UNSETTLED])
             return outcome(peaks.bound, notes if thorough else [*notes, _BRIEF_BOUND])
         self._own_reason = None
         return outcome(math.inf, [_NO_BOUND]) if bound is None else outcome(bound, [_BRIEF_BOUND])
@@ -88,7 +89,7 @@ class Closing:
             likelihood.ranks = Ranks()  # the others have halted too
         try:
             final = self._state and stopper.attempt(
-                partial(search.method.final, self._state, likelihood), _DISTRIBUTION
+                partial(search.fitter.final, self._state, likelihood), _DISTRIBUTION
             )
         except InputError:
             if self._own_reason:
@@ -99,7 +100,7 @@ class Closing:
         self._own_reason, likelihood.ranks = None, Ranks()
         if search.reached.shown:
             return search.reached.shown
-        guess = FirstGuess(likelihood, search.prior, search.seed)
+        guess = FirstGuess(likelihood, search.prior, self._seed)
         if stopper.attempt(guess.cover, FIRST_DISTRIBUTION, obeys_limit=False) is None:
             stopper.leave("No distribution had been found yet, so no run was saved.")
         stopper.attempt(guess.improve, _DISTRIBUTION)
@@ -122,13 +123,12 @@ class Closing:
         elif reason == StopReason.CONVERGED and (disagreement or 0) > BOUND:
             reason = StopReason.SOLVER_DISAGREEMENT
         unmoved = np.isclose(mixture.beta, likelihood.beta_start, rtol=1e-9, atol=0)
-        if self._search.method.fits and self._own_reason is None and unmoved.any():
+        if self._search.fitter.fits and self._own_reason is None and unmoved.any():
             names = ", ".join(np.array(likelihood.beta.names)[unmoved])
             notes = [*notes, f"The fit was stopped before it had moved {names} from the starting value."]
-        evaluations, failures, _ = self._search.counts.tolist()
+        evaluations, failures, _ = (self._search.counts + self._problem.check_counts).tolist()
         warnings = [
-            *self._notes,
-            *notes,
+            *noted(Kind.NOT_CONVERGED, [*self._notes, *notes]),
             *solver_warnings(evaluations, failures, disagreement),
             *described.warnings,
             *range_warnings(likelihood, mixture),

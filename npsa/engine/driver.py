@@ -16,24 +16,25 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from threadpoolctl import threadpool_limits
+import numpy as np
 
-from npsa.api.result import Result, load
 from npsa.engine import checkpoint, closing
 from npsa.engine.closing import Closing, Outcome
-from npsa.engine.problems import Problem
+from npsa.engine.plans import Plan
 from npsa.engine.progress import Progress
-from npsa.engine.search import CHECKPOINT_SECONDS, Search
+from npsa.engine.search import CHECKPOINT_SECONDS, Search, one_blas_thread
 from npsa.engine.stopping import Stopper
-from npsa.fitters.method import Fitter, StopReason
+from npsa.fitters.method import StopReason
 from npsa.fitters.numerics.groups import compile_climbs
 from npsa.inputs.options import require_between, require_count, thread_count
 from npsa.likelihood.ranks import is_root, world
-from npsa.results import folder as run_folder
 from npsa.results import tables
+from npsa.results.destination import holds_run
+from npsa.results.folder import check_run_folder, plain, read_run, write_run
+from npsa.results.run import Run
 from npsa.results.saving import remove
-from pkmodels.arrays import Floats
 from pkmodels.errors import InputError, SaveError, located
+from pkmodels.notes import Kind, Note
 from pkmodels.solvers.halt import Halted
 
 _PACKAGES = ("npsa", "numpy", "scipy", "pandas", "numba", "llvmlite", "scikit-sundae")
@@ -43,12 +44,12 @@ _RANKS_LAG = 0.25  # seconds by which the other ranks' time limit follows rank 0
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """See `npsa.fit`."""
+    """`npsa.fit` explains these. `write_report` adds the page to a saved run, unless none is wanted."""
 
     out: Path | None
     seed: int
     threads: int | None
-    report: bool
+    write_report: Callable[[Run, Path], None] | None
     force: bool
     progress: bool
     max_time: float | None = None
@@ -62,33 +63,14 @@ class Options:
             raise InputError("resume needs out, the folder that holds the checkpoint.")
 
 
-@dataclass(frozen=True)
-class Plan:
-    problem: Problem
-    method: Fitter[Any]
-    prior: Floats | None = None
-
-    def settings(self) -> dict[str, Any]:
-        """All that decides the result, besides the inputs and the seed."""
-        likelihood = self.problem.likelihood
-        ranges = likelihood.theta.ranges + likelihood.beta.ranges[: likelihood.fixed_effects]
-        return {
-            **self.problem.settings,
-            "ranges": {item.name: [item.lower, item.upper] for item in ranges},
-            "beta_start": likelihood.beta_start.tolist(),
-            "prior": None if self.prior is None else f"sha256:{hashlib.sha256(self.prior.tobytes()).hexdigest()}",
-            **self.method.options,
-        }
-
-
-def run(prepare: Callable[[int], Plan], options: Options) -> Result:
+def run(prepare: Callable[[int], Plan], options: Options) -> Run:
     """`prepare` reads and compiles for a number of threads. Under MPI every rank calls this, and gets the result."""
     ranks = world()
     threads = thread_count(options.threads, ranks.on_this_machine)
 
     def ready() -> Plan:
         plan = prepare(threads)
-        plan.method.compile()
+        plan.fitter.compile()
         compile_climbs()  # every run estimates its bound
         return plan
 
@@ -105,22 +87,21 @@ def run(prepare: Callable[[int], Plan], options: Options) -> Result:
                 raise Halted
             return reply
 
-        # Our matrices are small: BLAS threads would only fight ours, and make sums depend on the machine.
-        with threadpool_limits(1, user_api="blas"):
-            return ranks.lead(_Run(plan, options, identity, threads, progress, stopper).result, serve)
+        with one_blas_thread():
+            return ranks.lead(_Driver(plan, options, identity, threads, progress, stopper).result, serve)
 
 
 def _identity(plan: Plan, options: Options) -> dict[str, Any]:
     data, model = (hashlib.sha256(plan.problem.inputs[name]).hexdigest() for name in ("data.csv", "model.txt"))
     return {
         "version_of_npsa": metadata.version("npsa"),
-        **{"data_file": data, "model": model, "method": plan.method.name, "seed": int(options.seed)},
-        **run_folder.plain(plan.settings()),
+        **{"data_file": data, "model": model, "method": plan.fitter.name, "seed": int(options.seed)},
+        **plain(plan.settings()),
     }
 
 
 @dataclass
-class _Run:
+class _Driver:
     plan: Plan
     options: Options
     identity: dict[str, Any]
@@ -130,13 +111,13 @@ class _Run:
     _may_replace: bool = False  # whether a run in the folder is an earlier state of this one
     _warned_of_checkpoint: bool = False
 
-    def result(self) -> Result:
+    def result(self) -> Run:
         out, resumed = self.options.out, None
         if out is None:
             return self._fitted(None)
         if self.options.resume and (out / checkpoint.NAME).exists():
-            resumed = checkpoint.load(out, self.identity, self.plan.method.state_type)
-        elif self.options.resume and run_folder.holds_run(out) and self._made(earlier := load(out)):
+            resumed = checkpoint.load(out, self.identity, self.plan.fitter.state_type)
+        elif self.options.resume and holds_run(out) and self._made(earlier := read_run(out)):
             if earlier.stop_reason not in _CUT_SHORT:
                 return earlier
             self._may_replace = True
@@ -145,65 +126,67 @@ class _Run:
                 located("holds an unfinished fit. Go on with --resume, or start again with --force.", str(out))
             )
         self._may_replace |= self.options.force or resumed is not None
-        run_folder.check_destination(out, self.plan.problem.inputs, self._may_replace)
-        run_folder.require_replaceable(out)
+        check_run_folder(out, self.plan.problem.inputs, self._may_replace, before_work=True)
         result = self._fitted(resumed)
         self.progress.stage("Writing")
         self._write(result, out)
         if result.stop_reason not in _CUT_SHORT:
             remove(out / checkpoint.NAME)
         report = partial(self._report, result, out)
-        if self.options.report and not self.stopper.attempt(report, closing.REPORT, least=0):
-            warnings.warn(f"There was no time to draw all the figures. `npsa report {out}` draws them.", stacklevel=2)
+        if self.options.write_report and not self.stopper.attempt(report, closing.REPORT, least=0):
+            text = f"There was no time to draw all the figures. `npsa report {out}` draws them."
+            warnings.warn(Note(text, Kind.SAVING), stacklevel=2)
         ctrl_c_unheard = self.stopper.received is not None and result.stop_reason != StopReason.INTERRUPTED
         if self.stopper.received == signal.SIGTERM or ctrl_c_unheard:
-            resumable = result.stop_reason in _CUT_SHORT and self.plan.method.fits
+            resumable = result.stop_reason in _CUT_SHORT and self.plan.fitter.fits
             self.stopper.leave(f"The run is saved in {out}{'; --resume goes on from there' if resumable else ''}.")
         return result
 
-    def _made(self, earlier: Result) -> bool:
+    def _made(self, earlier: Run) -> bool:
         """Whether a saved run is the one asked for."""
-        asked = (self.plan.problem.inputs, self.plan.method.name, self.options.seed)
+        asked = (self.plan.problem.inputs, self.plan.fitter.name, self.options.seed)
         same_settings = all(earlier.settings.get(key) == self.identity[key] for key in self.plan.settings())
         return same_settings and (earlier._inputs, earlier.method, earlier.seed) == asked
 
-    def _write(self, result: Result, out: Path) -> None:
+    def _write(self, result: Run, out: Path) -> None:
         """If the folder cannot take the run at all, the system's temporary folder may."""
         try:
-            result.save(out, force=self._may_replace, report=False)
+            write_run(out, result, self._may_replace)
         except (OSError, InputError) as error:
             if isinstance(error, SaveError) and error.kept:
                 raise
             with contextlib.suppress(OSError, InputError):
-                result.save(spare := Path(tempfile.gettempdir(), f"npsa-run-{secrets.token_hex(4)}"), report=False)
+                write_run(spare := Path(tempfile.gettempdir(), f"npsa-run-{secrets.token_hex(4)}"), result, force=False)
                 error = SaveError(f"{error} The new run is whole in {spare}.", spare)
             raise error from None
 
-    def _report(self, result: Result, out: Path) -> bool:
-        result._save_report(out)
+    def _report(self, result: Run, out: Path) -> bool:
+        if self.options.write_report:
+            self.options.write_report(result, out)
         self.stopper.check()
         return True
 
     def _save_checkpoint(self, reached: checkpoint.Checkpoint) -> None:
         """A failure here must not end the fit: the next attempt may succeed."""
-        if self.options.out is None or not self.plan.method.fits:
+        if self.options.out is None or not self.plan.fitter.fits:
             return
         try:
             checkpoint.save(self.options.out, self.identity, reached)
         except OSError as error:
             if not self._warned_of_checkpoint:
-                warnings.warn(f"A checkpoint could not be written ({error}). The fit goes on.", stacklevel=2)
+                text = f"A checkpoint could not be written ({error}). The fit goes on."
+                warnings.warn(Note(text, Kind.SAVING), stacklevel=2)
             self._warned_of_checkpoint = True
 
-    def _fitted(self, resumed: checkpoint.Checkpoint | None) -> Result:
-        method, stopper = self.plan.method, self.stopper
+    def _fitted(self, resumed: checkpoint.Checkpoint | None) -> Run:
+        problem, fitter, seed, stopper = self.plan.problem, self.plan.fitter, self.options.seed, self.stopper
         if resumed and resumed.state:
-            self.progress.stage(f"Resuming {method.name} after cycle {resumed.state.cycle}")
+            self.progress.stage(f"Resuming {fitter.name} after cycle {resumed.state.cycle}")
         else:
-            self.progress.stage(f"Running {method.name}")
-        search = Search(self.plan.problem, method, self.options.seed, self.plan.prior, resumed)
-        steps = partial(search.run, self._save_checkpoint, self.progress)
-        if method.fits:
+            self.progress.stage(f"Running {fitter.name}")
+        search = Search(problem.likelihood, fitter, np.random.default_rng(seed), self.plan.prior, resumed)
+        steps = partial(search.run, self._save_checkpoint, self.progress.cycle)
+        if fitter.fits:
             stopper.attempt(steps)
         else:  # nothing could stand in for given points, so they are scored if at all possible
             stopper.attempt(steps, closing.FIRST_DISTRIBUTION, obeys_limit=False)
@@ -212,7 +195,7 @@ class _Run:
         ended = search.reached.state is not None and search.reached.state.stop_reason is not None
         if ended and search.seconds > CHECKPOINT_SECONDS:
             self._save_checkpoint(search.reached)
-        outcome = Closing(search, stopper, self.progress).outcome(partial(self._save_first, search))
+        outcome = Closing(problem, search, seed, stopper, self.progress).outcome(partial(self._save_first, search))
         if ended and outcome.reason in _CUT_SHORT:
             self._save_checkpoint(search.reached)
         self.progress.cycle(self._last_cycle(search, outcome), always=True)
@@ -224,7 +207,7 @@ class _Run:
         def save(out: Path) -> None:
             self._save_checkpoint(search.reached)
             with contextlib.suppress(OSError, InputError):  # the final save reports it
-                self._assembled(search, outcome).save(out, force=self._may_replace, report=False)
+                write_run(out, self._assembled(search, outcome), self._may_replace)
                 self._may_replace = True
 
         if self.options.out is None or self.stopper.reason:
@@ -243,13 +226,13 @@ class _Run:
         number = 1 if state is None else state.cycle + (state.stop_reason is None)
         return search.cycle(number, outcome.mixture, outcome.bound if outcome.bound < math.inf else None)
 
-    def _assembled(self, search: Search, outcome: Outcome) -> Result:
+    def _assembled(self, search: Search, outcome: Outcome) -> Run:
         problem, likelihood = self.plan.problem, self.plan.problem.likelihood
         mixture, described, names = outcome.mixture, outcome.described, likelihood.theta.names
         cycles = (*search.reached.cycles, self._last_cycle(search, outcome))
-        evaluations, failures, handovers = search.counts.tolist()
-        return Result(
-            method=self.plan.method.name,
+        evaluations, failures, handovers = (search.counts + problem.check_counts).tolist()
+        return Run(
+            method=self.plan.fitter.name,
             log_likelihood=mixture.log_likelihood,
             d_bound=outcome.bound,
             converged=outcome.reason == StopReason.CONVERGED,

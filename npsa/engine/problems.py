@@ -13,7 +13,7 @@ from io_pmetrics.models.writer import model_text
 from npsa.fitters.numerics.mixture import Mixture, require_explained
 from npsa.likelihood.accuracy import Accuracy
 from npsa.likelihood.base import Likelihood
-from npsa.likelihood.custom import CustomLikelihood, custom_likelihood
+from npsa.likelihood.custom import FunctionModel, custom_likelihood
 from npsa.likelihood.pk import PKLikelihood
 from npsa.likelihood.predictions import for_each_subject
 from npsa.results import tables
@@ -23,6 +23,7 @@ from pkmodels.arrays import Floats, Integers
 from pkmodels.errors import InputError, located
 from pkmodels.matching import unused_parameters
 from pkmodels.model import Model
+from pkmodels.notes import Kind, Note, noted
 from pkmodels.subjects import Data
 
 _CARRIES_WEIGHT = 1e-10
@@ -57,8 +58,9 @@ class Problem:
     notes: list[str]
 
     @property
-    def counts(self) -> Integers:
-        return self.likelihood.counts
+    def check_counts(self) -> Integers:
+        """The counts of `of_record`, which come on top of the likelihood's own."""
+        return np.zeros(3, np.int64)
 
     def errors(self, beta: Floats) -> list[float]:
         """Gamma or lambda, by output."""
@@ -76,7 +78,7 @@ class Problem:
         return Description()
 
 
-def custom_problem(content: bytes, source: str, table: pd.DataFrame | None, model: CustomLikelihood) -> Problem:
+def custom_problem(content: bytes, source: str, table: pd.DataFrame | None, model: FunctionModel) -> Problem:
     """`table` is the data, unless they are to be read from `content`."""
     try:
         table = pd.read_csv(io.BytesIO(content)) if table is None else table
@@ -110,8 +112,8 @@ class PKProblem(Problem):
         )
 
     @property
-    def counts(self) -> Integers:
-        return self._search.counts + self._record.counts
+    def check_counts(self) -> Integers:
+        return self._record.counts
 
     def errors(self, beta: Floats) -> list[float]:
         return self._search.error_values(beta)
@@ -153,9 +155,9 @@ class PKProblem(Problem):
             gamma=[value if scale.kind == "gamma" else None for scale, value in errors],
             lambda_=[value if scale.kind == "lambda" else None for scale, value in errors],
             warnings=[
-                *([stopped] if warnings is None else warnings),
+                *([Note(stopped, Kind.NOT_CONVERGED)] if warnings is None else warnings),
                 *unexplained_subjects(self._search, mixture, pred),
-                *unused_parameters(model),
+                *noted(Kind.INPUT, unused_parameters(model)),
             ],
             literal_covariates=data.literal_covariates,
             whole=warnings is not None,

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from threadpoolctl import threadpool_limits
 
 from npsa.engine.progress import Progress
-from npsa.fitters.method import Fitter, StopReason
+from npsa.engine.search import fit_mixture
+from npsa.fitters.method import Fitter
 from npsa.fitters.numerics.mixture import Mixture
 from npsa.fitters.registry import FITTERS
 from npsa.likelihood.pk import PKLikelihood
@@ -28,7 +28,7 @@ class Refitter:
                 "this run scored given points, so there is no fit to repeat. Give --folds 0, and no --bootstrap."
             )
         kind = FITTERS[result.method]
-        self._method: Fitter[Any] = kind(**{item.name: result.settings[item.name] for item in fields(kind)})
+        self._fitter: Fitter[Any] = kind(**{item.name: result.settings[item.name] for item in fields(kind)})
         self._fitted, self._threads, self._rng, self._progress, self.unfinished = fitted, threads, rng, progress, 0
 
     def _likelihood(self, subjects: Integers) -> PKLikelihood:
@@ -37,15 +37,12 @@ class Refitter:
         return PKLikelihood([accuracy.for_search() for _ in range(self._threads)])
 
     def _fit(self, subjects: Integers, stage: str) -> Mixture:
-        """From no prior, since the run's own points know the subjects that are left out."""
+        """It starts from no prior, because the run's own points were fitted to the subjects that are left out."""
         self._progress.stage(stage)
-        likelihood = self._likelihood(subjects)
-        with threadpool_limits(1, user_api="blas"):
-            state = self._method.start(likelihood, self._rng, None)
-            while state.stop_reason is None:
-                state = self._method.step(state, likelihood, self._rng)
-            self.unfinished += state.stop_reason != StopReason.CONVERGED
-            return self._method.final(state, likelihood)
+        mixture, converged = fit_mixture(self._likelihood(subjects), self._fitter, self._rng)
+        if not converged:
+            self.unfinished += 1
+        return mixture
 
     def cross_validation(self, folds: int) -> pd.DataFrame:
         """Each subject's log-likelihood under the run, and under a fit that left it out."""

@@ -1,4 +1,4 @@
-"""Drives a method step by step until it ends or is stopped, keeping a trace and checkpoints."""
+"""The one loop that steps a fitter: for a run, a fold, a bootstrap sample or a benchmark."""
 
 import contextlib
 import time
@@ -7,28 +7,32 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from npsa.engine.checkpoint import Checkpoint
-from npsa.engine.problems import Problem
-from npsa.engine.progress import Progress
-from npsa.fitters.method import Fitter, State
+from npsa.fitters.method import Fitter, State, StopReason
 from npsa.fitters.numerics.mixture import Mixture
+from npsa.likelihood.base import Likelihood
 from npsa.results.tables import Cycle
 from pkmodels.arrays import Floats, Integers
 from pkmodels.solvers.halt import Halted
 
 CHECKPOINT_SECONDS = 2.0
-_MOST_SPENT_SAVING = 0.02
+_MOST_SPENT_SAVING = 0.02  # of the time
 
 
 class Search:
-    """`reached` is the last whole step. Time and counts go on from those of a resumed checkpoint."""
+    """`reached` is the last whole step. The time and the counts go on from those of a `resumed` checkpoint."""
 
     def __init__(
-        self, problem: Problem, method: Fitter[Any], seed: int, prior: Floats | None, resumed: Checkpoint | None
+        self,
+        likelihood: Likelihood,
+        fitter: Fitter[Any],
+        rng: np.random.Generator,
+        prior: Floats | None = None,
+        resumed: Checkpoint | None = None,
     ) -> None:
-        self.problem, self.method, self.seed, self.prior = problem, method, seed, prior
-        self.rng = np.random.default_rng(seed)
+        self.likelihood, self.fitter, self.rng, self.prior = likelihood, fitter, rng, prior
         self._began = time.perf_counter() - (resumed.seconds if resumed else 0)
         self._counts_before = resumed.counts if resumed else 0
         if resumed:
@@ -41,11 +45,11 @@ class Search:
 
     @property
     def counts(self) -> Integers:
-        return self.problem.counts + self._counts_before
+        return self.likelihood.counts + self._counts_before
 
     @contextlib.contextmanager
     def paused(self) -> Iterator[None]:
-        """For work that is no part of `seconds`."""
+        """Leave the work in this block out of `seconds`."""
         began = time.perf_counter()
         yield
         self._began += time.perf_counter() - began
@@ -53,29 +57,47 @@ class Search:
     def cycle(self, number: int, mixture: Mixture, bound: float | None) -> Cycle:
         return Cycle.of(number, self.seconds, mixture, bound)
 
-    def _checkpoint(self, state: State | None, shown: Mixture | None, cycles: tuple[Cycle, ...]) -> Checkpoint:
-        return Checkpoint(state, shown, self.rng.bit_generator.state, cycles, self.seconds, self.counts)
+    def run(
+        self, save: Callable[[Checkpoint], None] = lambda _: None, show: Callable[[Cycle], None] | None = None
+    ) -> State:
+        """Step until the fitter ends. Cycles are traced only if there is a way to `show` them, as that takes solves.
 
-    def run(self, save: Callable[[Checkpoint], None], progress: Progress) -> None:
-        """Step until the method ends. At a halt the step under way is given up, and the one before it is saved."""
+        At a halt the step under way is given up, and the one before it is saved.
+        """
         due = self.seconds + CHECKPOINT_SECONDS
         try:
             while self.reached.state is None or self.reached.state.stop_reason is None:
-                self.reached = self._stepped(progress)
+                self.reached = self._stepped(show)
                 if (began := self.seconds) > due:
                     save(self.reached)
                     due = self.seconds + max(CHECKPOINT_SECONDS, (self.seconds - began) / _MOST_SPENT_SAVING)
         except Halted:
             save(replace(self.reached, seconds=self.seconds))
             raise
+        return self.reached.state
 
-    def _stepped(self, progress: Progress) -> Checkpoint:
-        likelihood, before = self.problem.likelihood, self.reached
+    def _stepped(self, show: Callable[[Cycle], None] | None) -> Checkpoint:
+        before = self.reached
         if before.state is None:
-            return self._checkpoint(self.method.start(likelihood, self.rng, self.prior), None, ())
-        state = self.method.step(before.state, likelihood, self.rng)
+            return self._checkpoint(self.fitter.start(self.likelihood, self.rng, self.prior), None, ())
+        state = self.fitter.step(before.state, self.likelihood, self.rng)
         ended_cycle = state.cycle > before.state.cycle and not state.stop_reason
-        if ended_cycle and (mixture := self.method.current(state, likelihood)):
-            progress.cycle(cycle := self.cycle(state.cycle, mixture, state.bound))
+        if show and ended_cycle and (mixture := self.fitter.current(state, self.likelihood)):
+            show(cycle := self.cycle(state.cycle, mixture, state.bound))
             return self._checkpoint(state, mixture, (*before.cycles, cycle))
         return self._checkpoint(state, before.shown, before.cycles)
+
+    def _checkpoint(self, state: State | None, shown: Mixture | None, cycles: tuple[Cycle, ...]) -> Checkpoint:
+        return Checkpoint(state, shown, self.rng.bit_generator.state, cycles, self.seconds, self.counts)
+
+
+def one_blas_thread() -> contextlib.AbstractContextManager[Any]:
+    """Our matrices are small, so BLAS threads would only compete with ours, and make sums depend on the machine."""
+    return threadpool_limits(1, user_api="blas")
+
+
+def fit_mixture(likelihood: Likelihood, fitter: Fitter[Any], rng: np.random.Generator) -> tuple[Mixture, bool]:
+    """The distribution alone, with no bound, tables or checkpoints; and whether the fit converged."""
+    with one_blas_thread():
+        state = Search(likelihood, fitter, rng).run()
+        return fitter.final(state, likelihood), state.stop_reason == StopReason.CONVERGED

@@ -6,11 +6,12 @@ from dataclasses import replace
 
 from io_pmetrics.data.reader import parse_data
 from io_pmetrics.data.writer import data_text
-from npsa.inputs.sources import TableSource, read_data, table_content
+from npsa.inputs.sources import TableSource, as_data, table_content
 from pkmodels.covariates import given_cells
 from pkmodels.errors import InputError, listing, located
 from pkmodels.model import Model
-from pkmodels.subjects import Assay, Conventions, Data, Observation
+from pkmodels.notes import Kind, noted
+from pkmodels.subjects import NOT_MEASURED, Assay, Conventions, Data, Observation
 
 # A covariate is far outside those fitted when it is beyond them by half their range, or by half as much again.
 _FAR_SHARE, _FAR_FACTOR = 0.5, 1.5
@@ -21,7 +22,7 @@ def read_like(
 ) -> Data:
     """The data's `notes` say what was taken over from `fitted`. A reading that the caller chose comes first."""
     if isinstance(source, Data):
-        chosen = read_data(source, sheet=sheet, date_order=date_order).conventions.chosen
+        chosen = as_data(source, sheet, Conventions(date_order)).conventions.chosen
         content, name = source.content, source.source
     else:
         chosen, (content, name) = Conventions(date_order).chosen, table_content(source, sheet)
@@ -34,7 +35,11 @@ def read_like(
     # The content must read back as these data, since a run of `evaluate` keeps it.
     changed = replace(data, notes=parsed.notes) != parsed
     content = data_text(data).encode() if changed else content
-    return replace(data, notes=(*data.notes, *notes, *_far_covariates(data, fitted, model)), content=content)
+    return replace(
+        data,
+        notes=(*data.notes, *notes, *noted(Kind.EXTRAPOLATION, _far_covariates(data, fitted, model))),
+        content=content,
+    )
 
 
 def _parsed(content: bytes, name: str, conventions: Conventions, order_given: bool) -> Data:
@@ -127,7 +132,7 @@ def _far_covariates(data: Data, fitted: Data, model: Model) -> Iterator[str]:
                 for subject in each.subjects
                 for occasion in subject.occasions
                 for cell in given_cells(each, occasion, covariate)
-                if isinstance(cell.value, float) and cell.value != -99
+                if isinstance(cell.value, float) and cell.value != NOT_MEASURED
             ]
             for each in (fitted, data)
         )

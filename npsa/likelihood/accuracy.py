@@ -2,6 +2,7 @@
 
 from pkmodels.errors import InputError
 from pkmodels.model import Model
+from pkmodels.notes import Kind, Note, noted
 from pkmodels.solvers.python_cvode import ScikitsOdes
 from pkmodels.solvers.solver import Solver, System
 from pkmodels.solvers.sundials import load_sundials
@@ -24,11 +25,14 @@ class Accuracy:
             raise InputError(f"the solver is '{solver}', but must be one of: {', '.join(SOLVERS)}.")
         self.solver, self.system = solver, System(data, model, ScikitsOdes if solver == "scikits-odes" else None)
         self.exact = self.system.closed_form and solver == "auto"
-        self.notes = [*data.notes, *model.notes, *self.system.notes]
+        self.notes = noted(Kind.INPUT, [*data.notes, *model.notes, *self.system.notes])
         if not self.exact and self.system.binding is None and load_sundials() is None:
             self.notes.append(
-                "SUNDIALS' libraries were not found in scikit-sundae, so CVODE ran through its Python interface, "
-                "which is much slower. Installing scikit-sundae's wheel with pip brings them."
+                Note(
+                    "SUNDIALS' libraries were not found in scikit-sundae, so CVODE ran through its Python interface, "
+                    "which is much slower. Installing scikit-sundae's wheel with pip brings them.",
+                    Kind.SOLVER,
+                )
             )
 
     def for_search(self) -> Solver:

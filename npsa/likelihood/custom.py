@@ -22,15 +22,8 @@ _Scores, _Judge = (ctypes.CFUNCTYPE(*[ctypes.c_int64] * (1 + arguments)) for arg
 
 
 @dataclass(frozen=True)
-class CustomLikelihood:
-    """A model given by its log-likelihood. Pass it to `fit`, `evaluate` or `compare` with any table as data.
-
-    function: `function(data, parameters)`, where both map names to NumPy arrays of one length: a table row's
-        cells and the parameter values to try with it. It gives each entry's log-likelihood. NaN is a failure.
-    ranges: (low, high) of each random parameter.
-    fixed: (start, low, high) of each unknown that all subjects share.
-    subject: the column that names the subjects, whose rows' log-likelihoods are added. By default each row is one.
-    """
+class FunctionModel:
+    """A model that is given by its log-likelihood. The public `CustomLikelihood` explains the fields."""
 
     function: Callable[[Mapping[str, Any], Mapping[str, Floats]], Any]
     _: KW_ONLY
@@ -45,17 +38,19 @@ class CustomLikelihood:
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
+        """The random parameters, with their ranges."""
         return tuple(Parameter(name.lower(), *map(float, bounds)) for name, bounds in self.ranges.items())
 
     @property
     def fixed_effects(self) -> tuple[FixedEffect, ...]:
+        """The unknowns that all subjects share, with their ranges and starts."""
         return tuple(
             FixedEffect(name.lower(), float(low), float(high), float(start))
             for name, (start, low, high) in self.fixed.items()
         )
 
 
-def custom_likelihood(table: pd.DataFrame, model: CustomLikelihood) -> Likelihood:
+def custom_likelihood(table: pd.DataFrame, model: FunctionModel) -> Likelihood:
     """It has one thread, since a Python function would gain nothing from more."""
     if table.empty:
         raise InputError("the data have no rows.")
@@ -70,7 +65,7 @@ def custom_likelihood(table: pd.DataFrame, model: CustomLikelihood) -> Likelihoo
 class _Worker(Worker):
     context, batch, between_checks = 0, 4096, 1
 
-    def __init__(self, table: pd.DataFrame, owners: Integers, model: CustomLikelihood) -> None:
+    def __init__(self, table: pd.DataFrame, owners: Integers, model: FunctionModel) -> None:
         order = np.argsort(owners, kind="stable")
         self._columns = {name: table[name].to_numpy()[order] for name in table}
         self._sizes = np.bincount(owners)

@@ -77,7 +77,7 @@ def for_each_subject(solvers: Sequence[Solver], points: Floats, take: Callable[[
         Note(
             f"At {sum(failed[k][outcome] for k in who)} subject-point pair(s) {cause} "
             f"(subject {listing(subjects[k].id for k in who)}). Predictions that need them are left empty.",
-            Kind.NO_STEADY_STATE if outcome == NO_STEADY_STATE else Kind.OTHER,
+            Kind.NO_STEADY_STATE if outcome == NO_STEADY_STATE else Kind.SOLVER,
         )
         for outcome, cause in FAILURES.items()
         if (who := [k for k in range(len(subjects)) if failed[k][outcome]])

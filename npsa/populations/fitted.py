@@ -1,37 +1,39 @@
 """A finished run as a model to compute with: its data, its model at the fitted values, and its distribution."""
 
-from __future__ import annotations
-
+import os
 from collections.abc import Iterable
 from dataclasses import fields, replace
 from functools import cached_property
 from importlib.util import find_spec
-from typing import TYPE_CHECKING
+from pathlib import Path
 
 import numpy as np
 
 from io_pmetrics.data.reader import parse_data
 from io_pmetrics.models.reader import parse_model
+from io_pmetrics.models.writer import model_text
 from npsa.inputs.later_data import read_like
 from npsa.inputs.odd_doses import odd_doses
-from npsa.inputs.sources import TableSource
+from npsa.inputs.sources import PathLike, TableSource
 from npsa.likelihood.accuracy import Accuracy
 from npsa.likelihood.predictions import with_fixed_effects
 from npsa.likelihood.residual_error import standard_deviations
 from npsa.likelihood.samples import sample_table
+from npsa.results.destination import holds_run
+from npsa.results.folder import read_run
+from npsa.results.run import Run
 from pkmodels.arrays import Floats
 from pkmodels.covariates import courses
 from pkmodels.errors import Faults, InputError
 from pkmodels.model import Model
-from pkmodels.notes import Kind, Note, kind_of
+from pkmodels.notes import Kind, Note, kind_of, noted
 from pkmodels.subjects import Conventions, Data
-
-if TYPE_CHECKING:
-    from npsa.api.result import Result
 
 
 class Fitted:
-    def __init__(self, result: Result) -> None:
+    """`points` and `weights` are the run's support points, and `result` is the run itself."""
+
+    def __init__(self, result: Run) -> None:
         if result.pred.empty:
             raise InputError("this needs a run of a PK model. A CustomLikelihood has no predictions.")
         self.result, settings = result, result.settings
@@ -86,23 +88,34 @@ class Fitted:
         inputs = {dose.input for subject in self.data.subjects for dose in subject.doses}
         if option not in self.data.from_zero or (len(inputs) if option == "input" else len(self.model.outputs)) < 2:
             return []
-        return [
-            f"--{option} counts from 1, but the fitted data count from 0: --{option} 1 is their {option.upper()} 0."
-        ]
+        text = f"--{option} counts from 1, but the fitted data count from 0: --{option} 1 is their {option.upper()} 0."
+        return [Note(text, Kind.INPUT)]
 
     def warnings(self, own: Iterable[str]) -> list[str]:
         """An analysis' own warnings, with those of the run that it rests on."""
         result, own = self.result, list(dict.fromkeys(own))
-        first = []
+        first: list[str] = []
         if not result.converged and result.stop_reason != "not_fitted":
             bound = f"bound {result.d_bound:.3g}" if result.d_bound < np.inf else "bound not known"
-            first.append(f"This rests on a fit that did not converge ({result.stop_reason}; {bound}).")
+            text = f"This rests on a fit that did not converge ({result.stop_reason}; {bound})."
+            first.append(Note(text, Kind.NOT_CONVERGED))
         if self._covariates_were_misread():
             first.append(
                 "This run was fitted by npsa 0.1, which took a covariate of -99 for a value and let ADDL repeats set "
                 "a changed covariate back. That matters for these data: fit them again."
             )
-        return [*first, *own, *(_passed_on(warning) for warning in result.warnings if warning not in own)]
+        return [
+            *noted(Kind.INPUT, first),
+            *own,
+            *(_passed_on(warning) for warning in result.warnings if warning not in own),
+        ]
+
+    def values_used(self, points: TableSource) -> list[str]:
+        """The note that tells a caller who gave this run's theta.csv which fitted values came with it."""
+        values = [f"{scale.kind} = {scale.value:.5g}" for scale in self.model.error.scales if not scale.fixed]
+        values += [f"{effect.name} = {effect.start:.5g}" for effect in self.model.fixed_effects]
+        text = f"{points} belongs to a run of this model, so that run's values were used: {', '.join(values)}."
+        return [Note(text, Kind.POINTS)] if values else []
 
     def _covariates_were_misread(self) -> bool:
         if not self.data.literal_covariates:
@@ -135,9 +148,26 @@ class Fitted:
         return predictions + self.sd(data, predictions, "prediction").clip(0) * rng.normal(size=predictions.shape)
 
 
+def opened(run: Run | PathLike) -> Fitted:
+    if not isinstance(run, Run | str | os.PathLike):
+        raise InputError(f"a {type(run).__name__} was given for the run. Give a Result or a run's folder first.")
+    return Fitted(run if isinstance(run, Run) else read_run(Path(run)))
+
+
+def run_of_points(points: TableSource, model: Model) -> Fitted | None:
+    """The run whose own theta.csv and model these are, if there is one."""
+    path = Path(points) if isinstance(points, str | os.PathLike) else None
+    if path is None or path.name != "theta.csv" or not holds_run(path.parent):
+        return None
+    try:
+        run = read_run(path.parent)
+    except InputError:  # Pmetrics writes a result.json too.
+        return None
+    return Fitted(run) if run._inputs["model.txt"] == model_text(model).encode() else None
+
+
 def _passed_on(warning: str) -> Note:
-    if (
-        kind := kind_of(warning)
-    ) == Kind.UNEXPLAINED_SUBJECT:  # beside a dose, its own words would seem to be the patient's
+    kind = kind_of(warning)
+    if kind == Kind.UNEXPLAINED_SUBJECT:  # Beside a dose, its own words would seem to be about the patient.
         warning = "the model fits some of its own subjects poorly. The run's summary names them."
     return Note(f"From the run: {warning}", kind)

@@ -13,6 +13,7 @@ from npsa.results.mistyped_rows import Population, floors, log_misses, suspect_r
 from npsa.results.statistics import misfits
 from pkmodels.arrays import Floats
 from pkmodels.errors import located
+from pkmodels.notes import Kind, Note, noted
 from pkmodels.subjects import Data
 
 _IMPLAUSIBLE = 1e-3  # the chance of the patient's residuals at the point that fits them best
@@ -26,7 +27,7 @@ def posterior_of(fitted: Fitted, data: Data) -> tuple[Floats, list[str]]:
     observed = np.array([sample.value for sample in samples], float)
     if np.isnan(observed).all():
         unsampled = "The patient has no measured sample, so the doses suit the population."
-        return fitted.weights, [*accuracy.notes, *fitted.odd_doses(data), unsampled]
+        return fitted.weights, [*accuracy.notes, *fitted.odd_doses(data), Note(unsampled, Kind.ADVICE)]
     likelihood, rows = PKLikelihood([accuracy.for_record()]), fitted.rows(fitted.points)
     [values] = likelihood.matrix(fitted.points, likelihood.beta_start)
     values[fitted.weights == 0] = -np.inf
@@ -43,7 +44,9 @@ def posterior_of(fitted: Fitted, data: Data) -> tuple[Floats, list[str]]:
             f"No support point explains this patient: at the best one, a sample is {np.abs(errors).max():.3g} SDs off. "
             "The doses and their spread are not to be trusted. Check the history, or fit again with this patient."
         )
-    notes += _out_of_reach(fitted, data, observed, censoring, predictions[np.isfinite(values)])
+    notes += noted(
+        Kind.EXTRAPOLATION, _out_of_reach(fitted, data, observed, censoring, predictions[np.isfinite(values)])
+    )
     floor = floors(data, likelihood.noise_at_zero(likelihood.beta_start), fitted.data)
     population = Population(rows, fitted.weights[None], {0: predictions}, [floor])
     notes += suspect_rows(accuracy, population, _misses_of_the_run(fitted), fitted.data)
@@ -52,7 +55,7 @@ def posterior_of(fitted: Fitted, data: Data) -> tuple[Floats, list[str]]:
             f"The posterior puts {posterior.max():.0%} on one support point. The patient probably lies between points, "
             "so the predicted spread is too narrow."
         )
-    return posterior, notes
+    return posterior, noted(Kind.ADVICE, notes)
 
 
 def _misses_of_the_run(fitted: Fitted) -> Floats:

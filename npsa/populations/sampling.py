@@ -6,6 +6,7 @@ from npsa.populations.fitted import Fitted
 from npsa.results.statistics import weighted_covariance
 from pkmodels.arrays import Floats
 from pkmodels.errors import InputError
+from pkmodels.notes import Kind, Note
 
 _REDRAWS = 500
 
@@ -34,6 +35,5 @@ def draw(fitted: Fitted, count: int, sampling: str, rng: np.random.Generator) ->
         points[pending[inside]], pending = tried[inside], pending[~inside]
         if not len(pending):
             return points, []
-    return points, [
-        f"{len(pending)} of {count} draws kept falling outside the ranges, and stayed on their support point."
-    ]
+    text = f"{len(pending)} of {count} draws kept falling outside the ranges, and stayed on their support point."
+    return points, [Note(text, Kind.SAMPLING)]

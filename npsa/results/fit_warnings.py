@@ -12,7 +12,7 @@ from npsa.likelihood.pk import PKLikelihood
 from npsa.results.statistics import misfits
 from pkmodels.arrays import Booleans, Floats
 from pkmodels.errors import listing
-from pkmodels.notes import Kind, Note
+from pkmodels.notes import Kind, Note, noted
 
 _EDGE = 1e-3  # of the unit cube
 _MUCH_WEIGHT = 0.1
@@ -32,15 +32,18 @@ def solver_warnings(evaluations: int, failures: int, disagreement: float | None)
             "Somewhere in the ranges a formula is undefined, a lag is negative, an SD is not positive, or the doses "
             "reach no steady state."
         )
-    return warnings
+    return noted(Kind.SOLVER, warnings)
 
 
 def range_warnings(likelihood: Likelihood, mixture: Mixture) -> list[str]:
-    return [
-        *_weight_on_edges(likelihood.theta, mixture),
-        *_beta_on_edges(likelihood, mixture.beta),
-        *_changes_of_sign(likelihood, mixture.beta),
-    ]
+    return noted(
+        Kind.RANGE,
+        [
+            *_weight_on_edges(likelihood.theta, mixture),
+            *_beta_on_edges(likelihood, mixture.beta),
+            *_changes_of_sign(likelihood, mixture.beta),
+        ],
+    )
 
 
 def unexplained_subjects(likelihood: PKLikelihood, mixture: Mixture, pred: pd.DataFrame) -> list[str]:

@@ -74,7 +74,8 @@ def suspect_rows(accuracy: Accuracy, population: Population, misses: Floats, fit
         if (levels := _Levels.of(subject, number, population, max(_SCATTER, 1.5 * scatter)))
     }
     doses = list(_judged_doses(accuracy, population, subjects, list(odd_doses(data, fitted))))
-    notes = []
+    notes: list[Note] = []
+    named: list[str] = []  # the subject of each note
     for number in range(len(data.subjects)):
         singly = number not in population.explained
         gain, on_levels = subjects[number].slips(data, singly) if number in subjects else (0.0, [])
@@ -87,10 +88,11 @@ def suspect_rows(accuracy: Accuracy, population: Population, misses: Floats, fit
                 notes.append(odd.note(data))
         if gain > best + 3:
             notes += on_levels
+        named += [data.subjects[number].id] * (len(notes) - len(named))
     if len(notes) > _MOST_NAMED:
-        rest = notes[_MOST_NAMED:]
-        places = listing((note.removeprefix(f"{data.source}, ").partition(": ")[0] for note in rest), 40)
-        notes[_MOST_NAMED:] = [Note(f"{len(rest)} more row(s) look mistyped: {places}.", Kind.SUSPECT_ROW)]
+        subjects_left = listing(dict.fromkeys(named[_MOST_NAMED:]), 40)
+        text = f"{len(notes) - _MOST_NAMED} more row(s) look mistyped, of subject {subjects_left}."
+        notes[_MOST_NAMED:] = [Note(text, Kind.SUSPECT_ROW)]
     return list(notes)
 
 

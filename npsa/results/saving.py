@@ -29,14 +29,6 @@ def require_writable(folder: Path) -> None:
     remove(probe)
 
 
-def require_free(path: Path, force: bool) -> None:
-    require_writable(path.parent)
-    if path.is_dir():
-        raise InputError(located("is a folder. Give the name of a file.", str(path)))
-    if path.exists() and not force:
-        raise InputError(located("exists already. Choose another name, or replace it with --force.", str(path)))
-
-
 def require_unlocked(paths: Iterable[Path]) -> None:
     """Raise InputError if one of these files could not be replaced now. It is for use before long work."""
     for path in paths:
@@ -54,8 +46,8 @@ def remove(path: Path) -> None:
         path.unlink()
 
 
-def write_file(path: Path, content: bytes, force: bool) -> None:
-    require_free(path, force)
+def write_file(path: Path, content: bytes) -> None:
+    """As `write_atomically`, with an error that can be shown to the user."""
     try:
         write_atomically(path, content)
     except OSError as error:

@@ -7,12 +7,9 @@ import pandas as pd
 from matplotlib.figure import Figure
 from scipy.special import ndtri
 
-from npsa.analyses.curves import Window, curves, single_doses
-from npsa.analyses.dose_plan import DosePlan
+from npsa.analyses.curves import Course
+from npsa.analyses.dosing import Advice
 from npsa.display.figures.common import COLOURS, draw_course, draw_errors, heading, literal, opacity, panels, styles
-from npsa.populations.fitted import Fitted
-from npsa.results.statistics import weighted_mean, weighted_quantile
-from pkmodels.arrays import Floats
 
 _AXES = {"time": "Time", "after_dose": "Time after dose"}
 
@@ -49,15 +46,17 @@ def draw_npde(page: Figure, rows: pd.DataFrame, axis: str) -> None:
             axes.set(xlabel=label, ylabel=f"NPDE, output {outeq}")
 
 
-def draw_bands(page: Figure, bands: Sequence[tuple[Window, Floats]], outeq: int) -> None:
+def draw_bands(page: Figure, bands: Sequence[Course], outeq: int) -> None:
     shown = bands[:24]
-    for axes, (window, (low, median, high)) in zip(panels(page, len(shown), 4, head=0.7), shown, strict=True):
-        axes.fill_between(window.times, low, high, color=COLOURS[0], alpha=0.25, linewidth=0)
-        axes.plot(window.times, median, color=COLOURS[0])
-        block = f", occasion {window.block + 1}" * (len(window.subject.occasions) > 1)
+    for axes, course in zip(panels(page, len(shown), 4, head=0.7), shown, strict=True):
+        window, curves = course.window, course.curves
+        axes.fill_between(window.times, curves["low"], curves["high"], color=COLOURS[0], alpha=0.25, linewidth=0)
+        axes.plot(window.times, curves["median"], color=COLOURS[0])
+        block = f", occasion {window.block + 1}" if len(window.subject.occasions) > 1 else ""
         axes.set_title(f"{literal(window.subject.id, 18)}{block}", fontsize=10, y=1, pad=3)
         axes.set(xlabel="Time", ylabel=f"Output {outeq}")
-    heading(page, "Median, and 5th to 95th percentile" + f" (the first {len(shown)})" * (len(shown) < len(bands)))
+    which = f" (the first {len(shown)})" if len(shown) < len(bands) else ""
+    heading(page, f"Median, and 5th to 95th percentile{which}")
 
 
 def draw_attainment(page: Figure, table: pd.DataFrame, goal: str) -> None:
@@ -76,20 +75,15 @@ def draw_attainment(page: Figure, table: pd.DataFrame, goal: str) -> None:
     page.legend(lines, names, title="Regimen", loc="outside right upper", ncols=len(names) // 20 + 1)
 
 
-def draw_advice(
-    page: Figure, fitted: Fitted, plan: DosePlan, amounts: Floats, points: Floats, weights: Floats, target: float
-) -> None:
-    patient = plan.patient(amounts)
-    occasion, end = patient.occasions[-1], plan.horizon
-    window = Window.of(patient, len(patient.occasions) - 1, occasion.start, end, 400)
-    [profiles] = curves(fitted, plan.data, [window], plan.outeq - 1, [points])
+def draw_advice(page: Figure, advice: Advice) -> None:
+    plan, course = advice.plan, advice.course()
+    times, low, high = course.window.times, course.curves["low"], course.curves["high"]
     page.set_size_inches(9, 5)
-    axes, (low, high) = page.subplots(), (weighted_quantile(profiles, weights, q) for q in (0.05, 0.95))
-    axes.fill_between(window.times, low, high, color=COLOURS[0], alpha=0.2, linewidth=0, label="5th to 95th percentile")
-    samples = [sample for sample in occasion.observations if sample.output == plan.outeq - 1]
-    draw_course(axes, window.times, weighted_mean(profiles, weights), samples, single_doses(occasion, occasion.start))
+    axes = page.subplots()
+    axes.fill_between(times, low, high, color=COLOURS[0], alpha=0.2, linewidth=0, label="5th to 95th percentile")
+    draw_course(axes, times, course.curves["mean"], course.samples, course.doses)
     axes.axvline(plan.start, color="0.35", linestyle=":", label="Future doses begin")
     if plan.measure == "concentration":
-        axes.plot(plan.ends, [target] * plan.doses, "x", color=COLOURS[1], markersize=9, label="Target")
-    axes.set(title=f"Patient {literal(patient.id)}", xlabel="Time", ylabel=f"Output {plan.outeq}")
+        axes.plot(plan.ends, [advice.goal.target] * plan.doses, "x", color=COLOURS[1], markersize=9, label="Target")
+    axes.set(title=f"Patient {literal(course.window.subject.id)}", xlabel="Time", ylabel=f"Output {plan.outeq}")
     page.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=6, frameon=False, fontsize=9)

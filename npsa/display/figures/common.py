@@ -32,12 +32,12 @@ def literal(text: str, most: int = 30) -> str:
 
 
 def opacity(count: int) -> float:
-    """The more points, the fainter each."""
+    """The opacity for that many points: the more there are, the fainter each is."""
     return float(np.clip(15 / np.sqrt(count + 1), 0.15, 0.75))
 
 
 def rendered(draw: Draw, kind: str = "png") -> bytes:
-    """It needs no display, and leaves pyplot alone."""
+    """The content of a figure's file. This needs no display, and leaves pyplot alone."""
     page, content = Figure(layout="constrained"), io.BytesIO()
     draw(page)
     page.savefig(content, format=kind, dpi=DPI)
@@ -79,7 +79,7 @@ def panels(
     size = (cell * columns, head + rows * tall + foot - 0.25)
     page.set_layout_engine("none")
     page.set_size_inches(size)
-    left, made = 0.35 * bare, []
+    left, made = 0.35 if bare else 0.0, []
     cell = (size[0] - left - 0.15) / columns
     for number in range(count):
         x, y = left + number % columns * cell + beside, size[1] - head - (number // columns + 1) * tall + under
@@ -100,7 +100,7 @@ def heading(page: Figure, text: str) -> None:
 
 
 def label_logarithmic(axis: Axis, low: float, high: float) -> None:
-    """Plain numbers, and enough of them."""
+    """Label a logarithmic axis with plain numbers, and with enough of them for its range."""
     steps = (1.0,) if high > 300 * low else (1.0, 2.0, 5.0) if high > 4 * low else tuple(np.arange(1.0, 10))
     axis.set_major_locator(LogLocator(subs=steps))
     axis.set_major_formatter("{x:g}")
@@ -108,7 +108,7 @@ def label_logarithmic(axis: Axis, low: float, high: float) -> None:
 
 
 def draw_errors(axes: Axes, x: ArrayLike, errors: ArrayLike) -> None:
-    """Errors that should be standard normal, with the lines that hold 95% of those."""
+    """Plot errors that should be standard normal, with the lines between which 95% of those lie."""
     axes.scatter(x, errors, 14, COLOURS[0], alpha=opacity(np.size(errors)), linewidths=0)
     for level in (-1.96, 0, 1.96):
         axes.axhline(level, color="0.35", linestyle=":" if level else "--", linewidth=1)

@@ -1,11 +1,8 @@
 """Figures that set runs against each other."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from functools import partial
 from itertools import combinations
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -15,15 +12,13 @@ from matplotlib.lines import Line2D
 
 from npsa.display.figures.common import Draw, heading, label_logarithmic, literal, panels, styles
 from npsa.display.figures.predictions import axis_limits, draw_panel
-from npsa.results.statistics import weighted_correlation
-
-if TYPE_CHECKING:
-    from npsa.api.result import Result
+from npsa.results.comparison import by_correlation
+from npsa.results.run import Run
 
 _MOST_PANELS = 21
 
 
-def comparison_figures(results: Mapping[str, Result]) -> dict[str, Draw]:
+def comparison_figures(results: Mapping[str, Run]) -> dict[str, Draw]:
     figures: dict[str, Draw] = {
         "likelihood_vs_time": partial(draw_likelihood, results=results),
         "support_points": partial(draw_support, thetas={name: result.theta for name, result in results.items()}),
@@ -50,7 +45,7 @@ def _legend_columns(labels: list[str], inches: float) -> int:
     return int(np.clip(inches // (0.65 + 0.075 * max(map(len, labels))), 1, len(labels)))
 
 
-def draw_likelihood(page: Figure, results: Mapping[str, Result]) -> Axes:
+def draw_likelihood(page: Figure, results: Mapping[str, Run]) -> Axes:
     page.set_size_inches(7.5, 5)
     axes, looks = page.subplots(), _styles(list(results))
     best = max(result.log_likelihood for result in results.values())
@@ -78,9 +73,9 @@ def draw_support(page: Figure, thetas: Mapping[str, pd.DataFrame], truth: pd.Dat
     pairs = [pair for pair in combinations(names, 2) if any(set(pair) <= set(theta) for theta in thetas.values())]
     which = ""
     if len(pairs) > _MOST_PANELS:
-        pairs, which = sorted(pairs, key=lambda pair: -_strength(thetas, pair))[:16], " (the most correlated pairs)"
+        pairs, which = by_correlation(thetas, pairs)[:16], " (the most correlated pairs)"
     pairs = pairs or [(name, "prob") for name in names]
-    foot = 0.25 * (len(thetas) // _legend_columns(list(map(literal, thetas)), 9) + 1) * (len(thetas) > 1)
+    foot = 0.25 * (len(thetas) // _legend_columns(list(map(literal, thetas)), 9) + 1) if len(thetas) > 1 else 0
     looks, grid = _styles(list(thetas)), panels(page, len(pairs), 3 if len(pairs) <= 9 else 4, foot=foot)
     for axes, (x, y) in zip(grid, pairs, strict=True):
         if truth is not None:
@@ -104,12 +99,7 @@ def draw_support(page: Figure, thetas: Mapping[str, pd.DataFrame], truth: pd.Dat
     return grid
 
 
-def _strength(thetas: Mapping[str, pd.DataFrame], pair: tuple[str, str]) -> float:
-    theta = next(theta for theta in thetas.values() if set(pair) <= set(theta))
-    return float(np.nan_to_num(abs(weighted_correlation(theta[list(pair)].to_numpy(), theta["prob"].to_numpy())[0, 1])))
-
-
-def draw_agreement(page: Figure, results: Mapping[str, Result]) -> list[Axes]:
+def draw_agreement(page: Figure, results: Mapping[str, Run]) -> list[Axes]:
     """A column per run, and for each output a population row and an individual row."""
     outputs = next(iter(results.values())).agreement["outeq"].unique()
     page.set_size_inches(4.4 * len(results), 10.2 * len(outputs))

@@ -1,7 +1,7 @@
 """Figures of a run's predictions: against the observations, as residuals, and as each subject's curve."""
 
 from collections.abc import Sequence
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -9,7 +9,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from npsa.analyses.curves import Window, curves, single_doses
+from npsa.analyses.diagnostics import Diagnostics
 from npsa.display.figures.common import (
     COLOURS,
     Draw,
@@ -21,9 +21,6 @@ from npsa.display.figures.common import (
     panels,
 )
 from npsa.display.text import figure
-from npsa.populations.fitted import Fitted
-from npsa.results.statistics import weighted_median
-from pkmodels.arrays import Floats
 
 _BLUE, _VERMILION, _GREEN = COLOURS[:3]
 _PREDICTIONS = {"population": "pop_median", "individual": "post_median"}
@@ -42,7 +39,7 @@ def draw_obs_vs_pred(
                 _draw_log_panel(axes, pred, outeq, kind)
             else:
                 draw_panel(axes, pred, agreement, outeq, kind, axis_limits(pred, outeq))
-            axes.set_title(f"{kind.title()}, output {outeq}" + ", log scale" * log)
+            axes.set_title(f"{kind.title()}, output {outeq}" + (", log scale" if log else ""))
     return list(grid.flat)
 
 
@@ -98,7 +95,7 @@ def _draw_log_panel(axes: Axes, pred: pd.DataFrame, outeq: int, kind: str) -> No
     low = values[values > 0.1 * values[:, 0][values[:, 0] > 0].min(initial=high)].min(initial=high)
     limits, shown = (low / 1.5, high * 1.5), rows[(rows[["obs", _PREDICTIONS[kind]]] >= low).all(axis=1)]
     _draw_points(axes, shown, kind, limits)
-    left_out = f"\n{len(rows) - len(shown)} point(s) at or near 0 are not shown" * (len(shown) < len(rows))
+    left_out = f"\n{len(rows) - len(shown)} point(s) at or near 0 are not shown" if len(shown) < len(rows) else ""
     axes.set(xscale="log", yscale="log", xlim=limits, ylim=limits)
     axes.set(xlabel=f"Predicted ({kind} median){left_out}", ylabel="Observed")
     for axis in (axes.xaxis, axes.yaxis):
@@ -106,67 +103,36 @@ def _draw_log_panel(axes: Axes, pred: pd.DataFrame, outeq: int, kind: str) -> No
     axes.legend(loc="upper left", fontsize=9)
 
 
-def draw_residuals(page: Figure, fitted: Fitted, outeq: int) -> None:
-    pred = fitted.result.pred
-    predicted = pred["post_median"].to_numpy()
-    with np.errstate(divide="ignore", invalid="ignore"):
-        errors = (predicted - pred["obs"].to_numpy()) / fitted.sd(fitted.data, predicted)
-    shown = ((pred["outeq"] == outeq) & (pred["cens"] == "none")).to_numpy() & np.isfinite(errors)
+def draw_residuals(page: Figure, diagnostics: Diagnostics, outeq: int) -> None:
+    rows = diagnostics.residuals(outeq)
     page.set_size_inches(10, 3.6)
     columns = {"time": "Time", "post_median": "Predicted (individual median)"}
     for axes, (column, label) in zip(page.subplots(1, 2), columns.items(), strict=True):
-        draw_errors(axes, pred[column][shown], errors[shown])
+        draw_errors(axes, rows[column], rows["residual"])
         axes.set(xlabel=label, ylabel=f"Weighted residual, output {outeq}")
 
 
-class Courses:
-    """One output's curves, for each occasion in which it was sampled."""
+def subject_sheets(diagnostics: Diagnostics, outeq: int, name: str) -> dict[str, Draw]:
+    """The figures that show one output's curves, with a panel for each occasion in which it was sampled."""
+    firsts = range(0, len(diagnostics.sampled_occasions(outeq)), _ACROSS * _DOWN)
+    return {
+        f"{name}_sheet{number}": partial(_draw_sheet, diagnostics=diagnostics, outeq=outeq, first=first)
+        for number, first in enumerate(firsts, start=1)
+    }
 
-    def __init__(self, fitted: Fitted, outeq: int) -> None:
-        self._fitted, self._outeq = fitted, outeq
-        sampled = fitted.result.pred[fitted.result.pred["outeq"] == outeq]
-        self._occasions = list(sampled[["id", "block"]].drop_duplicates().itertuples(index=False))
 
-    def sheets(self, name: str) -> dict[str, Draw]:
-        firsts = range(0, len(self._occasions), _ACROSS * _DOWN)
-        return {f"{name}_sheet{k}": partial(self._draw, first=first) for k, first in enumerate(firsts, start=1)}
-
-    @cached_property
-    def _curves(self) -> list[tuple[Window, Floats, Floats]]:
-        """The windows, with the population's median and the subject's."""
-        fitted, windows = self._fitted, []
-        numbers = {subject.id: k for k, subject in enumerate(fitted.data.subjects)}
-        for id, block in self._occasions:
-            subject = fitted.data.subjects[numbers[id]]
-            occasion = subject.occasions[block - 1]
-            start, end = occasion.start, max(s.time for s in occasion.observations if s.output == self._outeq - 1)
-            # Of a long history, only the last doses before the first sample could be told apart.
-            before = [t for t, _, _ in single_doses(occasion, start) if start < t < occasion.observations[0].time]
-            start = before[-8] if len(before) > 8 else start
-            windows.append(Window.of(subject, block - 1, start, end if end > start + 1e-5 else start + 1, 100))
-        possible, posterior = fitted.weights > 0, fitted.posterior
-        profiles = curves(
-            fitted, fitted.data, windows, self._outeq - 1, [fitted.points[possible]] * len(windows), strict=False
-        )
-        found = []
-        for window, own in zip(windows, profiles, strict=True):
-            weights = fitted.weights[possible], posterior[numbers[window.subject.id], possible]
-            found.append((window, weighted_median(own, weights[0]), weighted_median(own, weights[1])))
-        return found
-
-    def _draw(self, page: Figure, first: int) -> None:
-        shown = self._curves[first : first + _ACROSS * _DOWN]
-        grid = panels(page, len(shown), _ACROSS, head=0.3, foot=0.55, bare=True)
-        legend: dict[str, Artist] = {}
-        for axes, (window, population, individual) in zip(grid, shown, strict=True):
-            occasion = window.subject.occasions[window.block]
-            axes.plot(window.times, population, "--", color="0.5", linewidth=1, label="Population")
-            samples = [sample for sample in occasion.observations if sample.output == self._outeq - 1]
-            draw_course(axes, window.times, individual, samples, single_doses(occasion, window.start))
-            block = f" ({window.block + 1})" * (len(window.subject.occasions) > 1)
-            axes.set_title(literal(window.subject.id, 18) + block, fontsize=9, y=1, pad=3)
-            handles, labels = axes.get_legend_handles_labels()
-            legend |= dict(zip(labels, handles, strict=True))
-        page.supxlabel("Time", y=0.38 / page.get_figheight(), fontsize=10)
-        page.supylabel(f"Output {self._outeq}", x=0.005, fontsize=10)
-        page.legend(legend.values(), legend, loc="lower center", ncols=6, frameon=False, fontsize=9)
+def _draw_sheet(page: Figure, diagnostics: Diagnostics, outeq: int, first: int) -> None:
+    shown = diagnostics.courses(outeq)[first : first + _ACROSS * _DOWN]
+    grid = panels(page, len(shown), _ACROSS, head=0.3, foot=0.55, bare=True)
+    legend: dict[str, Artist] = {}
+    for axes, course in zip(grid, shown, strict=True):
+        window = course.window
+        axes.plot(window.times, course.curves["population"], "--", color="0.5", linewidth=1, label="Population")
+        draw_course(axes, window.times, course.curves["individual"], course.samples, course.doses)
+        block = f" ({window.block + 1})" if len(window.subject.occasions) > 1 else ""
+        axes.set_title(literal(window.subject.id, 18) + block, fontsize=9, y=1, pad=3)
+        handles, labels = axes.get_legend_handles_labels()
+        legend |= dict(zip(labels, handles, strict=True))
+    page.supxlabel("Time", y=0.38 / page.get_figheight(), fontsize=10)
+    page.supylabel(f"Output {outeq}", x=0.005, fontsize=10)
+    page.legend(legend.values(), legend, loc="lower center", ncols=6, frameon=False, fontsize=9)

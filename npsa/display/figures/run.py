@@ -1,52 +1,47 @@
 """A run's figures by name, and those of them that show the parameters."""
 
-from __future__ import annotations
-
 import re
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from npsa.analyses.diagnostics import Diagnostics
 from npsa.display.figures.common import COLOURS, Draw, heading, literal, opacity, panels
 from npsa.display.figures.comparison import draw_support
-from npsa.display.figures.predictions import Courses, draw_obs_vs_pred, draw_residuals
-from npsa.populations.fitted import Fitted
-
-if TYPE_CHECKING:
-    from npsa.api.result import Result
+from npsa.display.figures.predictions import draw_obs_vs_pred, draw_residuals, subject_sheets
+from npsa.results.run import Run
 
 
-def run_figures(result: Result) -> dict[str, Draw]:
+def run_figures(diagnostics: Diagnostics) -> dict[str, Draw]:
+    """Every figure of the report by name. Nothing is worked out until one is drawn."""
+    result = diagnostics.run
     figures: dict[str, Draw] = {}
     if not result.agreement.empty:
-        fitted, outputs = Fitted(result), result.agreement["outeq"].unique().tolist()
+        outputs = result.agreement["outeq"].unique().tolist()
         for outeq in outputs:
-            suffix = f"_{outeq}" * (outeq != outputs[0])
+            suffix = "" if outeq == outputs[0] else f"_{outeq}"
             against = partial(draw_obs_vs_pred, pred=result.pred, agreement=result.agreement, outputs=[outeq])
             figures |= {f"obs_vs_pred{suffix}": against, f"obs_vs_pred_log{suffix}": partial(against, log=True)}
-            figures[f"residuals{suffix}"] = partial(draw_residuals, fitted=fitted, outeq=outeq)
-            figures |= Courses(fitted, outeq).sheets(f"subjects{suffix}")
+            figures[f"residuals{suffix}"] = partial(draw_residuals, diagnostics=diagnostics, outeq=outeq)
+            figures |= subject_sheets(diagnostics, outeq, f"subjects{suffix}")
     figures["marginals"] = partial(_draw_marginals, result=result)
     if result.theta.shape[1] > 2:
         figures["correlations"] = partial(_draw_correlations, correlations=result.correlations)
         figures["support_points"] = partial(draw_support, thetas={result.method: result.theta})
-    covariates = result.covs.drop(columns=["id", "time", "block"]).select_dtypes("number")
-    for name, values in covariates.groupby(result.covs["id"].to_numpy(), sort=False).median().items():
-        if values.nunique() > 1:
-            key = f"covariate_{re.sub(r'[^a-z0-9]', '_', str(name))[:40]}"  # it becomes a file's name
-            figures[f"{key}_{len(figures)}" if key in figures else key] = partial(
-                _draw_covariate, result=result, values=values
-            )
+    for name in diagnostics.varying_covariates:
+        key = f"covariate_{re.sub(r'[^a-z0-9]', '_', name)[:40]}"  # It becomes a file's name.
+        if key in figures:
+            key += f"_{len(figures)}"
+        figures[key] = partial(_draw_covariate, diagnostics=diagnostics, covariate=name)
     if result.stop_reason != "not_fitted":
         figures["trace"] = partial(_draw_trace, result=result)
     return figures
 
 
-def _draw_marginals(page: Figure, result: Result) -> None:
+def _draw_marginals(page: Figure, result: Run) -> None:
     parameters = result.parameters
     for axes, (name, row) in zip(panels(page, len(parameters), 4), parameters.iterrows(), strict=True):
         values, weights = result.theta[name], result.theta["prob"]
@@ -70,17 +65,16 @@ def _draw_correlations(page: Figure, correlations: pd.DataFrame) -> None:
     axes.set_title("Correlations")
 
 
-def _draw_covariate(page: Figure, result: Result, values: pd.Series) -> None:
-    posterior, names = result.posterior, list(result.parameters.index)
-    means = posterior[names].mul(posterior["prob"], axis=0).groupby(posterior["id"], sort=False).sum().loc[values.index]
-    for axes, name in zip(panels(page, len(names), 4, head=0.3), names, strict=True):
-        axes.scatter(values, means[name], 16, COLOURS[0], alpha=opacity(len(values)), linewidths=0)
-        ranks = pd.DataFrame({"covariate": values, "mean": means[name].round(12)}).dropna().rank().corr().iloc[0, 1]
-        axes.set(xlabel=literal(str(values.name)), ylabel=literal(name))
+def _draw_covariate(page: Figure, diagnostics: Diagnostics, covariate: str) -> None:
+    trend = diagnostics.covariate_trend(covariate)
+    grid = panels(page, len(trend.rank_correlations), 4, head=0.3)
+    for axes, (name, ranks) in zip(grid, trend.rank_correlations.items(), strict=True):
+        axes.scatter(trend.values, trend.means[name], 16, COLOURS[0], alpha=opacity(len(trend.values)), linewidths=0)
+        axes.set(xlabel=literal(covariate), ylabel=literal(name))
         axes.set_title(f"Rank correlation {ranks:.2f}" if np.isfinite(ranks) else "", fontsize=9, y=1, pad=3)
 
 
-def _draw_trace(page: Figure, result: Result) -> None:
+def _draw_trace(page: Figure, result: Run) -> None:
     page.set_size_inches(8, 3.2)
     axes, values = page.subplots(), -result.cycles["neg2ll"] / 2
     axes.plot(result.cycles["cycle"], values, "o-", color=COLOURS[0], markersize=4 if len(values) < 60 else 0)

@@ -1,15 +1,11 @@
 """A comparison's report.html."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
+from npsa.display.comparison_summary import comparison_table, footnote
 from npsa.display.figures.comparison import comparison_figures
 from npsa.display.pages.page import Picture, Section, document, fragment
-from npsa.display.run_summary import facts, gap, is_sound, parameter_table
-
-if TYPE_CHECKING:
-    from npsa.api.comparison import Comparison
+from npsa.display.run_summary import facts, gap, parameter_table
+from npsa.results.comparison import ComparedRuns
+from npsa.results.run import is_sound
 
 _TITLES = {
     "likelihood_vs_time": "Likelihood against time",
@@ -18,8 +14,8 @@ _TITLES = {
 }
 
 
-def comparison_page(comparison: Comparison) -> str:
-    results, sections = comparison.results, [_verdict(comparison)]
+def comparison_page(comparison: ComparedRuns) -> str:
+    results, sections = comparison.runs, [_verdict(comparison)]
     for name, draw in comparison_figures(results).items():
         sections.append(Section(_TITLES[name], pictures=[Picture.of(name, draw)]))
     for name, result in results.items():
@@ -27,14 +23,21 @@ def comparison_page(comparison: Comparison) -> str:
     return document(f"npsa: {len(results)} runs compared", sections)
 
 
-def comparison_fragment(comparison: Comparison) -> str:
+def comparison_fragment(comparison: ComparedRuns) -> str:
     return fragment([_verdict(comparison)])
 
 
-def _verdict(comparison: Comparison) -> Section:
-    name, (notes, warnings) = comparison.table["run"][0], comparison._remarks()
-    best = comparison.results[name]
+def _verdict(comparison: ComparedRuns) -> Section:
+    name = comparison.table["run"][0]
+    best = comparison.runs[name]
     words = f"{name} has the lowest AIC. {gap(best)}"
-    if scores := comparison._cross_validated:
+    if scores := comparison.cross_validated:
         words += f" {max(scores, key=scores.__getitem__)} has the highest cross-validated log-likelihood."
-    return Section("Verdict", words, is_sound(best), " ".join(notes), tables=[comparison._shown()], warnings=warnings)
+    return Section(
+        "Verdict",
+        words,
+        is_sound(best),
+        footnote(comparison),
+        tables=[comparison_table(comparison)],
+        warnings=comparison.warnings,
+    )

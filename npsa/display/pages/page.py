@@ -10,6 +10,7 @@ from typing import Any
 import jinja2
 
 from npsa.display.text import Table
+from pkmodels.notes import Kind, Note
 from pkmodels.solvers.halt import CURRENT, Halted
 
 
@@ -31,7 +32,7 @@ class Picture:
         except Halted:
             return cls(name, failure="the run was stopped first. `npsa report` draws it.")
         except Exception as error:
-            warnings.warn(f"The figure {name} could not be drawn: {error!r}", stacklevel=2)
+            warnings.warn(Note(f"The figure {name} could not be drawn: {error!r}", Kind.SAVING), stacklevel=2)
             return cls(name, failure=str(error))
         return cls(name.replace("_", " "), base64.b64encode(png).decode(), int.from_bytes(png[16:20]) * 96 // DPI)
 

@@ -1,17 +1,13 @@
 """A run's report.html."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from pathlib import PurePath
-from typing import TYPE_CHECKING
 
+from npsa.analyses.diagnostics import Diagnostics
 from npsa.display.pages.page import Picture, Section, document, fragment
-from npsa.display.run_summary import agreement_table, facts, gap, is_sound, parameter_table, verdict
+from npsa.display.run_summary import agreement_table, facts, gap, parameter_table, verdict
+from npsa.results.run import Run, is_sound
 from pkmodels.solvers.halt import CURRENT, Halted
-
-if TYPE_CHECKING:
-    from npsa.api.result import Result
 
 _HIGH_SHRINKAGE = 0.3
 _MOST_COVARIATES = 20
@@ -41,21 +37,22 @@ _FIGURES = {
 }
 
 
-def run_page(result: Result) -> str:
-    sections = [_verdict(result), *_pictured(result), _model(result)]
+def run_page(diagnostics: Diagnostics) -> str:
+    result = diagnostics.run
+    sections = [_verdict(result), *_pictured(diagnostics), _model(result)]
     data, model = (PurePath(result.settings[name]).name for name in ("data", "model"))
     return document(f"npsa: {model} and {data}", sections)
 
 
-def run_fragment(result: Result) -> str:
+def run_fragment(result: Run) -> str:
     return fragment([_verdict(result), Section("", tables=[parameter_table(result)])])
 
 
-def _verdict(result: Result) -> Section:
+def _verdict(result: Run) -> Section:
     shrinkage = result.parameters["shrinkage"]
     high = [f"{name} ({value:.0%})" for name, value in shrinkage.items() if value > _HIGH_SHRINKAGE]
     shrunk = f"Shrinkage is high for {', '.join(high)}: individual values lean on the population, not on the samples."
-    warnings = [*result.warnings, *[shrunk] * bool(high)]
+    warnings = [*result.warnings, shrunk] if high else result.warnings
     count = f"Read the {len(warnings)} warning(s) below." if warnings else "There are no warnings."
     return Section(
         "Verdict",
@@ -66,7 +63,8 @@ def _verdict(result: Result) -> Section:
     )
 
 
-def _pictured(result: Result) -> Iterator[Section]:
+def _pictured(diagnostics: Diagnostics) -> Iterator[Section]:
+    result = diagnostics.run
     try:
         CURRENT.get().check()
     except Halted:  # even loading matplotlib would keep a stopped run waiting
@@ -75,7 +73,7 @@ def _pictured(result: Result) -> Iterator[Section]:
         return
     from npsa.display.figures.run import run_figures
 
-    figures = run_figures(result)
+    figures = run_figures(diagnostics)
     tables = {"Observed and predicted": [agreement_table(result)], "Parameters": [parameter_table(result)]}
     for title, (starts, note) in _FIGURES.items():
         names = [name for name in figures if name.startswith(starts)]
@@ -86,7 +84,7 @@ def _pictured(result: Result) -> Iterator[Section]:
             yield Section(title, note=note, tables=tables.get(title, ()), pictures=pictures)
 
 
-def _model(result: Result) -> Section:
+def _model(result: Run) -> Section:
     settings = {"method": result.method, "seed": result.seed, **result.settings}
     listed = [
         (name, str(value))

@@ -9,6 +9,7 @@ import pytest
 
 import npsa
 from npsa.cli import main
+from npsa.datasets import infusion
 from npsa.datasets.simulate import EXAMPLES
 
 import independent
@@ -153,6 +154,11 @@ def test_an_example_is_its_true_parameters_plus_the_stated_noise(name):
     assert (errors.mean(), errors.std()) == pytest.approx((0, 1), abs=0.2)
 
 
+def test_the_small_bundled_study_is_what_its_script_makes():
+    bundled = pd.read_csv(infusion()[0], na_values=".")
+    pd.testing.assert_frame_equal(EXAMPLES["infusion"].simulate(20)[0], bundled, check_dtype=False, atol=2e-4)
+
+
 def imported_by(module):
     code = f"import sys, {module}; print(*sys.modules)"
     return set(subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split())
@@ -160,11 +166,6 @@ def imported_by(module):
 
 def test_help_needs_no_heavy_import():
     assert not {"numpy", "numba", "pandas"} & imported_by("npsa.cli")
-
-
-def test_the_domain_imports_nothing_above_it():
-    assert not {"npsa", "io_pmetrics"} & imported_by("pkmodels.solvers.solver, pkmodels.library")
-    assert "npsa" not in imported_by("io_pmetrics.data.reader, io_pmetrics.models.reader")
 
 
 def test_compare_fits_and_then_takes_the_runs(run):

@@ -147,6 +147,7 @@ def test_a_runs_warnings_reach_every_analysis(tmp_path):
         assert "did not converge" in warnings[0]
         assert all(any(own in warning for warning in warnings) for own in run.warnings if "explains" not in own)
     assert run.warnings
+    assert all(warning.kind != "other" for each in (run, *analyses) for warning in each.warnings)
 
 
 def test_each_analysis_takes_out_and_checks_it_first(tmp_path):

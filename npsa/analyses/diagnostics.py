@@ -1,0 +1,101 @@
+"""The numbers behind a run's figures, beyond its own tables. Each is worked out when it is first asked for."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from npsa.analyses.curves import Course, Window, curves, single_doses
+from npsa.populations.fitted import Fitted
+from npsa.results.run import Run
+from npsa.results.statistics import weighted_median
+from pkmodels.subjects import Subject
+
+_DOSES_SHOWN = 8  # Of a long history, only the last doses before the first sample could be told apart.
+
+
+@dataclass(frozen=True)
+class CovariateTrend:
+    """Each subject's median of one covariate beside its posterior means, and their rank correlation by parameter."""
+
+    values: pd.Series
+    means: pd.DataFrame
+    rank_correlations: dict[str, float]
+
+
+class Diagnostics:
+    def __init__(self, run: Run) -> None:
+        self.run = run
+        self._courses: dict[int, list[Course]] = {}
+
+    @cached_property
+    def _fitted(self) -> Fitted:
+        return Fitted(self.run)
+
+    def residuals(self, outeq: int) -> pd.DataFrame:
+        """The rows of `pred` that were measured, with `residual`: individual prediction less observation, in SDs."""
+        pred = self.run.pred
+        predicted = pred["post_median"].to_numpy()
+        with np.errstate(divide="ignore", invalid="ignore"):
+            errors = (predicted - pred["obs"].to_numpy()) / self._fitted.sd(self._fitted.data, predicted)
+        measured = (pred["outeq"] == outeq) & (pred["cens"] == "none") & np.isfinite(errors)
+        return pred.assign(residual=errors)[measured]
+
+    def sampled_occasions(self, outeq: int) -> list[tuple[str, int]]:
+        """The ID and the block of each occasion in which an output was sampled."""
+        sampled = self.run.pred[self.run.pred["outeq"] == outeq]
+        return list(sampled[["id", "block"]].drop_duplicates().itertuples(index=False))
+
+    def courses(self, outeq: int) -> list[Course]:
+        """For each of the `sampled_occasions`, the median curves named "population" and "individual"."""
+        if outeq not in self._courses:
+            self._courses[outeq] = self._solved_courses(outeq)
+        return self._courses[outeq]
+
+    def _solved_courses(self, outeq: int) -> list[Course]:
+        fitted, output = self._fitted, outeq - 1
+        numbers = {subject.id: k for k, subject in enumerate(fitted.data.subjects)}
+        windows = [
+            _window(fitted.data.subjects[numbers[id]], block - 1, output) for id, block in self.sampled_occasions(outeq)
+        ]
+        possible, posterior = fitted.weights > 0, fitted.posterior
+        profiles = curves(fitted, fitted.data, windows, output, [fitted.points[possible]] * len(windows), strict=False)
+        return [
+            Course(
+                window,
+                output,
+                {
+                    "population": weighted_median(own, fitted.weights[possible]),
+                    "individual": weighted_median(own, posterior[numbers[window.subject.id], possible]),
+                },
+            )
+            for window, own in zip(windows, profiles, strict=True)
+        ]
+
+    @cached_property
+    def varying_covariates(self) -> pd.DataFrame:
+        """Each subject's median of the numeric covariates that differ between subjects."""
+        covs = self.run.covs
+        numeric = covs.drop(columns=["id", "time", "block"]).select_dtypes("number")
+        medians = numeric.groupby(covs["id"].to_numpy(), sort=False).median()
+        return medians.loc[:, medians.nunique() > 1]
+
+    def covariate_trend(self, covariate: str) -> CovariateTrend:
+        values, posterior = self.varying_covariates[covariate], self.run.posterior
+        weighted = posterior[list(self.run.parameters.index)].mul(posterior["prob"], axis=0)
+        means = weighted.groupby(posterior["id"], sort=False).sum().loc[values.index]
+        ranks = {
+            name: pd.DataFrame({"covariate": values, "mean": means[name].round(12)}).dropna().rank().corr().iloc[0, 1]
+            for name in means
+        }
+        return CovariateTrend(values, means, ranks)
+
+
+def _window(subject: Subject, block: int, output: int) -> Window:
+    occasion = subject.occasions[block]
+    start, end = occasion.start, max(sample.time for sample in occasion.observations if sample.output == output)
+    before = [time for time, _, _ in single_doses(occasion, start) if start < time < occasion.observations[0].time]
+    if len(before) > _DOSES_SHOWN:
+        start = before[-_DOSES_SHOWN]
+    return Window.of(subject, block, start, end if end > start + 1e-5 else start + 1, 100)

@@ -1,0 +1,27 @@
+"""Predictions at given points, with no likelihood."""
+
+import pandas as pd
+
+from npsa.inputs.models import as_structure, effects_as_written
+from npsa.inputs.points import read_points
+from npsa.inputs.sources import PathLike, TableSource, as_data
+from npsa.likelihood.accuracy import Accuracy
+from npsa.likelihood.predictions import point_predictions
+from npsa.populations.fitted import run_of_points
+from pkmodels.model import Model
+from pkmodels.subjects import Data
+
+
+def predictions_at(
+    data: TableSource | Data, model: PathLike | Model, points: TableSource, threads: int, solver: str
+) -> tuple[pd.DataFrame, list[str]]:
+    """A row for each observation row and point, and the warnings."""
+    structure = as_structure(model, points)
+    if fitted := run_of_points(points, structure):
+        accuracy = Accuracy(fitted.read(data), fitted.model, fitted.solver if solver == "auto" else solver)
+        notes = fitted.warnings([*accuracy.notes, *fitted.values_used(points)])
+    else:
+        accuracy = Accuracy(as_data(data), structure, solver)
+        notes = [*accuracy.notes, *effects_as_written(structure.fixed_effects)]
+    table, failures = point_predictions(accuracy, read_points(points, structure.parameters)[0], threads)
+    return table, [*notes, *failures]

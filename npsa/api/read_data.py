@@ -1,0 +1,60 @@
+"""The function `read_data`."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from pkmodels.subjects import Conventions
+
+if TYPE_CHECKING:
+    from npsa.inputs.sources import TableSource
+    from pkmodels.subjects import Data
+
+
+def read_data(
+    data: TableSource | Data,
+    *,
+    sheet: str | None = None,
+    date_order: str | None = None,
+    addl_minus_one: str = Conventions.addl_minus_one,
+    covariates: str = Conventions.covariates,
+    initial: str = Conventions.initial,
+) -> Data:
+    """Read a Pmetrics data file or workbook, or a DataFrame that has its columns.
+
+    Parameters
+    ----------
+    data : path, DataFrame or the result of `read_data`
+        A Pmetrics data file, or a workbook.
+    sheet : str, optional
+        The sheet of a workbook; by default the only one that has ID and TIME columns.
+    date_order : {"dmy", "mdy", "ymd"}, optional
+        The order of day, month and year, for dates that could be read in two ways.
+    addl_minus_one : {"steady-state", "one-dose"}, default "steady-state"
+        What an ADDL of -1 means; Pmetrics 3 reads it as one earlier dose.
+    covariates : {"interpolate", "step-at-doses"}, default "interpolate"
+        How covariates run between their rows; Pmetrics 2 steps them at the doses.
+    initial : {"every-occasion", "first-occasion"}, default "every-occasion"
+        Which occasions begin with the model's initial amounts; in Pmetrics 3 only the first does.
+
+    Returns
+    -------
+    Data
+        An object to pass to `fit` and the other functions. They take a path too, so this is needed only for its
+        options.
+
+    Raises
+    ------
+    InputError
+        With the file, the line and the subject. A DataFrame's first row counts as line 2.
+
+    Examples
+    --------
+    >>> from npsa.datasets import infusion
+    >>> data, model = infusion()
+    >>> npsa.fit(npsa.read_data(data, covariates="step-at-doses"), model).settings["covariates"]
+    'step-at-doses'
+    """
+    from npsa.inputs.sources import as_data
+
+    return as_data(data, sheet, Conventions(date_order, addl_minus_one, covariates, initial))

@@ -1,0 +1,52 @@
+"""The function `read_model`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from npsa.inputs.sources import PathLike
+    from pkmodels.model import Model
+
+
+def read_model(
+    model: PathLike | Model,
+    *,
+    ranges: Mapping[str, tuple[float, float]] | None = None,
+    assay: Sequence[float] | None = None,
+    gamma: float | None = None,
+    lambda_: float | None = None,
+    fix_error: bool = False,
+) -> Model:
+    """Read a Pmetrics model file, or build the library's model of that name.
+
+    Parameters
+    ----------
+    model : path, name or model object
+        A Pmetrics model file, or a library model's name.
+    ranges : dict of (low, high), optional
+        The range of a library model's parameter, or of a fixed effect. A range for `tlag` or `fa` gives a library
+        model a lag or a bioavailability.
+    assay : four numbers, optional
+        For a library model: C0 to C3 of the assay's SD, for the rows that have none of their own.
+    gamma : float, optional
+        For a library model: the starting gamma, which is 1 unless it or lambda is given.
+    lambda_ : float, optional
+        For a library model: the starting lambda, in place of gamma. It is in the units of the observations.
+    fix_error : bool, default False
+        For a library model: hold gamma or lambda at that value, and do not estimate it.
+
+    Returns
+    -------
+    Model
+        An object to pass to `fit` and the other functions.
+
+    Examples
+    --------
+    >>> npsa.read_model("one_comp_iv", ranges={"ke": (0.01, 1), "v": (5, 100)}, assay=(0.1, 0.1, 0, 0))
+    <Model one_comp_iv: ke, v>
+    """
+    from npsa.inputs.models import as_model
+
+    return as_model(model, ranges, assay, gamma, lambda_, fix_error)

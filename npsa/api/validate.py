@@ -1,0 +1,84 @@
+"""The function `validate`."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from npsa.inputs.options import DEFAULT_SEED
+
+if TYPE_CHECKING:
+    from npsa.api.analysis import Analysis
+    from npsa.api.result import Result
+    from npsa.inputs.sources import PathLike
+
+
+def validate(
+    run: Result | PathLike,
+    *,
+    simulations: int = 1000,
+    bins: int = 8,
+    after_dose: bool = False,
+    folds: int = 5,
+    bootstrap: int = 0,
+    seed: int = DEFAULT_SEED,
+    threads: int | None = None,
+    progress: bool = False,
+    out: PathLike | None = None,
+    force: bool = False,
+    figures: str = "png",
+) -> Analysis:
+    """Check a fit: predictive checks, NPDE, cross-validation and bootstrap intervals.
+
+    Parameters
+    ----------
+    run : Result or path
+        A finished run.
+    simulations : int, default 1000
+        How many replicates of the whole study to simulate.
+    bins : int, default 8
+        The most bins of time.
+    after_dose : bool, default False
+        Count time from the last dose.
+    folds : int, default 5
+        The folds of the cross-validation, or 0 for none. The fit is repeated for each.
+    bootstrap : int, default 0
+        How often to repeat the fit on resampled subjects, for intervals. 200 or more give steady ones.
+    seed : int, default 23
+        The same seed gives the same result, on any number of threads or MPI ranks.
+    threads : int, optional
+        How many threads to use; by default all cores, or under MPI this rank's share of them.
+    progress : bool, default False
+        Show the progress on standard error.
+    out : path, optional
+        The folder to write.
+    force : bool, default False
+        Replace what was written there before.
+    figures : {"png", "pdf", "svg"}, default "png"
+        The format in which figures are saved.
+
+    Returns
+    -------
+    Analysis
+        Its tables are `npde_tests`, `npde` and `vpc`, and if they were asked for `cross_validation` and `bootstrap`.
+        Its warnings flag a misfit.
+
+    Examples
+    --------
+    >>> from npsa.datasets import infusion
+    >>> run = npsa.fit(*infusion())
+    >>> list(npsa.validate(run, simulations=200, folds=2).tables)
+    ['npde_tests', 'npde', 'vpc', 'cross_validation']
+    """
+    from npsa.analyses.validation import validation
+    from npsa.api.analysis import carry_out
+    from npsa.display.analyses import show_validation
+
+    return carry_out(
+        lambda fitted: show_validation(
+            validation(fitted, simulations, bins, after_dose, folds, bootstrap, seed, threads, progress)
+        ),
+        run,
+        out,
+        force,
+        figures,
+    )

@@ -1,0 +1,83 @@
+"""The text and the figures of each analysis."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import partial
+
+import pandas as pd
+
+from npsa.analyses.attainment import Attainment
+from npsa.analyses.dosing import Advice
+from npsa.analyses.simulation import Simulation
+from npsa.analyses.validation import Validation
+from npsa.display.figures.analyses import draw_advice, draw_attainment, draw_bands, draw_npde, draw_vpc
+from npsa.display.figures.common import Draw
+from npsa.display.text import figure, frame_text, text_table
+from pkmodels.errors import listing
+
+_NOTICE = "This is a research tool, not a medical device. A clinician must judge any dose."
+
+
+@dataclass(frozen=True)
+class Shown:
+    """An analysis as its reader gets it. `files` has the text of the tables that are saved in a format of their own."""
+
+    tables: Mapping[str, pd.DataFrame]
+    warnings: list[str]
+    text: str
+    figures: Mapping[str, Draw]
+    files: Mapping[str, str] = field(default_factory=dict)
+
+
+def show_validation(found: Validation) -> Shown:
+    tables = found.tables
+    text = [
+        f"NPDE, from {found.simulations} simulations. A right model gives mean 0 and variance 1.",
+        frame_text(tables["npde_tests"]),
+    ]
+    if (scores := tables.get("cross_validation")) is not None:
+        text.append(
+            f"Log-likelihood {scores['fitted'].sum():.2f} as fitted, and {scores['held_out'].sum():.2f} "
+            f"cross-validated in {found.folds} folds.\nThe second is how well the fit predicts new subjects."
+        )
+    if "bootstrap" in tables:
+        text += [f"95% intervals from {found.bootstrap} bootstrap fits:", frame_text(tables["bootstrap"])]
+    figures: dict[str, Draw] = {
+        "vpc": partial(draw_vpc, rows=tables["npde"], bands=tables["vpc"], axis=found.axis),
+        "npde": partial(draw_npde, rows=tables["npde"], axis=found.axis),
+    }
+    return Shown(tables, found.warnings, "\n\n".join(text), figures)
+
+
+def show_simulation(found: Simulation) -> Shown:
+    subjects = len(found.tables["parameters"])
+    heading = f"{subjects} subjects on each of {found.regimens} regimen(s). Medians of output {found.outeq}:"
+    figures = {"profiles": partial(draw_bands, bands=found.bands, outeq=found.outeq)}
+    text = f"{heading}\n\n{frame_text(found.medians)}"
+    return Shown(found.tables, found.warnings, text, figures, {"data": found.data_file})
+
+
+def show_attainment(found: Attainment) -> Shown:
+    target, table = found.target, found.table
+    index = {"time": "fraction of time above MIC", "auc": "AUC / MIC"}.get(target.measure, f"{target.measure} / MIC")
+    drug = "Free" if target.free_fraction < 1 else "Total"
+    goal = f"{drug} drug: {index} {'<=' if target.below else '>='} {target.success:g}"
+    lines = [
+        [id, f"{own['start'].iloc[0]:g} to {own['end'].iloc[0]:g}", *(figure(100 * p, ".1f", "%") for p in own["pta"])]
+        for id, own in table.groupby("regimen", sort=False)
+    ]
+    text = [goal, text_table(["Regimen", "Span", *(f"MIC {mic:g}" for mic in target.mics)], lines)]
+    if late := [f"{time:g} for {id}" for id, time in found.late_troughs.items()]:
+        text.append(f"The trough is just before the next dose after the span: at {listing(late, 100)}.")
+    figures = {"pta": partial(draw_attainment, table=table, goal=goal)}
+    return Shown({"pta": table}, found.warnings, "\n\n".join(text), figures)
+
+
+def show_advice(found: Advice) -> Shown:
+    plan, goal = found.plan, found.goal
+    what = "AUC from each dose" if plan.measure == "auc" else "concentration"
+    aim = f"Target {goal.target:g}: the {what} of output {plan.outeq} at the time 'until'"
+    if goal.same_dose:
+        aim += ", in the last row"
+    text = f"Patient {plan.data.subjects[0].id}. {aim}.\n\n{frame_text(found.tables['doses'])}\n\n{_NOTICE}"
+    return Shown(found.tables, found.warnings, text, {"course": partial(draw_advice, advice=found)})

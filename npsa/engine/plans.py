@@ -1,0 +1,99 @@
+"""What is to be run: a problem and a fitter, from a caller's data, model and points."""
+
+import hashlib
+from dataclasses import dataclass, replace
+from typing import Any
+
+import pandas as pd
+
+from io_pmetrics.models.writer import model_text
+from npsa.engine.problems import PKProblem, Problem, custom_problem
+from npsa.fitters.given import Given
+from npsa.fitters.method import Fitter
+from npsa.inputs.models import as_model, effects_as_written, error_as_written
+from npsa.inputs.points import read_points
+from npsa.inputs.sources import PathLike, TableSource, as_data, table_content
+from npsa.likelihood.custom import FunctionModel
+from npsa.populations.fitted import run_of_points
+from pkmodels.arrays import Floats
+from pkmodels.errors import InputError
+from pkmodels.model import Model
+from pkmodels.notes import Kind, Note
+from pkmodels.subjects import Data
+
+AnyModel = PathLike | Model | FunctionModel
+
+
+@dataclass(frozen=True)
+class Plan:
+    problem: Problem
+    fitter: Fitter[Any]
+    prior: Floats | None = None
+
+    def settings(self) -> dict[str, Any]:
+        """All that decides the result, besides the inputs and the seed."""
+        likelihood = self.problem.likelihood
+        ranges = likelihood.theta.ranges + likelihood.beta.ranges[: likelihood.fixed_effects]
+        return {
+            **self.problem.settings,
+            "ranges": {item.name: [item.lower, item.upper] for item in ranges},
+            "beta_start": likelihood.beta_start.tolist(),
+            "prior": None if self.prior is None else f"sha256:{hashlib.sha256(self.prior.tobytes()).hexdigest()}",
+            **self.fitter.options,
+        }
+
+
+def make_problem(data: TableSource | Data, model: AnyModel, solver: str, sd_from: str | None, threads: int) -> Problem:
+    if not isinstance(model, FunctionModel):
+        read = as_model(model).with_sd_from(sd_from)
+        return PKProblem(as_data(data), read, solver, threads)
+    if solver != "auto" or sd_from is not None or isinstance(data, Data):
+        raise InputError("solver, sd_from and read_data are for PK models. A CustomLikelihood takes a plain table.")
+    return custom_problem(*table_content(data), data if isinstance(data, pd.DataFrame) else None, model)
+
+
+def fitting_plan(
+    data: TableSource | Data,
+    model: AnyModel,
+    fitter: Fitter[Any],
+    prior: TableSource | None,
+    solver: str,
+    sd_from: str | None,
+    threads: int,
+) -> Plan:
+    problem = make_problem(data, model, solver, sd_from, threads)
+    if prior is None:
+        return Plan(problem, fitter)
+    box = problem.likelihood.theta
+    points, _, outside = read_points(prior, box.ranges, weighted=False)
+    problem.notes += [Note(f"{note} They were moved to its edge.", Kind.POINTS) for note in outside]
+    return Plan(problem, fitter, points.clip(box.lower, box.upper))
+
+
+def evaluation_plan(
+    data: TableSource | Data, model: AnyModel, points: TableSource, solver: str, sd_from: str | None, threads: int
+) -> Plan:
+    """Score points with nothing estimated: at the values of the run that they belong to, or else as written."""
+    if isinstance(model, FunctionModel):
+        problem = make_problem(data, model, solver, sd_from, threads)
+        problem.notes += effects_as_written(model.fixed_effects)
+    elif fitted := run_of_points(points, written := as_model(model)):
+        chosen = fitted.solver if solver == "auto" else solver
+        problem = make_problem(fitted.read(data), _with_error_held(fitted.model), chosen, sd_from, threads)
+        problem.notes = fitted.warnings([*problem.notes, *fitted.values_used(points)])
+    else:
+        problem = make_problem(data, _with_error_held(written), solver, sd_from, threads)
+        problem.notes += [*effects_as_written(written.fixed_effects), *error_as_written(written)]
+    return scoring_plan(problem, points)
+
+
+def scoring_plan(problem: Problem, points: TableSource) -> Plan:
+    """Score points as they are. A gamma or lambda that the problem estimates is fitted to them."""
+    values, weights, notes = read_points(points, problem.likelihood.theta.ranges)
+    problem.notes += notes
+    return Plan(problem, Given(values, weights))
+
+
+def _with_error_held(model: Model) -> Model:
+    """The model with its gamma or lambda fixed. The run still keeps its text as it was written."""
+    return replace(model.with_error_fixed(), text=model_text(model))

@@ -1,0 +1,101 @@
+"""Models from what a caller passes: a model file, a library model's name, or a model that is built already."""
+
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+
+import pandas as pd
+
+from io_pmetrics.models.reader import parse_model
+from io_pmetrics.table import ORDER_OF_FILES
+from io_pmetrics.text import read_bytes
+from npsa.inputs.points import point_columns
+from npsa.inputs.sources import PathLike, TableSource, library_name
+from pkmodels import library
+from pkmodels.errors import InputError, suggestion
+from pkmodels.model import ErrorModel, ErrorScale, FixedEffect, Model, OutputAssay
+from pkmodels.notes import Kind, Note
+from pkmodels.subjects import Data
+
+
+def as_model(
+    model: PathLike | Model,
+    ranges: Mapping[str, tuple[float, float]] | None = None,
+    assay: Sequence[float] | None = None,
+    gamma: float | None = None,
+    lambda_: float | None = None,
+    fix_error: bool = False,
+) -> Model:
+    """Read a model file, or build a library model. `npsa.read_model` explains the arguments."""
+    bounds = {name.lower(): (float(low), float(high)) for name, (low, high) in (ranges or {}).items()}
+    if name := library_name(model):
+        error = _library_error(name, assay, gamma, lambda_, fix_error)
+        return library.library_model(name, bounds, error)
+    if isinstance(model, Data | pd.DataFrame):
+        raise InputError(f"data were given in place of the model. {ORDER_OF_FILES}")
+    if not isinstance(model, Model | str | os.PathLike):
+        raise InputError(
+            f"the model is a {type(model).__name__}. Give a file, a name, or what a ModelBuilder's build() gives."
+        )
+    if not isinstance(model, Model) and not os.path.exists(model):
+        raise InputError(
+            f"{model}: there is no such model file, nor a model of that name in the library (see `npsa models`)."
+            f"{suggestion(str(model), library.NAMES)}"
+        )
+    if assay is not None or gamma is not None or lambda_ is not None or fix_error:
+        raise InputError("the error options are for library models. A model file has its own in #Err.")
+    read = model if isinstance(model, Model) else parse_model(read_bytes(model), str(model))
+    effects = {effect.name: effect for effect in read.fixed_effects}
+    for name, (low, high) in bounds.items():
+        if name not in effects:
+            raise InputError(
+                f"'{name}' is not a fixed effect ('name, start' in #Pri) of {read.source}. "
+                "Change a random parameter's range in the file."
+            )
+        effects[name] = replace(effects[name], lower=low, upper=high)
+    return replace(read, fixed_effects=tuple(effects.values()))
+
+
+def as_structure(model: PathLike | Model, points: TableSource | None = None) -> Model:
+    """A model that is not to be fitted: one of the library needs no ranges and no error model.
+
+    It gets a lag or a bioavailability if `points` has a column for it.
+    """
+    if name := library_name(model):
+        names = library.parameter_names(name, () if points is None else point_columns(points))
+        return as_model(name, ranges=dict.fromkeys(names, (0, 1)), assay=(1, 0, 0, 0))
+    return as_model(model)
+
+
+def _library_error(
+    name: str, assay: Sequence[float] | None, gamma: float | None, lambda_: float | None, fixed: bool
+) -> ErrorModel:
+    default, scales = library.default_error(name), (ErrorScale.chosen(gamma, lambda_, fixed),)
+    if default is None:
+        if assay is None:
+            raise InputError(f"{name} needs the assay's SD. Give it as --assay C0,C1,C2,C3 (in Python, assay=).")
+        return ErrorModel(scales, (OutputAssay.of(assay),))
+    error = default if assay is None else replace(default, assays=(OutputAssay.of(assay),))
+    return error if gamma is None and lambda_ is None else replace(error, scales=scales)
+
+
+def effects_as_written(effects: Iterable[FixedEffect]) -> list[str]:
+    """The warnings for fixed effects that are used at their starting values."""
+    remedy = "To use a fitted value, write it in the model."
+    return [
+        Note(f"The fixed effect {effect.name} is taken as written, {effect.start:g}. {remedy}", Kind.POINTS)
+        for effect in effects
+    ]
+
+
+def error_as_written(model: Model) -> list[str]:
+    """The same for a gamma or lambda that the model would have estimated."""
+    remedy = "To use a fitted value, write it in the model with ! after it."
+    return [
+        Note(
+            f"The {scale.kind} is taken as written, {scale.value:g}, although that is only a starting value. {remedy}",
+            Kind.POINTS,
+        )
+        for scale in model.error.scales
+        if not scale.fixed
+    ]

@@ -1,0 +1,41 @@
+"""Support points from a file or a DataFrame."""
+
+from collections.abc import Sequence
+from typing import Protocol
+
+from io_pmetrics.runs.points import parse_points
+from io_pmetrics.table import read_table
+from npsa.inputs.sources import TableSource, table_content
+from pkmodels.arrays import Floats
+from pkmodels.notes import Kind, noted
+
+
+class Bounded(Protocol):
+    """A parameter with its range."""
+
+    @property
+    def name(self) -> str: ...
+    @property
+    def lower(self) -> float: ...
+    @property
+    def upper(self) -> float: ...
+
+
+def point_columns(source: TableSource) -> list[str]:
+    return read_table(*table_content(source), ["prob"]).columns
+
+
+def read_points(
+    source: TableSource, parameters: Sequence[Bounded], weighted: bool = True
+) -> tuple[Floats, Floats, list[str]]:
+    """The points, weights that sum to 1, and warnings. The weights draw one only if they are to be used."""
+    content, name = table_content(source)
+    points, weights = parse_points(content, name, [item.name for item in parameters])
+    warnings = [
+        f"{name}: {item.name} lies outside the model's range, {item.lower:g} to {item.upper:g}, at some points."
+        for item, values in zip(parameters, points.T, strict=True)
+        if values.min() < item.lower or values.max() > item.upper
+    ]
+    if weighted and abs(weights.sum() - 1) > 1e-4:
+        warnings.append(f"{name}: the weights sum to {weights.sum():g}, and were scaled to sum to 1.")
+    return points, weights / weights.sum(), noted(Kind.POINTS, warnings)

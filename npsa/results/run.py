@@ -1,0 +1,86 @@
+"""A run as plain data."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from npsa.fitters.numerics.d_function import BOUND
+from npsa.results.statistics import shrinkage, weighted_correlation, weighted_mean, weighted_median, weighted_sd
+from pkmodels.notes import Kind, kind_of
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Run:
+    """All that a run folder holds. The public `Result` adds ways to show it, and explains the fields.
+
+    Whatever is added here is public through `Result`, unless its name starts with an underscore.
+    """
+
+    method: str
+    log_likelihood: float
+    d_bound: float
+    converged: bool
+    stop_reason: str
+    gamma: list[float | None]
+    lambda_: list[float | None]
+    fixed: dict[str, float]
+    aic: float
+    bic: float
+    seconds: float
+    model_evaluations: int
+    failed_evaluations: int
+    cvode_handovers: int
+    solver_disagreement: float | None
+    seed: int
+    warnings: list[str]
+    settings: dict[str, Any]
+    versions: dict[str, str]
+    agreement: pd.DataFrame
+    theta: pd.DataFrame
+    posterior: pd.DataFrame
+    pred: pd.DataFrame
+    cycles: pd.DataFrame
+    covs: pd.DataFrame
+    _trace: list[dict[str, Any]]
+    _inputs: dict[str, bytes]
+    _literal_covariates: bool
+
+    @property
+    def parameters(self) -> pd.DataFrame:
+        """The population's mean, SD, CV and median, the range searched, and the shrinkage. Ratios are fractions."""
+        values, weights = self.theta.drop(columns="prob"), self.theta["prob"].to_numpy()
+        points = values.to_numpy()
+        table = pd.DataFrame(
+            {"mean": weighted_mean(points, weights), "sd": weighted_sd(points, weights)}, index=values.columns
+        )
+        table["cv"] = table["sd"] / table["mean"].abs()
+        table["median"] = weighted_median(points, weights)
+        table[["lower", "upper"]] = [self.settings["ranges"][name] for name in table.index]
+        table["shrinkage"] = shrinkage(points, weights, self.posterior["prob"].to_numpy().reshape(-1, len(points)))
+        return table
+
+    @property
+    def correlations(self) -> pd.DataFrame:
+        """The correlations between the parameters, in the population."""
+        values = self.theta.drop(columns="prob")
+        return pd.DataFrame(
+            weighted_correlation(values.to_numpy(), self.theta["prob"].to_numpy()), values.columns, values.columns
+        )
+
+
+def has_suspect_rows(run: Run) -> bool:
+    return Kind.SUSPECT_ROW in map(kind_of, run.warnings)
+
+
+def is_sound(run: Run) -> bool:
+    """Whether the report's verdict is green."""
+    return run.converged and run.d_bound <= BOUND and not has_suspect_rows(run)
+
+
+def is_at_start(run: Run, value: float | None) -> bool:
+    """Whether a fit that ended early has left this gamma, lambda or fixed effect at its starting value."""
+    if run.converged or run.method == "evaluate" or value is None:
+        return False
+    return any(math.isclose(value, start) for start in run.settings["beta_start"])
