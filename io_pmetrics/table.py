@@ -32,7 +32,7 @@ class Row:
     line: int
     cells: dict[str, str]
     decimal_comma: bool
-    pointed: frozenset[str]  # the columns in which a point is known to be a decimal mark
+    decimal_point_columns: frozenset[str]  # the columns in which a point is known to be a decimal mark
 
     def error(self, message: str) -> InputError:
         return InputError(located(message, self.source, self.line, self.cells.get("id")))
@@ -48,7 +48,12 @@ class Row:
     def number_or_text(self, column: str) -> float | str:
         text = self.cells[column]
         # Beside decimal commas, 1.000 may be a thousand. 0.5 can be nothing else.
-        if self.decimal_comma and _THOUSANDS.fullmatch(text) and "." in text and column not in self.pointed:
+        if (
+            self.decimal_comma
+            and _THOUSANDS.fullmatch(text)
+            and "." in text
+            and column not in self.decimal_point_columns
+        ):
             return text
         plain = text.replace(",", ".") if self.decimal_comma else text
         return float(plain) if _NUMBER.fullmatch(plain) and math.isfinite(float(plain)) else text
@@ -130,17 +135,19 @@ def read_table(content: bytes, source: str, expected: Collection[str]) -> Table:
     if any(dash in text for dash in DASHES):
         filled = [(line, _with_minus_signs(names, cells)) for line, cells in filled]
     decimal_comma = _has_decimal_commas([cell for _, cells in filled for cell in cells if "," in cell], separator)
-    pointed = frozenset(
-        name
-        for _, cells in filled * decimal_comma
-        for name, cell in zip(names, cells, strict=False)
-        if "." in cell and _NUMBER.fullmatch(cell) and not _THOUSANDS.fullmatch(cell)
-    )
+    decimal_point_columns: frozenset[str] = frozenset()
+    if decimal_comma:
+        decimal_point_columns = frozenset(
+            name
+            for _, cells in filled
+            for name, cell in zip(names, cells, strict=False)
+            if "." in cell and _NUMBER.fullmatch(cell) and not _THOUSANDS.fullmatch(cell)
+        )
 
     rows = []
     for line, cells in filled:
         given = {name: unguarded(cell) for name, cell in zip(names, cells, strict=False) if _is_given(name, cell)}
-        row = Row(source, line, given, decimal_comma, pointed)
+        row = Row(source, line, given, decimal_comma, decimal_point_columns)
         if len(cells) < named or any(cells[len(names) :]):
             remedy = "Give each column one cell, with '.' for a missing value."
             faults.add(row.error(f"the row has {len(cells)} cells and the header {named}. {remedy}"))
@@ -249,7 +256,8 @@ def _split(lines: list[str], skipped: int, separator: str, source: str) -> list[
     if separator == " ":
         kept = [" ".join(line.split()) for line in kept]
     reader = csv.reader(io.StringIO("\n".join(kept)), delimiter=separator, skipinitialspace=separator != " ")
-    rows, line = [], skipped + 1
+    rows = []
+    line = skipped + 1
     try:
         for cells in reader:
             if reader.line_num + skipped > line and any("\n" in cell.strip() and separator in cell for cell in cells):

@@ -28,7 +28,8 @@ def read_bytes(path: str | os.PathLike[str]) -> bytes:
 
 def decode(content: bytes, source: str) -> tuple[str, list[str]]:
     """The text with plain line ends, and a note if its encoding had to be assumed."""
-    notes, encoding = [], _encoding(content)
+    notes = []
+    encoding = _encoding(content)
     try:
         text = content.decode(encoding)
     except UnicodeDecodeError as error:

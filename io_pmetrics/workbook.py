@@ -57,7 +57,8 @@ def _converted(content: bytes, source: str, sheet: str | None) -> bytes:
         rows.append([_text(cell) for cell in row])
         while rows[-1] and not rows[-1][-1]:
             rows[-1].pop()
-    width, text = max(map(len, rows), default=0), io.StringIO()
+    width = max(map(len, rows), default=0)
+    text = io.StringIO()
     if width * len(rows) > MAX_CELLS:
         raise InputError(located(f"is over the limit of {MAX_CELLS:,} cells.", source))
     csv.writer(text, lineterminator="\n").writerows(row and row + [""] * (width - len(row)) for row in rows)

@@ -20,7 +20,8 @@ def continued(occasion: Occasion, until: float) -> Occasion:
 
 def continuing_doses(occasion: Occasion, until: float) -> list[Dose]:
     """A row with no line for each steady state that has doses due. Once they are added, none is due again."""
-    given, added = [dose for dose in occasion.doses if dose.amount], []
+    given = [dose for dose in occasion.doses if dose.amount]
+    added = []
     for steady in (dose for dose in given if dose.steady_state):
         # Too many doses are refused later, by the check that names the subject.
         span = min((min(until, _taken_over(steady, given)) - steady.time) / steady.interval, 2 * MAX_SUBJECT_DOSES)
@@ -41,7 +42,9 @@ def _taken_over(steady: Dose, given: list[Dose]) -> float:
     written = [time for dose in same_input if not dose.steady_state for time in dose_times(dose) if time > steady.time]
     if not written:
         return math.inf
-    first, cycles = min(written), [dose for dose in same_input if dose.steady_state]
+    first = min(written)
+    cycles = [dose for dose in same_input if dose.steady_state]
     due_before = [dose.time + math.floor((first - dose.time) / dose.interval) * dose.interval for dose in cycles]
-    last, following = max(due_before), min(due + dose.interval for due, dose in zip(due_before, cycles, strict=True))
+    last = max(due_before)
+    following = min(due + dose.interval for due, dose in zip(due_before, cycles, strict=True))
     return last if first - last < following - first - 1e-9 else first

@@ -56,9 +56,10 @@ def courses(data: Data, subject: Subject, covariate: Covariate) -> list[Course]:
         if not knots:
             marked = any(cell.value == NOT_MEASURED for cell in occasion.covariates.get(name, ()))
             lack = "has no value but -99, which means not measured" if marked else "has no value"
+            row = "dose row" if staircase else "row"
             raise InputError(
                 located(
-                    f"the covariate {name.upper()} {lack}. Give one on the first {'dose ' * staircase}row.",
+                    f"the covariate {name.upper()} {lack}. Give one on the first {row}.",
                     data.source,
                     min((e.line for e in occasion.events if e.line), default=None),
                     subject.id,
@@ -105,7 +106,8 @@ def _knots(data: Data, subject: Subject, occasion: Occasion, covariate: Covariat
     for dose in occasion.doses:
         if dose.additional and dose.line is not None and dose.line in by_line:
             # A repeat carries its row's value, until another row changes that. Pmetrics 2 would set it back.
-            value, sets_back = by_line[dose.line], data.conventions.staircase or data.literal_covariates
+            value = by_line[dose.line]
+            sets_back = data.conventions.staircase or data.literal_covariates
             changes = [] if sets_back else [time for time, other in written if other != value]
             since = max((time for time in changes if time < dose.time), default=-math.inf)
             until = min((time for time in changes if time > dose.time), default=math.inf)
@@ -121,7 +123,8 @@ def covariate_notes(data: Data, covariate: Covariate) -> Iterator[str]:
     late, set_back, coded, odd_codes, doubled = [], [], [], [], []
     for subject in data.subjects:
         for number, occasion in enumerate(subject.occasions):
-            cells, written = given_cells(data, occasion, covariate), occasion.covariates.get(covariate.name, ())
+            cells = given_cells(data, occasion, covariate)
+            written = occasion.covariates.get(covariate.name, ())
             if number == 0 and cells and any(event.time < cells[0].time for event in occasion.events):
                 late.append(subject.id)
             if data.conventions.staircase and _changes_during_repeats(occasion, cells):

@@ -54,8 +54,10 @@ class Faults:
 
     def raise_any(self) -> None:
         if each := tuple(self):
-            more = [f"And {len(each) - _SHOWN:,} more. `npsa check` lists them all."] * (len(each) > _SHOWN)
-            error = InputError("\n".join([*each[:_SHOWN], *more]))
+            lines = list(each[:_SHOWN])
+            if len(each) > _SHOWN:
+                lines.append(f"And {len(each) - _SHOWN:,} more. `npsa check` lists them all.")
+            error = InputError("\n".join(lines))
             error._each = each
             raise error
 

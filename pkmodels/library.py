@@ -37,7 +37,8 @@ class Structure:
 
     @property
     def names(self) -> tuple[str, ...]:
-        return (*["ka"] * self.depot, self.elimination, *(name for pair in self.exchange for name in pair), self.volume)
+        absorption = ["ka"] if self.depot else []
+        return (*absorption, self.elimination, *(name for pair in self.exchange for name in pair), self.volume)
 
     @property
     def aliases(self) -> list[str]:
@@ -47,7 +48,8 @@ class Structure:
         return [f"advan{self.advan}_trans{4 if self.exchange else 2}"]
 
     def compartments(self, values: Mapping[str, Expr]) -> Compartments:
-        ka, elimination = values["ka"] if self.depot else None, values[self.elimination]
+        ka = values["ka"] if self.depot else None
+        elimination = values[self.elimination]
         pairs = [(values[first], values[second]) for first, second in self.exchange]
         if self.elimination == "ke":
             return Compartments(elimination, ka, tuple(pairs))
@@ -94,7 +96,8 @@ def library_model(name: str, ranges: Ranges, error: ErrorModel) -> Model:
     """Build a library model. Only `voriconazole` has ranges of its own, which `ranges` may replace."""
     if name not in STRUCTURES:
         return _voriconazole(_parameters(name, {**_VORICONAZOLE_RANGES, **ranges}), error)
-    parameters, structure = _parameters(name, ranges), STRUCTURES[name]
+    parameters = _parameters(name, ranges)
+    structure = STRUCTURES[name]
     values = {item.name: parameter(index) for index, item in enumerate(parameters)}
     system = structure.compartments(values)
     return Model(
@@ -128,7 +131,9 @@ def _parameters(model: str, ranges: Ranges) -> tuple[Parameter, ...]:
     names = parameter_names(model, ranges)
     for name in ranges:
         if name not in names:
-            known = ", ".join(parameter_names(model)) + ", and optionally tlag and fa" * (model in STRUCTURES)
+            known = ", ".join(parameter_names(model))
+            if model in STRUCTURES:
+                known += ", and optionally tlag and fa"
             raise InputError(f"{model} has no parameter '{name}'; it has {known}.{suggestion(name, names)}")
     if missing := [name for name in names if name not in ranges]:
         raise InputError(

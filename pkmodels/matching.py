@@ -41,7 +41,8 @@ def check_match(data: Data, model: Model, faults: Faults) -> list[str]:
                 f"(its covariates: {listing(data.covariates) or 'none'}).{suggestion(name, data.covariates)}"
             )
             faults.add(InputError(problem))
-    used, routes = [item for item in model.used_covariates.values() if item.name in data.covariates], _Routes(model)
+    used = [item for item in model.used_covariates.values() if item.name in data.covariates]
+    routes = _Routes(model)
     for column, count in (("input", routes.inputs), ("outeq", len(model.outputs))):
         if column in data.labels and count > 1:
             problem = f"{column.upper()} is '{data.labels[column]}', but {model.source} has {count}. Give its number."
@@ -67,8 +68,10 @@ def unused_parameters(model: Model) -> list[str]:
 
 class _Routes:
     def __init__(self, model: Model) -> None:
-        self.model, self.observable = model, model.observable
-        self.infused, self.uses_time = indices(model.derivatives, "rate"), bool(indices(model.derivatives, "time"))
+        self.model = model
+        self.observable = model.observable
+        self.infused = indices(model.derivatives, "rate")
+        self.uses_time = bool(indices(model.derivatives, "time"))
         routed = [input for input, place in model.bolus_compartments.items() if place != NOWHERE]
         self.inputs = len({*self.infused, *routed, *model.lag, *model.bioavailability})  # those that it names
 

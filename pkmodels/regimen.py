@@ -9,8 +9,10 @@ from pkmodels.subjects import Dose, Occasion
 
 MAX_REPEATS = 100_000
 """The most doses that one row may stand for."""
-MAX_SUBJECT_DOSES, MAX_DOSES = 200_000, 3_000_000
-"""The most that a subject's rows may, and a whole data set's."""
+MAX_SUBJECT_DOSES = 200_000
+"""The most doses that one subject's rows may stand for."""
+MAX_DOSES = 3_000_000
+"""The most doses that a whole data set may stand for."""
 _MOST_IN_CYCLE = 400  # doses of one row, in the cycle that several rows share
 
 
@@ -76,7 +78,8 @@ class Regimen:
 def regimen(occasion: Occasion, steady_until: float, early: float) -> Regimen:
     """Nothing but the doses changes before `steady_until`. `early` moves every dose that much earlier."""
     given = [replace(dose, time=dose.time - early) if early else dose for dose in occasion.doses if dose.amount != 0]
-    steady, doses = [d for d in given if d.steady_state], _single(d for d in given if not d.steady_state)
+    steady = [d for d in given if d.steady_state]
+    doses = _single(d for d in given if not d.steady_state)
     if not steady:
         return Regimen(min([occasion.start, *(dose.time for dose in doses)]), doses, [], 0.0)
     period = common_period([dose.interval for dose in steady])

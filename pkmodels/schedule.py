@@ -106,7 +106,8 @@ class _Builder:
         self.designs: dict[tuple[object, ...], tuple[int, int, int]] = {}
 
     def add_subject(self, index: int, subject: Subject) -> tuple[int, int, int]:
-        first_event, first_occasion, first_bolus, samples = len(self.events), len(self.occasions), len(self.boluses), 0
+        first_event, first_occasion, first_bolus = len(self.events), len(self.occasions), len(self.boluses)
+        samples = 0
         by_covariate = [
             courses(self.data, subject, self.model.used_covariates[k])
             if k in self.model.used_covariates
@@ -129,8 +130,9 @@ class _Builder:
     def _add_occasion(self, occasion: Occasion, covariates: list[Course], first_sample: int, initialised: bool) -> None:
         steady_until = min((course.times[0] for course in covariates if course.breaks), default=math.inf)
         # An explicit formula knows its dose even at time 0, so that is in place beforehand.
-        doses = regimen(occasion, steady_until, early=float(self.model.explicit))
-        start, end = doses.start, max(observation.time for observation in occasion.observations)
+        doses = regimen(occasion, steady_until, early=1.0 if self.model.explicit else 0.0)
+        start = doses.start
+        end = max(observation.time for observation in occasion.observations)
         events = [
             _event(observation.time, OBSERVE, observation.output, sample=first_sample + k)
             for k, observation in enumerate(occasion.observations)

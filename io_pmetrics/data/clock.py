@@ -45,7 +45,8 @@ def with_elapsed_times(
         replace(row, cells={**{k: v for k, v in row.cells.items() if k != "date"}, "time": row.written(hours)})
         for row, hours in zip(rows, by_order[name], strict=True)
     ]
-    said = f"dates were read as {_ORDERS[name]}; " * (len(by_order) == 1 or len({*map(tuple, by_order.values())}) > 1)
+    order_matters = len(by_order) == 1 or len({*map(tuple, by_order.values())}) > 1
+    said = f"dates were read as {_ORDERS[name]}; " if order_matters else ""
     if study_days:
         said = "DATE was read as the study day; "
     if nonmem:
@@ -119,7 +120,9 @@ def _hours(clock: str) -> float | None:
     hour, minute, second = int(match[1]), int(match[2]), float((match[3] or "0").replace(",", "."))
     if minute > 59 or second >= 60 or (match[4] and not 1 <= hour <= 12):
         return None
-    hours = (hour % 12 + 12 * (match[4] == "p") if match[4] else hour) + minute / 60 + second / 3600
+    if match[4]:  # AM or PM
+        hour = hour % 12 + (12 if match[4] == "p" else 0)
+    hours = hour + minute / 60 + second / 3600
     return hours if hours <= 24 else None
 
 
@@ -156,7 +159,8 @@ def _common_orders(rows: list[Row], readings: list[dict[str, float]]) -> list[st
 def _elapsed(moments: list[float], starts: list[bool], digits: int = 2) -> list[float]:
     elapsed, origin = [], 0.0
     for moment, start in zip(moments, starts, strict=True):
-        origin = moment if start else origin
+        if start:
+            origin = moment
         elapsed.append(round(round(moment - origin, max(digits, 7)), digits))
     return elapsed
 

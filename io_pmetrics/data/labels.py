@@ -9,7 +9,9 @@ from pkmodels.errors import listing, located, shortened
 
 def with_numbered_labels(table: Table) -> tuple[Table, dict[str, str]]:
     """`input_2` becomes 2. A column that holds one word throughout can only mean 1; that word is returned too."""
-    rows, notes, labels = table.rows, list(table.notes), {}
+    rows = table.rows
+    notes = list(table.notes)
+    labels = {}
     for column in ("input", "outeq"):
         cells = {row.cells[column]: row for row in reversed(rows) if column in row.cells}
         words = sorted(cell for cell in cells if re.fullmatch(r"[^\W\d]\w*", cell))
@@ -19,7 +21,8 @@ def with_numbered_labels(table: Table) -> tuple[Table, dict[str, str]]:
             if len({cell.lower() for cell in cells} - {"0"}) > 1:
                 problem = f"{column.upper()} holds {listing(sorted(cells))}. Number them from 1, as the model does."
                 raise cells[words[0]].error(problem)
-            numbers, labels[column] = dict.fromkeys(words, "1"), words[0].lower()
+            numbers = dict.fromkeys(words, "1")
+            labels[column] = words[0].lower()
             notes.append(located(f"{column.upper()} '{shortened(words[0])}' was read as number 1.", table.source))
         if numbers:
             rows = [

@@ -97,7 +97,7 @@ class _Converter:
     def meaning(self, name: str) -> str:
         if name in self.covariates:
             return f"the covariate {self.covariates[name].upper()}, interpolated between rows, which NONMEM does not do"
-        parts = ["INPUT of the same number, on dose rows"] * (name == "cmt")
+        parts = ["INPUT of the same number, on dose rows"] if name == "cmt" else []
         if name == self._output_column:
             parts.append(f"OUTEQ ({', '.join(f'{old} as {new}' for old, new in self._outputs.items())})")
         return "; ".join(parts) or _MEANINGS[name]
@@ -139,7 +139,8 @@ class _Converter:
             others = listing(sorted(set(measured) - {0}))
             raise measured[0].error(f"this sample has no {column.upper()}, and others have {others}. Say which it is.")
         if column == "dvid":
-            return {old: old + (0 in measured) for old in sorted(measured)}
+            shift = 1 if 0 in measured else 0
+            return {old: old + shift for old in sorted(measured)}
         return {old: new for new, old in enumerate(sorted(measured), start=1)}
 
     def _note_infusion(self, row: Row) -> None:
@@ -165,7 +166,8 @@ class _Converter:
         last_bolus = None
         for row in rows:
             with self.table.faults.noted():
-                new, time = self._row(row, first=not done), row.required("time")
+                new = self._row(row, first=not done)
+                time = row.required("time")
                 if _resets(new):
                     done, repeats = done + repeats, []
                 elif repeats and repeats[0].required("time") <= time:
@@ -208,7 +210,8 @@ class _Converter:
         return replace(row, cells=cells)
 
     def _observation(self, row: Row) -> dict[str, str]:
-        output, missing = row.whole_number(self._output_column) or 0, bool(row.number("mdv"))
+        output = row.whole_number(self._output_column) or 0
+        missing = bool(row.number("mdv"))
         if output not in self._outputs:  # nothing is ever measured there, so only the row's covariates matter
             self.said["an unmeasured row of no observed output was kept for its covariates only"].append(row.line)
             return {"evid": str(COVARIATES_ONLY)}

@@ -76,7 +76,7 @@ def read_subjects(table: Table, conventions: Conventions, content: bytes, from_z
 
 def _check_header(table: Table) -> None:
     if missing := [name.upper() for name in _REQUIRED if name not in table.columns]:
-        nonmem = " This looks like NONMEM's table: `npsa convert` rewrites it." * ("amt" in table.columns)
+        nonmem = " This looks like NONMEM's table: `npsa convert` rewrites it." if "amt" in table.columns else ""
         raise table.header_error(
             f"the header has no {' or '.join(missing)} column (it has {listing(table.columns, 20).upper()}). "
             f"A Pmetrics data file needs at least ID, TIME, DOSE and OUT.{nonmem}"
@@ -143,7 +143,8 @@ class _Reader:
                 self.faults.add(row.error("ID is missing. Give every row its subject's ID."))
         subjects, seen = [], set()
         for id, group in groupby((row for row in self.table.rows if "id" in row.cells), lambda row: row.cells["id"]):
-            rows, before = list(group), len(self.faults)
+            rows = list(group)
+            before = len(self.faults)
             if id in seen:
                 self.faults.add(
                     rows[0].error("this ID also appears earlier in the file. Keep a subject's rows together.")

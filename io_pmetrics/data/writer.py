@@ -17,7 +17,7 @@ def data_text(data: Data) -> str:
     """Text that reads back as the same events, with no date order or ADDL option."""
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    marked = [name + "!" * (name in data.carried_forward) for name in data.covariates]
+    marked = [f"{name}!" if name in data.carried_forward else name for name in data.covariates]
     writer.writerow(guarded(name.upper()) for name in (*COLUMNS, *marked))
     for subject in data.subjects:
         for number, occasion in enumerate(subject.occasions):

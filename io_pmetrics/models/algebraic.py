@@ -23,7 +23,9 @@ _VERSION_3_0: tuple[tuple[str, str, dict[str, str]], ...] = (
 
 def structure_line(blocks: dict[str, list[Line]], notes: list[str]) -> Line | None:
     """Take out the blocks that only stand for a structure. Gives the line that names a library model, if one does."""
-    lines, template, named = blocks.get("dif", []), blocks.pop("tem", []), None
+    lines = blocks.get("dif", [])
+    template = blocks.pop("tem", [])
+    named = None
     if lines and lines[0].text.lower().startswith("{algebraic"):
         del blocks["dif"]
     elif len(lines) == 1 and re.fullmatch(r"\w+", lines[0].text):
@@ -46,9 +48,9 @@ def algebraic_system(variables: Mapping[str, Expr], named: Line | None, source: 
     if named:
         system, notes = _from_library(variables, named)
     else:
-        exchange = [(variables.get("kcp", ZERO), variables.get("kpc", ZERO))] * (
-            "kcp" in variables or "kpc" in variables
-        )
+        exchange = []
+        if "kcp" in variables or "kpc" in variables:
+            exchange.append((variables.get("kcp", ZERO), variables.get("kpc", ZERO)))
         system = Compartments(variables["ke"], variables.get("ka"), tuple(exchange))
         notes = [located(note, source) for note in _algebraic_notes(variables)]
     constants = system.rate_constants

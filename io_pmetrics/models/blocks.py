@@ -30,7 +30,7 @@ class Line:
         return InputError(self.locate(message))
 
     @contextlib.contextmanager
-    def blamed(self, faults: Faults) -> Iterator[None]:
+    def locating_errors(self, faults: Faults) -> Iterator[None]:
         """Note, with this line's place, an error raised by code that does not know it."""
         try:
             yield
@@ -44,9 +44,12 @@ def split_blocks(text: str, source: str) -> tuple[dict[str, list[Line]], list[st
         raise InputError(located(f"is over a model file's limit of {MAX_CHARACTERS:,} characters.", source))
     blocks: dict[str, list[Line]] = {}
     above: list[Line] = []
-    name, current, notes, faults = "", above, [], Faults()
+    name = ""
+    current = above  # where lines go until the first header
+    notes = []
+    faults = Faults()
     for number, written in enumerate(text.split("\n"), start=1):
-        line = Line(source, number, _unpacked(written))
+        line = Line(source, number, _cleaned(written))
         if re.match(r"C\s+(=\s*[\w(.+-]|[,;]\s*[\d.+-])", written):
             notes.append(line.locate("a line that starts with 'C ' is a comment. Indent it to assign C."))
         if not line.text or re.match(r"C(\s|$)", written) or _is_comment(line.text, name):
@@ -68,7 +71,7 @@ def split_blocks(text: str, source: str) -> tuple[dict[str, list[Line]], list[st
     return blocks, notes
 
 
-def _unpacked(written: str) -> str:
+def _cleaned(written: str) -> str:
     """Without the padding, empty cells and quotes that a spreadsheet adds, or a word processor's dashes."""
     text = re.sub(f"[{DASHES}]", "-", written).strip().rstrip(",; \t")
     text = re.sub(r"(?i)\[/?format\]", "", text).strip()  # these only tell Pmetrics to keep the spacing

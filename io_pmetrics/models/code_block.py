@@ -79,7 +79,7 @@ class CodeBlock:
             condition = self._condition(parts[0], branch.outer & ~branch.taken)
             branch.active, branch.taken = ~branch.taken & condition, branch.taken | condition
 
-    def _stand_in(self, line: Line) -> None:
+    def _recover(self, line: Line) -> None:
         """Give a faulty line its apparent effect, so that later lines are not blamed for it."""
         text = line.text.lower().partition("!")[0].strip()
         if re.match(r"&?\s*if\b.*\bthen$", text):
@@ -160,16 +160,17 @@ _ASSIGNS: dict[str, tuple[tuple[str, ...], Expr]] = {
 
 def run_block(name: str, lines: list[Line], before: CodeBlock, faults: Faults) -> CodeBlock:
     """The block starts with the variables that `before` ended with."""
-    block, known = CodeBlock(dict(before.variables), set(before.partial), *_ASSIGNS[name]), len(faults)
+    block = CodeBlock(dict(before.variables), set(before.partial), *_ASSIGNS[name])
+    known = len(faults)
     block.clamped.update(before.clamped)
     for line in lines:
         count = len(faults)
-        with line.blamed(faults):
+        with line.locating_errors(faults):
             block._run(line)
         if len(faults) > count:
-            block._stand_in(line)
-    for branch in block._open[-1:]:
-        faults.add(branch.line.error("this IF ... THEN is never closed. Add END IF."))
+            block._recover(line)
+    if block._open:
+        faults.add(block._open[-1].line.error("this IF ... THEN is never closed. Add END IF."))
     if lines and block.arrays and not block.elements and len(faults) == known:
         array = block.arrays[0].upper()
         faults.add(lines[-1].error(f"this block assigns no {array}(i), so it would do nothing. Add the index."))

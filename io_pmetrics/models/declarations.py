@@ -40,7 +40,7 @@ class Declarations:
 def read_declarations(primary: list[Line], covariates: list[Line], faults: Faults) -> Declarations:
     declared = Declarations()
     for line in primary:
-        with line.blamed(faults):
+        with line.locating_errors(faults):
             _declare_parameter(declared, line.text)
         declared.variables.setdefault(_fields(line.text)[0].lower(), NAN)  # a faulty line's name is still meant
     if not declared.parameters and not faults:
@@ -48,7 +48,7 @@ def read_declarations(primary: list[Line], covariates: list[Line], faults: Fault
     for index, effect in enumerate(declared.fixed_effects, start=len(declared.parameters)):
         declared.variables[effect.name] = parameter(index)
     for line in covariates:
-        with line.blamed(faults):
+        with line.locating_errors(faults):
             name = declared.declare(line.text.removesuffix("!").strip(), covariate(len(declared.covariates)))
             declared.covariates.append(Covariate(name, line.text.endswith("!")))
     return declared
@@ -90,7 +90,7 @@ def read_error_model(lines: list[Line], outputs: int, faults: Faults) -> ErrorMo
     scaling = [bool(re.match(r"(?i)[gl]\w*\s*=", line.text)) for line in lines]
     scales, assays = [], []
     for line, is_scale in zip(lines, scaling, strict=True):
-        with line.blamed(faults):
+        with line.locating_errors(faults):
             if is_scale or line is lines[0]:
                 scales.append(_scale(line))
             else:

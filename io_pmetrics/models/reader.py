@@ -23,7 +23,8 @@ def parse_model(content: bytes, source: str) -> Model:
     if is_workbook(content) or _is_data_text(text):
         raise InputError(located(f"looks like a data file, and not a model. {ORDER_OF_FILES}", source, 1))
     blocks, block_notes = split_blocks(text, source)
-    named, faults = structure_line(blocks, block_notes), Faults()
+    named = structure_line(blocks, block_notes)
+    faults = Faults()
     declared = read_declarations(blocks["pri"], blocks.get("cov", []), faults)
     secondary = run_block("sec", blocks.get("sec", []), CodeBlock(declared.variables, set()), faults)
     code = {
@@ -37,7 +38,9 @@ def parse_model(content: bytes, source: str) -> Model:
     for name in ("ini", "f", "lag"):
         _refuse(code[name], *_KINDS)
 
-    routes, outputs, compartments = _routes(code["bol"]), _numbered(code["out"], blocks["out"]), None
+    routes = _routes(code["bol"])
+    outputs = _numbered(code["out"], blocks["out"])
+    compartments = None
     explicit = not blocks.get("dif") and not named and "ke" not in secondary.variables
     if explicit:
         derivatives, outputs = _explicit(code, outputs)

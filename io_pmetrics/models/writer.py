@@ -34,7 +34,7 @@ def model_text(model: Model) -> str:
             *(f"{item.name}, {item.lower!r}, {item.upper!r}" for item in model.parameters),
             *(f"{item.name}, {item.start!r}" for item in model.fixed_effects),
         ],
-        "Cov": [item.name + "!" * item.carry_forward for item in model.covariates],
+        "Cov": [f"{item.name}!" if item.carry_forward else item.name for item in model.covariates],
         "Sec": formulae.statements,
         "Bol": [f"NBCOMP({input + 1}) = {number}" for input, number in routes.items()],
         "Ini": assignments("X", model.initial),
@@ -52,9 +52,10 @@ def model_text(model: Model) -> str:
 
 def _error_lines(error: ErrorModel) -> Iterator[str]:
     for output, assay in enumerate(error.assays):
-        for scale in error.scales[output : output + 1]:
-            yield f"{scale.kind[0].upper()}={scale.value!r}{'!' * scale.fixed}"
-        yield ", ".join(map(repr, assay.coefficients)) + "!" * assay.overrides
+        if output < len(error.scales):  # a scale that all outputs share is written only before the first
+            scale = error.scales[output]
+            yield f"{scale.kind[0].upper()}={scale.value!r}" + ("!" if scale.fixed else "")
+        yield ", ".join(map(repr, assay.coefficients)) + ("!" if assay.overrides else "")
 
 
 class _Formulae:
@@ -89,7 +90,8 @@ class _Formulae:
         op, args = node.op, node.args
         if op in _OPERATORS:
             sign, binding = _OPERATORS[op]
-            left = self._operand(args[0], binding + (op == "pow" or binding == _RELATION))
+            groups_from_left = op != "pow" and binding != _RELATION
+            left = self._operand(args[0], binding if groups_from_left else binding + 1)
             return left + sign + self._operand(args[1], binding + 1), binding
         if op in ("neg", "not"):
             sign, binding = ("-", _NEGATION) if op == "neg" else (".NOT. ", _NOT)

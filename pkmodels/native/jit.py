@@ -55,7 +55,8 @@ class Entry:
     def _native(self) -> Any:
         parameters = inspect.signature(self._function).parameters.values()
         signature = types.int64(*(types.float64 if p.annotation is float else types.int64 for p in parameters))
-        path, built = Path(inspect.getfile(self._function)), []
+        path = Path(inspect.getfile(self._function))
+        built = []
         # Numba notices changes only in a function's own file, and damage not at all. So its cache is a private
         # folder, which ours keeps packed under a key for all the sources.
         stamp = (str(path), path.stat().st_mtime, self._function.__name__, sys.version, numba.__version__)
@@ -106,8 +107,10 @@ class Instance:
     """One record, which keeps the arrays that it points to alive."""
 
     def __init__(self, dtype: np.dtype[np.void], fields: dict[str, Any]) -> None:
-        self._array, self._held = np.zeros(1, dtype), dict[str, Any]()
-        self._record, self.address = self._array[0], address_of(self._array)
+        self._array = np.zeros(1, dtype)
+        self._held: dict[str, Any] = {}
+        self._record = self._array[0]
+        self.address = address_of(self._array)
         for name, value in fields.items():
             self[name] = value
 
@@ -115,7 +118,8 @@ class Instance:
         return self._record[name].item()
 
     def __setitem__(self, name: str, value: Any) -> None:
-        self._held[name], self._record[name] = value, address_of(value) if isinstance(value, np.ndarray) else value
+        self._held[name] = value
+        self._record[name] = address_of(value) if isinstance(value, np.ndarray) else value
 
 
 def address_of(array: NDArray[Any]) -> int:

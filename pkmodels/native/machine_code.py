@@ -20,7 +20,8 @@ def processor() -> tuple[str, str, str]:
         features = llvm.get_host_cpu_features().flatten()
     except RuntimeError:  # some platforms tell only the processor's name
         features = ""
-    name, chosen = config.CPU_NAME or llvm.get_host_cpu_name(), config.CPU_FEATURES
+    name = config.CPU_NAME or llvm.get_host_cpu_name()
+    chosen = config.CPU_FEATURES
     return llvm.get_process_triple(), name, features if chosen is None else chosen
 
 

@@ -70,14 +70,15 @@ def make_definite(size: int, matrix: Pointer, work: Pointer, axes: Pointer) -> N
         return
     copy(size * size, matrix, work)
     for k in range(size * size):
-        axes[k] = k % (size + 1) == 0
+        axes[k] = 1.0 if k % (size + 1) == 0 else 0.0  # the identity matrix
     for _ in range(12):
         turned = False
         for p in range(size):
             for q in range(p + 1, size):
                 coupling, first, second = work[p * size + q], work[p * size + p], work[q * size + q]
                 if coupling * coupling > 1e-12 * abs(first * second):
-                    turned, apart = True, 0.5 * (second - first)
+                    turned = True
+                    apart = 0.5 * (second - first)
                     tangent = coupling / (apart + math.copysign(math.sqrt(apart**2 + coupling**2), apart))
                     _rotate(size, work, p, q, 1, size, tangent)
                     _rotate(size, work, p, q, size, 1, tangent)

@@ -39,8 +39,11 @@ def _right_hand_side(time: float, state: int, change: int, address: int) -> int:
 @Entry
 def _advance(block: int, address: int) -> int:
     stepper = _stepper_at(address, 0)
-    job, control, y = job_at(stepper.job, 0), floats(block, 0), floats(stepper.values, 0)
-    x, size = rows(job, 0, job.amount), job.compartments
+    job = job_at(stepper.job, 0)
+    control = floats(block, 0)
+    y = floats(stepper.values, 0)  # CVODE's copy of the amounts
+    x = rows(job, 0, job.amount)
+    size = job.compartments
     start, target = control[TIME], control[TARGET]
     if control[FRESH]:
         if target - start <= BRIEF * abs(start):

@@ -53,7 +53,8 @@ def solve(job_address: int, batch_address: int, only: int) -> int:
     Pairs that the job leaves unsolved go to its fallback, and have HANDED_OVER added to their outcome.
     """
     job, batch = job_at(job_address, 0), batch_at(batch_address, 0)
-    outcomes, fed = integers(batch.outcomes, 0), batch.feed != 0 and only < 0
+    outcomes = integers(batch.outcomes, 0)
+    fed = batch.feed != 0 and only < 0
     upcoming, end = (0, batch.count) if only < 0 else (only, only + 1)
     busy, waiting = 0, (1 << job.lanes) - 1
     while True:
@@ -62,24 +63,33 @@ def solve(job_address: int, batch_address: int, only: int) -> int:
                 outcomes[pair] = ABANDONED
             return 0
         while waiting:
-            lane, finished = lowest_bit(waiting), -1
+            lane = lowest_bit(waiting)
+            finished = -1
             cursor = cursor_at(job.cursors, lane)
             if busy >> lane & 1:
                 state = _resume(job, batch, lane, cursor)
                 if state == RUNNING:
                     waiting &= waiting - 1
                     continue
-                finished, busy = cursor.pair, busy & ~(1 << lane)
+                finished = cursor.pair
+                busy &= ~(1 << lane)
                 outcomes[finished] = state
                 if state == UNSOLVED and job.fallback and not batch.alone:
                     call(job.solve, (job.fallback, batch_address, finished))
                     outcomes[finished] += HANDED_OVER
-            pair = call(batch.feed, (batch.context, finished)) if fed else upcoming if upcoming < end else -1
+            if fed:
+                pair = call(batch.feed, (batch.context, finished))
+            elif upcoming < end:
+                pair = upcoming
+            else:
+                pair = -1
             if pair < 0:
                 waiting &= waiting - 1
                 continue
             _load(job, lane, cursor, integers(batch.subjects, 0)[pair], floats(batch.points, pair * batch.stride))
-            cursor.pair, busy, upcoming = pair, busy | 1 << lane, upcoming + 1
+            cursor.pair = pair
+            busy |= 1 << lane
+            upcoming += 1
             job.taken += 1
         if not busy:
             return 0
@@ -102,7 +112,8 @@ def _load(job: Record, lane: int, cursor: Record, subject: int, point: Pointer) 
 @compiled
 def _resume(job: Record, batch: Record, lane: int, cursor: Record) -> int:
     """Handle all that is due, then set the lane's next target or say how its solve ended."""
-    control, predictions = rows(job, lane, 0), floats(batch.predictions, cursor.pair * batch.width)
+    control = rows(job, lane, 0)
+    predictions = floats(batch.predictions, cursor.pair * batch.width)
     if math.isnan(control[TIME]):
         return UNSOLVED
     while True:
@@ -111,7 +122,7 @@ def _resume(job: Record, batch: Record, lane: int, cursor: Record) -> int:
         bolus_first = cursor.bolus < cursor.boluses and bolus.time < event.time - TIE
         due = bolus.time if bolus_first else event.time
         if due > control[TIME]:
-            return _aim(job, lane, cursor, due, event.horizon)
+            return _set_target(job, lane, cursor, due, event.horizon)
         control[STEPS] = 0.0
         if bolus_first:
             rows(job, lane, job.amount)[bolus.compartment * LANES] += bolus.amount
@@ -146,14 +157,16 @@ def _resume(job: Record, batch: Record, lane: int, cursor: Record) -> int:
 
 
 @compiled
-def _aim(job: Record, lane: int, cursor: Record, target: float, horizon: float) -> int:
+def _set_target(job: Record, lane: int, cursor: Record, target: float, horizon: float) -> int:
     """Ready the lane for the stepper."""
     control = rows(job, lane, 0)
     if job.switches:
         if control[FRESH] or control[TIME] >= control[SWITCH]:
-            control[FRESH], control[PROBE] = 1.0, control[TIME] + 1e-10 * (1 + abs(control[TIME]))
+            control[FRESH] = 1.0
+            control[PROBE] = control[TIME] + 1e-10 * (1 + abs(control[TIME]))
             run(job.find_switch, job, lane)
-            cursor.switches, control[STEPS] = cursor.switches + 1, 0.0
+            cursor.switches += 1
+            control[STEPS] = 0.0
             if cursor.switches > _MAX_SWITCHES:
                 return UNSOLVED
         target, horizon = min(target, control[SWITCH]), min(horizon, control[SWITCH])
@@ -161,7 +174,8 @@ def _aim(job: Record, lane: int, cursor: Record, target: float, horizon: float) 
         # A pulse in time, such as transit absorption, is invisible to a solver at rest. So it must stop and
         # look: often just after a dose, and a hundred times in all.
         occasion = _occasion_at(job.occasions, cursor.occasion)
-        control[JUMP_TIME] = control[TIME] if control[FRESH] else control[JUMP_TIME]
+        if control[FRESH]:
+            control[JUMP_TIME] = control[TIME]
         longest = 0.01 * (occasion.end - occasion.start) + 1e-9 * abs(control[TIME])
         pace = min(max(0.2 * (control[TIME] - control[JUMP_TIME]), 1e-3 * longest), longest)
         target = horizon = target if control[TIME] + 1.5 * pace >= target else control[TIME] + pace
@@ -184,14 +198,17 @@ def _set_covariates(job: Record, lane: int, segment: int) -> None:
 @compiled
 def _start_occasion(job: Record, lane: int, cursor: Record, index: int) -> bool:
     occasion = _occasion_at(job.occasions, index)
-    cursor.occasion, cursor.start_event, cursor.cycle = index, cursor.event, 0
+    cursor.occasion = index
+    cursor.start_event = cursor.event
+    cursor.cycle = 0
     for k in range(job.inputs):
         rows(job, lane, job.rate)[k * LANES] = 0.0
     _set_covariates(job, lane, occasion.segment)
     rows(job, lane, 0)[TIME] = occasion.start + occasion.interval
     run(job.initialise, job, lane)
-    for k in range(0 if occasion.initialised else job.compartments):
-        rows(job, lane, job.amount)[k * LANES] = 0.0
+    if not occasion.initialised:
+        for k in range(job.compartments):
+            rows(job, lane, job.amount)[k * LANES] = 0.0
     _rewind(job, lane, cursor)
     return _queue_boluses(job, lane, cursor, occasion)
 
@@ -225,7 +242,8 @@ def _queue_boluses(job: Record, lane: int, cursor: Record, occasion: Record) -> 
         # Of the doses before a steady state, one falls in the repeated cycle; later ones are still lagging.
         into_cycle = max(bolus.time - (occasion.start + occasion.interval), 0.0)
         earliest = int((into_cycle + lag + 2 * TIE) / occasion.interval) + 1 if bolus.periodic else 0
-        for back in range(earliest, bolus.periodic - 1, -1):
+        latest = 1 if bolus.periodic else 0
+        for back in range(earliest, latest - 1, -1):
             _enqueue(job, lane, cursor, bolus.time - back * occasion.interval + lag, amount, bolus.compartment)
     return True
 

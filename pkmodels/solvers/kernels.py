@@ -56,10 +56,11 @@ def generate(model: Model, schedule: Schedule) -> Program:
         in_time[covariate(k)] = covariate(k) + symbol("covariate_slope", k) * (TIME - CONTROL["segment_time"])
 
     def timed(expressions: Sequence[Expr]) -> list[Expr]:
-        return _forgive_undershoot(substitute(expressions, in_time))
+        return _clamp_undershoot(substitute(expressions, in_time))
 
     x, slope = _row_symbols("amount", size), _row_symbols("derivative", size)
-    (derivatives, switch), outputs = freeze_switches(timed(_observable(model))), timed(model.outputs)
+    derivatives, switch = freeze_switches(timed(_observable(model)))
+    outputs = timed(model.outputs)
     system = model.compartments
     closed_form = system is not None and not any(map(_varies, symbols(timed(system.rate_constants))))
     if system is not None and closed_form:
@@ -90,7 +91,8 @@ def generate(model: Model, schedule: Schedule) -> Program:
         "output": len(outputs),
         "invariant": len(prepare.assignments),
     }
-    order, first_rows = list(CONTROL.values()), {}
+    order = list(CONTROL.values())
+    first_rows = {}
     for kind in MODEL_ROWS:
         first_rows[kind] = len(order)
         order += _row_symbols(kind, counts[kind])
@@ -122,7 +124,7 @@ def _dose_kernel(model: Model, inputs: int) -> Kernel:
     return Kernel("dose", dict(zip(targets, values, strict=True)))
 
 
-def _forgive_undershoot(expressions: list[Expr]) -> list[Expr]:
+def _clamp_undershoot(expressions: list[Expr]) -> list[Expr]:
     """Under a root or a power, an amount that is below zero only by integration error counts as zero."""
 
     def rule(node: Expr) -> Expr:

@@ -60,7 +60,8 @@ class ScikitsOdes:
             return rhs(time, state, change)
 
         options = {"max_steps": MAX_STEPS, "old_api": False, "err_handler": _ignore}
-        self._solver, self._started = CVODE(plain, rtol=rtol, atol=atol, **options), False
+        self._solver = CVODE(plain, rtol=rtol, atol=atol, **options)
+        self._started = False
 
     def start(self, state: Floats) -> None:
         if self._started:
@@ -88,21 +89,26 @@ class PythonCvode:
         def lane(kind: str) -> Floats:
             return block[job[kind] :: LANES][: job["compartments"]]
 
-        self._block, self._amounts, self._derivatives = block, lane("amount"), lane("derivative")
-        self._differentiate, self._place = _Kernel(job["differentiate"]), address_of(block)
-        self._solver, self._origin = binding(self._right_hand_side, rtol, atol), 0.0
+        self._block = block
+        self._amounts, self._derivatives = lane("amount"), lane("derivative")
+        self._differentiate = _Kernel(job["differentiate"])
+        self._place = address_of(block)
+        self._solver = binding(self._right_hand_side, rtol, atol)
+        self._origin = 0.0
         self._callback = _Kernel(self._advance)
         self.advance = foreign_address(self._callback)
 
     def _right_hand_side(self, time: float, state: Floats, change: Floats) -> int:
-        self._block[TIME], self._amounts[:] = self._origin + time, state
+        self._block[TIME] = self._origin + time
+        self._amounts[:] = state
         self._differentiate(self._place, 0)
         change[:] = self._derivatives
         return not math.isfinite(sum(change.tolist()))  # 1 asks for a shorter step
 
     def _advance(self, block: int, address: int) -> int:
         control = self._block
-        start, target, reached = control[TIME], control[TARGET], math.nan
+        start, target = control[TIME], control[TARGET]
+        reached = math.nan
         # An exception cannot cross the compiled caller, so whatever happens the lane must be told.
         try:
             if control[FRESH] and target - start <= BRIEF * abs(start):
@@ -110,11 +116,13 @@ class PythonCvode:
                 reached = target
             elif np.isfinite(self._derivatives).all():
                 if control[FRESH]:
-                    self._origin, control[FRESH] = start, 0.0
+                    self._origin = start
+                    control[FRESH] = 0.0
                     self._solver.start(self._amounts.copy())
                 state = self._solver.advance(target - self._origin, control[HORIZON] - self._origin)
                 if state is not None:
-                    self._amounts[:], reached = state, target
+                    self._amounts[:] = state
+                    reached = target
         finally:
             control[TIME] = reached
         return 1

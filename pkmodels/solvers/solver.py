@@ -48,14 +48,16 @@ class System:
     """
 
     def __init__(self, data: Data, model: Model, binding: type[Binding] | None = None) -> None:
-        self.data, self.model, self.binding, faults = data, model, binding, Faults()
+        self.data, self.model, self.binding = data, model, binding
+        faults = Faults()
         self.notes = check_match(data, model, faults)
         faults.raise_any()
         self.schedule = build_schedule(data, model)
         self.program = generate(model, self.schedule)
         self.code = MachineCode(self.program.text)
         self.samples: Integers = self.schedule.subjects["samples"]
-        self.halt, self._scale = CURRENT.get(), _scale(data)
+        self.halt = CURRENT.get()
+        self._scale = _scale(data)
 
     @property
     def closed_form(self) -> bool:
@@ -90,7 +92,8 @@ class Solver:
         if cvode:
             self._jobs.append(_Job(system, cvode, use_cvode=True))
         self.cvode_only = vectorised is None
-        self.job, self.entry = self._jobs[0].record.address, event_loop.solve.address
+        self.job = self._jobs[0].record.address
+        self.entry = event_loop.solve.address
         self.fallback = self._jobs[1].record.address if len(self._jobs) > 1 else 0
         self._jobs[0].record["fallback"] = self.fallback
 

@@ -37,30 +37,32 @@ def begin_cycle(job: Record, lane: int) -> None:
 @compiled
 def end_cycle(job: Record, lane: int, cycle: int) -> int:
     """Set the amounts to the next guess, and say whether that is the steady state (SOLVED)."""
-    n, control, x = job.compartments, rows(job, lane, 0), rows(job, lane, job.amount)
+    n = job.compartments
+    control, x = rows(job, lane, 0), rows(job, lane, job.amount)
     start, change, step = _vector(job, lane, 0), _vector(job, lane, 1), _vector(job, lane, 2)
     scale, mismatch, fall = _vector(job, lane, 3), _vector(job, lane, 4), _vector(job, lane, 5)
-    gain = _vector(job, lane, _VECTORS)  # takes an interval's change to the distance left
+    inverse_jacobian = _vector(job, lane, _VECTORS)  # takes an interval's change to the distance left
 
     largest = 0.0
     for i in range(n):
-        moved = x[i * LANES] - start[i]
-        if not math.isfinite(moved):
+        difference = x[i * LANES] - start[i]
+        if not math.isfinite(difference):
             return UNSOLVED
         if cycle < 2:  # nothing has been extrapolated yet
-            scale[i] = max(scale[i] if cycle else control[ATOL], abs(moved), 1e-3 * abs(x[i * LANES]))
-        fall[i] = change[i] - moved
-        change[i], largest = moved, max(largest, scale[i])
-    if cycle == 0 or not _learn(n, gain, step, scale, fall, mismatch):
-        _forget(n, gain)
+            scale[i] = max(scale[i] if cycle else control[ATOL], abs(difference), 1e-3 * abs(x[i * LANES]))
+        fall[i] = change[i] - difference
+        change[i] = difference
+        largest = max(largest, scale[i])
+    if cycle == 0 or not _broyden_update(n, inverse_jacobian, step, scale, fall, mismatch):
+        _set_identity(n, inverse_jacobian)
 
     agreement = 0.0
     for i in range(n):
-        step[i] = row_times(n, gain, i, change)
+        step[i] = row_times(n, inverse_jacobian, i, change)
         agreement += step[i] * change[i] / scale[i] ** 2
     # A step against the drift would head for a fixed point that the doses never reach.
     if not agreement > 0:
-        _forget(n, gain)
+        _set_identity(n, inverse_jacobian)
         for i in range(n):
             step[i] = change[i]
 
@@ -86,11 +88,13 @@ def end_cycle(job: Record, lane: int, cycle: int) -> int:
 
 
 @compiled
-def _learn(n: int, gain: Pointer, step: Pointer, scale: Pointer, fall: Pointer, mismatch: Pointer) -> bool:
+def _broyden_update(
+    n: int, inverse_jacobian: Pointer, step: Pointer, scale: Pointer, fall: Pointer, mismatch: Pointer
+) -> bool:
     """Make `gain` take the last `fall` in change to the last step. False if that tells nothing."""
     along = 0.0
     for i in range(n):
-        predicted = row_times(n, gain, i, fall)
+        predicted = row_times(n, inverse_jacobian, i, fall)
         mismatch[i] = step[i] - predicted
         along += step[i] * predicted / scale[i] ** 2
     if not 0 < abs(along) < math.inf:
@@ -98,13 +102,13 @@ def _learn(n: int, gain: Pointer, step: Pointer, scale: Pointer, fall: Pointer, 
     for j in range(n):
         weight = 0.0
         for i in range(n):
-            weight += step[i] * gain[i * n + j] / scale[i] ** 2
+            weight += step[i] * inverse_jacobian[i * n + j] / scale[i] ** 2
         for i in range(n):
-            gain[i * n + j] += mismatch[i] * weight / along
+            inverse_jacobian[i * n + j] += mismatch[i] * weight / along
     return True
 
 
 @compiled
-def _forget(n: int, gain: Pointer) -> None:
+def _set_identity(n: int, inverse_jacobian: Pointer) -> None:
     for k in range(n * n):
-        gain[k] = 1.0 if k % (n + 1) == 0 else 0.0
+        inverse_jacobian[k] = 1.0 if k % (n + 1) == 0 else 0.0

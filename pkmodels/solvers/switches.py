@@ -10,7 +10,7 @@ from pkmodels.expressions import ZERO, Expr, apply, constant, rewrite, smaller, 
 from pkmodels.model import TIME
 from pkmodels.solvers.state import CONTROL
 
-_STEADY, _LINEAR, _OTHER = 0, 1, 2
+_CONSTANT, _LINEAR, _OTHER = 0, 1, 2
 
 
 def freeze_switches(expressions: list[Expr]) -> tuple[list[Expr], Expr | None]:
@@ -23,18 +23,21 @@ def freeze_switches(expressions: list[Expr]) -> tuple[list[Expr], Expr | None]:
         inner = [degrees[arg] for arg in node.args]
         if node.op == "abs" and inner == [_LINEAR]:
             [x] = node.args
-            node, inner = where(rule(apply("lt", x, rule(ZERO))), -x, x), [_STEADY, _LINEAR, _LINEAR]
+            node = where(rule(apply("lt", x, rule(ZERO))), -x, x)
+            inner = [_CONSTANT, _LINEAR, _LINEAR]
         if node.op in ("lt", "le", "floor") and max(inner) == _LINEAR:
             tested = node.args[0] if node.op == "floor" else node.args[0] - node.args[1]
             [now], [later] = (substitute([tested], {TIME: time}) for time in (probe, probe + 1))
             slope = later - now
             level = apply("floor", now) + (slope > 0) if node.op == "floor" else 0
             waits.append((level - now) / slope)
-            node, inner = substitute([node], {TIME: probe})[0], [_STEADY]
+            node = substitute([node], {TIME: probe})[0]
+            inner = [_CONSTANT]
         degrees[node] = _degree(node, inner)
         return node
 
-    frozen, wait = rewrite(expressions, rule), constant(math.inf)
+    frozen = rewrite(expressions, rule)
+    wait = constant(math.inf)
     for each in waits:
         wait = where(each >= 0, smaller(each, wait), wait)
     return frozen, probe + wait if waits else None
@@ -43,12 +46,12 @@ def freeze_switches(expressions: list[Expr]) -> tuple[list[Expr], Expr | None]:
 def _degree(node: Expr, inner: list[int]) -> int:
     """How `node` depends on time between events, given how its arguments do."""
     if not node.args:
-        return _LINEAR if node is TIME else _OTHER if node.op == "amount" else _STEADY
+        return _LINEAR if node is TIME else _OTHER if node.op == "amount" else _CONSTANT
     if node.op == "mul":
         return min(sum(inner), _OTHER)
     linear = (
         node.op in ("add", "sub", "neg")
-        or (node.op == "div" and inner[1] == _STEADY)
-        or (node.op == "where" and inner[0] == _STEADY)
+        or (node.op == "div" and inner[1] == _CONSTANT)
+        or (node.op == "where" and inner[0] == _CONSTANT)
     )
-    return max(inner) if linear or max(inner) == _STEADY else _OTHER
+    return max(inner) if linear or max(inner) == _CONSTANT else _OTHER
