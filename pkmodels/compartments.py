@@ -7,13 +7,16 @@ from itertools import combinations
 
 from pkmodels.expressions import ZERO, Expr, constant, exp, larger, sqrt, total, where
 
-_SWEEPS = 4  # each squares the error, and four leave none in three dimensions
+# Each sweep of Jacobi rotations squares the error, and four bring a 3 by 3 matrix to rounding error.
+_SWEEPS = 4
 
 
 @dataclass(frozen=True, eq=False)
 class Compartments:
-    """A central compartment, with a depot before it if `ka` is given and a peripheral one after it for
-    each pair in `exchange` (central to peripheral, and back). Infusions enter the central compartment.
+    """A linear model: a central compartment, with an optional depot and peripheral compartments.
+
+    The depot comes before the central compartment, if `ka` is given. One peripheral compartment comes after it for each
+    pair of rate constants in `exchange` (central to peripheral, and back). Infusions enter the central compartment.
     """
 
     ke: Expr
@@ -68,10 +71,12 @@ class Compartments:
         [(kcp, kpc)] = self.exchange
         loss = self.ke + kcp
         trace = loss + kpc
-        # Holding coinciding eigenvalues this far apart errs by the square of the distance.
+        # The formulae divide by the gap between the eigenvalues, so it has a floor. The error that this causes is of
+        # the order of the floor squared.
         gap = larger(1e-6 * abs(trace) + 1e-100, sqrt((loss - kpc) ** 2 + 4 * kcp * kpc))
         fast = 0.5 * (trace + gap)
-        slow = where(gap > 0.5 * abs(trace), self.ke * kpc / fast, 0.5 * (trace - gap))  # no cancellation
+        # Where the subtraction would lose digits, the slow eigenvalue comes from the product of the two, ke * kpc.
+        slow = where(gap > 0.5 * abs(trace), self.ke * kpc / fast, 0.5 * (trace - gap))
         return [
             (fast, [[(loss - slow) / gap, -kpc / gap], [-kcp / gap, (kpc - slow) / gap]]),
             (slow, [[(fast - loss) / gap, kpc / gap], [kcp / gap, (fast - kpc) / gap]]),
@@ -79,9 +84,10 @@ class Compartments:
 
 
 def _rotated_modes(ke: Expr, exchange: Sequence[tuple[Expr, Expr]]) -> list[tuple[Expr, list[list[Expr]]]]:
-    """Scaling the amounts makes the matrix symmetric, and Jacobi's rotations then diagonalise it.
+    """The eigenvalues and spectral projectors of a model with more than one peripheral compartment.
 
-    The axes stay orthogonal where eigenvalues coincide, which is where the cubic's roots would divide by zero.
+    Scaling the amounts makes the matrix symmetric, and Jacobi rotations then diagonalise it. The eigenvectors stay
+    orthogonal where eigenvalues coincide, whereas a formula from the roots of the cubic would divide by zero there.
     """
     size = range(1 + len(exchange))
     least = 1e-15 * total(abs(k) for pair in exchange for k in (ke, *pair)) + 1e-100  # keeps the scaling finite

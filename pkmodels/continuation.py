@@ -1,7 +1,7 @@
-"""A steady state as a regimen that goes on.
+"""Continues a steady-state regimen past the row that gives it.
 
-In data to be fitted, ADDL -1 is a dose with all the earlier ones, and nothing follows but what is written. Whoever asks
-what a regimen leads to means that it is kept up, so the later doses are written out for that.
+In data to be fitted, ADDL -1 stands for a dose and all the earlier ones, and no dose follows unless it is written. A
+user who asks what a regimen leads to means that it is kept up, so for that purpose the later doses are added.
 """
 
 import math
@@ -12,14 +12,17 @@ from pkmodels.subjects import Dose, Occasion
 
 
 def continued(occasion: Occasion, until: float) -> Occasion:
-    """With the doses that each steady state has due before `until`, or before a later row of its input takes over."""
+    """The occasion with each steady state continued until `until`, or until a later row of its input takes over."""
     if not (added := continuing_doses(occasion, until)):
         return occasion
     return replace(occasion, doses=tuple(sorted([*occasion.doses, *added], key=lambda dose: dose.time)))
 
 
 def continuing_doses(occasion: Occasion, until: float) -> list[Dose]:
-    """A row with no line for each steady state that has doses due. Once they are added, none is due again."""
+    """The doses that continue the steady states: one row, with no line number, for each that has doses due.
+
+    Once these rows are added to the occasion, a second call finds no doses due.
+    """
     given = [dose for dose in occasion.doses if dose.amount]
     added = []
     for steady in (dose for dose in given if dose.steady_state):
@@ -32,12 +35,15 @@ def continuing_doses(occasion: Occasion, until: float) -> list[Dose]:
 
 
 def is_kept_up(steady: Dose, occasion: Occasion) -> bool:
-    """Whether no later row takes over from a steady state."""
+    """Whether a steady state goes on for ever, because no later row of its input takes over from it."""
     return _taken_over(steady, [dose for dose in occasion.doses if dose.amount]) == math.inf
 
 
 def _taken_over(steady: Dose, given: list[Dose]) -> float:
-    """The time from which no more doses are due. A charted dose stands for the due one that is nearest to it."""
+    """The time from which written doses replace those of the steady state, or infinity if they never do.
+
+    The first written dose stands for the scheduled dose that is nearest to it, so that a late dose is not given twice.
+    """
     same_input = [dose for dose in given if dose.input == steady.input]
     written = [time for dose in same_input if not dose.steady_state for time in dose_times(dose) if time > steady.time]
     if not written:

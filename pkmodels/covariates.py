@@ -1,4 +1,7 @@
-"""A covariate's course in time. Every row counts, and an occasion never looks ahead into the next."""
+"""A covariate's course in time.
+
+Dose rows and sample rows both give values. An occasion never interpolates towards a value of the next occasion.
+"""
 
 import math
 from bisect import bisect_right
@@ -11,13 +14,13 @@ from pkmodels.model import Covariate
 from pkmodels.regimen import dose_times, tidy
 from pkmodels.subjects import NOT_MEASURED, CovariateValue, Data, Occasion, Subject
 
-# Two values at one time may differ by this share, as rounded times make them. More is a contradiction.
+# Two values at one time may differ by this fraction, which rounded times can cause. A larger difference is refused.
 _SAME_VALUE = 0.2
 
 
 @dataclass(frozen=True)
 class Course:
-    """Values at rising times, held before the first and after the last."""
+    """A covariate's values at rising times. It is constant before the first time and after the last."""
 
     times: list[float]
     values: list[float]
@@ -72,7 +75,7 @@ def courses(data: Data, subject: Subject, covariate: Covariate) -> list[Course]:
 
 
 def given_cells(data: Data, occasion: Occasion, covariate: Covariate) -> list[CovariateValue]:
-    """The cells that count, in time order. At one time, those of dose rows come first."""
+    """The covariate's cells that are used, in time order. At equal times, those of dose rows come first."""
     keeps_code = covariate.tests_for_missing or data.literal_covariates
     cells = [
         cell
@@ -83,13 +86,15 @@ def given_cells(data: Data, occasion: Occasion, covariate: Covariate) -> list[Co
 
 
 def _stepped(course: Course, occasion: Occasion) -> Course:
-    """As in Pmetrics 2: look at the course only when a dose starts or ends, and hold that value."""
+    """The course as Pmetrics 2 has it: a staircase that also takes a new value whenever a dose starts or ends."""
     starts = [(time, dose.duration) for dose in occasion.doses for time in dose_times(dose)]
     times = sorted({*course.times, *(time for time, _ in starts), *(tidy(time + length) for time, length in starts)})
     return Course(times, [course.at(time)[0] for time in times], carry_forward=True)
 
 
 def _knots(data: Data, subject: Subject, occasion: Occasion, covariate: Covariate) -> dict[float, float]:
+    """The covariate's value at each time at which the occasion gives one, including the times of ADDL repeats."""
+
     def refuse(cell: CovariateValue, problem: str) -> InputError:
         message = f"the covariate {covariate.name.upper()} {problem}"
         return InputError(located(message, data.source, cell.line, subject.id))
@@ -105,7 +110,8 @@ def _knots(data: Data, subject: Subject, occasion: Occasion, covariate: Covariat
     written = sorted(knots.items())
     for dose in occasion.doses:
         if dose.additional and dose.line is not None and dose.line in by_line:
-            # A repeat carries its row's value, until another row changes that. Pmetrics 2 would set it back.
+            # An ADDL repeat carries its row's value, but only until another row changes the covariate. In Pmetrics 2,
+            # every repeat sets the covariate back to its row's value.
             value = by_line[dose.line]
             sets_back = data.conventions.staircase or data.literal_covariates
             changes = [] if sets_back else [time for time, other in written if other != value]
@@ -118,7 +124,7 @@ def _knots(data: Data, subject: Subject, occasion: Occasion, covariate: Covariat
 
 
 def covariate_notes(data: Data, covariate: Covariate) -> Iterator[str]:
-    """What is assumed of a covariate, if a model uses it."""
+    """Yield a note for each assumption that is made about a covariate when a model uses it."""
     name = covariate.name.upper()
     late, set_back, coded, odd_codes, doubled = [], [], [], [], []
     for subject in data.subjects:

@@ -12,7 +12,7 @@ _SHOWN = 5
 class InputError(ValueError):
     """Bad data, model, points or options. The message says where, what, and how to mend it."""
 
-    _each: tuple[str, ...] = ()
+    _each: tuple[str, ...] = ()  # every message, if this error was raised by Faults
 
 
 class SaveError(OSError):
@@ -24,13 +24,13 @@ class SaveError(OSError):
 
 
 class Faults:
-    """Gathers what is wrong with an input, so that one reading finds all of it."""
+    """Collects the errors in an input, so that the user learns of all of them at once."""
 
     def __init__(self, messages: Iterable[str] = ()) -> None:
         self._messages = dict.fromkeys(messages)
 
     def __iter__(self) -> Iterator[str]:
-        """File by file, in the order of their lines."""
+        """The messages, file by file and in the order of their lines."""
         places = {text: re.match(r"(.*?), line (\d+)[,:]", text) or ("", "", "0") for text in self._messages}
         files = list(dict.fromkeys(place[1] for place in places.values()))
         return iter(sorted(places, key=lambda text: (files.index(places[text][1]), int(places[text][2]))))
@@ -46,13 +46,14 @@ class Faults:
 
     @contextlib.contextmanager
     def noted(self) -> Iterator[None]:
-        """Note an InputError from the block, and go on after it."""
+        """Record an InputError that the `with` block raises, and carry on after the block."""
         try:
             yield
         except InputError as error:
             self.add(error)
 
     def raise_any(self) -> None:
+        """Raise one InputError that shows the first few messages, if there are any."""
         if each := tuple(self):
             lines = list(each[:_SHOWN])
             if len(each) > _SHOWN:

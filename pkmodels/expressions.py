@@ -16,12 +16,12 @@ from typing import Any
 
 _TRIGONOMETRIC = [f"{a}{name}{h}" for name in ("sin", "cos", "tan") for a in ("", "a") for h in ("", "h")]
 FUNCTIONS = frozenset({"exp", "log", "sqrt", "abs", "floor", "erf", "erfc", "lgamma", "tgamma", *_TRIGONOMETRIC})
-"""Those of one argument, under their names in C."""
+"""The functions of one argument, under their names in C."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Expr:
-    """An operation on `args`; or a leaf, whose `value` is a constant or a symbol's index."""
+    """A node of a formula: either an operation on `args`, or a leaf whose `value` is a constant or a symbol's index."""
 
     op: str
     args: tuple[Expr, ...] = ()
@@ -145,17 +145,17 @@ def where(condition: Expr, if_true: Operand, if_false: Operand) -> Expr:
 
 
 def larger(a: Operand, b: Operand) -> Expr:
-    """The larger of two in one instruction: `b` if either is NaN."""
+    """The larger of two values, in one machine instruction. It is `b` if either is NaN."""
     return where(as_expr(a) > b, a, b)
 
 
 def smaller(a: Operand, b: Operand) -> Expr:
-    """The smaller of two in one instruction: `b` if either is NaN."""
+    """The smaller of two values, in one machine instruction. It is `b` if either is NaN."""
     return where(as_expr(a) < b, a, b)
 
 
 def maximum(*values: Expr) -> Expr:
-    """NaN wins, so that MAX(0, LOG(-1)) fails rather than giving 0."""
+    """The largest value, or NaN if any is NaN, so that MAX(0, LOG(-1)) fails rather than giving 0."""
     return functools.reduce(lambda a, b: where((a > b) | apply("ne", a, a), a, b), values)
 
 
@@ -168,7 +168,7 @@ def total(terms: Iterable[Operand]) -> Expr:
 
 
 def walk(roots: Iterable[Expr]) -> list[Expr]:
-    """Every distinct node under `roots`, each after its arguments. Depth costs no stack."""
+    """Every distinct node under `roots`, each after its arguments. It does not recurse, so any depth is safe."""
     order: dict[Expr, None] = {}
     stack = list(roots)[::-1]
     while stack:

@@ -42,7 +42,7 @@ class Structure:
 
     @property
     def aliases(self) -> list[str]:
-        """NONMEM's names."""
+        """The names that NONMEM has for this structure."""
         if self.elimination == "ke":
             return [f"advan{self.advan}", f"advan{self.advan}_trans1"]
         return [f"advan{self.advan}_trans{4 if self.exchange else 2}"]
@@ -113,7 +113,7 @@ def library_model(name: str, ranges: Ranges, error: ErrorModel) -> Model:
 
 
 def parameter_names(name: str, offered: Collection[str] = ()) -> tuple[str, ...]:
-    """With the lag and the bioavailability, if those are among the names `offered`."""
+    """A library model's parameter names, with a lag and a bioavailability if those are among the names `offered`."""
     if name not in STRUCTURES:
         return tuple(_VORICONAZOLE_RANGES)
     optional = [[key for key in keys if key in offered][:1] for keys in (_LAGS, _FRACTIONS)]
@@ -121,7 +121,7 @@ def parameter_names(name: str, offered: Collection[str] = ()) -> tuple[str, ...]
 
 
 def default_error(name: str) -> ErrorModel | None:
-    """The error model that comes with a library model; an assay's error is otherwise the user's to give."""
+    """The error model that comes with a library model, or None if the user must give one."""
     if name in STRUCTURES:
         return None
     return ErrorModel((ErrorScale("gamma", 1.0, True),), (OutputAssay((0.02, 0.1, 0.0, 0.0)),), "prediction")

@@ -12,7 +12,7 @@ from pkmodels.subjects import Data, Dose, Occasion, Subject
 
 
 def check_regimens(data: Data, faults: Faults) -> bool:
-    """Note the dosing that no model could take. False if there is too much of it to look any closer."""
+    """Add to `faults` any dosing that no model could take. Return False if there are too many doses to check more."""
     counts = [sum(map(dose_count, subject.occasions)) for subject in data.subjects]
     remedy = "For steady state write ADDL -1, and check II."
     for subject, count in zip(data.subjects, counts, strict=True):
@@ -31,7 +31,7 @@ def check_regimens(data: Data, faults: Faults) -> bool:
 
 
 def check_match(data: Data, model: Model, faults: Faults) -> list[str]:
-    """Note every mismatch in `faults`, and return notes on what was assumed."""
+    """Add every mismatch between the data and the model to `faults`, and return notes on what was assumed."""
     if not check_regimens(data, faults):
         return []
     for covariate in model.used_covariates.values():
@@ -58,6 +58,7 @@ def check_match(data: Data, model: Model, faults: Faults) -> list[str]:
 
 
 def unused_parameters(model: Model) -> list[str]:
+    """A warning for each parameter that no formula uses."""
     used = indices(model.expressions, "parameter")
     return [
         f"No prediction depends on {item.name}, so its values mean nothing. Use it in the model, or remove it."
@@ -67,13 +68,15 @@ def unused_parameters(model: Model) -> list[str]:
 
 
 class _Routes:
+    """Checks doses and samples against the inputs and outputs that a model has."""
+
     def __init__(self, model: Model) -> None:
         self.model = model
         self.observable = model.observable
         self.infused = indices(model.derivatives, "rate")
         self.uses_time = bool(indices(model.derivatives, "time"))
         routed = [input for input, place in model.bolus_compartments.items() if place != NOWHERE]
-        self.inputs = len({*self.infused, *routed, *model.lag, *model.bioavailability})  # those that it names
+        self.inputs = len({*self.infused, *routed, *model.lag, *model.bioavailability})  # how many the model names
 
     def problems(self, subject: Subject) -> Iterator[tuple[int | None, str]]:
         model = self.model
@@ -143,9 +146,10 @@ def _steady_state_problems(occasion: Occasion) -> Iterator[tuple[Dose, str]]:
 
 
 def _rules_out(other: Dose, steady: Dose, period: float) -> bool:
-    """Whether `other` comes too early for `steady` to have been given for ever beside it.
+    """Whether the dose `other` comes so early that `steady` cannot be at steady state.
 
-    Within one cycle it may be another drug, or the morning's dose at steady state beside the evening's.
+    An earlier dose is allowed within one cycle if it is of another input, or if it is itself at steady state with the
+    same interval, as a morning dose is beside an evening dose.
     """
     before = steady.time - (other.time + min(other.additional, 0) * other.interval)
     if other.input != steady.input:

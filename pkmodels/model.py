@@ -24,7 +24,7 @@ NOWHERE = 1_000_000
 
 
 def checked_name(written: str) -> str:
-    """Names ignore case."""
+    """The name in lower case, since names ignore case. Raises InputError if it cannot be used as a name."""
     if not re.fullmatch(r"[a-z][a-z0-9_]{0,62}", name := written.lower()):
         raise InputError(
             f"'{shortened(written)}' is not a name. Use a letter, then up to 62 letters, digits or underscores."
@@ -35,7 +35,7 @@ def checked_name(written: str) -> str:
 
 
 def parameter(index: int) -> Expr:
-    """A random parameter or, counting on after those, a fixed effect."""
+    """The symbol of a parameter. The random parameters are numbered first, and then the fixed effects."""
     return symbol("parameter", index)
 
 
@@ -86,7 +86,7 @@ class FixedEffect(Parameter):
 
     @classmethod
     def around(cls, name: str, start: float) -> "FixedEffect":
-        """With the default range: ten times the start on each side of 0, or -10 to 10 if the start is 0."""
+        """A fixed effect with the default range: ten times the start on each side of 0, or -10 to 10 if that is 0."""
         reach = 10 * abs(start) or 10.0
         return cls(name, -reach, reach, start)
 
@@ -133,7 +133,7 @@ class ErrorScale:
 
     @classmethod
     def chosen(cls, gamma: float | None, lambda_: float | None, fixed: bool) -> "ErrorScale":
-        """From a caller's keywords. With neither, gamma starts at 1."""
+        """The scale that a caller's keywords ask for. If neither is given, it is a gamma that starts at 1."""
         if gamma is not None and lambda_ is not None:
             raise InputError("give gamma or lambda, not both.")
         if lambda_ is not None:
@@ -143,7 +143,7 @@ class ErrorScale:
 
 @dataclass(frozen=True)
 class ErrorModel:
-    """An assay for each output; and a scale for each, or one that all share."""
+    """The residual error: an assay polynomial for each output, and either a scale for each or one that all share."""
 
     scales: tuple[ErrorScale, ...]
     assays: tuple[OutputAssay, ...]
@@ -212,7 +212,7 @@ class Model:
 
     @property
     def unknowns(self) -> tuple[Parameter, ...]:
-        """What the `parameter` symbols stand for."""
+        """The random parameters and then the fixed effects, in the order of the `parameter` symbols."""
         return self.parameters + self.fixed_effects
 
     @property
@@ -231,7 +231,7 @@ class Model:
 
     @cached_property
     def used_covariates(self) -> dict[int, Covariate]:
-        """Those that some formula uses, by their index."""
+        """The covariates that some formula uses, by their index."""
         tested = {index for node in walk(self.expressions) if (index := _tested_for_missing(node)) is not None}
         return {
             k: replace(self.covariates[k], tests_for_missing=k in tested)
@@ -253,7 +253,10 @@ class Model:
 
 
 def _tested_for_missing(node: Expr) -> int | None:
-    """The covariate that `node` compares with a number so as to tell -99 from every real value, 0 included."""
+    """The index of the covariate that `node` tests for being missing, or None if it is no such test.
+
+    Such a test compares the covariate with a number that separates -99 from every real value, 0 included.
+    """
     if node.op not in ("lt", "le", "eq", "ne") or {arg.op for arg in node.args} != {"covariate", "constant"}:
         return None
     tested, limit = sorted(node.args, key=lambda arg: arg.op == "constant")

@@ -19,7 +19,7 @@ _SAME_NAME = ("exp", "log", "sqrt", "floor", "sin", "cos", "tan", "sinh", "cosh"
 _OPERATIONS: dict[str, Callable[..., Expr]] = {
     **{name: partial(apply, name) for name in _SAME_NAME},
     **{f"arc{name}": partial(apply, f"a{name}") for name in _SAME_NAME[4:]},
-    **{name: partial(apply, name) for name in ("erf", "erfc")},  # these four are SciPy's
+    **{name: partial(apply, name) for name in ("erf", "erfc")},  # these two and the next two are SciPy's
     "gamma": partial(apply, "tgamma"),
     "gammaln": partial(apply, "lgamma"),
     "log10": lambda x: apply("log", x) / math.log(10),
@@ -49,7 +49,10 @@ _OPERATIONS: dict[str, Callable[..., Expr]] = {
 
 
 class Quantity(NDArrayOperatorsMixin):
-    """A formula of the model `owner`. Unlike a bare `Expr`, its `==` compares values, as a modeller would expect."""
+    """A formula that belongs to the model builder `owner`.
+
+    Unlike that of a bare `Expr`, its `==` compares values, as a modeller would expect.
+    """
 
     def __init__(self, expression: Expr, owner: object) -> None:
         self._expression, self._owner = expression, owner

@@ -13,7 +13,7 @@ MAX_SUBJECT_DOSES = 200_000
 """The most doses that one subject's rows may stand for."""
 MAX_DOSES = 3_000_000
 """The most doses that a whole data set may stand for."""
-_MOST_IN_CYCLE = 400  # doses of one row, in the cycle that several rows share
+_MOST_IN_CYCLE = 400  # the most doses that one row may have in a cycle that several steady-state rows share
 
 
 def tidy(time: float) -> float:
@@ -28,7 +28,7 @@ def dose_times(dose: Dose) -> list[float]:
 
 
 def common_period(intervals: Sequence[float]) -> float | None:
-    """The shortest time that is a whole number of each interval, unless that is too long to be a dosing cycle."""
+    """The shortest time that is a whole multiple of every interval, or None if that is too long for a dosing cycle."""
     shortest = min(intervals)
     ratios = [Fraction(interval / shortest).limit_denominator(_MOST_IN_CYCLE) for interval in intervals]
     count = math.lcm(*(ratio.numerator for ratio in ratios))
@@ -39,7 +39,11 @@ def common_period(intervals: Sequence[float]) -> float | None:
 
 
 def dose_count(occasion: Occasion) -> float:
-    """How many single doses the rows stand for, with those of a steady state that earlier rows or infusions overlap."""
+    """How many single doses the occasion's rows stand for.
+
+    A steady state also counts its earlier doses that must be written out: those since the occasion's first sample or
+    covariate value, and those whose infusion is still running.
+    """
     rows = [*(cells[0].time for cells in occasion.covariates.values()), *(o.time for o in occasion.observations[:1])]
     first_row = min(rows, default=math.inf)
     return sum(
@@ -66,7 +70,7 @@ class Regimen:
     interval: float
 
     def infusions(self) -> list[Dose]:
-        """All infusions that matter, from one cycle before `start`."""
+        """The infusions that run at any time from one cycle before `start` on, including those of earlier cycles."""
         earlier = [
             replace(dose, time=tidy(dose.time - k * self.interval))
             for dose in self.periodic
@@ -76,7 +80,10 @@ class Regimen:
 
 
 def regimen(occasion: Occasion, steady_until: float, early: float) -> Regimen:
-    """Nothing but the doses changes before `steady_until`. `early` moves every dose that much earlier."""
+    """Expand an occasion's dose rows into single doses and, if it has a steady state, the cycle that repeats.
+
+    `steady_until` is the time before which no covariate changes. `early` moves every dose that much earlier.
+    """
     given = [replace(dose, time=dose.time - early) if early else dose for dose in occasion.doses if dose.amount != 0]
     steady = [d for d in given if d.steady_state]
     doses = _single(d for d in given if not d.steady_state)
@@ -84,7 +91,8 @@ def regimen(occasion: Occasion, steady_until: float, early: float) -> Regimen:
         return Regimen(min([occasion.start, *(dose.time for dose in doses)]), doses, [], 0.0)
     period = common_period([dose.interval for dose in steady])
     assert period is not None, "check_regimens refuses these"
-    # Samples, changes and other doses before a steady-state dose fall in its history, so the cycle comes before them.
+    # The repeating cycle must come before any sample, change of a covariate or other dose. So the start moves back by
+    # whole periods, and the steady-state doses from then on are written out as `history`.
     anchor = min(dose.time for dose in steady)
     first = min([anchor, steady_until, *(each.time for each in occasion.observations), *(d.time for d in doses[:1])])
     start = tidy(anchor - math.ceil((anchor - first) / period) * period) if first < anchor else anchor

@@ -1,7 +1,7 @@
 """The event schedule: what happens when, for every solver.
 
-All that does not depend on the parameters is decided here, as flat tables. Boluses stand in a table of
-their own because their lag does depend on them; `solvers.event_loop` merges the two by time.
+Everything that does not depend on the parameters is decided here, as flat tables. Boluses have a table of their own,
+because their lag does depend on the parameters. `solvers.event_loop` merges the boluses and the other events by time.
 """
 
 import math
@@ -22,10 +22,10 @@ EVENT = np.dtype(
     [
         ("time", "f8"),
         ("kind", "i8"),
-        ("index", "i8"),  # START: occasion. COVARIATES: segment. OBSERVE: output. RATE: input
-        ("sample", "i8"),  # OBSERVE: its place among the subject's observations
+        ("index", "i8"),  # the occasion (START), segment (COVARIATES), output (OBSERVE) or input (RATE)
+        ("sample", "i8"),  # for OBSERVE, the sample's place among the subject's observations
         ("rate", "f8"),
-        ("horizon", "f8"),  # until when the right-hand side stays smooth, boluses aside
+        ("horizon", "f8"),  # the time until which the right-hand side stays smooth, apart from boluses
     ]
 )
 OCCASION = np.dtype(
@@ -46,11 +46,11 @@ BOLUS = np.dtype(
         ("input", "i8"),
         ("compartment", "i8"),
         ("segment", "i8"),
-        ("periodic", "i8"),  # stands for all the doses before a steady state
+        ("periodic", "i8"),  # whether it stands for all the doses that lead to a steady state
     ]
 )
 SUBJECT = np.dtype([("first_event", "i8"), ("samples", "i8"), ("design", "i8")])
-"""`design` is the first subject with the very same events, and so the same predictions."""
+"""`design` is the index of the first subject that has exactly the same events, and so the same predictions."""
 
 
 @dataclass(frozen=True)
@@ -106,6 +106,7 @@ class _Builder:
         self.designs: dict[tuple[object, ...], tuple[int, int, int]] = {}
 
     def add_subject(self, index: int, subject: Subject) -> tuple[int, int, int]:
+        """Add a subject's events to the tables, and return its row of SUBJECT."""
         first_event, first_occasion, first_bolus = len(self.events), len(self.occasions), len(self.boluses)
         samples = 0
         by_covariate = [
@@ -129,7 +130,8 @@ class _Builder:
 
     def _add_occasion(self, occasion: Occasion, covariates: list[Course], first_sample: int, initialised: bool) -> None:
         steady_until = min((course.times[0] for course in covariates if course.breaks), default=math.inf)
-        # An explicit formula knows its dose even at time 0, so that is in place beforehand.
+        # An explicit formula needs its dose even for a sample at time 0. Samples come before boluses at equal times, so
+        # the dose is given early.
         doses = regimen(occasion, steady_until, early=1.0 if self.model.explicit else 0.0)
         start = doses.start
         end = max(observation.time for observation in occasion.observations)
@@ -160,13 +162,13 @@ class _Builder:
         )
 
     def _order(self, event: _Event) -> tuple[float, ...]:
-        """A staircase steps with the dose, and so after a sample at that time."""
+        """The key that sorts events. A staircase covariate steps with the dose, and so after a sample at that time."""
         late = event[1] == COVARIATES and self.data.conventions.staircase
         return event[0], RATE if late else event[1], *event[2:]
 
     @staticmethod
     def _with_cycle(events: list[_Event], doses: Regimen) -> list[_Event]:
-        """Keep one dosing interval before the start, which the solver repeats until nothing changes."""
+        """The events from one dosing cycle before the start. The solver repeats that cycle until it is steady."""
         begin = tidy(doses.start - doses.interval)
         # Events are in time order within a kind, so the last rate of each input up to `begin` wins.
         opening = {dose.input: 0.0 for dose in doses.periodic if dose.duration > 0}
@@ -178,6 +180,7 @@ class _Builder:
         ]
 
     def _segment(self, covariates: list[Course], time: float, sloped: bool = False) -> int:
+        """The index of the row of `segments` that holds the covariates at `time`. The row is added if it is new."""
         pairs = [course.at(time) for course in covariates]
         slopes = [slope if sloped else 0.0 for _, slope in pairs]
         row = (time if any(slopes) else 0.0, *(value for value, _ in pairs), *slopes)
@@ -185,7 +188,10 @@ class _Builder:
 
 
 def _set_horizons(events: Records) -> None:
-    """Observations interrupt nothing, so a multistep solver may run past them and interpolate."""
+    """Set each event's horizon: the time of the next event that the solver must stop at, which may be itself.
+
+    An observation does not disturb the equations, so a multistep solver may run past it and interpolate.
+    """
     times = events["time"]
     last_of_occasion = np.append(times[1:] == -np.inf, True)
     stops = np.flatnonzero((events["kind"] != OBSERVE) | last_of_occasion)

@@ -96,7 +96,7 @@ _CHOICES = {
 
 @dataclass(frozen=True)
 class Conventions:
-    """How to take a data file where the file cannot say, or where Pmetrics' versions differ. See `npsa.read_data`."""
+    """How to read a data file where the file does not say, or where Pmetrics' versions differ. See `npsa.read_data`."""
 
     date_order: str | None = None
     addl_minus_one: str = "steady-state"
@@ -110,22 +110,25 @@ class Conventions:
 
     @property
     def chosen(self) -> dict[str, str]:
-        """Those that are not the default."""
+        """The conventions that differ from their defaults, by name."""
         return {item.name: value for item in fields(self) if (value := getattr(self, item.name)) != item.default}
 
     @property
     def staircase(self) -> bool:
+        """Whether covariates change in steps at doses, as in Pmetrics 2, instead of being interpolated."""
         return self.covariates == "step-at-doses"
 
 
 @dataclass(frozen=True, repr=False)
 class Data:
-    """A data set, in file order.
+    """A data set, with its subjects in file order.
 
-    `carried_forward` names the covariates that the file marks as steps, `notes` says what the reader
-    assumed, and `content` is the file as it was read. Of the columns "input" and "outeq", `from_zero` has those that
-    count from 0, and `labels` the one word that stands in each of those that hold a word. `literal_covariates` is
-    the reading of runs of format 1: -99 is a value, and every ADDL repeat carries its row's values.
+    - `carried_forward` names the covariates that the file marks as steps.
+    - `notes` says what the reader assumed, and `content` is the file as it was read.
+    - `from_zero` names the columns, out of "input" and "outeq", that count from 0.
+    - `labels` gives, for each of those two columns that holds a word instead of numbers, that word.
+    - `literal_covariates` reads covariates as run folders of format 1 did: -99 is a value, and every ADDL repeat
+      carries its row's values.
     """
 
     subjects: tuple[Subject, ...]

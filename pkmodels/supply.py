@@ -1,15 +1,15 @@
-"""Which inputs are the drug that an output measures, read from the equations."""
+"""Works out from a model's equations which inputs give the drug that an output measures."""
 
 from collections.abc import Collection
 
 from pkmodels.expressions import ZERO, Expr, indices, walk
 from pkmodels.model import Model
 
-_ZERO_AT_ZERO = frozenset({"neg", "abs", "sqrt", "pow", "div"})  # of their first argument
+_ZERO_AT_ZERO = frozenset({"neg", "abs", "sqrt", "pow", "div"})  # these give 0 if their first argument is 0
 
 
 def influencing_inputs(model: Model, output: int, inputs: Collection[int]) -> set[int]:
-    """Those of `inputs` whose doses can change the output at all, if only by an interaction."""
+    """The `inputs` whose doses can change the output at all, even if only through an interaction."""
     formula = model.outputs[output]
     seen = indices([formula], "amount")
     while more := indices([model.derivatives[k] for k in seen], "amount") - seen:
@@ -19,7 +19,7 @@ def influencing_inputs(model: Model, output: int, inputs: Collection[int]) -> se
 
 
 def supplying_inputs(model: Model, output: int, inputs: Collection[int]) -> set[int]:
-    """Those of `inputs` that alone can move the output from 0. A drug that only slows another's clearance cannot."""
+    """The `inputs` that by themselves can move the output from 0. A drug that only slows another's clearance cannot."""
     return {input for input in influencing_inputs(model, output, inputs) if _supplies(model, output, input)}
 
 
@@ -33,7 +33,7 @@ def _supplies(model: Model, output: int, input: int) -> bool:
 
 
 def _zeros(roots: list[Expr], filled: Collection[int], infused: int) -> set[Expr]:
-    """The parts that are certainly 0 while only the `filled` compartments hold anything, and one input is infused."""
+    """The subexpressions that are certainly 0 while only the `filled` compartments and input `infused` have drug."""
     zeros = {ZERO}
     for node in walk(roots):
         inner = [arg in zeros for arg in node.args]

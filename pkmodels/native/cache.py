@@ -20,9 +20,10 @@ def cache_folder() -> Path:
 
 
 def cached_bytes(key: str, build: Callable[[], bytes]) -> bytes:
-    """What `build` gives for `key`. A damaged entry fails its checksum and is built again.
+    """The bytes cached under `key`, which `build` makes if they are missing or fail their checksum.
 
-    An entry appears whole or not at all, so processes may build at once. A folder that cannot be written is only read.
+    An entry is written atomically, so several processes may build at once. A folder that cannot be written is only
+    read.
     """
     path = cache_folder() / "kernels" / hashlib.sha256(key.encode()).hexdigest()
     with contextlib.suppress(OSError):
@@ -32,7 +33,7 @@ def cached_bytes(key: str, build: Callable[[], bytes]) -> bytes:
     content = build()
     with contextlib.suppress(OSError):
         path.parent.mkdir(parents=True, exist_ok=True)
-        # On Windows, `tempfile` would try for ever in a folder that may not be written to.
+        # This avoids `tempfile`, which on Windows would retry for ever in a folder that cannot be written.
         aside = path.with_suffix(f".{secrets.token_hex(6)}")
         aside.write_bytes(_checksum(key, content) + content)
         os.replace(aside, path)

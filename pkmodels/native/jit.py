@@ -1,7 +1,7 @@
-"""Numba as a small systems language: raw addresses in, no Python objects, no reference counts.
+"""Helpers for compiled code, which Numba builds from functions that take only numbers and raw addresses.
 
-Compiled parts call each other by address. So each is compiled once for all models, and a solver or a
-likelihood can be exchanged without compiling its caller again.
+Such code has no Python objects and no reference counts. Its parts call each other by address, so each is compiled once
+for all models, and a solver or a likelihood can be exchanged without compiling its caller again.
 """
 
 import ctypes
@@ -33,12 +33,12 @@ Pointer = Any
 
 
 def compiled(function: Function) -> Function:
-    """Mark a function as callable from compiled code. From Python it runs as it is written."""
+    """Mark a function as callable from compiled code, which inlines it. From Python it runs as it is written."""
     return cast(Function, register_jitable(error_model="numpy", forceinline=True)(function))
 
 
 def inner(function: Function) -> Function:
-    """The same for a function that is too large, or called from too many places, to be copied into its callers."""
+    """Like `compiled`, for a function that is too large, or called from too many places, to be inlined."""
     return cast(Function, register_jitable(error_model="numpy")(function))
 
 
@@ -57,8 +57,8 @@ class Entry:
         signature = types.int64(*(types.float64 if p.annotation is float else types.int64 for p in parameters))
         path = Path(inspect.getfile(self._function))
         built = []
-        # Numba notices changes only in a function's own file, and damage not at all. So its cache is a private
-        # folder, which ours keeps packed under a key for all the sources.
+        # Numba's cache notices changes only in a function's own file, and does not notice damage. So Numba gets a
+        # temporary folder, which our own cache stores under a key that covers all the source files.
         stamp = (str(path), path.stat().st_mtime, self._function.__name__, sys.version, numba.__version__)
         key = repr((stamp, _sources(path.parent), processor(), numba.config.CPU_NAME, numba.config.CPU_FEATURES))
 
@@ -77,7 +77,7 @@ class Entry:
         return self._native.address
 
     def compile(self) -> Self:
-        """Compile now, so that it does not count as the time of what comes next."""
+        """Compile now, so that compiling is not counted in the time of the first call."""
         _ = self._native
         return self
 
@@ -92,14 +92,17 @@ def _sources(package: Path) -> str:
 
 
 class Struct:
-    """The layout of a record for compiled code: fields that hold integers or addresses, and then `floats`."""
+    """The layout of a record for compiled code: fields that hold integers or addresses, and then the `floats`.
+
+    Each argument is a string of field names with spaces between them.
+    """
 
     def __init__(self, *integers: str, floats: str = "") -> None:
         whole = [(name, "i8") for names in integers for name in names.split()]
         self.dtype = np.dtype([*whole, *((name, "f8") for name in floats.split())])
 
     def new(self, **fields: Any) -> "Instance":
-        """Give an array for its address. Fields that are not given are 0."""
+        """Make a record. An array is stored as its address, and fields that are not given are 0."""
         return Instance(self.dtype, fields)
 
 
@@ -126,7 +129,7 @@ def address_of(array: NDArray[Any]) -> int:
     """The address of a contiguous array's data. The caller keeps the array alive."""
     if not array.flags.c_contiguous:
         raise ValueError("compiled code needs a contiguous array")
-    if array.dtype not in _EIGHT_BYTES and array.dtype.names is None:  # it would be read past its end
+    if array.dtype not in _EIGHT_BYTES and array.dtype.names is None:  # smaller items would be read past the end
         raise TypeError(f"compiled code needs an array of float64, int64 or records, not {array.dtype}")
     if array.size and array.flags.writeable:  # several times quicker than the general way
         return ctypes.addressof(ctypes.c_char.from_buffer(array.data))

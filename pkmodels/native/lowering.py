@@ -1,7 +1,8 @@
-"""From expressions to LLVM functions over a block of lanes.
+"""Turns expressions into LLVM functions, called kernels, that work on a block of lanes.
 
-The block is a table of doubles with a row per symbol and a column per lane. A kernel reads some rows
-and then writes some, for the lane whose column it is pointed at, or for a vector of lanes from there on.
+A lane holds one solve in progress, so that vector instructions can work on several at once. The block is a table of
+doubles with a row per symbol and a column per lane. A kernel is given the address of one lane's column. It reads some
+rows and then writes some, either for that lane or for a vector of lanes that starts there.
 """
 
 from collections.abc import Mapping, Sequence
@@ -19,9 +20,10 @@ _OWN = ("add", "sub", "mul", "div", "exp", "log", "pow", "rough_pow", "coarse")
 
 @dataclass(frozen=True)
 class Kernel:
-    """Simultaneous assignments to symbols.
+    """A function to be compiled: assignments to symbols, all of which happen at once.
 
-    With `flags` it runs on a vector of lanes, and returns a bit for each lane in which that is true.
+    Without `flags` it runs on one lane. With `flags` it runs on a vector of lanes, and returns a bit mask of the lanes
+    in which that expression is true.
     """
 
     name: str
@@ -38,7 +40,8 @@ def lower(kernels: Sequence[Kernel], rows: Mapping[Expr, int], lanes: int, width
     module = ir.Module("kernels")
     for kernel in kernels:
         _add_function(module, kernel, rows, lanes, width)
-    # Otherwise LLVM may turn "keep the old value" into a masked store, which is slow on some processors.
+    # Stores are made volatile, or LLVM may turn "keep the old value" into a masked store, which is slow on some
+    # processors.
     return str(module).replace("  store ", "  store volatile ")
 
 

@@ -13,7 +13,7 @@ from pkmodels.native.cache import cached_bytes
 
 @functools.cache
 def processor() -> tuple[str, str, str]:
-    """What code is built for. Numba's own settings choose another processor for our kernels too."""
+    """The target triple, name and features of the processor to compile for. Numba's settings override the host's."""
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     try:
@@ -26,7 +26,10 @@ def processor() -> tuple[str, str, str]:
 
 
 def register_width() -> int:
-    """The doubles to count on in a vector register. Narrower ones come in numbers that make up for it."""
+    """How many doubles a vector register is taken to hold.
+
+    It is never under 4, because processors with narrower registers have enough of them to make up for it.
+    """
     return 8 if "+avx512f" in processor()[2].split(",") else 4
 
 

@@ -35,7 +35,7 @@ def fill(size: int, value: float, target: Pointer) -> None:
 
 @inner
 def factorise(size: int, matrix: Pointer, least: float) -> bool:
-    """Cholesky's factor, in the lower triangle. False if a pivot had to be raised to `least`."""
+    """Overwrite the lower triangle with the Cholesky factor. Return False if a pivot had to be raised to `least`."""
     definite = True
     for j in range(size):
         for i in range(j, size):
@@ -64,7 +64,7 @@ def solve_factorised(size: int, factor: Pointer, vector: Pointer) -> None:
 
 @inner
 def make_definite(size: int, matrix: Pointer, work: Pointer, axes: Pointer) -> None:
-    """Turn each negative eigenvalue positive, by Jacobi's rotations."""
+    """Replace each negative eigenvalue of a symmetric matrix by its absolute value, using Jacobi rotations."""
     copy(size * size, matrix, work)
     if factorise(size, work, 1e-300):
         return

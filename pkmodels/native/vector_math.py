@@ -9,7 +9,7 @@ from llvmlite import ir
 Value = Any
 """An llvmlite value."""
 
-_LN2_HIGH = 0.693145751953125  # few bits, so that its whole multiples are exact
+_LN2_HIGH = 0.693145751953125  # ln 2 to only a few bits, so that its whole multiples are exact
 _LN2_LOW = 1.4286068203094173e-06
 _ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in the low bits
 _ONE_BITS = 1023 << 52
@@ -44,7 +44,7 @@ class Arithmetic:
         return self.builder.fdiv(self._real(a), self._real(b))
 
     def compare(self, relation: str, a: Value, b: Value) -> Value:
-        """As in C, only `!=` is true of NaN."""
+        """Compare two values. As in C, only `!=` is true if either is NaN."""
         compare = self.builder.fcmp_unordered if relation == "!=" else self.builder.fcmp_ordered
         return compare(relation, self._real(a), self._real(b))
 
@@ -96,7 +96,8 @@ class Arithmetic:
             return self.library("log", x)
         b = self.builder
         bits = b.bitcast(x, self.int64)
-        to_root_two = self.constant(_ONE_BITS - 0x3FE6A09E667F3BCD, self.int64)  # 1 less sqrt(1/2), in bits
+        # the bits of 1 minus those of sqrt(1/2)
+        to_root_two = self.constant(_ONE_BITS - 0x3FE6A09E667F3BCD, self.int64)
         biased = b.lshr(b.add(bits, to_root_two), self.constant(52, self.int64))
         k = self.sub(b.sitofp(b.trunc(biased, self.int32), self.real), 1023)
         exponent = b.sub(b.shl(biased, self.constant(52, self.int64)), self.constant(_ONE_BITS, self.int64))
@@ -124,7 +125,7 @@ class Arithmetic:
         return result if n >= 0 else self.div(1, result)
 
     def rough_pow(self, x: Value, y: Value) -> Value:
-        """x^y within 7%, for x >= 0 and |y| < 1: a double's high bits are nearly its logarithm."""
+        """x^y within 7%, for x >= 0 and |y| < 1. It relies on a double's high bits being nearly its logarithm."""
         b, shift = self.builder, self.constant(32, self.int64)
         high = b.trunc(b.lshr(b.bitcast(self.intrinsic("fabs", x), self.int64), shift), self.int32)
         scaled = self.add(self.mul(self.sub(b.sitofp(high, self.real), _ONE_BITS >> 32), y), _ONE_BITS >> 32)

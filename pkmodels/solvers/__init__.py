@@ -1,1 +1,10 @@
-"""Predictions for (subject, point) pairs: one event loop, and exchangeable ways to advance between events."""
+"""Computes predictions for pairs of a subject and a point (a set of parameter values).
+
+Start with `solver`, which is the interface from Python, and then `event_loop`, which takes each pair through its doses
+and samples. Several pairs are solved at once, each in a lane, and `state` lays out the lanes' memory.
+
+- `kernels` generates the code that is particular to a model. `switches` finds its conditions on time.
+- A stepper advances the amounts between events. It is the closed form of `pkmodels.compartments`, `runge_kutta`,
+  `cvode` (whose libraries `sundials` finds) or `python_cvode`.
+- `steady_state` finds the amounts for ADDL -1, and `halt` lets another thread stop a solve.
+"""

@@ -13,7 +13,7 @@ from pkmodels.solvers.state import FRESH, HORIZON, LANES, TARGET, TIME, job_at, 
 MAX_STEPS = 100_000
 """Steps between two events after which a solve has failed."""
 BRIEF = 1e-12
-"""CVODE cannot start on an interval this short, relative to the time itself; Euler's step serves."""
+"""CVODE cannot start on an interval this short, relative to the time itself, so one Euler step is taken instead."""
 
 _BDF, _NORMAL = 2, 1
 _STEPPER = Struct("job memory vector values reinit set_stop solve data_of")
@@ -32,12 +32,13 @@ def _right_hand_side(time: float, state: int, change: int, address: int) -> int:
     for k in range(job.compartments):
         slope[k] = rows(job, 0, job.derivative)[k * LANES]
         if not math.isfinite(slope[k]):
-            return 1  # asks for a shorter step
+            return 1  # this asks CVODE for a shorter step
     return 0
 
 
 @Entry
 def _advance(block: int, address: int) -> int:
+    """Advance the lane to its target, or set its time to NaN on failure. Return 1, the mask of the stopped lane."""
     stepper = _stepper_at(address, 0)
     job = job_at(stepper.job, 0)
     control = floats(block, 0)
@@ -87,7 +88,8 @@ class CompiledCvode:
         _require(api.CVodeSetLinearSolver(memory, linear_solver, matrix))
         _require(api.CVodeSetUserData(memory, self.address))
         _require(api.CVodeSetMaxNumSteps(memory, MAX_STEPS))
-        _require(api.CVodeSetMaxErrTestFails(memory, 30))  # an IF in the equations is a jump to be found
+        # An IF in the equations makes a jump, which CVODE can locate only by failing the error test many times.
+        _require(api.CVodeSetMaxErrTestFails(memory, 30))
         _require(api.CVodeSetMaxHnilWarns(memory, -1))
         self._record["memory"], self._record["vector"] = memory.value, vector
         functions = (api.CVodeReInit, api.CVodeSetStopTime, api.CVode, api.N_VGetArrayPointer)

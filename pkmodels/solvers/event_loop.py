@@ -48,7 +48,7 @@ _MAX_SWITCHES = 1_000_000
 
 @Entry
 def solve(job_address: int, batch_address: int, only: int) -> int:
-    """Fill the batch's predictions and outcomes; or those of one pair `only`, unless that is -1.
+    """Fill in the batch's predictions and outcomes: for every pair if `only` is -1, and otherwise for that pair.
 
     Pairs that the job leaves unsolved go to its fallback, and have HANDED_OVER added to their outcome.
     """
@@ -56,6 +56,8 @@ def solve(job_address: int, batch_address: int, only: int) -> int:
     outcomes = integers(batch.outcomes, 0)
     fed = batch.feed != 0 and only < 0
     upcoming, end = (0, batch.count) if only < 0 else (only, only + 1)
+    # These are bit masks of lanes. A busy lane holds a pair. A waiting lane is empty or has reached its target, and
+    # `waiting &= waiting - 1` takes the lowest lane out of the mask.
     busy, waiting = 0, (1 << job.lanes) - 1
     while True:
         if integers(job.halt, 0)[0]:
@@ -93,6 +95,7 @@ def solve(job_address: int, batch_address: int, only: int) -> int:
             job.taken += 1
         if not busy:
             return 0
+        # Advance the lanes, `job.width` at a time. The stepper returns a mask of those that have stopped.
         while not waiting:
             for first in range(0, job.lanes, job.width):
                 if busy >> first & (1 << job.width) - 1:
@@ -111,7 +114,7 @@ def _load(job: Record, lane: int, cursor: Record, subject: int, point: Pointer) 
 
 @compiled
 def _resume(job: Record, batch: Record, lane: int, cursor: Record) -> int:
-    """Handle all that is due, then set the lane's next target or say how its solve ended."""
+    """Apply the lane's events that are due. Then set its next target and return RUNNING, or return how it ended."""
     control = rows(job, lane, 0)
     predictions = floats(batch.predictions, cursor.pair * batch.width)
     if math.isnan(control[TIME]):
@@ -158,7 +161,7 @@ def _resume(job: Record, batch: Record, lane: int, cursor: Record) -> int:
 
 @compiled
 def _set_target(job: Record, lane: int, cursor: Record, target: float, horizon: float) -> int:
-    """Ready the lane for the stepper."""
+    """Set where the stepper is to stop next. Return RUNNING, or UNSOLVED if the equations switch too often."""
     control = rows(job, lane, 0)
     if job.switches:
         if control[FRESH] or control[TIME] >= control[SWITCH]:
@@ -171,8 +174,8 @@ def _set_target(job: Record, lane: int, cursor: Record, target: float, horizon: 
                 return UNSOLVED
         target, horizon = min(target, control[SWITCH]), min(horizon, control[SWITCH])
     if job.paced:
-        # A pulse in time, such as transit absorption, is invisible to a solver at rest. So it must stop and
-        # look: often just after a dose, and a hundred times in all.
+        # A solver that takes long steps can miss a pulse in time, such as transit absorption. So it is made to stop
+        # often just after a dose, and otherwise about a hundred times in the occasion.
         occasion = _occasion_at(job.occasions, cursor.occasion)
         if control[FRESH]:
             control[JUMP_TIME] = control[TIME]
@@ -197,6 +200,7 @@ def _set_covariates(job: Record, lane: int, segment: int) -> None:
 
 @compiled
 def _start_occasion(job: Record, lane: int, cursor: Record, index: int) -> bool:
+    """Reset the lane for a new occasion. Return False if a lag time cannot be used."""
     occasion = _occasion_at(job.occasions, index)
     cursor.occasion = index
     cursor.start_event = cursor.event
@@ -215,7 +219,7 @@ def _start_occasion(job: Record, lane: int, cursor: Record, index: int) -> bool:
 
 @compiled
 def _rewind(job: Record, lane: int, cursor: Record) -> None:
-    """Go to the occasion's start with the amounts as they are."""
+    """Set the lane's time and events back to the occasion's start, and leave the amounts as they are."""
     control = rows(job, lane, 0)
     control[TIME] = _occasion_at(job.occasions, cursor.occasion).start
     control[STEP] = math.inf
@@ -225,7 +229,10 @@ def _rewind(job: Record, lane: int, cursor: Record) -> None:
 
 @compiled
 def _queue_boluses(job: Record, lane: int, cursor: Record, occasion: Record) -> bool:
-    """List the occasion's boluses as this point has them: lagged, scaled and in time order."""
+    """Queue the occasion's boluses in time order, with this point's lag and bioavailability.
+
+    Return False if a lag time is negative, too long or not a number.
+    """
     cursor.boluses = 0
     for index in range(occasion.first_bolus, occasion.end_bolus):
         bolus = _bolus_at(job.boluses, index)
@@ -239,7 +246,8 @@ def _queue_boluses(job: Record, lane: int, cursor: Record, occasion: Record) -> 
         amount = bolus.amount * rows(job, lane, job.bioavailability)[bolus.input * LANES]
         if not 0 <= lag < (MAX_LAG_INTERVALS * occasion.interval if bolus.periodic else math.inf):
             return False
-        # Of the doses before a steady state, one falls in the repeated cycle; later ones are still lagging.
+        # A periodic bolus stands for all the earlier doses. With its lag, one of them arrives within the repeated
+        # cycle. Those given after that one arrive after the cycle, so they are queued too.
         into_cycle = max(bolus.time - (occasion.start + occasion.interval), 0.0)
         earliest = int((into_cycle + lag + 2 * TIE) / occasion.interval) + 1 if bolus.periodic else 0
         latest = 1 if bolus.periodic else 0

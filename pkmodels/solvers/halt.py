@@ -1,4 +1,4 @@
-"""A flag that makes compiled loops give up at once, so that a long solve or climb can be stopped."""
+"""A flag that makes compiled loops return at once, so that a long solve or optimisation can be stopped."""
 
 from contextvars import ContextVar
 
@@ -10,7 +10,10 @@ class Halted(Exception):
 
 
 class Halt:
-    """Another thread sets `flag`. Compiled code then returns with nothing usable, so call `check` after it."""
+    """A request to stop, which another thread makes by setting `flag`.
+
+    Compiled code then returns with nothing usable, so call `check` after each call of such code.
+    """
 
     def __init__(self) -> None:
         self.flag = np.zeros(1, np.int64)
@@ -22,4 +25,4 @@ class Halt:
 
 _NEVER = Halt()
 CURRENT: ContextVar[Halt] = ContextVar("halt", default=_NEVER)
-"""The flag that solvers and likelihoods obey, if they are made while it is set here."""
+"""Each solver and likelihood obeys the Halt that was current when it was made."""

@@ -29,7 +29,8 @@ from pkmodels.solvers.switches import freeze_switches
 class Program:
     """A model's kernels as LLVM text, with the row counts and first rows of its block of lanes.
 
-    A step takes `width` lanes: two registers' worth, which hides latency, and wastes little when few lanes are busy.
+    A step advances `width` lanes. That is two vector registers' worth, which hides the latency of instructions and
+    wastes little when few lanes are busy. `state.JOB` explains `doses_vary`, `switches` and `paced`.
     """
 
     text: str
@@ -105,7 +106,10 @@ def generate(model: Model, schedule: Schedule) -> Program:
 
 
 def _observable(model: Model) -> list[Expr]:
-    """The derivatives, with 0 for what no output depends on. An AUC or urine compartment has no steady state."""
+    """The derivatives, with 0 for each compartment that no output depends on.
+
+    Such a compartment, for an AUC or urine, may grow for ever and so would prevent a steady state.
+    """
     seen = model.observable
     return [derivative if k in seen else ZERO for k, derivative in enumerate(model.derivatives)]
 
@@ -115,7 +119,7 @@ def _row_symbols(kind: str, count: int) -> list[Expr]:
 
 
 def _dose_kernel(model: Model, inputs: int) -> Kernel:
-    """Lag and bioavailability, from the time and covariates of the dose's own row."""
+    """The kernel that computes lag and bioavailability, from the time and covariates of the dose's own row."""
     at_dose = {covariate(k): symbol("dose_covariate", k) for k in range(len(model.covariates))}
     values = [model.lag.get(k, ZERO) for k in range(inputs)]
     values += [model.bioavailability.get(k, ONE) for k in range(inputs)]
@@ -125,7 +129,7 @@ def _dose_kernel(model: Model, inputs: int) -> Kernel:
 
 
 def _clamp_undershoot(expressions: list[Expr]) -> list[Expr]:
-    """Under a root or a power, an amount that is below zero only by integration error counts as zero."""
+    """Rewrite roots and fractional powers so that an amount below zero only by integration error counts as zero."""
 
     def rule(node: Expr) -> Expr:
         whole_power = node.op == "pow" and node.args[1].op == "constant" and node.args[1].value % 1 == 0
@@ -143,7 +147,7 @@ def _varies(name: Expr) -> bool:
 
 
 def _hoist(kernels: list[Kernel]) -> list[Kernel]:
-    """Move all that changes only with the point or the covariates into a first kernel, `prepare`."""
+    """Move subexpressions that depend only on parameters and covariates into a new first kernel, `prepare`."""
     roots = [expression for kernel in kernels for expression in kernel.expressions]
     varying: set[Expr] = set()
     needed = list(roots)

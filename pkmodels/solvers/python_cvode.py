@@ -1,4 +1,7 @@
-"""CVODE through a Python interface: scikits.odes' on request, scikit-sundae's where its C libraries are lost."""
+"""CVODE through a Python interface.
+
+That of scikits.odes is used on request, and that of scikit-sundae where its C libraries cannot be found.
+"""
 
 import ctypes
 import math
@@ -18,7 +21,10 @@ _RightHandSide = Callable[[float, Floats, Floats], int]
 
 
 class Binding(Protocol):
-    """Times count from the last start, because scikits.odes gives a time of 0 or less another meaning."""
+    """What a Python interface to CVODE must offer.
+
+    Times count from the last call of `start`, because scikits.odes gives a time of 0 or less another meaning.
+    """
 
     def __init__(self, rhs: _RightHandSide, rtol: float, atol: float) -> None: ...
 
@@ -56,7 +62,8 @@ class ScikitsOdes:
                 'pip install ".[odes]". --solver cvode runs the same method with nothing to install.'
             ) from None
 
-        def plain(time: float, state: Floats, change: Floats) -> int:  # it counts a callback's arguments
+        # scikits.odes counts a callback's arguments, and would count the `self` of a bound method.
+        def plain(time: float, state: Floats, change: Floats) -> int:
             return rhs(time, state, change)
 
         options = {"max_steps": MAX_STEPS, "old_api": False, "err_handler": _ignore}
@@ -109,7 +116,7 @@ class PythonCvode:
         control = self._block
         start, target = control[TIME], control[TARGET]
         reached = math.nan
-        # An exception cannot cross the compiled caller, so whatever happens the lane must be told.
+        # An exception cannot pass through the compiled caller, so the lane's time is always set: NaN means failure.
         try:
             if control[FRESH] and target - start <= BRIEF * abs(start):
                 self._amounts += (target - start) * self._derivatives

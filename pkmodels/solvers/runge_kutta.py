@@ -11,14 +11,14 @@ RightHandSide = Callable[[Expr, Sequence[Expr]], list[Expr]]
 
 @dataclass(frozen=True)
 class Tableau:
-    """An embedded pair whose last stage is taken at the solution, and so starts the next step."""
+    """The Butcher tableau of an embedded Runge-Kutta pair whose last stage is the next step's first (FSAL)."""
 
     stages: tuple[tuple[float, ...], ...]
     error: tuple[float, ...]
     order: int
 
 
-# On PK models it takes about a tenth fewer steps than Dormand and Prince's pair.
+# On PK models, Tsitouras' 5(4) pair takes about a tenth fewer steps than Dormand and Prince's.
 TSITOURAS = Tableau(
     stages=(
         (0.161,),
@@ -35,8 +35,8 @@ TSITOURAS = Tableau(
     order=5,
 )
 
-# A lane gives up, and goes to CVODE, when after PATIENCE steps an interval looks to need more than
-# STEP_BUDGET in all. That measures stiffness by what it costs.
+# A lane gives up, and its pair goes to CVODE, if after PATIENCE steps the interval seems to need more than STEP_BUDGET
+# steps in all. So a problem counts as stiff when it is costly for this method.
 PATIENCE, STEP_BUDGET = 100, 2000
 
 
@@ -60,18 +60,19 @@ def adaptive_step(rhs: RightHandSide, x: Sequence[Expr], slope: Sequence[Expr]) 
     t, target, step, steps = (CONTROL[name] for name in ("time", "target", "step", "steps"))
     remaining = target - t
     last = remaining <= 1.05 * step
-    h = where(last, remaining, smaller(step, 0.5 * remaining))  # two even steps fail less than a long and a short
+    # Near the target, two equal steps are rejected less often than a long one followed by a short one.
+    h = where(last, remaining, smaller(step, 0.5 * remaining))
     new_x, new_slope, error = trial_step(TSITOURAS, rhs, t, x, slope, h)
 
-    # A sum of squares, not a mean: compartments at rest must not loosen the tolerance of the others.
+    # The norm is a sum of squares and not a mean, so that compartments at rest do not loosen the others' tolerance.
     norm = total(
         (e / (CONTROL["atol"] + CONTROL["rtol"] * larger(abs(old), abs(new)))) ** 2
         for e, old, new in zip(error, x, new_x, strict=True)
     )
     accepted = norm <= 1  # false for NaN, which then shrinks the step as far as it can
     growth = smaller(larger(0.85 * apply("rough_pow", norm, -0.5 / TSITOURAS.order), 0.1), 5)
-    # Steps come from a coarse grid, so that neighbouring points take the very same ones and finite
-    # differences between them see none of the integration error.
+    # Step sizes are rounded to a coarse grid, so that neighbouring points take exactly the same steps. Finite
+    # differences between such points are then free of noise from the integration error.
     proposed = apply("coarse", h * growth)
     next_step = where(accepted & last & (growth >= 1), larger(step, proposed), proposed)
 

@@ -1,4 +1,4 @@
-"""Binds a model to a data set, and hands out solvers for the pair."""
+"""Compiles a model for a data set (`System`), and solves it for batches of subjects and points (`Solver`)."""
 
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
@@ -30,7 +30,7 @@ class Tolerance:
 
 
 class Solution(NamedTuple):
-    """A row per pair. Predictions are NaN beyond the subject's samples, and wherever the solve failed."""
+    """The results, with a row per pair. Predictions are NaN beyond the subject's samples, and if the solve failed."""
 
     predictions: Floats
     outcomes: Integers
@@ -64,11 +64,12 @@ class System:
         return self.program.closed_form
 
     def tolerance(self, relative: float) -> Tolerance:
-        """Add an absolute tolerance that is small in whatever units the data have."""
+        """The relative tolerance, with an absolute one that is small in whatever units the data have."""
         return Tolerance(relative, 0.01 * relative * self._scale)
 
 
 def _scale(data: Data) -> float:
+    """A small size in the data's units: the least of 1, the doses and each output's median absolute observation."""
     sizes = [1.0, *(dose.amount for subject in data.subjects for dose in subject.doses if dose.amount > 0)]
     by_output: dict[int, list[float]] = {}
     for subject in data.subjects:
@@ -107,6 +108,7 @@ class Solver:
         self.system.halt.check()
 
     def solve(self, subjects: Integers, points: Floats) -> Solution:
+        """Predict the samples of each subject, given by its index, at the point in the same row of `points`."""
         subjects, points = np.ascontiguousarray(subjects, np.int64), np.ascontiguousarray(points, float)
         count = len(subjects)
         if points.shape[0] != count or points.shape[1] < len(self.system.model.unknowns):
@@ -167,7 +169,7 @@ class _Job:
 
 
 def _aligned(size: int) -> Floats:
-    """Zeros that start on a cache line, so that no vector straddles two."""
+    """An array of zeros that starts on a cache line, so that no vector straddles two lines."""
     padded = np.zeros(size + 8)
     skip = -address_of(padded) % 64 // 8
     return padded[skip : skip + size]

@@ -1,4 +1,9 @@
-"""The memory that the event loop, the kernels and the steppers share."""
+"""The memory that the event loop, the kernels and the steppers share.
+
+A pair is a subject with a point, and a lane holds one pair while it is solved. The block is a table with a column per
+lane and a row per quantity. A JOB record says where one solver's memory and code are, a BATCH record lists the pairs to
+solve, and a lane's CURSOR says how far through its events it is.
+"""
 
 import numpy as np
 
@@ -6,7 +11,7 @@ from pkmodels.expressions import symbol
 from pkmodels.native.jit import Pointer, Record, Struct, call, compiled, floats, records
 
 LANES = 16
-"""Pairs solved at once."""
+"""How many pairs are solved at once."""
 
 # The first rows of the block of lanes, as offsets from a lane's own start.
 CONTROL_ROWS = (
@@ -14,15 +19,15 @@ CONTROL_ROWS = (
     "target",  # where the stepper is to stop
     "horizon",  # how far past the target it may look
     "step",
-    "steps",  # taken since the last event
-    "fresh",  # whether anything has jumped since the last step
+    "steps",  # how many steps were taken since the last event
+    "fresh",  # whether an amount, rate or covariate has jumped since the last step
     "rtol",
     "atol",
     "segment_time",  # when the covariates had their stored values
     "dose_time",
     "probe",  # a moment after the last jump, at which conditions on time are tested
-    "switch",  # when one of those next changes
-    "jump_time",
+    "switch",  # when one of those conditions next changes
+    "jump_time",  # when the last jump was
 )
 TIME, TARGET, HORIZON, STEP, STEPS, FRESH, RTOL, ATOL, SEGMENT_TIME, DOSE_TIME, PROBE, SWITCH, JUMP_TIME = (
     row * LANES for row in range(len(CONTROL_ROWS))
@@ -74,8 +79,9 @@ JOB = Struct(
 )
 BATCH = Struct(
     "count",
-    "subjects points stride predictions width outcomes",  # a row of each for each pair
-    "alone",  # whether to leave unsolved pairs so, and not hand them over
+    # The arrays have a row for each pair. `stride` is a row's length in `points`, and `width` in `predictions`.
+    "subjects points stride predictions width outcomes",
+    "alone",  # whether unsolved pairs stay unsolved, instead of going to the fallback
     "feed",  # if not 0, feed(context, finished pair or -1) gives the pair to solve next, or -1
     "watch",  # if not 0, watch(context, pair, sample) sees each prediction, and gives 1 to abandon the solve
     "context",

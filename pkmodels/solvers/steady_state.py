@@ -10,15 +10,16 @@ from pkmodels.native.small_matrices import row_times
 from pkmodels.solvers.state import ATOL, LANES, NO_STEADY_STATE, RTOL, RUNNING, SOLVED, UNSOLVED, rows
 
 MAX_CYCLES = 200
-# Amounts that still change by this share of the first intervals' change have not begun to settle.
+# Amounts have not begun to settle while they still change by this fraction of their change in the first intervals.
 _UNSETTLED = 1e-3
-_UNBOUNDED = 1e8  # beyond this many times that change, rounding would pass for a steady state
+# Beyond this multiple of that first change, an amount is so large that rounding would look like a steady state.
+_UNBOUNDED = 1e8
 _VECTORS = 6
 
 
 @compiled
 def cycle_size(compartments: int) -> int:
-    """The doubles that one lane needs."""
+    """How many doubles of working memory one lane needs."""
     return compartments * (_VECTORS + compartments)
 
 
@@ -36,12 +37,16 @@ def begin_cycle(job: Record, lane: int) -> None:
 
 @compiled
 def end_cycle(job: Record, lane: int, cycle: int) -> int:
-    """Set the amounts to the next guess, and say whether that is the steady state (SOLVED)."""
+    """Set the amounts to the next guess at the steady state.
+
+    Return SOLVED if that is the steady state, RUNNING if another interval is needed, and otherwise the failure.
+    """
     n = job.compartments
     control, x = rows(job, lane, 0), rows(job, lane, job.amount)
     start, change, step = _vector(job, lane, 0), _vector(job, lane, 1), _vector(job, lane, 2)
     scale, mismatch, fall = _vector(job, lane, 3), _vector(job, lane, 4), _vector(job, lane, 5)
-    inverse_jacobian = _vector(job, lane, _VECTORS)  # takes an interval's change to the distance left
+    # This matrix maps the change over one interval to the distance that is left to the steady state.
+    inverse_jacobian = _vector(job, lane, _VECTORS)
 
     largest = 0.0
     for i in range(n):
@@ -60,7 +65,8 @@ def end_cycle(job: Record, lane: int, cycle: int) -> int:
     for i in range(n):
         step[i] = row_times(n, inverse_jacobian, i, change)
         agreement += step[i] * change[i] / scale[i] ** 2
-    # A step against the drift would head for a fixed point that the doses never reach.
+    # A step against the direction of change would head for a fixed point that dosing never reaches, so the plain change
+    # over the interval is taken instead.
     if not agreement > 0:
         _set_identity(n, inverse_jacobian)
         for i in range(n):
@@ -91,7 +97,10 @@ def end_cycle(job: Record, lane: int, cycle: int) -> int:
 def _broyden_update(
     n: int, inverse_jacobian: Pointer, step: Pointer, scale: Pointer, fall: Pointer, mismatch: Pointer
 ) -> bool:
-    """Make `gain` take the last `fall` in change to the last step. False if that tells nothing."""
+    """Update the matrix so that it maps `fall`, the last decrease of the change per interval, to the last step.
+
+    Return False, and leave the matrix as it is, if the update's denominator is 0 or not finite.
+    """
     along = 0.0
     for i in range(n):
         predicted = row_times(n, inverse_jacobian, i, fall)

@@ -14,7 +14,10 @@ _CONSTANT, _LINEAR, _OTHER = 0, 1, 2
 
 
 def freeze_switches(expressions: list[Expr]) -> tuple[list[Expr], Expr | None]:
-    """The expressions with each such test made at the time `probe`, and the first switch after that time."""
+    """Rewrite the expressions so that conditions on time are tested at the fixed time `probe`.
+
+    Also return an expression for the time of the first switch after `probe`, or None if there are no such conditions.
+    """
     probe = CONTROL["probe"]
     degrees: dict[Expr, int] = {}
     waits: list[Expr] = []
