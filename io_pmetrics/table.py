@@ -1,4 +1,4 @@
-"""Delimited text as rows of named cells that know their line."""
+"""Reads delimited text as rows of named cells. Each row keeps its line number, for messages."""
 
 import csv
 import io
@@ -26,7 +26,7 @@ _GUARDED = re.compile(r"'+[=+\-@#]")
 
 @dataclass(frozen=True, slots=True)
 class Row:
-    """The cells that are not missing, by lower-case column name."""
+    """One row of a table. `cells` holds the cells that are not missing, by lower-case column name."""
 
     source: str
     line: int
@@ -42,12 +42,13 @@ class Row:
         return f"{shortened(column).upper()} is '{shortened(self.cells[column])}'"
 
     def written(self, value: float) -> str:
-        """A cell that reads as `value` in this row."""
+        """The text of a cell that holds `value`, with this row's decimal mark."""
         return repr(value).replace(".", "," if self.decimal_comma else ".")
 
     def number_or_text(self, column: str) -> float | str:
         text = self.cells[column]
-        # Beside decimal commas, 1.000 may be a thousand. 0.5 can be nothing else.
+        # In a file with decimal commas, 1.000 may mean a thousand, so it stays text unless its column is known to use
+        # decimal points. A number such as 0.5 can only be a decimal.
         if (
             self.decimal_comma
             and _THOUSANDS.fullmatch(text)
@@ -88,7 +89,11 @@ class Row:
 
 @dataclass(frozen=True)
 class Table:
-    """`marked` holds the columns whose name ended in `!`, and `faults` the rows that are not among `rows`."""
+    """A file's header and rows.
+
+    `marked` holds the columns whose name ended in `!`. `faults` holds the errors of the rows that could not be read,
+    which are left out of `rows`.
+    """
 
     source: str
     header_line: int
@@ -104,7 +109,10 @@ class Table:
 
 
 def read_table(content: bytes, source: str, expected: Collection[str]) -> Table:
-    """The header is the first line that names the `expected` columns. It tells the separator."""
+    """Read a table whose header is the first line that names the `expected` columns.
+
+    The separator is taken from the header.
+    """
     text, notes = decode(content, source)
     if text.count("\n") > MAX_LINES or max(map(text.count, _SEPARATORS)) > MAX_CELLS:
         raise InputError(located(f"is over the limit of {MAX_LINES:,} lines or {MAX_CELLS:,} cells.", source))
@@ -123,7 +131,7 @@ def read_table(content: bytes, source: str, expected: Collection[str]) -> Table:
 
     comments, filled = [], []
     for line, cells in body:
-        if any(cells) and set(expected) <= set(again := _names(cells)):  # files were joined
+        if any(cells) and set(expected) <= set(again := _names(cells)):  # a second header, from joining files
             if again[:named] != names[:named] or any(again[named:]):
                 message = "this is a second header, with other columns. Give all rows the columns of the first."
                 raise InputError(located(message, source, line))
@@ -167,7 +175,10 @@ def is_model_text(text: str) -> bool:
 
 
 def guarded(text: str) -> str:
-    """A cell that no spreadsheet takes for a formula, nor Pmetrics for a comment. `read_table` undoes it."""
+    """The text, with an apostrophe in front if a spreadsheet would take it for a formula or Pmetrics for a comment.
+
+    `read_table` takes the apostrophe off again.
+    """
     return f"'{text}" if _GUARDED.match(f"'{text}") and not _NUMBER.fullmatch(text) else text
 
 
@@ -176,14 +187,18 @@ def unguarded(cell: str) -> str:
 
 
 def names_columns(line: str, expected: Collection[str]) -> bool:
+    """Whether a line names all the `expected` columns, as a header would."""
     cells = line.split() if _separator(line) == " " else line.split(_separator(line))
     return set(expected) <= set(_names([cell.strip().strip('"').strip() for cell in cells] or [""]))
 
 
 def _find_header(lines: list[str], expected: Collection[str], source: str) -> int:
-    """Failing that, the first line with content, so that a message can say what it lacks."""
+    """The index of the header's line.
+
+    If no line names the `expected` columns, it is the first line with content, so that a message can say what it lacks.
+    """
     naming = [k for k, line in enumerate(lines[:_HEADER_WITHIN]) if names_columns(line, expected)]
-    # A comment above the header may mention the columns too. The header is the last before the rows.
+    # A comment above the header may name the columns too, so the header is the last such line before the rows.
     for k, following in zip(naming, [*naming[1:], None], strict=False):
         if following is None or any(map(_has_content, lines[k + 1 : following])):
             return k
@@ -226,18 +241,22 @@ def _with_minus_signs(names: list[str], cells: list[str]) -> list[str]:
 
 
 def _is_given(column: str, cell: str) -> bool:
-    # NA may be somebody's initials.
+    # An ID of NA may be somebody's initials, so it does not count as missing.
     return cell not in ("", ".") if column == "id" else cell.lower() not in _MISSING
 
 
 def _is_row_label(names: list[str], cells: list[str]) -> bool:
-    """R and pandas number the rows in a first column with no name."""
+    """Whether the row's only unnamed cell is a row number, which R and pandas write in a first column with no name."""
     unnamed = [cell for name, cell in zip(names[1:], cells[1:], strict=False) if not name and _is_given(name, cell)]
     return not unnamed and cells[0].isdigit()
 
 
 def _has_decimal_commas(cells: list[str], separator: str) -> bool:
-    """Without semicolons, 1,000 alone is no evidence: it is then refused as text, not read as 1."""
+    """Whether the cells show that the file uses decimal commas.
+
+    Unless the separator is a semicolon, a cell such as 1,000 is not evidence enough. It is then refused as text, rather
+    than read as 1.
+    """
     found = (cell for cell in cells if _DECIMAL_COMMA.fullmatch(cell))
     return any(separator == ";" or not _THOUSANDS.fullmatch(cell) for cell in found)
 

@@ -10,7 +10,8 @@ from pkmodels.errors import InputError, located
 MAX_BYTES = 200_000_000
 DASHES = "\N{HYPHEN}\N{NON-BREAKING HYPHEN}\N{FIGURE DASH}\N{EN DASH}\N{EM DASH}"
 """What word processors and PDFs put in place of a minus. They stay as they are in names and other text."""
-# Byte-order marks, also those left inside by joining files; zero-width spaces; DOS's end of file.
+# These are removed: byte-order marks (which joining files leaves inside the text too), zero-width spaces, marks of
+# writing direction, and DOS's end-of-file character.
 _INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\x1a]")
 
 
@@ -45,7 +46,7 @@ def decode(content: bytes, source: str) -> tuple[str, list[str]]:
 
 
 def _line_text(line: bytes) -> str:
-    """Line by line, since a file that was added to may hold both."""
+    """Decode one line as UTF-8, or failing that as Windows-1252. A file that was added to may hold lines of both."""
     try:
         return line.decode()
     except UnicodeDecodeError:
@@ -57,7 +58,7 @@ def _encoding(content: bytes) -> str:
         return "utf-32"
     if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return "utf-16"
-    # With no mark, UTF-16 shows by the zero that it puts beside each plain letter.
+    # Without a byte-order mark, UTF-16 is recognised by the zero byte beside each ASCII letter.
     start = content[:64]
     for encoding, letters, zeros in (("utf-16-le", start[::2], start[1::2]), ("utf-16-be", start[1::2], start[::2])):
         if 0 not in letters and 2 * zeros.count(0) > len(zeros):

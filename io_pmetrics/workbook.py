@@ -1,4 +1,4 @@
-"""A sheet of an Excel workbook as CSV, row for line, so that it is read like any other file."""
+"""Turns a sheet of an Excel workbook into CSV, with a line for each row, so that it is read like any other file."""
 
 import csv
 import datetime
@@ -22,7 +22,7 @@ def is_workbook(content: bytes) -> bool:
 
 
 def as_csv(content: bytes, source: str, sheet: str | None = None) -> bytes:
-    """Content that is no workbook comes back as it is."""
+    """A workbook's sheet as CSV. Content that is not a workbook is returned unchanged."""
     if content.startswith(_OLD_EXCEL):
         raise InputError(located("is an old (.xls) or locked workbook. Save it as .xlsx or CSV.", source))
     if not content.startswith(_ZIP):
@@ -30,7 +30,7 @@ def as_csv(content: bytes, source: str, sheet: str | None = None) -> bytes:
             raise InputError(located(f"is not a workbook, so it has no sheet '{sheet}'. Leave out --sheet.", source))
         return content
     try:
-        with warnings.catch_warnings(action="ignore"):  # openpyxl's are about styles and extensions
+        with warnings.catch_warnings(action="ignore"):  # openpyxl warns only about styles and extensions
             return _converted(content, source, sheet)
     except InputError:
         raise
@@ -95,7 +95,7 @@ def _text(cell: Any) -> str:
         return f"{minutes // 60}:{minutes % 60:02}:{seconds:02}"
     if isinstance(value, int | float) and not isinstance(value, bool):
         text = repr(value).removesuffix(".0")
-        # The format 000 shows 7 as 007, and that is the ID as its owner knows it.
+        # The number format 000 shows 7 as 007, and the user knows the ID in that form.
         return (
             text.zfill(len(cell.number_format))
             if re.fullmatch("0+", cell.number_format or "") and text.isdigit()

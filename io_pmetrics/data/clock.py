@@ -22,9 +22,10 @@ _YEAR = 365 * 24
 def with_elapsed_times(
     table: Table, resets: Callable[[Row], bool], order: str | None, *, nonmem: bool = False
 ) -> Table:
-    """A table with no dates comes back without its DATE column. Rows that cannot be dated go to its faults.
+    """The table with TIME as hours since each occasion's first row, and without a DATE column.
 
-    With `nonmem`, DATE may be the study day throughout, and TIME the time of day in decimal hours.
+    If no row has a date, the times stay as they are. Rows that cannot be dated go to the table's faults. With `nonmem`,
+    DATE may be the study day throughout, and TIME the time of day in decimal hours.
     """
     columns = [name for name in table.columns if name != "date"]
     if not any("date" in row.cells or _STAMP.fullmatch(row.cells.get("time", "").lower()) for row in table.rows):
@@ -56,7 +57,7 @@ def with_elapsed_times(
 
 
 def _readings(row: Row, order: str | None, decimal_hours: bool, study_days: bool) -> dict[str, float]:
-    """The row's moment in hours, under each order of the date's parts that gives a date."""
+    """The row's date and time in hours, for each order of day, month and year that gives a valid date."""
     date, clock = (row.cells.get(name, "").lower() for name in ("date", "time"))
     if not date and (stamp := _STAMP.fullmatch(clock)):
         date, clock = stamp.groups()
@@ -88,7 +89,10 @@ def _readings(row: Row, order: str | None, decimal_hours: bool, study_days: bool
 
 
 def with_relative_times(table: Table, resets: Callable[[Row], bool]) -> Table:
-    """NONMEM's rule where there is no DATE: if any TIME is a clock time, all count from each occasion's first row."""
+    """Apply NONMEM's rule for a table with no DATE.
+
+    If any TIME is a clock time, all times become hours since their occasion's first row.
+    """
     if not any(_UNDATED.fullmatch(row.cells.get("time", "")) for row in table.rows):
         return table
     rows, moments = [], []
@@ -103,7 +107,7 @@ def with_relative_times(table: Table, resets: Callable[[Row], bool]) -> Table:
 
 
 def hours_in(row: Row, column: str) -> float:
-    """A cell that holds decimal hours, or hours and minutes such as 36:30."""
+    """The hours in a cell that holds either decimal hours, or hours and minutes such as 36:30."""
     clock = _UNDATED.fullmatch(row.cells.get(column, ""))
     return int(clock[1]) + int(clock[2]) / 60 + int(clock[3] or 0) / 3600 if clock else row.required(column)
 
@@ -166,7 +170,11 @@ def _elapsed(moments: list[float], starts: list[bool], digits: int = 2) -> list[
 
 
 def _only_order(by_order: dict[str, list[float]], rows: list[Row]) -> str:
-    """Day and month are never guessed. A day taken for a two-digit year shows, by putting years between rows."""
+    """The order of day, month and year to use. Raises InputError if the possible orders give different times.
+
+    The order of day and month is never guessed. But an order that takes the day for a two-digit year can be ruled out,
+    because it puts a year or more between neighbouring rows.
+    """
     leaps = {name: any(b and abs(b - a) > _YEAR - 48 for a, b in pairwise(hours)) for name, hours in by_order.items()}
     orders = list(by_order)
     if "ymd" in orders and all(leaps[name] != leaps["ymd"] for name in orders if name != "ymd"):

@@ -8,7 +8,10 @@ from pkmodels.errors import listing, located, shortened
 
 
 def with_numbered_labels(table: Table) -> tuple[Table, dict[str, str]]:
-    """`input_2` becomes 2. A column that holds one word throughout can only mean 1; that word is returned too."""
+    """The table with numbers in place of words in INPUT and OUTEQ, and the word of each column that has just one.
+
+    A word such as `input_2` becomes 2. Any other word must be the only one in its column, and becomes 1.
+    """
     rows = table.rows
     notes = list(table.notes)
     labels = {}
@@ -17,7 +20,7 @@ def with_numbered_labels(table: Table) -> tuple[Table, dict[str, str]]:
         words = sorted(cell for cell in cells if re.fullmatch(r"[^\W\d]\w*", cell))
         numbers = {word: found[1] for word in words if (found := re.fullmatch(rf"(?i){column}_?([0-9]+)", word))}
         if len(numbers) < len(words):
-            # Spreadsheets pad the rows of the other kind with 0.
+            # A 0 is ignored, because spreadsheets pad with it the rows that do not use this column.
             if len({cell.lower() for cell in cells} - {"0"}) > 1:
                 problem = f"{column.upper()} holds {listing(sorted(cells))}. Number them from 1, as the model does."
                 raise cells[words[0]].error(problem)

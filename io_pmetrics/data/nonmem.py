@@ -37,7 +37,7 @@ def is_nonmem(table: Table) -> bool:
 
 
 def convert_nonmem(table: Table, conventions: Conventions) -> tuple[Data, dict[str, str]]:
-    """The data, and what each column became."""
+    """Convert a NONMEM table. Return the data, and a description of what each column became."""
     if missing := [name.upper() for name in ("id", "time", "amt", "dv") if name not in table.columns]:
         raise table.header_error(f"the header has no {' or '.join(missing)} column. It needs ID, TIME, AMT and DV.")
     for name in table.columns:
@@ -61,7 +61,10 @@ def convert_nonmem(table: Table, conventions: Conventions) -> tuple[Data, dict[s
 
 
 def _from_first_row(subject: Subject) -> Subject:
-    """NONMEM's initial amounts hold at a subject's first row, and Pmetrics' at time 0 unless that row is a reset."""
+    """The subject with its first occasion starting at its first row.
+
+    NONMEM's initial amounts hold at a subject's first row. Pmetrics' hold at time 0, unless that row is a reset.
+    """
     first, *later = subject.occasions
     rows = [*first.events, *(cell for cells in first.covariates.values() for cell in cells)]
     return replace(subject, occasions=(replace(first, start=min(row.time for row in rows)) if rows else first, *later))
@@ -117,7 +120,7 @@ class _Converter:
     def converted(self, rows: list[Row]) -> list[Row]:
         measured: dict[int, Row] = {}
         for row in rows:
-            with Faults().noted():  # the row's own conversion reports it
+            with Faults().noted():  # an error is dropped here, and reported when the row is converted
                 if _evid(row) == OBSERVATION and not row.number("mdv"):
                     measured.setdefault(row.whole_number(self._output_column) or 0, row)
                     self._sampled.add(row.whole_number("cmt") or 0)
@@ -133,7 +136,11 @@ class _Converter:
         return converted
 
     def _numbered(self, measured: dict[int, Row]) -> dict[int, int]:
-        """DVID is an output's number already. A compartment's number is not, so those are ranked."""
+        """The OUTEQ of each measured DVID or CMT.
+
+        A DVID is an output's number already, and is only shifted if it counts from 0. Compartments are numbered by
+        rank.
+        """
         column = self._output_column
         if 0 in measured and len(measured) > 1 and (column == "cmt" or column not in measured[0].cells):
             others = listing(sorted(set(measured) - {0}))
@@ -144,7 +151,7 @@ class _Converter:
         return {old: new for new, old in enumerate(sorted(measured), start=1)}
 
     def _note_infusion(self, row: Row) -> None:
-        """NONMEM infuses the row's compartment. Pmetrics infuses whichever one the model says."""
+        """Warn if an infusion may change compartment. NONMEM infuses the row's CMT, and Pmetrics asks the model."""
         number = row.whole_number("cmt") or 1
         if number > 1:
             where = "A library or algebraic model infuses only INPUT 1, and only its central compartment"
@@ -162,7 +169,8 @@ class _Converter:
 
     def _subject(self, rows: list[Row]) -> list[Row]:
         done: list[Row] = []
-        repeats: list[Row] = []  # those that follow a steady-state dose wait for their time
+        # The ADDL doses after a steady-state dose need a row of their own, which waits here until its time comes.
+        repeats: list[Row] = []
         last_bolus = None
         for row in rows:
             with self.table.faults.noted():

@@ -25,14 +25,14 @@ from pkmodels.subjects import (
 )
 
 KEY_COLUMNS = ("id", "time")
-"""What marks the header among other lines."""
+"""The columns by which the header is told from other lines."""
 MAX_TIME = 1e9
 _REQUIRED = ("id", "time", "dose", "out")
 _ASSAY = ("c0", "c1", "c2", "c3")
 COLUMNS = ("id", "evid", "time", "dur", "dose", "addl", "ii", "input", "out", "outeq", "cens", *_ASSAY)
 _NONMEM = ("amt", "dv", "rate", "cmt", "mdv", "ss")
 OBSERVATION, DOSE, COVARIATES_ONLY, RESET = 0, 1, 2, 4
-# The numbers that each kind of row has any use for.
+# The numeric columns that are read on each kind of row.
 _NUMBERS = {
     OBSERVATION: ("time", "dose", "out", "outeq", *_ASSAY),
     COVARIATES_ONLY: ("time", "dose", "out"),
@@ -48,7 +48,10 @@ _CENSORING = {
 def parse_data(
     content: bytes, source: str, conventions: Conventions | None = None, from_zero: Collection[str] = ()
 ) -> Data:
-    """`from_zero` names the columns, of "input" and "outeq", that count from 0 even if they hold no 0."""
+    """Read a data file, or raise InputError with all that is wrong with it.
+
+    `from_zero` names the columns, out of "input" and "outeq", that count from 0 even if they hold no 0.
+    """
     table = read_table(content, source, KEY_COLUMNS)
     data = read_subjects(table, conventions or Conventions(), content, from_zero)
     table.faults.raise_any()
@@ -56,7 +59,10 @@ def parse_data(
 
 
 def read_subjects(table: Table, conventions: Conventions, content: bytes, from_zero: Collection[str] = ()) -> Data:
-    """What can be read. All that cannot goes to the table's faults, and the data are then good for checking only."""
+    """Read as much of the table as possible, and add every error to its faults.
+
+    If there are faults, the data are incomplete and are good only for further checks.
+    """
     _check_header(table)
     numbered, labels = with_numbered_labels(with_elapsed_times(table, _resets, conventions.date_order))
     reader = _Reader(numbered, conventions, from_zero)
@@ -106,10 +112,10 @@ class _Reader:
         self.table, self.conventions, self.faults = table, conventions, table.faults
         self.covariates = [name for name in table.columns if name not in COLUMNS]
         self._assumed: dict[str, list[int]] = defaultdict(list)
-        # Only rows that use a column say how it counts: spreadsheets pad the others with zeros.
+        # Only the rows that use INPUT or OUTEQ decide whether it counts from 0, as spreadsheets pad the others with 0.
         self._used: dict[str, set[int]] = {"input": set(), "outeq": set()}
         for row in table.rows:
-            with Faults().noted():  # the row's own reading reports it
+            with Faults().noted():  # an error is dropped here, and reported when the row is read
                 column = "outeq" if _evid(row) == OBSERVATION else "input"
                 if (number := row.whole_number(column)) is not None and (column == "outeq" or row.number("dose")):
                     self._used[column].add(number)
@@ -137,7 +143,8 @@ class _Reader:
                     yield f"{name.upper()} was read as a covariate. If it is meant as {fixed.upper()}, rename it."
 
     def subjects(self) -> tuple[Subject, ...]:
-        whole = not self.faults  # otherwise rows are missing already, and a subject may seem to lack them
+        # If faulty rows were left out, a subject may only seem to have no observation, so that is not reported.
+        whole = not self.faults
         for row in self.table.rows:
             if "id" not in row.cells:
                 self.faults.add(row.error("ID is missing. Give every row its subject's ID."))
@@ -167,7 +174,7 @@ class _Reader:
                 evid, time = self._kind_and_time(row)
             except InputError as error:
                 self.faults.add(error)
-                previous = -MAX_TIME  # the row may have been a reset
+                previous = -MAX_TIME  # the faulty row may have been a reset, so any time may follow
                 continue
             if evid == RESET or not occasions:
                 occasions.append(_OpenOccasion(time if evid == RESET else min(time, 0.0)))

@@ -14,7 +14,7 @@ from pkmodels.subjects import NOT_MEASURED, Data, Dose, Observation, Occasion
 
 
 def data_text(data: Data) -> str:
-    """Text that reads back as the same events, with no date order or ADDL option."""
+    """The data as the text of a file, which reads back as the same events without a date order or an ADDL option."""
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     marked = [f"{name}!" if name in data.carried_forward else name for name in data.covariates]
@@ -44,7 +44,10 @@ def _rows(occasion: Occasion, reset: bool) -> Iterator[dict[str, Any]]:
 
 
 def _unambiguous(event: Dose | Observation) -> Dose | Observation:
-    """One earlier dose cannot be written as ADDL -1, so the row moves back to that dose."""
+    """The event, except that a dose with exactly one earlier repeat becomes that earlier dose with ADDL 1.
+
+    Written as ADDL -1, it would be read back as a steady state.
+    """
     if isinstance(event, Dose) and event.additional == -1:
         return replace(event, time=dose_times(event)[0], additional=1)
     return event

@@ -10,7 +10,8 @@ from pkmodels.errors import InputError, located, suggestion
 from pkmodels.expressions import ZERO, Expr, indices
 from pkmodels.library import STRUCTURES, library_name
 
-# Pmetrics 3.0 counted the depot as a compartment: (its name, today's name, today's parameters by their names then).
+# Pmetrics 3.0 counted the depot as a compartment. Each entry has a model's name in 3.0, its name today, and a map from
+# today's parameter names to those of 3.0.
 _VERSION_3_0: tuple[tuple[str, str, dict[str, str]], ...] = (
     ("two_comp_bolus", "one_comp_bolus", {}),
     ("two_comp_bolus_cl", "one_comp_bolus_cl", {}),
@@ -22,7 +23,10 @@ _VERSION_3_0: tuple[tuple[str, str, dict[str, str]], ...] = (
 
 
 def structure_line(blocks: dict[str, list[Line]], notes: list[str]) -> Line | None:
-    """Take out the blocks that only stand for a structure. Gives the line that names a library model, if one does."""
+    """Return the line that names a library model, if there is one.
+
+    Blocks that only name a structure, and hold no equations, are removed from `blocks`.
+    """
     lines = blocks.get("dif", [])
     template = blocks.pop("tem", [])
     named = None
@@ -44,7 +48,11 @@ def structure_line(blocks: dict[str, list[Line]], notes: list[str]) -> Line | No
 
 
 def algebraic_system(variables: Mapping[str, Expr], named: Line | None, source: str) -> tuple[Compartments, list[str]]:
-    """The library's structure that is `named`; otherwise, the names that are defined choose one. Also gives notes."""
+    """The compartments of a model with no equations, and notes on what was assumed.
+
+    They are those of the library model that is `named`. Without one, Ka adds a depot and Kcp or Kpc a peripheral
+    compartment.
+    """
     if named:
         system, notes = _from_library(variables, named)
     else:
@@ -70,7 +78,7 @@ def _from_library(variables: Mapping[str, Expr], line: Line) -> tuple[Compartmen
     if not missing:
         return STRUCTURES[name].compartments(variables), []
     for old, new, renamed in _VERSION_3_0:
-        # NONMEM's names always meant the same structure, but had these parameters too.
+        # An alias such as advan3 has always meant the same structure, but in 3.0 it had the old parameter names too.
         if old == written or (written != name and new == name):
             then = {renamed.get(each, each) for each in STRUCTURES[new].names}
             of_another = {*STRUCTURES[name].names, "kcp", "kpc"} - then
@@ -84,7 +92,7 @@ def _from_library(variables: Mapping[str, Expr], line: Line) -> tuple[Compartmen
 
 
 def _needed(name: str) -> list[str]:
-    """The parameters of a library model's rates. Only clearances need the volume."""
+    """The parameters that a library model's rate constants need. The volume is among them only with clearances."""
     structure = STRUCTURES[name]
     return [each for each in structure.names if each != structure.volume or structure.elimination == "cl"]
 

@@ -31,7 +31,7 @@ class Line:
 
     @contextlib.contextmanager
     def locating_errors(self, faults: Faults) -> Iterator[None]:
-        """Note, with this line's place, an error raised by code that does not know it."""
+        """Add an InputError from the `with` block to `faults`, with this line's file and number in front."""
         try:
             yield
         except InputError as error:
@@ -39,7 +39,7 @@ class Line:
 
 
 def split_blocks(text: str, source: str) -> tuple[dict[str, list[Line]], list[str]]:
-    """The lines that are not blank or comments, by block prefix; and notes."""
+    """Return each block's lines, without blanks and comments, under its prefix (such as "pri"), and a list of notes."""
     if len(text) > MAX_CHARACTERS:
         raise InputError(located(f"is over a model file's limit of {MAX_CHARACTERS:,} characters.", source))
     blocks: dict[str, list[Line]] = {}
@@ -72,14 +72,17 @@ def split_blocks(text: str, source: str) -> tuple[dict[str, list[Line]], list[st
 
 
 def _cleaned(written: str) -> str:
-    """Without the padding, empty cells and quotes that a spreadsheet adds, or a word processor's dashes."""
+    """The line without a spreadsheet's padding, empty cells and quotes, and with minus signs for typographic dashes."""
     text = re.sub(f"[{DASHES}]", "-", written).strip().rstrip(",; \t")
     text = re.sub(r"(?i)\[/?format\]", "", text).strip()  # these only tell Pmetrics to keep the spacing
     return text.replace('"', "").strip() if text.startswith('"') and text.count('"') % 2 == 0 else text
 
 
 def _is_comment(text: str, block: str) -> bool:
-    """An indented or small C starts one too, where the line could not be about a variable named C."""
+    """Whether a line is a comment.
+
+    Besides `!`, an indented or lower-case C starts one, unless the line could be about a variable named C.
+    """
     if block != "cov" and text.lower() == "c":
         return True
     if block == "pri" and re.fullmatch(r"(?i)c(\s+[\d.,+\-ed]+){1,2}\s*!?", text):

@@ -1,4 +1,4 @@
-"""Follows a block's statements in order, and gives what each name and element ends up as."""
+"""Follows a block's statements in order, and gives the final expression of each variable and array element."""
 
 import re
 from dataclasses import dataclass, field
@@ -13,7 +13,7 @@ from pkmodels.model import amount, rate
 
 
 def bolus_marker(input: int) -> Expr:
-    """B(i): not a value, but a sign that boluses of that input enter this equation's compartment."""
+    """The symbol for B(i). It has no value, but marks the equation whose compartment takes that input's boluses."""
     return symbol("bolus", input)
 
 
@@ -26,7 +26,11 @@ _READABLE = {
 
 @dataclass
 class _Branch:
-    """An open IF: where it is reached (`outer`), where its present arm would run, and where any arm so far has."""
+    """An IF block that is still open, as three conditions.
+
+    `outer` is true where the IF is reached, `active` where its present arm would run, and `taken` where any arm so far
+    would.
+    """
 
     line: Line
     outer: Expr
@@ -36,11 +40,12 @@ class _Branch:
 
 @dataclass
 class CodeBlock:
-    """`arrays` are the names of the one array that this block assigns, and `default` is an unassigned element.
+    """The variables and array elements that a block's statements have assigned so far.
 
-    `undefined` is true where a condition tests a variable that no branch has assigned, and `partial`
-    names the variables for which that can happen. `clamped` has the amounts as a guard such as
-    IF (X(1) < 0) X(1) = 0 has left them for the lines after it.
+    - `arrays` holds the names of the one array that this block assigns, and `default` is an unassigned element's value.
+    - `partial` names the variables that are assigned in only some branches.
+    - `undefined` is true where a condition tests such a variable and no branch has assigned it.
+    - `clamped` holds the amounts as later lines see them after a guard such as IF (X(1) < 0) X(1) = 0.
     """
 
     variables: dict[str, Expr]
@@ -80,7 +85,7 @@ class CodeBlock:
             branch.active, branch.taken = ~branch.taken & condition, branch.taken | condition
 
     def _recover(self, line: Line) -> None:
-        """Give a faulty line its apparent effect, so that later lines are not blamed for it."""
+        """Give a faulty line its apparent effect, so that it does not cause errors on later lines too."""
         text = line.text.lower().partition("!")[0].strip()
         if re.match(r"&?\s*if\b.*\bthen$", text):
             self._open.append(_Branch(line, self._active, NAN, NAN))
@@ -159,7 +164,7 @@ _ASSIGNS: dict[str, tuple[tuple[str, ...], Expr]] = {
 
 
 def run_block(name: str, lines: list[Line], before: CodeBlock, faults: Faults) -> CodeBlock:
-    """The block starts with the variables that `before` ended with."""
+    """Follow a block's lines, starting from the variables that `before` ended with. Errors go to `faults`."""
     block = CodeBlock(dict(before.variables), set(before.partial), *_ASSIGNS[name])
     known = len(faults)
     block.clamped.update(before.clamped)

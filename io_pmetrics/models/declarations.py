@@ -42,7 +42,8 @@ def read_declarations(primary: list[Line], covariates: list[Line], faults: Fault
     for line in primary:
         with line.locating_errors(faults):
             _declare_parameter(declared, line.text)
-        declared.variables.setdefault(_fields(line.text)[0].lower(), NAN)  # a faulty line's name is still meant
+        # A faulty line still declares its name, so that the lines that use it are not reported too.
+        declared.variables.setdefault(_fields(line.text)[0].lower(), NAN)
     if not declared.parameters and not faults:
         faults.add(primary[0].error("#Pri has no random parameter. Give at least one as 'name, low, high'."))
     for index, effect in enumerate(declared.fixed_effects, start=len(declared.parameters)):
@@ -55,7 +56,7 @@ def read_declarations(primary: list[Line], covariates: list[Line], faults: Fault
 
 
 def _fields(text: str) -> list[str]:
-    """With semicolons or tabs between the fields, a comma is a decimal mark."""
+    """Split a line into its fields. With semicolons or tabs between them, a comma is a decimal mark."""
     if ";" in text:
         fields = text.replace(",", ".").split(";")
     elif "," not in text or ("\t" in text and not re.search(r"(?<!\d),|,(?!\d)", text)):
@@ -86,7 +87,7 @@ def _declare_parameter(declared: Declarations, text: str) -> None:
 
 
 def read_error_model(lines: list[Line], outputs: int, faults: Faults) -> ErrorModel:
-    """One G= or L= line serves all outputs, as in Pmetrics; or each output's coefficients follow one of their own."""
+    """Read #Err. Either one G= or L= line serves all outputs, as in Pmetrics, or each output has its own."""
     scaling = [bool(re.match(r"(?i)[gl]\w*\s*=", line.text)) for line in lines]
     scales, assays = [], []
     for line, is_scale in zip(lines, scaling, strict=True):
@@ -114,7 +115,7 @@ def _scale(line: Line) -> ErrorScale:
 
 def _assay(line: Line) -> OutputAssay:
     fields = _fields(line.text.replace("!", ""))
-    while len(fields) > 4 and number(fields[-1]) == 0:  # early model files have six
+    while len(fields) > 4 and number(fields[-1]) == 0:  # early model files have six coefficients
         fields.pop()
     if len(fields) != 4:
         raise InputError(f"{line.shown} has {len(fields)} coefficient(s). Give four: C0, C1, C2, C3.")

@@ -52,7 +52,7 @@ _GENERIC: dict[str, tuple[int | None, Callable[..., Expr]]] = {
 _FUNCTIONS = {f"d{name}": meaning for name, meaning in _GENERIC.items()} | _GENERIC
 _FUNCTIONS |= {f"a{name}": _GENERIC[name] for name in ("log", "log10", "lgama", "mod", "max0", "min0", "max1", "min1")}
 _FUNCTIONS |= {f"i{name}": _GENERIC[name] for name in ("abs", "sign", "dim")}
-del _FUNCTIONS["max1"], _FUNCTIONS["min1"]  # Fortran's give integers
+del _FUNCTIONS["max1"], _FUNCTIONS["min1"]  # in Fortran these two return integers, so they are not offered
 
 _OPERATIONS: dict[str, Callable[..., Expr]] = {
     "add": operator.add,
@@ -80,7 +80,10 @@ _RELATIONS: dict[str, Callable[[Expr, Expr], Expr]] = {
 
 
 def evaluate(formula: Syntax, variables: Mapping[str, Expr], element: Callable[[str, int], Expr | None]) -> Expr:
-    """`element(name, index)` gives an array's element, or None if there is no such array."""
+    """The expression that a parsed formula stands for.
+
+    `element(name, index)` gives an array's element, or None if there is no such array.
+    """
     values: dict[int, Expr] = {}
     for node in formula.iter_subtrees():
         args: list[Any] = [values[id(child)] if isinstance(child, Tree) else str(child) for child in node.children]

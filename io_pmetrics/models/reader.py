@@ -18,7 +18,10 @@ _KINDS = {"amount": "an amount X(i)", "rate": "an infusion rate", "bolus": "a bo
 
 
 def parse_model(content: bytes, source: str) -> Model:
-    """Raises InputError with every faulty line; or, if each line can be read, with what is wrong between them."""
+    """Read a model file.
+
+    Raises InputError with every faulty line. Only if each line can be read are the lines checked against each other.
+    """
     text, notes = ("", []) if is_workbook(content) else decode(content, source)
     if is_workbook(content) or _is_data_text(text):
         raise InputError(located(f"looks like a data file, and not a model. {ORDER_OF_FILES}", source, 1))
@@ -83,7 +86,10 @@ def _is_data_text(text: str) -> bool:
 
 
 def _explicit(code: dict[str, CodeBlock], outputs: list[Expr]) -> tuple[list[Expr], list[Expr]]:
-    """Formulae alone. B(i) becomes the amount in a compartment that holds input i's dose and never changes."""
+    """The derivatives and outputs of a model that has only formulae in #Out, and no compartments of its own.
+
+    B(i) becomes the amount in a compartment that holds input i's dose and never changes.
+    """
     moving = [k for k, output in enumerate(outputs) if indices([output], "amount") or indices([output], "rate")]
     lines = [code["out"].lines[k] for k in moving]
     if lines := lines + [line for name in ("bol", "ini", "lag") for line in code[name].lines.values()]:
@@ -98,6 +104,7 @@ def _explicit(code: dict[str, CodeBlock], outputs: list[Expr]) -> tuple[list[Exp
 
 
 def _refuse(block: CodeBlock, *kinds: str) -> None:
+    """Raise InputError if any of the block's elements uses a symbol of one of these kinds."""
     for index, value in block.elements.items():
         for kind in kinds:
             if indices([value], kind):
@@ -116,6 +123,7 @@ def _numbered(block: CodeBlock, lines: list[Line]) -> list[Expr]:
 
 
 def _routes(block: CodeBlock) -> dict[int, int]:
+    """The compartment that #Bol gives each input's boluses, counted from 0."""
     for input, value in block.elements.items():
         if value.op != "constant" or value.value % 1 or not 0 <= value.value <= MAX_INDEX:
             raise block.lines[input].error(f"NBCOMP({input + 1}) must be a compartment's number, or 0 for none.")

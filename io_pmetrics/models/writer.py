@@ -16,7 +16,8 @@ _OPERATORS = {
 }
 _NOT, _RELATION, _NEGATION, _ATOM = 3, 4, 5, 9
 _FORTRAN_NAMES = {"tgamma": "gamma", "lgamma": "log_gamma"}
-_SHORT, _LONG = 20, 100  # a formula is named in #Sec if it is used twice and not short, or if it is long
+# A formula gets a name in #Sec if its text is longer than _LONG, or longer than _SHORT and used more than once.
+_SHORT, _LONG = 20, 100
 
 
 def model_text(model: Model) -> str:
