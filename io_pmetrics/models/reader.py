@@ -18,12 +18,16 @@ _KINDS = {"amount": "an amount X(i)", "rate": "an infusion rate", "bolus": "a bo
 
 
 def parse_model(content: bytes, source: str) -> Model:
-    """Raises InputError with every faulty line; or, if each line can be read, with what is wrong between them."""
+    """Read a model file.
+
+    Raises InputError with every faulty line. Only if each line can be read are the lines checked against each other.
+    """
     text, notes = ("", []) if is_workbook(content) else decode(content, source)
     if is_workbook(content) or _is_data_text(text):
         raise InputError(located(f"looks like a data file, and not a model. {ORDER_OF_FILES}", source, 1))
     blocks, block_notes = split_blocks(text, source)
-    named, faults = structure_line(blocks, block_notes), Faults()
+    named = structure_line(blocks, block_notes)
+    faults = Faults()
     declared = read_declarations(blocks["pri"], blocks.get("cov", []), faults)
     secondary = run_block("sec", blocks.get("sec", []), CodeBlock(declared.variables, set()), faults)
     code = {
@@ -37,7 +41,9 @@ def parse_model(content: bytes, source: str) -> Model:
     for name in ("ini", "f", "lag"):
         _refuse(code[name], *_KINDS)
 
-    routes, outputs, compartments = _routes(code["bol"]), _numbered(code["out"], blocks["out"]), None
+    routes = _routes(code["bol"])
+    outputs = _numbered(code["out"], blocks["out"])
+    compartments = None
     explicit = not blocks.get("dif") and not named and "ke" not in secondary.variables
     if explicit:
         derivatives, outputs = _explicit(code, outputs)
@@ -80,7 +86,10 @@ def _is_data_text(text: str) -> bool:
 
 
 def _explicit(code: dict[str, CodeBlock], outputs: list[Expr]) -> tuple[list[Expr], list[Expr]]:
-    """Formulae alone. B(i) becomes the amount in a compartment that holds input i's dose and never changes."""
+    """The derivatives and outputs of a model that has only formulae in #Out, and no compartments of its own.
+
+    B(i) becomes the amount in a compartment that holds input i's dose and never changes.
+    """
     moving = [k for k, output in enumerate(outputs) if indices([output], "amount") or indices([output], "rate")]
     lines = [code["out"].lines[k] for k in moving]
     if lines := lines + [line for name in ("bol", "ini", "lag") for line in code[name].lines.values()]:
@@ -95,6 +104,7 @@ def _explicit(code: dict[str, CodeBlock], outputs: list[Expr]) -> tuple[list[Exp
 
 
 def _refuse(block: CodeBlock, *kinds: str) -> None:
+    """Raise InputError if any of the block's elements uses a symbol of one of these kinds."""
     for index, value in block.elements.items():
         for kind in kinds:
             if indices([value], kind):
@@ -113,6 +123,7 @@ def _numbered(block: CodeBlock, lines: list[Line]) -> list[Expr]:
 
 
 def _routes(block: CodeBlock) -> dict[int, int]:
+    """The compartment that #Bol gives each input's boluses, counted from 0."""
     for input, value in block.elements.items():
         if value.op != "constant" or value.value % 1 or not 0 <= value.value <= MAX_INDEX:
             raise block.lines[input].error(f"NBCOMP({input + 1}) must be a compartment's number, or 0 for none.")

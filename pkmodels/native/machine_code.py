@@ -13,19 +13,23 @@ from pkmodels.native.cache import cached_bytes
 
 @functools.cache
 def processor() -> tuple[str, str, str]:
-    """What code is built for. Numba's own settings choose another processor for our kernels too."""
+    """The target triple, name and features of the processor to compile for. Numba's settings override the host's."""
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     try:
         features = llvm.get_host_cpu_features().flatten()
     except RuntimeError:  # some platforms tell only the processor's name
         features = ""
-    name, chosen = config.CPU_NAME or llvm.get_host_cpu_name(), config.CPU_FEATURES
+    name = config.CPU_NAME or llvm.get_host_cpu_name()
+    chosen = config.CPU_FEATURES
     return llvm.get_process_triple(), name, features if chosen is None else chosen
 
 
 def register_width() -> int:
-    """The doubles to count on in a vector register. Narrower ones come in numbers that make up for it."""
+    """How many doubles a vector register is taken to hold.
+
+    It is never under 4, because processors with narrower registers have enough of them to make up for it.
+    """
     return 8 if "+avx512f" in processor()[2].split(",") else 4
 
 

@@ -35,7 +35,7 @@ def fill(size: int, value: float, target: Pointer) -> None:
 
 @inner
 def factorise(size: int, matrix: Pointer, least: float) -> bool:
-    """Cholesky's factor, in the lower triangle. False if a pivot had to be raised to `least`."""
+    """Overwrite the lower triangle with the Cholesky factor. Return False if a pivot had to be raised to `least`."""
     definite = True
     for j in range(size):
         for i in range(j, size):
@@ -64,20 +64,21 @@ def solve_factorised(size: int, factor: Pointer, vector: Pointer) -> None:
 
 @inner
 def make_definite(size: int, matrix: Pointer, work: Pointer, axes: Pointer) -> None:
-    """Turn each negative eigenvalue positive, by Jacobi's rotations."""
+    """Replace each negative eigenvalue of a symmetric matrix by its absolute value, using Jacobi rotations."""
     copy(size * size, matrix, work)
     if factorise(size, work, 1e-300):
         return
     copy(size * size, matrix, work)
     for k in range(size * size):
-        axes[k] = k % (size + 1) == 0
+        axes[k] = 1.0 if k % (size + 1) == 0 else 0.0  # the identity matrix
     for _ in range(12):
         turned = False
         for p in range(size):
             for q in range(p + 1, size):
                 coupling, first, second = work[p * size + q], work[p * size + p], work[q * size + q]
                 if coupling * coupling > 1e-12 * abs(first * second):
-                    turned, apart = True, 0.5 * (second - first)
+                    turned = True
+                    apart = 0.5 * (second - first)
                     tangent = coupling / (apart + math.copysign(math.sqrt(apart**2 + coupling**2), apart))
                     _rotate(size, work, p, q, 1, size, tangent)
                     _rotate(size, work, p, q, size, 1, tangent)

@@ -1,4 +1,7 @@
-"""CVODE through a Python interface: scikits.odes' on request, scikit-sundae's where its C libraries are lost."""
+"""CVODE through a Python interface.
+
+That of scikits.odes is used on request, and that of scikit-sundae where its C libraries cannot be found.
+"""
 
 import ctypes
 import math
@@ -18,7 +21,10 @@ _RightHandSide = Callable[[float, Floats, Floats], int]
 
 
 class Binding(Protocol):
-    """Times count from the last start, because scikits.odes gives a time of 0 or less another meaning."""
+    """What a Python interface to CVODE must offer.
+
+    Times count from the last call of `start`, because scikits.odes gives a time of 0 or less another meaning.
+    """
 
     def __init__(self, rhs: _RightHandSide, rtol: float, atol: float) -> None: ...
 
@@ -56,11 +62,13 @@ class ScikitsOdes:
                 'pip install ".[odes]". --solver cvode runs the same method with nothing to install.'
             ) from None
 
-        def plain(time: float, state: Floats, change: Floats) -> int:  # it counts a callback's arguments
+        # scikits.odes counts a callback's arguments, and would count the `self` of a bound method.
+        def plain(time: float, state: Floats, change: Floats) -> int:
             return rhs(time, state, change)
 
         options = {"max_steps": MAX_STEPS, "old_api": False, "err_handler": _ignore}
-        self._solver, self._started = CVODE(plain, rtol=rtol, atol=atol, **options), False
+        self._solver = CVODE(plain, rtol=rtol, atol=atol, **options)
+        self._started = False
 
     def start(self, state: Floats) -> None:
         if self._started:
@@ -88,33 +96,40 @@ class PythonCvode:
         def lane(kind: str) -> Floats:
             return block[job[kind] :: LANES][: job["compartments"]]
 
-        self._block, self._amounts, self._derivatives = block, lane("amount"), lane("derivative")
-        self._differentiate, self._place = _Kernel(job["differentiate"]), address_of(block)
-        self._solver, self._origin = binding(self._right_hand_side, rtol, atol), 0.0
+        self._block = block
+        self._amounts, self._derivatives = lane("amount"), lane("derivative")
+        self._differentiate = _Kernel(job["differentiate"])
+        self._place = address_of(block)
+        self._solver = binding(self._right_hand_side, rtol, atol)
+        self._origin = 0.0
         self._callback = _Kernel(self._advance)
         self.advance = foreign_address(self._callback)
 
     def _right_hand_side(self, time: float, state: Floats, change: Floats) -> int:
-        self._block[TIME], self._amounts[:] = self._origin + time, state
+        self._block[TIME] = self._origin + time
+        self._amounts[:] = state
         self._differentiate(self._place, 0)
         change[:] = self._derivatives
         return not math.isfinite(sum(change.tolist()))  # 1 asks for a shorter step
 
     def _advance(self, block: int, address: int) -> int:
         control = self._block
-        start, target, reached = control[TIME], control[TARGET], math.nan
-        # An exception cannot cross the compiled caller, so whatever happens the lane must be told.
+        start, target = control[TIME], control[TARGET]
+        reached = math.nan
+        # An exception cannot pass through the compiled caller, so the lane's time is always set: NaN means failure.
         try:
             if control[FRESH] and target - start <= BRIEF * abs(start):
                 self._amounts += (target - start) * self._derivatives
                 reached = target
             elif np.isfinite(self._derivatives).all():
                 if control[FRESH]:
-                    self._origin, control[FRESH] = start, 0.0
+                    self._origin = start
+                    control[FRESH] = 0.0
                     self._solver.start(self._amounts.copy())
                 state = self._solver.advance(target - self._origin, control[HORIZON] - self._origin)
                 if state is not None:
-                    self._amounts[:], reached = state, target
+                    self._amounts[:] = state
+                    reached = target
         finally:
             control[TIME] = reached
         return 1

@@ -10,15 +10,16 @@ from pkmodels.native.small_matrices import row_times
 from pkmodels.solvers.state import ATOL, LANES, NO_STEADY_STATE, RTOL, RUNNING, SOLVED, UNSOLVED, rows
 
 MAX_CYCLES = 200
-# Amounts that still change by this share of the first intervals' change have not begun to settle.
+# Amounts have not begun to settle while they still change by this fraction of their change in the first intervals.
 _UNSETTLED = 1e-3
-_UNBOUNDED = 1e8  # beyond this many times that change, rounding would pass for a steady state
+# Beyond this multiple of that first change, an amount is so large that rounding would look like a steady state.
+_UNBOUNDED = 1e8
 _VECTORS = 6
 
 
 @compiled
 def cycle_size(compartments: int) -> int:
-    """The doubles that one lane needs."""
+    """How many doubles of working memory one lane needs."""
     return compartments * (_VECTORS + compartments)
 
 
@@ -36,31 +37,38 @@ def begin_cycle(job: Record, lane: int) -> None:
 
 @compiled
 def end_cycle(job: Record, lane: int, cycle: int) -> int:
-    """Set the amounts to the next guess, and say whether that is the steady state (SOLVED)."""
-    n, control, x = job.compartments, rows(job, lane, 0), rows(job, lane, job.amount)
+    """Set the amounts to the next guess at the steady state.
+
+    Return SOLVED if that is the steady state, RUNNING if another interval is needed, and otherwise the failure.
+    """
+    n = job.compartments
+    control, x = rows(job, lane, 0), rows(job, lane, job.amount)
     start, change, step = _vector(job, lane, 0), _vector(job, lane, 1), _vector(job, lane, 2)
     scale, mismatch, fall = _vector(job, lane, 3), _vector(job, lane, 4), _vector(job, lane, 5)
-    gain = _vector(job, lane, _VECTORS)  # takes an interval's change to the distance left
+    # This matrix maps the change over one interval to the distance that is left to the steady state.
+    inverse_jacobian = _vector(job, lane, _VECTORS)
 
     largest = 0.0
     for i in range(n):
-        moved = x[i * LANES] - start[i]
-        if not math.isfinite(moved):
+        difference = x[i * LANES] - start[i]
+        if not math.isfinite(difference):
             return UNSOLVED
         if cycle < 2:  # nothing has been extrapolated yet
-            scale[i] = max(scale[i] if cycle else control[ATOL], abs(moved), 1e-3 * abs(x[i * LANES]))
-        fall[i] = change[i] - moved
-        change[i], largest = moved, max(largest, scale[i])
-    if cycle == 0 or not _learn(n, gain, step, scale, fall, mismatch):
-        _forget(n, gain)
+            scale[i] = max(scale[i] if cycle else control[ATOL], abs(difference), 1e-3 * abs(x[i * LANES]))
+        fall[i] = change[i] - difference
+        change[i] = difference
+        largest = max(largest, scale[i])
+    if cycle == 0 or not _broyden_update(n, inverse_jacobian, step, scale, fall, mismatch):
+        _set_identity(n, inverse_jacobian)
 
     agreement = 0.0
     for i in range(n):
-        step[i] = row_times(n, gain, i, change)
+        step[i] = row_times(n, inverse_jacobian, i, change)
         agreement += step[i] * change[i] / scale[i] ** 2
-    # A step against the drift would head for a fixed point that the doses never reach.
+    # A step against the direction of change would head for a fixed point that dosing never reaches, so the plain change
+    # over the interval is taken instead.
     if not agreement > 0:
-        _forget(n, gain)
+        _set_identity(n, inverse_jacobian)
         for i in range(n):
             step[i] = change[i]
 
@@ -86,11 +94,16 @@ def end_cycle(job: Record, lane: int, cycle: int) -> int:
 
 
 @compiled
-def _learn(n: int, gain: Pointer, step: Pointer, scale: Pointer, fall: Pointer, mismatch: Pointer) -> bool:
-    """Make `gain` take the last `fall` in change to the last step. False if that tells nothing."""
+def _broyden_update(
+    n: int, inverse_jacobian: Pointer, step: Pointer, scale: Pointer, fall: Pointer, mismatch: Pointer
+) -> bool:
+    """Update the matrix so that it maps `fall`, the last decrease of the change per interval, to the last step.
+
+    Return False, and leave the matrix as it is, if the update's denominator is 0 or not finite.
+    """
     along = 0.0
     for i in range(n):
-        predicted = row_times(n, gain, i, fall)
+        predicted = row_times(n, inverse_jacobian, i, fall)
         mismatch[i] = step[i] - predicted
         along += step[i] * predicted / scale[i] ** 2
     if not 0 < abs(along) < math.inf:
@@ -98,13 +111,13 @@ def _learn(n: int, gain: Pointer, step: Pointer, scale: Pointer, fall: Pointer, 
     for j in range(n):
         weight = 0.0
         for i in range(n):
-            weight += step[i] * gain[i * n + j] / scale[i] ** 2
+            weight += step[i] * inverse_jacobian[i * n + j] / scale[i] ** 2
         for i in range(n):
-            gain[i * n + j] += mismatch[i] * weight / along
+            inverse_jacobian[i * n + j] += mismatch[i] * weight / along
     return True
 
 
 @compiled
-def _forget(n: int, gain: Pointer) -> None:
+def _set_identity(n: int, inverse_jacobian: Pointer) -> None:
     for k in range(n * n):
-        gain[k] = 1.0 if k % (n + 1) == 0 else 0.0
+        inverse_jacobian[k] = 1.0 if k % (n + 1) == 0 else 0.0
