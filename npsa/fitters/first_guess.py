@@ -10,13 +10,18 @@ _DRAWS_PER_DIMENSION = 200
 
 
 class FirstGuess:
-    """Scores the prior's points, the middle of the ranges and then draws, one at a time, so that a halt loses one."""
+    """Scores the prior's points, the middle of the ranges and then random draws.
+
+    It takes one point at a time, so that an interruption loses the work of only one.
+    """
 
     def __init__(self, likelihood: Likelihood, prior: Floats | None, seed: int) -> None:
         box = likelihood.theta
         middle = [box.from_unit(np.full(len(box), 0.5)), 0.5 * (box.lower + box.upper)]
         draws = box.draw(np.random.default_rng(seed), _DRAWS_PER_DIMENSION * len(box))
-        self._points = np.vstack([*([] if prior is None else [prior]), *middle, draws])
+        self._points = np.vstack([*middle, draws])
+        if prior is not None:
+            self._points = np.vstack([prior, self._points])
         self._likelihood, self._columns = likelihood, list[Floats]()
 
     def cover(self) -> Mixture:

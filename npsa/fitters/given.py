@@ -13,16 +13,16 @@ from pkmodels.arrays import Floats
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Scored(State):
+class _GivenState(State):
     mixture: Mixture
 
 
 @dataclass(frozen=True, eq=False)
-class Given(Fitter[_Scored]):
+class Given(Fitter[_GivenState]):
     """If the error model has a gamma or lambda to estimate, that alone is fitted."""
 
     name: ClassVar[str] = "evaluate"
-    state_type = _Scored
+    state_type = _GivenState
     fits = False
     points: Floats
     weights: Floats
@@ -31,19 +31,21 @@ class Given(Fitter[_Scored]):
     def options(self) -> dict[str, Any]:
         return {}
 
-    def start(self, likelihood: Likelihood, rng: np.random.Generator, prior: Floats | None) -> _Scored:
+    def start(self, likelihood: Likelihood, rng: np.random.Generator, prior: Floats | None) -> _GivenState:
         def at(beta: Floats) -> Mixture:
             return Mixture(self.points, self.weights, beta, likelihood.matrix(self.points, beta))
 
         def with_error(unit: float, beta: Floats, column: int) -> Mixture:
-            return at(likelihood.beta.moved(beta, column, unit))
+            return at(likelihood.beta.with_coordinate(beta, column, unit))
 
         start = likelihood.beta_start
         mixture = at(start)
         require_explained(likelihood, mixture.log_marginals, self.points[self.weights > 0], start)
         scales = range(likelihood.fixed_effects, len(start))
-        # Scales of different outputs meet only through the posterior, so a few rounds settle them.
-        for column in [*scales] * (1 if len(scales) == 1 else 5):
+        # Each output's gamma or lambda is optimised in turn. They affect each other only through the posterior
+        # probabilities, so a few rounds are enough.
+        rounds = 1 if len(scales) == 1 else 5
+        for column in list(scales) * rounds:
             best = minimize_scalar(
                 lambda *args: -with_error(*args).log_likelihood,
                 args=(mixture.beta, column),
@@ -51,12 +53,12 @@ class Given(Fitter[_Scored]):
                 options={"xatol": 1e-7},
             )
             mixture = with_error(best.x, mixture.beta, column)
-        return _Scored(mixture=mixture)
+        return _GivenState(mixture=mixture)
 
-    def step(self, state: _Scored, likelihood: Likelihood, rng: np.random.Generator) -> _Scored:
+    def step(self, state: _GivenState, likelihood: Likelihood, rng: np.random.Generator) -> _GivenState:
         return replace(state, cycle=1, stop_reason=StopReason.NOT_FITTED)
 
-    def current(self, state: _Scored, likelihood: Likelihood) -> Mixture:
+    def current(self, state: _GivenState, likelihood: Likelihood) -> Mixture:
         return state.mixture
 
     final = current

@@ -26,7 +26,10 @@ class StopReason(StrEnum):
 
 @dataclass(frozen=True, kw_only=True)
 class State:
-    """Fields are numbers, text, arrays, or dataclasses of those. `bound` is set by a method that estimates it."""
+    """All that a method carries from one step to the next. `bound` is set by a method that estimates it.
+
+    A checkpoint stores the fields by name, so they must be numbers, text, arrays, or dataclasses of those.
+    """
 
     cycle: int = 0
     stop_reason: StopReason | None = None
@@ -39,7 +42,7 @@ StateType = TypeVar("StateType", bound=State)
 
 @dataclass(frozen=True)
 class Fitter(ABC, Generic[StateType]):
-    """Its fields are its options."""
+    """A fitting method. The fields of the dataclass are the method's options."""
 
     name: ClassVar[str]
     state_type: ClassVar[type[State]]
@@ -50,7 +53,7 @@ class Fitter(ABC, Generic[StateType]):
         return {item.name: getattr(self, item.name) for item in fields(self)}
 
     def compile(self) -> None:
-        """Do ahead what should not count as the fit's time."""
+        """Compile and import what the method needs, so that this does not count as the fit's time."""
 
     @abstractmethod
     def start(self, likelihood: Likelihood, rng: np.random.Generator, prior: Floats | None) -> StateType: ...
@@ -68,10 +71,14 @@ class Fitter(ABC, Generic[StateType]):
 
 
 def stop_reason(converged: bool, cycle: int, max_cycles: int) -> StopReason | None:
-    return StopReason.CONVERGED if converged else StopReason.MAX_CYCLES if cycle >= max_cycles else None
+    if converged:
+        return StopReason.CONVERGED
+    return StopReason.MAX_CYCLES if cycle >= max_cycles else None
 
 
 def held_effects(likelihood: Likelihood, method: str) -> tuple[str, ...]:
     """The note for a method that does not estimate fixed effects."""
     names = ", ".join(likelihood.beta.names[: likelihood.fixed_effects])
-    return (f"{method} held {names} at the starting value. Only hybrid and npsa estimate fixed effects.",) * bool(names)
+    if not names:
+        return ()
+    return (f"{method} held {names} at the starting value. Only hybrid and npsa estimate fixed effects.",)

@@ -20,14 +20,20 @@ from pkmodels.arrays import Floats
 
 _BLOCK = 1 << 23
 """The most entries of the starting matrix held at once."""
-_WIDEST, _NARROWEST = 0.2, 1e-4  # eps, the reach of a point's candidates as a share of each range
-_STALLED, _CONVERGED = 1e-4, 1e-2  # changes in log-likelihood
+# The limits of eps, which is the distance from a point to its candidates as a share of each range.
+_WIDEST, _NARROWEST = 0.2, 1e-4
+# Eps is halved when a cycle changes the log-likelihood by at most _STALLED. The fit has converged when a whole pass
+# from the widest eps to the narrowest changes it by at most _CONVERGED.
+_STALLED, _CONVERGED = 1e-4, 1e-2
 _FIRST_DELTA, _LEAST_DELTA = 0.1, 0.01  # relative steps of gamma or lambda
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Grid(State):
-    """`unseen` points of the starting grid remain, and `at_narrowest` is the value when eps last bottomed out."""
+class _NPAGState(State):
+    """`unseen` counts the points of the starting grid that are still to be scored.
+
+    `previous` is the log-likelihood after the last cycle, and `at_narrowest` that when eps last reached its least.
+    """
 
     mixture: Mixture
     sobol_seed: int
@@ -39,11 +45,11 @@ class _Grid(State):
 
 
 @dataclass(frozen=True, kw_only=True)
-class NPAGFitter(Fitter[_Grid]):
+class NPAGFitter(Fitter[_NPAGState]):
     """Pmetrics' algorithm, with no polish. `npsa.NPAG` explains the options."""
 
     name: ClassVar[str] = "npag"
-    state_type = _Grid
+    state_type = _NPAGState
     grid_points: int | None
     max_cycles: int
 
@@ -57,10 +63,10 @@ class NPAGFitter(Fitter[_Grid]):
             len(box), 80021 * min(max(len(box) - 5, 1), 8)
         )
 
-    def start(self, likelihood: Likelihood, rng: np.random.Generator, prior: Floats | None) -> _Grid:
+    def start(self, likelihood: Likelihood, rng: np.random.Generator, prior: Floats | None) -> _NPAGState:
         beta, size = likelihood.beta_start, len(likelihood.theta)
         empty = Mixture(np.empty((0, size)), np.empty(0), beta, np.empty((len(likelihood), 0)))
-        state = _Grid(
+        state = _NPAGState(
             mixture=empty,
             sobol_seed=int(rng.integers(2**32)),
             unseen=self._grid_size(likelihood.theta),
@@ -71,7 +77,7 @@ class NPAGFitter(Fitter[_Grid]):
             return self._with_next_block(state, likelihood)
         return replace(state, mixture=_condensed(likelihood, empty, prior), unseen=0)
 
-    def _with_next_block(self, state: _Grid, likelihood: Likelihood) -> _Grid:
+    def _with_next_block(self, state: _NPAGState, likelihood: Likelihood) -> _NPAGState:
         """A grid too large for memory is taken in blocks, each condensed with the survivors of those before."""
         from scipy.stats import qmc
 
@@ -79,11 +85,11 @@ class NPAGFitter(Fitter[_Grid]):
         sobol = qmc.Sobol(len(box), rng=state.sobol_seed)
         if seen := self._grid_size(box) - state.unseen:
             sobol.fast_forward(seen)
-        with warnings.catch_warnings(action="ignore", category=UserWarning):  # the sizes are no powers of two
+        with warnings.catch_warnings(action="ignore", category=UserWarning):  # SciPy warns unless count is 2**k
             points = box.lower + sobol.random(count) * (box.upper - box.lower)
         return replace(state, mixture=_condensed(likelihood, state.mixture, points), unseen=state.unseen - count)
 
-    def step(self, state: _Grid, likelihood: Likelihood, rng: np.random.Generator) -> _Grid:
+    def step(self, state: _NPAGState, likelihood: Likelihood, rng: np.random.Generator) -> _NPAGState:
         if state.unseen:
             return self._with_next_block(state, likelihood)
         mixture, cycle = state.mixture, state.cycle + 1
@@ -107,7 +113,7 @@ class NPAGFitter(Fitter[_Grid]):
             stop_reason=reason,
         )
 
-    def current(self, state: _Grid, likelihood: Likelihood) -> Mixture:
+    def current(self, state: _NPAGState, likelihood: Likelihood) -> Mixture:
         return state.mixture
 
     final = current
@@ -123,7 +129,7 @@ def _candidates(box: Box, points: Floats, eps: float) -> Floats:
 
 
 def _condensed(likelihood: Likelihood, mixture: Mixture, added: Floats) -> Mixture:
-    """Weigh the old and added points, drop the light and the linearly dependent, and weigh again."""
+    """Weigh the old and added points, drop those of low weight and the linearly dependent, and weigh again."""
     points, beta = np.vstack([mixture.points, added]), mixture.beta
     log_matrix = np.hstack([mixture.log_matrix, likelihood.matrix(added, beta)])
     require_explained(likelihood, log_matrix.max(axis=1), points, beta)

@@ -15,7 +15,7 @@ from pkmodels.arrays import Floats, Integers
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Walk(AnnealingState):
+class _NPSAState(AnnealingState):
     """`phi`, `best` and `steps` each hold the points' coordinates, then the weights, then beta."""
 
     phi: Floats
@@ -25,7 +25,7 @@ class _Walk(AnnealingState):
 
 
 class _Layout:
-    """Where things are in phi."""
+    """Where the points, the weights and beta lie in the state vector phi, and the range of each element."""
 
     def __init__(self, likelihood: Likelihood, count: int) -> None:
         theta, beta = likelihood.theta, likelihood.beta
@@ -41,14 +41,14 @@ class _Layout:
 
 
 @dataclass(frozen=True, kw_only=True)
-class NPSAFitter(Annealer[_Walk]):
+class NPSAFitter(Annealer[_NPSAState]):
     """The paper's algorithm, with no polish. The energy is minus the log-likelihood per subject.
 
     `npsa.NPSA` explains the options.
     """
 
     name: ClassVar[str] = "npsa"
-    state_type = _Walk
+    state_type = _NPSAState
     choice: int
     support_points: int | None
 
@@ -58,7 +58,7 @@ class NPSAFitter(Annealer[_Walk]):
     def _layout(self, likelihood: Likelihood) -> _Layout:
         return _Layout(likelihood, self.support_points or len(likelihood))
 
-    def start(self, likelihood: Likelihood, rng: np.random.Generator, prior: Floats | None) -> _Walk:
+    def start(self, likelihood: Likelihood, rng: np.random.Generator, prior: Floats | None) -> _NPSAState:
         layout, box = self._layout(likelihood), likelihood.theta
         points, weights = rng.uniform(box.lower, box.upper, (layout.count, len(box))), np.ones(layout.count)
         if prior is not None:
@@ -68,9 +68,11 @@ class NPSAFitter(Annealer[_Walk]):
             if self.choice == 3:
                 weights = np.repeat(given.weights / np.maximum(copies, 1), copies)
         phi = np.concatenate([points.ravel(), weights / weights.sum(), likelihood.beta_start])
-        return _Walk(phi=phi, best=phi, best_value=-np.inf, steps=layout.upper - layout.lower, finals=np.empty((0, 1)))
+        return _NPSAState(
+            phi=phi, best=phi, best_value=-np.inf, steps=layout.upper - layout.lower, finals=np.empty((0, 1))
+        )
 
-    def step(self, state: _Walk, likelihood: Likelihood, rng: np.random.Generator) -> _Walk:
+    def step(self, state: _NPSAState, likelihood: Likelihood, rng: np.random.Generator) -> _NPSAState:
         layout, n = self._layout(likelihood), len(likelihood)
         log_matrix = layout.mixture(state.phi).log_matrix
         chain = Chain(
@@ -88,11 +90,12 @@ class NPSAFitter(Annealer[_Walk]):
         return replace(state, phi=chain.best, finals=finals, adjustments=0, cycle=cycle, stop_reason=reason)
 
     def _sweep(self, chain: Chain, layout: _Layout, steps: Floats, rng: np.random.Generator) -> None:
-        """Propose every element once. Each point visits its own coordinates in its own random order."""
+        """Propose every element once. Each point takes its own coordinates in its own random order."""
         count, size = layout.count, layout.size
         coordinates = iter(rng.permuted(np.arange(count * size).reshape(count, size), axis=1).T.copy())
         needs_matrix = size + len(layout.likelihood.beta)
-        # The paper's d_eff array: the moves of all points, then each beta, then the free weights.
+        # This shuffles the paper's d_eff array, which lists the moves of all points, then each beta, then the free
+        # weights. Only the first two kinds need a new likelihood matrix.
         order = rng.permutation(needs_matrix + (count - 1 if self.choice == 3 else 0))
         uniforms, done = rng.random((len(order), 3)), 0
         for place in (*np.flatnonzero(order < needs_matrix), len(order)):
@@ -108,15 +111,15 @@ class NPSAFitter(Annealer[_Walk]):
             )
             log_matrix = layout.mixture(trial).log_matrix
             if of_points:
-                chain.judge_columns(log_matrix, elements, proposed, draws[2])
+                chain.try_columns(log_matrix, elements, proposed, draws[2])
             else:
-                chain.judge_matrix(log_matrix, int(elements[0]), proposed[0], draws[2, 0])
+                chain.try_matrix(log_matrix, int(elements[0]), proposed[0], draws[2, 0])
 
-    def current(self, state: _Walk, likelihood: Likelihood) -> Mixture | None:
+    def current(self, state: _NPSAState, likelihood: Likelihood) -> Mixture | None:
         mixture = self._layout(likelihood).mixture(state.best)
         return mixture if np.isfinite(mixture.log_likelihood) else None
 
-    def final(self, state: _Walk, likelihood: Likelihood) -> Mixture:
+    def final(self, state: _NPSAState, likelihood: Likelihood) -> Mixture:
         found = self._layout(likelihood).mixture(state.best)
         require_explained(likelihood, found.log_marginals, found.points, found.beta)
         if self.choice == 2:

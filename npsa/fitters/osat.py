@@ -16,8 +16,8 @@ from pkmodels.native.jit import Entry, Struct, floats, integers, records
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Chains(AnnealingState):
-    """A row for each subject's chain."""
+class _OSATState(AnnealingState):
+    """The arrays have a row for each subject's chain. `running` lists the chains that have not yet stopped."""
 
     rows: Floats
     values: Floats
@@ -28,26 +28,26 @@ class _Chains(AnnealingState):
 
 
 @dataclass(frozen=True, kw_only=True)
-class OSATFitter(Annealer[_Chains]):
+class OSATFitter(Annealer[_OSATState]):
     """The paper's one-subject-at-a-time annealing, with no polish: points are where the chains left them.
 
     `npsa.OSAT` explains the options.
     """
 
     name: ClassVar[str] = "osat"
-    state_type = _Chains
+    state_type = _OSATState
 
     def compile(self) -> None:
         _next_move.compile()
 
-    def start(self, likelihood: Likelihood, rng: np.random.Generator, prior: Floats | None) -> _Chains:
+    def start(self, likelihood: Likelihood, rng: np.random.Generator, prior: Floats | None) -> _OSATState:
         box, beta, everyone = likelihood.theta, likelihood.beta_start, np.arange(len(likelihood))
         if prior is None:
             points = rng.uniform(box.lower, box.upper, (len(everyone), len(box)))
         else:
             points = prior[likelihood.matrix(prior, beta).argmax(axis=1)]
         rows, values = likelihood.rows(points, beta), likelihood.pairs(everyone, points, beta)
-        return _Chains(
+        return _OSATState(
             rows=rows,
             values=values,
             best_rows=rows,
@@ -58,9 +58,9 @@ class OSATFitter(Annealer[_Chains]):
             notes=held_effects(likelihood, self.name),
         )
 
-    def step(self, state: _Chains, likelihood: Likelihood, rng: np.random.Generator) -> _Chains:
+    def step(self, state: _OSATState, likelihood: Likelihood, rng: np.random.Generator) -> _OSATState:
         box, running = likelihood.theta, state.running
-        # Drawn here, so that no chain's numbers depend on which thread or rank runs it.
+        # The random numbers are drawn here, so that they do not depend on which thread or rank runs a chain.
         order = rng.permuted(np.tile(np.arange(len(box)), (len(running), self.ns, 1)), axis=2)
         uniforms = rng.random((*order.shape, 3))
         chains = [array.copy() for array in (state.rows, state.values, state.best_rows, state.best_values, state.steps)]
@@ -88,18 +88,19 @@ class OSATFitter(Annealer[_Chains]):
             stop_reason=reason,
         )
 
-    def current(self, state: _Chains, likelihood: Likelihood) -> Mixture | None:
-        # The whole matrix is needed only to show progress, so it must not spoil the linear cost.
+    def current(self, state: _OSATState, likelihood: Likelihood) -> Mixture | None:
+        # The whole matrix costs n squared solves and only serves to show progress. It is computed so seldom that the
+        # method's cost stays linear in the number of subjects.
         every = math.ceil(20 * len(likelihood) / (len(likelihood.theta) * self.ns * self.nt))
         return None if state.cycle % every or np.isinf(state.best_values).any() else _weighed(state, likelihood)
 
-    def final(self, state: _Chains, likelihood: Likelihood) -> Mixture:
+    def final(self, state: _OSATState, likelihood: Likelihood) -> Mixture:
         return with_best_beta(
             likelihood, _weighed(state, likelihood), among=state.best_rows[:, : len(likelihood.theta)]
         )
 
 
-def _weighed(state: _Chains, likelihood: Likelihood) -> Mixture:
+def _weighed(state: _OSATState, likelihood: Likelihood) -> Mixture:
     return best_mixture(likelihood, state.best_rows[:, : len(likelihood.theta)], likelihood.beta_start)
 
 
@@ -153,7 +154,7 @@ def _swept(
 
 @Entry
 def _next_move(address: int, k: int) -> int:
-    """Judge chain k's trial, if it has made one, and propose the next. Gives 0 when its sweeps are over."""
+    """Accept or reject chain k's trial, if it has one, and propose the next. Gives 0 when its sweeps are over."""
     job = _sweep_at(address, 0)
     order, move = integers(job.order, k * job.moves), integers(job.done, 0)[k]
     row, trial = floats(job.rows, k * job.stride), floats(job.trial_rows, k * job.stride)

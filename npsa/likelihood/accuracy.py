@@ -9,10 +9,11 @@ from pkmodels.subjects import Data
 
 SOLVERS = ("auto", "cvode", "scikits-odes")
 
-# Relative tolerances. CVODE needs the tighter one for the same error.
+# These are relative tolerances. In the search, CVODE needs a tighter one than Runge-Kutta to be as accurate.
 SEARCH, CVODE_SEARCH, PREDICTION, RECORD = 1e-6, 1e-8, 1e-9, 1e-10
 
-# Finite-difference steps in unit coordinates. CVODE's results are noisy at its tolerance; the others are smooth.
+# These are finite-difference steps in unit coordinates. CVODE needs the longer one, because its results are noisy at
+# the size of its tolerance, whereas those of the other solvers are smooth.
 SMOOTH_STEP, NOISY_STEP = 1e-7, 1e-4
 
 

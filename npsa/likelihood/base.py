@@ -15,10 +15,14 @@ from pkmodels.solvers.halt import Halt
 
 Arrays = tuple[NDArray[Any], ...]
 Task = Callable[..., Arrays]
-"""A module's function of a worker, a slice of each item array, and shared values. It gives a row per item."""
+"""A function of a worker, a slice of each item array, and shared values, which gives a row per item.
+
+It must be defined at the top level of a module, so that it can be sent to other MPI ranks.
+"""
 
 _MATRIX_BLOCK = 1 << 20
-_WORTH_SENDING = 5e-4  # seconds; about what an exchange of messages takes
+# Work goes to other ranks only if it takes more seconds than this, which is about what an exchange of messages takes.
+_WORTH_SENDING = 5e-4
 
 
 class Scores(NamedTuple):
@@ -34,8 +38,8 @@ class Worker(ABC):
 
     Compiled code gets scores from `scores_entry(context, count, size, subjects, rows, steps, values, gradients,
     informations)`, whose last six arguments are addresses. Derivatives are along the first `size` columns, and each
-    of `steps` is one unit coordinate long and points inwards. It does best with `batch` pairs at once, and should
-    call `check` after every `between_checks`.
+    of `steps` is one unit coordinate long and points inwards. The caller does best to pass `batch` pairs at once,
+    and should call `check` after every `between_checks` pairs.
     """
 
     scores_entry: int
@@ -57,13 +61,13 @@ class Worker(ABC):
     def scores(self, subjects: Integers, rows: Floats, steps: Floats) -> Scores: ...
 
     @abstractmethod
-    def stream(self, subjects: Integers, rows: Floats, values: Floats, judge: int, context: int) -> None:
-        """Put each pair's log-likelihood in `values` and call the compiled `judge(context, pair)`. While that
+    def stream(self, subjects: Integers, rows: Floats, values: Floats, callback: int, context: int) -> None:
+        """Put each pair's log-likelihood in `values` and call the compiled `callback(context, pair)`. While that
         gives 1, it has changed the pair's row, which is then evaluated again. Pairs do not wait for each other.
         """
 
     def check(self) -> None:
-        """Raise what compiled code could not."""
+        """Raise any pending error or request to stop, since compiled code cannot raise one itself."""
         self.halt.check()
 
 
@@ -136,7 +140,7 @@ class Likelihood:
         """As `pairs`, with derivatives along theta, and then along beta if asked."""
         rows, size = self.rows(points, beta), len(self._box if with_beta else self.theta)
         inward = np.where(2 * rows > self._box.lower + self._box.upper, -1.0, 1.0)
-        steps = (inward * self._box.stretch(rows))[:, :size]
+        steps = (inward * self._box.jacobian(rows))[:, :size]
         return Scores(*self.map(_scores, (np.asarray(subjects, np.int64), rows, steps), cost=size + 1))
 
     def map(self, task: Task, items: Arrays, shared: tuple[Any, ...] = (), cost: int = 1, wide: bool = False) -> Arrays:
@@ -145,7 +149,7 @@ class Likelihood:
         size = self.ranks.size
         if size == 1 or not self._team.lasts(count * cost, _WORTH_SENDING):
             return self._map_here(task, items, shared, cost, wide)
-        # Dealt out in turn, because neighbouring items cost about the same.
+        # The ranks take the items in turn. That evens out their work, because neighbouring items cost about the same.
         requests = [(task, tuple(item[rank::size] for item in items), shared, cost, wide) for rank in range(size)]
         replies = self.ranks.ask(self.serve, requests)
         self._counts_elsewhere = np.sum([counts for _, counts in replies[1:]], axis=0)

@@ -20,13 +20,13 @@ class Range:
 
     @classmethod
     def natural(cls, item: Parameter) -> "Range":
-        """Logarithmic for a positive quantity, over at most three decades; otherwise all but linear."""
+        """A scale that is logarithmic, over at most three decades, for a positive quantity, and else nearly linear."""
         width = item.upper - item.lower
         return cls(item.name, item.lower, item.upper, max(item.lower, 1e-3 * width) if item.lower >= 0 else 1e6 * width)
 
 
 class Box:
-    """Ranges side by side. Arrays have a column per range."""
+    """The ranges of several quantities, and their map to the unit cube. Arrays have a column per range."""
 
     def __init__(self, ranges: Sequence[Range]) -> None:
         self.ranges = tuple(ranges)
@@ -47,16 +47,16 @@ class Box:
         values = np.minimum(self.lower + self.offset * np.expm1(unit * self.span), self.upper)
         return np.where(unit >= 1, self.upper, values)
 
-    def moved(self, values: Floats, column: int, unit: float) -> Floats:
-        """One point, with one of its values set by a unit coordinate."""
+    def with_coordinate(self, values: Floats, column: int, unit: float) -> Floats:
+        """A copy of the point `values`, in which `column` has the value whose unit coordinate is `unit`."""
         return np.where(np.arange(len(self)) == column, self.from_unit(np.full(len(self), unit)), values)
 
-    def stretch(self, values: Floats) -> Floats:
+    def jacobian(self, values: Floats) -> Floats:
         """The derivative of a value with respect to its unit coordinate."""
         return (np.maximum(values - self.lower, 0) + self.offset) * self.span
 
     def draw(self, rng: np.random.Generator, count: int) -> Floats:
-        """Latin hypercube points: half even in the values and half in the unit cube, as either may suit."""
+        """Latin hypercube points. Half are uniform in the values and half in the unit cube, as either may suit."""
         strata = rng.permuted(np.tile(np.arange(count), (len(self), 1)), axis=1).T
         shares = (strata + rng.random(strata.shape)) / count
         points = self.from_unit(shares)

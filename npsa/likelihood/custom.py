@@ -17,8 +17,8 @@ from pkmodels.model import FixedEffect, Parameter
 from pkmodels.native.jit import foreign_address
 from pkmodels.solvers.halt import CURRENT
 
-_STEP = 1e-5  # of the unit cube
-_Scores, _Judge = (ctypes.CFUNCTYPE(*[ctypes.c_int64] * (1 + arguments)) for arguments in (9, 2))
+_STEP = 1e-5  # the finite-difference step, in the unit cube
+_Scores, _Callback = (ctypes.CFUNCTYPE(*[ctypes.c_int64] * (1 + arguments)) for arguments in (9, 2))
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,10 @@ class CustomLikelihood:
 
 
 def custom_likelihood(table: pd.DataFrame, model: CustomLikelihood) -> Likelihood:
-    """It has one thread, since a Python function would gain nothing from more."""
+    """The likelihood of `model` for the rows of `table`.
+
+    It has one thread, since a Python function would gain nothing from more.
+    """
     if table.empty:
         raise InputError("the data have no rows.")
     if model.subject is not None and (model.subject not in table or table[model.subject].isna().any()):
@@ -111,21 +114,23 @@ class _Worker(Worker):
         (count, size), axes = steps.shape, np.eye(steps.shape[1])
         first, second = np.triu_indices(size)
         stencil = np.vstack([np.zeros(size), axes, axes[first] + axes[second]])
-        moved = np.repeat(rows[:, None], len(stencil), axis=1)
-        moved[:, :, :size] += _STEP * steps[:, None] * stencil
-        values = self.log_likelihoods(np.repeat(subjects, len(stencil)), moved.reshape(-1, rows.shape[1]))
+        perturbed = np.repeat(rows[:, None], len(stencil), axis=1)
+        perturbed[:, :, :size] += _STEP * steps[:, None] * stencil
+        values = self.log_likelihoods(np.repeat(subjects, len(stencil)), perturbed.reshape(-1, rows.shape[1]))
         values = values.reshape(count, len(stencil))
         rises = np.zeros_like(values)
         usable = np.isfinite(values).all(axis=1)
         rises[usable] = values[usable] - values[usable, :1]
-        single, bends, signs = rises[:, 1 : size + 1], np.empty((count, size, size)), np.sign(steps)
-        bends[:, first, second] = bends[:, second, first] = rises[:, size + 1 :] - single[:, first] - single[:, second]
-        gradient = signs * (single - 0.5 * np.diagonal(bends, axis1=1, axis2=2)) / _STEP
-        sizes, directions = np.linalg.eigh(bends * signs[:, :, None] * signs[:, None, :] / _STEP**2)
+        single, second_differences, signs = rises[:, 1 : size + 1], np.empty((count, size, size)), np.sign(steps)
+        second_differences[:, first, second] = second_differences[:, second, first] = (
+            rises[:, size + 1 :] - single[:, first] - single[:, second]
+        )
+        gradient = signs * (single - 0.5 * np.diagonal(second_differences, axis1=1, axis2=2)) / _STEP
+        sizes, directions = np.linalg.eigh(second_differences * signs[:, :, None] * signs[:, None, :] / _STEP**2)
         return Scores(values[:, 0], gradient, (directions * np.abs(sizes)[:, None, :]) @ directions.mT)
 
-    def stream(self, subjects: Integers, rows: Floats, values: Floats, judge: int, context: int) -> None:
-        pending, again = list(range(len(subjects))), _Judge(judge)
+    def stream(self, subjects: Integers, rows: Floats, values: Floats, callback: int, context: int) -> None:
+        pending, again = list(range(len(subjects))), _Callback(callback)
         while pending:
             self.check()
             values[pending] = self.log_likelihoods(subjects[pending], rows[pending])
@@ -142,7 +147,7 @@ class _Worker(Worker):
             given = array(subjects, count, kind=ctypes.c_int64), array(rows, count, len(self._names))
             for result, part in zip(results, self.scores(*given, array(steps, count, size)), strict=True):
                 result[:] = part
-        except BaseException as error:  # it cannot cross the compiled caller
+        except BaseException as error:  # it cannot pass through compiled code, so `check` raises it later
             self._error = error
         return 0
 

@@ -6,7 +6,15 @@ import numpy as np
 
 from npsa.likelihood.accuracy import NOISY_STEP, SMOOTH_STEP
 from npsa.likelihood.base import Scores, Worker
-from npsa.likelihood.residual_error import ERRORS, add_scores, ceiling, errors_at, log_likelihood, misfit, to_deviations
+from npsa.likelihood.residual_error import (
+    ERRORS,
+    add_scores,
+    errors_at,
+    log_likelihood,
+    misfit,
+    perfect_fit,
+    to_deviations,
+)
 from pkmodels.arrays import Floats, Integers, Records
 from pkmodels.native.jit import Entry, Instance, Record, Struct, call, compiled, floats, inner, integers, records
 from pkmodels.native.small_matrices import fill
@@ -19,11 +27,12 @@ _BUFFER = 1 << 16
 _CONTEXT = Struct(
     "solve job fallback cvode_only",  # the solver
     "errors designs batch capacity",
-    "ends owners allowances",  # of each solve: where its pairs end, its first subject, and the misfit that it may have
+    # For each solve: where its pairs end, its first subject, and the misfit at which it is abandoned.
+    "ends owners allowances",
     "lengths watch",
     "evaluations failures",
 )
-_STREAM = Struct("context batch subjects values judge judged queue head tail")
+_STREAM = Struct("context batch subjects values callback callback_context queue head tail")
 _context_at, _stream_at = records(_CONTEXT.dtype), records(_STREAM.dtype)
 
 
@@ -34,10 +43,11 @@ class PKWorker(Worker):
         self.solver, system, width = solver, solver.system, solver.width
         capacity, unknowns = max(4 * (stride + 1), 64, _BUFFER // width), len(system.model.unknowns)
         firsts, n = np.append(0, np.cumsum(system.samples)), len(system.samples)
+        plain = np.add.reduceat(np.abs(samples["censoring"]) + samples["from_prediction"], firsts[:-1]) == 0
         self._errors = ERRORS.new(
             samples=samples,
             first_samples=firsts,
-            plain=(np.add.reduceat(np.abs(samples["censoring"]) + samples["from_prediction"], firsts[:-1]) == 0) * 1,
+            plain=plain.astype(np.int64),
             scales=stride - unknowns,
             first_scale=unknowns,
             targets=np.zeros(len(samples)),
@@ -89,9 +99,9 @@ class PKWorker(Worker):
         _scores(self.context, count, size, subjects, rows, steps, *result)
         return result
 
-    def stream(self, subjects: Integers, rows: Floats, values: Floats, judge: int, context: int) -> None:
+    def stream(self, subjects: Integers, rows: Floats, values: Floats, callback: int, context: int) -> None:
         batch, count = self._new_batch(self._designs[subjects], rows), len(subjects)
-        given = {"subjects": subjects, "values": values, "judge": judge, "judged": context}
+        given = {"subjects": subjects, "values": values, "callback": callback, "callback_context": context}
         stream = _STREAM.new(context=self.context, batch=batch.address, queue=np.arange(count), tail=count, **given)
         batch["feed"], batch["context"] = _feed.address, stream.address
         self.solver.run(batch)
@@ -107,7 +117,8 @@ def _value(context: Record, batch: Record, solve: int, subject: int) -> float:
         predictions, row = floats(batch.predictions, solve * batch.width), floats(batch.points, solve * batch.stride)
         value = log_likelihood(errors_at(context.errors, 0), subject, predictions, row)
     context.evaluations += 1
-    context.failures += value == -math.inf
+    if value == -math.inf:
+        context.failures += 1
     return value
 
 
@@ -115,7 +126,7 @@ def _value(context: Record, batch: Record, solve: int, subject: int) -> float:
 def _gather(context: Record, first: int, count: int, subjects: int, rows: int, each: int) -> int:
     """List the next solves, with `each` copies of a row, and give their number without the copies.
 
-    Consecutive pairs with one design and one row need only one.
+    Consecutive pairs with the same design (doses, covariates and sample times) and the same row share one solve.
     """
     batch = batch_at(context.batch, 0)
     solves, stride = 0, batch.stride
@@ -123,8 +134,9 @@ def _gather(context: Record, first: int, count: int, subjects: int, rows: int, e
         subject, row = integers(subjects, 0)[pair], floats(rows, pair * stride)
         design = integers(context.designs, 0)[subject]
         same = solves > 0 and design == integers(batch.subjects, 0)[solves * each - 1]
-        for column in range(stride if same else 0):
-            same &= row[column] == row[column - stride]
+        if same:
+            for column in range(stride):
+                same &= row[column] == row[column - stride]
         if not same:
             if (solves + 1) * each > context.capacity:
                 break
@@ -146,9 +158,10 @@ def _log_likelihoods(address: int, count: int, subjects: int, rows: int, floors:
     batch.alone, batch.watch = 0, context.watch if floors else 0
     while pair < count:
         solves = _gather(context, pair, count, subjects, rows, 1)
-        for k in range(solves if floors else 0):
-            first = ends[k - 1] if k else pair
-            floats(context.allowances, 0)[k] = _allowance(context, k, floats(floors, 0)[first], ends[k] - first)
+        if floors:
+            for k in range(solves):
+                first = ends[k - 1] if k else pair
+                floats(context.allowances, 0)[k] = _allowance(context, k, floats(floors, 0)[first], ends[k] - first)
         call(context.solve, (context.job, context.batch, -1))
         for k in range(solves):
             while pair < ends[k]:
@@ -166,11 +179,12 @@ def _allowance(context: Record, solve: int, floor: float, pairs: int) -> float:
     """The misfit that takes a solve's subject below its floor. A solve that serves several is never abandoned."""
     batch, subject = batch_at(context.batch, 0), integers(context.owners, 0)[solve]
     row = floats(batch.points, solve * batch.stride)
-    return ceiling(errors_at(context.errors, 0), subject, row) - floor if pairs == 1 else math.inf
+    return perfect_fit(errors_at(context.errors, 0), subject, row) - floor if pairs == 1 else math.inf
 
 
 @Entry
 def _watch(address: int, solve: int, sample: int) -> int:
+    """Called by the solver after each sample. Gives 1, which abandons the solve, once its allowance is used up."""
     context = _context_at(address, 0)
     batch, left = batch_at(context.batch, 0), floats(context.allowances, solve)
     prediction, row = floats(batch.predictions, solve * batch.width)[sample], floats(batch.points, solve * batch.stride)
@@ -198,22 +212,25 @@ def _scores(
         solves = _gather(context, pair, count, subjects, rows, size + 1)
         usual = NOISY_STEP if context.cvode_only else SMOOTH_STEP
         for k in range(solves):
-            _displace(batch, k * (size + 1), size, steps + 8 * size * (integers(context.ends, 0)[k] - 1), usual)
+            _perturb(batch, k * (size + 1), size, steps + 8 * size * (integers(context.ends, 0)[k] - 1), usual)
         call(context.solve, (context.job, context.batch, -1))
         for k in range(solves):
             own, length, unsolved = k * (size + 1), usual, False
             for solve in range(own, own + size + 1):
                 unsolved |= outcomes[solve] == UNSOLVED
-            if unsolved and context.fallback:  # all go to CVODE, since two solvers' difference is no derivative
+            if unsolved and context.fallback:
+                # The row and all its copies go to CVODE, because a difference between the results of two solvers
+                # would measure their errors rather than the derivative.
                 length = NOISY_STEP
-                _displace(batch, own, size, steps + 8 * size * pair, length)
+                _perturb(batch, own, size, steps + 8 * size * pair, length)
                 for solve in range(own, own + size + 1):
                     if solve == own or outcomes[own] == SOLVED:
                         call(context.solve, (context.fallback, context.batch, solve))
             for j in range(size):
                 lengths[j] = math.copysign(length, floats(steps, pair * size)[j])
-                for sample in range(0 if outcomes[own + j + 1] == SOLVED else width):
-                    floats(batch.predictions, (own + j + 1) * width)[sample] = math.nan
+                if outcomes[own + j + 1] != SOLVED:
+                    for sample in range(width):
+                        floats(batch.predictions, (own + j + 1) * width)[sample] = math.nan
             while pair < integers(context.ends, 0)[k]:
                 subject = integers(subjects, 0)[pair]
                 gradient, information = floats(gradients, pair * size), floats(informations, pair * size * size)
@@ -231,22 +248,22 @@ def _scores(
 
 
 @compiled
-def _displace(batch: Record, own: int, size: int, steps: int, length: float) -> None:
-    """Move each of the copies that follow a row along one column."""
+def _perturb(batch: Record, own: int, size: int, steps: int, length: float) -> None:
+    """Give each of the copies that follow a row a finite-difference step along one column."""
     for j in range(size):
-        moved = floats(batch.points, own * batch.stride)[j] + length * floats(steps, 0)[j]
-        floats(batch.points, (own + j + 1) * batch.stride)[j] = moved
+        perturbed = floats(batch.points, own * batch.stride)[j] + length * floats(steps, 0)[j]
+        floats(batch.points, (own + j + 1) * batch.stride)[j] = perturbed
 
 
 @Entry
 def _feed(address: int, finished: int) -> int:
-    """Have a finished pair judged, and give the pair that has waited longest."""
+    """Pass a finished pair to the callback, and give the solver the pair that has waited longest, or -1."""
     stream = _stream_at(address, 0)
     batch, queue = batch_at(stream.batch, 0), integers(stream.queue, 0)
     if finished >= 0:
         subject = integers(stream.subjects, 0)[finished]
         floats(stream.values, 0)[finished] = _value(_context_at(stream.context, 0), batch, finished, subject)
-        if call(stream.judge, (stream.judged, finished)):
+        if call(stream.callback, (stream.callback_context, finished)):
             queue[stream.tail % batch.count] = finished
             stream.tail += 1
     if stream.head == stream.tail:

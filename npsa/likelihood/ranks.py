@@ -1,7 +1,7 @@
 """MPI. Rank 0 runs the fit, and the others serve it batches of the likelihood.
 
-So no rank has a clock or a random number of its own to disagree by. Errors travel as messages, so that
-every rank reaches every exchange.
+Only rank 0 reads the clock or draws random numbers, so the ranks cannot disagree on what to do next. An error is
+sent as a message rather than raised at once, so that no rank is left waiting for one that has failed.
 """
 
 import functools
@@ -33,7 +33,10 @@ def _among_others() -> bool:
 
 
 def end_all_on_uncaught_error() -> None:
-    """A rank that exits quietly leaves the others waiting for ever. One that dies by a signal takes them along."""
+    """Make an uncaught error on this rank end every rank.
+
+    A rank that exits normally leaves the others waiting for ever, but the launcher ends them if it dies by a signal.
+    """
     report = sys.excepthook
 
     def die(*exception: Any) -> None:

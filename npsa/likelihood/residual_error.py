@@ -10,9 +10,10 @@ from pkmodels.native.jit import Entry, Pointer, Record, Struct, compiled, floats
 
 ERRORS = Struct(
     "samples first_samples",  # the sample table, and where each subject starts in it
-    "plain",  # of each subject: whether nothing is censored, and no SD depends on the prediction
+    "plain",  # for each subject, 1 if nothing is censored and no SD depends on the prediction
     "scales first_scale",  # how many columns of a row hold a gamma or lambda, and the first
-    # Each sample's value and weight, and each subject's ceiling and the scales that gave those.
+    # A cache of each sample's value and 1 / SD, each subject's log-likelihood under a perfect prediction, and the
+    # gammas or lambdas for which those were computed.
     "targets weights constants known_scales",
     "slopes",  # room for two doubles per column of a row
 )
@@ -40,7 +41,7 @@ def _log_normal_cdf(z: float) -> float:
 def log_likelihood(errors: Record, subject: int, predictions: Pointer, row: Pointer) -> float:
     if not integers(errors.plain, 0)[subject]:
         return _in_general(errors, subject, predictions, row)
-    constant, first = ceiling(errors, subject, row), integers(errors.first_samples, subject)
+    constant, first = perfect_fit(errors, subject, row), integers(errors.first_samples, subject)
     targets, weights, total = floats(errors.targets, first[0]), floats(errors.weights, first[0]), 0.0
     for k in range(first[1] - first[0]):
         z = weights[k] * (targets[k] - predictions[k])
@@ -50,8 +51,8 @@ def log_likelihood(errors: Record, subject: int, predictions: Pointer, row: Poin
 
 
 @compiled
-def ceiling(errors: Record, subject: int, row: Pointer) -> float:
-    """The log-likelihood of a perfect prediction. It is kept, with the samples' weights, while the scales stay."""
+def perfect_fit(errors: Record, subject: int, row: Pointer) -> float:
+    """The log-likelihood of a perfect prediction. It and the samples' weights are cached until a scale changes."""
     known, constant = floats(errors.known_scales, subject * errors.scales), floats(errors.constants, subject)
     stale = math.isnan(constant[0])
     for k in range(errors.scales):
@@ -75,7 +76,7 @@ def misfit(errors: Record, subject: int, k: int, prediction: float, row: Pointer
     if math.isnan(sample.value) or sample.censoring:
         return 0.0
     sd, ideal = _sd(sample, prediction, row), _sd(sample, sample.value, row)
-    return 0.5 * ((sample.value - prediction) / sd) ** 2 + 1 - ideal / sd  # ln x is at least 1 - 1/x
+    return 0.5 * ((sample.value - prediction) / sd) ** 2 + 1 - ideal / sd  # since ln x >= 1 - 1/x
 
 
 @compiled
@@ -94,7 +95,7 @@ def _in_general(errors: Record, subject: int, predictions: Pointer, row: Pointer
             total += _log_normal_cdf(sample.censoring * z)
             continue
         total -= 0.5 * z * z + _HALF_LOG_2PI
-        product *= sd  # one logarithm serves many samples
+        product *= sd  # logarithms are slow, so one is taken of the product of many SDs
         if not 1e-100 < product < 1e100:
             total -= math.log(product)
             product = 1.0
@@ -129,8 +130,9 @@ def add_scores(
     gradient: Pointer,
     information: Pointer,
 ) -> None:
-    """Add up Fisher scoring's terms. The pair has `size + 1` rows: its own, then one for each signed length.
+    """Add a subject's terms to the gradient and the information matrix of Fisher scoring.
 
+    The pair has `size + 1` rows: its own, then one for each finite-difference step, whose signed size is in `lengths`.
     Differencing the predictions, not the likelihood, keeps the gradient exact where residuals vanish.
     """
     mean_slope, sd_slope = floats(errors.slopes, 0), floats(errors.slopes, stride)
@@ -141,22 +143,22 @@ def add_scores(
             continue
         sd = _sd(sample, predicted[k], floats(rows, 0))
         z, sd_moves = (sample.value - predicted[k]) / sd, sample.from_prediction or size > errors.first_scale
-        pull, weight, sd_weight = z, 1.0, 2.0
+        score, weight, sd_weight = z, 1.0, 2.0
         if sample.censoring:
             inside = sample.censoring * z
             hazard = math.exp(-0.5 * z * z - _HALF_LOG_2PI - _log_normal_cdf(inside))
-            pull, weight, sd_weight = -sample.censoring * hazard, min(abs(hazard * (hazard + inside)), 1.0), 0.0
+            score, weight, sd_weight = -sample.censoring * hazard, min(abs(hazard * (hazard + inside)), 1.0), 0.0
         for j in range(size):
-            moved, per_step = predicted[(j + 1) * width + k], 1 / (sd * lengths[j])
-            mean_slope[j] = (moved - predicted[k]) * per_step
-            sd_slope[j] = (_sd(sample, moved, floats(rows, (j + 1) * stride)) - sd) * per_step if sd_moves else 0.0
-            if not math.isfinite(mean_slope[j]):  # the neighbour failed: do not move that way
+            perturbed, per_step = predicted[(j + 1) * width + k], 1 / (sd * lengths[j])
+            mean_slope[j] = (perturbed - predicted[k]) * per_step
+            sd_slope[j] = (_sd(sample, perturbed, floats(rows, (j + 1) * stride)) - sd) * per_step if sd_moves else 0.0
+            if not math.isfinite(mean_slope[j]):  # the perturbed solve failed, so no step goes that way
                 mean_slope[j] = sd_slope[j] = 0.0
             if sample.censoring:
                 mean_slope[j] += z * sd_slope[j]
-                gradient[j] += pull * mean_slope[j]
+                gradient[j] += score * mean_slope[j]
             else:
-                gradient[j] += pull * mean_slope[j] + (z * z - 1) * sd_slope[j]
+                gradient[j] += score * mean_slope[j] + (z * z - 1) * sd_slope[j]
         for i in range(size):
             by_mean, by_sd = weight * mean_slope[i], sd_weight * sd_slope[i]
             for j in range(i + 1):

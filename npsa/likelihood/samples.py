@@ -17,13 +17,13 @@ SAMPLE = np.dtype(
         ("from_prediction", "i8"),
         ("additive", "i8"),  # lambda rather than gamma
         ("factor", "f8"),  # gamma or lambda, if fixed
-        ("column", "i8"),  # where a row holds it, if estimated; otherwise -1
+        ("column", "i8"),  # the column of a row that holds the factor, if it is estimated; otherwise -1
     ]
 )
 
 
 def sample_table(data: Data, model: Model, faults: Faults) -> Records:
-    """Notes in `faults` each observation whose SD cannot be positive."""
+    """A record for each observation. One whose SD cannot be positive is also reported in `faults`."""
     error, table = model.error, []
     from_prediction = error.sd_from == "prediction"
     columns = {number: len(model.unknowns) + k for k, number in enumerate(error.estimated)}

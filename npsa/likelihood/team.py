@@ -10,8 +10,11 @@ from typing import Generic, TypeVar
 Member = TypeVar("Member", covariant=True)
 Piece = TypeVar("Piece")
 
-_MOST_AT_ONCE = 1 << 15  # evaluations; it bounds the memory
-_WORTH_SHARING = 3e-3  # seconds; on a virtual machine, waking a thread and being woken by it can take a third of this
+# To limit the memory, a piece of work has at most this many evaluations.
+_MOST_AT_ONCE = 1 << 15
+# Work is shared only if it takes more seconds than this. On a virtual machine, waking a thread and being woken by it
+# can take a third of that time.
+_WORTH_SHARING = 3e-3
 
 
 class Team(Generic[Member]):
@@ -23,7 +26,7 @@ class Team(Generic[Member]):
         self._seconds_each = math.inf
 
     def lasts(self, evaluations: int, seconds: float) -> bool:
-        """Whether they are likely to take one thread longer than that."""
+        """Whether this many evaluations are likely to take one thread longer than `seconds`."""
         return evaluations > 0 and evaluations * self._seconds_each > seconds
 
     def map(self, work: Callable[[Member, slice], Piece], count: int, cost: int = 1, wide: bool = False) -> list[Piece]:
@@ -60,6 +63,7 @@ class Team(Generic[Member]):
                 wait(helpers)
         for helper in helpers:
             helper.result()
-        if evaluations >= 64 and not wide:  # the cost of wide work is only a guess
+        # Wide work is not timed, because its number of evaluations is only a guess.
+        if evaluations >= 64 and not wide:
             self._seconds_each = sum(busy) / evaluations
         return [done[start] for start in sorted(done)]

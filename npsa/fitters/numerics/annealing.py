@@ -39,9 +39,10 @@ class Annealer(Fitter[StateType]):
 @compiled
 def propose(value: Any, step: Any, lower: Any, upper: Any, uniform: Any, spare: Any) -> Any:
     """A uniform move of at most `step`, for numbers or arrays. One that leaves the range is redrawn within it."""
-    moved = value + step * (2 * uniform - 1)
-    outside = (moved < lower) | (moved > upper)
-    return (1 - outside) * moved + outside * (lower + spare * (upper - lower))
+    proposed = value + step * (2 * uniform - 1)
+    outside = (proposed < lower) | (proposed > upper)
+    # This is arithmetic rather than an `if` so that the same compiled code serves numbers and arrays.
+    return (1 - outside) * proposed + outside * (lower + spare * (upper - lower))
 
 
 @compiled

@@ -12,7 +12,7 @@ from pkmodels.native.small_matrices import copy, dot, fill, solve_factorised
 from pkmodels.solvers.halt import CURRENT
 
 _TOLERANCE = 1e-8
-_MAX_ITERATIONS = 1000  # it needs a few dozen
+_MAX_ITERATIONS = 1000  # a safeguard only, since a few dozen are usually enough
 
 _PROBLEM = Struct(
     "subjects points psi scaled",  # a row for each point
@@ -118,16 +118,17 @@ def _find_dual_step(problem: Record) -> None:
         for i in range(n):
             scaled[i] = root * column[i]
             step[i] -= target * column[i]
-    # Fortran's upper triangle is our lower one.
+    # Fortran stores matrices by column, so its upper triangle is the lower one here.
     upper, size, one, factor = problem.letters, problem.sizes, problem.numbers, floats(problem.factor, 0)
     call(problem.dsyrk, (upper, upper + 1, size, size + 4, one, problem.scaled, size, one + 8, problem.system, size))
-    lift = 0.0
-    while lift < 1:  # it is positive definite in theory, but not always after rounding
+    ridge = 0.0
+    # The system is positive definite in theory, but not always after rounding. Its diagonal is raised until it is.
+    while ridge < 1:
         copy(n * n, floats(problem.system, 0), factor)
         for i in range(n):
-            factor[i * n + i] = (1 + lift) * factor[i * n + i] + floats(problem.marginals, 0)[i] / dual[i]
+            factor[i * n + i] = (1 + ridge) * factor[i * n + i] + floats(problem.marginals, 0)[i] / dual[i]
         call(problem.dpotrf, (upper, size, problem.factor, size, size + 8))
         if not integers(size, 1)[0]:
             break
-        lift = max(10 * lift, 1e-15)
+        ridge = max(10 * ridge, 1e-15)
     solve_factorised(n, factor, step)

@@ -1,11 +1,16 @@
-"""Many local maximisations in the unit cube at once, so that each step is one batch for the solvers.
+"""Many local maximisations ("climbs") in the unit cube at once, so that each step is one batch for the solvers.
 
-The method is Levenberg-Marquardt on the information matrix, with two additions that PK likelihoods need.
-Their ridges are narrow and curved, so a step that falls off one is corrected before it is judged. Lag
-times give them kinks, so a step that fails anyway teaches the curvature that the information lacks.
+The method is Levenberg-Marquardt on the information matrix, which is Fisher scoring with damping. It has two
+additions that PK likelihoods need:
 
-A visit is a position, followed by the value, gradient and information there. Climbers ask for visits, and
-whoever drives them fills those in. No climber sees another, so how they are batched changes nothing.
+- Their ridges are narrow and curved, so a step that falls off one gets a second-order correction back towards the
+  ridge before it is accepted or rejected.
+- Lag times give them kinks, whose curvature the information matrix lacks. A step that still fails therefore adds
+  that curvature by a symmetric rank-one secant update.
+
+An evaluation is a position, followed in memory by the value, gradient and information there. Each climber requests
+an evaluation by writing its position, and the caller fills in the rest. Climbers are independent of each other, so
+how they are batched does not change the results.
 """
 
 import math
@@ -22,7 +27,7 @@ Objective = Callable[[Integers, Floats], Scores]
 """Scores for the numbered climbers, at a position for each."""
 
 _MAX_STEPS = 200
-# A step is poor or good by the share of its expected gain that it brings.
+# A step is poor or good by its gain ratio: the actual gain over the gain that the quadratic model expected.
 _POOR, _GOOD = 0.25, 0.6
 _STARTING, _STEPPING, _CORRECTING = range(3)
 
@@ -33,9 +38,12 @@ _CLIMBER = np.dtype(
     ]
 )
 POOL = Struct(
-    "size count started slots",  # coordinates; climbers in all, and begun so far; climbers at once
-    "positions values",  # of each climber: its start, then its end
-    "numbers visits",  # of each slot: its climber or -1, and the visit that it asks for
+    # The numbers of coordinates, of climbers in all, of climbers started so far, and of climbers that run at once.
+    "size count started slots",
+    # For each climber, its start, which is replaced by its end; and its value at the end.
+    "positions values",
+    # For each slot, the number of its climber (-1 if it is empty) and the evaluation that it requests.
+    "numbers evaluations",
     "climbers memory work",
     floats="tolerance",
 )
@@ -48,7 +56,7 @@ class Pool:
     def __init__(self, starts: Floats, tolerance: float, slots: int) -> None:
         count, size = starts.shape
         self.positions, self.values = starts.copy(), np.empty(count)
-        self.numbers, self.visits = np.full(slots, -1), np.zeros((slots, visit_length(size)))
+        self.numbers, self.evaluations = np.full(slots, -1), np.zeros((slots, evaluation_length(size)))
         self.record = POOL.new(
             size=size,
             count=count,
@@ -57,10 +65,10 @@ class Pool:
             positions=self.positions,
             values=self.values,
             numbers=self.numbers,
-            visits=self.visits,
+            evaluations=self.evaluations,
             climbers=np.zeros(slots, _CLIMBER),
-            memory=np.zeros(slots * 3 * visit_length(size)),
-            work=np.zeros(3 * visit_length(size)),
+            memory=np.zeros(slots * 3 * evaluation_length(size)),
+            work=np.zeros(3 * evaluation_length(size)),
         )
 
 
@@ -69,167 +77,183 @@ def climb(objective: Objective, starts: Floats, tolerance: float) -> tuple[Float
     pool, size = Pool(starts, tolerance, len(starts)), starts.shape[1]
     while advance(pool.record.address):
         asking = pool.numbers >= 0
-        value, gradient, information = objective(pool.numbers[asking], pool.visits[asking, :size])
-        pool.visits[asking, size:] = np.column_stack([value, gradient, information.reshape(len(value), -1)])
+        value, gradient, information = objective(pool.numbers[asking], pool.evaluations[asking, :size])
+        pool.evaluations[asking, size:] = np.column_stack([value, gradient, information.reshape(len(value), -1)])
     return pool.positions, pool.values
 
 
 @compiled
-def visit_length(size: int) -> int:
+def evaluation_length(size: int) -> int:
     return (size + 1) ** 2
 
 
 @Entry
 def advance(address: int) -> int:
-    """Take in the visits, and ask for the next. Gives the number of slots that ask."""
+    """Use the evaluations that were filled in, and request the next. Gives the number of slots with a request."""
     pool = pool_at(address, 0)
     size, numbers, asking = pool.size, integers(pool.numbers, 0), 0
     for slot in range(pool.slots):
-        if numbers[slot] >= 0 and not _went_on(pool, slot):
-            here = floats(_held(pool, slot, 0), 0)
+        if numbers[slot] >= 0 and not _continues(pool, slot):
+            here = floats(_stored(pool, slot, 0), 0)
             copy(size, here, floats(pool.positions, numbers[slot] * size))
             floats(pool.values, 0)[numbers[slot]], numbers[slot] = here[size], -1
         if numbers[slot] < 0 and pool.started < pool.count:
             numbers[slot], _climber_at(pool.climbers, slot).phase = pool.started, _STARTING
-            copy(size, floats(pool.positions, pool.started * size), floats(pool.visits, slot * visit_length(size)))
+            copy(
+                size,
+                floats(pool.positions, pool.started * size),
+                floats(pool.evaluations, slot * evaluation_length(size)),
+            )
             pool.started += 1
-        asking += numbers[slot] >= 0
+        if numbers[slot] >= 0:
+            asking += 1
     return asking
 
 
 @compiled
-def _held(pool: Record, slot: int, part: int) -> int:
-    """The address of a slot's best visit (0), its trial (1), or its step, surprise and learned curvature (2)."""
-    return pool.memory + 8 * (3 * slot + part) * visit_length(pool.size)
+def _stored(pool: Record, slot: int, part: int) -> int:
+    """The address of a part of a slot's memory.
+
+    Part 0 is its best evaluation, and part 1 its trial. Part 2 is its step, secant residual and secant curvature.
+    """
+    return pool.memory + 8 * (3 * slot + part) * evaluation_length(pool.size)
 
 
 @inner
-def _went_on(pool: Record, slot: int) -> bool:
-    """Take in a slot's visit, and ask for another unless the climb is over."""
-    size, length, climber = pool.size, visit_length(pool.size), _climber_at(pool.climbers, slot)
-    visit, here, trial = (
-        floats(pool.visits, slot * length),
-        floats(_held(pool, slot, 0), 0),
-        floats(_held(pool, slot, 1), 0),
+def _continues(pool: Record, slot: int) -> bool:
+    """Use a slot's evaluation, and request another unless the climb is over."""
+    size, length, climber = pool.size, evaluation_length(pool.size), _climber_at(pool.climbers, slot)
+    evaluation, here, trial = (
+        floats(pool.evaluations, slot * length),
+        floats(_stored(pool, slot, 0), 0),
+        floats(_stored(pool, slot, 1), 0),
     )
-    usable = math.isfinite(visit[size])
-    for k in range(size + 1, length):  # larger numbers would overflow in the steps, and are hopeless anyway
-        usable &= abs(visit[k]) < 1e60
+    usable = math.isfinite(evaluation[size])
+    # Larger derivatives would overflow in the steps, and occur only very far from any maximum.
+    for k in range(size + 1, length):
+        usable &= abs(evaluation[k]) < 1e60
     if climber.phase == _STARTING:
-        copy(length, visit, here)
-        fill(length, 0.0, floats(_held(pool, slot, 2), 0))
+        copy(length, evaluation, here)
+        fill(length, 0.0, floats(_stored(pool, slot, 2), 0))
         climber.steps, climber.damping, climber.value_at_restart = 0, 0.0, -math.inf
-        for k in range(size):  # keeps the first step to a third of the cube
-            climber.damping = max(climber.damping, 3 * abs(visit[size + 1 + k]))
-        return usable and _planned(pool, slot)
+        for k in range(size):  # this much damping keeps the first step to a third of the cube
+            climber.damping = max(climber.damping, 3 * abs(evaluation[size + 1 + k]))
+        return usable and _request_step(pool, slot)
     if not usable:
-        visit[size] = -math.inf
-        fill(size, 0.0, floats(pool.visits, slot * length + size + 1))
-    if climber.phase == _STEPPING or visit[size] > trial[size]:
-        copy(length, visit, trial)
+        evaluation[size] = -math.inf
+        fill(size, 0.0, floats(pool.evaluations, slot * length + size + 1))
+    if climber.phase == _STEPPING or evaluation[size] > trial[size]:
+        copy(length, evaluation, trial)
     if climber.phase == _STEPPING:
-        _note_surprise(pool, slot)
-        if _corrected(pool, slot):
+        _store_secant_residual(pool, slot)
+        if _request_correction(pool, slot):
             return True
-    _judge(pool, slot)
-    return climber.steps < _MAX_STEPS and _planned(pool, slot)
+    _accept_or_reject(pool, slot)
+    return climber.steps < _MAX_STEPS and _request_step(pool, slot)
 
 
 @inner
-def _planned(pool: Record, slot: int) -> bool:
+def _request_step(pool: Record, slot: int) -> bool:
+    """Request the next step, and say whether it is expected to gain more than the tolerance."""
     size, climber = pool.size, _climber_at(pool.climbers, slot)
-    here, step = floats(_held(pool, slot, 0), 0), floats(_held(pool, slot, 2), 0)
-    climber.expected = _ask(pool, slot, 0, climber.damping, step)
-    # Caution alone may have stalled a climber. It forgets that, unless doing so last time brought nothing.
+    here, step = floats(_stored(pool, slot, 0), 0), floats(_stored(pool, slot, 2), 0)
+    climber.expected = _request(pool, slot, 0, climber.damping, step)
+    # The expected gain may be small only because of heavy damping or secant curvature. So the climber restarts with
+    # less damping and no secant curvature, unless its last restart gained next to nothing.
     if climber.expected <= pool.tolerance and here[size] > climber.value_at_restart + 3 * pool.tolerance:
         climber.value_at_restart, climber.damping = here[size], min(climber.damping / 100, 1.0)
-        fill(size * size, 0.0, floats(_held(pool, slot, 2), 2 * size))
-        climber.expected = _ask(pool, slot, 0, climber.damping, step)
+        fill(size * size, 0.0, floats(_stored(pool, slot, 2), 2 * size))
+        climber.expected = _request(pool, slot, 0, climber.damping, step)
     climber.phase, climber.steps, climber.squared_length = _STEPPING, climber.steps + 1, dot(size, step, step)
     return climber.expected > pool.tolerance
 
 
 @inner
-def _note_surprise(pool: Record, slot: int) -> None:
-    """The change in the gradient over the step that the curvature did not foresee."""
-    size, here, own = pool.size, _held(pool, slot, 0), _held(pool, slot, 2)
+def _store_secant_residual(pool: Record, slot: int) -> None:
+    """Store the secant residual: the part of the gradient's change over the step that the curvature did not predict."""
+    size, here, own = pool.size, _stored(pool, slot, 0), _stored(pool, slot, 2)
     for k in range(size):
-        foreseen = row_times(size, floats(here, 2 * size + 1), k, floats(own, 0))
-        foreseen += row_times(size, floats(own, 2 * size), k, floats(own, 0))
-        floats(own, size)[k] = floats(here, size + 1)[k] - floats(_held(pool, slot, 1), size + 1)[k] - foreseen
+        predicted = row_times(size, floats(here, 2 * size + 1), k, floats(own, 0))
+        predicted += row_times(size, floats(own, 2 * size), k, floats(own, 0))
+        floats(own, size)[k] = floats(here, size + 1)[k] - floats(_stored(pool, slot, 1), size + 1)[k] - predicted
 
 
 @inner
-def _corrected(pool: Record, slot: int) -> bool:
-    """Ask for the way back to the ridge, if the step fell off one and that looks worth it."""
+def _request_correction(pool: Record, slot: int) -> bool:
+    """After a poor step, request a second one from its end. Say whether that is expected to regain enough."""
     climber = _climber_at(pool.climbers, slot)
-    gain = floats(_held(pool, slot, 1), 0)[pool.size] - floats(_held(pool, slot, 0), 0)[pool.size]
+    gain = floats(_stored(pool, slot, 1), 0)[pool.size] - floats(_stored(pool, slot, 0), 0)[pool.size]
     if not -math.inf < gain < _POOR * climber.expected:
         return False
     damping = climber.damping + (climber.expected - gain) / climber.squared_length
-    regained = _ask(pool, slot, 1, damping, floats(pool.work, 2 * visit_length(pool.size)))
+    regained = _request(pool, slot, 1, damping, floats(pool.work, 2 * evaluation_length(pool.size)))
     climber.phase = _CORRECTING
     return gain + 1.5 * regained > _POOR * climber.expected
 
 
 @inner
-def _judge(pool: Record, slot: int) -> None:
-    size, climber, own = pool.size, _climber_at(pool.climbers, slot), _held(pool, slot, 2)
-    here, trial = floats(_held(pool, slot, 0), 0), floats(_held(pool, slot, 1), 0)
-    surprise, learned = floats(own, size), floats(own, 2 * size)
-    gain, bend = trial[size] - here[size], dot(size, surprise, floats(own, 0))
+def _accept_or_reject(pool: Record, slot: int) -> None:
+    """Adapt the damping and the secant curvature to the gain ratio, and accept the trial if it is higher."""
+    size, climber, own = pool.size, _climber_at(pool.climbers, slot), _stored(pool, slot, 2)
+    here, trial = floats(_stored(pool, slot, 0), 0), floats(_stored(pool, slot, 1), 0)
+    residual, secant_curvature = floats(own, size), floats(own, 2 * size)
+    gain, missed_curvature = trial[size] - here[size], dot(size, residual, floats(own, 0))
     if gain >= _POOR * climber.expected:
-        climber.damping /= 5 if gain > _GOOD * climber.expected else 1
+        if gain > _GOOD * climber.expected:
+            climber.damping /= 5
         for k in range(size * size):
-            learned[k] /= 2
-    elif abs(gain) < 1 and bend > 0.5 * climber.expected:  # a kink
+            secant_curvature[k] /= 2
+    elif abs(gain) < 1 and missed_curvature > 0.5 * climber.expected:
+        # The step has crossed a kink, whose curvature is added by a symmetric rank-one update.
         climber.damping *= 1.2
         for i in range(size):
             for j in range(size):
-                learned[i * size + j] += surprise[i] * surprise[j] / bend
+                secant_curvature[i * size + j] += residual[i] * residual[j] / missed_curvature
     else:
         climber.damping = 2 * max(climber.damping, climber.expected / climber.squared_length)
     if gain > 0:
-        copy(visit_length(size), trial, here)
+        copy(evaluation_length(size), trial, here)
 
 
 @inner
-def _ask(pool: Record, slot: int, origin: int, damping: float, step: Pointer) -> float:
-    """Ask for the visit one damped step from a held one, and give the expected gain.
+def _request(pool: Record, slot: int, origin: int, damping: float, step: Pointer) -> float:
+    """Request the evaluation one damped step from the stored one numbered `origin`, and give the expected gain.
 
-    At a wall, that coordinate is held and the others go on.
+    A coordinate that reaches a bound of the cube stays there, and the step is solved again for the others.
     """
-    size, length, held = pool.size, visit_length(pool.size), _held(pool, slot, origin)
-    position, gradient = floats(held, 0), floats(held, size + 1)
+    size, length, stored = pool.size, evaluation_length(pool.size), _stored(pool, slot, origin)
+    position, gradient = floats(stored, 0), floats(stored, size + 1)
     curvature, free = floats(pool.work, 0), floats(pool.work, size * size)
     system, direction = floats(pool.work, length), floats(pool.work, length + size * size)
     largest = 0.0
     for k in range(size * size):
-        curvature[k] = floats(held, 2 * size + 1)[k] + floats(_held(pool, slot, 2), 2 * size)[k]
+        curvature[k] = floats(stored, 2 * size + 1)[k] + floats(_stored(pool, slot, 2), 2 * size)[k]
         largest = max(largest, abs(curvature[k]))
-    damping += 1e-13 * largest + 1e-12  # against rounding
+    damping += 1e-13 * largest + 1e-12  # keeps the system positive definite despite rounding
     for k in range(size):
         free[k] = not ((position[k] <= 1e-12 and gradient[k] <= 0) or (position[k] >= 1 - 1e-12 and gradient[k] >= 0))
         step[k] = 0.0
     while True:
+        # Multiplying by `free`, which is 0 or 1, masks the coordinates at a bound. That and `(i == j)` keep the
+        # inner loop free of branches on purpose.
         for i in range(size):
             direction[i] = free[i] * (gradient[i] - row_times(size, curvature, i, step) - damping * step[i])
             for j in range(size):
                 system[i * size + j] = free[i] * free[j] * curvature[i * size + j] + damping * (i == j)
         factorise(size, system, 0.5 * damping)
         solve_factorised(size, system, direction)
-        reach, wall = 1.0, -1
+        reach, blocked = 1.0, -1
         for k in range(size):
             room = max(1 - position[k] - step[k] if direction[k] > 0 else position[k] + step[k], 0.0)
             if room < reach * abs(direction[k]):
-                reach, wall = room / abs(direction[k]), k
+                reach, blocked = room / abs(direction[k]), k
         for k in range(size):
             step[k] += reach * direction[k]
-        if wall < 0:
+        if blocked < 0:
             break
-        free[wall] = 0.0
+        free[blocked] = 0.0
     expected = 0.0
     for k in range(size):
         expected += step[k] * (gradient[k] - 0.5 * row_times(size, curvature, k, step))
-        floats(pool.visits, slot * length)[k] = min(max(position[k] + step[k], 0.0), 1.0)
+        floats(pool.evaluations, slot * length)[k] = min(max(position[k] + step[k], 0.0), 1.0)
     return expected

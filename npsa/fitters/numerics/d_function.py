@@ -1,6 +1,8 @@
-"""The search for maxima of D(theta) = sum_i p(Y_i | theta) / N_i - n.
+"""The multistart search for the peaks (local maxima) of D(theta) = sum_i p(Y_i | theta) / N_i - n.
 
-They are where support is missing, and the highest bounds the log-likelihood still to be gained.
+D is the directional derivative of the log-likelihood towards a point mass at theta, also called the gradient function.
+A peak above 0 is a place where support is missing. The search works with ln(1 + D / n), which it calls the height:
+n times the greatest height is Lindsay's bound on the log-likelihood still to be gained.
 """
 
 from dataclasses import dataclass, replace
@@ -22,20 +24,31 @@ UNSETTLED = (
     "and another --seed, and consider fixing gamma or lambda."
 )
 
-_BOUND_TOLERANCE = 1e-4  # a climb stops when it expects to add less than this to the bound
-_REACH = 12.0  # a climb uses the subjects whose terms are within this many log units of the largest
+# A climb stops when it expects to add less than this to the bound.
+_BOUND_TOLERANCE = 1e-4
+# To save solves, a climb uses only the subjects whose terms of D are within this many log units of the largest.
+_REACH = 12.0
+# Other subjects may matter where a climb ends, so they are chosen afresh and it goes on, for up to this many rounds.
 _REGROUPINGS = 3
-_ROUGH = (4.0, 1e-4)  # the reach and the tolerance of a first climb
-_NEGLIGIBLE = 20.0  # in log units below a subject's likelihood
-_TWINS = 100  # near twins kept, beyond one for each support point
-_CELL = 1e-3  # of the unit cube
-# In ln(1 + D / n): peaks that may rise above 0 when the weights change, and starts that may lead to one.
-_HIGH, _PROMISING = -0.4, -1.5
-_NEAR_ZERO = -0.1
-_KEPT_EACH = 8  # high peaks remembered, per subject
+# The first climb from each start has this smaller reach and this tolerance.
+_ROUGH = (4.0, 1e-4)
+# A solve is abandoned once it puts a subject this many log units below its likelihood under the mixture.
+_NEGLIGIBLE = 20.0
+# The most near duplicates among the peaks that are kept, beyond one for each support point.
+_NEAR_DUPLICATES = 100
+# Points count as one if they share a cell of this width in the unit cube.
+_CELL = 1e-3
+# These three are heights. A peak above _HIGH is kept, as it may rise above 0 when the weights change. A joint mode
+# above _PROMISING is climbed from, as it may lead to such a peak. A start above _NEAR_ZERO is itself a candidate.
+_HIGH, _PROMISING, _NEAR_ZERO = -0.4, -1.5, -0.1
+# This many peaks for each subject are remembered as starts for the next search.
+_KEPT_EACH = 8
+# The wide search has at most _MOST_BATCHES, and is exhausted when at most _NEW_SHARE of a batch finds a new peak.
 _MOST_BATCHES, _NEW_SHARE = 5, 0.002
-_MOST_PAIRS = 4_000_000  # in one batch; it bounds the memory
-_RUGGED = 3  # misses after which even a clean search is not to be trusted
+# To limit the memory, a batch grows no further than this many subject-point pairs.
+_MOST_PAIRS = 4_000_000
+# Once this many wide searches have found what a quick one missed, even a search that finds nothing is not trusted.
+_MOST_MISSES = 3
 
 
 @dataclass(frozen=True)
@@ -52,9 +65,11 @@ class Peaks:
 
     @property
     def bound(self) -> float:
+        """Lindsay's bound, n ln(1 + max D / n). It is an estimate, since the search may have missed a peak."""
         return len(self.log_matrix) * float(self.heights.max(initial=0))
 
     def added_to(self, mixture: Mixture) -> Mixture:
+        """The vertex-direction step: add the peaks where D is above 0, and solve for all the weights again."""
         rising = self.heights > 0
         points = np.vstack([mixture.points, self.points[rising]])
         log_matrix = np.hstack([mixture.log_matrix, self.log_matrix[:, rising]])
@@ -62,7 +77,7 @@ class Peaks:
 
 
 def estimate_bound(likelihood: Likelihood, mixture: Mixture, rng: np.random.Generator, *, thorough: bool) -> Peaks:
-    """For a distribution that came with no search of its own."""
+    """Search D for a distribution whose method does not do so itself."""
     modes = first_modes(likelihood, mixture.beta, rng)
     if not thorough:
         return quick_peaks(likelihood, mixture, modes.points, rng)
@@ -71,7 +86,7 @@ def estimate_bound(likelihood: Likelihood, mixture: Mixture, rng: np.random.Gene
 
 
 def quick_peaks(likelihood: Likelihood, mixture: Mixture, known: Floats, rng: np.random.Generator) -> Peaks:
-    """Climb from the `known` points, the support and between its neighbours, and a few draws."""
+    """Climb D from the `known` points, the support points, points between neighbours, and a few random draws."""
     box = likelihood.theta
     points = np.vstack([known, starts.between(box, mixture, 2, rng), box.draw(rng, 4 * len(box))])
     return _from_support_and(likelihood, mixture, points)
@@ -80,32 +95,31 @@ def quick_peaks(likelihood: Likelihood, mixture: Mixture, known: Floats, rng: np
 def wide_peaks(
     likelihood: Likelihood, mixture: Mixture, known: Floats, rng: np.random.Generator, misses: int = 0
 ) -> Peaks:
-    """Many more starts; then ever larger batches of alliances, until one brings hardly any new peak.
+    """Climb D from many more starts, and then from ever larger batches of the joint modes of a few subjects.
 
-    `misses` counts the wide searches that found what a quick one had not. Each makes this one more patient.
+    It ends when the bound exceeds `BOUND`, or when a batch brings hardly any new peak. `misses` counts the earlier
+    wide searches that found what a quick one had not, and each of them adds two to the fewest batches.
     """
     box, count = likelihood.theta, int(np.clip(6 * len(likelihood), 200, 1000))
     nearby = (starts.between(box, mixture, 6, rng), starts.scattered(box, mixture, 2, rng))
     peaks = _from_support_and(likelihood, mixture, np.vstack([known, *nearby, box.draw(rng, 16 * len(box))]))
     for batch in range(_MOST_BATCHES):
-        allied = starts.alliances(
+        joint = starts.joint_modes(
             likelihood, mixture, min(count << batch, max(count, _MOST_PAIRS // len(likelihood))), rng
         )
-        more, seen = (
-            _peaks(likelihood, mixture, allied, _columns(likelihood, mixture, allied), _PROMISING),
-            len(peaks.points),
-        )
+        more = _peaks(likelihood, mixture, joint, _columns(likelihood, mixture, joint), _PROMISING)
+        seen = len(peaks.points)
         peaks = _distinct(
             mixture, np.vstack([peaks.points, more.points]), np.hstack([peaks.log_matrix, more.log_matrix])
         )
-        exhausted = len(peaks.points) - seen <= _NEW_SHARE * len(allied)
+        exhausted = len(peaks.points) - seen <= _NEW_SHARE * len(joint)
         if peaks.bound > BOUND or (exhausted and batch >= min(2 * misses, _MOST_BATCHES - 1)):
-            return replace(peaks, settled=misses < _RUGGED)
+            return replace(peaks, settled=misses < _MOST_MISSES)
     return replace(peaks, settled=False)
 
 
-def worth_keeping(peaks: Peaks) -> Floats:
-    """The peaks to start from next time."""
+def highest_points(peaks: Peaks) -> Floats:
+    """The highest peaks, which are worth starting from in the next search."""
     return peaks.points[: _KEPT_EACH * len(peaks.log_matrix)]
 
 
@@ -114,14 +128,14 @@ def _heights(mixture: Mixture, log_matrix: Floats) -> Floats:
 
 
 def _columns(likelihood: Likelihood, mixture: Mixture, points: Floats) -> Floats:
-    """The points' log-likelihoods, or minus infinity where a solve showed early that it is nothing to D."""
+    """The points' log-likelihoods, or minus infinity where a solve showed early that it adds nothing to D."""
     floors = mixture.log_marginals - _NEGLIGIBLE
     log_matrix = likelihood.matrix(points, mixture.beta, floors)
     log_matrix[log_matrix == floors[:, None]] = -np.inf
     return log_matrix
 
 
-def _apart(likelihood: Likelihood, points: Floats) -> Integers:
+def _one_per_cell(likelihood: Likelihood, points: Floats) -> Integers:
     """The first of each cluster of points that all but coincide."""
     cells = np.floor(likelihood.theta.to_unit(points) / _CELL + 0.5)
     return np.sort(np.unique(cells, axis=0, return_index=True)[1])
@@ -129,11 +143,12 @@ def _apart(likelihood: Likelihood, points: Floats) -> Integers:
 
 def _from_support_and(likelihood: Likelihood, mixture: Mixture, others: Floats) -> Peaks:
     count = len(mixture.points)
-    kept = _apart(likelihood, np.vstack([mixture.points, others]))
+    kept = _one_per_cell(likelihood, np.vstack([mixture.points, others]))
     others = others[kept[kept >= count] - count]
     log_matrix = _columns(likelihood, mixture, others)
-    lost = np.isinf(log_matrix.max(axis=0))  # even these need to know which subjects are nearest
-    log_matrix[:, lost] = likelihood.matrix(others[lost], mixture.beta)
+    # A start that explains no subject is solved in full, because its climb must know which subjects are nearest.
+    unexplained = np.isinf(log_matrix.max(axis=0))
+    log_matrix[:, unexplained] = likelihood.matrix(others[unexplained], mixture.beta)
     return _peaks(likelihood, mixture, np.vstack([mixture.points, others]), np.hstack([mixture.log_matrix, log_matrix]))
 
 
@@ -144,12 +159,13 @@ def _peaks(
     n, heights = len(likelihood), _heights(mixture, log_matrix)
     chosen, high = heights > least, heights > _NEAR_ZERO
     ends, partial = _climbed(likelihood, mixture, points[chosen], log_matrix[:, chosen], *_ROUGH)
-    kept = _apart(likelihood, ends)
+    kept = _one_per_cell(likelihood, ends)
     ends, columns = ends[kept], _columns(likelihood, mixture, ends[kept])
-    overtaken = np.flatnonzero(_heights(mixture, columns) > partial[kept] + 0.1)
-    # Where a group's own top is not D's, the start may be the higher. So high starts stay in the running.
+    underrated = np.flatnonzero(_heights(mixture, columns) > partial[kept] + 0.1)
+    # The rough climb counts only some subjects, so it may end lower on D than it began. High starts are therefore
+    # kept beside the ends. So are low ends at which other subjects add much to D, since they may rise further.
     points, log_matrix = np.vstack([ends, points[high]]), np.hstack([columns, log_matrix[:, high]])
-    low = overtaken[_heights(mixture, columns[:, overtaken]) <= _HIGH]
+    low = underrated[_heights(mixture, columns[:, underrated]) <= _HIGH]
     chosen = np.append(_distinct_columns(mixture, log_matrix), low)
     points, log_matrix, todo = points[chosen], log_matrix[:, chosen], np.arange(len(chosen))
     for _ in range(_REGROUPINGS):
@@ -165,7 +181,7 @@ def _peaks(
 def _climbed(
     likelihood: Likelihood, mixture: Mixture, points: Floats, log_matrix: Floats, reach: float, tolerance: float
 ) -> tuple[Floats, Floats]:
-    """Each point's top and its height, counting the subjects within `reach` of its largest term."""
+    """Each climb's end and its height, counting only the subjects within `reach` of the start's largest term."""
     offsets = -mixture.log_marginals[:, None]
     groups = Groups.where(log_matrix + offsets >= (log_matrix + offsets).max(axis=0) - reach, offsets)
     ends, values = climb_groups(likelihood, points, mixture.beta, groups, tolerance, log_sum=True)
@@ -178,19 +194,25 @@ def _distinct(mixture: Mixture, points: Floats, log_matrix: Floats) -> Peaks:
 
 
 def _distinct_columns(mixture: Mixture, log_matrix: Floats) -> Integers:
-    """Highest first. Peaks are the same if they serve the same subjects alike, as all along a ridge they do."""
+    """The distinct high peaks, highest first.
+
+    Two peaks count as one if the subjects have nearly the same shares of D at both, as they do all along a ridge.
+    """
     heights = _heights(mixture, log_matrix)
     order = np.argsort(-heights, kind="stable")[: np.count_nonzero(heights > _HIGH)]
     ratios = log_matrix[:, order] - mixture.log_marginals[:, None] - heights[order]
-    # Unit vectors, with no entry so small that a product would be denormal and slow.
+    # The square roots of the shares are unit vectors, so the product of two measures their similarity. Tiny entries
+    # are raised, because products of denormal numbers are slow.
     roots = np.exp(0.5 * np.maximum(ratios - np.log(len(log_matrix)), -200)).T.copy()
-    kept, twins = np.zeros(len(order), bool), _TWINS + len(mixture.points)
+    kept, spare = np.zeros(len(order), bool), _NEAR_DUPLICATES + len(mixture.points)
     for first in range(0, len(order), 256):
         block = roots[first : first + 256]
-        likeness = (block @ roots[kept].T).max(axis=1, initial=0)
+        similarity = (block @ roots[kept].T).max(axis=1, initial=0)
         for k in range(len(block)):
-            # Above 0 even near twins are kept, because the optimum may need both.
-            twin = likeness[k] >= 0.995
-            if not twin or (twins and heights[order[first + k]] > 0 and likeness[k] < 1 - 1e-5):
-                kept[first + k], likeness, twins = True, np.maximum(likeness, block @ block[k]), twins - twin
+            # Where D is above 0, a limited number of near duplicates are kept, because the maximum may need both.
+            duplicate = similarity[k] >= 0.995
+            if not duplicate or (spare and heights[order[first + k]] > 0 and similarity[k] < 1 - 1e-5):
+                kept[first + k], similarity = True, np.maximum(similarity, block @ block[k])
+                if duplicate:
+                    spare -= 1
     return order[kept]

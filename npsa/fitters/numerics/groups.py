@@ -1,4 +1,8 @@
-"""Climbs in which each point answers to its own small group of subjects. A whole climb runs compiled, on one thread."""
+"""Local maximisations (climbs) in which each point has its own objective, made from a small group of subjects.
+
+The search for a subject's modes, the M step of EM and the search of D are all of this form. A whole climb runs
+compiled, on one thread.
+"""
 
 import math
 from dataclasses import dataclass
@@ -7,29 +11,33 @@ from functools import cached_property
 import numpy as np
 
 from npsa.fitters.numerics import climbing
-from npsa.fitters.numerics.climbing import Pool, pool_at, visit_length
+from npsa.fitters.numerics.climbing import Pool, evaluation_length, pool_at
 from npsa.likelihood.base import Arrays, Likelihood, Scores, Worker
 from npsa.likelihood.box import Box
 from pkmodels.arrays import Booleans, Floats, Integers
 from pkmodels.native.jit import Entry, Record, Struct, call, floats, inner, integers, records
 from pkmodels.native.small_matrices import copy, fill, make_definite
 
-_EVALUATIONS_EACH = 20  # about what a climb takes, of each pair and its neighbours
+# A climb takes about this many steps, each of which scores its pairs and their finite-difference neighbours.
+_EVALUATIONS_EACH = 20
 
 
 @dataclass(frozen=True)
 class Groups:
-    """(point, subject) pairs sorted by point, with a number for each. Every point has at least one."""
+    """(point, subject) pairs sorted by point, with a coefficient for each. Every point has at least one pair.
+
+    `owners` holds the index of each pair's point.
+    """
 
     owners: Integers
     subjects: Integers
-    numbers: Floats
+    coefficients: Floats
 
     @classmethod
-    def where(cls, members: Booleans, numbers: Floats) -> "Groups":
+    def where(cls, members: Booleans, coefficients: Floats) -> "Groups":
         """From matrices with a row per subject and a column per point."""
         owners, subjects = np.nonzero(members.T)
-        return cls(owners, subjects, np.broadcast_to(numbers, members.shape)[subjects, owners])
+        return cls(owners, subjects, np.broadcast_to(coefficients, members.shape)[subjects, owners])
 
     @cached_property
     def edges(self) -> Integers:
@@ -37,8 +45,8 @@ class Groups:
         return np.searchsorted(self.owners, np.arange(self.owners.max(initial=-1) + 2))
 
     def weighted_sum(self, scores: Scores) -> Scores:
-        """For each point, the sum of number x log-likelihood."""
-        return Scores(*(np.add.reduceat((part.T * self.numbers).T, self.edges[:-1]) for part in scores))
+        """For each point, the sum of coefficient x log-likelihood."""
+        return Scores(*(np.add.reduceat((part.T * self.coefficients).T, self.edges[:-1]) for part in scores))
 
 
 def compile_climbs() -> None:
@@ -49,16 +57,18 @@ def compile_climbs() -> None:
 def climb_groups(
     likelihood: Likelihood, starts: Floats, beta: Floats, groups: Groups, tolerance: float, *, log_sum: bool = False
 ) -> tuple[Floats, Floats]:
-    """Move each start to a maximum of its group's sum of number x log-likelihood; or, with `log_sum`, of the log
-    of its sum of exp(log-likelihood + number). Returns points and values.
+    """Move each start to a local maximum of its group's objective, and return the points and their values.
+
+    The objective is the sum of coefficient x log-likelihood, as in an M step. With `log_sum` it is the log of the sum
+    of exp(log-likelihood + coefficient), as in the search of D.
     """
     box, count = likelihood.theta, len(starts)
     if not count:
         return starts.copy(), np.empty(0)
-    # Dealt out like cards, so that each thread's share holds starts of every kind.
+    # The starts are shuffled by the golden ratio, so that each thread gets some of every kind and about equal work.
     order = np.argsort(np.arange(count) * 0.6180339887 % 1)
     items = (box.to_unit(starts)[order], groups.edges[order], groups.edges[order + 1])
-    shared = (groups.subjects, groups.numbers.astype(float), box, beta, tolerance, log_sum)
+    shared = (groups.subjects, groups.coefficients.astype(float), box, beta, tolerance, log_sum)
     cost = _EVALUATIONS_EACH * (len(box) + 1) * len(groups.subjects) // count
     unit, values = likelihood.map(_climbed, items, shared, cost, wide=True)
     back = np.argsort(order)
@@ -67,7 +77,7 @@ def climb_groups(
 
 _JOB = Struct(
     "pool advance scores context",
-    "firsts ends members numbers log_sum",  # the groups
+    "firsts ends members coefficients log_sum",  # the groups
     "lower upper offset span stride",  # the box, and the length of a row
     "subjects rows steps values gradients informations work",  # room for a batch
 )
@@ -80,7 +90,7 @@ def _climbed(
     firsts: Integers,
     ends: Integers,
     members: Integers,
-    numbers: Floats,
+    coefficients: Floats,
     box: Box,
     beta: Floats,
     tolerance: float,
@@ -97,7 +107,7 @@ def _climbed(
         firsts=firsts,
         ends=ends,
         members=np.ascontiguousarray(members),
-        numbers=numbers,
+        coefficients=coefficients,
         log_sum=log_sum,
         lower=box.lower,
         upper=box.upper,
@@ -158,7 +168,7 @@ def _list_pairs(job: Record, pool: Record, slot: int, place: int) -> int:
         return 0
     row, steps = floats(job.rows, place * job.stride), floats(job.steps, place * size)
     for k in range(size):
-        unit, span = floats(pool.visits, slot * visit_length(size))[k], floats(job.span, 0)[k]
+        unit, span = floats(pool.evaluations, slot * evaluation_length(size))[k], floats(job.span, 0)[k]
         lower, upper, offset = floats(job.lower, 0)[k], floats(job.upper, 0)[k], floats(job.offset, 0)[k]
         row[k] = upper if unit >= 1 else min(lower + offset * math.expm1(unit * span), upper)
         steps[k] = (row[k] - lower + offset) * (-span if 2 * row[k] > lower + upper else span)
@@ -172,28 +182,30 @@ def _list_pairs(job: Record, pool: Record, slot: int, place: int) -> int:
 
 @inner
 def _add_up(job: Record, pool: Record, slot: int, place: int) -> int:
-    """Fill in a slot's visit from its pairs' scores, which start at `place`. Gives their number."""
+    """Fill in a slot's evaluation from its pairs' scores, which start at `place`. Gives their number."""
     size, climber = pool.size, integers(pool.numbers, 0)[slot]
     if climber < 0:
         return 0
-    first, visit = integers(job.firsts, 0)[climber], pool.visits + 8 * slot * visit_length(size)
-    count, numbers = integers(job.ends, 0)[climber] - first, floats(job.numbers, first)
-    gradient, information = floats(visit, size + 1), floats(visit, 2 * size + 1)
-    shares, value = floats(job.values, place), 0.0  # the shares take the place of the values
+    first, evaluation = integers(job.firsts, 0)[climber], pool.evaluations + 8 * slot * evaluation_length(size)
+    count, coefficients = integers(job.ends, 0)[climber] - first, floats(job.coefficients, first)
+    gradient, information = floats(evaluation, size + 1), floats(evaluation, 2 * size + 1)
+    # Each pair's log-likelihood is overwritten by its share in the group's gradient and information.
+    shares, value = floats(job.values, place), 0.0
     if job.log_sum:
         top = -math.inf
         for k in range(count):
-            top = max(top, shares[k] + numbers[k])
+            top = max(top, shares[k] + coefficients[k])
         for k in range(count):
-            shares[k] = math.exp(shares[k] + numbers[k] - top) if top > -math.inf else 0.0
+            shares[k] = math.exp(shares[k] + coefficients[k] - top) if top > -math.inf else 0.0
             value += shares[k]
-        for k in range(count if value else 0):
-            shares[k] /= value
+        if value:
+            for k in range(count):
+                shares[k] /= value
         value = top + math.log(value)
     else:
         for k in range(count):
-            value, shares[k] = value + numbers[k] * shares[k], numbers[k]
-    floats(visit, 0)[size] = value
+            value, shares[k] = value + coefficients[k] * shares[k], coefficients[k]
+    floats(evaluation, 0)[size] = value
     fill(size + size * size, 0.0, gradient)
     for k in range(count):
         if shares[k] > 0:
@@ -202,24 +214,32 @@ def _add_up(job: Record, pool: Record, slot: int, place: int) -> int:
             for i in range(size * size):
                 information[i] += shares[k] * floats(job.informations, (place + k) * size * size)[i]
     if job.log_sum and count > 1:
-        _flatten(job, size, visit, place, count)
+        _subtract_gradient_covariance(job, size, evaluation, place, count)
     return count
 
 
 @inner
-def _flatten(job: Record, size: int, visit: int, place: int, count: int) -> None:
-    """Subjects that pull apart flatten a log sum. Where they bend it upwards, go as if it bent down."""
-    gradient, information, spread = floats(visit, size + 1), floats(visit, 2 * size + 1), floats(job.work, 0)
-    fill(size * size, 0.0, spread)
+def _subtract_gradient_covariance(job: Record, size: int, evaluation: int, place: int, count: int) -> None:
+    """Complete the curvature of a log sum, which is lower by the covariance of its subjects' gradients.
+
+    The result may be indefinite. It is then made positive definite, so that the step still goes uphill.
+    """
+    gradient, information, covariance = (
+        floats(evaluation, size + 1),
+        floats(evaluation, 2 * size + 1),
+        floats(job.work, 0),
+    )
+    fill(size * size, 0.0, covariance)
     for k in range(count):
         share, own = floats(job.values, place)[k], floats(job.gradients, (place + k) * size)
-        for i in range(size if share > 0 else 0):
-            for j in range(size):
-                spread[i * size + j] += share * (own[i] - gradient[i]) * (own[j] - gradient[j])
+        if share > 0:
+            for i in range(size):
+                for j in range(size):
+                    covariance[i * size + j] += share * (own[i] - gradient[i]) * (own[j] - gradient[j])
     trace = 0.0
     for i in range(size):
-        trace += spread[i * size + i]
+        trace += covariance[i * size + i]
     if 1e-3 < trace < 1e60:
         for k in range(size * size):
-            information[k] -= spread[k]
-        make_definite(size, information, spread, floats(job.work, size * size))
+            information[k] -= covariance[k]
+        make_definite(size, information, covariance, floats(job.work, size * size))

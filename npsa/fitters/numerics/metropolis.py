@@ -1,4 +1,4 @@
-"""NPSA's judge, compiled: accepts or rejects a change of one column, one weight, or the whole matrix.
+"""NPSA's Metropolis step, compiled: it accepts or rejects a change of one column, one weight, or the whole matrix.
 
 A row's entries differ by thousands of log units, and one often holds nearly all of its sum. So sums are
 kept as logarithms, and are added up afresh whenever taking a term away would cancel.
@@ -12,11 +12,12 @@ from npsa.fitters.numerics.annealing import accepts, propose
 from pkmodels.arrays import Floats, Integers
 from pkmodels.native.jit import Entry, Pointer, Record, Struct, compiled, floats, integers, records
 
-# Stands for the log of zero, so that differences stay numbers.
+# This stands for the log of zero, because the difference of two minus infinities would be NaN.
 _IMPOSSIBLE = -1e100
-_NEGLIGIBLE = -40.0  # in log units, beside a sum
+_NEGLIGIBLE = -40.0  # a term this many log units below a sum does not change it
 _MOST_CANCELLED = 7.0  # how far a sum may fall, in log units, before it is added up afresh
 
+# For each subject, `sums` is its log-likelihood, and `peaks` the highest value since it was last added up afresh.
 _CHAIN = Struct(
     "subjects points size length",
     "phi best steps accepted log_matrix log_weights sums peaks trial_sums",
@@ -26,7 +27,7 @@ _chain_at = records(_CHAIN.dtype)
 
 
 class Chain:
-    """The state `phi` is the points' coordinates, then the weights, then beta; `steps` runs alongside.
+    """The state `phi` is the points' coordinates, then the weights, then beta; `steps` has a step size for each.
 
     `value` is its log-likelihood, and `temperature` is in the same units.
     """
@@ -60,11 +61,11 @@ class Chain:
             temperature=temperature,
         )
         self._address = self._record.address
-        _judge_matrix(self._address, log_matrix, -1, 0.0, 0.0)
+        _try_matrix(self._address, log_matrix, -1, 0.0, 0.0)
 
     @staticmethod
     def compile() -> None:
-        for entry in (_judge_matrix, _judge_columns, _move_weights):
+        for entry in (_try_matrix, _try_columns, _move_weights):
             entry.compile()
 
     @property
@@ -72,12 +73,15 @@ class Chain:
         """The log-likelihood now, and the best so far."""
         return self._record["value"], self._record["best_value"]
 
-    def judge_columns(self, log_matrix: Floats, elements: Integers, proposed: Floats, uniforms: Floats) -> None:
-        """Point k would have `proposed[k]` at `elements[k]` of phi, and column k of `log_matrix`."""
-        _judge_columns(self._address, log_matrix, elements, proposed, uniforms)
+    def try_columns(self, log_matrix: Floats, elements: Integers, proposed: Floats, uniforms: Floats) -> None:
+        """Accept or reject a move of each point in turn.
 
-    def judge_matrix(self, log_matrix: Floats, element: int, proposed: float, uniform: float) -> None:
-        _judge_matrix(self._address, log_matrix, element, proposed, uniform)
+        The move of point k puts `proposed[k]` at `elements[k]` of phi, and has column k of `log_matrix`.
+        """
+        _try_columns(self._address, log_matrix, elements, proposed, uniforms)
+
+    def try_matrix(self, log_matrix: Floats, element: int, proposed: float, uniform: float) -> None:
+        _try_matrix(self._address, log_matrix, element, proposed, uniform)
 
     def move_weights(self, points: Integers, uniforms: Floats) -> None:
         """Try a change of each point's weight in turn, at the expense of the last. Each takes three uniforms."""
@@ -125,7 +129,7 @@ def _sum_with(chain: Record, subject: int, first: int, second: int, new: float) 
 
 @compiled
 def _accepted(chain: Record, element: int, proposed: float, uniform: float) -> bool:
-    """Judge the trial sums, and if they pass adopt them with the proposed element."""
+    """Apply Metropolis' rule to the trial sums, and if they pass adopt them with the proposed element."""
     sums, peaks, trial = floats(chain.sums, 0), floats(chain.peaks, 0), floats(chain.trial_sums, 0)
     gain = value = 0.0
     for subject in range(chain.subjects):
@@ -151,15 +155,15 @@ def _note_best(chain: Record) -> None:
 
 
 @compiled
-def _refresh(chain: Record) -> None:
+def _recompute_sums(chain: Record) -> None:
     for subject in range(chain.subjects):
         total = _row_sum(chain, floats(chain.log_matrix, subject * chain.points), -1, -1)
         floats(chain.sums, 0)[subject] = floats(chain.peaks, 0)[subject] = total
 
 
 @Entry
-def _judge_matrix(address: int, matrix: int, element: int, proposed: float, uniform: float) -> int:
-    """With no element (-1), just adopt the matrix."""
+def _try_matrix(address: int, matrix: int, element: int, proposed: float, uniform: float) -> int:
+    """Accept or reject a move that changes the whole matrix. If `element` is -1, the matrix is simply adopted."""
     chain = _chain_at(address, 0)
     for k in range(chain.points):
         floats(chain.log_weights, 0)[k] = _log_weight(floats(chain.phi, chain.points * chain.size)[k])
@@ -168,15 +172,15 @@ def _judge_matrix(address: int, matrix: int, element: int, proposed: float, unif
     if _accepted(chain, element, proposed, uniform):
         for entry in range(chain.subjects * chain.points):
             floats(chain.log_matrix, 0)[entry] = max(floats(matrix, 0)[entry], _IMPOSSIBLE)
-        _refresh(chain)
+        _recompute_sums(chain)
         _note_best(chain)
     return 0
 
 
 @Entry
-def _judge_columns(address: int, matrix: int, elements: int, proposed: int, uniforms: int) -> int:
+def _try_columns(address: int, matrix: int, elements: int, proposed: int, uniforms: int) -> int:
     chain = _chain_at(address, 0)
-    _refresh(chain)
+    _recompute_sums(chain)
     for k in range(chain.points):
         column, log_weight = floats(matrix, k), floats(chain.log_weights, 0)[k]
         for subject in range(chain.subjects):

@@ -12,12 +12,12 @@ from pkmodels.errors import InputError, listing
 
 
 def log_sum_exp(values: Floats, axis: int) -> Floats:
-    """Minus infinity where all the values are."""
+    """The log of the sum of exponentials. It is minus infinity where all the values are minus infinity."""
     top = values.max(axis=axis, keepdims=True)
     below = values - np.maximum(top, -1e300)
-    return np.log(np.exp(np.maximum(below, -200, out=below), out=below).sum(axis=axis)) + top.squeeze(
-        axis
-    )  # underflow is slow
+    # Very low terms are raised to a value that is still negligible, because an exponential that underflows is slow.
+    np.maximum(below, -200, out=below)
+    return np.log(np.exp(below, out=below).sum(axis=axis)) + top.squeeze(axis)
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
-"""Each subject's own optima.
+"""Each subject's own modes: the local maxima of its likelihood, found by multistart.
 
-A richly sampled subject often has several, within a log unit of each other and on the walls of the box.
-Missing the best is the main way to stop short while the bound reads zero, so this search is thorough.
+A richly sampled subject often has several, within a log unit of each other and on the bounds of the ranges.
+A missed best mode is the main reason for a fit to stop short while its bound reads zero, so this search is thorough.
 """
 
 from dataclasses import dataclass, replace
@@ -15,11 +15,15 @@ from pkmodels.arrays import Floats, Integers
 
 _DRAWS_PER_DIMENSION = 24
 _TOLERANCE = 5e-5
-# A secondary mode is kept if it is this close to the subject's best in log-likelihood, and not the same one.
+# A secondary mode is kept if its log-likelihood is within _WITHIN of the subject's best. Two modes whose
+# log-likelihoods are within _SAME count as one, and a subject keeps at most _MOST.
 _WITHIN, _SAME, _MOST = 6.0, 0.005, 6
-_EACH_KIND = 2  # starts of each of the three kinds, per subject and batch
+# A batch gives a subject this many starts of each of three kinds: draws that often lie on the bounds, its own modes
+# with some coordinates sent to a bound, and the modes of any subject.
+_EACH_KIND = 2
 _FEWEST_STARTS, _MOST_STARTS = 18, 72
-_UNSEEN = 0.003  # a subject is done when basins not yet seen are expected to fill less of the box than this
+# A subject needs no more starts when its unseen basins of attraction are expected to fill less of the box than this.
+_UNSEEN = 0.003
 
 
 @dataclass(frozen=True)
@@ -34,7 +38,7 @@ class Modes:
 
 
 def first_modes(likelihood: Likelihood, beta: Floats, rng: np.random.Generator) -> Modes:
-    """Climb from each subject's best few of some shared draws."""
+    """Score every subject at the same random points, and climb from each subject's best three."""
     n, size = len(likelihood), len(likelihood.theta)
     for per_dimension in (_DRAWS_PER_DIMENSION, 32 * _DRAWS_PER_DIMENSION):
         draws = likelihood.theta.draw(rng, per_dimension * size)
@@ -44,41 +48,45 @@ def first_modes(likelihood: Likelihood, beta: Floats, rng: np.random.Generator) 
     require_explained(likelihood, screen.max(axis=1), draws, beta)
     best = np.argsort(-screen, axis=1)[:, :3]
     none = Modes(np.empty(0, np.int64), np.empty((0, size)), np.empty(0), beta, np.zeros(n, np.int64))
-    return _with_climbs(likelihood, none, np.repeat(np.arange(n), best.shape[1]), draws[best.ravel()])
+    return _with_modes_from(likelihood, none, np.repeat(np.arange(n), best.shape[1]), draws[best.ravel()])
 
 
 def more_modes(likelihood: Likelihood, modes: Modes, beta: Floats, rng: np.random.Generator) -> Modes:
     """Try a batch of new starts for every subject, and more for those that seem to need them."""
     if not np.array_equal(beta, modes.beta):
-        same_landscape = np.allclose(beta, modes.beta, rtol=0.2, atol=0)
-        stale = replace(
-            modes, values=np.full(len(modes.values), -np.inf), beta=beta, starts=modes.starts * same_landscape
-        )
-        modes = _with_climbs(likelihood, stale, modes.subjects, modes.points)
+        # The modes are found again at the new beta. The earlier starts still count if it is within 20% of the old.
+        similar_beta = np.allclose(beta, modes.beta, rtol=0.2, atol=0)
+        counted = modes.starts if similar_beta else np.zeros_like(modes.starts)
+        stale = replace(modes, values=np.full(len(modes.values), -np.inf), beta=beta, starts=counted)
+        modes = _with_modes_from(likelihood, stale, modes.subjects, modes.points)
     box, due = likelihood.theta, np.ones(len(likelihood), bool)
     while due.any():
         owners, known = np.repeat(np.flatnonzero(due), _EACH_KIND), box.to_unit(modes.points)
-        near_walls = rng.uniform(-0.3, 1.3, (len(owners), len(box))).clip(0, 1)
+        near_bounds = rng.uniform(-0.3, 1.3, (len(owners), len(box))).clip(0, 1)
         own = known[rng.integers(*np.searchsorted(modes.subjects, [owners, owners + 1]))]
-        unit = np.vstack([near_walls, _kicked(own, rng), _most_unlike(known, len(owners), rng)])
-        starts = modes.starts + 3 * _EACH_KIND * due
-        modes = _with_climbs(likelihood, replace(modes, starts=starts), np.tile(owners, 3), box.from_unit(unit))
-        # Boender and Rinnooy Kan's estimate of the share of unseen basins.
+        unit = np.vstack([near_bounds, _sent_to_bounds(own, rng), _far_apart_modes(known, len(owners), rng)])
+        starts = np.where(due, modes.starts + 3 * _EACH_KIND, modes.starts)
+        modes = _with_modes_from(likelihood, replace(modes, starts=starts), np.tile(owners, 3), box.from_unit(unit))
+        # By Boender and Rinnooy Kan's estimate, after w modes from s starts the unseen basins fill a share
+        # w (w + 1) / (s (s - 1)) of the box.
         found = np.bincount(modes.subjects)
         unsure = (found > 1) & (found * (found + 1) > _UNSEEN * starts * (starts - 1))
         due = starts < np.where(unsure, _MOST_STARTS, _FEWEST_STARTS)
     return modes
 
 
-def _kicked(unit: Floats, rng: np.random.Generator) -> Floats:
-    """Send about a third of each point's coordinates to a wall."""
+def _sent_to_bounds(unit: Floats, rng: np.random.Generator) -> Floats:
+    """Send about a third of each point's coordinates, and at least one, to a bound of its range."""
     order = rng.random(unit.shape)
-    kicked = (order < 0.3) | (order == order.min(axis=1, keepdims=True))
-    return np.where(kicked, rng.integers(2, size=unit.shape), unit)
+    chosen = (order < 0.3) | (order == order.min(axis=1, keepdims=True))
+    return np.where(chosen, rng.integers(2, size=unit.shape), unit)
 
 
-def _most_unlike(unit: Floats, count: int, rng: np.random.Generator) -> Floats:
-    """Draws from the most scattered of all subjects' modes: one subject's odd basin is often another's too."""
+def _far_apart_modes(unit: Floats, count: int, rng: np.random.Generator) -> Floats:
+    """Draws from those of all subjects' modes that lie farthest apart.
+
+    They make good starts because an unusual mode of one subject often has a counterpart in another.
+    """
     chosen, distance = [rng.integers(len(unit))], np.full(len(unit), np.inf)
     for _ in range(3 * unit.shape[1]):
         distance = np.minimum(distance, ((unit - unit[chosen[-1]]) ** 2).sum(axis=1))
@@ -86,7 +94,8 @@ def _most_unlike(unit: Floats, count: int, rng: np.random.Generator) -> Floats:
     return unit[rng.choice(chosen, count)]
 
 
-def _with_climbs(likelihood: Likelihood, modes: Modes, owners: Integers, starts: Floats) -> Modes:
+def _with_modes_from(likelihood: Likelihood, modes: Modes, owners: Integers, starts: Floats) -> Modes:
+    """Climb the likelihood of subject `owners[k]` from `starts[k]`, and add the distinct high ends to `modes`."""
     alone = Groups(np.arange(len(owners)), owners, np.ones(len(owners)))
     points, values = climb_groups(likelihood, starts, modes.beta, alone, _TOLERANCE)
     subjects, values = np.append(modes.subjects, owners), np.append(modes.values, values)

@@ -1,4 +1,8 @@
-"""The exact weights of given support points, by an active-set Newton method (Wang, 2007)."""
+"""The exact weights of given support points, by the constrained Newton method (Wang, 2007).
+
+Each iteration maximises a quadratic approximation of the log-likelihood over an active set of points, which is a
+non-negative least-squares problem, and then backtracks along the way to that solution.
+"""
 
 import numpy as np
 from scipy.optimize import nnls
@@ -8,7 +12,8 @@ from pkmodels.solvers.halt import CURRENT
 
 _GRADIENT_TOLERANCE = 1e-8
 _MAX_ITERATIONS = 500
-_MOST_ENTERING = 100  # a step costs the cube of the points in it
+# At most this many points join the active set at once, because a step's cost grows as the cube of that set's size.
+_MOST_ENTERING = 100
 
 
 def row_scaled(log_matrix: Floats) -> Floats:
@@ -22,12 +27,12 @@ def optimal_weights(log_matrix: Floats, start: Floats | None = None) -> Floats:
     """Maximise sum_i ln sum_k w_k psi_ik. Unneeded points get exactly 0. Each row needs a finite entry."""
     psi = row_scaled(log_matrix)
     subjects = len(psi)
-    weights = _covering(psi, np.zeros(psi.shape[1]) if start is None else start)
+    weights = _feasible_start(psi, np.zeros(psi.shape[1]) if start is None else start)
     for iteration in range(_MAX_ITERATIONS):
         CURRENT.get().check()
         marginals = psi @ weights
         gradient = (1 / marginals) @ psi - subjects
-        # One Newton step at least, because that is what removes duplicates.
+        # At least one Newton step is always taken, because that is what removes duplicate points.
         if gradient.max() < _GRADIENT_TOLERANCE and iteration:
             break
         working = np.union1d(np.flatnonzero(weights), _entering(psi, marginals, np.where(weights > 0, 0, gradient)))
@@ -36,13 +41,16 @@ def optimal_weights(log_matrix: Floats, start: Floats | None = None) -> Floats:
         change = ratios @ target - 1
         length = _step_length(change)
         weights[working] += length * (target - weights[working])
-        if length * np.abs(change).max() < 1e-12:  # only rounding is left
+        if length * np.abs(change).max() < 1e-12:  # any further change would be rounding error
             break
     return weights / weights.sum()
 
 
 def _entering(psi: Floats, marginals: Floats, gradient: Floats) -> Integers:
-    """The points to try: of those that would gain, the best for each subject that they serve most, best first."""
+    """The points that join the active set: those with a positive gradient, steepest first.
+
+    If there are too many, they are grouped by the subject that each helps most, and the steepest of a group is taken.
+    """
     rising = np.argsort(-gradient)[: np.count_nonzero(gradient > 0)]
     if len(rising) <= _MOST_ENTERING:
         return rising
@@ -50,8 +58,11 @@ def _entering(psi: Floats, marginals: Floats, gradient: Floats) -> Integers:
     return rising[np.sort(np.unique(served, return_index=True)[1])[:_MOST_ENTERING]]
 
 
-def _covering(psi: Floats, start: Floats) -> Floats:
-    """Add a point for each subject that `start` leaves far from its best, which Newton would mend slowly."""
+def _feasible_start(psi: Floats, start: Floats) -> Floats:
+    """Give weight to the best point of each subject that `start` explains poorly.
+
+    Newton's method would need many steps to raise such a subject's likelihood.
+    """
     weights, share = start.copy(), 1 / len(psi)
     marginals = psi @ weights
     for subject in np.flatnonzero(marginals < 0.1 * share):
@@ -68,7 +79,7 @@ def _newton_target(ratios: Floats) -> Floats:
     right = np.zeros(subjects + 1)
     right[-1] = 1
     system = np.vstack([ratios - 2, np.full(count, np.sqrt(subjects))])
-    if subjects > 2 * count > 100:  # the same problem in fewer rows
+    if subjects > 2 * count > 100:  # a QR factorisation gives the same problem in fewer rows
         triangle = np.asarray(np.linalg.qr(np.column_stack([system, right]), mode="r"))
         system, right = triangle[:, :-1], triangle[:, -1]
     target = nnls(system, right, maxiter=30 * (count + subjects))[0]

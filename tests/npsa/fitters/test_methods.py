@@ -36,8 +36,8 @@ def test_each_method_ends_near_the_maximum_with_a_consistent_result(best, method
 
 
 def test_npsa_merges_points_that_coincide():
-    twins = pd.concat([STUDY[STUDY.id == "s0"].assign(id=name) for name in "abcd"])
-    assert len(npsa.fit(twins, model(ONE_COMPARTMENT), method=npsa.NPSA(choice=2, eps=1e-6, **QUICK)).theta) == 1
+    copies = pd.concat([STUDY[STUDY.id == "s0"].assign(id=name) for name in "abcd"])
+    assert len(npsa.fit(copies, model(ONE_COMPARTMENT), method=npsa.NPSA(choice=2, eps=1e-6, **QUICK)).theta) == 1
 
 
 def test_npags_first_cycle_is_the_best_mixture_on_its_grid_however_that_is_split(monkeypatch):
@@ -92,11 +92,11 @@ def test_a_fixed_effects_range_can_be_changed():
 
 
 def test_hybrid_leaves_a_lesser_maximum_in_beta():
-    def two_humps(data, p):
-        humps = np.maximum(-((p["b"] + 4) ** 2), 0.1 - (p["b"] - 5) ** 2 / 4)
-        return norm.logpdf(data["y"], p["mu"]) + humps
+    def two_maxima(data, p):
+        profile = np.maximum(-((p["b"] + 4) ** 2), 0.1 - (p["b"] - 5) ** 2 / 4)
+        return norm.logpdf(data["y"], p["mu"]) + profile
 
-    custom = npsa.CustomLikelihood(two_humps, ranges={"mu": (-3, 3)}, fixed={"b": (-4, -10, 10)})
+    custom = npsa.CustomLikelihood(two_maxima, ranges={"mu": (-3, 3)}, fixed={"b": (-4, -10, 10)})
     result = npsa.fit(pd.DataFrame({"y": [-1.0, 0, 1]}), custom)
     assert result.fixed["b"] == pytest.approx(5, abs=0.02)
     assert any("second maximum at b = -4" in warning for warning in result.warnings)

@@ -55,7 +55,7 @@ def least_squares(residuals):
         (lambda x: np.column_stack([30 * (x[:, 1] - x[:, 0] / 2), 1.5 - x[:, 0]]), [1, 0.5]),
         (lambda x: np.column_stack([1 + 20 * abs(x[:, 0] - 0.3), 3 * (x[:, 1] + x[:, 0] - 0.9)]), [0.3, 0.6]),
     ],
-    ids=["curved ridge", "on a wall", "at a kink"],
+    ids=["curved ridge", "on a bound", "at a kink"],
 )
 def test_climbers_reach_the_top(residuals, top):
     ends, _ = climb(least_squares(residuals), np.random.default_rng(0).random((30, 2)), 1e-8)
@@ -77,7 +77,7 @@ def test_goffes_rule_needs_five_level_temperatures_at_the_best():
 
 
 @given(seed=st.integers(0, 10**6), spread=st.sampled_from([0.1, 5, 3000]), temperature=st.sampled_from([0.01, 30, 1e5]))
-def test_npsas_judge_decides_as_a_full_recomputation_would(seed, spread, temperature):
+def test_npsas_metropolis_step_decides_as_a_full_recomputation_would(seed, spread, temperature):
     rng, count = np.random.default_rng(seed), 5
     matrix, weights = spread * rng.normal(size=(7, count)), rng.dirichlet(np.ones(count))
     phi = np.concatenate([np.zeros(count), weights])
@@ -90,7 +90,7 @@ def test_npsas_judge_decides_as_a_full_recomputation_would(seed, spread, tempera
     for _ in range(6):
         proposed, uniforms = spread * rng.normal(size=matrix.shape), rng.random((count, 3))
         proposed[rng.integers(7), rng.integers(1, count)] = -np.inf
-        chain.judge_columns(proposed, np.arange(count), np.ones(count), uniforms[:, 0].copy())
+        chain.try_columns(proposed, np.arange(count), np.ones(count), uniforms[:, 0].copy())
         chain.move_weights(np.arange(count - 1), uniforms)
         for k in range(count):
             trial = np.where(np.arange(count) == k, proposed, matrix)
