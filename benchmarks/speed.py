@@ -1,4 +1,4 @@
-"""The speed targets: python -m benchmarks.speed [PART...], where a PART is one of PARTS below.
+"""The speed table of docs/performance.md: python -m benchmarks.speed [PART...], with PARTS as below.
 
 A time is the best of three, or of as many runs as begin within a minute. Its yardstick is the best of the readings
 taken between those runs, so that both come from the machine's quick spells.
@@ -28,28 +28,28 @@ def best(run: Callable[[], Run], key: str = "seconds") -> Run:
     return {**quickest, "time": quickest[key], "yardsticks": quickest[key] / min(units)}
 
 
-def row(work: str, target: str, met: bool, measured: str, run: Run | None = None) -> list[str]:
+def row(work: str, measured: str, run: Run | None = None) -> list[str]:
     fitted = [f"{run['log_likelihood']:.4f}", f"{run['d_bound']:.4f}"] if run and "d_bound" in run else ["", ""]
-    return [work, target, measured, "yes" if met else "NO", f"{run['time']:.1f}" if run else "", *fitted]
+    return [work, measured, f"{run['time']:.1f}" if run else "", *fitted]
 
 
-def timed(work: str, target: int, run: Run) -> list[str]:
-    return row(work, f"{target:,}", run["yardsticks"] <= target, f"{run['yardsticks']:,.0f}", run)
+def timed(work: str, run: Run) -> list[str]:
+    return row(work, f"{run['yardsticks']:,.0f} yardsticks", run)
 
 
 def solve(scratch: Path) -> Iterator[list[str]]:
-    for (where, found), target in zip(solvers.timings().items(), (35, 20), strict=True):
+    for where, found in solvers.timings().items():
         ours, cvode = found[solvers.VECTORISED][0], found[solvers.CVODE][0]
-        measured = f"{cvode / ours:.1f} times ({ours * 1e6:.1f} µs)"
-        yield row(f"One solve, points {where}", f"{target} times CVODE", cvode >= target * ours, measured)
+        measured = f"{cvode / ours:.1f} times as fast as CVODE ({ours * 1e6:.1f} µs)"
+        yield row(f"One solve, points {where}", measured)
 
 
 def default(scratch: Path) -> Iterator[list[str]]:
     two, one = (best(lambda threads=threads: fit(*VARIED, "--threads", threads)) for threads in "21")  # type: ignore[misc]
-    yield timed("Default fit, voriconazole_varied", 2000, two)
+    yield timed("Default fit, voriconazole_varied", two)
     ratio = one["time"] / two["time"]
-    yield row("The same on one thread", "1.7 times as long", ratio >= 1.7, f"{ratio:.2f} times", one)
-    yield timed("Default fit, rifapentine", 200, best(lambda: fit("rifapentine")))
+    yield row("The same on one thread", f"{ratio:.2f} times as long", one)
+    yield timed("Default fit, rifapentine", best(lambda: fit("rifapentine")))
 
 
 def commands(scratch: Path) -> Iterator[list[str]]:
@@ -60,44 +60,43 @@ def commands(scratch: Path) -> Iterator[list[str]]:
         (folder / "model.txt").write_text(f"{model.read_text()}\n{equations}")
         return fit(folder)
 
-    yield timed("The whole command, rifapentine", 1200, best(lambda: fit("rifapentine"), "whole"))
-    yield timed("`npsa --help`", 150, best(lambda: {"seconds": command("--help")[0]}))
+    yield timed("The whole command, rifapentine", best(lambda: fit("rifapentine"), "whole"))
+    yield timed("`npsa --help`", best(lambda: {"seconds": command("--help")[0]}))
     cold = best(lambda: fit("rifapentine", NPSA_CACHE_DIR=tempfile.mkdtemp(dir=scratch)), "whole")
-    yield timed("The whole command with an empty cache", 15_000, cold)
-    yield timed("The whole command with new equations", 2000, best(unseen, "whole"))
+    yield timed("The whole command with an empty cache", cold)
+    yield timed("The whole command with new equations", best(unseen, "whole"))
 
 
 def report(scratch: Path) -> Iterator[list[str]]:
     run = str(scratch / "run")
     command("fit", *files(VARIED[0]), *VARIED[1:], "--out", run, "--no-report")
-    yield timed("`npsa report`, voriconazole_varied", 3000, best(lambda: {"seconds": command("report", run)[0]}))
+    yield timed("`npsa report`, voriconazole_varied", best(lambda: {"seconds": command("report", run)[0]}))
 
 
 def published(scratch: Path) -> Iterator[list[str]]:
-    yield timed("NPAG to convergence, rifapentine", 800, best(lambda: fit("rifapentine", "--method", "npag")))
+    yield timed("NPAG to convergence, rifapentine", best(lambda: fit("rifapentine", "--method", "npag")))
     osat = best(lambda: fit(*VARIED, "--method", "osat", "--rt", "0.5"))
-    yield timed("OSAT (0.5, 20, 10), voriconazole_varied", 3000, osat)
+    yield timed("OSAT (0.5, 20, 10), voriconazole_varied", osat)
     npag = best(lambda: fit(*VARIED, "--method", "npag", "--grid-points", "160042", "--max-cycles", "100"))
-    yield timed("NPAG, 160,042 points, 100 cycles, voriconazole_varied", 25_000, npag)
+    yield timed("NPAG, 160,042 points, 100 cycles, voriconazole_varied", npag)
 
 
 def npsa(scratch: Path) -> Iterator[list[str]]:
-    yield timed("NPSA (0.85, 20, 10), voriconazole", 45_000, best(lambda: fit("voriconazole", "--method", "npsa")))
+    yield timed("NPSA (0.85, 20, 10), voriconazole", best(lambda: fit("voriconazole", "--method", "npsa")))
 
 
 def large(scratch: Path) -> Iterator[list[str]]:
     small, folder = best(lambda: fit(*VARIED)), EXAMPLES["voriconazole"].write(scratch / "500", 500)
     run = best(lambda: fit(folder, *VARIED[1:]))
     ratio, memory = run["time"] / small["time"], run["megabytes"]
-    met = ratio <= 20 and memory < 1000
-    yield row("Default fit, 500 subjects", "20 times 50's, 1 GB", met, f"{ratio:.1f} times, {memory:.0f} MB", run)
+    yield row("Default fit, 500 subjects", f"{ratio:.1f} times as long as 50 subjects, {memory:.0f} MB", run)
 
 
 def largest(scratch: Path) -> Iterator[list[str]]:
     closed = EXAMPLES["example2"].write(scratch / "2000", 2000)
     run = best(lambda: fit(closed))
-    met, measured = run["converged"] and run["megabytes"] < 2000, f"{run['yardsticks']:,.0f}, {run['megabytes']:.0f} MB"
-    yield row("Default fit, 2,000 subjects of Example 2", "converges, 2 GB", met, measured, run)
+    measured = f"{run['yardsticks']:,.0f} yardsticks, {run['megabytes']:.0f} MB"
+    yield row("Default fit, 2,000 subjects of Example 2", measured, run)
 
 
 PARTS = {part.__name__: part for part in (solve, default, commands, report, published, npsa, large, largest)}
@@ -108,7 +107,7 @@ def main(*chosen: str) -> None:
     print(f"One yardstick is {yardstick() * 1e3:.2f} ms.\n")
     with tempfile.TemporaryDirectory() as scratch:
         rows = (each for name in chosen or PARTS for each in PARTS[name](Path(scratch)))
-        print_table(["Work", "Target", "Measured", "Met", "Seconds", "Log-likelihood", "Bound"], rows)
+        print_table(["Work", "Measured", "Seconds", "Log-likelihood", "Bound"], rows)
 
 
 if __name__ == "__main__":
