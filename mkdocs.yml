@@ -1,0 +1,54 @@
+site_name: npsa
+site_description: Nonparametric population PK/PD modelling, compatible with Pmetrics files
+strict: true
+
+# The site must work from disk, with no network. So links name files, code is not coloured (the theme would fetch
+# highlight.js), and there is no search box (browsers refuse to start its worker from a file).
+use_directory_urls: false
+theme:
+  name: readthedocs
+  highlightjs: false
+  navigation_depth: 2
+plugins: []
+extra_css: [site.css]
+
+# In strict mode each of these warnings fails the build.
+validation:
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
+
+nav:
+  - Start here:
+      - Overview and installation: index.md
+      - Tutorial: tutorial.md
+  - How-to guides:
+      - Prepare and check data: how-to/prepare-data.md
+      - Convert a NONMEM table: how-to/convert-nonmem.md
+      - Write a model: how-to/write-a-model.md
+      - Fit and read the result: how-to/fit.md
+      - Compare fits: how-to/compare-fits.md
+      - Validate a model: how-to/validate.md
+      - Simulate regimens and target attainment: how-to/simulate.md
+      - Dose a patient: how-to/dose-a-patient.md
+      - Long fits and clusters: how-to/long-fits.md
+      - Coming from Pmetrics: how-to/from-pmetrics.md
+      - Upgrading: upgrading.md
+  - Reference:
+      - Data files: reference/data.md
+      - Model files: reference/models.md
+      - Run folders: reference/run-folder.md
+      - Regimens and analyses: reference/analyses.md
+      - Scripting: reference/scripting.md
+      - Python API: reference/api.md
+      - Commands: reference/commands.md
+  - Methods:
+      - Methods: methods.md
+      - Performance: performance.md
+      - The paper, redrawn: paper.md
+  - Help:
+      - Glossary: glossary.md
+      - Problems by symptom: problems.md
+  - For developers:
+      - Architecture: architecture.md
