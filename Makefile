@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN = .venv/bin
 
-.PHONY: demo test lint docs
+.PHONY: demo test lint docs reference
 
 demo: .venv/installed
 	$(BIN)/npsa demo --out npsa-demo --force
@@ -13,9 +13,13 @@ lint: .venv/installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
 
 docs: .venv/installed
 	$(BIN)/mkdocs build --strict
+
+reference: .venv/installed
+	$(BIN)/python tools/reference.py
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv

@@ -25,11 +25,11 @@ def pages() -> dict[Path, str]:
 def _python_page() -> Iterator[str]:
     yield "# Python interface"
     yield (
-        "These names are the whole public interface. Everything else may change, `pkmodels` and `io_pmetrics` included.\n"
-        "The examples follow `import npsa` and `import pandas as pd`. `npsa.datasets.infusion()` gives the files of a small\n"
-        "simulated study."
+        "These names are the whole public interface. Everything else may change, `pkmodels` and `io_pmetrics`\n"
+        "included. The examples follow `import npsa` and `import pandas as pd`. Their `infusion()` gives the files\n"
+        "of a small simulated study."
     )
-    for name in sorted(npsa.__all__, key=lambda name: (name[0].isupper(), name.lower())):
+    for name in sorted(vars(npsa)["__all__"], key=lambda name: (name[0].isupper(), name.lower())):
         value = getattr(npsa, name)
         yield f"## {name}"
         yield from _described(f"npsa.{name}", value)

@@ -41,7 +41,8 @@ class Hybrid(Method):
 
     Examples
     --------
-    >>> data, model = npsa.datasets.infusion()
+    >>> from npsa.datasets import infusion
+    >>> data, model = infusion()
     >>> npsa.fit(data, model, method=npsa.Hybrid(max_cycles=20)).converged
     True
     """
@@ -94,7 +95,8 @@ class OSAT(_Annealing):
 
     Examples
     --------
-    >>> data, model = npsa.datasets.infusion()
+    >>> from npsa.datasets import infusion
+    >>> data, model = infusion()
     >>> npsa.fit(data, model, method=npsa.OSAT(rt=0.3, nt=2)).method
     'osat'
     """
@@ -117,7 +119,8 @@ class NPSA(_Annealing):
 
     Examples
     --------
-    >>> data, model = npsa.datasets.infusion()
+    >>> from npsa.datasets import infusion
+    >>> data, model = infusion()
     >>> npsa.fit(data, model, method=npsa.NPSA(choice=2, nt=1, max_cycles=2)).stop_reason
     'max_cycles'
     """
@@ -150,7 +153,8 @@ class NPAG(Method):
 
     Examples
     --------
-    >>> data, model = npsa.datasets.infusion()
+    >>> from npsa.datasets import infusion
+    >>> data, model = infusion()
     >>> npsa.fit(data, model, method=npsa.NPAG(grid_points=500, max_cycles=10)).method
     'npag'
     """

@@ -28,12 +28,26 @@ Value = Quantity | float
 
 
 class ModelBuilder:
-    """Declare parameters, covariates and compartments; connect them; add outputs; then `build`.
+    """Write a model in Python: declare its parts, connect the compartments, add outputs, and build.
 
-    What the declarations give back combines by Python's operators and NumPy's functions, such as `np.exp`,
+    What the declarations give back combines by Python's operators and by NumPy's functions, such as `np.exp`,
     `np.maximum` and `np.where`. Inputs and outputs count from 1, as in the data.
 
-    name: what messages and summaries call the model.
+    Parameters
+    ----------
+    name : str, default "Python model"
+        What messages and summaries call the model.
+
+    Examples
+    --------
+    >>> m = npsa.ModelBuilder("one compartment")
+    >>> cl, v = m.parameter("cl", 0.5, 20), m.parameter("v", 5, 80)
+    >>> central = m.compartment("central")
+    >>> m.infusion(central)
+    >>> m.flow(central, None, cl * central / v)
+    >>> m.output(central / v, assay=(0.2, 0.06, 0, 0))
+    >>> m.build()
+    <Model one compartment: cl, v>
     """
 
     def __init__(self, name: str = "Python model") -> None:
@@ -50,35 +64,10 @@ class ModelBuilder:
 
     @property
     def time(self) -> Any:
-        """Write a model in Python: declare parameters, covariates and compartments, connect them, add outputs, and build.
-
-        What the declarations give back combines by Python's operators and by NumPy's functions, such as `np.exp`,
-        `np.maximum` and `np.where`. Inputs and outputs count from 1, as in the data.
-
-        Parameters
-        ----------
-        name : str, default "Python model"
-            What messages and summaries call the model.
-
-        Examples
-        --------
-        >>> m = npsa.ModelBuilder("one compartment")
-        >>> cl, v = m.parameter("cl", 0.5, 20), m.parameter("v", 5, 80)
-        >>> central = m.compartment("central")
-        >>> m.infusion(central)
-        >>> m.flow(central, None, cl * central / v)
-        >>> m.output(central / v, assay=(0.2, 0.06, 0, 0))
-        >>> m.build()
-        <Model one compartment: cl, v>
-        """
+        """The time within the occasion, for use in formulae."""
         return Quantity(TIME, self)
 
     def parameter(self, name: str, low: float, high: float) -> Any:
-        """A random parameter, with its hard bounds."""
-        self._parameters.append(Parameter(self._new(name), float(low), float(high)))
-        return Quantity(parameter(len(self._parameters) - 1), self)
-
-    def fixed_effect(self, name: str, start: float) -> Any:
         """Declare a random parameter, and give it for use in formulae.
 
         Parameters
@@ -88,10 +77,10 @@ class ModelBuilder:
         low, high : float
             Its hard bounds.
         """
-        self._fixed_effects.append(FixedEffect.around(self._new(name), float(start)))
-        return Quantity(symbol("fixed_effect", len(self._fixed_effects) - 1), self)
+        self._parameters.append(Parameter(self._new(name), float(low), float(high)))
+        return Quantity(parameter(len(self._parameters) - 1), self)
 
-    def covariate(self, name: str, *, carry_forward: bool = False) -> Any:
+    def fixed_effect(self, name: str, start: float) -> Any:
         """Declare an unknown that all subjects share, and give it for use in formulae.
 
         Parameters
@@ -101,10 +90,10 @@ class ModelBuilder:
         start : float
             Its starting value. `read_model(model, ranges=...)` changes where it is searched.
         """
-        self._covariates.append(Covariate(self._new(name), carry_forward))
-        return Quantity(covariate(len(self._covariates) - 1), self)
+        self._fixed_effects.append(FixedEffect.around(self._new(name), float(start)))
+        return Quantity(symbol("fixed_effect", len(self._fixed_effects) - 1), self)
 
-    def compartment(self, name: str, *, initial: Value = 0) -> Any:
+    def covariate(self, name: str, *, carry_forward: bool = False) -> Any:
         """Declare a covariate, and give it for use in formulae.
 
         Parameters
@@ -114,14 +103,10 @@ class ModelBuilder:
         carry_forward : bool, default False
             Hold each value until the next, and do not interpolate.
         """
-        start = self._steady(initial, f"the initial amount of {name}")
-        self._compartments.append(self._new(name))
-        self._derivatives.append(ZERO)
-        if start is not ZERO:
-            self._initial[len(self._compartments) - 1] = start
-        return Quantity(amount(len(self._compartments) - 1), self)
+        self._covariates.append(Covariate(self._new(name), carry_forward))
+        return Quantity(covariate(len(self._covariates) - 1), self)
 
-    def flow(self, source: Quantity | None, target: Quantity | None, rate: Value) -> None:
+    def compartment(self, name: str, *, initial: Value = 0) -> Any:
         """Declare a compartment. In formulae it stands for the amount in it.
 
         Parameters
@@ -130,6 +115,23 @@ class ModelBuilder:
             Its name in the saved model.
         initial : formula or float, default 0
             The amount at the start of an occasion.
+        """
+        start = self._steady(initial, f"the initial amount of {name}")
+        self._compartments.append(self._new(name))
+        self._derivatives.append(ZERO)
+        if start is not ZERO:
+            self._initial[len(self._compartments) - 1] = start
+        return Quantity(amount(len(self._compartments) - 1), self)
+
+    def flow(self, source: Quantity | None, target: Quantity | None, rate: Value) -> None:
+        """Move drug between two compartments.
+
+        Parameters
+        ----------
+        source, target : compartment or None
+            None is the outside, for production and for loss.
+        rate : formula or float
+            The amount that moves per unit of time.
         """
         moved = expression_of(rate, self)
         if source is not None:
@@ -158,13 +160,6 @@ class ModelBuilder:
         self._boluses[self._input(input, self._boluses, "bolus")] = self._number(compartment), timing, share
 
     def infusion(self, compartment: Quantity, *, input: int = 1) -> None:
-        """Send the infusions of an input to a compartment."""
-        index = self._input(input, self._infused, "infusion")
-        self.flow(None, compartment, Quantity(rate(index), self))
-        self._infused.add(index)
-
-    @staticmethod
-    def emax(concentration: Value, emax: Value, ec50: Value, hill: Value | None = None) -> Any:
         """Send the infusions of an input to a compartment.
 
         Parameters
@@ -174,10 +169,12 @@ class ModelBuilder:
         input : int, default 1
             The number in the data's INPUT.
         """
-        driver, half = (concentration, ec50) if hill is None else (concentration**hill, ec50**hill)
-        return emax * driver / (half + driver)
+        index = self._input(input, self._infused, "infusion")
+        self.flow(None, compartment, Quantity(rate(index), self))
+        self._infused.add(index)
 
-    def effect_compartment(self, name: str, concentration: Value, ke0: Value) -> Any:
+    @staticmethod
+    def emax(concentration: Value, emax: Value, ec50: Value, hill: Value | None = None) -> Any:
         """Give the formula emax C^hill / (ec50^hill + C^hill).
 
         Parameters
@@ -186,6 +183,19 @@ class ModelBuilder:
             C, the greatest effect, and the concentration that has half of it.
         hill : formula or float, optional
             The Hill coefficient. Without it this is the plain Emax model.
+        """
+        driver, half = (concentration, ec50) if hill is None else (concentration**hill, ec50**hill)
+        return emax * driver / (half + driver)
+
+    def effect_compartment(self, name: str, concentration: Value, ke0: Value) -> Any:
+        """Add a concentration that follows another with a delay, and takes no drug from it.
+
+        Parameters
+        ----------
+        name : str
+            Its name in the saved model.
+        concentration, ke0 : formula or float
+            What it follows, and the rate constant with which it does.
         """
         site = self.compartment(name)
         self.flow(None, site, ke0 * (concentration - site))

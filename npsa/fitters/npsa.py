@@ -5,8 +5,9 @@ from typing import ClassVar
 
 import numpy as np
 
+from npsa.fitters.annealer import Annealer, AnnealingState
 from npsa.fitters.method import stop_reason
-from npsa.fitters.numerics.annealing import Annealer, AnnealingState, adjusted, frozen, propose
+from npsa.fitters.numerics.annealing import adjusted, frozen, propose
 from npsa.fitters.numerics.metropolis import Chain
 from npsa.fitters.numerics.mixture import Mixture, best_mixture, require_explained, reweighted
 from npsa.fitters.numerics.refinement import without_duplicates

@@ -6,8 +6,9 @@ from typing import ClassVar
 
 import numpy as np
 
+from npsa.fitters.annealer import Annealer, AnnealingState
 from npsa.fitters.method import held_effects, stop_reason
-from npsa.fitters.numerics.annealing import Annealer, AnnealingState, accepts, adjusted, frozen, propose
+from npsa.fitters.numerics.annealing import accepts, adjusted, frozen, propose
 from npsa.fitters.numerics.beta import with_best_beta
 from npsa.fitters.numerics.mixture import Mixture, best_mixture
 from npsa.likelihood.base import Arrays, Likelihood, Worker

@@ -45,7 +45,7 @@ def flags():
     found = {}
     for command in re.findall(r"(?m)^  ([a-z]+)  ", help_of().partition("Commands:")[2]):
         text = help_of(command)
-        options = re.findall(r"(?m)^  (--[a-z0-9-]+)( \S)?(.*)", text)
+        options = re.findall(r"(?m)^  (--[a-z0-9-]+)( \S)?(.*(?:\n   +.*)*)", text)
         found[command] = [
             re.sub(r"[{}]", "", text.splitlines()[0].partition("[OPTIONS]")[2]).strip(),
             *(

@@ -17,7 +17,7 @@ from npsa.likelihood.base import Likelihood
 from pkmodels.arrays import Floats, Integers
 
 BOUND = 0.01
-"""The estimated gap in log-likelihood under which a fit has reached the maximum."""
+"""The estimated gap in log-likelihood under which a fit counts as converged."""
 UNSETTLED = (
     "The search kept finding new places for support, so it may have missed more and the bound may be too small. "
     "That happens with few samples per subject and a small error. Fit again with this run's theta.csv as --prior "

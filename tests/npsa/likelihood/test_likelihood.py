@@ -5,7 +5,7 @@ import pytest
 from scipy.stats import norm
 
 import npsa
-from npsa.api.fit import make_problem
+from npsa.engine.plans import make_problem
 from npsa.likelihood.accuracy import Accuracy
 from npsa.likelihood.pk import PKLikelihood
 
