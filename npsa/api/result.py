@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 class Result(Run):
     """A distribution with its likelihood, posteriors and predictions. Get one from `fit`, `evaluate` or `load`.
 
-    Its attributes are the keys of result.json and the tables of the run folder. It shows itself in a notebook.
+    Its attributes have the names that they have in result.json and the run folder. It shows itself in a notebook.
 
     Attributes
     ----------
