@@ -39,18 +39,51 @@ def is_kept_up(steady: Dose, occasion: Occasion) -> bool:
     return _taken_over(steady, [dose for dose in occasion.doses if dose.amount]) == math.inf
 
 
-def _taken_over(steady: Dose, given: list[Dose]) -> float:
-    """The time from which written doses replace those of the steady state, or infinity if they never do.
+def lapses(occasion: Occasion, until: float) -> bool:
+    """Whether written doses take over from a steady state, and by `until` are fewer than it would have given."""
+    given = [dose for dose in occasion.doses if dose.amount]
+    for steady in (dose for dose in given if dose.steady_state):
+        if (ended := _taken_over(steady, given)) >= until:
+            continue
+        same_input = [dose for dose in given if dose.input == steady.input]
+        due = sum(_due_before(dose, until) - _due_before(dose, ended) for dose in same_input if dose.steady_state)
+        written = sum(
+            max(1, dose.duration / steady.interval)  # a long infusion stands for several doses
+            for dose in same_input
+            if not dose.steady_state
+            for time in dose_times(dose)
+            if steady.time < time < until + steady.interval / 2  # the last may be given late
+        )
+        if written < due:
+            return True
+    return False
 
-    The first written dose stands for the scheduled dose that is nearest to it, so that a late dose is not given twice.
+
+def replaced_from(occasion: Occasion, input: int, time: float) -> float:
+    """The time from which a new dose at `time` replaces the doses of this input's steady states.
+
+    It stands for the due dose that is nearest to it, so that a late dose is not given twice. A continuous infusion
+    cannot be late, and runs up to `time`.
     """
+    cycles = [dose for dose in occasion.doses if dose.amount and dose.input == input and dose.steady_state]
+    return _nearest_due(cycles, time) if any(dose.duration < dose.interval for dose in cycles) else time
+
+
+def _due_before(steady: Dose, time: float) -> int:
+    """How many doses are due after the steady state's own row and before `time`."""
+    return max(math.ceil((time - steady.time) / steady.interval - 1e-9) - 1, 0)
+
+
+def _taken_over(steady: Dose, given: list[Dose]) -> float:
+    """The time from which written doses replace those of the steady state, or infinity if they never do."""
     same_input = [dose for dose in given if dose.input == steady.input]
     written = [time for dose in same_input if not dose.steady_state for time in dose_times(dose) if time > steady.time]
-    if not written:
-        return math.inf
-    first = min(written)
-    cycles = [dose for dose in same_input if dose.steady_state]
-    due_before = [dose.time + math.floor((first - dose.time) / dose.interval) * dose.interval for dose in cycles]
+    return _nearest_due([dose for dose in same_input if dose.steady_state], min(written)) if written else math.inf
+
+
+def _nearest_due(cycles: list[Dose], time: float) -> float:
+    """The last due dose's time, if that is nearer to `time` than the next one's. Otherwise `time` itself."""
+    due_before = [dose.time + math.floor((time - dose.time) / dose.interval) * dose.interval for dose in cycles]
     last = max(due_before)
     following = min(due + dose.interval for due, dose in zip(due_before, cycles, strict=True))
-    return last if first - last < following - first - 1e-9 else first
+    return last if time - last < following - time - 1e-9 else time

@@ -29,6 +29,13 @@ _MEANINGS = {
     "c": "nothing: rows marked in it are left out, as by IGNORE=C",
     **{name: name.upper() for name in ("c0", "c1", "c2", "c3")},
 }
+# Other tools and control streams give these columns a meaning that would change the doses or the samples.
+_NOT_CONVERTED = {
+    "day": "If TIME starts again each day, rename it to DATE",
+    "ytype": "If it says which output a sample is, rename it to DVID",
+    "tinf": "If it is the length of an infusion, rename it to DUR",
+    "adm": "If it says where a dose goes, rename it to CMT",
+}
 _KEPT = ("id", "time", "addl", "ii", "cens", "c0", "c1", "c2", "c3")
 
 
@@ -51,6 +58,11 @@ def convert_nonmem(table: Table, conventions: Conventions) -> tuple[Data, dict[s
         raise table.header_error("no subject has a sample. Give each sample a row with EVID 0, MDV 0 and its DV.")
     notes = [
         *dated.notes,
+        *(
+            located(f"{name.upper()} was taken for a covariate, and nothing more. {remedy}.", table.source)
+            for name, remedy in _NOT_CONVERTED.items()
+            if name in table.columns
+        ),
         *(located(f"{what} (line {listing(at)}).", table.source) for what, at in converter.said.items()),
     ]
     converted = replace(table, columns=[*COLUMNS, *converter.covariates.values()], rows=rows, notes=notes)
@@ -119,11 +131,21 @@ class _Converter:
 
     def converted(self, rows: list[Row]) -> list[Row]:
         measured: dict[int, Row] = {}
+        compartments: dict[int, dict[int, int]] = defaultdict(dict)  # by output, the first line of each CMT
         for row in rows:
             with Faults().noted():  # an error is dropped here, and reported when the row is converted
                 if _evid(row) == OBSERVATION and not row.number("mdv"):
-                    measured.setdefault(row.whole_number(self._output_column) or 0, row)
-                    self._sampled.add(row.whole_number("cmt") or 0)
+                    output, compartment = row.whole_number(self._output_column) or 0, row.whole_number("cmt") or 0
+                    measured.setdefault(output, row)
+                    self._sampled.add(compartment)
+                    if compartment:
+                        compartments[output].setdefault(compartment, row.line)
+        for output, lines in compartments.items():
+            if len(lines) > 1:
+                self.said[
+                    f"the samples of DVID {output} are of CMT {listing(sorted(lines))}, and became ONE output. "
+                    "If they measure different things, remove the column DVID"
+                ] += lines.values()
         self._outputs = self._numbered(measured)
         converted = []
         for _, group in groupby(rows, lambda row: row.cells.get("id")):
@@ -231,9 +253,8 @@ class _Converter:
     def _dose(self, row: Row, evid: int) -> dict[str, str]:
         amount, rate, given = row.number("amt") or 0.0, row.number("rate") or 0.0, row.number("dur") or 0.0
         if rate < 0 and not (rate == -2 and given):
-            raise row.error(
-                f"RATE is {rate:g}, which leaves the infusion to the model. Give its rate, or a DUR column."
-            )
+            remedy = "Give its rate, or a DUR column." if rate == -2 else "Write the rate itself there."
+            raise row.error(f"RATE is {rate:g}, which leaves the infusion to the model. {remedy}")
         if rate and not amount:
             raise row.error("this infusion has a RATE and no AMT. Give the amount; at steady state, that of one II.")
         if row.number("ss") not in (None, 0, 1):

@@ -36,6 +36,7 @@ class _Branch:
     outer: Expr
     active: Expr
     taken: Expr
+    has_else: bool = False
 
 
 @dataclass
@@ -73,12 +74,12 @@ class CodeBlock:
         elif kind == "if_then":
             condition = self._condition(parts[0], self._active)
             self._open.append(_Branch(line, self._active, condition, condition))
-        elif not self._open or (kind != "end_if" and self._open[-1].taken is ONE):
+        elif not self._open or (kind != "end_if" and self._open[-1].has_else):
             raise InputError(f"{line.shown} has no open IF ... THEN to belong to.")
         elif kind == "end_if":
             self._open.pop()
         elif kind == "else":
-            self._open[-1].active, self._open[-1].taken = ~self._open[-1].taken, ONE
+            self._open[-1].active, self._open[-1].has_else = ~self._open[-1].taken, True
         else:
             branch = self._open[-1]
             condition = self._condition(parts[0], branch.outer & ~branch.taken)

@@ -107,10 +107,11 @@ def read_error_model(lines: list[Line], outputs: int, faults: Faults) -> ErrorMo
 
 
 def _scale(line: Line) -> ErrorScale:
-    match = re.fullmatch(r"([gl])\w*\s*=\s*([^!\s]+)\s*(!?)", line.text.lower())
-    if not match:
+    match = re.fullmatch(r"(\w+)\s*=\s*([^!\s]+)\s*(!?)", line.text.lower())
+    kind = next((name for name in ("gamma", "lambda", "lamda") if match and name.startswith(match[1])), None)
+    if not (match and kind):
         raise InputError(f"#Err starts with G=number or L=number (and ! to fix it), not {line.shown}.")
-    return ErrorScale("gamma" if match[1] == "g" else "lambda", number(match[2].replace(",", ".")), bool(match[3]))
+    return ErrorScale("gamma" if kind == "gamma" else "lambda", number(match[2].replace(",", ".")), bool(match[3]))
 
 
 def _assay(line: Line) -> OutputAssay:

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from npsa.analyses.dose_plan import DosePlan
-from npsa.analyses.regimens import continuation_notes, kept_up
-from pkmodels.continuation import continuing_doses
+from npsa.analyses.regimens import LAPSE, continuation_notes, kept_up
+from pkmodels.continuation import continuing_doses, lapses, replaced_from
 from pkmodels.errors import listing, located
 from pkmodels.model import Model
 from pkmodels.notes import Kind, noted
@@ -22,17 +22,32 @@ def completed(plan: DosePlan, model: Model) -> tuple[DosePlan, list[str]]:
     [patient], advised = plan.data.subjects, plan.input - 1
     last = patient.occasions[-1]
     earlier = kept_up(replace(patient, occasions=patient.occasions[:-1])).occasions
-    own = [dose for dose in continuing_doses(last, plan.start) if dose.input == advised]
+    replaced = replaced_from(last, advised, plan.start)
+    own = [dose for dose in continuing_doses(last, replaced) if dose.input == advised]
+    steady_notes = list(_steady_state_notes(last, plan, replaced))
     others = [dose for dose in continuing_doses(last, plan.horizon) if dose.input != advised]
     last = replace(last, doses=(*last.doses, *own, *others))
     notes = continuation_notes(plan.data, patient, [*(d for o in earlier for d in o.doses if d.line is None), *own])
     last, infusion_notes = _with_running_infusions(last, plan)
     notes += [
         located(note, plan.data.source, subject=patient.id)
-        for note in (*infusion_notes, *_other_routes(last, plan, model))
+        for note in (*steady_notes, *infusion_notes, *_other_routes(last, plan, model))
     ]
     data = replace(plan.data, subjects=(replace(patient, occasions=(*earlier, last)),))
     return replace(plan, data=data), noted(Kind.REGIMEN, notes)
+
+
+def _steady_state_notes(occasion: Occasion, plan: DosePlan, replaced: float) -> Iterator[str]:
+    """Say where a dose that a steady state had due is taken not to be given."""
+    own = replace(occasion, doses=tuple(dose for dose in occasion.doses if dose.input == plan.input - 1))
+    others = replace(occasion, doses=tuple(dose for dose in occasion.doses if dose.input != plan.input - 1))
+    if continuing_doses(own, plan.start) != continuing_doses(own, replaced):
+        yield (
+            f"the first advised dose, at {plan.start:g}, stands for the dose that was due at {replaced:g}, which is "
+            "taken NOT to have been given. If it was given, add its row."
+        )
+    if lapses(own, replaced) or lapses(others, plan.horizon):
+        yield LAPSE
 
 
 def _with_running_infusions(occasion: Occasion, plan: DosePlan) -> tuple[Occasion, list[str]]:

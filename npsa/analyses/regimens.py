@@ -9,7 +9,7 @@ from npsa.analyses.curves import Window, curves
 from npsa.analyses.spans import Span, span_of
 from npsa.populations.fitted import Fitted
 from pkmodels.arrays import Booleans, Floats
-from pkmodels.continuation import continued, continuing_doses
+from pkmodels.continuation import continued, continuing_doses, lapses
 from pkmodels.errors import InputError, listing, located
 from pkmodels.notes import Kind, Note, noted
 from pkmodels.regimen import dose_times
@@ -42,6 +42,10 @@ class Profiles:
 
 
 MEASURES = ("auc", "peak", "trough", "last", "minimum")
+LAPSE = (
+    "a later dose row ends the steady state, and from then on only the written doses are given. They are fewer than "
+    "the steady state's. If that row is a top-up, or the regimen goes on, write its later doses too, with ADDL."
+)
 
 
 def kept_up(subject: Subject) -> Subject:
@@ -90,6 +94,7 @@ class Spans:
         self.windows: list[Window] = []
         self.spans: list[Span] = []
         self._stopped: list[str] = []
+        self._lapsed: list[str] = []
         for subject, block in occasions:
             self._add(subject, block, start, end, measured)
 
@@ -111,6 +116,10 @@ class Spans:
                 f"{occasion.start:g}. Give --start and --end."
             )
             raise InputError(located(problem, self._data.source, subject=subject.id))
+        # A fitted subject's doses up to its last level are a record of what was given.
+        until = span.end if measured else max(span.end, _last_sample(occasion))
+        if (not measured or (end is not None and end > last_level)) and lapses(occasion, until):
+            self._lapsed.append(subject.id)
         if goes_on:
             occasions = list(subject.occasions)
             occasions[block] = continued(occasion, span.trough_time)
@@ -130,14 +139,16 @@ class Spans:
         pairs = zip(self.windows, self.spans, strict=True)
         if guessed := [f"{w.subject.id} ({w.start:g} to {w.end:g})" for w, span in pairs if span.guessed]:
             notes.append(
-                f"The doses show no regular cycle, so the span may not stand for the regimen: {listing(guessed)}. "
-                "To choose it, give --start and --end."
+                "The doses keep to no regular cycle for long, so the span may not stand for the regimen: "
+                f"{listing(guessed)}. To choose it, give --start and --end."
             )
         if self._stopped:
             notes.append(
                 f"Subject {listing(dict.fromkeys(self._stopped))} was sampled more than one interval after a "
                 "steady-state dose, with no dose between. As in the fit, no dose is taken to have been given then."
             )
+        if self._lapsed:
+            notes.append(f"Subject {listing(dict.fromkeys(self._lapsed))}: {LAPSE}")
         return noted(Kind.REGIMEN, notes)
 
     def length_notes(self) -> list[str]:

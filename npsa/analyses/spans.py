@@ -12,7 +12,7 @@ from pkmodels.regimen import common_period, dose_times, tidy
 from pkmodels.subjects import Dose, Occasion
 
 _LONGEST_CYCLE = 60  # dosing times
-_ROUGHLY_EVEN = 0.25  # the share by which charted intervals may differ
+_ROUGHLY_EVEN = 0.25  # the share by which charted intervals or amounts may differ
 _TIE = 1e-6
 
 
@@ -75,7 +75,11 @@ class _Dosing:
         if cycle := self._cycle(anchor):
             first, count = cycle
             begin = max(anchor + 1 - count, first)
-            return times[begin], tidy(times[begin] + times[first + count] - times[first]), False
+            end = tidy(times[begin] + times[first + count] - times[first])
+            # A few doses close together, with samples long after them, are more like one dose than a regimen.
+            last_dose = times[self.given - 1]
+            brief = last_sample > end + _TIE and last_sample - last_dose >= last_dose - times[0] > 0
+            return times[begin], end, brief
         return self._without_cycle(anchor, last_sample)
 
     def next_dose(self, time: float) -> float:
@@ -124,11 +128,17 @@ class _Dosing:
             return start, last_sample, False
         length = float(gaps[-1])  # to the next dose; or after the last one, as long as the interval before it
         if anchor < len(self._gaps) or (infusing <= length and last_sample <= start + 1.5 * length):
-            routes = {
-                tuple((input, lasts > 0) for input, lasts, _ in kind)
-                for kind in self._kinds[max(anchor - 1, 0) : anchor + 2]
-            }
-            return start, tidy(start + length), len(routes) > 1 or bool(np.abs(gaps / length - 1).max() > _ROUGHLY_EVEN)
+            uneven = bool(np.abs(gaps / length - 1).max() > _ROUGHLY_EVEN)
+            return start, tidy(start + length), uneven or self._unlike_neighbours(anchor, length)
         while anchor and self._gaps[anchor - 1] < 0.25 * (last_sample - start):  # a load belongs to what follows it
             anchor -= 1
         return self.times[anchor], last_sample, True
+
+    def _unlike_neighbours(self, anchor: int, interval: float) -> bool:
+        """Whether the doses next to `anchor` differ from it in route or amount, or outlast the interval."""
+        near = self._kinds[max(anchor - 1, 0) : anchor + 2]
+        routes = {tuple((input, duration > 0) for input, duration, _ in kind) for kind in near}
+        amounts = [sum(amount for _, _, amount in kind) for kind in near]
+        longest = max(duration for kind in near for _, duration, _ in kind)
+        most = 1 + _ROUGHLY_EVEN
+        return len(routes) > 1 or max(amounts) > most * min(amounts) or longest > most * interval

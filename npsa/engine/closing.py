@@ -38,7 +38,7 @@ _BRIEF_BOUND = "The fit was cut short, so its bound comes from a brief search an
 
 @dataclass(frozen=True)
 class Outcome:
-    """A `bound` that is not known is infinite."""
+    """A `bound` that is not known is infinite. `guessed` is true if the method had no distribution yet."""
 
     mixture: Mixture
     reason: StopReason
@@ -46,6 +46,7 @@ class Outcome:
     disagreement: float | None
     described: Description
     warnings: list[str]
+    guessed: bool
 
 
 class Closing:
@@ -54,6 +55,7 @@ class Closing:
         self._problem, self._seed, self._state = problem, seed, search.reached.state
         self._notes = [*self._problem.notes, *noted(Kind.SEARCH, self._state.notes if self._state else ())]
         self._own_reason = self._state.stop_reason if self._state else None  # None too if a phase is cut short
+        self._guessed = False
 
     def outcome(self, save_first: Callable[[Outcome, Callable[[], None]], None]) -> Outcome:
         """`save_first(outcome, work)` does the long work on the bound, and keeps the outcome without it safe."""
@@ -105,6 +107,7 @@ class Closing:
             stopper.leave("No distribution had been found yet, so no run was saved.")
         stopper.attempt(guess.improve, _DISTRIBUTION)
         self._notes.append(_NOT_BEGUN)
+        self._guessed = True
         return guess.mixture()
 
     def _checked(self, searched: Mixture) -> tuple[Mixture, float | None]:
@@ -133,4 +136,4 @@ class Closing:
             *described.warnings,
             *range_warnings(likelihood, mixture),
         ]
-        return Outcome(mixture, reason, bound, disagreement, described, warnings)
+        return Outcome(mixture, reason, bound, disagreement, described, warnings, self._guessed)

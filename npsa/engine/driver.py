@@ -196,6 +196,9 @@ class _Driver:
         if ended and search.seconds > CHECKPOINT_SECONDS:
             self._save_checkpoint(search.reached)
         outcome = Closing(problem, search, seed, stopper, self.progress).outcome(partial(self._save_first, search))
+        if outcome.guessed and stopper.received is not None and self.options.out and holds_run(self.options.out):
+            # Someone who stops a forced fit at once has usually seen that it is about to replace a good run.
+            stopper.leave(f"The fit had no distribution yet, so the earlier run in {self.options.out} was kept.")
         if ended and outcome.reason in _CUT_SHORT:
             self._save_checkpoint(search.reached)
         self.progress.cycle(self._last_cycle(search, outcome), always=True)

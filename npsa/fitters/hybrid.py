@@ -182,5 +182,6 @@ def _look_for_another_maximum(
     if lower >= _CLOSE_MAXIMUM:
         return None, []
     where = ", ".join(f"{name} = {value:.4g}" for name, value in zip(likelihood.beta.names, other.beta, strict=True))
-    note = f"There is a second maximum at {where}, only {abs(lower):.2g} lower. The data hardly tell the two apart."
+    gap = f"only {lower:.2g} lower" if lower > 0 else f"as high to within {BOUND:g}"
+    note = f"There is a second maximum at {where}, {gap}. The data hardly tell the two apart."
     return None, [note]

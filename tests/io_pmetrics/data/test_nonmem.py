@@ -155,3 +155,15 @@ def test_a_converted_table_predicts_what_the_original_means(tmp_path, clock, stu
     read, _ = converted(tmp_path, " / ".join([f"ID,{columns},AMT,RATE,SS,ADDL,II,DV", *rows]))
     found = predictions(read, f"{ONE_COMPARTMENT} / #Ini / X(1) = 30").pred.tolist()
     assert found == pytest.approx([level for records in study for level in as_nonmem_would(records)], rel=1e-6)
+
+
+@pytest.mark.parametrize(("column", "name"), [("DAY", "DATE"), ("YTYPE", "DVID"), ("TINF", "DUR"), ("ADM", "CMT")])
+def test_a_column_that_may_mean_more_than_a_covariate_is_pointed_out(tmp_path, column, name):
+    _, said = converted(tmp_path, f"ID TIME AMT DV {column} / 1 0 100 . 1 / 1 2 . 4 1")
+    assert f"rename it to {name}" in said
+
+
+@pytest.mark.parametrize(("second", "merged"), [(2, False), (3, True)])
+def test_one_dvid_for_several_compartments_is_pointed_out(tmp_path, second, merged):
+    _, said = converted(tmp_path, f"ID TIME AMT DV CMT DVID / 1 0 100 . 1 1 / 1 2 . 4 2 1 / 1 3 . 4 {second} 1")
+    assert ("became ONE output" in said) == merged

@@ -151,3 +151,13 @@ def test_a_bad_model_is_explained(text, words):
     with pytest.raises(InputError, match=r"^model\.txt") as caught:
         model(text)
     assert words in str(caught.value)
+
+
+def test_a_condition_that_is_always_true_can_have_an_else():
+    assert value("B", "IF (.TRUE.) THEN / B = A / ELSE / B = 7 / ENDIF") == 3
+
+
+@pytest.mark.parametrize("line", ["LOQ=0.5", "GFR=2"])
+def test_only_gamma_or_lambda_can_scale_the_error(line):
+    with pytest.raises(InputError, match="G=number or L=number"):
+        model(f"{ONE_COMPARTMENT} / #Err / {line} / 0.1, 0.1, 0, 0")

@@ -1,5 +1,7 @@
 """What a regimen means to exposure, simulate, pta and dose alike, against sums of closed forms."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -167,6 +169,11 @@ def written_out(times, amount=500):
         ([dose(3)], 30, (3, 30), False),
         ([dose(0, 1000), dose(0.5, 1900, 47.5)], 48, (0, 48), True),
         (written_out([8, 18, 32]), 33, (32, 46), True),
+        ([dose(0, 250), dose(12.2, 1000), dose(24.1, 250), dose(35.8, 1000)], 30, (24.1, 35.8), True),
+        ([dose(0, 250), dose(12, 1000), dose(24, 250)], 30, (24, 36), True),
+        (written_out([0, 6, 12]), 24, (12, 18), True),
+        ([dose(0, addl=1, ii=1)], 24, (1, 2), True),
+        ([dose(0, 1000, 1), dose(1, 1100, 23)], 1, (0, 1), True),
     ],
 )
 def test_the_default_span_is_one_whole_cycle_or_is_called_a_guess(run, rows, last_sample, span, guessed):
@@ -220,6 +227,39 @@ def test_a_charted_dose_takes_the_place_of_the_due_one_nearest_to_it(run, charte
     doses = [(time, 500, 0) for time in (*range(-720, 1, 12), *filled)] + [(charted, 300, 0)]
     found = mean_of(run, [dose(0, addl=-1, ii=12), dose(charted, 300), sample(45)], "trough", start=40, end=45)
     assert found["mean"] == pytest.approx(PROB @ level(45, doses), rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("later", "lapsed"),
+    [
+        ([dose(4, 250)], True),
+        ([dose(12)], True),
+        ([dose(12, addl=1, ii=24)], True),
+        ([dose(4, 250), dose(12, addl=2, ii=12)], False),
+        (written_out([12.5, 23, 36.2]), False),
+        ([dose(12, 1500, 36)], False),
+        ([], False),
+    ],
+)
+def test_a_row_that_ends_a_steady_state_with_too_few_doses_is_pointed_out(run, later, lapsed):
+    rows = [dose(0, addl=-1, ii=12), *later, sample(3, 9)]
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        npsa.exposure(scored(rows), start=0, end=48)
+    said = [
+        [str(warning.message) for warning in caught],
+        npsa.simulate(run, table(*rows), subjects=2, start=0, end=48).warnings,
+        npsa.pta(run, table(*rows), measure="auc", mics=[1], success=1, start=0, end=48).warnings,
+        npsa.dose(run, table(*rows), target=20, start=48, interval=12).warnings,
+    ]
+    assert [any("ends the steady state" in warning for warning in each) for each in said] == [lapsed] * 4
+
+
+@pytest.mark.parametrize(("start", "last_given"), [(12, 0), (12.5, 0), (17, 0), (18, 12), (23, 12), (25, 12)])
+def test_an_advised_dose_takes_the_place_of_the_due_one_nearest_to_it(run, start, last_given):
+    advice = npsa.dose(run, table(dose(0, addl=-1, ii=12), sample(3, 9)), target=20, start=start, interval=12)
+    doses = [(time, 500, 0) for time in range(-720, last_given + 1, 12)] + [(start, advice.table.dose[0], 0)]
+    assert advice.table["mean"][0] == pytest.approx(advice.tables["posterior"].prob @ level(start + 12, doses))
+    assert any("NOT to have been given" in warning for warning in advice.warnings) == (start > last_given + 12)
 
 
 def test_a_fitted_washout_stays_one_and_is_named():

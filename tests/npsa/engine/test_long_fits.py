@@ -160,6 +160,20 @@ def test_a_signal_reaches_a_compiled_call_that_would_run_for_hours():
     assert stopper.reason == "interrupted"
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+def test_a_forced_fit_that_is_stopped_at_once_keeps_the_earlier_run(monkeypatch):
+    def terminated(*arguments):
+        os.kill(os.getpid(), signal.SIGTERM)
+        while True:
+            CURRENT.get().check()
+
+    earlier = fit(out="run")
+    monkeypatch.setattr("npsa.fitters.hybrid.HybridFitter.start", terminated)
+    with pytest.raises(SystemExit, match="earlier run in run was kept"):
+        fit(out="run", force=True)
+    assert npsa.load("run").theta.equals(earlier.theta)
+
+
 def test_a_checkpoint_serves_only_the_fit_that_made_it(folder):
     assert fit(method="npsa", max_time=0.2, out="run").stop_reason == "max_time"
     for options, words in [({}, "Go on with --resume"), ({"resume": True, "seed": 1}, "another seed")]:
