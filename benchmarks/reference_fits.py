@@ -7,15 +7,15 @@ from pathlib import Path
 
 from benchmarks.common import REFERENCE, fit, print_table, require_reference, yardstick
 
-# (problem, SD from): the best log-likelihood in the reference table
+# (problem, SD from): the best known log-likelihood. docs/performance.md says where each comes from.
 BEST_KNOWN = {
     ("rifapentine", "observation"): -215.7092,
     ("theophylline", "observation"): -140.8328,
     ("bimodal_ke", "observation"): 172.4459,
     ("phenobarbital", "observation"): -426.4359,
-    ("voriconazole", "observation"): 1156.1244,
-    ("voriconazole", "prediction"): 1167.4192,
-    ("voriconazole_varied", "prediction"): 1358.8826,
+    ("voriconazole", "observation"): 1156.6844,
+    ("voriconazole", "prediction"): 1167.9406,
+    ("voriconazole_varied", "prediction"): 1359.6893,
 }
 WARFARIN = Path(__file__).parents[1] / "datasets" / "indirect_response.txt"
 

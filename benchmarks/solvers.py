@@ -36,8 +36,10 @@ def lsoda(subject: Subject, point: Floats, tolerance: float) -> Floats:
 
     x, amounts = np.zeros(3), []
     for start, end in pairwise([0, infusion.duration, oral.time, times[-1]]):
-        x[0] += fa1 * oral.amount * (start == oral.time)
-        inside, rate = times[(start < times) & (times <= end)], infusion.amount / infusion.duration * (start == 0)
+        if start == oral.time:
+            x[0] += fa1 * oral.amount
+        inside = times[(start < times) & (times <= end)]
+        rate = infusion.amount / infusion.duration if start == 0 else 0.0
         y = solve_ivp(
             rhs, (start, end), x, "LSODA", np.union1d(inside, end), args=(rate,), rtol=tolerance, atol=tolerance
         ).y

@@ -32,7 +32,7 @@ class Target:
 
     @classmethod
     def of(cls, measure: str, mics: Sequence[float], success: float, below: bool, free_fraction: float) -> "Target":
-        """From a caller's arguments, which are checked."""
+        """The target that a caller's arguments describe, once they are checked."""
         listed = np.atleast_1d(mics).tolist()
         _check(measure, listed, success, free_fraction)
         return cls(measure, listed, success, below, free_fraction)

@@ -44,7 +44,7 @@ def survey(
             sample_table(read, parsed, faults)
         warnings += _spare_covariates(read, [item.name for item in parsed.used_covariates.values()] if parsed else [])
         warnings += _oddities(read)
-        warnings += [odd.note(read) for odd in odd_doses(read) if odd.plain]
+        warnings += [odd.note(read) for odd in odd_doses(read) if odd.clearly_odd]
     return list(faults), noted(Kind.INPUT, warnings), facts
 
 

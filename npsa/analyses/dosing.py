@@ -62,7 +62,7 @@ def _course(fitted: Fitted, plan: DosePlan, amounts: Floats, points: Floats, wei
 
 
 def _given_a_steady_state(fitted: Fitted, plan: DosePlan, posterior: Floats) -> tuple[Floats, list[str]]:
-    """Without the points at which the patient's history reaches none, where no level has ruled those out."""
+    """The posterior without the points at which the patient's doses reach no steady state; and warnings."""
     likely, lost = np.flatnonzero(posterior > _NEGLIGIBLE), np.zeros(len(posterior), bool)
     if any(dose.steady_state for dose in plan.data.subjects[0].doses):
         lost[likely] = np.isnan(plan.outcomes(fitted, np.zeros((1, plan.doses)), fitted.points[likely])[0, 0])

@@ -15,7 +15,7 @@ from pkmodels.supply import supplying_inputs
 
 
 def completed(plan: DosePlan, model: Model) -> tuple[DosePlan, list[str]]:
-    """The plan with all that goes on by itself written into the patient's data, and warnings that say so.
+    """The plan with the continuing doses written into the patient's data, and warnings that say so.
 
     A steady state of the advised input goes on up to the first advised dose, and one of another input throughout.
     """

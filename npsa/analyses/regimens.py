@@ -49,7 +49,7 @@ LAPSE = (
 
 
 def kept_up(subject: Subject) -> Subject:
-    """With each steady state going on up to its occasion's last sample."""
+    """The subject with each steady state going on up to its occasion's last sample."""
     return replace(subject, occasions=tuple(continued(each, _last_sample(each)) for each in subject.occasions))
 
 
@@ -128,7 +128,7 @@ class Spans:
         self.spans.append(span)
 
     def profiles(self, points: Iterable[Floats]) -> Iterator[Profiles]:
-        """For each window, at its own points."""
+        """The profiles of each window, at its own points."""
         pairs = list(zip(self.windows, self.spans, strict=True))
         longer = [replace(window, times=np.append(window.times, span.trough_time)) for window, span in pairs]
         for pair, values in zip(pairs, curves(self._fitted, self._data, longer, self._output, points), strict=True):

@@ -1,4 +1,4 @@
-"""What follows the search: the distribution, the check by the solver of record, the predictions and the bound.
+"""What follows the search: the distribution, the check by the accurate solver, the predictions and the bound.
 
 A stop may have been asked for, or may come at any moment. So each phase has a time limit from then on, and something
 honest to stand in for its result.
@@ -24,8 +24,13 @@ from npsa.results.fit_warnings import range_warnings, solver_warnings
 from pkmodels.errors import InputError
 from pkmodels.notes import Kind, noted
 
-# How many seconds after the request to stop each phase must be over. The first cannot be done without.
-FIRST_DISTRIBUTION, _DISTRIBUTION, _CHECK, _PREDICTIONS, _BOUND, REPORT = 3.0, 0.4, 0.5, 1.2, 1.5, 1.2
+# Each phase's deadline, in seconds after a request to stop.
+FIRST_DISTRIBUTION = 3.0  # the longest, because without a distribution no run can be saved
+_DISTRIBUTION = 0.4
+_CHECK = 0.5
+_PREDICTIONS = 1.2
+_BOUND = 1.5
+REPORT = 1.2
 
 _NOT_BEGUN = (
     "The fit was stopped before its method had a distribution. These points are only the best of a few guesses: "
@@ -58,7 +63,7 @@ class Closing:
         self._guessed = False
 
     def outcome(self, save_first: Callable[[Outcome, Callable[[], None]], None]) -> Outcome:
-        """`save_first(outcome, work)` does the long work on the bound, and keeps the outcome without it safe."""
+        """`save_first(outcome, work)` runs `work`, the search for the bound, and saves `outcome` if that is slow."""
         searched = self._distribution()
         mixture, disagreement = self._checked(searched)
         attempt, hurried = partial(self._stopper.attempt, grace=_PREDICTIONS), self._own_reason is None
@@ -111,7 +116,7 @@ class Closing:
         return guess.mixture()
 
     def _checked(self, searched: Mixture) -> tuple[Mixture, float | None]:
-        checked = self._stopper.attempt(partial(self._problem.of_record, searched), _CHECK)
+        checked = self._stopper.attempt(partial(self._problem.rechecked, searched), _CHECK)
         if checked is None:
             self._own_reason = None
             self._notes.append(_UNCHECKED)

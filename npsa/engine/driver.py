@@ -117,7 +117,7 @@ class _Driver:
             return self._fitted(None)
         if self.options.resume and (out / checkpoint.NAME).exists():
             resumed = checkpoint.load(out, self.identity, self.plan.fitter.state_type)
-        elif self.options.resume and holds_run(out) and self._made(earlier := read_run(out)):
+        elif self.options.resume and holds_run(out) and self._is_same_run(earlier := read_run(out)):
             if earlier.stop_reason not in _CUT_SHORT:
                 return earlier
             self._may_replace = True
@@ -142,7 +142,7 @@ class _Driver:
             self.stopper.leave(f"The run is saved in {out}{'; --resume goes on from there' if resumable else ''}.")
         return result
 
-    def _made(self, earlier: Run) -> bool:
+    def _is_same_run(self, earlier: Run) -> bool:
         """Whether a saved run is the one asked for."""
         asked = (self.plan.problem.inputs, self.plan.fitter.name, self.options.seed)
         same_settings = all(earlier.settings.get(key) == self.identity[key] for key in self.plan.settings())

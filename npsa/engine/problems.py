@@ -59,14 +59,14 @@ class Problem:
 
     @property
     def check_counts(self) -> Integers:
-        """The counts of `of_record`, which come on top of the likelihood's own."""
+        """The counts of `rechecked`, which come on top of the likelihood's own."""
         return np.zeros(3, np.int64)
 
     def errors(self, beta: Floats) -> list[float]:
         """Gamma or lambda, by output."""
         return []
 
-    def of_record(self, searched: Mixture) -> tuple[Mixture, float | None]:
+    def rechecked(self, searched: Mixture) -> tuple[Mixture, float | None]:
         """The mixture as it is to be reported, and how far that moved the log-likelihood if it was checked."""
         return searched, None
 
@@ -102,7 +102,7 @@ class PKProblem(Problem):
     def __init__(self, data: Data, model: Model, solver: str, threads: int) -> None:
         self._accuracy, self._threads = Accuracy(data, model, solver), threads
         self._search = PKLikelihood([self._accuracy.for_search() for _ in range(threads)])
-        self._record = PKLikelihood([self._accuracy.for_record() for _ in range(threads)])
+        self._accurate = PKLikelihood([self._accuracy.for_result() for _ in range(threads)])
         super().__init__(
             self._search,
             (data.source, model.source),
@@ -113,12 +113,12 @@ class PKProblem(Problem):
 
     @property
     def check_counts(self) -> Integers:
-        return self._record.counts
+        return self._accurate.counts
 
     def errors(self, beta: Floats) -> list[float]:
         return self._search.error_values(beta)
 
-    def of_record(self, searched: Mixture) -> tuple[Mixture, float | None]:
+    def rechecked(self, searched: Mixture) -> tuple[Mixture, float | None]:
         """Have CVODE solve again each pair that carries posterior weight."""
         if self._accuracy.exact:
             return searched, None
@@ -126,9 +126,9 @@ class PKProblem(Problem):
         while (due := (mixture.posterior > _CARRIES_WEIGHT) & ~checked).any():
             points, subjects = np.nonzero(due.T)
             log_matrix = mixture.log_matrix.copy()
-            log_matrix[subjects, points] = self._record.pairs(subjects, mixture.points[points], mixture.beta)
+            log_matrix[subjects, points] = self._accurate.pairs(subjects, mixture.points[points], mixture.beta)
             mixture, checked = replace(mixture, log_matrix=log_matrix), checked | due
-            require_explained(self._record, mixture.log_marginals, mixture.points, mixture.beta)
+            require_explained(self._accurate, mixture.log_marginals, mixture.points, mixture.beta)
         moved = mixture.log_marginals - searched.log_marginals
         return mixture, max(abs(float(moved.sum())), float(np.abs(moved).max()))
 

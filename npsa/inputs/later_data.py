@@ -13,7 +13,7 @@ from pkmodels.model import Model
 from pkmodels.notes import Kind, noted
 from pkmodels.subjects import NOT_MEASURED, Assay, Conventions, Data, Observation
 
-# A covariate is far outside those fitted when it is beyond them by half their range, or by half as much again.
+# A covariate is far outside those fitted when it is beyond them by half their range, or by a factor of 1.5.
 _FAR_SHARE, _FAR_FACTOR = 0.5, 1.5
 
 

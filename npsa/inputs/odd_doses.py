@@ -10,7 +10,8 @@ from pkmodels.errors import located
 from pkmodels.notes import Kind, Note
 from pkmodels.subjects import Data, Dose
 
-_ODD, _TENFOLD = 4.0, 7.0  # ratios to the usual dose: worth a look with the model, and worth a warning in any case
+_CHECK_RATIO = 4.0  # a dose this far from the usual one is checked against the levels
+_WARN_RATIO = 7.0  # and one this far may be warned of without them
 _ALIKE = 3.0  # doses within this factor are of one size
 _CONTINUOUS = 6.0  # an infusion that lasts longer is ordered by its rate
 _RARE = 0.1  # of the other subjects
@@ -18,12 +19,12 @@ _RARE = 0.1  # of the other subjects
 
 @dataclass(frozen=True)
 class OddDose:
-    """It is `plain` if hardly any other subject has the like, so that it is neither a loading dose nor a study arm."""
+    """It is `clearly_odd` if hardly any other subject has the like, so it is no loading dose or study arm."""
 
     subject: int
     dose: Dose
     usual: float
-    plain: bool
+    clearly_odd: bool
 
     @property
     def correction(self) -> float:
@@ -44,19 +45,19 @@ def odd_doses(data: Data, fitted: Data | None = None) -> Iterator[OddDose]:
         study = _Study(others.get(route, {}))
         for number, doses in by_subject.items():
             amounts, left_out = np.array([_size(dose) for dose in doses]), number if fitted is None else -1
-            if np.ptp(np.log([*amounts, study.median or amounts[0]])) < np.log(_ODD):
+            if np.ptp(np.log([*amounts, study.median or amounts[0]])) < np.log(_CHECK_RATIO):
                 continue
             for k, dose in enumerate(doses):
-                size, own, plain, usual = amounts[k], np.delete(amounts, k), False, None
-                if study.median and _apart(size, study.median) >= _ODD:
+                size, own, clearly_odd, usual = amounts[k], np.delete(amounts, k), False, None
+                if study.median and _apart(size, study.median) >= _CHECK_RATIO:
                     usual = study.median
-                    plain = float(_apart(size, usual)) >= _TENFOLD and study.lacks(size, left_out)
-                if len(own) and _apart(size, among_own := float(np.median(own))) >= _ODD and not plain:
+                    clearly_odd = float(_apart(size, usual)) >= _WARN_RATIO and study.lacks(size, left_out)
+                if len(own) and _apart(size, among_own := float(np.median(own))) >= _CHECK_RATIO and not clearly_odd:
                     usual, loading = among_own, k == 0 and size > among_own
-                    alone = len(own) > 1 and float(_apart(size, own).min()) >= _TENFOLD
-                    plain = alone and not loading and study.is_even(left_out)
+                    alone = len(own) > 1 and float(_apart(size, own).min()) >= _WARN_RATIO
+                    clearly_odd = alone and not loading and study.is_even(left_out)
                 if usual is not None:
-                    yield OddDose(number, dose, usual * dose.amount / size, plain)
+                    yield OddDose(number, dose, usual * dose.amount / size, clearly_odd)
 
 
 def _apart(first: float, second: float | np.ndarray) -> np.ndarray:
@@ -84,7 +85,7 @@ class _Study:
         self._owners = np.array([number for number, doses in by_subject.items() for _ in doses], int)
         self._amounts = np.array([_size(dose) for doses in by_subject.values() for dose in doses])
         amounts = {number: [_size(dose) for dose in doses] for number, doses in by_subject.items()}
-        self._uneven = {number for number, own in amounts.items() if max(own) >= _ODD * min(own)}
+        self._uneven = {number for number, own in amounts.items() if max(own) >= _CHECK_RATIO * min(own)}
         self._subjects = set(amounts)
         self.median = float(np.median([np.median(own) for own in amounts.values()])) if amounts else 0.0
 

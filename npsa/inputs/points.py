@@ -28,7 +28,7 @@ def point_columns(source: TableSource) -> list[str]:
 def read_points(
     source: TableSource, parameters: Sequence[Bounded], weighted: bool = True
 ) -> tuple[Floats, Floats, list[str]]:
-    """The points, weights that sum to 1, and warnings. The weights draw one only if they are to be used."""
+    """The points, weights that sum to 1, and warnings. There are warnings about the weights only if `weighted`."""
     content, name = table_content(source)
     points, weights = parse_points(content, name, [item.name for item in parameters])
     warnings = [

@@ -11,7 +11,7 @@ from pkmodels.subjects import Data
 SOLVERS = ("auto", "cvode", "scikits-odes")
 
 # These are relative tolerances. In the search, CVODE needs a tighter one than Runge-Kutta to be as accurate.
-SEARCH, CVODE_SEARCH, PREDICTION, RECORD = 1e-6, 1e-8, 1e-9, 1e-10
+SEARCH, CVODE_SEARCH, PREDICTION, RESULT = 1e-6, 1e-8, 1e-9, 1e-10
 
 # These are finite-difference steps in unit coordinates. CVODE needs the longer one, because its results are noisy at
 # the size of its tolerance, whereas those of the other solvers are smooth.
@@ -40,14 +40,14 @@ class Accuracy:
         return self._solver(SEARCH, CVODE_SEARCH)
 
     def for_prediction(self) -> Solver:
-        return self._solver(PREDICTION, RECORD)
+        return self._solver(PREDICTION, RESULT)
 
-    def for_record(self) -> Solver:
-        return self._solver(None, RECORD)
+    def for_result(self) -> Solver:
+        return self._solver(None, RESULT)
 
     def _solver(self, vectorised: float | None, cvode: float) -> Solver:
         tolerance = self.system.tolerance
         if self.exact:
-            return Solver(self.system, tolerance(RECORD), None)
+            return Solver(self.system, tolerance(RESULT), None)
         first = None if self.solver != "auto" or vectorised is None else tolerance(vectorised)
         return Solver(self.system, first, tolerance(cvode))

@@ -75,7 +75,7 @@ class Fitted:
         return read_like(self.data, self.model, source, sheet, date_order)
 
     def odd_doses(self, data: Data) -> list[str]:
-        return [odd.note(data) for odd in odd_doses(data, self.data) if odd.plain]
+        return [odd.note(data) for odd in odd_doses(data, self.data) if odd.clearly_odd]
 
     def output(self, outeq: int) -> int:
         """An output's number, counted from 0."""
@@ -144,7 +144,7 @@ class Fitted:
         return standard_deviations(samples, predictions, np.zeros(1))
 
     def with_noise(self, data: Data, predictions: Floats, rng: np.random.Generator) -> Floats:
-        """An assay errs about the true value, whatever the likelihood took its SD from."""
+        """The predictions with noise. Its SD comes from the prediction, the true value, whatever `sd_from` is."""
         return predictions + self.sd(data, predictions, "prediction").clip(0) * rng.normal(size=predictions.shape)
 
 

@@ -28,7 +28,7 @@ def posterior_of(fitted: Fitted, data: Data) -> tuple[Floats, list[str]]:
     if np.isnan(observed).all():
         unsampled = "The patient has no measured sample, so the doses suit the population."
         return fitted.weights, [*accuracy.notes, *fitted.odd_doses(data), Note(unsampled, Kind.ADVICE)]
-    likelihood, rows = PKLikelihood([accuracy.for_record()]), fitted.rows(fitted.points)
+    likelihood, rows = PKLikelihood([accuracy.for_result()]), fitted.rows(fitted.points)
     [values] = likelihood.matrix(fitted.points, likelihood.beta_start)
     values[fitted.weights == 0] = -np.inf
     require_explained(likelihood, values.max(keepdims=True), fitted.points[fitted.weights > 0], likelihood.beta_start)
@@ -65,7 +65,7 @@ def _misses_of_the_run(fitted: Fitted) -> Floats:
 
 
 def _out_of_reach(fitted: Fitted, data: Data, observed: Floats, censoring: Floats, possible: Floats) -> Iterator[str]:
-    """The posterior cannot leave the points, so it takes such a level for the nearest that they give."""
+    """Warn of a level beyond every point's prediction, since the posterior can only favour the nearest point."""
     nearest, [patient] = observed.clip(possible.min(axis=0), possible.max(axis=0)), data.subjects
     # An SD taken from a level that is far too high would excuse that level.
     sd = np.fmin(fitted.sd(data, nearest), fitted.sd(data, nearest, "prediction"))

@@ -21,10 +21,13 @@ from pkmodels.errors import listing, located
 from pkmodels.notes import Kind, Note
 from pkmodels.subjects import Data, Dose, Subject
 
-# SDs on the log scale: of all of a subject's levels together, and at the least of each one.
-_SHIFT, _SCATTER = 0.3, 0.2
-_BLUR, _BLUR_ALONE = 0.6, 0.25  # of the spread between the points: of their whole curves, and of each level by itself
-_EVIDENCE, _REFUTED = 7.0, -3.0  # gains in log-likelihood
+_SHIFT = 0.3  # the SD, on the log scale, of a shift that all of a subject's levels share
+_SCATTER = 0.2  # the smallest SD of one level, on the log scale
+# A subject lies between the support points, so shares of the spread between their predictions are added to its SDs.
+_BLUR = 0.6  # the share that moves a whole curve
+_BLUR_ALONE = 0.25  # the share that moves each level by itself
+_EVIDENCE = 7.0  # a correction that gains this much log-likelihood names its row
+_REFUTED = -3.0  # and one that loses this much is ruled out
 _FACTORS = (0.1, 10.0, 0.001, 1000.0)
 _CLOSE = np.log(1.5)
 _MOST_TRIED, _MOST_NAMED = 100, 8
@@ -47,7 +50,10 @@ class Population:
 def screen_run(
     accuracy: Accuracy, likelihood: PKLikelihood, mixture: Mixture, predictions: Mapping[int, Floats], fitted: bool
 ) -> list[str]:
-    """`predictions` has points x samples by subject. A mixture that was not `fitted` to them has no one's own point."""
+    """Warnings of a run's mistyped rows. `predictions` has an array of points x samples for each subject.
+
+    If the mixture was `fitted` to these subjects, each is judged only by the points that other subjects support.
+    """
     edges, posterior = np.cumsum(likelihood.system.samples)[:-1], mixture.posterior
     own = np.concatenate([weighted_mean(predictions[k], weights) for k, weights in enumerate(posterior)])
     observed = np.where(likelihood.samples["censoring"] == 0, likelihood.samples["value"], np.nan)
@@ -67,7 +73,7 @@ def screen_run(
 def suspect_rows(accuracy: Accuracy, population: Population, misses: Floats, fitted: Data | None = None) -> list[str]:
     """`misses` are the `log_misses` of a run's levels from its subjects' own curves. `fitted` has doses to compare."""
     data, misses = accuracy.system.data, misses[np.isfinite(misses)]
-    scatter = float(np.quantile(misses, 0.8)) / 1.28 if len(misses) >= 10 else 0.0  # an SD that slips do not move
+    scatter = float(np.quantile(misses, 0.8)) / 1.28 if len(misses) >= 10 else 0.0  # an SD robust to typing errors
     subjects = {
         number: levels
         for number, subject in enumerate(data.subjects)
@@ -84,7 +90,7 @@ def suspect_rows(accuracy: Accuracy, population: Population, misses: Floats, fit
         for evidence, odd in own:
             if odd is likeliest and evidence > _EVIDENCE and evidence > gain - 3:
                 notes.append(odd.note(data, f", and the levels suit {odd.dose.amount * odd.correction:g}"))
-            elif odd.plain and evidence > _REFUTED:
+            elif odd.clearly_odd and evidence > _REFUTED:
                 notes.append(odd.note(data))
         if gain > best + 3:
             notes += on_levels
@@ -151,7 +157,7 @@ class _Levels:
         return self.log_weights - 0.5 * np.nan_to_num(squares, nan=1e100)
 
     def gain_from(self, predictions: Floats) -> float:
-        """Of other predictions, such as those with a dose put right."""
+        """The log-likelihood gained by other predictions, such as those with a dose put right."""
         other = self.by_point(self.observed, predictions[self.points][:, self.samples])
         return float(log_sum_exp(other, 0) - log_sum_exp(self.by_point(self.observed, self.predicted), 0))
 
@@ -193,9 +199,9 @@ def _judged_doses(
 ) -> Iterator[tuple[float, OddDose]]:
     """What each odd dose's correction would gain; 0 where that cannot be told."""
     data = accuracy.system.data
-    odd = sorted(odd, key=lambda each: (not each.plain, -abs(np.log(each.usual / each.dose.amount))))
+    odd = sorted(odd, key=lambda each: (not each.clearly_odd, -abs(np.log(each.usual / each.dose.amount))))
     tried = [each for each in odd if each.subject in subjects][:_MOST_TRIED]
-    yield from ((0.0, each) for each in odd if each.plain and each not in tried)
+    yield from ((0.0, each) for each in odd if each.clearly_odd and each not in tried)
     if tried:
         corrected = tuple(_corrected(data.subjects[each.subject], each) for each in tried)
         solver = Accuracy(replace(data, subjects=corrected), accuracy.system.model, accuracy.solver).for_search()

@@ -13,7 +13,10 @@ def weighted_median(values: Floats, weights: Floats) -> Floats:
 
 
 def weighted_quantile(values: Floats, weights: Floats, share: float) -> Floats:
-    """Of each column: the first sorted value past that share of the weight; just at it, the midpoint with the next."""
+    """The quantile of each column: the first sorted value past that share of the weight.
+
+    If the cumulative weight equals the share exactly, it is the mean of that value and the next.
+    """
     values, weights = values[weights > 0], weights[weights > 0]
     order = np.argsort(values, axis=0)
     ranked, reached = (
@@ -29,7 +32,7 @@ def weighted_quantile(values: Floats, weights: Floats, share: float) -> Floats:
 
 
 def weighted_mean(values: Floats, weights: Floats) -> Floats:
-    """Of each column. A row without weight may hold NaN."""
+    """The mean of each column. A row without weight may hold NaN."""
     return weights[weights > 0] @ values[weights > 0] / weights.sum()
 
 
@@ -60,7 +63,7 @@ def weighted_correlation(values: Floats, weights: Floats) -> Floats:
 
 
 def shrinkage(points: Floats, weights: Floats, posterior: Floats) -> Floats:
-    """Of each column: the subjects' mean posterior variance over the population's variance."""
+    """The shrinkage of each column: the subjects' mean posterior variance over the population's variance."""
     centred, variance = points - weighted_mean(points, weights), np.diag(weighted_covariance(points, weights))
     own = (posterior @ centred**2 - (posterior @ centred) ** 2).clip(0)
     return own.mean(axis=0) / np.where(variance > 0, variance, np.nan)

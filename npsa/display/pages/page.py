@@ -57,5 +57,5 @@ def document(title: str, sections: Sequence[Section]) -> str:
 
 
 def fragment(sections: Sequence[Section]) -> str:
-    """For a notebook, whose own styles it leaves alone."""
+    """HTML for a notebook, which leaves the notebook's own styles alone."""
     return document("", sections)

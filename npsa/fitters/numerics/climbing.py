@@ -239,7 +239,7 @@ def _request(pool: Record, slot: int, origin: int, damping: float, step: Pointer
         for i in range(size):
             direction[i] = free[i] * (gradient[i] - row_times(size, curvature, i, step) - damping * step[i])
             for j in range(size):
-                system[i * size + j] = free[i] * free[j] * curvature[i * size + j] + damping * (i == j)
+                system[i * size + j] = free[i] * free[j] * curvature[i * size + j] + (damping if i == j else 0.0)
         factorise(size, system, 0.5 * damping)
         solve_factorised(size, system, direction)
         reach, blocked = 1.0, -1

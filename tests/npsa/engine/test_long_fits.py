@@ -103,7 +103,7 @@ def never_ends(*arguments, **options):
     ("phase", "words"),
     [
         ("npsa.fitters.npag.NPAGFitter.final", "did not converge"),
-        ("npsa.engine.problems.PKProblem.of_record", "before CVODE could check"),
+        ("npsa.engine.problems.PKProblem.rechecked", "before CVODE could check"),
         ("npsa.engine.problems.for_each_subject", "14 of 14 subjects' predictions left empty"),
         ("npsa.engine.closing.estimate_bound", "the bound is not known"),
     ],
@@ -154,7 +154,7 @@ def test_a_stop_during_the_report_leaves_a_page_without_figures(folder, monkeypa
 def test_a_signal_reaches_a_compiled_call_that_would_run_for_hours():
     history = data("id,time,dose,addl,ii,out / 1,0,100,99999,12,. / 1,1199999,.,.,.,1")
     with Stopper(catch_termination=True) as stopper:
-        solver = Accuracy(history, model(ONE_COMPARTMENT_ODE), "cvode").for_record()
+        solver = Accuracy(history, model(ONE_COMPARTMENT_ODE), "cvode").for_result()
         threading.Timer(0.2, os.kill, [os.getpid(), signal.SIGTERM]).start()
         assert stopper.attempt(lambda: solver.solve(np.zeros(10**4, int), np.tile([0.5, 10], (10**4, 1)))) is None
     assert stopper.reason == "interrupted"
