@@ -18,10 +18,11 @@ with atheris.instrument_imports(include=["io_pmetrics", "pkmodels", "npsa.analys
     from io_pmetrics.workbook import as_csv
     from npsa import check
     from npsa.display.catalogue import starting_file
+    from pkmodels.conventions import Conventions
     from pkmodels.errors import InputError
     from pkmodels.schedule import build_schedule
     from pkmodels.solvers.kernels import generate
-    from pkmodels.subjects import Conventions, Data
+    from pkmodels.subjects import Data
 
 DATA = [
     "POPDATA DEC_11\n#ID,EVID,TIME,DUR,DOSE,ADDL,II,INPUT,OUT,OUTEQ,CENS,C0,C1,C2,C3,WT!\n"

@@ -1,10 +1,10 @@
 """Subjects and their event tables. Inputs and outputs count from 0 here; files and messages count from 1."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from enum import IntEnum
 
-from pkmodels.errors import InputError
+from pkmodels.conventions import Conventions
 
 NOT_MEASURED = -99
 """What a file holds in place of an observation, or a covariate, that was not measured."""
@@ -86,39 +86,6 @@ class Subject:
         return [observation for occasion in self.occasions for observation in occasion.observations]
 
 
-_CHOICES = {
-    "date_order": (None, "dmy", "mdy", "ymd"),
-    "addl_minus_one": ("steady-state", "one-dose"),
-    "covariates": ("interpolate", "step-at-doses"),
-    "initial": ("every-occasion", "first-occasion"),
-}
-
-
-@dataclass(frozen=True)
-class Conventions:
-    """How to read a data file where the file does not say, or where Pmetrics' versions differ. See `npsa.read_data`."""
-
-    date_order: str | None = None
-    addl_minus_one: str = "steady-state"
-    covariates: str = "interpolate"
-    initial: str = "every-occasion"
-
-    def __post_init__(self) -> None:
-        for name, choices in _CHOICES.items():
-            if (value := getattr(self, name)) not in choices:
-                raise InputError(f"{name} is {value!r}, but must be one of: {', '.join(filter(None, choices))}.")
-
-    @property
-    def chosen(self) -> dict[str, str]:
-        """The conventions that differ from their defaults, by name."""
-        return {item.name: value for item in fields(self) if (value := getattr(self, item.name)) != item.default}
-
-    @property
-    def staircase(self) -> bool:
-        """Whether covariates change in steps at doses, as in Pmetrics 2, instead of being interpolated."""
-        return self.covariates == "step-at-doses"
-
-
 @dataclass(frozen=True, repr=False)
 class Data:
     """A data set, with its subjects in file order.
@@ -137,7 +104,7 @@ class Data:
     source: str = "data"
     notes: tuple[str, ...] = ()
     content: bytes = b""
-    conventions: Conventions = Conventions()
+    conventions: Conventions = field(default_factory=Conventions)
     from_zero: frozenset[str] = frozenset()
     labels: Mapping[str, str] = field(default_factory=dict)
     literal_covariates: bool = False

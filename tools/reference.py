@@ -11,7 +11,7 @@ from typing import Any, get_args
 
 import npsa
 from npsa.api.docstrings import entries, sections
-from npsa.cli import app
+from npsa.cli import application
 
 _FOLDER = Path(__file__).parents[1] / "docs" / "reference"
 _MADE = "<!-- Made from the docstrings by `make reference`. Edit those, and not this file. -->"
@@ -61,10 +61,10 @@ def _described(name: str, value: Any) -> Iterator[str]:
 def _command_page() -> Iterator[str]:
     yield "# Commands"
     yield "`npsa COMMAND --help` prints the same. The [Python interface](api.md) says more of each option."
-    for command in app.registered_commands:
+    for command in application().registered_commands:
         assert command.callback is not None
         yield f"## npsa {command.callback.__name__}"
-        yield str(command.callback.__doc__)
+        yield str(command.help)
         parameters = inspect.signature(command.callback).parameters.values()
         yield _table(("Argument or flag", "Default", "Meaning"), list(map(_flag_row, parameters)))
 

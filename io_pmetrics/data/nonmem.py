@@ -7,9 +7,10 @@ from itertools import groupby
 from io_pmetrics.data.clock import hours_in, with_elapsed_times, with_relative_times
 from io_pmetrics.data.reader import COLUMNS, COVARIATES_ONLY, DOSE, OBSERVATION, RESET, read_subjects
 from io_pmetrics.table import Row, Table
+from pkmodels.conventions import Conventions
 from pkmodels.errors import Faults, listing, located
 from pkmodels.regimen import tidy
-from pkmodels.subjects import NOT_MEASURED, Conventions, Data, Subject
+from pkmodels.subjects import NOT_MEASURED, Data, Subject
 
 _RESET_ONLY = 3
 _MEANINGS = {

@@ -9,20 +9,10 @@ from itertools import groupby
 from io_pmetrics.data.clock import with_elapsed_times
 from io_pmetrics.data.labels import with_numbered_labels
 from io_pmetrics.table import Row, Table, read_table
+from pkmodels.conventions import Conventions
 from pkmodels.errors import Faults, InputError, listing, located
 from pkmodels.regimen import MAX_REPEATS
-from pkmodels.subjects import (
-    NOT_MEASURED,
-    Assay,
-    Censoring,
-    Conventions,
-    CovariateValue,
-    Data,
-    Dose,
-    Observation,
-    Occasion,
-    Subject,
-)
+from pkmodels.subjects import NOT_MEASURED, Assay, Censoring, CovariateValue, Data, Dose, Observation, Occasion, Subject
 
 KEY_COLUMNS = ("id", "time")
 """The columns by which the header is told from other lines."""

@@ -11,12 +11,13 @@ from npsa.inputs.odd_doses import odd_doses
 from npsa.inputs.sources import PathLike, TableSource, table_content
 from npsa.likelihood.samples import sample_table
 from pkmodels.continuation import continuing_doses
+from pkmodels.conventions import Conventions
 from pkmodels.covariates import courses, covariate_notes
 from pkmodels.errors import Faults, listing, located
 from pkmodels.matching import check_match, check_regimens, unused_parameters
 from pkmodels.model import Covariate, Model
 from pkmodels.notes import Kind, noted
-from pkmodels.subjects import Conventions, Data, Occasion
+from pkmodels.subjects import Data, Occasion
 
 
 def survey(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-from pkmodels.subjects import Conventions
+from pkmodels.conventions import Conventions
 
 if TYPE_CHECKING:
     from npsa.inputs.sources import PathLike, TableSource

@@ -5,7 +5,7 @@ from __future__ import annotations
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from pkmodels.subjects import Conventions
+from pkmodels.conventions import Conventions
 
 if TYPE_CHECKING:
     from npsa.inputs.sources import PathLike, TableSource

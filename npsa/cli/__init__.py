@@ -3,19 +3,16 @@
 import io
 import sys
 import warnings
+from collections.abc import Collection
 from typing import Annotated
 
 import typer
 
 import npsa
 from npsa.cli import decisions, files, fitting
-from npsa.cli.flags import as_command
+from npsa.cli.flags import as_command, summary_of
 from npsa.likelihood.ranks import is_root
 from pkmodels.errors import InputError, SaveError
-
-app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
-for _command in (*fitting.COMMANDS, *files.COMMANDS, *decisions.COMMANDS):
-    app.command()(as_command(_command))
 
 
 def _show_version(asked: bool) -> None:
@@ -24,11 +21,20 @@ def _show_version(asked: bool) -> None:
         raise typer.Exit
 
 
-@app.callback()
 def _npsa(
     version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
 ) -> None:
     """Nonparametric population PK/PD modelling with Pmetrics' files."""
+
+
+def application(words: Collection[str] | None = None) -> typer.Typer:
+    """All the commands. Making flags takes time, so given the `words` typed, only a command among them gets its own."""
+    app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+    app.callback()(_npsa)
+    for command in (*fitting.COMMANDS, *files.COMMANDS, *decisions.COMMANDS):
+        needed = words is None or command.__name__ in words
+        app.command(command.__name__, help=summary_of(command))(as_command(command) if needed else lambda: None)
+    return app
 
 
 def main() -> None:
@@ -40,7 +46,7 @@ def main() -> None:
     if not is_root():  # what another rank has to say reaches rank 0 as a message
         sys.stdout = sys.stderr = io.StringIO()
     try:
-        app(prog_name="npsa")
+        application(sys.argv[1:])(prog_name="npsa")
     except (InputError, SaveError) as error:
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)

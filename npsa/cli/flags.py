@@ -148,17 +148,21 @@ def first_sentence(text: str) -> str:
     return re.split(r"(?<=\.) (?=[A-Z0-9])", text, maxsplit=1)[0].replace("`", "")
 
 
-def as_command(command: Callable[..., None]) -> Callable[..., None]:
-    """The command as Typer needs it: each `Keywords` among its parameters gives way to the flags that it stands for.
+def summary_of(command: Callable[..., None]) -> str:
+    """The command's docstring, or else the first line of its first public function's."""
+    if command.__doc__:
+        return command.__doc__
+    sources = (each for annotation in command.__annotations__.values() for each in get_args(annotation))
+    return str(next(each for each in sources if isinstance(each, From)).function.__doc__).partition("\n")[0]
 
-    A command with no docstring takes the first line of its first function's.
-    """
-    own, groups, functions = [], {}, []
+
+def as_command(command: Callable[..., None]) -> Callable[..., None]:
+    """The command as Typer needs it: each of its `Keywords` gives way to the flags that it stands for."""
+    own, groups = [], {}
     for name, given in inspect.signature(command).parameters.items():
         if get_origin(given.annotation) is Annotated and get_args(given.annotation)[0] is Keywords:
             source = get_args(given.annotation)[1]
             groups[name] = list(source.parameters())
-            functions.append(getattr(source, "function", None))
             own += groups[name]
         else:
             own.append(_Parameter(name, given.annotation, given.default))
@@ -175,5 +179,4 @@ def as_command(command: Callable[..., None]) -> Callable[..., None]:
     parameters = [inspect.Parameter(each.name, kind, default=each.default, annotation=each.annotation) for each in own]
     call.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     call.__annotations__ = {each.name: each.annotation for each in own}
-    call.__doc__ = command.__doc__ or (functions[0].__doc__ or "").partition("\n")[0]
     return call

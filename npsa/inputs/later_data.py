@@ -7,11 +7,12 @@ from dataclasses import replace
 from io_pmetrics.data.reader import parse_data
 from io_pmetrics.data.writer import data_text
 from npsa.inputs.sources import TableSource, as_data, table_content
+from pkmodels.conventions import Conventions
 from pkmodels.covariates import given_cells
 from pkmodels.errors import InputError, listing, located
 from pkmodels.model import Model
 from pkmodels.notes import Kind, noted
-from pkmodels.subjects import NOT_MEASURED, Assay, Conventions, Data, Observation
+from pkmodels.subjects import NOT_MEASURED, Assay, Data, Observation
 
 # A covariate is far outside those fitted when it is beyond them by half their range, or by a factor of 1.5.
 _FAR_SHARE, _FAR_FACTOR = 0.5, 1.5

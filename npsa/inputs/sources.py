@@ -13,10 +13,11 @@ from io_pmetrics.table import ORDER_OF_FILES, read_table
 from io_pmetrics.text import read_bytes
 from io_pmetrics.workbook import as_csv
 from pkmodels import library
+from pkmodels.conventions import Conventions
 from pkmodels.errors import InputError
 from pkmodels.model import Model
 from pkmodels.notes import Kind, noted
-from pkmodels.subjects import Conventions, Data
+from pkmodels.subjects import Data
 
 PathLike = str | os.PathLike[str]
 TableSource: TypeAlias = PathLike | pd.DataFrame

@@ -23,11 +23,12 @@ from npsa.results.destination import holds_run
 from npsa.results.folder import read_run
 from npsa.results.run import Run
 from pkmodels.arrays import Floats
+from pkmodels.conventions import Conventions
 from pkmodels.covariates import courses
 from pkmodels.errors import Faults, InputError
 from pkmodels.model import Model
 from pkmodels.notes import Kind, Note, kind_of, noted
-from pkmodels.subjects import Conventions, Data
+from pkmodels.subjects import Data
 
 
 class Fitted:

@@ -11,7 +11,7 @@ from scipy.special import gammaln, log_expit
 import npsa
 from io_pmetrics.data.reader import parse_data
 from io_pmetrics.models.reader import parse_model
-from pkmodels.subjects import Conventions
+from pkmodels.conventions import Conventions
 
 ROOT = Path(__file__).parents[2]
 REFERENCE = ROOT.parent / "shared" / "reference"

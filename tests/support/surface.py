@@ -12,7 +12,7 @@ import pandas as pd
 from typer.testing import CliRunner
 
 import npsa
-from npsa.cli import app
+from npsa.cli import application
 
 GIVEN_BY_FUNCTIONS = ("Result", "Analysis", "Check", "Comparison", "InputError")
 
@@ -40,7 +40,7 @@ def flags():
     """By command: its arguments, and then its flags, each with whether it takes a value and must be given."""
 
     def help_of(*command):
-        return CliRunner().invoke(app, [*command, "--help"], terminal_width=1000).output
+        return CliRunner().invoke(application(), [*command, "--help"], terminal_width=1000).output
 
     found = {}
     for command in re.findall(r"(?m)^  ([a-z]+)  ", help_of().partition("Commands:")[2]):
