@@ -39,9 +39,10 @@ def _log_normal_cdf(z: float) -> float:
 
 @inner
 def log_likelihood(errors: Record, subject: int, predictions: Pointer, row: Pointer) -> float:
+    first = integers(errors.first_samples, subject)
     if not integers(errors.plain, 0)[subject]:
-        return _in_general(errors, subject, predictions, row)
-    constant, first = perfect_fit(errors, subject, row), integers(errors.first_samples, subject)
+        return _in_general(errors.samples, first[0], first[1] - first[0], predictions, row)
+    constant = perfect_fit(errors, subject, row)
     targets, weights, total = floats(errors.targets, first[0]), floats(errors.weights, first[0]), 0.0
     for k in range(first[1] - first[0]):
         z = weights[k] * (targets[k] - predictions[k])
@@ -80,11 +81,10 @@ def misfit(errors: Record, subject: int, k: int, prediction: float, row: Pointer
 
 
 @compiled
-def _in_general(errors: Record, subject: int, predictions: Pointer, row: Pointer) -> float:
-    first = integers(errors.first_samples, subject)
+def _in_general(samples: int, first: int, count: int, predictions: Pointer, row: Pointer) -> float:
     total, product = 0.0, 1.0
-    for k in range(first[1] - first[0]):
-        sample = _sample_at(errors.samples, first[0] + k)
+    for k in range(count):
+        sample = _sample_at(samples, first + k)
         if math.isnan(sample.value):
             continue
         sd = _sd(sample, predictions[k], row)
@@ -101,6 +101,21 @@ def _in_general(errors: Record, subject: int, predictions: Pointer, row: Pointer
             product = 1.0
     total -= math.log(product)
     return total if math.isfinite(total) else -math.inf
+
+
+def log_likelihoods(samples: Records, predictions: Floats, row: Floats) -> Floats:
+    """Of one subject's samples, for each row of predictions. A row of NaN, from a failed solve, has minus infinity."""
+    values = np.empty(len(predictions))
+    _of_each_row(samples, len(samples), len(values), np.ascontiguousarray(predictions), row, values)
+    return values
+
+
+@Entry
+def _of_each_row(samples: int, width: int, count: int, predictions: int, row: int, values: int) -> int:
+    for k in range(count):
+        own = floats(predictions, k * width)
+        floats(values, 0)[k] = -math.inf if math.isnan(own[0]) else _in_general(samples, 0, width, own, floats(row, 0))
+    return 0
 
 
 def standard_deviations(samples: Records, predictions: Floats, row: Floats) -> Floats:

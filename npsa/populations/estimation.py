@@ -1,0 +1,160 @@
+"""Estimates the smooth population of some subjects. docs/methods.md describes the method.
+
+Each round draws from every subject's posterior, samples populations that would explain those draws, and then moves
+gamma, lambda and the fixed effects. The first rounds use one normal and few draws.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from npsa.likelihood.pk import PKLikelihood
+from npsa.populations.candidates import Candidate, Candidates, averaged
+from npsa.populations.cloud import Cloud, Function, Weighted, generator_for
+from npsa.populations.gibbs import Pools
+from npsa.populations.normals import Normals, systematic
+from npsa.populations.scale import Scale
+from npsa.populations.shared_unknowns import effect_step, error_step, first_beta
+from npsa.populations.subjects import Subjects
+from npsa.results.statistics import weighted_quantile
+from pkmodels.arrays import Floats
+from pkmodels.errors import InputError, located
+
+
+@dataclass(frozen=True)
+class _Stage:
+    effective: int  # the effective sample size of each subject's posterior
+    every: int  # the sampler's sweeps for each population that it keeps
+    least_rounds: int
+    most_rounds: int
+    settled: float  # the step, in standard errors, that ends the stage
+
+
+_ROUGH, _FINE = _Stage(100, 2, 3, 25, 1.0), _Stage(400, 5, 2, 6, 0.5)
+_REFERENCE_WIDENING, _REFERENCE_TAILS = 1.1, (0.06, 0.002)
+_FRESH = 1200  # draws for each subject's reported likelihood
+_LEAST_EFFECTIVE = 100
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """`posteriors` come from fresh draws. It is `settled` if beta had stopped moving when the rounds ended."""
+
+    population: Normals
+    beta: Floats
+    candidates: list[Candidate]
+    posteriors: list[Weighted]
+    settled: bool
+    solves: int
+
+
+def first_guess(scale: Scale, points: Floats, weights: Floats) -> Normals:
+    """One normal around the bulk of some points. Quartiles are used, as sparse data put points on the ranges' edges."""
+    low, middle, high = (weighted_quantile(scale.position(points), weights, share) for share in (0.25, 0.5, 0.75))
+    spread = np.minimum(np.clip((high - low) / 1.35, 0.3, 0.8), (scale.high - scale.low) / 3)
+    return Normals.of(np.ones(1), np.clip(middle, scale.low, scale.high)[None], np.diag(spread**2)[None], (0.0, 0.0))
+
+
+def estimate(subjects: Subjects, start: Normals, seed: int, threads: int, tell: Callable[[str], None]) -> Estimate:
+    """`tell` is given the name of each round as it begins."""
+    rounds = _Rounds(subjects, start, seed, threads)
+    for stage in (_ROUGH, _FINE):
+        for number in range(stage.most_rounds):
+            tell(f"round {rounds.done + 1}")
+            settled = rounds.take(stage) < stage.settled
+            if settled and number + 1 >= stage.least_rounds:
+                break
+    tell("its likelihood")
+    posteriors = fresh_posteriors(subjects, rounds.clouds, rounds.population, rounds.beta)
+    solves = sum(cloud.solves for cloud in rounds.clouds) + int(rounds.likelihood.counts[0])
+    return Estimate(rounds.population, rounds.beta, rounds.candidates, posteriors, settled, solves)
+
+
+def new_clouds(subjects: Subjects, seed: int) -> list[Cloud]:
+    return [Cloud(generator_for(seed, subject.id)) for subject in subjects.data.subjects]
+
+
+def fresh_posterior(cloud: Cloud, population: Normals, solve: Function, score: Function) -> Weighted:
+    """A posterior whose likelihood can be reported. A posterior that is hard to sample gets more draws."""
+    cloud.refine(population, solve, score, _FINE.effective // 2)
+    found = cloud.fresh(population, solve, score, _FRESH)
+    if 0 < found.effective < _LEAST_EFFECTIVE:
+        cloud.refine(population, solve, score, 2 * _FINE.effective)
+        found = cloud.fresh(population, solve, score, 5 * _FRESH)
+    return found
+
+
+def fresh_posteriors(subjects: Subjects, clouds: Sequence[Cloud], population: Normals, beta: Floats) -> list[Weighted]:
+    return subjects.each(
+        lambda k, solve: fresh_posterior(clouds[k], population, solve, subjects.scoring(subjects.samples[k], beta)), beta
+    )
+
+
+class _Rounds:
+    def __init__(self, subjects: Subjects, start: Normals, seed: int, threads: int) -> None:
+        self._subjects, self._threads, self._rng = subjects, threads, np.random.default_rng(seed)
+        self.likelihood = PKLikelihood([subjects.accuracy.for_search() for _ in range(threads)])
+        self.population = self._single = start
+        self.beta, self.clouds = first_beta(subjects, self.likelihood), new_clouds(subjects, seed)
+        self.candidates: list[Candidate] = []
+        self.done, self._pace, self._last_step = 0, 1.0, np.zeros(self.likelihood.fixed_effects)
+
+    def take(self, stage: _Stage) -> float:
+        """One round. It gives the length of its longest step, in standard errors."""
+        subjects, before = self._subjects, self._single
+        # The reference must cover every population that the sampler may visit, with one component or with several.
+        reference = Normals.blend([self.population, self._single], [0.7, 0.3]) if self.candidates else self._single
+        reference = reference.widened(_REFERENCE_WIDENING, _REFERENCE_TAILS)
+        posteriors = self._posteriors(reference, stage.effective)
+        places = np.array(
+            [each.places[self._rng.permutation(systematic(each.weights, stage.effective, self._rng))] for each in posteriors]
+        )
+        pools = Pools(places, reference.density(places.reshape(-1, reference.size)).reshape(places.shape[:2]))
+        fits = Candidates(pools, subjects.scale, self._rng, self._threads, subjects.accuracy.system.halt.check)
+        if stage is _ROUGH:
+            self.population = self._single = fits.single(stage.every)
+        else:
+            self.candidates = fits.several(stage.every)
+            self.population, self._single = averaged(self.candidates), self.candidates[0].population
+        self.done += 1
+        return max(_distance(before, self._single), self._move_beta(stage))
+
+    def _posteriors(self, population: Normals, effective: int) -> list[Weighted]:
+        subjects, beta = self._subjects, self.beta
+
+        def refined(k: int, solve: Function) -> Weighted:
+            found = self.clouds[k].refine(population, solve, subjects.scoring(subjects.samples[k], beta), effective)
+            if not found.effective:
+                problem = "no draw from the smooth population explains this subject. Use the support points instead."
+                raise InputError(located(problem, subjects.data.source, subject=subjects.data.subjects[k].id))
+            return found
+
+        return subjects.each(refined, beta)
+
+    def _move_beta(self, stage: _Stage) -> float:
+        if not len(self.beta):
+            return 0.0
+        subjects, likelihood, effects = self._subjects, self.likelihood, self.likelihood.fixed_effects
+        posteriors, before = self._posteriors(self.population, stage.effective // 2), self.beta
+        self.beta, length = error_step(subjects, likelihood, posteriors, before, self._rng)
+        if not effects:
+            return length
+        step = effect_step(subjects, likelihood, posteriors, self.population, before, self._rng)
+        # A step that turns back has overshot, or is mostly noise. Shorter steps then average such steps.
+        self._pace = self._pace / 2 if step.effects @ self._last_step < 0 else min(1.0, 1.5 * self._pace)
+        step, self._last_step = step.times(self._pace), step.effects
+        unit = likelihood.beta.to_unit(before)
+        unit[:effects] += step.effects
+        self.beta[:effects] = likelihood.beta.from_unit(unit.clip(0, 1))[:effects]
+        for cloud, shift in zip(self.clouds, step.posteriors, strict=True):
+            cloud.restart(self.population, shift)
+        self.population, self._single = self.population.shifted(step.population), self._single.shifted(step.population)
+        return max(length, step.length)
+
+
+def _distance(before: Normals, after: Normals) -> float:
+    """How far one normal has moved, such that 1 is about as far as the pools drawn for the first can be trusted."""
+    first, second = (np.sqrt(np.diag(each.covariances[0])) for each in (before, after))
+    shift = np.abs(after.means[0] - before.means[0]) / np.maximum(first, second)
+    return float(max(shift.max(), np.abs(np.log(second / first)).max()) / 0.5)

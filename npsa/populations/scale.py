@@ -1,0 +1,58 @@
+"""The unbounded scale on which the smooth population is a mixture of normals."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pkmodels.arrays import Floats
+from pkmodels.model import Parameter
+
+_BEND = 0.1  # how far from an edge of the range the map begins to bend
+_WIDTH = 3.0  # of a range that allows negative values, so that a spread of 0.3 is ordinary on either kind of scale
+
+
+class Scale:
+    """Maps any real vector to a point inside the ranges. Arrays have a column for each parameter.
+
+    A positive parameter is on the log scale, and one whose range goes below 0 on a linear one. Only close to an edge
+    does the map bend, so as to stay inside. With a logit instead, the shape of a population would depend on its ranges.
+    `low` and `high` bound the part of the scale where the population's centre is to be expected.
+    """
+
+    def __init__(self, parameters: Sequence[Parameter]) -> None:
+        self.lower, self.upper = np.array([(item.lower, item.upper) for item in parameters], float).T
+        self._logged = self.lower >= 0
+        self._unit = (self.upper - self.lower) / _WIDTH
+        self._least = np.where(self.lower == 0, 1e-13 * self.upper, self.lower)
+        self._first, self._last = self.position(self._least), self.position(self.upper)
+        self._bend = np.minimum(_BEND, (self._last - self._first) / 12)
+        self.low, self.high = self.position(np.where(self.lower == 0, 1e-3 * self.upper, self.lower)), self._last
+
+    def position(self, points: Floats) -> Floats:
+        """The logarithm, or the value in units of its range. Away from the edges, this undoes `points`."""
+        inside = np.clip(points, self._least, self.upper)
+        return np.where(self._logged, np.log(np.where(self._logged, inside, 1)), inside / self._unit)
+
+    def inside(self, places: Floats) -> Floats:
+        """The `position` of each of the `points`."""
+        below, above = self._distances(places)
+        return 0.5 * (self._first + self._last + below - above)
+
+    def points(self, places: Floats) -> Floats:
+        inside = self.inside(places)
+        values = np.exp(inside) if self._logged.all() else self._mixed(inside)
+        return np.minimum(np.maximum(values, self._least, out=values), self.upper, out=values)  # against rounding
+
+    def slopes(self, places: Floats) -> Floats:
+        """The derivative of each value of `points`."""
+        below, above = self._distances(places)
+        bending = 0.5 * ((places - self._first) / below - (places - self._last) / above)
+        return bending * np.where(self._logged, self.points(places), self._unit)
+
+    def _mixed(self, inside: Floats) -> Floats:
+        return np.where(self._logged, np.exp(inside * self._logged), inside * self._unit)
+
+    def _distances(self, places: Floats) -> tuple[Floats, Floats]:
+        """From each edge, with the corner at the edge itself rounded off."""
+        square = self._bend**2
+        return np.sqrt((places - self._first) ** 2 + square), np.sqrt((places - self._last) ** 2 + square)

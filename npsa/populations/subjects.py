@@ -1,0 +1,62 @@
+"""The subjects of a data set, ready to have their posteriors sampled."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import numpy as np
+
+from npsa.likelihood.accuracy import Accuracy
+from npsa.likelihood.base import Likelihood
+from npsa.likelihood.residual_error import log_likelihoods
+from npsa.likelihood.samples import sample_table
+from npsa.likelihood.team import Team
+from npsa.populations.cloud import Function
+from npsa.populations.scale import Scale
+from pkmodels.arrays import Floats, Records
+from pkmodels.errors import Faults
+from pkmodels.solvers.solver import Solver
+
+Found = TypeVar("Found")
+
+
+class Subjects:
+    """Beta is as in `PKLikelihood`: the fixed effects, and then each gamma or lambda that is estimated."""
+
+    def __init__(self, accuracy: Accuracy, threads: int) -> None:
+        self.accuracy, system, faults = accuracy, accuracy.system, Faults()
+        self.model, self.data, self.scale = system.model, system.data, Scale(system.model.parameters)
+        table = sample_table(self.data, self.model, faults)
+        faults.raise_any()
+        self.samples = np.split(table, np.cumsum(system.samples)[:-1])
+        # A closed form is solved so quickly that threads would mostly wait for each other's Python.
+        self.solvers = [accuracy.for_sampling() for _ in range(1 if accuracy.exact else threads)]
+        self._team = Team(self.solvers)
+        error = self.model.error
+        self.beta = np.array(
+            [*(effect.start for effect in self.model.fixed_effects), *(error.scales[k].value for k in error.estimated)]
+        )
+
+    def __len__(self) -> int:
+        return len(self.samples)
+
+    def each(self, work: Callable[[int, Function], Found], beta: Floats, numbers: range | None = None) -> list[Found]:
+        """Call `work(subject, solve)` for the subjects. `solve` gives a row of predictions for each place."""
+        chosen = range(len(self)) if numbers is None else numbers
+
+        def work_on(solver: Solver, part: slice) -> list[Found]:
+            return [work(number, self._solving(solver, number, beta)) for number in chosen[part]]
+
+        return [found for piece in self._team.map(work_on, len(chosen), cost=1 << 15) for found in piece]
+
+    def _solving(self, solver: Solver, subject: int, beta: Floats) -> Function:
+        def solve(places: Floats) -> Floats:
+            rows = Likelihood.rows(self.scale.points(places), beta)
+            predictions = solver.solve(np.full(len(rows), subject), rows).predictions
+            return np.ascontiguousarray(predictions[:, : len(self.samples[subject])])
+
+        return solve
+
+    def scoring(self, samples: Records, beta: Floats) -> Function:
+        """A function that gives the log-likelihood of one subject's samples, for each row of predictions."""
+        row = np.concatenate([self.scale.lower, beta])
+        return lambda predictions: log_likelihoods(samples, predictions, row)
