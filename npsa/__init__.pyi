@@ -12,12 +12,14 @@ from .api.errors import InputError as InputError
 from .api.evaluate import evaluate as evaluate
 from .api.exposure import exposure as exposure
 from .api.fit import fit as fit
+from .api.forecast import forecast as forecast
 from .api.load import load as load
 from .api.methods import NPAG as NPAG
 from .api.methods import NPSA as NPSA
 from .api.methods import OSAT as OSAT
 from .api.methods import Hybrid as Hybrid
 from .api.model_builder import ModelBuilder as ModelBuilder
+from .api.population import population as population
 from .api.predict import predict as predict
 from .api.pta import pta as pta
 from .api.read_data import read_data as read_data

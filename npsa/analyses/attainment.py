@@ -7,10 +7,12 @@ from itertools import repeat
 import numpy as np
 import pandas as pd
 
+from npsa.analyses.choice import under_sampling
 from npsa.analyses.regimens import Profiles, Spans, template_notes
 from npsa.inputs.options import require_between, require_count
 from npsa.populations.fitted import Fitted
-from npsa.populations.sampling import draw, require_sampling
+from npsa.populations.sampling import draw, source_of_draws
+from npsa.populations.smooth import Smoothed
 from npsa.results.statistics import weighted_mean, weighted_median
 from pkmodels.arrays import Booleans, Floats
 from pkmodels.errors import InputError, listing
@@ -57,6 +59,7 @@ class Attainment:
     table: pd.DataFrame
     warnings: list[str]
     late_troughs: dict[str, float]
+    population: str
 
 
 def attainment(
@@ -66,18 +69,20 @@ def attainment(
     outeq: int,
     start: float | None,
     end: float | None,
-    sampling: str,
+    sampling: str | None,
     subjects: int,
     seed: int,
+    progress: bool,
 ) -> Attainment:
     """`design` is the template, and `npsa.pta` explains the other arguments."""
-    require_sampling(sampling)
     require_count("subjects", subjects)
     require_count("seed", seed, least=0)
-    warnings = template_notes(fitted, design)
+    warnings, fitted = template_notes(fitted, design), under_sampling(fitted, sampling, progress)
     points, weights = fitted.points[fitted.weights > 0], fitted.weights[fitted.weights > 0]
-    if sampling == "split":
-        points, notes = draw(fitted, subjects, sampling, np.random.default_rng(seed))
+    population = source_of_draws(fitted, sampling == "split")
+    if sampling == "split" or isinstance(fitted, Smoothed):
+        population = f"{subjects} draws from {population}"
+        points, notes = draw(fitted, subjects, sampling == "split", np.random.default_rng(seed))
         weights, warnings = np.ones(subjects), warnings + notes
     spans = Spans(fitted, design, [(each, len(each.occasions) - 1) for each in design.subjects], outeq, start, end)
     rows, late_troughs = [], {}
@@ -98,7 +103,7 @@ def attainment(
     if target.measure == "auc":
         warnings += spans.length_notes()
     warnings += noted(Kind.NO_STEADY_STATE, _unsteady_notes(table))
-    return Attainment(target, table, fitted.warnings(warnings), late_troughs)
+    return Attainment(target, table, fitted.warnings(warnings), late_troughs, population)
 
 
 def _unsteady_notes(table: pd.DataFrame) -> list[str]:

@@ -23,18 +23,17 @@ from pkmodels.subjects import Occasion
 
 
 def cross_validated(
-    runs: Mapping[str, Run], folds: int, seed: int, threads: int | None, shown: bool
+    runs: Mapping[str, Run], folds: int, population: str | None, seed: int, threads: int | None, shown: bool
 ) -> dict[str, float]:
     """Each fit's held-out log-likelihood. Given points were not fitted here, so they have none."""
     if not folds:
         return {}
     with interruptible(), Progress(shown) as progress:
-        refitters = {
-            name: Refitter(Fitted(each), thread_count(threads), np.random.default_rng(seed), progress)
-            for name, each in runs.items()
-            if each.method in FITTERS
-        }
-        return {name: float(each.cross_validation(folds)["held_out"].sum()) for name, each in refitters.items()}
+        scores = {}
+        for name, fitted in {name: Fitted(each) for name, each in runs.items() if each.method in FITTERS}.items():
+            refitter = Refitter(fitted, thread_count(threads), np.random.default_rng(seed), progress)
+            scores[name] = float(refitter.cross_validation(folds, population != "support")["held_out"].sum())
+        return scores
 
 
 def distinct(names: list[str]) -> list[str]:

@@ -124,14 +124,18 @@ def _oddities(data: Data) -> Iterator[str]:
         repeated += [e.line for e in given if first_lines.setdefault(replace(e, line=None), e.line) != e.line]
     if repeated:
         yield located(f"a row is the same as an earlier one, and counts twice (line {listing(repeated)}).", data.source)
+    yield from washout_notes(data)
+    if unmeasured := [s.id for s in data.subjects if s.observations and all(o.value is None for o in s.observations)]:
+        yield located(f"subject {listing(unmeasured)} has no measured OUT, and so adds nothing to a fit.", data.source)
+
+
+def washout_notes(data: Data) -> Iterator[str]:
     if washed_out := [s.id for s in data.subjects if any(map(_sampled_after_a_due_dose, s.occasions))]:
         yield located(
             f"subject {listing(washed_out)} has a sample more than one interval after a steady-state dose, with no "
             "dose between. A fit takes the drug to have been stopped. If it went on, add a row for the later doses.",
             data.source,
         )
-    if unmeasured := [s.id for s in data.subjects if s.observations and all(o.value is None for o in s.observations)]:
-        yield located(f"subject {listing(unmeasured)} has no measured OUT, and so adds nothing to a fit.", data.source)
 
 
 def _sampled_after_a_due_dose(occasion: Occasion) -> bool:

@@ -7,8 +7,11 @@ import numpy as np
 import pandas as pd
 
 from npsa.analyses.curves import Course, Window, curves, single_doses
+from npsa.analyses.description import Marginal, marginals
 from npsa.populations.fitted import Fitted
+from npsa.populations.smooth import Smoothed, smooth_for_report
 from npsa.results.run import Run
+from npsa.results.smooth import kept_smooth
 from npsa.results.statistics import weighted_median
 from pkmodels.subjects import Subject
 
@@ -25,13 +28,23 @@ class CovariateTrend:
 
 
 class Diagnostics:
-    def __init__(self, run: Run) -> None:
-        self.run = run
+    """If it `may_estimate` the smooth population, it does so when that is needed. Otherwise it uses only a kept one."""
+
+    def __init__(self, run: Run, may_estimate: bool = False) -> None:
+        self.run, self._may_estimate = run, may_estimate
         self._courses: dict[int, list[Course]] = {}
 
     @cached_property
     def _fitted(self) -> Fitted:
         return Fitted(self.run)
+
+    @cached_property
+    def marginals(self) -> dict[str, Marginal]:
+        """Those of the smooth population, if there is one."""
+        if self._may_estimate:
+            smooth_for_report(self.run)
+        smooth = kept_smooth(self.run)
+        return marginals(Smoothed(self.run, smooth)) if smooth else {}
 
     def residuals(self, outeq: int) -> pd.DataFrame:
         """The rows of `pred` that were measured, with `residual`: individual prediction less observation, in SDs."""

@@ -11,6 +11,9 @@ from scipy.linalg import solve_triangular
 from npsa.analyses.curves import single_doses
 from npsa.likelihood.predictions import observation_rows, subject_predictions
 from npsa.populations.fitted import Fitted
+from npsa.populations.learning import Learner, for_each_subject
+from npsa.populations.smooth import Smoothed
+from npsa.populations.subjects import Subjects
 from npsa.results.statistics import weighted_mean
 from pkmodels.arrays import Floats, Integers
 from pkmodels.errors import InputError
@@ -39,25 +42,23 @@ class Replicates:
 
 def replicate(fitted: Fitted, count: int, rng: np.random.Generator) -> Replicates:
     """A censored sample gets a value drawn from its subject's posterior, beyond its limit."""
-    data, possible = fitted.data, fitted.weights > 0
-    solver, points = fitted.bound_to(data).for_prediction(), fitted.rows(fitted.points[possible])
-    weights, true, own, population = fitted.weights[possible] / fitted.weights.sum(), [], [], []
-    unsteady = []
-    for number, posterior in enumerate(fitted.posterior[:, possible]):
-        predicted = subject_predictions(solver, number, points)
-        if not (steady := np.isfinite(predicted[:, 0])).all():
-            unsteady.append(data.subjects[number].id)
-        shares, posterior = weights * steady / (weights @ steady), posterior * steady
-        true.append(predicted[rng.choice(len(points), count, p=shares)])
-        own.append(predicted[rng.choice(len(points), p=posterior / posterior.sum())])
+    data, solver = fitted.data, fitted.bound_to(fitted.data).for_prediction()
+    possible, true, population, unsteady = fitted.weights > 0, [], [], []
+    points, weights = fitted.points[possible], fitted.weights[possible]
+    for number, subject in enumerate(data.subjects):
+        if is_drawn := isinstance(fitted, Smoothed):
+            points, weights = fitted.draw(count, rng), np.ones(count)
+        predicted = subject_predictions(solver, number, fitted.rows(points))
+        if not (steady := np.isfinite(predicted).all(axis=1)).all():
+            unsteady.append(subject.id)
+        shares = weights * steady / (weights @ steady)
+        true.append(predicted if is_drawn and steady.all() else predicted[rng.choice(len(points), count, p=shares)])
         population.append(weighted_mean(predicted, shares))
     rows = observation_rows(data).assign(pop_mean=np.concatenate(population), after_dose=_times_after_dose(fitted))
-    centre = np.concatenate(own)
-    sd, side = (
-        fitted.sd(data, centre, "prediction").clip(1e-12),
-        rows["cens"].map({"none": 0, "bloq": 1, "aloq": -1}).to_numpy(),
-    )
+    side = rows["cens"].map({"none": 0, "bloq": 1, "aloq": -1}).to_numpy()
     if (censored := (side != 0) & rows["obs"].notna().to_numpy()).any():
+        centre = _at_posterior_draws(fitted, rng)
+        sd = fitted.sd(data, centre, "prediction").clip(1e-12)
         limit = (side * (rows["obs"].to_numpy() - centre) / sd)[censored]
         rows.loc[censored, "obs"] = centre[censored] + (side * sd)[censored] * stats.truncnorm.rvs(
             -np.inf, limit, random_state=rng
@@ -65,6 +66,17 @@ def replicate(fitted: Fitted, count: int, rng: np.random.Generator) -> Replicate
     measured = rows["obs"].notna().to_numpy()
     simulated = fitted.with_noise(data, np.hstack(true), rng)[:, measured]
     return Replicates(rows[measured].reset_index(drop=True), simulated, unsteady)
+
+
+def _at_posterior_draws(fitted: Fitted, rng: np.random.Generator) -> Floats:
+    """Each observation row's prediction, at one draw from its subject's posterior."""
+    subjects = Subjects(fitted.bound_to(fitted.data), 1)
+
+    def drawn(number: int, learner: Learner) -> Floats:
+        posterior = learner.posterior(np.ones(len(subjects.samples[number]), bool), 100)
+        return posterior.predictions[rng.choice(len(posterior.weights), p=posterior.weights)]
+
+    return np.concatenate(for_each_subject(fitted, subjects, drawn, int(rng.integers(1 << 31))))
 
 
 def _times_after_dose(fitted: Fitted) -> list[float]:

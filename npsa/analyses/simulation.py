@@ -10,12 +10,13 @@ import pandas as pd
 
 from io_pmetrics.data.writer import data_text
 from io_pmetrics.table import unguarded
+from npsa.analyses.choice import under_sampling
 from npsa.analyses.curves import Course
 from npsa.analyses.regimens import MEASURES, kept_up, sampled_spans, template_notes
 from npsa.inputs.options import require_between, require_count
 from npsa.likelihood.predictions import subject_predictions
 from npsa.populations.fitted import Fitted
-from npsa.populations.sampling import draw
+from npsa.populations.sampling import draw, source_of_draws
 from pkmodels.arrays import Floats
 from pkmodels.errors import listing
 from pkmodels.notes import Kind, Note
@@ -35,18 +36,20 @@ class Simulation:
     bands: list[Course]
     regimens: int
     outeq: int
+    population: str
 
 
 def simulation(
     fitted: Fitted,
     design: Data,
     subjects: int,
-    sampling: str,
+    sampling: str | None,
     noise: bool,
     outeq: int,
     start: float | None,
     end: float | None,
     seed: int,
+    progress: bool,
 ) -> Simulation:
     """`design` is the template, and `npsa.simulate` explains the other arguments."""
     require_count("subjects", subjects)
@@ -54,8 +57,9 @@ def simulation(
     rng = np.random.default_rng(seed)
     rows = sum(len(occasion.events) for subject in design.subjects for occasion in subject.occasions)
     require_between("subjects times the template's rows", subjects * rows, 0, _MOST_ROWS)
-    points, notes = draw(fitted, subjects, sampling, rng)
-    notes = [*template_notes(fitted, design), *notes]
+    notes, fitted = template_notes(fitted, design), under_sampling(fitted, sampling, progress)
+    points, of_draws = draw(fitted, subjects, sampling == "split", rng)
+    notes += of_draws
     text = _sampled(
         fitted, replace(design, subjects=tuple(map(kept_up, design.subjects))), points, rng if noise else None
     )
@@ -89,7 +93,8 @@ def simulation(
     parameters.insert(0, "id", np.arange(1, subjects + 1))
     tables = {"data": data, "exposure": exposures, "parameters": parameters}
     warnings = fitted.warnings([*notes, *spans.notes(), *spans.length_notes()])
-    return Simulation(tables, warnings, text, medians, bands, len(design.subjects), outeq)
+    population = source_of_draws(fitted, sampling == "split")
+    return Simulation(tables, warnings, text, medians, bands, len(design.subjects), outeq, population)
 
 
 def _sampled(fitted: Fitted, design: Data, points: Floats, noise: np.random.Generator | None) -> str:

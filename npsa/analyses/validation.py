@@ -6,10 +6,12 @@ import numpy as np
 import pandas as pd
 
 from npsa.analyses import predictive
+from npsa.analyses.choice import under
 from npsa.engine.progress import Progress
-from npsa.engine.resampling import Refitter
+from npsa.engine.resampling import Refitter, require_folds
 from npsa.inputs.options import require_between, require_count, thread_count
 from npsa.populations.fitted import Fitted
+from npsa.populations.smooth import Smoothed
 from pkmodels.errors import listing
 from pkmodels.notes import Kind, Note, noted
 
@@ -27,6 +29,7 @@ class Validation:
     simulations: int
     folds: int
     bootstrap: int
+    population: str
 
 
 def validation(
@@ -36,6 +39,7 @@ def validation(
     after_dose: bool,
     folds: int,
     bootstrap: int,
+    population: str | None,
     seed: int,
     threads: int | None,
     progress: bool,
@@ -51,6 +55,8 @@ def validation(
         require_count(name, value, least)
     rng, axis = np.random.default_rng(seed), "after_dose" if after_dose else "time"
     require_between("simulations times observations", simulations * len(fitted.result.pred), 0, _MOST_VALUES)
+    require_folds(folds, fitted)
+    support, fitted = fitted, under(fitted, population, progress, threads)
     replicates = predictive.replicate(fitted, simulations, rng)
     bands, corrected = predictive.vpc(replicates, axis, bins)
     rows = replicates.rows.assign(corrected=corrected, npde=predictive.npde(replicates, rng))
@@ -69,15 +75,18 @@ def validation(
 
     if folds or bootstrap:
         with Progress(progress) as shown:
-            refitter = Refitter(fitted, thread_count(threads), np.random.default_rng(seed), shown)
+            refitter = Refitter(support, thread_count(threads), np.random.default_rng(seed), shown)
             if folds:
-                tables["cross_validation"] = refitter.cross_validation(folds)
+                scores = refitter.cross_validation(folds, smooth=isinstance(fitted, Smoothed))
+                own = fitted.smooth.subjects["log_likelihood"] if isinstance(fitted, Smoothed) else refitter.as_fitted()
+                scores.insert(2, "fitted", own)
+                tables["cross_validation"] = scores
             if bootstrap:
                 tables["bootstrap"] = refitter.bootstrap(bootstrap)
         if refitter.unfinished:
             text = f"{refitter.unfinished} of the repeated fits ended at their cycle limit, not converged."
             warnings.append(Note(text, Kind.NOT_CONVERGED))
-    return Validation(tables, fitted.warnings(warnings), axis, simulations, folds, bootstrap)
+    return Validation(tables, fitted.warnings(warnings), axis, simulations, folds, bootstrap, fitted.population)
 
 
 def _flags(tests: pd.DataFrame) -> list[str]:

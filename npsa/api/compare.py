@@ -27,6 +27,7 @@ def compare(
     methods: Sequence[str | Method] | None = None,
     points: Sequence[TableSource] = (),
     folds: int = 0,
+    population: str = "smooth",
     report: bool = True,
     force: bool = False,
     progress: bool = False,
@@ -48,6 +49,8 @@ def compare(
         to them.
     folds : int, default 0
         Also cross-validate each fit, in this many folds of the subjects. The folds are the same for all.
+    population : {"smooth", "support"}, default "smooth"
+        The population that is cross-validated. The smooth one compares models, and is much the same for every method.
     report : bool, default True
         Whether to write report.html and the figures beside the numbers.
     force : bool, default False
@@ -75,6 +78,7 @@ def compare(
     >>> compared.table.run.tolist()
     ['hybrid', 'npag']
     """
+    from npsa.analyses.choice import require_population
     from npsa.analyses.comparing import cross_validated, distinct, require_same_data, rescored
     from npsa.api.comparison import Comparison, check_folder
     from npsa.api.result import Result
@@ -82,6 +86,7 @@ def compare(
     from npsa.likelihood.ranks import world
 
     require_count("folds", folds, least=0)
+    require_population(population)
     folder, extra = None if out is None else Path(out), table_list(points)
     if folder is not None:
         world().lead(lambda: check_folder(folder, force or options.get("resume", False), before_work=True))
@@ -107,8 +112,10 @@ def compare(
         named.append((name, Result._of(run)))
     results = dict(zip(distinct([name for name, _ in named]), (result for _, result in named), strict=True))
     stopped = any(result.stop_reason == "interrupted" for result in results.values())
-    scores = world().lead(lambda: cross_validated(results, 0 if stopped else folds, seed, threads, progress))
-    compared = Comparison(results, scores)
+    scores = world().lead(
+        lambda: cross_validated(results, 0 if stopped else folds, population, seed, threads, progress)
+    )
+    compared = Comparison(results, scores, population)
     if folder is not None:
         world().lead(lambda: compared.save(folder, force=True, report=report and not stopped))
     return compared

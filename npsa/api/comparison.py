@@ -48,10 +48,11 @@ class Comparison:
 
     results: Mapping[str, Result]
     _cross_validated: Mapping[str, float] = field(default_factory=dict)
+    _population: str = "smooth"
 
     @property
     def _compared(self) -> ComparedRuns:
-        return ComparedRuns(self.results, self._cross_validated)
+        return ComparedRuns(self.results, self._cross_validated, self._population)
 
     @property
     def table(self) -> pd.DataFrame:

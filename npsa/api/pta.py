@@ -26,9 +26,10 @@ def pta(
     outeq: int = 1,
     start: float | None = None,
     end: float | None = None,
-    sampling: str = "support",
+    sampling: str | None = None,
     subjects: int = 1000,
     seed: int = DEFAULT_SEED,
+    progress: bool = False,
     sheet: str | None = None,
     date_order: str | None = None,
     out: PathLike | None = None,
@@ -63,12 +64,15 @@ def pta(
         The time at which the span begins; by default the span is the last whole cycle of doses that was sampled.
     end : float, optional
         The time at which the span ends.
-    sampling : {"support", "split"}, default "support"
-        Whether subjects are the support points themselves, or are spread around them as in Pmetrics.
+    sampling : {"smooth", "support", "split"}, optional
+        Whether subjects come from the smooth population, are the support points themselves, or are spread around them
+        as in Pmetrics. The default is smooth, or for a run of `evaluate` the given points.
     subjects : int, default 1000
-        How many subjects to draw, if the sampling is split. Support points are weighed exactly.
+        How many subjects to draw. Support points are not drawn, but weighed exactly.
     seed : int, default 23
         The same seed gives the same result, on any number of threads or MPI ranks.
+    progress : bool, default False
+        Show the progress on standard error.
     sheet : str, optional
         The sheet of a workbook; by default the only one that has ID and TIME columns.
     date_order : {"dmy", "mdy", "ymd"}, optional
@@ -93,7 +97,7 @@ def pta(
     >>> regimen = pd.DataFrame(
     ...     {"id": "q12h", "time": [0, 12], "dose": [500, None], "dur": 1, "addl": [-1, 0], "ii": 12, "out": [None, -1]}
     ... )
-    >>> npsa.pta(run, regimen, measure="time", mics=[0.25, 64], success=0.5).table.pta.round(2).tolist()
+    >>> npsa.pta(run, regimen, measure="time", mics=[0.01, 64], success=0.5).table.pta.round(2).tolist()
     [1.0, 0.0]
     """
     from npsa.analyses.attainment import Target, attainment
@@ -104,7 +108,16 @@ def pta(
     return carry_out(
         lambda fitted: show_attainment(
             attainment(
-                fitted, fitted.read(template, sheet, date_order), target, outeq, start, end, sampling, subjects, seed
+                fitted,
+                fitted.read(template, sheet, date_order),
+                target,
+                outeq,
+                start,
+                end,
+                sampling,
+                subjects,
+                seed,
+                progress,
             )
         ),
         run,

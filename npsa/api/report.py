@@ -9,8 +9,10 @@ if TYPE_CHECKING:
     from npsa.inputs.sources import PathLike
 
 
-def report(run: PathLike, *, figures: str | None = None) -> Path:
+def report(run: PathLike, *, figures: str | None = None, progress: bool = False) -> Path:
     """Write a run's report.html again. Its numbers are left as they are.
+
+    A fit that has no smooth population yet gets one.
 
     Parameters
     ----------
@@ -18,6 +20,8 @@ def report(run: PathLike, *, figures: str | None = None) -> Path:
         A run folder.
     figures : {"png", "pdf", "svg"}, optional
         Also save each figure in this format, in the run's folder named figures.
+    progress : bool, default False
+        Show the progress on standard error.
 
     Returns
     -------
@@ -36,11 +40,16 @@ def report(run: PathLike, *, figures: str | None = None) -> Path:
     from npsa.display.figures.run import run_figures
     from npsa.display.files import require_format, write_figure
     from npsa.display.pages.run import run_page
+    from npsa.engine.progress import Progress
+    from npsa.engine.stopping import interruptible
+    from npsa.populations.smooth import smooth_for_report
     from npsa.results.folder import FIGURES, PAGE, read_run
     from npsa.results.saving import write_file
 
     kind, folder = figures and require_format(figures), Path(run)
     diagnostics = Diagnostics(read_run(folder))
+    with interruptible(), Progress(progress) as shown:
+        smooth_for_report(diagnostics.run, shown.stage)
     write_file(folder / PAGE, run_page(diagnostics).encode())
     if kind:
         for name, draw in run_figures(diagnostics).items():

@@ -10,7 +10,9 @@ from typing import TYPE_CHECKING
 from npsa.analyses.diagnostics import Diagnostics
 from npsa.display.files import write_extra, write_figure
 from npsa.display.run_summary import summarise
+from npsa.engine.stopping import interruptible
 from npsa.likelihood.ranks import is_root
+from npsa.populations.smooth import smooth_for_report
 from npsa.results.folder import FIGURE, PAGE, write_run
 from npsa.results.run import Run
 from pkmodels.errors import InputError
@@ -83,10 +85,10 @@ class Result(Run):
         from npsa.display.figures.common import shown
         from npsa.display.figures.run import run_figures
 
-        return shown(run_figures(Diagnostics(self)), name)
+        return shown(run_figures(Diagnostics(self, may_estimate=True)), name)
 
     def summary(self) -> str:
-        """The text that the command line prints at the end."""
+        """The text that the command line prints at the end. It shows the smooth population once that is estimated."""
         return summarise(self)
 
     def plot_obs_vs_pred(self, outeq: int = 1) -> tuple[Axes, Axes]:
@@ -120,6 +122,8 @@ class Result(Run):
         if is_root():
             write_run(Path(out), self, force)
             if report:
+                with interruptible():
+                    smooth_for_report(self)
                 write_report(self, Path(out))
 
     def _repr_html_(self) -> str:

@@ -18,12 +18,13 @@ def simulate(
     template: TableSource | Data,
     *,
     subjects: int = 1000,
-    sampling: str = "support",
+    sampling: str | None = None,
     noise: bool = False,
     outeq: int = 1,
     start: float | None = None,
     end: float | None = None,
     seed: int = DEFAULT_SEED,
+    progress: bool = False,
     sheet: str | None = None,
     date_order: str | None = None,
     out: PathLike | None = None,
@@ -43,8 +44,9 @@ def simulate(
         goes on through every sample and span.
     subjects : int, default 1000
         How many subjects to draw. The same ones take each regimen.
-    sampling : {"support", "split"}, default "support"
-        Whether subjects are the support points themselves, or are spread around them as in Pmetrics.
+    sampling : {"smooth", "support", "split"}, optional
+        Whether subjects come from the smooth population, are the support points themselves, or are spread around them
+        as in Pmetrics. The default is smooth, or for a run of `evaluate` the given points.
     noise : bool, default False
         Add the fitted error model's noise to the samples. Exposures never have it.
     outeq : int, default 1
@@ -55,6 +57,8 @@ def simulate(
         The time at which the span ends.
     seed : int, default 23
         The same seed gives the same result, on any number of threads or MPI ranks.
+    progress : bool, default False
+        Show the progress on standard error.
     sheet : str, optional
         The sheet of a workbook; by default the only one that has ID and TIME columns.
     date_order : {"dmy", "mdy", "ymd"}, optional
@@ -90,7 +94,16 @@ def simulate(
     return carry_out(
         lambda fitted: show_simulation(
             simulation(
-                fitted, fitted.read(template, sheet, date_order), subjects, sampling, noise, outeq, start, end, seed
+                fitted,
+                fitted.read(template, sheet, date_order),
+                subjects,
+                sampling,
+                noise,
+                outeq,
+                start,
+                end,
+                seed,
+                progress,
             )
         ),
         run,

@@ -20,6 +20,7 @@ def validate(
     after_dose: bool = False,
     folds: int = 5,
     bootstrap: int = 0,
+    population: str | None = None,
     seed: int = DEFAULT_SEED,
     threads: int | None = None,
     progress: bool = False,
@@ -40,9 +41,12 @@ def validate(
     after_dose : bool, default False
         Count time from the last dose.
     folds : int, default 5
-        The folds of the cross-validation, or 0 for none. The fit is repeated for each.
+        The folds of the cross-validation, or 0 for none. The population is estimated again for each.
     bootstrap : int, default 0
-        How often to repeat the fit on resampled subjects, for intervals. 200 or more give steady ones.
+        How often to repeat the fit on resampled subjects, for intervals of the support points' summaries. 200 or more
+        give steady ones.
+    population : {"smooth", "support"}, optional
+        The population to check; by default the smooth one, or for a run of `evaluate` the given points.
     seed : int, default 23
         The same seed gives the same result, on any number of threads or MPI ranks.
     threads : int, optional
@@ -75,7 +79,7 @@ def validate(
 
     return carry_out(
         lambda fitted: show_validation(
-            validation(fitted, simulations, bins, after_dose, folds, bootstrap, seed, threads, progress)
+            validation(fitted, simulations, bins, after_dose, folds, bootstrap, population, seed, threads, progress)
         ),
         run,
         out,

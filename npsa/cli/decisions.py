@@ -1,13 +1,31 @@
 """The commands that start from a finished run."""
 
+import sys
 from typing import Annotated
 
 import npsa
-from npsa.cli.flags import From, Keywords
+from npsa.cli.flags import From, Keywords, Spelling
 
 
 def report(given: Annotated[Keywords, From(npsa.report)]) -> None:
-    print(f"Saved as {npsa.report(**given)}")
+    print(f"Saved as {npsa.report(**given, progress=True)}")
+
+
+def population(given: Annotated[Keywords, From(npsa.population, spellings={"out": Spelling("CSV")})]) -> None:
+    from npsa.results.csv_tables import to_csv
+
+    found = npsa.population(**given, progress=True)
+    if given["out"] is not None:
+        print(f"{found.summary()}\n\nSaved as {given['out']}")
+    elif given["draws"]:
+        sys.stderr.writelines(f"Warning: {warning}\n" for warning in found.warnings)
+        print(to_csv(found.table), end="")
+    else:
+        print(found.summary())
+
+
+def forecast(given: Annotated[Keywords, From(npsa.forecast, required=["out"])]) -> None:
+    _show(npsa.forecast(**given, progress=True), given["out"])
 
 
 def validate(given: Annotated[Keywords, From(npsa.validate, required=["out"])]) -> None:
@@ -15,7 +33,7 @@ def validate(given: Annotated[Keywords, From(npsa.validate, required=["out"])]) 
 
 
 def simulate(given: Annotated[Keywords, From(npsa.simulate, required=["out"])]) -> None:
-    _show(npsa.simulate(**given), given["out"])
+    _show(npsa.simulate(**given, progress=True), given["out"])
 
 
 def exposure(given: Annotated[Keywords, From(npsa.exposure)]) -> None:
@@ -25,7 +43,7 @@ def exposure(given: Annotated[Keywords, From(npsa.exposure)]) -> None:
 
 
 def pta(given: Annotated[Keywords, From(npsa.pta, required=["out"])]) -> None:
-    _show(npsa.pta(**given), given["out"])
+    _show(npsa.pta(**given, progress=True), given["out"])
 
 
 def dose(given: Annotated[Keywords, From(npsa.dose, required=["out"])]) -> None:
@@ -36,4 +54,4 @@ def _show(analysis: "npsa.Analysis", out: str) -> None:
     print(f"{analysis.summary()}\n\nSaved in {out}")
 
 
-COMMANDS = (report, validate, simulate, exposure, pta, dose)
+COMMANDS = (report, population, forecast, validate, simulate, exposure, pta, dose)

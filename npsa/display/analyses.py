@@ -32,7 +32,8 @@ class Shown:
 def show_validation(found: Validation) -> Shown:
     tables = found.tables
     text = [
-        f"NPDE, from {found.simulations} simulations. A right model gives mean 0 and variance 1.",
+        f"NPDE, from {found.simulations} simulations of {found.population}.\n"
+        "A right model gives mean 0 and variance 1.",
         frame_text(tables["npde_tests"]),
     ]
     if (scores := tables.get("cross_validation")) is not None:
@@ -41,7 +42,10 @@ def show_validation(found: Validation) -> Shown:
             f"cross-validated in {found.folds} folds.\nThe second is how well the fit predicts new subjects."
         )
     if "bootstrap" in tables:
-        text += [f"95% intervals from {found.bootstrap} bootstrap fits:", frame_text(tables["bootstrap"])]
+        text += [
+            f"95% intervals from {found.bootstrap} bootstrap fits, for the support points:",
+            frame_text(tables["bootstrap"]),
+        ]
     figures: dict[str, Draw] = {
         "vpc": partial(draw_vpc, rows=tables["npde"], bands=tables["vpc"], axis=found.axis),
         "npde": partial(draw_npde, rows=tables["npde"], axis=found.axis),
@@ -51,9 +55,9 @@ def show_validation(found: Validation) -> Shown:
 
 def show_simulation(found: Simulation) -> Shown:
     subjects = len(found.tables["parameters"])
-    heading = f"{subjects} subjects on each of {found.regimens} regimen(s). Medians of output {found.outeq}:"
+    heading = f"{subjects} subjects from {found.population}, on each of {found.regimens} regimen(s)."
     figures = {"profiles": partial(draw_bands, bands=found.bands, outeq=found.outeq)}
-    text = f"{heading}\n\n{frame_text(found.medians)}"
+    text = f"{heading}\nMedians of output {found.outeq}:\n\n{frame_text(found.medians)}"
     return Shown(found.tables, found.warnings, text, figures, {"data": found.data_file})
 
 
@@ -66,7 +70,10 @@ def show_attainment(found: Attainment) -> Shown:
         [id, f"{own['start'].iloc[0]:g} to {own['end'].iloc[0]:g}", *(figure(100 * p, ".1f", "%") for p in own["pta"])]
         for id, own in table.groupby("regimen", sort=False)
     ]
-    text = [goal, text_table(["Regimen", "Span", *(f"MIC {mic:g}" for mic in target.mics)], lines)]
+    text = [
+        f"{goal}\nIn {found.population}.",
+        text_table(["Regimen", "Span", *(f"MIC {mic:g}" for mic in target.mics)], lines),
+    ]
     if late := [f"{time:g} for {id}" for id, time in found.late_troughs.items()]:
         text.append(f"The trough is just before the next dose after the span: at {listing(late, 100)}.")
     figures = {"pta": partial(draw_attainment, table=table, goal=goal)}

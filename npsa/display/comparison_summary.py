@@ -39,6 +39,10 @@ def comparison_table(compared: ComparedRuns) -> Table:
 
 
 def footnote(compared: ComparedRuns) -> str:
-    if "r2" not in compared.table:
-        return ""
-    return "Bias, imprecision and R2 are of the first output's individual median predictions."
+    notes = []
+    if "r2" in compared.table:
+        notes.append("Bias, imprecision and R2 are of the first output's individual median predictions.")
+    if compared.cross_validated:
+        which = "smooth population" if compared.population == "smooth" else "support points"
+        notes.append(f"Cross-val. is the log-likelihood of held-out subjects under the {which} of the others.")
+    return "\n".join(notes)

@@ -1,9 +1,11 @@
 """The closing summary, as plain text."""
 
 import math
+import textwrap
 
 from npsa.display.text import Table, fact_list, figure, text_table, wrapped
 from npsa.results.run import Run, has_suspect_rows, is_at_start
+from npsa.results.smooth import Smooth, kept_smooth
 
 _VERDICTS = {
     "converged": "Converged.",
@@ -13,15 +15,71 @@ _VERDICTS = {
     "solver_disagreement": "NOT converged: CVODE disagrees with the search. Try --solver cvode.",
     "not_fitted": "Given points and weights; nothing was fitted.",
 }
+_NOT_YET = "These are the support points. For new patients, `npsa population` gives the smooth population."
+WHICH_ANSWERS_WHAT = (
+    "The support points are the best fit to these subjects; the smooth population describes the next patient, "
+    "and is the one for forecasts, doses and simulations."
+)
+_HIGH_SHRINKAGE = 0.5
 
 
 def summarise(result: Run) -> str:
-    tables = [parameter_table(result)]
+    smooth = kept_smooth(result)
+    parts = [fact_list(facts(result)), population_text(result, smooth)]
     if not result.agreement.empty:
-        tables.append(agreement_table(result))
-    return "\n\n".join(
-        [fact_list(facts(result)), *(text_table(*table) for table in tables), *map(wrapped, result.warnings)]
-    )
+        parts.append(text_table(*agreement_table(result)))
+    return "\n\n".join([*parts, *map(wrapped, [*result.warnings, *(smooth.warnings if smooth else ())])])
+
+
+def population_text(result: Run, smooth: Smooth | None) -> str:
+    if smooth is None:
+        later = [] if result.pred.empty or result.method == "evaluate" else [_NOT_YET]
+        return "\n\n".join([text_table(*parameter_table(result)), *later])
+    tables = [text_table(*table) for table in population_tables(result, smooth)]
+    return "\n\n".join([textwrap.fill(WHICH_ANSWERS_WHAT, 100), *tables])
+
+
+def population_tables(result: Run, smooth: Smooth) -> list[Table]:
+    """The two populations side by side, and the smooth one's groups if it has several."""
+    fit = [
+        [
+            "Log-likelihood",
+            f"{result.log_likelihood:.2f}",
+            f"{smooth.log_likelihood:.2f} (Monte Carlo error {smooth.monte_carlo_error:.2f})",
+        ],
+        ["Made of", f"{len(result.theta)} points", f"{len(smooth.groups)} group(s)"],
+    ]
+    for kind, pairs in (("Gamma", (result.gamma, smooth.gamma)), ("Lambda", (result.lambda_, smooth.lambda_))):
+        for number, (first, second) in enumerate(zip(*pairs, strict=True), start=1):
+            if first is not None and second is not None:
+                fit.append([kind if len(result.gamma) == 1 else f"{kind} {number}", figure(first), figure(second)])
+    fit += [[name, figure(value), figure(smooth.fixed[name])] for name, value in result.fixed.items()]
+    header = ["Parameter", "Points: mean", "SD", "median", "Smooth: mean", "SD", "median", "5% to 95%", "Shrinkage"]
+    rows = [
+        [
+            str(name),
+            *(figure(each[moment]) for each in (points, own) for moment in ("mean", "sd", "median")),
+            f"{own['p05']:.3g} to {own['p95']:.3g}",
+            figure(100 * own["shrinkage"], ".0f", "%"),
+        ]
+        for (name, points), own in zip(result.parameters.iterrows(), smooth.parameters.to_dict("records"), strict=True)
+    ]
+    tables = [(["", "Support points", "Smooth population"], fit), (header, rows)]
+    if len(smooth.groups) > 1:
+        groups = [
+            [f"{group:.0f}", f"{share:.0%}", *map(figure, rest)] for group, share, *rest in smooth.groups.to_numpy()
+        ]
+        tables.append((["Group", "Share", *(f"Median {name}" for name in smooth.groups.columns[2:])], groups))
+    return tables
+
+
+def shrinkage_notes(smooth: Smooth) -> list[str]:
+    shrinkage = zip(smooth.parameters["parameter"], smooth.parameters["shrinkage"], strict=True)
+    if high := [f"{name} ({value:.0%})" for name, value in shrinkage if value > _HIGH_SHRINKAGE]:
+        return [
+            f"Shrinkage is high for {', '.join(high)}: individual values lean on the population, not on the samples."
+        ]
+    return []
 
 
 def verdict(result: Run) -> str:
@@ -75,14 +133,13 @@ def facts(result: Run) -> list[tuple[str, str]]:
 
 
 def parameter_table(result: Run) -> Table:
-    return ["Parameter", "Mean", "SD", "CV", "Median", "Shrinkage", "Range"], [
+    return ["Parameter", "Mean", "SD", "CV", "Median", "Range"], [
         [
             name,
             figure(p["mean"]),
             figure(p["sd"]),
             figure(100 * p["cv"], ".0f", "%"),
             figure(p["median"]),
-            figure(100 * p["shrinkage"], ".0f", "%"),
             f"{p['lower']:g} to {p['upper']:g}",
         ]
         for name, p in result.parameters.iterrows()

@@ -22,15 +22,18 @@ from npsa.engine import checkpoint, closing
 from npsa.engine.closing import Closing, Outcome
 from npsa.engine.plans import Plan
 from npsa.engine.progress import Progress
-from npsa.engine.search import CHECKPOINT_SECONDS, Search, one_blas_thread
+from npsa.engine.search import CHECKPOINT_SECONDS, Search
 from npsa.engine.stopping import Stopper
 from npsa.fitters.method import StopReason
 from npsa.fitters.numerics.groups import compile_climbs
 from npsa.inputs.options import require_between, require_count, thread_count
 from npsa.likelihood.ranks import is_root, world
+from npsa.likelihood.team import one_blas_thread
+from npsa.populations.smooth import smooth_for_report
 from npsa.results import tables
 from npsa.results.destination import holds_run
-from npsa.results.folder import check_run_folder, plain, read_run, write_run
+from npsa.results.folder import check_run_folder, read_run, write_run
+from npsa.results.json_values import plain
 from npsa.results.run import Run
 from npsa.results.saving import remove
 from pkmodels.errors import InputError, SaveError, located
@@ -132,6 +135,8 @@ class _Driver:
         self._write(result, out)
         if result.stop_reason not in _CUT_SHORT:
             remove(out / checkpoint.NAME)
+        if self.options.write_report:
+            self.stopper.attempt(partial(smooth_for_report, result, self.progress.stage, self.threads))
         report = partial(self._report, result, out)
         if self.options.write_report and not self.stopper.attempt(report, closing.REPORT, least=0):
             text = f"There was no time to draw all the figures. `npsa report {out}` draws them."

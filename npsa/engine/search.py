@@ -7,12 +7,12 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from npsa.engine.checkpoint import Checkpoint
 from npsa.fitters.method import Fitter, State, StopReason
 from npsa.fitters.numerics.mixture import Mixture
 from npsa.likelihood.base import Likelihood
+from npsa.likelihood.team import one_blas_thread
 from npsa.results.tables import Cycle
 from pkmodels.arrays import Floats, Integers
 from pkmodels.solvers.halt import Halted
@@ -89,11 +89,6 @@ class Search:
 
     def _checkpoint(self, state: State | None, shown: Mixture | None, cycles: tuple[Cycle, ...]) -> Checkpoint:
         return Checkpoint(state, shown, self.rng.bit_generator.state, cycles, self.seconds, self.counts)
-
-
-def one_blas_thread() -> contextlib.AbstractContextManager[Any]:
-    """Our matrices are small, so BLAS threads would only compete with ours, and make sums depend on the machine."""
-    return threadpool_limits(1, user_api="blas")
 
 
 def fit_mixture(likelihood: Likelihood, fitter: Fitter[Any], rng: np.random.Generator) -> tuple[Mixture, bool]:

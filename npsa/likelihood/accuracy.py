@@ -39,10 +39,6 @@ class Accuracy:
     def for_search(self) -> Solver:
         return self._solver(SEARCH, CVODE_SEARCH)
 
-    def for_sampling(self) -> Solver:
-        """For Monte Carlo averages, whose own error is far above the search's."""
-        return self.for_search()
-
     def for_prediction(self) -> Solver:
         return self._solver(PREDICTION, RESULT)
 

@@ -1,11 +1,14 @@
 """Shares work among threads, each with working memory of its own."""
 
+import contextlib
 import itertools
 import math
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
+
+from threadpoolctl import threadpool_limits
 
 Member = TypeVar("Member", covariant=True)
 Piece = TypeVar("Piece")
@@ -15,6 +18,11 @@ _MOST_AT_ONCE = 1 << 15
 # Work is shared only if it takes more seconds than this. On a virtual machine, waking a thread and being woken by it
 # can take a third of that time.
 _WORTH_SHARING = 3e-3
+
+
+def one_blas_thread() -> contextlib.AbstractContextManager[Any]:
+    """Our matrices are small, so BLAS threads would only compete with ours, and make sums depend on the machine."""
+    return threadpool_limits(1, user_api="blas")
 
 
 class Team(Generic[Member]):

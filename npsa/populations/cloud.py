@@ -32,6 +32,15 @@ class Weighted:
     weights: Floats
     log_likelihood: float
 
+    @classmethod
+    def of(cls, places: Floats, predictions: Floats, logs: Floats) -> "Weighted":
+        """`logs` are the logarithms of weights whose sum is the likelihood."""
+        if (top := logs.max()) == -math.inf:
+            return cls(places, predictions, np.zeros(len(logs)), -math.inf)
+        weights = np.exp(np.maximum(logs - top, -300)) * (logs > top - 300)
+        total = weights.sum()
+        return cls(places, predictions, weights / total, float(top + math.log(total)))
+
     @cached_property
     def effective(self) -> float:
         """The effective sample size: how many draws of equal weight these are worth."""
@@ -63,7 +72,7 @@ class Cloud:
     """
 
     def __init__(self, rng: np.random.Generator) -> None:
-        self.rng, self.solves = rng, 0
+        self.rng = rng
         self._batches: list[tuple[Normals, int]] = []
         self._places = self._predictions = self._coverage = self._logs = np.empty(0)
         self._next: Normals | None = None
@@ -97,7 +106,6 @@ class Cloud:
         """New draws alone, after `refine`. No estimate has been fitted to them, so their likelihood has no bias."""
         other = Cloud(self.rng)
         other._add(self._proposal(population, 2), count, population, solve, score)
-        self.solves += count
         return other._weighted()
 
     def restart(self, population: Normals, shift: Floats) -> None:
@@ -117,7 +125,6 @@ class Cloud:
             logs = np.append(self._logs, logs)
         self._places, self._predictions, self._coverage, self._logs = places, predictions, coverage, logs
         self._batches.append((proposal, count))
-        self.solves += count
 
     def _drop_oldest(self) -> None:
         """Keep the newer half of the batches, so that time and memory stay bounded."""
@@ -129,12 +136,7 @@ class Cloud:
         self._coverage = np.sum([count * each.density(self._places) for each, count in self._batches], axis=0)
 
     def _weighted(self) -> Weighted:
-        logs = self._logs - np.log(self._coverage)
-        if (top := logs.max()) == -math.inf:
-            return Weighted(self._places, self._predictions, np.zeros(len(logs)), -math.inf)
-        weights = np.exp(np.maximum(logs - top, -300)) * (logs > top - 300)
-        total = weights.sum()
-        return Weighted(self._places, self._predictions, weights / total, float(top + math.log(total)))
+        return Weighted.of(self._places, self._predictions, self._logs - np.log(self._coverage))
 
     def _proposal(self, population: Normals, attempt: int) -> Normals:
         """Normals fitted to the posterior so far. Each failed attempt allows more of them, for a curved posterior."""

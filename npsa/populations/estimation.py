@@ -34,7 +34,7 @@ class _Stage:
 _ROUGH, _FINE = _Stage(100, 2, 3, 25, 1.0), _Stage(400, 5, 2, 6, 0.5)
 _REFERENCE_WIDENING, _REFERENCE_TAILS = 1.1, (0.06, 0.002)
 _FRESH = 1200  # draws for each subject's reported likelihood
-_LEAST_EFFECTIVE = 100
+LEAST_EFFECTIVE = 100
 
 
 @dataclass(frozen=True)
@@ -43,10 +43,10 @@ class Estimate:
 
     population: Normals
     beta: Floats
+    error_values: list[float]  # gamma or lambda, by output
     candidates: list[Candidate]
     posteriors: list[Weighted]
     settled: bool
-    solves: int
 
 
 def first_guess(scale: Scale, points: Floats, weights: Floats) -> Normals:
@@ -56,8 +56,10 @@ def first_guess(scale: Scale, points: Floats, weights: Floats) -> Normals:
     return Normals.of(np.ones(1), np.clip(middle, scale.low, scale.high)[None], np.diag(spread**2)[None], (0.0, 0.0))
 
 
-def estimate(subjects: Subjects, start: Normals, seed: int, threads: int, tell: Callable[[str], None]) -> Estimate:
-    """`tell` is given the name of each round as it begins."""
+def estimate(
+    subjects: Subjects, start: Normals, seed: int, threads: int, tell: Callable[[str], None], scored: bool = True
+) -> Estimate:
+    """`tell` is given the name of each round as it begins. Unless it is to be `scored`, it has no posteriors."""
     rounds = _Rounds(subjects, start, seed, threads)
     for stage in (_ROUGH, _FINE):
         for number in range(stage.most_rounds):
@@ -66,9 +68,9 @@ def estimate(subjects: Subjects, start: Normals, seed: int, threads: int, tell: 
             if settled and number + 1 >= stage.least_rounds:
                 break
     tell("its likelihood")
-    posteriors = fresh_posteriors(subjects, rounds.clouds, rounds.population, rounds.beta)
-    solves = sum(cloud.solves for cloud in rounds.clouds) + int(rounds.likelihood.counts[0])
-    return Estimate(rounds.population, rounds.beta, rounds.candidates, posteriors, settled, solves)
+    posteriors = fresh_posteriors(subjects, rounds.clouds, rounds.population, rounds.beta) if scored else []
+    errors = rounds.likelihood.error_values(rounds.beta)
+    return Estimate(rounds.population, rounds.beta, errors, rounds.candidates, posteriors, settled)
 
 
 def new_clouds(subjects: Subjects, seed: int) -> list[Cloud]:
@@ -79,16 +81,18 @@ def fresh_posterior(cloud: Cloud, population: Normals, solve: Function, score: F
     """A posterior whose likelihood can be reported. A posterior that is hard to sample gets more draws."""
     cloud.refine(population, solve, score, _FINE.effective // 2)
     found = cloud.fresh(population, solve, score, _FRESH)
-    if 0 < found.effective < _LEAST_EFFECTIVE:
+    if 0 < found.effective < LEAST_EFFECTIVE:
         cloud.refine(population, solve, score, 2 * _FINE.effective)
         found = cloud.fresh(population, solve, score, 5 * _FRESH)
     return found
 
 
 def fresh_posteriors(subjects: Subjects, clouds: Sequence[Cloud], population: Normals, beta: Floats) -> list[Weighted]:
-    return subjects.each(
-        lambda k, solve: fresh_posterior(clouds[k], population, solve, subjects.scoring(subjects.samples[k], beta)), beta
-    )
+    def fresh(k: int, solve: Function) -> Weighted:
+        score = subjects.scoring(subjects.samples[k], beta)
+        return fresh_posterior(clouds[k], population, subjects.of_places(solve), score)
+
+    return subjects.each(fresh, beta)
 
 
 class _Rounds:
@@ -108,7 +112,10 @@ class _Rounds:
         reference = reference.widened(_REFERENCE_WIDENING, _REFERENCE_TAILS)
         posteriors = self._posteriors(reference, stage.effective)
         places = np.array(
-            [each.places[self._rng.permutation(systematic(each.weights, stage.effective, self._rng))] for each in posteriors]
+            [
+                each.places[self._rng.permutation(systematic(each.weights, stage.effective, self._rng))]
+                for each in posteriors
+            ]
         )
         pools = Pools(places, reference.density(places.reshape(-1, reference.size)).reshape(places.shape[:2]))
         fits = Candidates(pools, subjects.scale, self._rng, self._threads, subjects.accuracy.system.halt.check)
@@ -124,7 +131,8 @@ class _Rounds:
         subjects, beta = self._subjects, self.beta
 
         def refined(k: int, solve: Function) -> Weighted:
-            found = self.clouds[k].refine(population, solve, subjects.scoring(subjects.samples[k], beta), effective)
+            score = subjects.scoring(subjects.samples[k], beta)
+            found = self.clouds[k].refine(population, subjects.of_places(solve), score, effective)
             if not found.effective:
                 problem = "no draw from the smooth population explains this subject. Use the support points instead."
                 raise InputError(located(problem, subjects.data.source, subject=subjects.data.subjects[k].id))

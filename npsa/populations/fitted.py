@@ -22,6 +22,7 @@ from npsa.likelihood.samples import sample_table
 from npsa.results.destination import holds_run
 from npsa.results.folder import read_run
 from npsa.results.run import Run
+from npsa.results.smooth import Smooth
 from pkmodels.arrays import Floats
 from pkmodels.conventions import Conventions
 from pkmodels.covariates import courses
@@ -32,12 +33,16 @@ from pkmodels.subjects import Data
 
 
 class Fitted:
-    """`points` and `weights` are the run's support points, and `result` is the run itself."""
+    """`points` and `weights` are the run's support points, and `result` is the run itself.
+
+    `shared` has the gamma, lambda and fixed effects that go with those points.
+    """
 
     def __init__(self, result: Run) -> None:
         if result.pred.empty:
             raise InputError("this needs a run of a PK model. A CustomLikelihood has no predictions.")
         self.result, settings = result, result.settings
+        self.shared: Run | Smooth = result
         self.points, self.weights = result.theta.drop(columns="prob").to_numpy(float), result.theta["prob"].to_numpy()
         self.conventions = Conventions(**{f.name: settings.get(f.name, f.default) for f in fields(Conventions)})
 
@@ -55,16 +60,24 @@ class Fitted:
     @cached_property
     def model(self) -> Model:
         """Its fixed effects, and its gamma or lambda, start at the fitted values."""
-        result, ranges = self.result, self.result.settings["ranges"]
+        result, shared, ranges = self.result, self.shared, self.result.settings["ranges"]
         model = parse_model(result._inputs["model.txt"], result.settings["model"])
         effects = tuple(
-            replace(effect, lower=ranges[effect.name][0], upper=ranges[effect.name][1], start=result.fixed[effect.name])
+            replace(effect, lower=ranges[effect.name][0], upper=ranges[effect.name][1], start=shared.fixed[effect.name])
             for effect in model.fixed_effects
         )
-        fitted = [gamma or lambda_ or 0.0 for gamma, lambda_ in zip(result.gamma, result.lambda_, strict=True)]
+        fitted = [gamma or lambda_ or 0.0 for gamma, lambda_ in zip(shared.gamma, shared.lambda_, strict=True)]
         scales = tuple(replace(scale, value=value) for scale, value in zip(model.error.scales, fitted, strict=False))
         error = replace(model.error, scales=scales, sd_from=result.settings["sd_from"])
         return replace(model, fixed_effects=effects, error=error)
+
+    @property
+    def population(self) -> str:
+        """Words for the reader of an analysis."""
+        return f"the run's {len(self.points)} support point(s)"
+
+    def draw(self, count: int, rng: np.random.Generator) -> Floats:
+        return self.points[rng.choice(len(self.points), count, p=self.weights / self.weights.sum())]
 
     @property
     def posterior(self) -> Floats:

@@ -54,7 +54,7 @@ class Normals:
 
     @cached_property
     def _factors(self) -> Floats:
-        return np.linalg.cholesky(self.covariances)
+        return np.asarray(np.linalg.cholesky(self.covariances), float)
 
     @cached_property
     def _whiteners(self) -> Floats:

@@ -5,22 +5,19 @@ import numpy as np
 from npsa.populations.fitted import Fitted
 from npsa.results.statistics import weighted_covariance
 from pkmodels.arrays import Floats
-from pkmodels.errors import InputError
 from pkmodels.notes import Kind, Note
 
 _REDRAWS = 500
 
 
-def require_sampling(sampling: str) -> None:
-    if sampling not in ("support", "split"):
-        raise InputError(f"sampling is {sampling!r}, but must be 'support' or 'split'.")
+def source_of_draws(fitted: Fitted, split: bool) -> str:
+    return f"{fitted.population}, each spread into a normal" if split else fitted.population
 
 
-def draw(fitted: Fitted, count: int, sampling: str, rng: np.random.Generator) -> tuple[Floats, list[str]]:
-    """Support points by weight. "split" then spreads each by the population's covariance over the number of points."""
-    require_sampling(sampling)
-    centres = fitted.points[rng.choice(len(fitted.points), count, p=fitted.weights / fitted.weights.sum())]
-    if sampling == "support":
+def draw(fitted: Fitted, count: int, split: bool, rng: np.random.Generator) -> tuple[Floats, list[str]]:
+    """`split` spreads each support point by the population's covariance over the number of points, as Pmetrics does."""
+    centres = fitted.draw(count, rng)
+    if not split:
         return centres, []
     covariance = weighted_covariance(fitted.points, fitted.weights) / len(fitted.points)
     # On the scale of the SDs, so that parameters of very different sizes all keep their spread.

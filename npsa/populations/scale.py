@@ -49,6 +49,10 @@ class Scale:
         bending = 0.5 * ((places - self._first) / below - (places - self._last) / above)
         return bending * np.where(self._logged, self.points(places), self._unit)
 
+    def shares_at_edges(self, places: Floats) -> tuple[Floats, Floats]:
+        """The share of the places that the lower and the upper edge of each range hold back."""
+        return (places < self._first).mean(axis=0), (places > self._last).mean(axis=0)
+
     def _mixed(self, inside: Floats) -> Floats:
         return np.where(self._logged, np.exp(inside * self._logged), inside * self._unit)
 

@@ -82,7 +82,9 @@ class EffectStep:
     length: float
 
     def times(self, factor: float) -> "EffectStep":
-        return EffectStep(factor * self.effects, factor * self.population, factor * self.posteriors, factor * self.length)
+        return EffectStep(
+            factor * self.effects, factor * self.population, factor * self.posteriors, factor * self.length
+        )
 
 
 def effect_step(

@@ -29,7 +29,7 @@ class Subjects:
         faults.raise_any()
         self.samples = np.split(table, np.cumsum(system.samples)[:-1])
         # A closed form is solved so quickly that threads would mostly wait for each other's Python.
-        self.solvers = [accuracy.for_sampling() for _ in range(1 if accuracy.exact else threads)]
+        self.solvers = [accuracy.for_search() for _ in range(1 if accuracy.exact else threads)]
         self._team = Team(self.solvers)
         error = self.model.error
         self.beta = np.array(
@@ -40,7 +40,7 @@ class Subjects:
         return len(self.samples)
 
     def each(self, work: Callable[[int, Function], Found], beta: Floats, numbers: range | None = None) -> list[Found]:
-        """Call `work(subject, solve)` for the subjects. `solve` gives a row of predictions for each place."""
+        """Call `work(subject, solve)` for the subjects. `solve` gives a row of predictions for each point."""
         chosen = range(len(self)) if numbers is None else numbers
 
         def work_on(solver: Solver, part: slice) -> list[Found]:
@@ -49,12 +49,16 @@ class Subjects:
         return [found for piece in self._team.map(work_on, len(chosen), cost=1 << 15) for found in piece]
 
     def _solving(self, solver: Solver, subject: int, beta: Floats) -> Function:
-        def solve(places: Floats) -> Floats:
-            rows = Likelihood.rows(self.scale.points(places), beta)
+        def solve(points: Floats) -> Floats:
+            rows = Likelihood.rows(points, beta)
             predictions = solver.solve(np.full(len(rows), subject), rows).predictions
             return np.ascontiguousarray(predictions[:, : len(self.samples[subject])])
 
         return solve
+
+    def of_places(self, solve: Function) -> Function:
+        """The same predictions, from places on the unbounded scale."""
+        return lambda places: solve(self.scale.points(places))
 
     def scoring(self, samples: Records, beta: Floats) -> Function:
         """A function that gives the log-likelihood of one subject's samples, for each row of predictions."""

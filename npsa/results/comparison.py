@@ -15,10 +15,14 @@ from pkmodels.notes import Kind, Note, kind_of
 
 @dataclass(frozen=True)
 class ComparedRuns:
-    """Runs on the same data by name, and the held-out log-likelihood of those that were cross-validated."""
+    """Runs on the same data by name, and the held-out log-likelihood of those that were cross-validated.
+
+    `population` says which was cross-validated: "smooth" or "support".
+    """
 
     runs: Mapping[str, Run]
     cross_validated: Mapping[str, float]
+    population: str
 
     @property
     def table(self) -> pd.DataFrame:

@@ -8,14 +8,15 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from io_pmetrics.text import read_bytes
 from npsa.results.csv_tables import from_csv, text_columns, to_csv
 from npsa.results.destination import RECORD, check_destination, holds_run
-from npsa.results.run import Run
+from npsa.results.json_values import json_bytes
+from npsa.results.run import Kept, Run
 from npsa.results.saving import interrupted_save, replace_files
+from npsa.results.smooth import POPULATION, smooth_file
 from pkmodels.errors import InputError, located
 from pkmodels.notes import Kind, Note, kind_of
 
@@ -38,9 +39,16 @@ def check_run_folder(folder: Path, inputs: Mapping[str, bytes], force: bool, bef
     check_destination(folder, names, force or completes, before_work=before_work)
 
 
+def require_not_a_runs_file(path: Path) -> None:
+    """Even `force` may not put another table in the place of one of a run's own files."""
+    own = [RECORD, POPULATION, *(f"{name}.csv" for name in _TABLES)]
+    if path.name.lower() in own and holds_run(path.parent):
+        raise InputError(located("is one of a run's own files. Choose another name.", str(path)))
+
+
 def write_run(folder: Path, run: Run, force: bool) -> None:
     check_run_folder(folder, run._inputs, force)
-    in_record = [item.name for item in fields(run) if item.name not in (*_TABLES, "_inputs")]
+    in_record = [item.name for item in fields(run) if item.name not in (*_TABLES, "_inputs", "_kept")]
     record = {
         "format_version": FORMAT_VERSION,
         **{_KEYS.get(name, name): getattr(run, name) for name in in_record},
@@ -51,25 +59,16 @@ def write_run(folder: Path, run: Run, force: bool) -> None:
     files = {
         **{f"inputs/{name}": content for name, content in run._inputs.items()},
         **{f"{name}.csv": to_csv(getattr(run, name)).encode() for name in _TABLES},
-        RECORD: (json.dumps(plain(record), indent=2, allow_nan=False) + "\n").encode(),
+        **smooth_file(run),
+        RECORD: json_bytes(record),
     }
-    outdated = [FIGURE, PAGE]
+    outdated = [FIGURE, PAGE, POPULATION]
     if holds_run(folder):  # The old run's figures would pass for the new one's.
         outdated += [
             f"{FIGURES}/{path.name}" for kind in FIGURE_FORMATS for path in (folder / FIGURES).glob(f"*.{kind}")
         ]
     replace_files(folder, files, outdated)
-
-
-def plain(value: Any) -> Any:
-    """The value as JSON can hold it: with no NumPy types, and with None for a number that is not finite."""
-    if isinstance(value, Mapping):
-        return {key: plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
-    if isinstance(value, np.generic):
-        value = value.item()
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+    run._kept.folder = folder.absolute()
 
 
 def read_run(folder: Path) -> Run:
@@ -105,6 +104,7 @@ def _read(folder: Path) -> Run:
         **{field_names.get(key, key): value for key, value in record.items()},
         **{name: from_csv((folder / f"{name}.csv").read_bytes(), text_by_table[name]) for name in _TABLES},
         _inputs={name: read_bytes(folder / "inputs" / name) for name in _INPUTS},
+        _kept=Kept(folder.absolute()),
     )
 
 

@@ -1,7 +1,8 @@
 """A run as plain data."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -9,6 +10,14 @@ import pandas as pd
 from npsa.fitters.numerics.d_function import BOUND
 from npsa.results.statistics import shrinkage, weighted_correlation, weighted_mean, weighted_median, weighted_sd
 from pkmodels.notes import Kind, kind_of
+
+
+@dataclass
+class Kept:
+    """The folder in which a run was last saved, and what has been worked out from it since, by fingerprint."""
+
+    folder: Path | None = None
+    files: dict[str, bytes] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -46,10 +55,14 @@ class Run:
     _trace: list[dict[str, Any]]
     _inputs: dict[str, bytes]
     _literal_covariates: bool
+    _kept: Kept = field(default_factory=Kept)
 
     @property
     def parameters(self) -> pd.DataFrame:
-        """The population's mean, SD, CV and median, the range searched, and the shrinkage. Ratios are fractions."""
+        """The support points' mean, SD, CV, median and shrinkage, and the range searched. Ratios are fractions.
+
+        On sparse data this shrinkage is far too low. `npsa.population` gives one that is not.
+        """
         values, weights = self.theta.drop(columns="prob"), self.theta["prob"].to_numpy()
         points = values.to_numpy()
         table = pd.DataFrame(

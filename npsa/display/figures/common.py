@@ -99,9 +99,11 @@ def heading(page: Figure, text: str) -> None:
     page.suptitle(text, y=1 - 0.08 / page.get_figheight())
 
 
-def label_logarithmic(axis: Axis, low: float, high: float) -> None:
-    """Label a logarithmic axis with plain numbers, and with enough of them for its range."""
+def label_logarithmic(axis: Axis, low: float, high: float, sparse: bool = False) -> None:
+    """Label a logarithmic axis with plain numbers, and with enough of them for its range; `sparse` if narrow."""
     steps = (1.0,) if high > 300 * low else (1.0, 2.0, 5.0) if high > 4 * low else tuple(np.arange(1.0, 10))
+    if sparse and len(steps) == 3 and high > 25 * low:
+        steps = (1.0,) if high > 100 * low else (1.0, 3.0)
     axis.set_major_locator(LogLocator(subs=steps))
     axis.set_major_formatter("{x:g}")
     axis.set_minor_formatter(NullFormatter())

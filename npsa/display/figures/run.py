@@ -1,6 +1,7 @@
 """A run's figures by name, and those of them that show the parameters."""
 
 import re
+from collections.abc import Mapping
 from functools import partial
 
 import numpy as np
@@ -8,11 +9,14 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from npsa.analyses.description import Marginal
 from npsa.analyses.diagnostics import Diagnostics
-from npsa.display.figures.common import COLOURS, Draw, heading, literal, opacity, panels
+from npsa.display.figures.common import COLOURS, Draw, heading, label_logarithmic, literal, opacity, panels
 from npsa.display.figures.comparison import draw_support
 from npsa.display.figures.predictions import draw_obs_vs_pred, draw_residuals, subject_sheets
 from npsa.results.run import Run
+
+_FINE_BINS = 3  # of the smooth population in each bar
 
 
 def run_figures(diagnostics: Diagnostics) -> dict[str, Draw]:
@@ -27,7 +31,7 @@ def run_figures(diagnostics: Diagnostics) -> dict[str, Draw]:
             figures |= {f"obs_vs_pred{suffix}": against, f"obs_vs_pred_log{suffix}": partial(against, log=True)}
             figures[f"residuals{suffix}"] = partial(draw_residuals, diagnostics=diagnostics, outeq=outeq)
             figures |= subject_sheets(diagnostics, outeq, f"subjects{suffix}")
-    figures["marginals"] = partial(_draw_marginals, result=result)
+    figures["marginals"] = lambda page: draw_marginals(page, result, diagnostics.marginals)
     if result.theta.shape[1] > 2:
         figures["correlations"] = partial(_draw_correlations, correlations=result.correlations)
         figures["support_points"] = partial(draw_support, thetas={result.method: result.theta})
@@ -41,16 +45,28 @@ def run_figures(diagnostics: Diagnostics) -> dict[str, Draw]:
     return figures
 
 
-def _draw_marginals(page: Figure, result: Run) -> None:
+def draw_marginals(page: Figure, result: Run, marginals: Mapping[str, Marginal]) -> None:
+    """`marginals` are the smooth population's, if there is one. Its curves are scaled to the bars' width."""
     parameters = result.parameters
     for axes, (name, row) in zip(panels(page, len(parameters), 4), parameters.iterrows(), strict=True):
         values, weights = result.theta[name], result.theta["prob"]
-        span = (min(row["lower"], values.min()), max(row["upper"], values.max()))
-        axes.hist(values, 50, range=span, weights=weights, color=COLOURS[0])
+        bins = np.linspace(min(row["lower"], values.min()), max(row["upper"], values.max()), 51)
+        if smooth := marginals.get(str(name)):
+            bins = smooth.edges[::_FINE_BINS]
+            middles = (smooth.edges[1:] + smooth.edges[:-1]) / 2
+            axes.plot(middles, _FINE_BINS * smooth.shares, color=COLOURS[1], linewidth=1.8)
+            if smooth.logged:
+                axes.set_xscale("log")
+                label_logarithmic(axes.xaxis, bins[0], bins[-1], sparse=len(parameters) > 2)
+        axes.hist(
+            values.clip(bins[0], bins[-1]), list(bins), weights=weights, color=COLOURS[0], alpha=0.7 if smooth else 1
+        )
+        span = axes.get_xlim()
         for edge in (row["lower"], row["upper"]):
             axes.axvline(edge, color="0.5", linestyle=":", linewidth=1)
-        axes.set(xlabel=literal(str(name)), ylabel="Probability")
-    heading(page, "Marginal distributions; dotted lines are the ranges")
+        axes.set(xlabel=literal(str(name)), ylabel="Probability", xlim=span)
+    shown = "Support points (bars) and smooth population (curve)" if marginals else "Marginal distributions"
+    heading(page, f"{shown}; dotted lines are the ranges")
 
 
 def _draw_correlations(page: Figure, correlations: pd.DataFrame) -> None:
@@ -62,7 +78,7 @@ def _draw_correlations(page: Figure, correlations: pd.DataFrame) -> None:
         axes.text(column, row, f"{value:.2f}" if np.isfinite(value) else "-", ha="center", va="center", fontsize=8)
     axes.set_xticks(range(size), names, rotation=45, ha="right")
     axes.set_yticks(range(size), names)
-    axes.set_title("Correlations")
+    axes.set_title("Correlations of the support points")
 
 
 def _draw_covariate(page: Figure, diagnostics: Diagnostics, covariate: str) -> None:

@@ -5,12 +5,26 @@ from pathlib import PurePath
 
 from npsa.analyses.diagnostics import Diagnostics
 from npsa.display.pages.page import Picture, Section, document, fragment
-from npsa.display.run_summary import agreement_table, facts, gap, parameter_table, verdict
+from npsa.display.run_summary import (
+    WHICH_ANSWERS_WHAT,
+    agreement_table,
+    facts,
+    gap,
+    parameter_table,
+    population_tables,
+    shrinkage_notes,
+    verdict,
+)
+from npsa.display.text import Table
 from npsa.results.run import Run, is_sound
+from npsa.results.smooth import kept_smooth
 from pkmodels.solvers.halt import CURRENT, Halted
 
-_HIGH_SHRINKAGE = 0.3
 _MOST_COVARIATES = 20
+_SHRINKAGE = (
+    "Shrinkage is the share of the smooth population's variance that a subject's own samples leave unknown: "
+    "0% means that they settle the parameter, and 100% that they say nothing of it."
+)
 # title: (how its figures' names start, how to read them)
 _FIGURES = {
     "Observed and predicted": (
@@ -25,8 +39,7 @@ _FIGURES = {
     ),
     "Parameters": (
         ("marginals", "correlations", "support_points"),
-        "Shrinkage is the mean posterior variance over the population's: 0% means that each subject's own samples "
-        "point to one support point.",
+        "",
     ),
     "Covariates": (
         ("covariate_",),
@@ -45,14 +58,17 @@ def run_page(diagnostics: Diagnostics) -> str:
 
 
 def run_fragment(result: Run) -> str:
-    return fragment([_verdict(result), Section("", tables=[parameter_table(result)])])
+    return fragment([_verdict(result), Section("", tables=_parameter_tables(result))])
+
+
+def _parameter_tables(result: Run) -> list[Table]:
+    smooth = kept_smooth(result)
+    return population_tables(result, smooth) if smooth else [parameter_table(result)]
 
 
 def _verdict(result: Run) -> Section:
-    shrinkage = result.parameters["shrinkage"]
-    high = [f"{name} ({value:.0%})" for name, value in shrinkage.items() if value > _HIGH_SHRINKAGE]
-    shrunk = f"Shrinkage is high for {', '.join(high)}: individual values lean on the population, not on the samples."
-    warnings = [*result.warnings, shrunk] if high else result.warnings
+    smooth = kept_smooth(result)
+    warnings = [*result.warnings, *smooth.warnings, *shrinkage_notes(smooth)] if smooth else result.warnings
     count = f"Read the {len(warnings)} warning(s) below." if warnings else "There are no warnings."
     return Section(
         "Verdict",
@@ -74,9 +90,11 @@ def _pictured(diagnostics: Diagnostics) -> Iterator[Section]:
     from npsa.display.figures.run import run_figures
 
     figures = run_figures(diagnostics)
-    tables = {"Observed and predicted": [agreement_table(result)], "Parameters": [parameter_table(result)]}
+    tables = {"Observed and predicted": [agreement_table(result)], "Parameters": _parameter_tables(result)}
     for title, (starts, note) in _FIGURES.items():
         names = [name for name in figures if name.startswith(starts)]
+        if title == "Parameters" and kept_smooth(result):
+            note = f"{WHICH_ANSWERS_WHAT} {_SHRINKAGE}"
         if title == "Covariates" and len(names) > _MOST_COVARIATES:
             names, note = names[:_MOST_COVARIATES], f"{note} `npsa report --figures png` draws the other covariates."
         if names:

@@ -1,0 +1,96 @@
+"""The function `forecast`."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from npsa.inputs.options import DEFAULT_SEED, require_count, thread_count
+
+if TYPE_CHECKING:
+    from npsa.api.analysis import Analysis
+    from npsa.api.result import Result
+    from npsa.inputs.sources import PathLike, TableSource
+    from pkmodels.subjects import Data
+
+
+def forecast(
+    run: Result | PathLike,
+    data: TableSource | Data,
+    *,
+    given: str = "earlier",
+    population: str | None = None,
+    seed: int = DEFAULT_SEED,
+    threads: int | None = None,
+    progress: bool = False,
+    sheet: str | None = None,
+    date_order: str | None = None,
+    out: PathLike | None = None,
+    force: bool = False,
+    figures: str = "png",
+) -> Analysis:
+    """Predict each level of new subjects from their earlier ones, and say how well that did.
+
+    Parameters
+    ----------
+    run : Result or path
+        A finished run.
+    data : path, DataFrame or the result of `read_data`
+        The new subjects. A row with an OUT of -99 is predicted, and tells nothing.
+    given : {"earlier", "none", "all"}, default "earlier"
+        Which of a subject's own samples each prediction may use. Samples at the same time are not earlier.
+    population : {"smooth", "support"}, optional
+        The population to use; by default the smooth one, or for a run of `evaluate` the given points.
+    seed : int, default 23
+        The same seed gives the same result, on any number of threads or MPI ranks.
+    threads : int, optional
+        How many threads to use; by default all cores.
+    progress : bool, default False
+        Show the progress on standard error.
+    sheet : str, optional
+        The sheet of a workbook; by default the only one that has ID and TIME columns.
+    date_order : {"dmy", "mdy", "ymd"}, optional
+        The order of day, month and year, for dates that could be read in two ways.
+    out : path, optional
+        The folder to write.
+    force : bool, default False
+        Replace what was written there before.
+    figures : {"png", "pdf", "svg"}, default "png"
+        The format in which figures are saved.
+
+    Returns
+    -------
+    Analysis
+        Its table `forecast` has a row for each observation row, with the true value's `mean`, `median`, `p05` and
+        `p95`, and with assay noise `obs_p05` and `obs_p95`. `subjects` has each one's log-likelihood, and
+        `performance` the bias, imprecision and coverage by the number of samples known.
+
+    Examples
+    --------
+    >>> from npsa.datasets import infusion
+    >>> run = npsa.fit(*infusion())
+    >>> patient = pd.DataFrame(
+    ...     {"id": "P", "time": [0, 4, 12], "dose": [500, None, None], "dur": 1, "out": [None, 11, -99]}
+    ... )
+    >>> npsa.forecast(run, patient).table.known.tolist()
+    [0, 1]
+    """
+    from npsa.analyses import forecasting
+    from npsa.analyses.choice import under
+    from npsa.api.analysis import carry_out
+    from npsa.display.analyses import Shown
+    from npsa.display.forecast import show_forecast
+    from npsa.engine.progress import Progress
+    from npsa.populations.fitted import Fitted
+
+    forecasting.require_given(given)
+    require_count("seed", seed, least=0)
+    count = thread_count(threads)
+
+    def predict(fitted: Fitted) -> Shown:
+        subjects = fitted.read(data, sheet, date_order)
+        fitted.bound_to(subjects)
+        fitted = under(fitted, population, progress, count)
+        with Progress(progress) as shown:
+            return show_forecast(forecasting.forecast(fitted, subjects, given, seed, count, shown.stage))
+
+    return carry_out(predict, run, out, force, figures)

@@ -1,0 +1,52 @@
+"""The text and the figures of a forecast."""
+
+from functools import partial
+
+from npsa.analyses.forecasting import Forecast
+from npsa.display.analyses import Shown
+from npsa.display.figures.common import Draw
+from npsa.display.figures.forecast import draw_forecasts, draw_performance, draw_subjects
+from npsa.display.text import figure, frame_text, text_table
+
+_GIVEN = {"earlier": "its subject's earlier samples", "none": "no sample", "all": "all of its subject's samples"}
+_MOST_ROWS = 20
+
+
+def show_forecast(found: Forecast) -> Shown:
+    rows, subjects, scores = (found.tables[name] for name in ("forecast", "subjects", "performance"))
+    text = [
+        f"{len(rows)} level(s) of {len(subjects)} subject(s), each predicted from {_GIVEN[found.given]},\n"
+        f"under {found.population}."
+    ]
+    figures: dict[str, Draw] = {}
+    if len(rows) <= _MOST_ROWS:
+        text.append(frame_text(rows[["id", "block", "time", "outeq", "known", "obs", "median", "p05", "p95"]]))
+    if len(scores):
+        lines = [
+            [
+                *(str(value) for value in (row.outeq, row.known, row.n)),
+                *(figure(100 * value, ".1f", "%") for value in (row.bias, row.imprecision)),
+                figure(row.rmse),
+                figure(100 * row.coverage, ".0f", "%"),
+            ]
+            for row in scores.groupby("outeq").head(_MOST_ROWS // 2).itertuples()
+        ]
+        header = ["Output", "Samples known", "Levels", "Bias", "Imprecision", "RMSE", "In the 90% interval"]
+        more = " The table performance goes on for more samples known." if len(lines) < len(scores) else ""
+        text += [
+            text_table(header, lines),
+            "Bias and imprecision are the median of (forecast - observed) / observed, and of its size.\n"
+            f"Censored levels are left out.{more}",
+        ]
+        if found.given == "all":
+            text.append("Each level was among those that it was predicted from, so this is no validation.")
+        error = (subjects["monte_carlo_error"] ** 2).sum() ** 0.5
+        doubt = f" (Monte Carlo error {error:.2f})" if error else ""
+        text.append(f"Log-likelihood {subjects['log_likelihood'].sum():.2f}{doubt}.")
+        figures = {
+            "forecasts": partial(draw_forecasts, rows=rows),
+            "performance": partial(draw_performance, scores=scores),
+        }
+    if len(rows):
+        figures["subjects"] = partial(draw_subjects, rows=rows)
+    return Shown(found.tables, found.warnings, "\n\n".join(text), figures)

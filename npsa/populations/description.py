@@ -1,0 +1,135 @@
+"""The tables and the warnings that describe a smooth population."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from npsa.populations.candidates import weights_of
+from npsa.populations.estimation import LEAST_EFFECTIVE, Estimate
+from npsa.populations.normals import Normals
+from npsa.populations.subjects import Subjects
+from npsa.results.run import Run
+from npsa.results.smooth import Smooth
+from pkmodels.arrays import Floats, Integers
+from pkmodels.errors import listing
+from pkmodels.notes import Kind, Note
+
+_DRAWS = 40_000
+_VALLEY = 0.6  # two peaks are two groups if the density between them falls below this share of the lower one's
+_LEAST_GROUP = 0.03
+_FEW_SUBJECTS = 10
+_PILED_UP = 0.1  # the share at an edge of a range
+
+
+def described(found: Estimate, subjects: Subjects, run: Run) -> Smooth:
+    population, model, rng = found.population, subjects.model, np.random.default_rng(run.seed)
+    places = population.draw_evenly(_DRAWS, rng)
+    points = subjects.scale.points(places)
+    table = pd.DataFrame({"parameter": model.names, "mean": points.mean(axis=0), "sd": points.std(axis=0)})
+    table["cv"] = table["sd"] / table["mean"].abs()
+    table[["median", "p05", "p95"]] = np.percentile(points, [50, 5, 95], axis=0).T
+    table["shrinkage"] = _shrinkage(found, subjects)
+    correlations = pd.DataFrame(np.atleast_2d(np.corrcoef(points.T)), columns=model.names)
+    correlations.insert(0, "parameter", model.names, allow_duplicates=True)
+    left_out = np.array([each.left_out.sum() for each in found.candidates])
+    candidates = {
+        "components": [each.components for each in found.candidates],
+        "left_out_gain": left_out - left_out[0],
+        "weight": weights_of(found.candidates),
+    }
+    by_subject = {
+        "id": [subject.id for subject in subjects.data.subjects],
+        "log_likelihood": [each.log_likelihood for each in found.posteriors],
+        "monte_carlo_error": [math.sqrt(each.variance) for each in found.posteriors],
+        "effective_size": [each.effective for each in found.posteriors],
+    }
+    by_output = list(zip(model.error.by_output, found.error_values, strict=True))
+    return Smooth(
+        shares=population.shares,
+        means=population.means,
+        covariances=population.covariances,
+        gamma=[value if scale.kind == "gamma" else None for scale, value in by_output],
+        lambda_=[value if scale.kind == "lambda" else None for scale, value in by_output],
+        fixed={effect.name: float(value) for effect, value in zip(model.fixed_effects, found.beta, strict=False)},
+        log_likelihood=sum(each.log_likelihood for each in found.posteriors),
+        monte_carlo_error=math.sqrt(sum(each.variance for each in found.posteriors)),
+        parameters=table,
+        correlations=correlations,
+        groups=_groups(population, subjects, rng),
+        candidates=pd.DataFrame(candidates),
+        subjects=pd.DataFrame(by_subject),
+        warnings=list(_warnings(found, subjects, places, run)),
+    )
+
+
+def _shrinkage(found: Estimate, subjects: Subjects) -> Floats:
+    """The share of each parameter's variance that is left within the subjects' posteriors, on the log scale."""
+    means, variances = [], []
+    for posterior in found.posteriors:
+        positions = subjects.scale.inside(posterior.places)
+        means.append(posterior.weights @ positions)
+        variances.append(posterior.weights @ (positions - means[-1]) ** 2)
+    within = np.mean(variances, axis=0)
+    return within / (within + np.var(means, axis=0))
+
+
+def _groups(population: Normals, subjects: Subjects, rng: np.random.Generator) -> pd.DataFrame:
+    """The share and the medians of each group, the largest first. Several components may make one group."""
+    labels, found = _group_of_each_component(population), []
+    for own in (labels == label for label in np.unique(labels)):
+        part = Normals(population.shares[own], population.means[own], population.covariances[own])
+        medians = np.median(subjects.scale.points(part.draw_evenly(_DRAWS // 10, rng)), axis=0)
+        found.append([part.shares.sum(), *medians])
+    kept = sorted((row for row in found if row[0] >= _LEAST_GROUP), reverse=True)
+    rows = [[number, *row] for number, row in enumerate(kept, start=1)]
+    return pd.DataFrame(rows, columns=["group", "share", *subjects.model.names])
+
+
+def _group_of_each_component(population: Normals) -> Integers:
+    summits = population.summits()
+    labels = np.arange(len(summits))
+    for first, second in zip(*np.triu_indices(len(summits), 1), strict=True):
+        path = population.density(np.linspace(summits[first], summits[second], 30))
+        if path.min() > _VALLEY * min(path[0], path[-1]):
+            labels[labels == labels[second]] = labels[first]
+    return labels
+
+
+def _warnings(found: Estimate, subjects: Subjects, places: Floats, run: Run) -> Iterator[str]:
+    count = len(subjects)
+    if run.method == "evaluate":
+        text = (
+            f"The smooth population was estimated from this run's {count} subject(s). The given points were only "
+            "its start."
+        )
+        yield Note(text, Kind.POINTS)
+    if count < _FEW_SUBJECTS:
+        text = (
+            f"The smooth population rests on only {count} subject(s), so much of its spread comes from a prior "
+            "belief in about 30%."
+        )
+        yield Note(text, Kind.SAMPLING)
+    if not found.settled:
+        text = "The smooth population was still moving when its rounds ended, so the data may not determine it well."
+        yield Note(text, Kind.NOT_CONVERGED)
+    pairs = zip(subjects.data.subjects, found.posteriors, strict=True)
+    if hard := [subject.id for subject, posterior in pairs if posterior.effective < LEAST_EFFECTIVE / 2]:
+        text = (
+            f"The posterior of subject {listing(hard)} was hard to sample, so the smooth population's log-likelihood "
+            "may be further off than its Monte Carlo error says."
+        )
+        yield Note(text, Kind.SAMPLING)
+    for side, shares in zip(("lower", "upper"), subjects.scale.shares_at_edges(places), strict=True):
+        piled = [
+            f"{name} ({share:.0%})"
+            for name, share in zip(subjects.model.names, shares, strict=True)
+            if share > _PILED_UP
+        ]
+        if piled:
+            text = (
+                f"Part of the smooth population is held at the {side} end of the range of {listing(piled)}. "
+                "Unless that is a true limit, widen it: no patient can be followed beyond it."
+            )
+            yield Note(text, Kind.RANGE)
