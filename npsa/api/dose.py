@@ -103,7 +103,8 @@ def dose(
     from npsa.analyses.dose_plan import DosePlan, Goal
     from npsa.analyses.dosing import advice
     from npsa.api.analysis import carry_out
-    from npsa.display.analyses import Shown, show_advice
+    from npsa.display.advice import show_advice
+    from npsa.display.analyses import Shown
     from npsa.populations.fitted import Fitted
 
     def advise(fitted: Fitted) -> Shown:

@@ -7,15 +7,12 @@ from functools import partial
 import pandas as pd
 
 from npsa.analyses.attainment import Attainment
-from npsa.analyses.dosing import Advice
 from npsa.analyses.simulation import Simulation
 from npsa.analyses.validation import Validation
-from npsa.display.figures.analyses import draw_advice, draw_attainment, draw_bands, draw_npde, draw_vpc
+from npsa.display.figures.analyses import draw_attainment, draw_bands, draw_npde, draw_vpc
 from npsa.display.figures.common import Draw
 from npsa.display.text import figure, frame_text, text_table
 from pkmodels.errors import listing
-
-_NOTICE = "This is a research tool, not a medical device. A clinician must judge any dose."
 
 
 @dataclass(frozen=True)
@@ -71,13 +68,3 @@ def show_attainment(found: Attainment) -> Shown:
         text.append(f"The trough is just before the next dose after the span: at {listing(late, 100)}.")
     figures = {"pta": partial(draw_attainment, table=table, goal=goal)}
     return Shown({"pta": table}, found.warnings, "\n\n".join(text), figures)
-
-
-def show_advice(found: Advice) -> Shown:
-    plan, goal = found.plan, found.goal
-    what = "AUC from each dose" if plan.measure == "auc" else "concentration"
-    aim = f"Target {goal.target:g}: the {what} of output {plan.outeq} at the time 'until'"
-    if goal.same_dose:
-        aim += ", in the last row"
-    text = f"Patient {plan.data.subjects[0].id}. {aim}.\n\n{frame_text(found.tables['doses'])}\n\n{_NOTICE}"
-    return Shown(found.tables, found.warnings, text, {"course": partial(draw_advice, advice=found)})
