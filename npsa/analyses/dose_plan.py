@@ -1,21 +1,17 @@
-"""A patient's future doses: when they fall, what they lead to, and the best amounts."""
+"""When and how a patient's future doses are given."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import repeat
 
-import numpy as np
-from scipy.optimize import least_squares
-
-from npsa.analyses.curves import Window, curves
 from npsa.inputs.options import require_between, require_count
-from npsa.populations.fitted import Fitted
 from pkmodels.arrays import Floats
 from pkmodels.errors import InputError, listing, located
-from pkmodels.notes import Kind, noted
-from pkmodels.regimen import dose_times, tidy
+from pkmodels.regimen import common_period, dose_times, tidy
 from pkmodels.subjects import Data, Dose, Subject
 
-_STEP = 1e-3  # of a dose, for its slopes
+MOST_DOSES = 100
+_DAY = 24.0
 
 
 @dataclass(frozen=True)
@@ -31,6 +27,8 @@ class DosePlan:
     duration: float
     input: int
     outeq: int
+    auc_per: float | None = None
+    one_amount: bool = False
 
     def __post_init__(self) -> None:
         if len(self.data.subjects) != 1:
@@ -40,11 +38,16 @@ class DosePlan:
             raise InputError("measure must be 'concentration' or 'auc', and after goes with the first only.")
         for name in ("doses", "input", "outeq"):
             require_count(name, getattr(self, name))
+        for name in ("input", "outeq"):
             require_between(name, getattr(self, name), 0, 101)
+        if self.auc_per is not None:
+            require_between("auc_per", self.auc_per, 1e-4, 1e6)
+            if self.measure != "auc":
+                raise InputError("auc_per is the span of an AUC. Add --measure auc, or leave it out.")
         require_between("interval", self.interval, 1e-4, 1e6)
         require_between("after", self.interval if self.after is None else self.after, 1e-4, 1e6)
         if not 0 <= self.duration <= self.interval:
-            raise InputError(f"duration is {self.duration:g}, but must be from 0 to the interval.")
+            raise InputError(f"duration is {self.duration:g}, but must be from 0 to the interval, {self.interval:g}.")
         past = self.data.subjects[0].occasions[-1]
         given = [dose_times(each)[-1] for each in past.doses if each.amount > 0 and each.input == self.input - 1]
         latest = max([past.start, *given, *(sample.time for sample in past.observations if sample.value is not None)])
@@ -65,6 +68,15 @@ class DosePlan:
         """The last time that the advice speaks of."""
         return max(self.ends[-1], self.times[-1] + self.interval)
 
+    def first_in_auc(self, dose: int) -> int:
+        """The dose from which the AUC is taken that ends with this dose's interval.
+
+        With one amount it covers `auc_per`, as far as the future doses do. Separate amounts each answer for their own
+        interval, since they would otherwise swing up and down to make up for one another.
+        """
+        count = math.ceil(self.auc_per / self.interval - 1e-9) if self.auc_per and self.one_amount else 1
+        return max(dose + 1 - max(count, 1), 0)
+
     def patient(self, amounts: Floats) -> Subject:
         subject = self.data.subjects[0]
         *earlier, last = subject.occasions
@@ -73,70 +85,22 @@ class DosePlan:
         ]
         return replace(subject, occasions=(*earlier, replace(last, doses=(*last.doses, *future))))
 
-    def outcomes(self, fitted: Fitted, candidates: Floats, points: Floats) -> Floats:
-        """The measure by candidate (a row of amounts), dose and point."""
-        given, block = self.patient(np.ones(self.doses)), len(self.data.subjects[0].occasions) - 1
-        key, intervals = ("auc", 200) if self.measure == "auc" else ("last", 2)
-        parts = [Window.of(given, block, *span, intervals) for span in zip(self.times, self.ends, strict=True)]
-        times = np.unique(np.concatenate([part.times for part in parts]))
-        windows = [replace(parts[0], subject=self.patient(amounts), times=times) for amounts in candidates]
-        return np.array(
-            [
-                [part.exposure(profiles[:, np.searchsorted(times, part.times)])[key] for part in parts]
-                for profiles in curves(fitted, self.data, windows, self.outeq - 1, repeat(points))
-            ]
+
+def plans_for(plan: DosePlan, intervals: Sequence[float]) -> list[DosePlan]:
+    """The plan at each interval, from the shortest. They all end at the same time, so that they can be compared.
+
+    That time is `plan.doses` of the longest interval after the start, or the next at which every interval ends.
+    """
+    intervals = sorted(set(intervals))
+    per = _DAY if plan.measure == "auc" and plan.auc_per is None else plan.auc_per
+    plans = [replace(plan, interval=interval, auc_per=per) for interval in intervals]
+    if len(intervals) > 1 and (plan.after or 0) > intervals[0]:
+        raise InputError(f"after is {plan.after:g}, past the next dose at an interval of {intervals[0]:g}. Shorten it.")
+    cycle = common_period(intervals)
+    span = cycle and cycle * math.ceil(max(plan.doses * intervals[-1], per or 0) / cycle - 1e-9)
+    if span is None or round(span / intervals[0]) > MOST_DOSES:
+        raise InputError(
+            f"the intervals {listing(f'{each:g}' for each in intervals)} are compared at a time when all of them end, "
+            f"and that takes over {MOST_DOSES} doses. Lower --doses, or give intervals that divide one another."
         )
-
-
-@dataclass(frozen=True)
-class Goal:
-    target: float
-    same_dose: bool
-    min_dose: float
-    max_dose: float
-    bias_weight: float
-
-    def __post_init__(self) -> None:
-        require_between("target", self.target, 0)
-        if not (0 <= self.min_dose < self.max_dose and 0 <= self.bias_weight <= 1):
-            raise InputError("min_dose must be 0 or more and below max_dose, and bias_weight from 0 to 1.")
-
-
-def best_amounts(
-    fitted: Fitted, plan: DosePlan, goal: Goal, points: Floats, weights: Floats
-) -> tuple[Floats, list[str]]:
-    """The amounts and their warnings. They are found by bounded least squares, in units of a typical fitted dose."""
-    given = [dose for subject in fitted.data.subjects for dose in subject.doses if dose.input == plan.input - 1]
-    studied = [dose.amount for dose in given if dose.amount and (dose.duration > 0) == (plan.duration > 0)]
-    route = f"{'infusion' if plan.duration else 'bolus'} of input {plan.input}"
-    typical, largest = float(np.median(studied or [1])), max(studied, default=np.inf)
-
-    def misses(candidates: Floats) -> Floats:
-        amounts = typical * np.broadcast_to(candidates, (len(candidates), plan.doses))
-        outcomes = plan.outcomes(fitted, amounts, points)[:, -1 if goal.same_dose else 0 :]
-        means = (outcomes @ weights)[:, :, None]
-        parts = [means - goal.target, np.sqrt((1 - goal.bias_weight) * weights) * (outcomes - means)]
-        return np.concatenate(parts, axis=2).reshape(len(candidates), -1) / goal.target
-
-    def slopes(amounts: Floats) -> Floats:
-        steps = np.diag(_STEP * np.maximum(amounts, 0.01))
-        here, near, far = np.split(misses(amounts + np.vstack([0 * amounts, steps, 2 * steps])), [1, 1 + len(amounts)])
-        return (2 * (near - here) - 0.5 * (far - here)).T / np.diag(steps)  # one-sided, since no dose is negative
-
-    limits = goal.min_dose / typical, goal.max_dose / typical
-    first = np.full(1 if goal.same_dose else plan.doses, np.clip(1, *limits))
-    if not np.abs(slopes(first)).max(axis=0).all():
-        raise InputError(f"a dose of input {plan.input} has no effect on output {plan.outeq} in time. Check --after.")
-    tolerances = {"xtol": 1e-8, "ftol": 1e-12, "gtol": 1e-14}
-    best = least_squares(lambda x: misses(x[None])[0], first, slopes, limits, "dogbox", max_nfev=60, **tolerances)
-    amounts = np.broadcast_to(typical * best.x, plan.doses)
-    doubts, beyond = [], []
-    if not best.success:
-        doubts.append("The search did not settle, so the target may be out of reach. Do not rely on these doses.")
-    if best.active_mask.any():
-        doubts.append("A dose is at its lower or upper limit, which holds it back from the target.")
-    if amounts.max() > largest:
-        beyond.append(f"A dose is above the largest {route} in the fitted data, {largest:g}.")
-    if not studied:
-        beyond.append(f"The fitted data have no {route}. Check --duration and --input.")
-    return amounts, noted(Kind.ADVICE, doubts) + noted(Kind.EXTRAPOLATION, beyond)
+    return [replace(each, doses=round(span / each.interval)) for each in plans]

@@ -1,55 +1,98 @@
-"""The future doses that best meet a target in one patient."""
+"""The future doses that best meet a goal in one patient."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
 
 from npsa.analyses.curves import Course, Window, curves
-from npsa.analyses.dose_plan import DosePlan, Goal, best_amounts
+from npsa.analyses.dose_amounts import best_amounts, beyond_the_data
+from npsa.analyses.dose_goal import Goal
+from npsa.analyses.dose_options import best_regimen
+from npsa.analyses.dose_plan import DosePlan
+from npsa.analyses.dose_response import Trial, responses
+from npsa.analyses.dose_tables import ceiling_notes, doses_table, later_notes, options_table
 from npsa.analyses.history import completed
 from npsa.populations.fitted import Fitted
 from npsa.populations.patient import posterior_of
-from npsa.results.statistics import weighted_mean, weighted_quantile, weighted_sd
+from npsa.results.statistics import weighted_mean, weighted_quantile
 from pkmodels.arrays import Floats
 from pkmodels.errors import InputError, located
 from pkmodels.notes import Kind, Note
+from pkmodels.subjects import Subject
 
 _NEGLIGIBLE = 1e-10
+_FURTHER_DOSES = 20  # to see where a regimen leads if it is kept up
 
 
 @dataclass(frozen=True)
 class Advice:
-    """`plan` holds the patient's whole history. Calling `course` solves the curves "low", "mean" and "high"."""
+    """`plan` is the chosen one, with the patient's whole history, and `recorded` is the patient as the file has them.
+
+    - Calling `course` solves the curves "low", "mean" and "high".
+    - `population` is a sentence that says which population was used.
+    - `alarm` is empty, or else the first warning, which says that no option keeps the ceilings.
+    - `covariates` names those that the model uses.
+    """
 
     plan: DosePlan
     goal: Goal
     tables: dict[str, pd.DataFrame]
     warnings: list[str]
     course: Callable[[], Course]
+    population: str
+    alarm: str
+    recorded: Subject
+    covariates: list[str]
 
 
-def advice(fitted: Fitted, plan: DosePlan, goal: Goal) -> Advice:
-    fitted.output(plan.outeq)
-    fitted.bound_to(plan.data)  # What the model cannot take is refused before any dose is added to it.
-    plan, warnings = completed(plan, fitted.model)
-    posterior, doubts = posterior_of(fitted, plan.data)
-    posterior, unsteady = _given_a_steady_state(fitted, plan, posterior)
+def advice(fitted: Fitted, asked: Sequence[DosePlan], goal: Goal) -> Advice:
+    """`asked` has a plan for each interval that may be chosen."""
+    fitted.output(asked[0].outeq)
+    fitted.bound_to(asked[0].data)  # What the model cannot take is refused before any dose is added to it.
+    plans, assumptions = zip(*(completed(plan, fitted.model) for plan in asked), strict=True)
+
+    # The plans differ only after the last sample, so they share a posterior. All else rests on its points and weights.
+    posterior, doubts = posterior_of(fitted, plans[0].data)
+    posterior, unsteady = _given_a_steady_state(fitted, plans[0], posterior)
     likely = posterior > _NEGLIGIBLE
     points, weights = fitted.points[likely], posterior[likely] / posterior[likely].sum()
-    amounts, limits = best_amounts(fitted, plan, goal, points, weights)
-    warnings += [*doubts, *unsteady, *fitted.numbering_notes("input"), *fitted.numbering_notes("outeq"), *limits]
+    posterior_table = fitted.result.theta.assign(prob=posterior)
+    population = "The posterior is on the run's support points."
 
-    outcomes = plan.outcomes(fitted, amounts[None], points)[0].T
-    table = pd.DataFrame({"time": plan.times, "dose": amounts, "duration": plan.duration, "until": plan.ends})
-    table["mean"], table["sd"] = weighted_mean(outcomes, weights), weighted_sd(outcomes, weights)
-    for name, share in (("p05", 0.05), ("median", 0.5), ("p95", 0.95)):
-        table[name] = weighted_quantile(outcomes, weights, share)
-    tables = {"doses": table, "posterior": fitted.result.theta.assign(prob=posterior)}
+    if goal.compares_regimens:
+        choice = best_regimen(fitted, plans, goal, points, weights)
+        number, limits = choice.plan_number, choice.warnings
+        plan, amounts = plans[number], np.full(plans[number].doses, choice.amount)
+        longer, _ = completed(replace(asked[number], doses=plan.doses + _FURTHER_DOSES), fitted.model)
+        kept_up = Trial.repeating(longer, choice.amount)
+        response, later = responses(fitted, [Trial(plan, amounts), kept_up], points)
+        doses = doses_table(Trial(plan, amounts), response, goal, weights)
+        options = options_table(choice.options, choice.chosen, goal, weights)
+        limits += later_notes(doses, doses_table(kept_up, later, goal, weights), goal)
+    else:
+        number, plan = 0, plans[0]
+        amounts, limits = best_amounts(fitted, plan, goal, points, weights)
+        [response] = responses(fitted, [Trial(plan, amounts)], points)
+        doses = doses_table(Trial(plan, amounts), response, goal, weights)
+        options = options_table([(Trial(plan, amounts, plan.doses - 1), response[:, -1:])], 0, goal, weights)
+
+    alarm, early = ceiling_notes(doses, goal)
+    numbering = [*fitted.numbering_notes("input"), *fitted.numbering_notes("outeq")]
+    own = [*assumptions[number], *doubts, *unsteady, *numbering, *early, *limits]
+    warnings = fitted.warnings([*own, *beyond_the_data(fitted, plan, amounts)])
     return Advice(
-        plan, goal, tables, fitted.warnings(warnings), partial(_course, fitted, plan, amounts, points, weights)
+        plan,
+        goal,
+        {"doses": doses, "posterior": posterior_table, "options": options},
+        [alarm, *warnings] if alarm else warnings,
+        cache(partial(_course, fitted, plan, amounts, points, weights)),
+        population,
+        alarm,
+        asked[0].data.subjects[0],
+        [covariate.name for covariate in fitted.model.used_covariates.values()],
     )
 
 
@@ -65,7 +108,8 @@ def _given_a_steady_state(fitted: Fitted, plan: DosePlan, posterior: Floats) -> 
     """The posterior without the points at which the patient's doses reach no steady state; and warnings."""
     likely, lost = np.flatnonzero(posterior > _NEGLIGIBLE), np.zeros(len(posterior), bool)
     if any(dose.steady_state for dose in plan.data.subjects[0].doses):
-        lost[likely] = np.isnan(plan.outcomes(fitted, np.zeros((1, plan.doses)), fitted.points[likely])[0, 0])
+        [response] = responses(fitted, [Trial(plan, np.zeros(plan.doses))], fitted.points[likely], with_peak=False)
+        lost[likely] = np.isnan(response[0, 0])
     if not lost.any():
         return posterior, []
     problem = "the patient's doses accumulate without limit, and reach no steady state"

@@ -53,6 +53,7 @@ class Analysis:
     _text: str
     _figures: Mapping[str, Callable[[Any], object]]
     _files: Mapping[str, str] = field(default_factory=dict)  # the text of tables that have a format of their own
+    _pages: Mapping[str, Callable[[], str]] = field(default_factory=dict)
 
     @property
     def table(self) -> pd.DataFrame:
@@ -81,7 +82,7 @@ class Analysis:
         return shown(self._figures, name)
 
     def save(self, out: PathLike, *, force: bool = False, figures: str = "png") -> None:
-        """Write each table as CSV, summary.txt, and each figure.
+        """Write each table as CSV, summary.txt, each figure, and for `dose` patient.html.
 
         Parameters
         ----------
@@ -96,7 +97,10 @@ class Analysis:
         files = {f"{name}.csv": self._files.get(name) or to_csv(table) for name, table in self.tables.items()}
         files[_SUMMARY] = f"{self.summary()}\n"
         if is_root():
-            check_destination(folder, [*files, *(f"{name}.{kind}" for name in self._figures)], force)
+            pages = {f"{name}.html": page for name, page in self._pages.items()}
+            check_destination(folder, [*files, *pages, *(f"{name}.{kind}" for name in self._figures)], force)
+            # A page is replaced together with the tables, so that an earlier patient's never stays beside them.
+            files |= {name: page() for name, page in pages.items()}
             replace_files(folder, {name: text.encode() for name, text in files.items()})
             for name, draw in self._figures.items():
                 write_figure(folder / f"{name}.{kind}", draw)
@@ -120,7 +124,7 @@ def carry_out(
         check_destination(Path(out), [_SUMMARY], force, before_work=True)
     with interruptible():
         shown = analyse(opened(run))
-    analysis = Analysis(shown.tables, shown.warnings, shown.text, shown.figures, shown.files)
+    analysis = Analysis(shown.tables, shown.warnings, shown.text, shown.figures, shown.files, shown.pages)
     if out is not None:
         analysis.save(out, force=force, figures=figures)
     return analysis

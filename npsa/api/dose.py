@@ -6,6 +6,8 @@ import math
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from collections.abc import Sequence
+
     from npsa.api.analysis import Analysis
     from npsa.api.result import Result
     from npsa.inputs.sources import PathLike, TableSource
@@ -16,11 +18,14 @@ def dose(
     run: Result | PathLike,
     patient: TableSource | Data,
     *,
-    target: float,
+    target: float | None = None,
+    window: Sequence[float] | None = None,
     start: float,
-    interval: float,
+    interval: float | None = None,
+    intervals: Sequence[float] | None = None,
     doses: int = 1,
     measure: str = "concentration",
+    auc_per: float | None = None,
     after: float | None = None,
     same_dose: bool = False,
     duration: float = 0.0,
@@ -28,6 +33,10 @@ def dose(
     outeq: int = 1,
     min_dose: float = 0.0,
     max_dose: float = math.inf,
+    sizes: Sequence[float] | None = None,
+    max_trough: float | None = None,
+    max_peak: float | None = None,
+    risk: float = 0.1,
     bias_weight: float = 0.0,
     sheet: str | None = None,
     date_order: str | None = None,
@@ -38,6 +47,9 @@ def dose(
     """Find the doses that best meet a target in one patient. It is a research tool, not a medical device.
 
     The amounts minimise the sum of (target - mean)^2 + (1 - bias_weight) x variance, over the patient's posterior.
+    With a window and no target, they make the chance of being in it greatest. That, `intervals`, `sizes` and a ceiling
+    each imply `same_dose`.
+
     Times are those of the patient's last occasion, and amounts are in the units of the data's DOSE.
 
     Parameters
@@ -47,16 +59,23 @@ def dose(
     patient : path, DataFrame or the result of `read_data`
         A data file with one patient's doses, covariates and samples. A new patient needs one row with an OUT of -99.
         A steady state goes on up to the first future dose, and doses of other inputs may run past that.
-    target : float
-        The concentration or the AUC to reach.
+    target : float, optional
+        The concentration or the AUC to reach. Give this, `window` or both.
+    window : (low, high), optional
+        The range that the concentration or the AUC should lie in. The chances of being under, within and over it are
+        reported. Without a target, the doses aim at it.
     start : float
         The time of the first future dose.
-    interval : float
-        The time between future doses.
+    interval : float, optional
+        The time between future doses. Give either this or `intervals`.
+    intervals : list of float, optional
+        The intervals to choose among. Each is kept up to the same time, and they are compared there.
     doses : int, default 1
-        How many future doses to find, up to 100.
+        How many future doses to find, up to 100; with `intervals`, how many of the longest.
     measure : {"concentration", "auc"}, default "concentration"
-        What the target is; an AUC is taken over each interval.
+        What the target and the window are of.
+    auc_per : float, optional
+        The span of time that an AUC is per; by default one interval, but 24 with `intervals`.
     after : float, optional
         How long after each dose the concentration is meant; by default a whole interval, which is the trough.
     same_dose : bool, default False
@@ -72,6 +91,14 @@ def dose(
         The smallest amount allowed.
     max_dose : float, default inf
         The largest amount allowed.
+    sizes : list of float, optional
+        The amounts that can be given. Each is a whole dose, so they are not added together.
+    max_trough : float, optional
+        A ceiling on the concentration at the end of the last interval.
+    max_peak : float, optional
+        A ceiling on the highest concentration in the last interval.
+    risk : float, default 0.1
+        The largest accepted chance of passing each ceiling. If no option keeps to it, the first warning says so.
     bias_weight : float, default 0.0
         With 0 the expected squared miss is least, and with 1 the mean is put on the target.
     sheet : str, optional
@@ -79,7 +106,7 @@ def dose(
     date_order : {"dmy", "mdy", "ymd"}, optional
         The order of day, month and year, for dates that could be read in two ways.
     out : path, optional
-        The folder to write.
+        The folder to write, with a page to print in patient.html.
     force : bool, default False
         Replace what was written there before.
     figures : {"png", "pdf", "svg"}, default "png"
@@ -88,8 +115,10 @@ def dose(
     Returns
     -------
     Analysis
-        Its table `doses` has each amount, with the predicted mean, SD and 5th, 50th and 95th percentile. `posterior`
-        has the patient's weights on the support points.
+        Its table `doses` has each amount, with the predicted mean, SD and 5th, 50th and 95th percentile, the chances
+        `under`, `within` and `over` the window, the mean `trough` and `peak`, and the chances `trough_risk` and
+        `peak_risk` of passing their ceilings. `posterior` has the patient's weights on the support points. `options`
+        has the last interval of each regimen that is worth comparing, and marks the one that was `chosen`.
 
     Examples
     --------
@@ -99,18 +128,45 @@ def dose(
     >>> advice = npsa.dose(run, patient, target=8, start=12, interval=12, duration=1, bias_weight=1)
     >>> advice.table["mean"].round(3).tolist()
     [8.0]
+    >>> choices = {"intervals": [8, 12, 24], "sizes": range(250, 2001, 250), "doses": 3, "duration": 1}
+    >>> advice = npsa.dose(run, patient, start=12, measure="auc", window=(400, 600), max_trough=20, **choices)
+    >>> advice.tables["options"].query("chosen")["until"].tolist()
+    [84.0]
     """
-    from npsa.analyses.dose_plan import DosePlan, Goal
+    from npsa.analyses.dose_goal import Goal, numbers_of
+    from npsa.analyses.dose_plan import MOST_DOSES, DosePlan, plans_for
     from npsa.analyses.dosing import advice
     from npsa.api.analysis import carry_out
     from npsa.display.advice import show_advice
     from npsa.display.analyses import Shown
+    from npsa.inputs.options import require_between, require_count
     from npsa.populations.fitted import Fitted
+    from pkmodels.errors import InputError
+
+    if (interval is None) == (intervals is None):
+        raise InputError("give either --interval, the time between doses, or --intervals to choose among several.")
+    require_count("doses", doses)
+    require_between("doses", doses, 0, MOST_DOSES + 1)
+    choices = numbers_of("intervals", intervals, "[8, 12, 24]") if interval is None else (interval,)
+    goal = Goal(
+        target,
+        same_dose,
+        min_dose,
+        max_dose,
+        bias_weight,
+        window=None if window is None else numbers_of("window", window, "(400, 600)"),
+        max_trough=max_trough,
+        max_peak=max_peak,
+        risk=risk,
+        sizes=None if sizes is None else numbers_of("sizes", sizes, "[250, 500, 750]"),
+        among_intervals=intervals is not None,
+    )
 
     def advise(fitted: Fitted) -> Shown:
+        data = fitted.read(patient, sheet, date_order)
         plan = DosePlan(
-            fitted.read(patient, sheet, date_order), start, interval, doses, measure, after, duration, input, outeq
+            data, start, choices[0], doses, measure, after, duration, input, outeq, auc_per, goal.one_amount
         )
-        return show_advice(advice(fitted, plan, Goal(target, same_dose, min_dose, max_dose, bias_weight)))
+        return show_advice(advice(fitted, plans_for(plan, choices) if goal.among_intervals else [plan], goal))
 
     return carry_out(advise, run, out, force, figures)

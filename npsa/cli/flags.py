@@ -54,6 +54,15 @@ _SPELLINGS = {
         "C0,C1,C2,C3", read=lambda text: _numbers(text, ",", 4, f"--assay {text} must look like 0.1,0.05,0,0.")
     ),
     "mics": Spelling("A,B", read=lambda text: _numbers(text, ",", None, f"--mics {text} must look like 0.5,1,2.")),
+    "window": Spelling(
+        "LOW:HIGH", read=lambda text: _numbers(text, ":", 2, f"--window {text} must look like 400:600.")
+    ),
+    "sizes": Spelling(
+        "A,B", read=lambda text: _numbers(text, ",", None, f"--sizes {text} must look like 250,500,750.")
+    ),
+    "intervals": Spelling(
+        "A,B", read=lambda text: _numbers(text, ",", None, f"--intervals {text} must look like 8,12,24.")
+    ),
     "methods": Spelling("A,B", read=lambda text: [name.strip() for name in text.split(",")]),
 }
 

@@ -1,6 +1,6 @@
 """The text and the figures of each analysis."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -17,13 +17,17 @@ from pkmodels.errors import listing
 
 @dataclass(frozen=True)
 class Shown:
-    """An analysis as its reader gets it. `files` has the text of the tables that are saved in a format of their own."""
+    """An analysis as its reader gets it. `files` has the text of the tables that are saved in a format of their own.
+
+    Each of `pages` gives the HTML of a page, when it is to be saved.
+    """
 
     tables: Mapping[str, pd.DataFrame]
     warnings: list[str]
     text: str
     figures: Mapping[str, Draw]
     files: Mapping[str, str] = field(default_factory=dict)
+    pages: Mapping[str, Callable[[], str]] = field(default_factory=dict)
 
 
 def show_validation(found: Validation) -> Shown:

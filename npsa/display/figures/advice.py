@@ -6,15 +6,28 @@ from npsa.analyses.dosing import Advice
 from npsa.display.figures.common import COLOURS, draw_course, literal
 
 
-def draw_advice(page: Figure, advice: Advice) -> None:
-    plan, course = advice.plan, advice.course()
+def draw_advice(page: Figure, advice: Advice, small: bool = False) -> None:
+    """`small` is for the patient's page, which has a title of its own."""
+    plan, goal, course = advice.plan, advice.goal, advice.course()
     times, low, high = course.window.times, course.curves["low"], course.curves["high"]
-    page.set_size_inches(9, 5)
+    page.set_size_inches((10, 3.1) if small else (9, 5))
     axes = page.subplots()
     axes.fill_between(times, low, high, color=COLOURS[0], alpha=0.2, linewidth=0, label="5th to 95th percentile")
     draw_course(axes, times, course.curves["mean"], course.samples, course.doses)
     axes.axvline(plan.start, color="0.35", linestyle=":", label="Future doses begin")
-    if plan.measure == "concentration":
-        axes.plot(plan.ends, [advice.goal.target] * plan.doses, "x", color=COLOURS[1], markersize=9, label="Target")
-    axes.set(title=f"Patient {literal(course.window.subject.id)}", xlabel="Time", ylabel=f"Output {plan.outeq}")
-    page.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=6, frameon=False, fontsize=9)
+    if plan.measure == "concentration" and goal.target is not None:
+        axes.plot(plan.ends, [goal.target] * plan.doses, "x", color=COLOURS[1], markersize=9, label="Target")
+    if plan.measure == "concentration" and goal.window is not None:
+        axes.vlines(plan.ends, goal.window[0], goal.window[1], color=COLOURS[2], linewidth=4, alpha=0.6, label="Window")
+    for name, ceiling in goal.ceilings.items():
+        style = "--" if name == "trough" else "-."
+        axes.plot([plan.start, plan.horizon], [ceiling] * 2, style, color=COLOURS[3], label=f"{name.title()} ceiling")
+    title = "" if small else f"Patient {literal(course.window.subject.id)}"
+    axes.set(title=title, xlabel="Time", ylabel=f"Output {plan.outeq}")
+    page.legend(
+        *axes.get_legend_handles_labels(),
+        loc="outside lower center",
+        ncols=7 if small else 6,
+        frameon=False,
+        fontsize=9,
+    )

@@ -50,10 +50,15 @@ class Section:
     pictures: Sequence[Picture] = ()
 
 
-def document(title: str, sections: Sequence[Section]) -> str:
+def filled(name: str, **values: object) -> str:
+    """The template of that name in this folder, with these values."""
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined)
-    template = environment.from_string(Path(__file__).with_suffix(".html").read_text(encoding="utf-8"))
-    return template.render(title=title, sections=sections).strip() + "\n"
+    template = environment.from_string(Path(__file__).with_name(name).read_text(encoding="utf-8"))
+    return template.render(**values).strip() + "\n"
+
+
+def document(title: str, sections: Sequence[Section]) -> str:
+    return filled("page.html", title=title, sections=sections)
 
 
 def fragment(sections: Sequence[Section]) -> str:

@@ -28,7 +28,9 @@ def in_order(old, new):
 def test_released_names_keep_their_keywords_and_defaults(released):
     today = surface.python_names()
     for name, parameters in released["python"].items():
-        assert set(parameters) <= set(today[name]), name
+        # What had to be given may gain a default, since every call that worked still does.
+        as_required = {" ".join([*each.split()[:2], "required"]) for each in today[name]}
+        assert set(parameters) <= set(today[name]) | as_required, name
         positional = [each for each in parameters if "positional" in each]
         assert today[name][: len(positional)] == positional, name
         assert not [each for each in set(today[name]) - set(parameters) if each.endswith("required")], name
@@ -39,7 +41,7 @@ def test_released_commands_keep_their_arguments_and_flags(released):
     today = surface.flags()
     for command, (arguments, *flags) in released["flags"].items():
         assert today[command][0].replace("[", "").replace("]", "") == arguments.replace("[", "").replace("]", "")
-        assert set(flags) <= set(today[command]), command
+        assert set(flags) <= {*today[command], *(f"{each} required" for each in today[command])}, command
         assert not [each for each in set(today[command]) - set(flags) if each.endswith("required")], command
 
 
