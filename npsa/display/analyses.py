@@ -1,32 +1,33 @@
 """The text and the figures of each analysis."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 
 import pandas as pd
 
 from npsa.analyses.attainment import Attainment
-from npsa.analyses.dosing import Advice
 from npsa.analyses.simulation import Simulation
 from npsa.analyses.validation import Validation
-from npsa.display.figures.analyses import draw_advice, draw_attainment, draw_bands, draw_npde, draw_vpc
+from npsa.display.figures.analyses import draw_attainment, draw_bands, draw_npde, draw_vpc
 from npsa.display.figures.common import Draw
 from npsa.display.text import figure, frame_text, text_table
 from pkmodels.errors import listing
 
-_NOTICE = "This is a research tool, not a medical device. A clinician must judge any dose."
-
 
 @dataclass(frozen=True)
 class Shown:
-    """An analysis as its reader gets it. `files` has the text of the tables that are saved in a format of their own."""
+    """An analysis as its reader gets it. `files` has the text of the tables that are saved in a format of their own.
+
+    Each of `pages` gives the HTML of a page, when it is to be saved.
+    """
 
     tables: Mapping[str, pd.DataFrame]
     warnings: list[str]
     text: str
     figures: Mapping[str, Draw]
     files: Mapping[str, str] = field(default_factory=dict)
+    pages: Mapping[str, Callable[[], str]] = field(default_factory=dict)
 
 
 def show_validation(found: Validation) -> Shown:
@@ -78,13 +79,3 @@ def show_attainment(found: Attainment) -> Shown:
         text.append(f"The trough is just before the next dose after the span: at {listing(late, 100)}.")
     figures = {"pta": partial(draw_attainment, table=table, goal=goal)}
     return Shown({"pta": table}, found.warnings, "\n\n".join(text), figures)
-
-
-def show_advice(found: Advice) -> Shown:
-    plan, goal = found.plan, found.goal
-    what = "AUC from each dose" if plan.measure == "auc" else "concentration"
-    aim = f"Target {goal.target:g}: the {what} of output {plan.outeq} at the time 'until'"
-    if goal.same_dose:
-        aim += ", in the last row"
-    text = f"Patient {plan.data.subjects[0].id}. {aim}.\n\n{frame_text(found.tables['doses'])}\n\n{_NOTICE}"
-    return Shown(found.tables, found.warnings, text, {"course": partial(draw_advice, advice=found)})
