@@ -44,7 +44,7 @@ class Diagnostics:
         if self._may_estimate:
             smooth_for_report(self.run)
         smooth = kept_smooth(self.run)
-        return marginals(Smoothed(self.run, smooth)) if smooth else {}
+        return marginals(Smoothed(self._fitted, smooth)) if smooth else {}
 
     def residuals(self, outeq: int) -> pd.DataFrame:
         """The rows of `pred` that were measured, with `residual`: individual prediction less observation, in SDs."""

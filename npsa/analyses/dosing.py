@@ -7,6 +7,7 @@ from functools import cache, partial
 import numpy as np
 import pandas as pd
 
+from npsa.analyses.choice import under
 from npsa.analyses.curves import Course, Window, curves
 from npsa.analyses.dose_amounts import best_amounts, beyond_the_data
 from npsa.analyses.dose_goal import Goal
@@ -48,19 +49,19 @@ class Advice:
     covariates: list[str]
 
 
-def advice(fitted: Fitted, asked: Sequence[DosePlan], goal: Goal) -> Advice:
+def advice(fitted: Fitted, asked: Sequence[DosePlan], goal: Goal, population: str | None, progress: bool) -> Advice:
     """`asked` has a plan for each interval that may be chosen."""
     fitted.output(asked[0].outeq)
     fitted.bound_to(asked[0].data)  # What the model cannot take is refused before any dose is added to it.
     plans, assumptions = zip(*(completed(plan, fitted.model) for plan in asked), strict=True)
 
     # The plans differ only after the last sample, so they share a posterior. All else rests on its points and weights.
-    posterior, doubts = posterior_of(fitted, plans[0].data)
-    posterior, unsteady = _given_a_steady_state(fitted, plans[0], posterior)
-    likely = posterior > _NEGLIGIBLE
-    points, weights = fitted.points[likely], posterior[likely] / posterior[likely].sum()
-    posterior_table = fitted.result.theta.assign(prob=posterior)
-    population = "The posterior is on the run's support points."
+    fitted = under(fitted, population, progress)
+    posterior = posterior_of(fitted, plans[0].data)
+    weights, unsteady = _given_a_steady_state(fitted, plans[0], posterior.points, posterior.weights)
+    posterior_table = pd.DataFrame(posterior.points, columns=fitted.model.names).assign(prob=weights)
+    likely = weights > _NEGLIGIBLE
+    points, weights = posterior.points[likely], weights[likely] / weights[likely].sum()
 
     if goal.compares_regimens:
         choice = best_regimen(fitted, plans, goal, points, weights)
@@ -81,7 +82,7 @@ def advice(fitted: Fitted, asked: Sequence[DosePlan], goal: Goal) -> Advice:
 
     alarm, early = ceiling_notes(doses, goal)
     numbering = [*fitted.numbering_notes("input"), *fitted.numbering_notes("outeq")]
-    own = [*assumptions[number], *doubts, *unsteady, *numbering, *early, *limits]
+    own = [*assumptions[number], *posterior.warnings, *unsteady, *numbering, *early, *limits]
     warnings = fitted.warnings([*own, *beyond_the_data(fitted, plan, amounts)])
     return Advice(
         plan,
@@ -89,7 +90,7 @@ def advice(fitted: Fitted, asked: Sequence[DosePlan], goal: Goal) -> Advice:
         {"doses": doses, "posterior": posterior_table, "options": options},
         [alarm, *warnings] if alarm else warnings,
         cache(partial(_course, fitted, plan, amounts, points, weights)),
-        population,
+        posterior.source,
         alarm,
         asked[0].data.subjects[0],
         [covariate.name for covariate in fitted.model.used_covariates.values()],
@@ -104,17 +105,19 @@ def _course(fitted: Fitted, plan: DosePlan, amounts: Floats, points: Floats, wei
     return Course(window, output, {"low": low, "mean": weighted_mean(profiles, weights), "high": high})
 
 
-def _given_a_steady_state(fitted: Fitted, plan: DosePlan, posterior: Floats) -> tuple[Floats, list[str]]:
+def _given_a_steady_state(
+    fitted: Fitted, plan: DosePlan, points: Floats, posterior: Floats
+) -> tuple[Floats, list[str]]:
     """The posterior without the points at which the patient's doses reach no steady state; and warnings."""
     likely, lost = np.flatnonzero(posterior > _NEGLIGIBLE), np.zeros(len(posterior), bool)
     if any(dose.steady_state for dose in plan.data.subjects[0].doses):
-        [response] = responses(fitted, [Trial(plan, np.zeros(plan.doses))], fitted.points[likely], with_peak=False)
+        [response] = responses(fitted, [Trial(plan, np.zeros(plan.doses))], points[likely], with_peak=False)
         lost[likely] = np.isnan(response[0, 0])
     if not lost.any():
         return posterior, []
     problem = "the patient's doses accumulate without limit, and reach no steady state"
     if lost[likely].all():
-        raise InputError(located(f"at every support point, {problem}. Write them out with ADDL n.", plan.data.source))
+        raise InputError(located(f"in all of the population, {problem}. Write them out with ADDL n.", plan.data.source))
     note = (
         f"In {100 * posterior[lost].sum():.3g}% of the population {problem}. The advice leaves that share out, and "
         "would be far too high for it. Measure a level."

@@ -38,6 +38,8 @@ def dose(
     max_peak: float | None = None,
     risk: float = 0.1,
     bias_weight: float = 0.0,
+    population: str | None = None,
+    progress: bool = False,
     sheet: str | None = None,
     date_order: str | None = None,
     out: PathLike | None = None,
@@ -101,6 +103,10 @@ def dose(
         The largest accepted chance of passing each ceiling. If no option keeps to it, the first warning says so.
     bias_weight : float, default 0.0
         With 0 the expected squared miss is least, and with 1 the mean is put on the target.
+    population : {"smooth", "support"}, optional
+        The population to use; by default the smooth one, or for a run of `evaluate` the given points.
+    progress : bool, default False
+        Show the progress on standard error.
     sheet : str, optional
         The sheet of a workbook; by default the only one that has ID and TIME columns.
     date_order : {"dmy", "mdy", "ymd"}, optional
@@ -117,7 +123,7 @@ def dose(
     Analysis
         Its table `doses` has each amount, with the predicted mean, SD and 5th, 50th and 95th percentile, the chances
         `under`, `within` and `over` the window, the mean `trough` and `peak`, and the chances `trough_risk` and
-        `peak_risk` of passing their ceilings. `posterior` has the patient's weights on the support points. `options`
+        `peak_risk` of passing their ceilings. `posterior` has the patient's points with their weights. `options`
         has the last interval of each regimen that is worth comparing, and marks the one that was `chosen`.
 
     Examples
@@ -167,6 +173,7 @@ def dose(
         plan = DosePlan(
             data, start, choices[0], doses, measure, after, duration, input, outeq, auc_per, goal.one_amount
         )
-        return show_advice(advice(fitted, plans_for(plan, choices) if goal.among_intervals else [plan], goal))
+        plans = plans_for(plan, choices) if goal.among_intervals else [plan]
+        return show_advice(advice(fitted, plans, goal, population, progress))
 
     return carry_out(advise, run, out, force, figures)

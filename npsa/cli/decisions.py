@@ -47,7 +47,7 @@ def pta(given: Annotated[Keywords, From(npsa.pta, required=["out"])]) -> None:
 
 
 def dose(given: Annotated[Keywords, From(npsa.dose, required=["out"])]) -> None:
-    _show(npsa.dose(**given), given["out"])
+    _show(npsa.dose(**given, progress=True), given["out"])
 
 
 def _show(analysis: "npsa.Analysis", out: str) -> None:

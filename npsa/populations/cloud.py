@@ -108,9 +108,12 @@ class Cloud:
         other._add(self._proposal(population, 2), count, population, solve, score)
         return other._weighted()
 
-    def restart(self, population: Normals, shift: Floats) -> None:
-        """Forget the draws, whose predictions no longer hold. The posterior is expected to have moved by `shift`."""
-        self._next, self._batches = self._proposal(population, 0).shifted(shift), []
+    def restart(self, population: Normals, shift: Floats | float = 0.0) -> None:
+        """Forget the draws, but not where they lay. The posterior is expected to have moved by `shift`."""
+        if self._batches:
+            sufficed = len(self._batches) == 1  # and so the proposal need not be fitted again
+            proposal = self._batches[0][0] if sufficed else self._proposal(population, 0)
+            self._next, self._batches = proposal.shifted(shift) if np.any(shift) else proposal, []
 
     def _add(self, proposal: Normals, count: int, population: Normals, solve: Function, score: Function) -> None:
         """Each draw is weighed against all proposals together, whichever of them made it (the balance heuristic)."""

@@ -121,7 +121,8 @@ def _warnings(found: Estimate, subjects: Subjects, places: Floats, run: Run) -> 
             "may be further off than its Monte Carlo error says."
         )
         yield Note(text, Kind.SAMPLING)
-    for side, shares in zip(("lower", "upper"), subjects.scale.shares_at_edges(places), strict=True):
+    for side, held in zip(("lower", "upper"), subjects.scale.at_edges(places), strict=True):
+        shares = held.mean(axis=0)
         piled = [
             f"{name} ({share:.0%})"
             for name, share in zip(subjects.model.names, shares, strict=True)

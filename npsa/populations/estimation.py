@@ -26,12 +26,13 @@ from pkmodels.errors import InputError, located
 class _Stage:
     effective: int  # the effective sample size of each subject's posterior
     every: int  # the sampler's sweeps for each population that it keeps
-    least_rounds: int
-    most_rounds: int
-    settled: float  # the step, in standard errors, that ends the stage
 
 
-_ROUGH, _FINE = _Stage(100, 2, 3, 25, 1.0), _Stage(400, 5, 2, 6, 0.5)
+# One normal finds the place. Mixtures then have one round to find any groups, and the last with draws that suit those.
+_ONE_NORMAL, _FIRST_MIXTURES, _MIXTURES = _Stage(100, 3), _Stage(150, 2), _Stage(400, 5)
+_MOST_ROUNDS, _MOST_LAST_ROUNDS = 25, 5
+_LAG = 3  # The normal is compared with that of this many rounds before, since it can drift slowly.
+_STILL, _SHORT_STEP = 0.5, 1.0  # in SDs of the population, and in standard errors of beta
 _REFERENCE_WIDENING, _REFERENCE_TAILS = 1.1, (0.06, 0.002)
 _FRESH = 1200  # draws for each subject's reported likelihood
 LEAST_EFFECTIVE = 100
@@ -60,13 +61,16 @@ def estimate(
     subjects: Subjects, start: Normals, seed: int, threads: int, tell: Callable[[str], None], scored: bool = True
 ) -> Estimate:
     """`tell` is given the name of each round as it begins. Unless it is to be `scored`, it has no posteriors."""
-    rounds = _Rounds(subjects, start, seed, threads)
-    for stage in (_ROUGH, _FINE):
-        for number in range(stage.most_rounds):
-            tell(f"round {rounds.done + 1}")
-            settled = rounds.take(stage) < stage.settled
-            if settled and number + 1 >= stage.least_rounds:
-                break
+    rounds = _Rounds(subjects, start, seed, threads, tell)
+    path = [start]
+    for _ in range(_MOST_ROUNDS):
+        step = rounds.take(_ONE_NORMAL)
+        path.append(rounds.single)
+        if len(path) > _LAG and _distance(path[-1 - _LAG], path[-1]) < _STILL and step < _SHORT_STEP:
+            break
+    rounds.take(_FIRST_MIXTURES)
+    steps = (rounds.take(_MIXTURES) for _ in range(_MOST_LAST_ROUNDS))
+    settled = any(step < _SHORT_STEP for step in steps) and _distance(path[-1], rounds.single) < 3 * _STILL
     tell("its likelihood")
     posteriors = fresh_posteriors(subjects, rounds.clouds, rounds.population, rounds.beta) if scored else []
     errors = rounds.likelihood.error_values(rounds.beta)
@@ -79,10 +83,10 @@ def new_clouds(subjects: Subjects, seed: int) -> list[Cloud]:
 
 def fresh_posterior(cloud: Cloud, population: Normals, solve: Function, score: Function) -> Weighted:
     """A posterior whose likelihood can be reported. A posterior that is hard to sample gets more draws."""
-    cloud.refine(population, solve, score, _FINE.effective // 2)
+    cloud.refine(population, solve, score, _MIXTURES.effective // 2)
     found = cloud.fresh(population, solve, score, _FRESH)
     if 0 < found.effective < LEAST_EFFECTIVE:
-        cloud.refine(population, solve, score, 2 * _FINE.effective)
+        cloud.refine(population, solve, score, 2 * _MIXTURES.effective)
         found = cloud.fresh(population, solve, score, 5 * _FRESH)
     return found
 
@@ -96,20 +100,27 @@ def fresh_posteriors(subjects: Subjects, clouds: Sequence[Cloud], population: No
 
 
 class _Rounds:
-    def __init__(self, subjects: Subjects, start: Normals, seed: int, threads: int) -> None:
+    def __init__(
+        self, subjects: Subjects, start: Normals, seed: int, threads: int, tell: Callable[[str], None]
+    ) -> None:
+        self._tell = tell
         self._subjects, self._threads, self._rng = subjects, threads, np.random.default_rng(seed)
         self.likelihood = PKLikelihood([subjects.accuracy.for_search() for _ in range(threads)])
-        self.population = self._single = start
+        self.population = self.single = start
         self.beta, self.clouds = first_beta(subjects, self.likelihood), new_clouds(subjects, seed)
         self.candidates: list[Candidate] = []
-        self.done, self._pace, self._last_step = 0, 1.0, np.zeros(self.likelihood.fixed_effects)
+        self._done, self._pace, self._last_step = 0, 1.0, np.zeros(self.likelihood.fixed_effects)
 
     def take(self, stage: _Stage) -> float:
-        """One round. It gives the length of its longest step, in standard errors."""
-        subjects, before = self._subjects, self._single
+        """One round. It gives the length of beta's longest step, in standard errors."""
+        subjects, self._done = self._subjects, self._done + 1
+        self._tell(f"round {self._done}")
         # The reference must cover every population that the sampler may visit, with one component or with several.
-        reference = Normals.blend([self.population, self._single], [0.7, 0.3]) if self.candidates else self._single
+        reference = Normals.blend([self.population, self.single], [0.7, 0.3]) if self.candidates else self.single
         reference = reference.widened(_REFERENCE_WIDENING, _REFERENCE_TAILS)
+        # Draws that served an earlier round would hold the population where they had put it.
+        for cloud in self.clouds:
+            cloud.restart(reference)
         posteriors = self._posteriors(reference, stage.effective)
         places = np.array(
             [
@@ -119,13 +130,12 @@ class _Rounds:
         )
         pools = Pools(places, reference.density(places.reshape(-1, reference.size)).reshape(places.shape[:2]))
         fits = Candidates(pools, subjects.scale, self._rng, self._threads, subjects.accuracy.system.halt.check)
-        if stage is _ROUGH:
-            self.population = self._single = fits.single(stage.every)
+        if stage is _ONE_NORMAL:
+            self.population = self.single = fits.single(stage.every)
         else:
             self.candidates = fits.several(stage.every)
-            self.population, self._single = averaged(self.candidates), self.candidates[0].population
-        self.done += 1
-        return max(_distance(before, self._single), self._move_beta(stage))
+            self.population, self.single = averaged(self.candidates), self.candidates[0].population
+        return self._move_beta(stage)
 
     def _posteriors(self, population: Normals, effective: int) -> list[Weighted]:
         subjects, beta = self._subjects, self.beta
@@ -157,12 +167,12 @@ class _Rounds:
         self.beta[:effects] = likelihood.beta.from_unit(unit.clip(0, 1))[:effects]
         for cloud, shift in zip(self.clouds, step.posteriors, strict=True):
             cloud.restart(self.population, shift)
-        self.population, self._single = self.population.shifted(step.population), self._single.shifted(step.population)
+        self.population, self.single = self.population.shifted(step.population), self.single.shifted(step.population)
         return max(length, step.length)
 
 
 def _distance(before: Normals, after: Normals) -> float:
-    """How far one normal has moved, such that 1 is about as far as the pools drawn for the first can be trusted."""
+    """The most that a mean has moved, in SDs, or that the logarithm of an SD has changed."""
     first, second = (np.sqrt(np.diag(each.covariances[0])) for each in (before, after))
     shift = np.abs(after.means[0] - before.means[0]) / np.maximum(first, second)
-    return float(max(shift.max(), np.abs(np.log(second / first)).max()) / 0.5)
+    return float(max(shift.max(), np.abs(np.log(second / first)).max()))

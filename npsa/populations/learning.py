@@ -25,9 +25,17 @@ class Learner(Protocol):
 
 
 def for_each_subject(
-    fitted: Fitted, subjects: Subjects, work: Callable[[int, Learner], Found], seed: int, numbers: range | None = None
+    fitted: Fitted,
+    subjects: Subjects,
+    work: Callable[[int, Learner], Found],
+    seed: int,
+    numbers: range | None = None,
+    by_id: bool = True,
 ) -> list[Found]:
-    """Call `work` with the number and the learner of each of the subjects, whose model must be that of `fitted`."""
+    """Call `work` with the number and the learner of each of the subjects, whose model must be that of `fitted`.
+
+    With `by_id`, each subject has random numbers of its own, so that Monte Carlo errors cancel in a sum.
+    """
 
     def with_learner(number: int, solve: Function) -> Found:
         def scoring(known: Booleans | bool) -> Function:
@@ -37,7 +45,7 @@ def for_each_subject(
 
         if not isinstance(fitted, Smoothed):
             return work(number, _OnPoints(fitted, solve, scoring))
-        cloud = Cloud(generator_for(seed, subjects.data.subjects[number].id))
+        cloud = Cloud(generator_for(seed, subjects.data.subjects[number].id if by_id else ""))
         return work(number, _OnDraws(fitted, cloud, subjects.of_places(solve), scoring))
 
     return subjects.each(with_learner, subjects.beta, numbers)

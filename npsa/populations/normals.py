@@ -49,7 +49,7 @@ class Normals:
         """With its SDs multiplied by `factor`, and with other tails."""
         return Normals.of(self.weights, self.means, self.covariances * factor**2, tails)
 
-    def shifted(self, by: Floats) -> "Normals":
+    def shifted(self, by: Floats | float) -> "Normals":
         return replace(self, means=self.means + by)
 
     @cached_property

@@ -1,16 +1,24 @@
 """One patient's posterior, and the reasons to doubt it."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import chdtrc
 
 from npsa.fitters.numerics.mixture import require_explained
+from npsa.likelihood.accuracy import Accuracy
 from npsa.likelihood.pk import PKLikelihood
 from npsa.likelihood.predictions import subject_predictions
+from npsa.likelihood.team import one_blas_thread
+from npsa.populations.cloud import Weighted
 from npsa.populations.fitted import Fitted
+from npsa.populations.learning import for_each_subject
+from npsa.populations.normals import systematic
+from npsa.populations.smooth import Smoothed
+from npsa.populations.subjects import Subjects
 from npsa.results.mistyped_rows import Population, floors, log_misses, suspect_rows
-from npsa.results.statistics import misfits
+from npsa.results.statistics import misfits, weighted_median
 from pkmodels.arrays import Floats
 from pkmodels.errors import located
 from pkmodels.notes import Kind, Note, noted
@@ -19,43 +27,134 @@ from pkmodels.subjects import Data
 _IMPLAUSIBLE = 1e-3  # the chance of the patient's residuals at the point that fits them best
 _FEW_POINTS = 3.0  # the posterior's effective number
 _OUT_OF_REACH = 2.0  # SDs beyond every point's prediction
+_KEPT = 1000  # draws of a posterior under the smooth population
+_EFFECTIVE, _EFFECTIVE_IF_EXACT, _TOO_FEW = 2000, 6000, 200  # effective sample sizes, before thinning
+_UNUSUAL = 0.005  # the share of the population that is as far out as the patient
+_AT_AN_EDGE = 0.3  # the share of a posterior that an edge of a range holds back
 
 
-def posterior_of(fitted: Fitted, data: Data) -> tuple[Floats, list[str]]:
-    """The weights of the run's points, given the levels of the one subject in `data`; and warnings."""
-    accuracy, samples = fitted.bound_to(data), data.subjects[0].observations
-    observed = np.array([sample.value for sample in samples], float)
-    if np.isnan(observed).all():
-        unsampled = "The patient has no measured sample, so the doses suit the population."
-        return fitted.weights, [*accuracy.notes, *fitted.odd_doses(data), Note(unsampled, Kind.ADVICE)]
-    likelihood, rows = PKLikelihood([accuracy.for_result()]), fitted.rows(fitted.points)
+@dataclass(frozen=True)
+class Posterior:
+    """`source` is a sentence that says what the points are."""
+
+    points: Floats
+    weights: Floats
+    source: str
+    warnings: list[str]
+
+
+def posterior_of(fitted: Fitted, data: Data) -> Posterior:
+    """Given the levels of the one subject in `data`."""
+    accuracy, source = fitted.bound_to(data), f"The advice rests on {fitted.population}"
+    if all(sample.value is None for sample in data.subjects[0].observations):
+        points, weights = fitted.points, fitted.weights
+        if isinstance(fitted, Smoothed):
+            points, weights = fitted.draw(_KEPT, np.random.default_rng(fitted.result.seed)), np.full(_KEPT, 1 / _KEPT)
+        unsampled = Note("The patient has no measured sample, so the doses suit the population.", Kind.ADVICE)
+        return Posterior(points, weights, f"{source}.", [*accuracy.notes, *fitted.odd_doses(data), unsampled])
+    if isinstance(fitted, Smoothed):
+        points, weights, effective, doubts = _on_draws(fitted, accuracy)
+        source += f" (the posterior's effective sample size is {effective:.0f})"
+    else:
+        points, (weights, doubts) = fitted.points, _on_points(fitted, accuracy)
+    # The search for mistyped rows is made for support points, whose spread it widens by itself.
+    suspects = _suspect_rows(fitted.support if isinstance(fitted, Smoothed) else fitted, data)
+    return Posterior(points, weights, f"{source}.", noted(Kind.ADVICE, [*accuracy.notes, *doubts, *suspects]))
+
+
+def _on_points(fitted: Fitted, accuracy: Accuracy) -> tuple[Floats, list[str]]:
+    likelihood, data = PKLikelihood([accuracy.for_result()]), accuracy.system.data
     [values] = likelihood.matrix(fitted.points, likelihood.beta_start)
     values[fitted.weights == 0] = -np.inf
     require_explained(likelihood, values.max(keepdims=True), fitted.points[fitted.weights > 0], likelihood.beta_start)
     posterior = fitted.weights * np.exp(values - values.max())
     posterior /= posterior.sum()
-
-    predictions = subject_predictions(accuracy.for_prediction(), 0, rows, strict=False)
-    best, censoring = predictions[values.argmax()], np.array([sample.censoring for sample in samples], float)
-    errors = misfits(observed, best, fitted.sd(data, best), censoring)[~np.isnan(observed)]
-    notes = list(accuracy.notes)
-    if chdtrc(len(errors), errors @ errors) < _IMPLAUSIBLE:
-        notes.append(
-            f"No support point explains this patient: at the best one, a sample is {np.abs(errors).max():.3g} SDs off. "
-            "The doses and their spread are not to be trusted. Check the history, or fit again with this patient."
-        )
-    notes += noted(
-        Kind.EXTRAPOLATION, _out_of_reach(fitted, data, observed, censoring, predictions[np.isfinite(values)])
-    )
-    floor = floors(data, likelihood.noise_at_zero(likelihood.beta_start), fitted.data)
-    population = Population(rows, fitted.weights[None], {0: predictions}, [floor])
-    notes += suspect_rows(accuracy, population, _misses_of_the_run(fitted), fitted.data)
+    predictions = subject_predictions(accuracy.for_prediction(), 0, fitted.rows(fitted.points), strict=False)
+    notes = _unexplained(fitted, data, predictions[values.argmax()], "No support point explains")
+    notes += noted(Kind.EXTRAPOLATION, _out_of_reach(fitted, data, predictions[np.isfinite(values)]))
     if 1 / (posterior @ posterior) < _FEW_POINTS:
         notes.append(
             f"The posterior puts {posterior.max():.0%} on one support point. The patient probably lies between points, "
             "so the predicted spread is too narrow."
         )
-    return posterior, noted(Kind.ADVICE, notes)
+    return posterior, notes
+
+
+def _on_draws(fitted: Smoothed, accuracy: Accuracy) -> tuple[Floats, Floats, float, list[str]]:
+    """Points, their weights, the effective sample size and warnings."""
+    subjects, data, seed = Subjects(accuracy, 1), accuracy.system.data, fitted.result.seed
+    [samples], wanted = subjects.samples, _EFFECTIVE_IF_EXACT if accuracy.exact else _EFFECTIVE
+    known = np.ones(len(samples), bool)
+    with one_blas_thread():  # The patient's ID is left out of the seed, so that it cannot change the dose.
+        [found] = for_each_subject(fitted, subjects, lambda _, each: each.posterior(known, wanted), seed, by_id=False)
+    if not found.effective:
+        likelihood = PKLikelihood([accuracy.for_search()])
+        require_explained(likelihood, np.array([-np.inf]), fitted.points, likelihood.beta_start)
+    # Thinning in the order of the last level keeps its distribution, and so that of the next, nearly as it was.
+    order = np.argsort(found.predictions[:, np.flatnonzero(~np.isnan(samples["value"]))[-1]])
+    chosen, counts = np.unique(systematic(found.weights[order], _KEPT, np.random.default_rng(seed)), return_counts=True)
+    places, predictions = found.places[order[chosen]], found.predictions[order[chosen]]
+    best = predictions[subjects.scoring(samples, subjects.beta)(predictions).argmax()]
+    notes = _unexplained(fitted, data, best, "No one in the population explains")
+    solved = found.predictions[np.isfinite(found.predictions).all(axis=1)]
+    notes += noted(Kind.EXTRAPOLATION, [*_out_of_reach(fitted, data, solved), *_unusual(fitted, found)])
+    if found.effective < _TOO_FEW:
+        text = (
+            f"The posterior was hard to sample: its draws are worth only {found.effective:.0f} independent ones. "
+            "The doses are rough, and their spread may be too narrow."
+        )
+        notes.append(Note(text, Kind.SAMPLING))
+    return fitted.scale.points(places), counts / _KEPT, found.effective, notes
+
+
+def _unusual(fitted: Smoothed, posterior: Weighted) -> Iterator[str]:
+    """Warn of a posterior in the population's tails, or against an edge. It follows the levels, right or wrong."""
+    population, names = fitted.normals, fitted.model.names
+    others = population.draw_evenly(4000, np.random.default_rng(0))
+    [density] = weighted_median(population.density(posterior.places)[:, None], posterior.weights)
+    middle = weighted_median(posterior.places, posterior.weights)
+    below = (others < middle).mean(axis=0)
+    k = int(np.abs(below - 0.5).argmax())
+    if min(below[k], 1 - below[k], (population.density(others) < density).mean()) < _UNUSUAL:
+        value, (low, high) = fitted.scale.points(middle)[k], np.quantile(fitted.points[:, k], [0.05, 0.95])
+        yield (
+            f"This patient is unlike nearly all of the population: {names[k]} is about {value:.3g}, where 90% have "
+            f"{low:.3g} to {high:.3g}. The advice follows the patient's levels, so check them and the doses."
+        )
+    edges = zip(("lower", "upper"), fitted.scale.at_edges(posterior.places), fitted.scale.at_edges(others), strict=True)
+    for side, own, usual in edges:
+        for k in np.flatnonzero(posterior.weights @ own > _AT_AN_EDGE + usual.mean(axis=0)).tolist():
+            yield (
+                f"The patient's {names[k]} is held at the {side} end of its range, and may lie beyond it. The doses "
+                "are then wrong. Check the levels and the doses, or fit again with a wider range."
+            )
+
+
+def _levels(data: Data) -> tuple[Floats, Floats]:
+    """The patient's observations, and their censoring."""
+    samples = data.subjects[0].observations
+    return np.array([each.value for each in samples], float), np.array([each.censoring for each in samples], float)
+
+
+def _unexplained(fitted: Fitted, data: Data, best: Floats, opening: str) -> list[str]:
+    observed, censoring = _levels(data)
+    errors = misfits(observed, best, fitted.sd(data, best), censoring)[~np.isnan(observed)]
+    if chdtrc(len(errors), errors @ errors) >= _IMPLAUSIBLE:
+        return []
+    return [
+        f"{opening} this patient: at the best one, a sample is {np.abs(errors).max():.3g} SDs off. "
+        "The doses and their spread are not to be trusted. Check the history, or fit again with this patient."
+    ]
+
+
+def _suspect_rows(fitted: Fitted, data: Data) -> list[str]:
+    accuracy, rows = fitted.bound_to(data), fitted.rows(fitted.points)
+    likelihood = PKLikelihood([solver := accuracy.for_prediction()])
+    floor = floors(data, likelihood.noise_at_zero(likelihood.beta_start), fitted.data)
+    population = Population(
+        rows, fitted.weights[None], {0: subject_predictions(solver, 0, rows, strict=False)}, [floor]
+    )
+    return suspect_rows(accuracy, population, _misses_of_the_run(fitted), fitted.data)
 
 
 def _misses_of_the_run(fitted: Fitted) -> Floats:
@@ -64,8 +163,9 @@ def _misses_of_the_run(fitted: Fitted) -> Floats:
     return log_misses(pred["obs"].where(pred["cens"] == "none").to_numpy(), pred["post_mean"].to_numpy(), floor)
 
 
-def _out_of_reach(fitted: Fitted, data: Data, observed: Floats, censoring: Floats, possible: Floats) -> Iterator[str]:
+def _out_of_reach(fitted: Fitted, data: Data, possible: Floats) -> Iterator[str]:
     """Warn of a level beyond every point's prediction, since the posterior can only favour the nearest point."""
+    observed, censoring = _levels(data)
     nearest, [patient] = observed.clip(possible.min(axis=0), possible.max(axis=0)), data.subjects
     # An SD taken from a level that is far too high would excuse that level.
     sd = np.fmin(fitted.sd(data, nearest), fitted.sd(data, nearest, "prediction"))

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pkmodels.arrays import Floats
+from pkmodels.arrays import Booleans, Floats
 from pkmodels.model import Parameter
 
 _BEND = 0.1  # how far from an edge of the range the map begins to bend
@@ -49,9 +49,9 @@ class Scale:
         bending = 0.5 * ((places - self._first) / below - (places - self._last) / above)
         return bending * np.where(self._logged, self.points(places), self._unit)
 
-    def shares_at_edges(self, places: Floats) -> tuple[Floats, Floats]:
-        """The share of the places that the lower and the upper edge of each range hold back."""
-        return (places < self._first).mean(axis=0), (places > self._last).mean(axis=0)
+    def at_edges(self, places: Floats) -> tuple[Booleans, Booleans]:
+        """Which values the lower edge of their range holds back, and which the upper."""
+        return places < self._first, places > self._last
 
     def _mixed(self, inside: Floats) -> Floats:
         return np.where(self._logged, np.exp(inside * self._logged), inside * self._unit)

@@ -25,11 +25,14 @@ _STANDING_FOR_IT = 2000  # draws
 
 
 class Smoothed(Fitted):
-    """The model has the smooth population's gamma, lambda and fixed effects, and `points` are draws of equal weight."""
+    """The model has the smooth population's gamma, lambda and fixed effects, and `points` are draws of equal weight.
 
-    def __init__(self, result: Run, smooth: Smooth) -> None:
-        super().__init__(result)
-        self.smooth, self.shared = smooth, smooth
+    `support` is the same run under its support points.
+    """
+
+    def __init__(self, support: Fitted, smooth: Smooth) -> None:
+        super().__init__(result := support.result)
+        self.support, self.smooth, self.shared, self.data = support, smooth, smooth, support.data
         self.normals = Normals(smooth.shares, smooth.means, smooth.covariances)
         self.points = self.draw(_STANDING_FOR_IT, np.random.default_rng(result.seed))
         self.weights = np.full(len(self.points), 1 / len(self.points))
@@ -66,7 +69,7 @@ def smoothed(fitted: Fitted, tell: Tell, threads: int | None = None) -> Smoothed
             keep_smooth(run, described(found, subjects, run))
     smooth = kept_smooth(run)
     assert smooth is not None
-    return Smoothed(run, smooth)
+    return Smoothed(fitted, smooth)
 
 
 def smooth_for_report(run: Run, tell: Tell = lambda _: None, threads: int | None = None) -> None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 from pkmodels.expressions import (
     ONE,
@@ -49,11 +50,18 @@ class Program:
 
 def generate(model: Model, schedule: Schedule) -> Program:
     """Write the kernels, leaving out the infusions and covariate slopes that the data never have."""
+    dosed = frozenset([*schedule.infused, *schedule.boluses["input"].tolist()])
+    return _generate(model, dosed, frozenset(schedule.infused), frozenset(schedule.sloped), register_width())
+
+
+@lru_cache(maxsize=8)  # An analysis binds one model to many regimens, which mostly need the same kernels.
+def _generate(
+    model: Model, dosed: frozenset[int], infused: frozenset[int], sloped: frozenset[int], register: int
+) -> Program:
     size = len(model.derivatives)
-    dosed = {*schedule.infused, *schedule.boluses["input"].tolist()}
     inputs = max(dosed, default=0) + 1
-    in_time = {rate(k): ZERO for k in indices(model.expressions, "rate") | {0} if k not in schedule.infused}
-    for k in schedule.sloped:
+    in_time = {rate(k): ZERO for k in indices(model.expressions, "rate") | {0} if k not in infused}
+    for k in sorted(sloped):
         in_time[covariate(k)] = covariate(k) + symbol("covariate_slope", k) * (TIME - CONTROL["segment_time"])
 
     def timed(expressions: Sequence[Expr]) -> list[Expr]:
@@ -98,7 +106,7 @@ def generate(model: Model, schedule: Schedule) -> Program:
         first_rows[kind] = len(order)
         order += _row_symbols(kind, counts[kind])
     kernels = [prepare, Kernel("initialise", dict(zip(x, initial, strict=True))), dose, *repeated]
-    width = min(2 * register_width(), LANES)
+    width = min(2 * register, LANES)
     text = lower(kernels, {name: row for row, name in enumerate(order)}, LANES, width)
     doses_vary = any(name.op != "parameter" for name in symbols(dose.expressions))
     paced = TIME in symbols(freeze_switches(list(model.derivatives))[0])

@@ -17,6 +17,8 @@ import surface
 from helpers import ROOT
 
 RELEASES = {path.stem: json.loads(path.read_text()) for path in Path(__file__).with_name("releases").glob("*.json")}
+# docs/upgrading.md gives the reason. The keyword still takes every value that it took.
+CHANGED_DEFAULTS = {name: {"sampling keyword_only 'support'"} for name in ("simulate", "pta")}
 every_release = pytest.mark.parametrize("released", RELEASES.values(), ids=RELEASES)
 
 
@@ -30,7 +32,7 @@ def test_released_names_keep_their_keywords_and_defaults(released):
     for name, parameters in released["python"].items():
         # What had to be given may gain a default, since every call that worked still does.
         as_required = {" ".join([*each.split()[:2], "required"]) for each in today[name]}
-        assert set(parameters) <= set(today[name]) | as_required, name
+        assert set(parameters) <= set(today[name]) | as_required | CHANGED_DEFAULTS.get(name, set()), name
         positional = [each for each in parameters if "positional" in each]
         assert today[name][: len(positional)] == positional, name
         assert not [each for each in set(today[name]) - set(parameters) if each.endswith("required")], name
