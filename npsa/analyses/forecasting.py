@@ -131,8 +131,6 @@ def _stages(subject: Subject, measured: Booleans, given: str) -> Iterator[tuple[
 def _subject(subject: Subject, samples: Records, row: Floats, learner: Learner, given: str, effective: int) -> _Found:
     count, measured = len(samples), ~np.isnan(samples["value"])
     values, known, lower = np.full((count, len(_COLUMNS)), np.nan), np.zeros(count), np.full(count, np.nan)
-    if not count:
-        return _Found(values, known, lower, 0.0, 0.0, math.nan, 0.0)
     sizes, unsolved, levels, shares = [], 0.0, np.zeros((count, _NOISY_VALUES)), np.zeros((count, _NOISY_VALUES))
     for conditions, rows in _stages(subject, measured, given):
         posterior, known[rows] = learner.posterior(conditions, effective), conditions.sum()

@@ -14,10 +14,8 @@ def number(value: float) -> str:
 
 
 def percent(chance: float) -> str:
-    """Only what is certain is shown as 0% or 100%."""
-    if 1e-9 < chance < 0.01:
-        return "<1%"
-    return ">99%" if 0.99 < chance < 1 - 1e-9 else figure(100 * chance, ".0f", "%")
+    """No chance is shown as 0% or 100%, since it comes from a limited number of points."""
+    return "<1%" if chance < 0.01 else ">99%" if chance > 0.99 else figure(100 * chance, ".0f", "%")
 
 
 def measure_name(found: Advice) -> str:

@@ -47,6 +47,5 @@ def show_forecast(found: Forecast) -> Shown:
             "forecasts": partial(draw_forecasts, rows=rows),
             "performance": partial(draw_performance, scores=scores),
         }
-    if len(rows):
-        figures["subjects"] = partial(draw_subjects, rows=rows)
+    figures["subjects"] = partial(draw_subjects, rows=rows)
     return Shown(found.tables, found.warnings, "\n\n".join(text), figures)

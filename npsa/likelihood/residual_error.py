@@ -105,9 +105,8 @@ def _in_general(samples: int, first: int, count: int, predictions: Pointer, row:
 
 def log_likelihoods(samples: Records, predictions: Floats, row: Floats) -> Floats:
     """Of one subject's samples, for each row of predictions. A row of NaN, from a failed solve, has minus infinity."""
-    values = np.zeros(len(predictions))
-    if len(samples):
-        _of_each_row(samples, len(samples), len(values), np.ascontiguousarray(predictions), row, values)
+    values = np.empty(len(predictions))
+    _of_each_row(samples, len(samples), len(values), np.ascontiguousarray(predictions), row, values)
     return values
 
 

@@ -67,7 +67,7 @@ class Candidates:
         return int(self._rng.integers(1 << 31))
 
     def _chain(self, labels: Integers, components: int) -> Chain:
-        return Chain(self._pools, labels, components, self._scale.low, self._scale.high)
+        return Chain(self._pools, labels, components, self._scale)
 
     def _candidate(self, chain: Chain, every: int, threads: ThreadPoolExecutor) -> Candidate:
         """Leaving a subject out is done by importance sampling: its likelihood's harmonic mean over the populations."""

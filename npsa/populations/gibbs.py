@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from npsa.populations.normals import WIDTHS, falls, squared_distance
+from npsa.populations.scale import Scale
 from pkmodels.arrays import Floats, Integers
 from pkmodels.native.jit import Entry, Pointer, Record, Struct, compiled, floats, inner, integers, records
 from pkmodels.native.small_matrices import copy, factorise, fill, solve_factorised
@@ -28,7 +29,8 @@ _CHAIN = Struct(
     "chosen labels widths",  # for each subject: its draw, its component, and which of WIDTHS
     "weights means whitener centre apart spread",
     "expected vagueness",  # the mean and the SD of the centre's prior
-    "terms sums scatter work precision",
+    "first last usual",  # for each parameter: the edges of its range, and the median of the prior of its SD
+    "terms sums scatter work precision held",
     floats="tail worth",
 )
 _chain_at = records(_CHAIN.dtype)
@@ -53,12 +55,14 @@ class Samples:
 
 
 class Chain:
-    """`labels` give each subject's first component. The centre's prior is normal, over the span `low` to `high`."""
+    """`labels` give each subject's first component. The priors follow the ranges of the `scale`."""
 
-    def __init__(self, pools: Pools, labels: Integers, components: int, low: Floats, high: Floats) -> None:
+    def __init__(self, pools: Pools, labels: Integers, components: int, scale: Scale) -> None:
         subjects, pool, size = pools.places.shape
         first = pools.places[:, 0]
-        spread = np.clip(first.std(axis=0), 0.05, 1.0)
+        low, high = scale.low, scale.high
+        usual = np.minimum(_SPREAD[0], (high - low) / 4)  # a narrow range speaks of a narrow population
+        spread = np.clip(first.std(axis=0), usual / 6, 1.0)
         self._shape = components, size
         self._record = _CHAIN.new(
             **{"subjects": subjects, "pool": pool, "size": size, "components": components},
@@ -71,7 +75,8 @@ class Chain:
             whitener=np.diag(2 / spread),
             centre=first.mean(axis=0),
             apart=2 * spread,
-            spread=np.minimum(spread, _SPREAD[0]),
+            spread=np.minimum(spread, usual),
+            **{"first": scale.first, "last": scale.last, "usual": usual, "held": np.zeros(size)},
             expected=(low + high) / 2,
             vagueness=(high - low) / 3.5,
             terms=np.zeros((2, components, len(WIDTHS))),
@@ -164,26 +169,43 @@ def _draw_shares(chain: Record) -> None:
 @inner
 def _draw_means(chain: Record) -> None:
     size, whitener, precision = chain.size, floats(chain.whitener, 0), floats(chain.precision, 0)
-    work, centre, apart = floats(chain.work, 0), floats(chain.centre, 0), floats(chain.apart, 0)
     fill(size * size, 0.0, precision)
     for i in range(size):
         for j in range(size):
             for row in range(max(i, j), size):
                 precision[i * size + j] += whitener[row * size + i] * whitener[row * size + j]
+    # Beyond an edge all places are the same point, so a mean that strayed there would find nothing to bring it back.
+    first, last, held = floats(chain.first, 0), floats(chain.last, 0), floats(chain.held, 0)
     for k in range(chain.components):
-        sums, mean = floats(chain.sums, k * (size + 2)), floats(chain.means, k * size)
-        for i in range(size):
-            mean[i] = centre[i] / apart[i] ** 2
+        mean, strays = floats(chain.means, k * size), True
+        fill(size, math.nan, held)
+        while strays:
+            _draw_mean(chain, floats(chain.sums, k * (size + 2)), mean)
+            strays = False
             for j in range(size):
-                mean[i] += precision[i * size + j] * sums[j]
-                work[i * size + j] = precision[i * size + j] * sums[size]
-            work[i * size + i] += 1 / apart[i] ** 2
-        factorise(size, work, 1e-300)
-        for j in range(size):  # noise whose covariance is the precision becomes, once solved, the posterior's
-            noise = _normal()
-            for i in range(j, size):
-                mean[i] += work[i * size + j] * noise
-        solve_factorised(size, work, mean)
+                if math.isnan(held[j]) and (mean[j] < first[j] or mean[j] > last[j]):
+                    held[j], strays = min(max(mean[j], first[j]), last[j]), True
+
+
+@inner
+def _draw_mean(chain: Record, sums: Pointer, mean: Pointer) -> None:
+    """One component's mean. Where `held` is a number, the mean is tied to that."""
+    size, work, precision = chain.size, floats(chain.work, 0), floats(chain.precision, 0)
+    for i in range(size):
+        prior, sd = floats(chain.centre, 0)[i], floats(chain.apart, 0)[i]
+        if not math.isnan(floats(chain.held, 0)[i]):
+            prior, sd = floats(chain.held, 0)[i], 1e-4 * floats(chain.usual, 0)[i]
+        mean[i] = prior / sd**2
+        for j in range(size):
+            mean[i] += precision[i * size + j] * sums[j]
+            work[i * size + j] = precision[i * size + j] * sums[size]
+        work[i * size + i] += 1 / sd**2
+    factorise(size, work, 1e-300)
+    for j in range(size):  # noise whose covariance is the precision becomes, once solved, the posterior's
+        noise = _normal()
+        for i in range(j, size):
+            mean[i] += work[i * size + j] * noise
+    solve_factorised(size, work, mean)
 
 
 @inner
@@ -218,10 +240,10 @@ def _draw_covariance(chain: Record) -> None:
                 scatter[i * size + j] += weighted * (place[j] - mean[j])
     current = _evidence(chain)
     for j in range(size):
-        before = spread[j]
+        before, prior = spread[j], (floats(chain.usual, 0)[j], _SPREAD[1])
         spread[j] *= math.exp(0.35 * _normal())
         tried = _evidence(chain)
-        if _accepted(tried - current + _log_prior(spread[j], _SPREAD) - _log_prior(before, _SPREAD)):
+        if _accepted(tried - current + _log_prior(spread[j], prior) - _log_prior(before, prior)):
             current = tried
         else:
             spread[j] = before

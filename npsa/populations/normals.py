@@ -90,11 +90,6 @@ class Normals:
             places = np.linalg.solve(np.einsum("kj,kab->jab", pulls, precisions), pulled[:, :, None])[:, :, 0]
         return places
 
-    def draw(self, count: int, rng: np.random.Generator) -> Floats:
-        """Independent draws."""
-        which = rng.choice(self.shares.size, count, p=self.shares.ravel() / self.shares.sum())
-        return self._placed(which, rng.normal(size=(count, self.size)))
-
     def draw_evenly(self, count: int, rng: np.random.Generator) -> Floats:
         """Draws that cover the distribution more evenly than chance would, in the order of their components.
 

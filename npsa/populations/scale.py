@@ -16,7 +16,7 @@ class Scale:
 
     A positive parameter is on the log scale, and one whose range goes below 0 on a linear one. Only close to an edge
     does the map bend, so as to stay inside. With a logit instead, the shape of a population would depend on its ranges.
-    `low` and `high` bound the part of the scale where the population's centre is to be expected.
+    `first` and `last` are the edges on this scale. `low` and `high` bound the part where a population is expected.
     """
 
     def __init__(self, parameters: Sequence[Parameter]) -> None:
@@ -24,9 +24,9 @@ class Scale:
         self._logged = self.lower >= 0
         self._unit = (self.upper - self.lower) / _WIDTH
         self._least = np.where(self.lower == 0, 1e-13 * self.upper, self.lower)
-        self._first, self._last = self.position(self._least), self.position(self.upper)
-        self._bend = np.minimum(_BEND, (self._last - self._first) / 12)
-        self.low, self.high = self.position(np.where(self.lower == 0, 1e-3 * self.upper, self.lower)), self._last
+        self.first, self.last = self.position(self._least), self.position(self.upper)
+        self._bend = np.minimum(_BEND, (self.last - self.first) / 12)
+        self.low, self.high = self.position(np.where(self.lower == 0, 1e-3 * self.upper, self.lower)), self.last
 
     def position(self, points: Floats) -> Floats:
         """The logarithm, or the value in units of its range. Away from the edges, this undoes `points`."""
@@ -36,7 +36,7 @@ class Scale:
     def inside(self, places: Floats) -> Floats:
         """The `position` of each of the `points`."""
         below, above = self._distances(places)
-        return 0.5 * (self._first + self._last + below - above)
+        return 0.5 * (self.first + self.last + below - above)
 
     def points(self, places: Floats) -> Floats:
         inside = self.inside(places)
@@ -46,12 +46,12 @@ class Scale:
     def slopes(self, places: Floats) -> Floats:
         """The derivative of each value of `points`."""
         below, above = self._distances(places)
-        bending = 0.5 * ((places - self._first) / below - (places - self._last) / above)
+        bending = 0.5 * ((places - self.first) / below - (places - self.last) / above)
         return bending * np.where(self._logged, self.points(places), self._unit)
 
     def at_edges(self, places: Floats) -> tuple[Booleans, Booleans]:
         """Which values the lower edge of their range holds back, and which the upper."""
-        return places < self._first, places > self._last
+        return places < self.first, places > self.last
 
     def _mixed(self, inside: Floats) -> Floats:
         return np.where(self._logged, np.exp(inside * self._logged), inside * self._unit)
@@ -59,4 +59,4 @@ class Scale:
     def _distances(self, places: Floats) -> tuple[Floats, Floats]:
         """From each edge, with the corner at the edge itself rounded off."""
         square = self._bend**2
-        return np.sqrt((places - self._first) ** 2 + square), np.sqrt((places - self._last) ** 2 + square)
+        return np.sqrt((places - self.first) ** 2 + square), np.sqrt((places - self.last) ** 2 + square)

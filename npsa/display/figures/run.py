@@ -46,7 +46,7 @@ def run_figures(diagnostics: Diagnostics) -> dict[str, Draw]:
 
 
 def draw_marginals(page: Figure, result: Run, marginals: Mapping[str, Marginal]) -> None:
-    """`marginals` are the smooth population's, if there is one. Its curves are scaled to the bars' width."""
+    """`marginals` are the smooth population's, if there is one. Its curves give the share within a bar's width."""
     parameters = result.parameters
     for axes, (name, row) in zip(panels(page, len(parameters), 4), parameters.iterrows(), strict=True):
         values, weights = result.theta[name], result.theta["prob"]
@@ -54,7 +54,7 @@ def draw_marginals(page: Figure, result: Run, marginals: Mapping[str, Marginal])
         if smooth := marginals.get(str(name)):
             bins = smooth.edges[::_FINE_BINS]
             middles = (smooth.edges[1:] + smooth.edges[:-1]) / 2
-            axes.plot(middles, _FINE_BINS * smooth.shares, color=COLOURS[1], linewidth=1.8)
+            axes.plot(middles, np.convolve(smooth.shares, np.ones(_FINE_BINS), "same"), color=COLOURS[1], linewidth=1.8)
             if smooth.logged:
                 axes.set_xscale("log")
                 label_logarithmic(axes.xaxis, bins[0], bins[-1], sparse=len(parameters) > 2)

@@ -219,5 +219,5 @@ def test_the_command_writes_a_page_that_condenses_a_history_and_escapes_text(run
     assert f'<tr class="chosen"><td>{chosen.dose:g} every {chosen.interval:g}</td><td>{chosen.mean:.0f}</td>' in page
     assert ("<b>" in page, "patient &lt;b&gt;$x$" in page) == (False, True)
     assert re.findall(r'(?:src|href)="(\w+):', page) == ["data", "data"]
-    for words in ("0 to 228: 20 doses, every 12", "14 earlier level(s)", "not a medical device", "support points."):
+    for words in ("0 to 228: 20 doses, every 12", "14 earlier level(s)", "not a medical device", "support point(s)."):
         assert words in page

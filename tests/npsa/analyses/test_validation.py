@@ -63,13 +63,18 @@ def small():
 
 
 def test_cross_validation_scores_subjects_under_a_fit_without_them(small):
-    scores, rows = npsa.validate(small, folds=3, threads=1).tables["cross_validation"], bolus_study(9)
+    scores, rows = (
+        npsa.validate(small, folds=3, population="support", threads=1).tables["cross_validation"],
+        bolus_study(9),
+    )
     left_out = rows.id.isin(scores.id[scores.fold == 2])
     theta = npsa.fit(rows[~left_out], model(ONE_COMPARTMENT), threads=1).theta
     matrix = bolus_log_matrix(rows[left_out], theta.ke, theta.v, lambda y, _: 0.1 + 0.1 * y)
     assert scores.held_out[scores.fold == 2].tolist() == pytest.approx(logsumexp(matrix, 1, theta.prob), abs=0.05)
     assert scores.fitted.sum() == pytest.approx(small.log_likelihood)
-    assert npsa.compare(small, folds=3).table.cv_log_likelihood[0] == pytest.approx(scores.held_out.sum())
+    assert npsa.compare(small, folds=3, population="support").table.cv_log_likelihood[0] == pytest.approx(
+        scores.held_out.sum()
+    )
 
 
 def test_the_bootstrap_interval_of_a_mean_is_near_its_standard_error(small):

@@ -42,6 +42,17 @@ def test_fit(run):
     assert f"{result.log_likelihood:.4f}" in progress
 
 
+def test_population_and_forecast(run):
+    run("fit data.csv model.txt --out run --no-report")
+    assert "Smooth population" in run("population run")[1]
+    assert pd.read_csv(io.StringIO(run("population run --draws 7")[1])).shape == (7, 3)
+    assert run("population run --draws 5 --out draws.csv")[0] == 0
+    assert list(pd.read_csv("draws.csv")) == ["ke", "v", "prob"]
+    assert run("population run --out draws.csv")[0] == 2
+    assert "4 support point(s)" in run("forecast run data.csv --out f --given none --population support")[1]
+    assert pd.read_csv("f/forecast.csv").known.tolist() == [0] * 20
+
+
 def test_a_library_model_by_flags_is_the_same_as_its_file(run):
     flags = "--range ke=0.01:1 --range V=1:100 --assay 0.1,0.1,0,0 --gamma 1 --fix-error"
     assert run(f"fit data.csv one_comp_iv --out library --no-report {flags}")[0] == 0
