@@ -30,6 +30,7 @@ nav:
       - Fit and read the result: how-to/fit.md
       - Compare fits: how-to/compare-fits.md
       - Validate a model: how-to/validate.md
+      - Forecast new patients: how-to/forecast.md
       - Simulate regimens and target attainment: how-to/simulate.md
       - Dose a patient: how-to/dose-a-patient.md
       - Long fits and clusters: how-to/long-fits.md
@@ -45,6 +46,7 @@ nav:
       - Commands: reference/commands.md
   - Methods:
       - Methods: methods.md
+      - The smooth population: smooth-population.md
       - Performance: performance.md
       - The paper, redrawn: paper.md
   - Help:

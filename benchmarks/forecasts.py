@@ -17,7 +17,7 @@ _FORMS = {"covers": ".2f", "error": ".2f", "lost": ".2f", "gamma": ".2f", "group
 
 
 def scores(run: npsa.Result, patients: NewPatients, population: str) -> dict[str, float]:
-    tables = npsa.forecast(run, patients.data, population=population).tables
+    tables = npsa.forecast(run, patients.data, given="all", population=population).tables
     later = tables["forecast"][tables["forecast"]["obs"].isna()]
     error, least = (np.sqrt(np.mean(np.log(each / patients.true) ** 2)) for each in (later["median"], patients.best))
     found = {

@@ -21,6 +21,7 @@ from pkmodels.errors import InputError
 from pkmodels.notes import Kind, noted
 
 _TIE = 0.01  # Chances of being in the window that differ by less than this are taken as equal.
+_LOSS_TIE = 0.05  # The same daily dose gives much the same AUC at any interval, and rounding must not decide.
 _FIRST_SOLVED = 5  # sizes
 _FARTHEST = 1e6  # times the typical amount
 _ROUND_NUMBERS = [*range(100, 200), *range(200, 500, 2), *range(500, 1000, 5)]  # at most 1% apart
@@ -48,15 +49,18 @@ def best_regimen(fitted: Fitted, plans: Sequence[DosePlan], goal: Goal, points: 
             search.solved[amount] = response
         unsettled = list(dict.fromkeys(search for search, _ in wanted))
 
-    number = _best(np.hstack([search.solved[search.best] for search in searches]), goal, weights)
+    number = _best(np.hstack([search.solved[search.best] for search in searches]), goal, weights, slack=_LOSS_TIE)
     winner = searches[number]
     shown = [(search, amount) for search in searches for amount in (search.near if goal.sizes else [search.best])]
     options = [(Trial.repeating(search.plan, amount), search.solved[amount]) for search, amount in shown]
     return Choice(number, winner.best, options, shown.index((winner, winner.best)), noted(Kind.ADVICE, winner.doubts()))
 
 
-def _best(response: Floats, goal: Goal, weights: Floats, heed_ceilings: bool = True) -> int:
-    """The best row of a response. If none keeps the ceilings, it is the one that comes nearest to doing so."""
+def _best(response: Floats, goal: Goal, weights: Floats, heed_ceilings: bool = True, slack: float = 0.0) -> int:
+    """The best row of a response, or an earlier one whose loss is within a share `slack` of it.
+
+    If none keeps the ceilings, it is the one that comes nearest to doing so.
+    """
     chances, left = goal.chances(response, weights), np.ones(response.shape[1], bool)
     if goal.ceilings and heed_ceilings:
         risk = np.fmax(chances["trough_risk"], chances["peak_risk"])
@@ -69,7 +73,7 @@ def _best(response: Floats, goal: Goal, weights: Floats, heed_ceilings: bool = T
     rows = response[0, left]
     means = rows @ weights
     loss = (means - goal.centre) ** 2 + (1 - goal.bias_weight) * ((rows - means[:, None]) ** 2 @ weights)
-    return int(np.flatnonzero(left)[loss.argmin()])
+    return int(np.flatnonzero(left)[np.argmax(loss <= (1 + slack) * loss.min())])
 
 
 class _Search:

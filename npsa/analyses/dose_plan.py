@@ -87,13 +87,13 @@ class DosePlan:
 
 
 def plans_for(plan: DosePlan, intervals: Sequence[float]) -> list[DosePlan]:
-    """The plan at each interval, from the shortest. They all end at the same time, so that they can be compared.
+    """The plan at each interval, in the order given. They all end at the same time, so that they can be compared.
 
     That time is `plan.doses` of the longest interval after the start, or the next at which every interval ends.
     """
-    intervals = sorted(set(intervals))
+    given, intervals = dict.fromkeys(intervals), sorted(set(intervals))
     per = _DAY if plan.measure == "auc" and plan.auc_per is None else plan.auc_per
-    plans = [replace(plan, interval=interval, auc_per=per) for interval in intervals]
+    plans = [replace(plan, interval=interval, auc_per=per) for interval in given]
     if len(intervals) > 1 and (plan.after or 0) > intervals[0]:
         raise InputError(f"after is {plan.after:g}, past the next dose at an interval of {intervals[0]:g}. Shorten it.")
     cycle = common_period(intervals)

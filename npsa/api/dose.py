@@ -71,7 +71,8 @@ def dose(
     interval : float, optional
         The time between future doses. Give either this or `intervals`.
     intervals : list of float, optional
-        The intervals to choose among. Each is kept up to the same time, and they are compared there.
+        The intervals to choose among. Each is kept up to the same time, and they are compared there. Of two
+        that do equally well, the one listed first is chosen.
     doses : int, default 1
         How many future doses to find, up to 100; with `intervals`, how many of the longest.
     measure : {"concentration", "auc"}, default "concentration"

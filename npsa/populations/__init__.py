@@ -1,1 +1,1 @@
-"""A fitted population to compute with: draws from it, and one patient's posterior."""
+"""A run's support points and its smooth population: estimating that, draws from either, and a patient's posterior."""

@@ -12,10 +12,10 @@ from npsa.populations.normals import WIDTHS, Normals, densities
 from npsa.populations.scale import Scale
 from pkmodels.arrays import Floats, Integers
 
-_MOST_COMPONENTS = 8
-_SUBJECTS_FOR_EACH = 4  # a further component is tried only if there are this many subjects for each
-_TOLL = 1.0  # the log-likelihood that a further component must gain on new subjects, to weigh as much
-_LEAST_WEIGHT = 0.08
+_COMPONENTS = (1, 2, 3, 5, 8)
+_SUBJECTS_FOR_EACH = 4  # component, at least
+_WORTH_MORE = 1.0  # the gain in left-out log-likelihood that earns the largest candidate a successor
+_LEAST_WEIGHT = 0.05
 _KEPT, _SCORED = 400, 100  # how many sampled populations are averaged, and how many of those are scored
 _SCORED_DRAWS = 200  # of each pool
 
@@ -36,7 +36,7 @@ class Candidate:
 
     @property
     def score(self) -> float:
-        return float(self.left_out.sum() - _TOLL * (self.components - 1))
+        return float(self.left_out.sum())
 
 
 class Candidates:
@@ -54,13 +54,20 @@ class Candidates:
         chain = self._chain(np.zeros(len(self._centres), np.int64), 1)
         return _average(_sampled(chain, every, self._seed()))
 
-    def several(self, every: int) -> list[Candidate]:
-        """Those with one component and more, until two in a row have done no better than the best before them."""
-        most = min(max(len(self._centres) // _SUBJECTS_FOR_EACH, 1), _MOST_COMPONENTS)
+    def several(self, every: int, least: int) -> list[Candidate]:
+        """Those with up to `least` components, and then larger ones for as long as the largest is clearly the best.
+
+        Spare components cost little, since the prior draws their means together, and they can follow a skewed shape.
+        """
+        subjects = len(self._centres)
         with ThreadPoolExecutor(self._threads) as threads:
-            found = [self._candidate(self._chain(np.zeros(len(self._centres), np.int64), 1), every, threads)]
-            while len(found) < min(most, max(found, key=lambda each: each.score).components + 2):
-                found.append(self._candidate(self._best_start(found[-1], threads), every, threads))
+            found = [self._candidate(self._chain(np.zeros(subjects, np.int64), 1), every, threads)]
+            for count in _COMPONENTS[1:]:
+                scores = [each.score for each in found]
+                is_gaining = scores[-1] > max(scores[:-1], default=-math.inf) + _WORTH_MORE
+                if count * _SUBJECTS_FOR_EACH > subjects or not (count <= least or is_gaining):
+                    break
+                found.append(self._candidate(self._best_start(found[-1], count, threads), every, threads))
         return found
 
     def _seed(self) -> int:
@@ -91,11 +98,11 @@ class Candidates:
         places, references = self._scored.places, self._scored.references
         return (density(places.reshape(-1, places.shape[2])).reshape(references.shape) / references).mean(axis=1)
 
-    def _best_start(self, smaller: Candidate, threads: ThreadPoolExecutor) -> Chain:
+    def _best_start(self, smaller: Candidate, components: int, threads: ThreadPoolExecutor) -> Chain:
         """A chain seldom finds a group by itself, so short ones are begun from several divisions of the subjects."""
 
         def tried(labels: Integers, seed: int) -> tuple[float, Chain]:
-            chain = self._chain(labels, smaller.components + 1)
+            chain = self._chain(labels, components)
             chain.run(1, 60, seed)
             population = _average(chain.run(30, 2, seed + 1))
             return np.log(self._against_reference(population.density)).sum(), chain
@@ -172,4 +179,5 @@ def weights_of(candidates: list[Candidate]) -> Floats:
 def averaged(candidates: list[Candidate]) -> Normals:
     weights = weights_of(candidates)
     kept = np.flatnonzero(weights)
-    return Normals.blend([candidates[k].population for k in kept], weights[kept].tolist())
+    blend = Normals.blend([candidates[k].population for k in kept], weights[kept].tolist())
+    return blend.reduced(candidates[kept[-1]].components + 1)

@@ -26,15 +26,16 @@ from pkmodels.errors import InputError, located
 class _Stage:
     effective: int  # the effective sample size of each subject's posterior
     every: int  # the sampler's sweeps for each population that it keeps
+    components: int  # up to which candidates are always tried
 
 
 # One normal finds the place. Mixtures then have one round to find any groups, and the last with draws that suit those.
-_ONE_NORMAL, _FIRST_MIXTURES, _MIXTURES = _Stage(100, 3), _Stage(150, 2), _Stage(400, 5)
+_ONE_NORMAL, _FIRST_MIXTURES, _MIXTURES = _Stage(100, 3, 1), _Stage(150, 2, 3), _Stage(400, 5, 5)
 _MOST_ROUNDS, _MOST_LAST_ROUNDS = 25, 5
 _LAG = 3  # The normal is compared with that of this many rounds before, since it can drift slowly.
 _STILL, _SHORT_STEP = 0.5, 1.0  # in SDs of the population, and in standard errors of beta
 _REFERENCE_WIDENING, _REFERENCE_TAILS = 1.1, (0.06, 0.002)
-_FRESH = 1200  # draws for each subject's reported likelihood
+_FRESH = 1000  # draws for each subject's reported likelihood
 LEAST_EFFECTIVE = 100
 
 
@@ -133,7 +134,7 @@ class _Rounds:
         if stage is _ONE_NORMAL:
             self.population = self.single = fits.single(stage.every)
         else:
-            self.candidates = fits.several(stage.every)
+            self.candidates = fits.several(stage.every, stage.components)
             self.population, self.single = averaged(self.candidates), self.candidates[0].population
         return self._move_beta(stage)
 

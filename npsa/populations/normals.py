@@ -52,6 +52,25 @@ class Normals:
     def shifted(self, by: Floats | float) -> "Normals":
         return replace(self, means=self.means + by)
 
+    def reduced(self, most: int) -> "Normals":
+        """With no more than `most` components: the pair that differ least are merged in turn (Runnalls, 2007)."""
+        if len(self.means) <= most:
+            return self
+        pairs = np.transpose(np.triu_indices(len(self.means), 1))
+        weights, means, covariances = self.weights[pairs], self.means[pairs], self.covariances[pairs]
+        parts = weights / weights.sum(axis=1, keepdims=True)
+        centres = np.einsum("pk,pki->pi", parts, means)
+        apart = means - centres[:, None]
+        merged = np.einsum("pk,pkij->pij", parts, covariances + apart[..., None] * apart[:, :, None])
+        losses = weights * (np.linalg.slogdet(merged)[1][:, None] - np.linalg.slogdet(covariances)[1])
+        best = losses.sum(axis=1).argmin()
+        others = np.delete(np.arange(len(self.means)), pairs[best])
+        return Normals(
+            np.vstack([self.shares[others], self.shares[pairs[best]].sum(axis=0)]),
+            np.vstack([self.means[others], centres[best]]),
+            np.concatenate([self.covariances[others], merged[best][None]]),
+        ).reduced(most)
+
     @cached_property
     def _factors(self) -> Floats:
         return np.asarray(np.linalg.cholesky(self.covariances), float)

@@ -35,6 +35,14 @@ def test_draws_have_the_mixtures_moments():
     assert np.cov(draws.T) == pytest.approx(COVARIANCE * (0.88 + 0.4 + 0.32) + 0.21 * np.outer(apart, apart), abs=0.02)
 
 
+def test_merging_components_keeps_the_groups_and_the_moments():
+    near = Normals.blend([MIXTURE.shifted(0.1), MIXTURE.shifted(-0.1)], [1, 1]).reduced(2)
+    order = np.argsort(-near.weights)
+    assert near.weights[order] == pytest.approx([0.7, 0.3])
+    assert near.means[order] == pytest.approx(MEANS)
+    assert near.covariances == pytest.approx(MIXTURE.covariances + 0.01)
+
+
 @given(st.sampled_from([(0, 4), (0.1, 0.11), (1e-3, 1e3), (-2, 5), (-7, -1)]), st.floats(-1e6, 1e6))
 def test_every_place_is_a_point_inside_the_range(ends, place):
     [[value]] = Scale([Parameter("x", *ends)]).points(np.array([[place]]))

@@ -27,7 +27,10 @@ def sparse_study(count, seed, times=2, exponent=0.0, additive=0.0):
         when = np.sort(rng.uniform(0.5, 16, times))
         true = 300 / v * np.exp(-cl / v * when)
         levels = rng.normal(true, np.hypot(0.02 + 0.1 * true, additive))
-        rows += [(id, 0, 300, None, wt, age, cl, v), *((id, t, None, y) for t, y in zip(when, levels, strict=True))]
+        rows += [
+            (id, 0, 300, None, wt, age, cl, v),
+            *((id, t, None, y, *[None] * 4) for t, y in zip(when, levels, strict=True)),
+        ]
     return pd.DataFrame(rows, columns=["id", "time", "dose", "out", "wt", "age", "true_cl", "true_v"])
 
 
