@@ -3,15 +3,18 @@
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import pairwise
+from functools import partial
+from itertools import islice, pairwise
 
 import numpy as np
 
 from npsa.likelihood.predictions import subject_predictions
+from npsa.likelihood.team import Team
 from npsa.populations.fitted import Fitted
 from pkmodels.arrays import Floats
 from pkmodels.errors import InputError
 from pkmodels.regimen import regimen
+from pkmodels.solvers.solver import Solver
 from pkmodels.subjects import Data, Observation, Occasion, Subject
 
 _JUST_AFTER = 1e-8  # a sample at a dose's own time would come before it
@@ -87,7 +90,13 @@ def single_doses(occasion: Occasion, since: float) -> list[tuple[float, float, f
 
 
 def curves(
-    fitted: Fitted, data: Data, windows: Sequence[Window], output: int, points: Iterable[Floats], strict: bool = True
+    fitted: Fitted,
+    data: Data,
+    windows: Sequence[Window],
+    output: int,
+    points: Iterable[Floats],
+    strict: bool = True,
+    threads: int = 1,
 ) -> Iterator[Floats]:
     """For each window and its own points, one output's predictions: a row per point, and a column per time."""
 
@@ -99,6 +108,14 @@ def curves(
             occasions=tuple(replace(each, observations=samples if k == window.block else ()) for k, each in occasions),
         )
 
-    solver = fitted.bound_to(replace(data, subjects=tuple(map(sampled, windows)))).for_prediction()
-    for number, own in zip(range(len(windows)), points, strict=False):
-        yield subject_predictions(solver, number, fitted.rows(own), strict)
+    accuracy = fitted.bound_to(replace(data, subjects=tuple(map(sampled, windows))))
+    team = Team([accuracy.for_prediction() for _ in range(min(threads, len(windows)))])
+
+    def solved(work: list[tuple[int, Floats]], solver: Solver, part: slice) -> list[Floats]:
+        return [subject_predictions(solver, number, fitted.rows(own), strict) for number, own in work[part]]
+
+    # One window for each thread at a time, since all their curves together might not fit in memory.
+    waiting = zip(range(len(windows)), points, strict=False)
+    while work := list(islice(waiting, threads)):
+        for piece in team.map(partial(solved, work), len(work), cost=len(work[0][1])):
+            yield from piece

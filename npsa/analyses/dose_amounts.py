@@ -1,5 +1,6 @@
 """The amounts that come nearest to a target, by least squares."""
 
+import contextlib
 from functools import lru_cache
 
 import numpy as np
@@ -9,11 +10,13 @@ from npsa.analyses.dose_goal import Goal
 from npsa.analyses.dose_plan import DosePlan
 from npsa.analyses.dose_response import Trial, responses
 from npsa.populations.fitted import Fitted
+from npsa.populations.normals import systematic
 from pkmodels.arrays import Floats
 from pkmodels.errors import InputError
 from pkmodels.notes import Kind, noted
 
 _STEP = 1e-3  # of a dose, for its slopes
+_ROUGH = 64  # points
 AT_A_LIMIT = "A dose is at its lower or upper limit, which holds it back from the target."
 UNSETTLED = "The search did not settle, so the target may be out of reach. Do not rely on these doses."
 
@@ -22,6 +25,18 @@ def best_amounts(
     fitted: Fitted, plan: DosePlan, goal: Goal, points: Floats, weights: Floats
 ) -> tuple[Floats, list[str]]:
     """The amounts and their warnings. They are found by bounded least squares, in units of a typical fitted dose."""
+    starts = np.full(1 if goal.same_dose else plan.doses, typical_amount(fitted, plan))
+    if len(points) > 4 * _ROUGH:  # A few of the points find the place, so that all of them need only the last steps.
+        few = systematic(weights, _ROUGH, np.random.default_rng(0))
+        with contextlib.suppress(InputError):  # a dose that has no effect at these may have one at others
+            starts = _least_squares(fitted, plan, goal, points[few], np.full(_ROUGH, 1 / _ROUGH), starts)[0]
+    amounts, doubts = _least_squares(fitted, plan, goal, points, weights, starts)
+    return np.broadcast_to(amounts, plan.doses), doubts
+
+
+def _least_squares(
+    fitted: Fitted, plan: DosePlan, goal: Goal, points: Floats, weights: Floats, starts: Floats
+) -> tuple[Floats, list[str]]:
     typical, aimed_from = typical_amount(fitted, plan), plan.doses - 1 if goal.same_dose else 0
 
     def misses(candidates: Floats) -> Floats:
@@ -41,7 +56,7 @@ def best_amounts(
         return here[0], (2 * (near - here) - 0.5 * (far - here)).T / np.diag(steps)
 
     limits = goal.min_dose / typical, goal.max_dose / typical
-    first = np.full(1 if goal.same_dose else plan.doses, np.clip(1, *limits))
+    first = np.clip(starts / typical, *limits)
     if not np.abs(misses_and_slopes(*first)[1]).max(axis=0).all():
         raise no_effect(plan)
     best = least_squares(
@@ -60,7 +75,7 @@ def best_amounts(
         doubts.append(UNSETTLED)
     if best.active_mask.any():
         doubts.append(AT_A_LIMIT)
-    return np.broadcast_to(typical * best.x, plan.doses), noted(Kind.ADVICE, doubts)
+    return typical * best.x, noted(Kind.ADVICE, doubts)
 
 
 def no_effect(plan: DosePlan) -> InputError:

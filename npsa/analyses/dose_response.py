@@ -8,6 +8,7 @@ import numpy as np
 
 from npsa.analyses.curves import Window, curves
 from npsa.analyses.dose_plan import DosePlan
+from npsa.inputs.options import thread_count
 from npsa.populations.fitted import Fitted
 from pkmodels.arrays import Floats
 from pkmodels.regimen import tidy
@@ -36,7 +37,9 @@ def responses(fitted: Fitted, trials: Sequence[Trial], points: Floats, with_peak
     known = {key: _sampling(trial.plan, trial.first, with_peak) for key, trial in distinct.items()}
     grids, readers = zip(*(known[id(trial.plan), trial.first] for trial in trials), strict=True)
     windows = [replace(grid, subject=t.plan.patient(t.amounts)) for grid, t in zip(grids, trials, strict=True)]
-    solved = curves(fitted, trials[0].plan.data, windows, trials[0].plan.outeq - 1, repeat(points))
+    solved = curves(
+        fitted, trials[0].plan.data, windows, trials[0].plan.outeq - 1, repeat(points), threads=thread_count(None)
+    )
     return [read(profiles) for read, profiles in zip(readers, solved, strict=True)]
 
 

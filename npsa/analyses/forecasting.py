@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
 from npsa.analyses.data_check import washout_notes
 from npsa.analyses.regimens import continuation_notes
@@ -145,7 +145,7 @@ def _subject(subject: Subject, samples: Records, row: Floats, learner: Learner, 
     sd = standard_deviations(of_prediction, levels.T, row).T.clip(1e-12)
     solved = shares.any(axis=1)
     for column, share in ((4, 0.05), (5, 0.95)):
-        values[solved, column] = _noisy_quantile(levels, sd, shares, share)[solved]
+        values[solved, column] = _noisy_quantile(levels[solved], sd[solved], shares[solved], share)
     lower[solved] = (shares * ndtr((samples["value"][:, None] - levels) / sd)).sum(axis=1)[solved]
     whole = learner.likelihood() if measured.any() else None
     log_likelihood, variance = (whole.log_likelihood, whole.variance) if whole else (0.0, 0.0)
@@ -168,13 +168,20 @@ def _summarised(posterior: Weighted, column: int) -> tuple[list[float], Floats, 
 
 
 def _noisy_quantile(levels: Floats, sd: Floats, shares: Floats, share: float) -> Floats:
-    """Of each row's mixture of normals, by bisection."""
+    """Of each row's mixture of normals, by Newton's method. A step that would leave the bracket halves it instead."""
     low, high = (levels - 2 * sd).min(axis=1), (levels + 2 * sd).max(axis=1)
-    for _ in range(26):
-        middle = (low + high) / 2
-        under = np.einsum("ij,ij->i", shares, ndtr((middle[:, None] - levels) / sd)) < share
-        low, high = np.where(under, middle, low), np.where(under, high, middle)
-    return (low + high) / 2
+    rough = levels + 0.7 * ndtri(share) * sd
+    guess = rough[np.arange(len(rough)), (shares.cumsum(axis=1) >= share).argmax(axis=1)]
+    for _ in range(60):
+        z = ((guess[:, None] - levels) / sd).clip(-30, 30)
+        miss = (shares * ndtr(z)).sum(axis=1) - share
+        done = (np.abs(miss) < 1e-7) | (high - low <= 1e-9 * np.abs(guess))
+        if done.all():
+            break
+        low, high = np.where(miss < 0, guess, low), np.where(miss < 0, high, guess)
+        newton = guess - miss * math.sqrt(2 * math.pi) / (shares * np.exp(-0.5 * z * z) / sd).sum(axis=1)
+        guess = np.where(done, guess, np.where((low < newton) & (newton < high), newton, (low + high) / 2))
+    return guess
 
 
 def performance(table: pd.DataFrame) -> pd.DataFrame:

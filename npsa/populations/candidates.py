@@ -52,7 +52,8 @@ class Candidates:
     def single(self, every: int) -> Normals:
         """One normal, from a chain that keeps one sweep in `every`."""
         chain = self._chain(np.zeros(len(self._centres), np.int64), 1)
-        return _average(_sampled(chain, every, self._seed()))
+        with ThreadPoolExecutor(self._threads) as threads:
+            return _average(_sampled(chain, every, self._seed(), threads))
 
     def several(self, every: int, least: int) -> list[Candidate]:
         """Those with up to `least` components, and then larger ones for as long as the largest is clearly the best.
@@ -79,7 +80,7 @@ class Candidates:
     def _candidate(self, chain: Chain, every: int, threads: ThreadPoolExecutor) -> Candidate:
         """Leaving a subject out is done by importance sampling: its likelihood's harmonic mean over the populations."""
         self._check()
-        samples = _sampled(chain, every, self._seed())
+        samples = _sampled(chain, every, self._seed(), threads)
         self._check()
         inverse = 1 / np.array(list(threads.map(lambda k: self._ratios(samples, k), range(0, _KEPT, _KEPT // _SCORED))))
         # Ionides' truncation keeps one population from deciding a subject's score.
@@ -136,9 +137,16 @@ def _best_cut(values: Floats) -> tuple[float, float]:
     return float(explained.max()), float(ranked[explained.argmax()])
 
 
-def _sampled(chain: Chain, every: int, seed: int) -> Samples:
-    chain.run(1, every * _KEPT // 5, seed)  # to forget where it began
-    return chain.run(_KEPT, every, seed + 1)
+def _sampled(chain: Chain, every: int, seed: int, threads: ThreadPoolExecutor) -> Samples:
+    """The chain goes on as two, which can run side by side."""
+
+    def half(own: Chain, own_seed: int) -> Samples:
+        own.run(1, every * _KEPT // 5, own_seed)  # to forget where it began
+        return own.run(_KEPT // 2, every, own_seed + 1)
+
+    other = threads.submit(half, chain.twin(), seed + 2)
+    halves = threads.submit(half, chain, seed).result(), other.result()
+    return Samples(*map(np.concatenate, zip(*halves, strict=True)))
 
 
 def _tails(share: float) -> tuple[float, float]:

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterable
 from dataclasses import fields, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -31,6 +31,8 @@ from pkmodels.model import Model
 from pkmodels.notes import Kind, Note, kind_of, noted
 from pkmodels.subjects import Data
 
+_parsed_data = lru_cache(maxsize=1)(parse_data)  # One run often serves many patients in turn.
+
 
 class Fitted:
     """`points` and `weights` are the run's support points, and `result` is the run itself.
@@ -48,7 +50,7 @@ class Fitted:
 
     @cached_property
     def data(self) -> Data:
-        read = parse_data(self.result._inputs["data.csv"], self.result.settings["data"], self.conventions)
+        read = _parsed_data(self.result._inputs["data.csv"], self.result.settings["data"], self.conventions)
         return replace(read, literal_covariates=self.result._literal_covariates)
 
     @property

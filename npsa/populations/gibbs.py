@@ -6,10 +6,12 @@ from one of those to another is a Metropolis-Hastings step, whose ratio needs on
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from npsa.populations.normals import WIDTHS, falls, squared_distance
+from npsa.populations.normal_loops import falls, squared_distance
+from npsa.populations.normals import WIDTHS
 from npsa.populations.scale import Scale
 from pkmodels.arrays import Floats, Integers
 from pkmodels.native.jit import Entry, Pointer, Record, Struct, compiled, floats, inner, integers, records
@@ -44,8 +46,7 @@ class Pools:
     references: Floats
 
 
-@dataclass(frozen=True)
-class Samples:
+class Samples(NamedTuple):
     """Populations drawn from their posterior. The first axis of each array runs over them."""
 
     weights: Floats
@@ -84,6 +85,13 @@ class Chain:
             **{name: np.zeros((size, size)) for name in ("scatter", "work", "precision")},
             worth=_WORTH[0],
         )
+
+    def twin(self) -> "Chain":
+        """Another chain in the same state."""
+        other = object.__new__(Chain)
+        other._shape = self._shape
+        other._record = self._record.copy(shared=("places", "references"))
+        return other
 
     def run(self, count: int, every: int, seed: int) -> Samples:
         """Go on for `count` times `every` sweeps, and give the last population of each `every`."""
@@ -322,7 +330,7 @@ def _density(chain: Record, place: Pointer, heights: tuple[float, float, float],
     total = 1e-300
     for k in range(chain.components):
         square = squared_distance(chain.size, place, floats(chain.means, k * chain.size), floats(chain.whitener, 0))
-        (narrow, middle, widest), weight = falls(square), floats(chain.weights, 0)[k]
+        (narrow, middle, widest), weight = falls(square, math.exp(-square / 32)), floats(chain.weights, 0)[k]
         terms[3 * k], terms[3 * k + 1] = weight * heights[0] * narrow, weight * heights[1] * middle
         terms[3 * k + 2] = weight * heights[2] * widest
         total += terms[3 * k] + terms[3 * k + 1] + terms[3 * k + 2]

@@ -4,12 +4,12 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
+from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
 
+from npsa.populations import normal_loops
 from pkmodels.arrays import Floats, Integers
-from pkmodels.native.jit import Entry, Pointer, compiled, floats
 
 WIDTHS = np.array([1.0, 2.0, 4.0])
 """Each component is a blend of three normals, with these multiples of its SDs. The wider two are its tails."""
@@ -72,25 +72,20 @@ class Normals:
         ).reduced(most)
 
     @cached_property
-    def _factors(self) -> Floats:
-        return np.asarray(np.linalg.cholesky(self.covariances), float)
-
-    @cached_property
-    def _whiteners(self) -> Floats:
-        return np.ascontiguousarray(np.linalg.inv(self._factors))
+    def _roots(self) -> "_Roots":
+        return _roots_of(self.covariances)
 
     @cached_property
     def _heights(self) -> Floats:
         """The density of each normal at its own mean, times its share."""
-        determinants = np.einsum("kii->ki", self._whiteners).prod(axis=1)
-        return self.shares * determinants[:, None] / (WIDTHS * math.sqrt(2 * math.pi)) ** self.size
+        return self.shares * self._roots.determinants[:, None] / (WIDTHS * math.sqrt(2 * math.pi)) ** self.size
 
     def density(self, places: Floats) -> Floats:
-        return densities(places, self.means, self._whiteners, self._heights)
+        return densities(places, self.means, self._roots.whiteners, self._heights)
 
     def _terms(self, places: Floats) -> tuple[Floats, Floats]:
         """By component and place: the density of each width, and the whitened distance from the mean."""
-        whitened = (places - self.means[:, None]) @ self._whiteners.transpose(0, 2, 1)
+        whitened = (places - self.means[:, None]) @ self._roots.whiteners.transpose(0, 2, 1)
         squares = np.einsum("kji,kji->kj", whitened, whitened)
         return self._heights[:, None] * np.exp(-0.5 * squares[:, :, None] / WIDTHS**2) + 1e-300, whitened
 
@@ -98,7 +93,7 @@ class Normals:
         """The gradient of the log density."""
         terms, whitened = self._terms(places)
         pulls = (terms @ WIDTHS**-2) / terms.sum(axis=(0, 2))
-        return -np.einsum("kj,kji->ji", pulls, whitened @ self._whiteners)
+        return -np.einsum("kj,kji->ji", pulls, whitened @ self._roots.whiteners)
 
     def summits(self) -> Floats:
         """For each component, the mode of the whole density that lies uphill from its mean (mean shift)."""
@@ -115,18 +110,25 @@ class Normals:
         They come from Richtmyer's sequence with a random shift, so averages over them have no bias. SciPy's Sobol
         points would do as well, but importing them takes longer than finding a patient's posterior.
         """
-        steps = np.arange(count)[:, None] * _roots_of_primes(self.size) + rng.random(self.size)
-        steps -= np.floor(steps)
-        return self._placed(systematic(self.shares.ravel(), count, rng), ndtri(np.maximum(steps, 1e-16, out=steps)))
-
-    def _placed(self, which: Integers, standard: Floats) -> Floats:
-        components, widths = np.divmod(which, len(WIDTHS))
-        places = np.empty_like(standard)
-        standard *= WIDTHS[widths, None]
-        for k, (mean, factor) in enumerate(zip(self.means, self._factors, strict=True)):
-            own = components == k
-            places[own] = standard[own] @ factor.T + mean
+        shifts, places = rng.random(self.size), np.empty((count, self.size))
+        which, steps = systematic(self.shares.ravel(), count, rng), _roots_of_primes(self.size)
+        normal_loops.draw(*places.shape, which, steps, shifts, self.means.copy(), self._roots.factors, places)
         return places
+
+
+class _Roots(NamedTuple):
+    """For each covariance: its Cholesky factor, that factor's inverse, and the inverse's determinant."""
+
+    factors: Floats
+    whiteners: Floats
+    determinants: Floats
+
+
+def _roots_of(covariances: Floats) -> _Roots:
+    roots = _Roots(np.empty(covariances.shape), np.empty(covariances.shape), np.empty(len(covariances)))
+    if normal_loops.whiten(*covariances.shape[:2], np.ascontiguousarray(covariances), *roots):
+        raise np.linalg.LinAlgError("a covariance is not positive definite")
+    return roots
 
 
 def systematic(weights: Floats, count: int, rng: np.random.Generator) -> Integers:
@@ -145,37 +147,32 @@ def fit_normals(places: Floats, weights: Floats, count: int, rng: np.random.Gene
     """The weights, means and covariances of up to `count` normals, roughly fitted to weighted places by EM."""
     size, weights = places.shape[1], weights / weights.sum()
     centre, effective = weights @ places, 1 / (weights @ weights)
-    centred = places - centre
+    centred = np.ascontiguousarray(places - centre)
     whole = (centred.T * weights) @ centred
     whole += np.diag(1e-8 * np.diag(whole) + 1e-18)
     if count == 1:
         return np.ones(1), centre[None], whole[None]
-    memberships = _first_memberships(centred @ np.linalg.inv(np.linalg.cholesky(whole)).T, weights, count, rng)
+    rows, work = centred.T.copy(), np.empty(2 * normal_loops.BLOCK)
+    memberships = _first_memberships(_roots_of(whole[None]).whiteners[0] @ rows, weights, count, rng)
     for step in range(_EM_STEPS + 1):
         memberships = memberships[memberships @ weights > 1e-4] * weights
-        shares = memberships.sum(axis=1)
-        means = memberships @ centred / shares[:, None]
-        apart = centred - means[:, None]
-        scatters = (apart.transpose(0, 2, 1) * memberships[:, None]) @ apart
+        count, sizes = len(memberships), (len(places), size, len(memberships))
+        shares, means, scatters = np.empty(count), np.empty((count, size)), np.empty((count, size, size))
+        normal_loops.moments(*sizes, centred, memberships, shares, means, scatters)
         # A component that rests on few draws borrows its shape from the others.
         borrowed = (size + 2) / effective
         covariances = (scatters + borrowed * (scatters.sum(axis=0) + 1e-6 * whole)) / (shares + borrowed)[:, None, None]
         if step < _EM_STEPS:
-            whiteners = np.linalg.inv(np.linalg.cholesky(covariances))
-            whitened = apart @ whiteners.transpose(0, 2, 1)
-            logs = np.log(shares * np.einsum("kii->ki", whiteners).prod(axis=1))[:, None]
-            logs = logs - 0.5 * np.einsum("kji,kji->kj", whitened, whitened)
-            memberships = np.exp(logs - logs.max(axis=0))
-            memberships /= memberships.sum(axis=0)
+            _, whiteners, determinants = _roots_of(covariances)
+            normal_loops.memberships(*sizes, rows, means, whiteners, shares * determinants, work, memberships)
     return shares, means + centre, covariances
 
 
 def _first_memberships(whitened: Floats, weights: Floats, count: int, rng: np.random.Generator) -> Floats:
-    """Each place joins the nearest of `count` that are chosen far apart (k-means++)."""
-    distances, chances = np.empty((count, len(whitened))), weights
+    """Each place, which is a column here, joins the nearest of `count` that are chosen far apart (k-means++)."""
+    distances, chances = np.empty((count, len(weights))), weights
     for k in range(count):
-        apart = whitened - whitened[systematic(chances, 1, rng)[0]]
-        distances[k] = np.einsum("ji,ji->j", apart, apart)
+        distances[k] = ((whitened - whitened[:, systematic(chances, 1, rng)]) ** 2).sum(axis=0)
         chances = weights * distances[: k + 1].min(axis=0)
     return (distances.argmin(axis=0) == np.arange(count)[:, None]).astype(float)
 
@@ -183,39 +180,6 @@ def _first_memberships(whitened: Floats, weights: Floats, count: int, rng: np.ra
 def densities(places: Floats, means: Floats, whiteners: Floats, heights: Floats) -> Floats:
     """A whitener is the inverse of a covariance's Cholesky factor. `heights` are the normals' values at their means."""
     values, arrays = np.empty(len(places)), [np.ascontiguousarray(each) for each in (places, means, whiteners, heights)]
-    _densities(len(places), places.shape[1], len(means), *arrays, values)
+    work = np.empty((places.shape[1] + 2, normal_loops.BLOCK))
+    normal_loops.densities(*places.shape, len(means), *arrays, work, values)
     return values
-
-
-@compiled
-def squared_distance(size: int, place: Pointer, mean: Pointer, whitener: Pointer) -> float:
-    """Mahalanobis' distance, squared."""
-    total = 0.0
-    for i in range(size):
-        whitened = 0.0
-        for j in range(i + 1):
-            whitened += whitener[i * size + j] * (place[j] - mean[j])
-        total += whitened * whitened
-    return total
-
-
-@compiled
-def falls(square: float) -> tuple[float, float, float]:
-    """How far the density of each of WIDTHS has fallen at a squared distance. One exponential gives all three."""
-    widest = math.exp(-square / 32)
-    middle = (widest * widest) ** 2 if square < 4000 else 0.0  # numbers close to underflow are very slow
-    return (middle * middle) ** 2 if square < 1000 else 0.0, middle, widest
-
-
-@Entry
-def _densities(
-    count: int, size: int, components: int, places: int, means: int, whiteners: int, heights: int, values: int
-) -> int:
-    for j in range(count):
-        total, place = 1e-300, floats(places, j * size)
-        for k in range(components):
-            square = squared_distance(size, place, floats(means, k * size), floats(whiteners, k * size * size))
-            (narrow, middle, widest), height = falls(square), floats(heights, 3 * k)
-            total += height[0] * narrow + height[1] * middle + height[2] * widest
-        floats(values, 0)[j] = total
-    return 0

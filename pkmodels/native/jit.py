@@ -9,7 +9,7 @@ import functools
 import hashlib
 import inspect
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Any, Self, TypeVar, cast
 
@@ -119,6 +119,13 @@ class Instance:
 
     def __getitem__(self, name: str) -> Any:
         return self._record[name].item()
+
+    def copy(self, shared: Collection[str] = ()) -> "Instance":
+        """A record with copies of this one's arrays, apart from those that are `shared`."""
+        fields = {name: self[name] for name in self._array.dtype.names or ()}
+        arrays = {name: held for name, held in self._held.items() if isinstance(held, np.ndarray)}
+        fields |= {name: array if name in shared else array.copy() for name, array in arrays.items()}
+        return Instance(self._array.dtype, fields)
 
     def __setitem__(self, name: str, value: Any) -> None:
         self._held[name] = value

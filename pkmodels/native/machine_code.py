@@ -72,3 +72,8 @@ class MachineCode:
 
     def address(self, name: str) -> int:
         return self._engine.get_function_address(name)
+
+
+@functools.lru_cache(maxsize=8)  # An analysis binds one model to many regimens.
+def loaded(text: str) -> MachineCode:
+    return MachineCode(text)

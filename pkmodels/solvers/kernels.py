@@ -1,7 +1,7 @@
 """Generates a model's kernels. These few functions are all the code that differs between models."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache
 
 from pkmodels.expressions import (
@@ -48,16 +48,32 @@ class Program:
         return len(CONTROL) + sum(self.counts.values())
 
 
+@dataclass(frozen=True)
+class _Request:
+    """Two requests are equal if they lead to the same kernels. Of the model, only its `formulae` matter to that."""
+
+    model: Model = field(compare=False)
+    formulae: tuple[object, ...]
+    dosed: frozenset[int]
+    infused: frozenset[int]
+    sloped: frozenset[int]
+    register: int
+
+
 def generate(model: Model, schedule: Schedule) -> Program:
     """Write the kernels, leaving out the infusions and covariate slopes that the data never have."""
     dosed = frozenset([*schedule.infused, *schedule.boluses["input"].tolist()])
-    return _generate(model, dosed, frozenset(schedule.infused), frozenset(schedule.sloped), register_width())
+    formulae = (
+        *(len(model.unknowns), len(model.covariates), model.derivatives, model.outputs),
+        *(tuple(block.items()) for block in (model.initial, model.lag, model.bioavailability)),
+        model.compartments and tuple(model.compartments.rate_constants),
+    )
+    return _generate(_Request(model, formulae, dosed, schedule.infused, schedule.sloped, register_width()))
 
 
 @lru_cache(maxsize=8)  # An analysis binds one model to many regimens, which mostly need the same kernels.
-def _generate(
-    model: Model, dosed: frozenset[int], infused: frozenset[int], sloped: frozenset[int], register: int
-) -> Program:
+def _generate(request: _Request) -> Program:
+    model, dosed, infused, sloped = request.model, request.dosed, request.infused, request.sloped
     size = len(model.derivatives)
     inputs = max(dosed, default=0) + 1
     in_time = {rate(k): ZERO for k in indices(model.expressions, "rate") | {0} if k not in infused}
@@ -106,7 +122,7 @@ def _generate(
         first_rows[kind] = len(order)
         order += _row_symbols(kind, counts[kind])
     kernels = [prepare, Kernel("initialise", dict(zip(x, initial, strict=True))), dose, *repeated]
-    width = min(2 * register, LANES)
+    width = min(2 * request.register, LANES)
     text = lower(kernels, {name: row for row, name in enumerate(order)}, LANES, width)
     doses_vary = any(name.op != "parameter" for name in symbols(dose.expressions))
     paced = TIME in symbols(freeze_switches(list(model.derivatives))[0])

@@ -10,7 +10,7 @@ from pkmodels.errors import Faults
 from pkmodels.matching import check_match
 from pkmodels.model import Model
 from pkmodels.native.jit import Instance, address_of
-from pkmodels.native.machine_code import MachineCode
+from pkmodels.native.machine_code import loaded
 from pkmodels.schedule import build_schedule
 from pkmodels.solvers import event_loop
 from pkmodels.solvers.cvode import CompiledCvode
@@ -54,7 +54,7 @@ class System:
         faults.raise_any()
         self.schedule = build_schedule(data, model)
         self.program = generate(model, self.schedule)
-        self.code = MachineCode(self.program.text)
+        self.code = loaded(self.program.text)
         self.samples: Integers = self.schedule.subjects["samples"]
         self.halt = CURRENT.get()
         self._scale = _scale(data)
