@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from itertools import combinations
 
 import numpy as np
 import pandas as pd
@@ -88,12 +89,20 @@ def _groups(population: Normals, subjects: Subjects, rng: np.random.Generator) -
 
 
 def _group_of_each_component(population: Normals) -> Integers:
+    """Summits are joined across the highest valley first, and a valley is judged by its groups' highest summits.
+
+    So a small bump between two groups joins one of them, and does not make a bridge.
+    """
     summits = population.summits()
-    labels = np.arange(len(summits))
-    for first, second in zip(*np.triu_indices(len(summits), 1), strict=True):
-        path = population.density(np.linspace(summits[first], summits[second], 30))
-        if path.min() > _VALLEY * min(path[0], path[-1]):
-            labels[labels == labels[second]] = labels[first]
+    labels, heights = np.arange(len(summits)), population.density(summits)
+    valleys = [
+        (population.density(np.linspace(summits[first], summits[second], 30)).min(), first, second)
+        for first, second in combinations(range(len(summits)), 2)
+    ]
+    for valley, *ends in sorted(valleys, reverse=True):
+        first, second = (labels == labels[end] for end in ends)
+        if valley > _VALLEY * min(heights[first].max(), heights[second].max()):
+            labels[second] = labels[ends[0]]
     return labels
 
 

@@ -9,6 +9,8 @@ import pytest
 import npsa
 from benchmarks.forecasts import scores
 from benchmarks.studies import STUDIES
+from npsa.populations.description import _group_of_each_component
+from npsa.populations.normals import Normals
 from npsa.results import smooth as keeping
 from pkmodels.notes import Kind
 
@@ -201,3 +203,12 @@ def test_draws_are_a_points_file_that_cannot_replace_the_runs_own(folder):
     assert npsa.predict(bolus_study(1), model(ONE_COMPARTMENT), folder / "draws.csv").point.max() == 19
     with pytest.raises(npsa.InputError, match="run's own files"):
         npsa.population(folder, draws=20, out=folder / "theta.csv", force=True)
+
+
+def test_a_small_bump_between_two_groups_does_not_join_them():
+    population = Normals.of(
+        np.array([0.5, 0.49, 0.01]), np.array([[-3.0], [3.0], [0.0]]), np.array([[[1.0]], [[1.0]], [[0.25]]]), (0, 0)
+    )
+    first, second, bump = _group_of_each_component(population)
+    assert first != second
+    assert bump in (first, second)
