@@ -19,6 +19,7 @@ _STEP = 1e-3  # of a dose, for its slopes
 _ROUGH = 64  # points
 AT_A_LIMIT = "A dose is at its lower or upper limit, which holds it back from the target."
 UNSETTLED = "The search did not settle, so the target may be out of reach. Do not rely on these doses."
+_FAR_BEYOND = 3.0  # times the largest dose that was studied
 
 
 def best_amounts(
@@ -94,6 +95,10 @@ def beyond_the_data(fitted: Fitted, plan: DosePlan, amounts: Floats) -> list[str
         beyond.append(f"The fitted data have no {route}. Check --duration and --input.")
     elif amounts.max() > max(studied):
         beyond.append(f"A dose is above the largest {route} in the fitted data, {max(studied):g}.")
+        if (multiple := amounts.max() / max(studied)) >= _FAR_BEYOND:
+            beyond[-1] += (
+                f" It is {multiple:,.0f} times that, so nothing shows it to be safe. Check the levels and the goal."
+            )
     return noted(Kind.EXTRAPOLATION, beyond)
 
 

@@ -15,12 +15,26 @@ Function = Callable[[Floats], Floats]
 
 _DEFENCE = 0.08  # the share of each batch that is drawn from the population, so that no weight can be enormous
 _DEFENCE_TAILS = (0.2, 0.05)
-_PROPOSAL_TAILS = (0.08, 0.005)
 _PROPOSAL_WIDENING = 1.08
-_FITTED_TO = 600  # the most draws that a proposal is fitted to
-_MOST_COMPONENTS = 8
 _MOST_BATCHES = 40  # in one call of `refine`
 _BATCHES_KEPT = 10
+
+
+@dataclass(frozen=True)
+class Effort:
+    """How warily a posterior is approached. A hasty sampler can lose a minor mode, or the ends of a curved ridge."""
+
+    batch: int  # how many times larger than the least its batches are
+    components: int  # of the first proposal. It grows by one with each failed attempt, up to `most_components`.
+    most_components: int
+    fitted_to: int  # the most draws that a proposal is fitted to
+    tails: tuple[float, float]
+
+
+BRISK = Effort(1, 2, 8, 600, (0.08, 0.005))
+"""For the subjects of a study, whose errors average out."""
+CAREFUL, THOROUGH = Effort(2, 4, 8, 600, (0.12, 0.03)), Effort(10, 8, 16, 1500, (0.2, 0.05))
+"""For a patient: with differential equations, and with a closed form, whose draws cost little."""
 
 
 @dataclass(frozen=True)
@@ -71,8 +85,8 @@ class Cloud:
     In the methods, `solve` gives the predictions at places, and `score` the log-likelihoods of predictions.
     """
 
-    def __init__(self, rng: np.random.Generator) -> None:
-        self.rng = rng
+    def __init__(self, rng: np.random.Generator, effort: Effort = BRISK) -> None:
+        self.rng, self._effort = rng, effort
         self._batches: list[tuple[Normals, int]] = []
         self._places = self._predictions = self._coverage = self._logs = np.empty(0)
         self._next: Normals | None = None
@@ -80,7 +94,7 @@ class Cloud:
 
     def refine(self, population: Normals, solve: Function, score: Function, wanted: int) -> Weighted:
         """Draw until the effective size is `wanted`, or until it is clear that it will not be reached."""
-        least = 100 + 50 * population.size
+        least = self._effort.batch * (100 + 50 * population.size)
         if self._batches:
             self._logs = score(self._predictions) + np.log(population.density(self._places))
         else:
@@ -143,17 +157,17 @@ class Cloud:
 
     def _proposal(self, population: Normals, attempt: int) -> Normals:
         """Normals fitted to the posterior so far. Each failed attempt allows more of them, for a curved posterior."""
-        size, logs = population.size, self._logs - np.log(self._coverage)
+        size, effort, logs = population.size, self._effort, self._logs - np.log(self._coverage)
         possible = np.flatnonzero(logs > -math.inf)
-        enough = max(7 * size + 10, len(possible) // 40)
+        enough = max((7 * size + 10) * (effort.batch + 1) // 2, len(possible) // 40)
         if len(possible) < 2 * enough:
             return population.widened(1.5, _DEFENCE_TAILS)
         weights = _tempered(logs[possible], enough)
-        chosen, counts = np.unique(systematic(weights, _FITTED_TO, self.rng), return_counts=True)
-        most = min(2 + attempt, _MOST_COMPONENTS)
-        components = int(np.clip(min(effective_size(weights), _FITTED_TO) // (5 * size + 10), 1, most))
+        chosen, counts = np.unique(systematic(weights, effort.fitted_to, self.rng), return_counts=True)
+        most = min(effort.components + attempt, effort.most_components)
+        components = int(np.clip(min(effective_size(weights), effort.fitted_to) // (5 * size + 10), 1, most))
         shares, means, covariances = fit_normals(self._places[possible[chosen]], counts / 1.0, components, self.rng)
-        fitted = Normals.of(shares, means, covariances * _PROPOSAL_WIDENING**2, _PROPOSAL_TAILS)
+        fitted = Normals.of(shares, means, covariances * _PROPOSAL_WIDENING**2, effort.tails)
         return Normals.blend([fitted, population.widened(1.0, _DEFENCE_TAILS)], [1 - _DEFENCE, _DEFENCE])
 
 

@@ -21,6 +21,7 @@ _DRAWS = 40_000
 _VALLEY = 0.6  # two peaks are two groups if the density between them falls below this share of the lower one's
 _LEAST_GROUP = 0.03
 _FEW_SUBJECTS = 10
+_LOOSE = 0.3  # the standard error of the logarithm of a typical value
 _PILED_UP = 0.1  # the share at an edge of a range
 
 
@@ -65,15 +66,40 @@ def described(found: Estimate, subjects: Subjects, run: Run) -> Smooth:
     )
 
 
-def _shrinkage(found: Estimate, subjects: Subjects) -> Floats:
-    """The share of each parameter's variance that is left within the subjects' posteriors, on the log scale."""
-    means, variances = [], []
+def _posterior_moments(found: Estimate, subjects: Subjects) -> tuple[Floats, Floats]:
+    """Each subject's mean and covariance, on the log scale."""
+    means, covariances = [], []
     for posterior in found.posteriors:
         positions = subjects.scale.inside(posterior.places)
         means.append(posterior.weights @ positions)
-        variances.append(posterior.weights @ (positions - means[-1]) ** 2)
-    within = np.mean(variances, axis=0)
+        covariances.append(((positions - means[-1]).T * posterior.weights) @ (positions - means[-1]))
+    return np.array(means), np.array(covariances)
+
+
+def _shrinkage(found: Estimate, subjects: Subjects) -> Floats:
+    """The share of each parameter's variance that is left within the subjects' posteriors."""
+    means, covariances = _posterior_moments(found, subjects)
+    within = np.diag(covariances.mean(axis=0))
     return within / (within + np.var(means, axis=0))
+
+
+def _loosely_placed(found: Estimate, subjects: Subjects) -> list[str]:
+    """The parameters whose centre the data leave in so much doubt that the population cannot show it all.
+
+    The information about the centre is the sum of the subjects' squared scores. For a normal population those follow
+    from the posterior means.
+    """
+    scale, count = subjects.scale, len(subjects)
+    if count < 2 * len(scale.low):  # too few scores to span all directions
+        return []
+    means, covariances = _posterior_moments(found, subjects)
+    between = np.atleast_2d(np.cov(means.T, bias=True))
+    precision = np.linalg.inv(between + covariances.mean(axis=0))
+    information = count * precision @ between @ precision + np.diag(12 / (scale.high - scale.low) ** 2)
+    doubts = np.sqrt(np.diag(np.linalg.inv(information)))
+    spreads = np.sqrt(np.diag(between + covariances.mean(axis=0)))
+    is_loose = doubts > np.maximum(_LOOSE, spreads / 2)
+    return [name for name, loose in zip(subjects.model.names, is_loose, strict=True) if loose]
 
 
 def _groups(population: Normals, subjects: Subjects, rng: np.random.Generator) -> pd.DataFrame:
@@ -118,6 +144,13 @@ def _warnings(found: Estimate, subjects: Subjects, places: Floats, run: Run) -> 
         text = (
             f"The smooth population rests on only {count} subject(s), so much of its spread comes from a prior "
             "belief in about 30%."
+        )
+        yield Note(text, Kind.SAMPLING)
+    elif loose := _loosely_placed(found, subjects):
+        text = (
+            f"The study's samples hardly determine the typical value of {listing(loose)}. Levels like those sampled "
+            "can still be forecast. Whatever else depends on it, such as an AUC or a peak when only troughs were "
+            "sampled, may be far off, and changes with the seed and the ranges. Narrow those, or add other samples."
         )
         yield Note(text, Kind.SAMPLING)
     if not found.settled:

@@ -186,4 +186,5 @@ def _passed_on(warning: str) -> Note:
     kind = kind_of(warning)
     if kind == Kind.UNEXPLAINED_SUBJECT:  # Beside a dose, its own words would seem to be about the patient.
         warning = "the model fits some of its own subjects poorly. The run's summary names them."
-    return Note(f"From the run: {warning}", kind)
+    source = "the run's support points" if kind == Kind.RANGE else "the run"
+    return Note(f"From {source}: {warning}", kind)

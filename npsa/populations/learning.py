@@ -6,7 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
-from npsa.populations.cloud import Cloud, Function, Weighted, generator_for
+from npsa.populations.cloud import CAREFUL, THOROUGH, Cloud, Function, Weighted, generator_for
 from npsa.populations.estimation import fresh_posterior
 from npsa.populations.fitted import Fitted
 from npsa.populations.smooth import Smoothed
@@ -45,7 +45,8 @@ def for_each_subject(
 
         if not isinstance(fitted, Smoothed):
             return work(number, _OnPoints(fitted, solve, scoring))
-        cloud = Cloud(generator_for(seed, subjects.data.subjects[number].id if by_id else ""))
+        rng = generator_for(seed, subjects.data.subjects[number].id if by_id else "")
+        cloud = Cloud(rng, THOROUGH if subjects.accuracy.exact else CAREFUL)
         return work(number, _OnDraws(fitted, cloud, subjects.of_places(solve), scoring))
 
     return subjects.each(with_learner, subjects.beta, numbers)

@@ -63,7 +63,7 @@ def keep_smooth(run: Run, smooth: Smooth) -> None:
         "fingerprint": fingerprint,
         **{item.name.strip("_"): getattr(smooth, item.name) for item in fields(smooth)},
         **{name: getattr(smooth, name).tolist() for name in _ARRAYS},
-        **{name: getattr(smooth, name).to_dict("split", index=False) for name in _TABLES},
+        **{name: _record_of(getattr(smooth, name)) for name in _TABLES},
         "warning_kinds": [kind_of(warning).value for warning in smooth.warnings],
     }
     run._kept.files[fingerprint] = content = json_bytes(record)
@@ -100,3 +100,8 @@ def _parsed(content: bytes, fingerprint: str) -> Smooth | None:
 
 def _table(columns: list[str], data: list[list[Any]]) -> pd.DataFrame:
     return pd.DataFrame([[np.nan if cell is None else cell for cell in row] for row in data], columns=columns)
+
+
+def _record_of(table: pd.DataFrame) -> dict[str, list[Any]]:
+    """`to_dict` would not do, since a parameter may have the name of another column, such as `share`."""
+    return {"columns": table.columns.tolist(), "data": table.to_numpy(object).tolist()}

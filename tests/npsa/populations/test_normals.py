@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from npsa.populations.cloud import Cloud
+from npsa.populations.cloud import THOROUGH, Cloud
 from npsa.populations.gibbs import Chain, Pools
 from npsa.populations.normals import Normals
 from npsa.populations.scale import Scale
@@ -83,3 +83,19 @@ def test_the_sampler_takes_the_noise_out_of_the_spread():
     variances = (1 + 3 * samples.tails) / samples.whiteners.ravel() ** 2
     assert samples.means[50:].mean() == pytest.approx(seen.mean(), abs=0.02)
     assert variances[50:].mean() == pytest.approx(seen.var() - 0.25, abs=0.025)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_patients_posterior_keeps_its_minor_mode(seed):
+    """Four parameters are standard normal. The distance of one from 0.7 is measured closely, up to its sign."""
+    population = Normals.of(np.ones(1), np.zeros((1, 4)), np.eye(4)[None], (0, 0))
+
+    def solve(places):
+        return np.column_stack([(places[:, 0] - 0.7) ** 2, places[:, 1]])
+
+    def score(predictions):
+        return stats.norm.logpdf([1.8**2, 0], predictions, [0.15, 0.03]).sum(axis=1)
+
+    found = Cloud(np.random.default_rng(seed), THOROUGH).refine(population, solve, score, 1500)
+    minor, major = stats.norm.pdf([0.7 + 1.8, 0.7 - 1.8])
+    assert found.weights @ (found.places[:, 0] > 0.7) == pytest.approx(minor / (minor + major), abs=0.02)

@@ -1,5 +1,6 @@
 """The smooth population against simulated truths, and how a run keeps it."""
 
+import re
 import shutil
 
 import numpy as np
@@ -212,3 +213,14 @@ def test_a_small_bump_between_two_groups_does_not_join_them():
     first, second, bump = _group_of_each_component(population)
     assert first != second
     assert bump in (first, second)
+
+
+def test_a_dose_after_a_study_of_troughs_alone_says_that_the_volume_is_not_known():
+    rng, rows = np.random.default_rng(3), []
+    for subject, (cl, v) in enumerate([4, 30] * np.exp(rng.normal(size=(30, 2)) * [0.3, 0.2])):
+        trough = 500 / v / np.expm1(12 * cl / v)
+        rows += [(subject, 0, 500, -1, 12, None), (subject, 12, None, None, None, rng.normal(trough, 0.1 * trough))]
+    study = pd.DataFrame(rows, columns=["id", "time", "dose", "addl", "ii", "out"])
+    run = npsa.fit(study, model(CLEARANCE.replace("G=3", "G=1!")), sd_from="prediction", threads=1)
+    advice = npsa.dose(run, study[:2], window=(400, 600), measure="auc", interval=12, start=12)
+    assert any(re.search(r"hardly determine the typical value of .*\bv\b", warning) for warning in advice.warnings)
