@@ -17,6 +17,7 @@ from pkmodels.subjects import Data, Occasion, Subject
 
 # Kinds of event, in their order at equal times. Boluses come after them all.
 START, CYCLE_END, COVARIATES, OBSERVE, RATE, FINISH = range(6)
+_GENTLE = 0.03
 
 EVENT = np.dtype(
     [
@@ -58,7 +59,8 @@ class Schedule:
     """The tables for a whole data set.
 
     A row of `segments` is a time, each covariate's value then, and each one's slope. `sloped` holds the
-    covariates that anywhere have a slope, and `infused` the inputs that are ever infused.
+    covariates that anywhere have a slope, and `gentle` those of them that change by only a few per cent between
+    events, on average. `infused` holds the inputs that are ever infused.
     """
 
     subjects: Records
@@ -67,6 +69,7 @@ class Schedule:
     boluses: Records
     segments: Floats
     sloped: frozenset[int]
+    gentle: frozenset[int]
     infused: frozenset[int]
 
 
@@ -84,8 +87,18 @@ def build_schedule(data: Data, model: Model) -> Schedule:
         np.array(builder.boluses, BOLUS),
         segments,
         frozenset(np.flatnonzero(segments[:, 1 + count :].any(axis=0)).tolist()),
+        _gentle(events, segments),
         frozenset(events["index"][events["kind"] == RATE].tolist()),
     )
+
+
+def _gentle(events: Records, segments: Floats) -> frozenset[int]:
+    latest = np.maximum.accumulate(np.where(np.isin(events["kind"], (START, COVARIATES)), np.arange(len(events)), 0))
+    spans = np.flatnonzero((events["kind"][latest[:-1]] == COVARIATES) & (events["time"][1:] > events["time"][:-1]))
+    values, slopes = np.hsplit(segments[events["index"][latest[spans]], 1:], 2)
+    changes = np.abs(slopes) * (events["time"][spans + 1] - events["time"][spans])[:, None]
+    shares = np.divide(changes, np.abs(values) + 1e-9 * changes, out=np.zeros_like(changes), where=changes > 0)
+    return frozenset(np.flatnonzero(shares.sum(axis=0) < _GENTLE * (changes > 0).sum(axis=0)).tolist())
 
 
 _Event = tuple[float, int, int, int, float, float]

@@ -127,7 +127,7 @@ def facts(result: Run) -> list[tuple[str, str]]:
         origin = "still the starting value; " if is_at_start(result, value) else ""
         facts.append(("Fixed effect", f"{name} = {value:.5g}  ({origin}range {lower:g} to {upper:g})"))
     if result.solver_disagreement is not None:
-        handed = f"; it took over {result.cvode_handovers:,} stiff or failing solves" if result.cvode_handovers else ""
+        handed = f"; it took over {result.cvode_handovers:,} solves" if result.cvode_handovers else ""
         facts.append(("CVODE check", f"moved the log-likelihood by {result.solver_disagreement:.1e}{handed}"))
     return facts
 

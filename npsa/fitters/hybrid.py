@@ -20,6 +20,7 @@ a function each below and the same names in docs/methods.md:
 5. Confirm the bound by a wider search, if the fit seems to have converged or this is the last cycle allowed.
 6. Look for another maximum in the shared unknowns, if the fit still seems to have converged.
 
+Far from the maximum, steps 2 to 4 have looser tolerances.
 The search for max D is local and can miss a peak, so a small bound is an estimate and never a proof.
 """
 
@@ -30,7 +31,15 @@ import numpy as np
 
 from npsa.fitters.method import Fitter, State, stop_reason
 from npsa.fitters.numerics.beta import other_maximum, with_best_beta
-from npsa.fitters.numerics.d_function import BOUND, UNSETTLED, Peaks, highest_points, quick_peaks, wide_peaks
+from npsa.fitters.numerics.d_function import (
+    BOUND,
+    UNSETTLED,
+    Peaks,
+    highest_points,
+    quick_peaks,
+    wide_peaks,
+    with_crossings,
+)
 from npsa.fitters.numerics.mixture import Mixture, best_mixture
 from npsa.fitters.numerics.modes import Modes, first_modes, more_modes
 from npsa.fitters.numerics.refinement import em_step, merged
@@ -39,6 +48,11 @@ from pkmodels.arrays import Floats
 
 # The bound holds for one value of beta only, so convergence also needs step 3 to gain less log-likelihood than this.
 _BETA_TOLERANCE = 1e-3
+# Far from the maximum, steps 2 to 4 multiply their tolerances by _LAXITY times the bound, up to _MOST_LAXITY.
+_LAXITY, _MOST_LAXITY = 5.0, 1000.0
+_NEAR = 2.0  # a bound under which the tolerances are the final ones
+# From this cycle on, step 4 looks where sparse subjects' ridges cross. Until then, easier starts bring enough peaks.
+_FIRST_CROSSINGS = 3
 # A second maximum in beta earns a warning if it is within this much log-likelihood of the fit.
 _CLOSE_MAXIMUM = 2.0
 
@@ -77,10 +91,13 @@ class HybridFitter(Fitter[_HybridState]):
         notes: list[str] = []
 
         mixture, modes = _add_support_points(likelihood, state, rng)
-        mixture = _move_support_points(likelihood, mixture)
-        mixture, beta_settled = _estimate_shared_unknowns(likelihood, mixture)
-        peaks = _search_for_peaks(likelihood, mixture, modes, state.peaks, rng)
-        converged = peaks.bound < BOUND and beta_settled
+        laxity = 1.0 if cycle == self.max_cycles else _laxity(likelihood, state)
+        mixture = _move_support_points(likelihood, mixture, laxity)
+        mixture, beta_settled = _estimate_shared_unknowns(likelihood, mixture, laxity)
+        peaks = _search_for_peaks(likelihood, mixture, modes, state.peaks, rng, laxity)
+        if likelihood.is_sparse and cycle >= _FIRST_CROSSINGS:
+            peaks = with_crossings(likelihood, mixture, peaks, rng)
+        converged = peaks.bound < BOUND and beta_settled and laxity == 1
 
         if converged or cycle == self.max_cycles:
             peaks, modes = _confirm_bound(likelihood, mixture, modes, peaks, misses, rng)
@@ -95,7 +112,7 @@ class HybridFitter(Fitter[_HybridState]):
             notes += warnings
             if higher is not None:
                 mixture, converged = higher, False
-                peaks = _search_for_peaks(likelihood, mixture, modes, None, rng)
+                peaks = _search_for_peaks(likelihood, mixture, modes, None, rng, _MOST_LAXITY)
 
         return replace(
             state,
@@ -112,6 +129,9 @@ class HybridFitter(Fitter[_HybridState]):
     def current(self, state: _HybridState, likelihood: Likelihood) -> Mixture:
         return state.mixture
 
+    def at_hand(self, state: _HybridState) -> Mixture:
+        return state.mixture
+
     def final(self, state: _HybridState, likelihood: Likelihood) -> Mixture:
         return _with_last_peaks(state)
 
@@ -126,6 +146,13 @@ def _with_last_peaks(state: _HybridState) -> Mixture:
     return state.peaks.added_to(state.mixture)
 
 
+def _laxity(likelihood: Likelihood, state: _HybridState) -> float:
+    """How many times looser than at the end steps 2 to 4 may be, given how far the fit still is from the maximum."""
+    if state.bound is None:  # richly sampled subjects are all but fitted by their own modes
+        return _MOST_LAXITY if likelihood.is_sparse else 1.0
+    return 1.0 if state.bound < _NEAR else min(_LAXITY * state.bound, _MOST_LAXITY)
+
+
 def _add_support_points(likelihood: Likelihood, state: _HybridState, rng: np.random.Generator) -> tuple[Mixture, Modes]:
     """Step 1. Add every peak of D above 0, solve for the weights, and drop the points that get none.
 
@@ -134,28 +161,33 @@ def _add_support_points(likelihood: Likelihood, state: _HybridState, rng: np.ran
     """
     if state.cycle > 0:
         return _with_last_peaks(state), state.modes
-    mixture = with_best_beta(likelihood, state.mixture)
+    mixture = with_best_beta(likelihood, state.mixture, _MOST_LAXITY)
     modes = more_modes(likelihood, state.modes, mixture.beta, rng)
     return best_mixture(likelihood, np.vstack([mixture.points, modes.points]), mixture.beta), modes
 
 
-def _move_support_points(likelihood: Likelihood, mixture: Mixture) -> Mixture:
+def _move_support_points(likelihood: Likelihood, mixture: Mixture, laxity: float) -> Mixture:
     """Step 2. Merge the pairs of points that one point can replace, and then take one EM step."""
-    return em_step(likelihood, merged(likelihood, mixture))
+    return em_step(likelihood, merged(likelihood, mixture), laxity)
 
 
-def _estimate_shared_unknowns(likelihood: Likelihood, mixture: Mixture) -> tuple[Mixture, bool]:
+def _estimate_shared_unknowns(likelihood: Likelihood, mixture: Mixture, laxity: float) -> tuple[Mixture, bool]:
     """Step 3. Maximise the profile likelihood of beta, and merge again. Also says whether beta has settled."""
-    estimated = merged(likelihood, with_best_beta(likelihood, mixture))
+    estimated = merged(likelihood, with_best_beta(likelihood, mixture, laxity))
     return estimated, estimated.log_likelihood < mixture.log_likelihood + _BETA_TOLERANCE
 
 
 def _search_for_peaks(
-    likelihood: Likelihood, mixture: Mixture, modes: Modes, earlier: Peaks | None, rng: np.random.Generator
+    likelihood: Likelihood,
+    mixture: Mixture,
+    modes: Modes,
+    earlier: Peaks | None,
+    rng: np.random.Generator,
+    laxity: float,
 ) -> Peaks:
     """Step 4. The quick search of D, with the subjects' modes and the highest `earlier` peaks among its starts."""
-    starts = modes.points if earlier is None else np.vstack([modes.points, highest_points(earlier)])
-    return quick_peaks(likelihood, mixture, starts, rng)
+    known = modes.points[:0] if earlier is None else highest_points(earlier)
+    return quick_peaks(likelihood, mixture, known, modes.points, rng, laxity)
 
 
 def _confirm_bound(
@@ -165,8 +197,7 @@ def _confirm_bound(
     updated = more_modes(likelihood, modes, mixture.beta, rng)
     # Step 4 has already started from the modes that have not changed.
     changed = ~np.isin(updated.values, modes.values)
-    starts = np.vstack([updated.points[changed], highest_points(peaks)])
-    return wide_peaks(likelihood, mixture, starts, rng, misses), updated
+    return wide_peaks(likelihood, mixture, peaks, updated.points[changed], rng, misses), updated
 
 
 def _look_for_another_maximum(

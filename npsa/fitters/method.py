@@ -65,6 +65,10 @@ class Fitter(ABC, Generic[StateType]):
     def current(self, state: StateType, likelihood: Likelihood) -> Mixture | None:
         """The distribution to show after a cycle, if it is worth working out."""
 
+    def at_hand(self, state: StateType) -> Mixture | None:
+        """The distribution that the state itself holds, if it holds one."""
+        return None
+
     @abstractmethod
     def final(self, state: StateType, likelihood: Likelihood) -> Mixture:
         """The result, were the fit to stop here."""

@@ -14,6 +14,10 @@ from npsa.fitters.numerics.refinement import without_duplicates
 from npsa.likelihood.base import Likelihood
 from pkmodels.arrays import Floats, Integers
 
+_NEGLIGIBLE = 25.0  # a term this many log units below a sum changes it far less than the solver's own error does
+_WANDERING = 3.0  # times 1 + 4 temperatures, how far a subject's log-likelihood may be expected to fall in one step
+_HOTTEST_WITH_FLOORS = 10.0  # in units of the whole log-likelihood
+
 
 @dataclass(frozen=True, kw_only=True)
 class _NPSAState(AnnealingState):
@@ -35,10 +39,10 @@ class _Layout:
         self.lower = np.concatenate([np.tile(theta.lower, count), np.zeros(count), beta.lower])
         self.upper = np.concatenate([np.tile(theta.upper, count), np.ones(count), beta.upper])
 
-    def mixture(self, phi: Floats) -> Mixture:
+    def mixture(self, phi: Floats, floors: Floats | None = None) -> Mixture:
         end = self.count * self.size
         points, beta = phi[:end].reshape(self.count, self.size), phi[self.first_beta :]
-        return Mixture(points, phi[end : self.first_beta], beta, self.likelihood.matrix(points, beta))
+        return Mixture(points, phi[end : self.first_beta], beta, self.likelihood.matrix(points, beta, floors))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -75,12 +79,7 @@ class NPSAFitter(Annealer[_NPSAState]):
 
     def step(self, state: _NPSAState, likelihood: Likelihood, rng: np.random.Generator) -> _NPSAState:
         layout, n = self._layout(likelihood), len(likelihood)
-        log_matrix = layout.mixture(state.phi).log_matrix
-        chain = Chain(
-            state.phi, state.best, state.best_value, state.steps, log_matrix, layout.size, n * self._temperature(state)
-        )
-        for _ in range(self.ns):
-            self._sweep(chain, layout, state.steps, rng)
+        chain = self._swept(state, layout, rng)
         value, best_value = chain.values
         steps = adjusted(state.steps, chain.accepted / self.ns, layout.upper - layout.lower)
         state = replace(state, best=chain.best, best_value=best_value, steps=steps)
@@ -90,7 +89,33 @@ class NPSAFitter(Annealer[_NPSAState]):
         reason = stop_reason(frozen(finals, np.array([best_value / n]), self.eps)[0], cycle, self.max_cycles)
         return replace(state, phi=chain.best, finals=finals, adjustments=0, cycle=cycle, stop_reason=reason)
 
-    def _sweep(self, chain: Chain, layout: _Layout, steps: Floats, rng: np.random.Generator) -> None:
+    def _swept(self, state: _NPSAState, layout: _Layout, rng: np.random.Generator) -> Chain:
+        """The chain after `ns` sweeps.
+
+        Most entries of a matrix are far too low to change any sum, so their solves stop at a floor. That can only
+        flatter a move, so each rejection stands. So does each acceptance, if every subject stays far above its floor.
+        Otherwise the sweeps are taken again in full, with the same random numbers.
+        """
+        mixture, temperature = layout.mixture(state.phi), len(layout.likelihood) * self._temperature(state)
+
+        def attempt(floors: Floats | None) -> Chain:
+            chain = Chain(
+                state.phi, state.best, state.best_value, state.steps, mixture.log_matrix, layout.size, temperature
+            )
+            for _ in range(self.ns):
+                self._sweep(chain, layout, state.steps, floors, rng)
+            return chain
+
+        if temperature < _HOTTEST_WITH_FLOORS and np.isfinite(mixture.log_likelihood):
+            before, least = rng.bit_generator.state, mixture.log_marginals - _WANDERING * (1 + 4 * temperature)
+            if ((chain := attempt(least - _NEGLIGIBLE)).lowest >= least).all():
+                return chain
+            rng.bit_generator.state = before
+        return attempt(None)
+
+    def _sweep(
+        self, chain: Chain, layout: _Layout, steps: Floats, floors: Floats | None, rng: np.random.Generator
+    ) -> None:
         """Propose every element once. Each point takes its own coordinates in its own random order."""
         count, size = layout.count, layout.size
         coordinates = iter(rng.permuted(np.arange(count * size).reshape(count, size), axis=1).T.copy())
@@ -110,7 +135,7 @@ class NPSAFitter(Annealer[_NPSAState]):
             trial[elements] = proposed = propose(
                 trial[elements], steps[elements], layout.lower[elements], layout.upper[elements], draws[0], draws[1]
             )
-            log_matrix = layout.mixture(trial).log_matrix
+            log_matrix = layout.mixture(trial, floors).log_matrix
             if of_points:
                 chain.try_columns(log_matrix, elements, proposed, draws[2])
             else:

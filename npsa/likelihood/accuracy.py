@@ -12,6 +12,8 @@ SOLVERS = ("auto", "cvode", "scikits-odes")
 
 # These are relative tolerances. In the search, CVODE needs a tighter one than Runge-Kutta to be as accurate.
 SEARCH, CVODE_SEARCH, PREDICTION, RESULT = 1e-6, 1e-8, 1e-9, 1e-10
+ROUGH = 1e-4
+"""For climbs that only find starts for the search."""
 
 # These are finite-difference steps in unit coordinates. CVODE needs the longer one, because its results are noisy at
 # the size of its tolerance, whereas those of the other solvers are smooth.

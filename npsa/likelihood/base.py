@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -66,6 +67,10 @@ class Worker(ABC):
         gives 1, it has changed the pair's row, which is then evaluated again. Pairs do not wait for each other.
         """
 
+    def roughly(self) -> AbstractContextManager[None]:
+        """Within this block, accuracy may be traded for speed."""
+        return nullcontext()
+
     def check(self) -> None:
         """Raise any pending error or request to stop, since compiled code cannot raise one itself."""
         self.halt.check()
@@ -77,6 +82,11 @@ class Likelihood:
     Beta starts with the model's `fixed_effects`; the rest of it only scales the error. There is a thread
     for each of `workers`, on each of `ranks`, and results never depend on how many there are.
     """
+
+    can_be_rough = False
+    """Whether a worker is any quicker when it may work `roughly`."""
+    is_sparse = False
+    """Whether many subjects are known to have fewer samples than there are parameters."""
 
     def __init__(
         self,

@@ -36,6 +36,11 @@ class PKLikelihood(Likelihood):
         workers = [PKWorker(solver, self.samples, len(theta) + len(beta)) for solver in solvers]
         ids = [subject.id for subject in system.data.subjects]
         super().__init__(ids, theta, beta, start, len(model.fixed_effects), workers)
+        measured = np.add.reduceat(
+            ~np.isnan(self.samples["value"]), np.cumsum(system.samples) - system.samples, dtype=int
+        )
+        self.can_be_rough = not (system.closed_form or solvers[0].cvode_only)
+        self.is_sparse = bool(np.mean(measured < len(theta)) > 0.25)
         self._solver, self._column_order = solvers[0], np.argsort(system.schedule.subjects["design"], kind="stable")
 
     def error_values(self, beta: Floats) -> list[float]:

@@ -1,10 +1,11 @@
 """One thread's PK likelihood: compiled loops that take pairs through the solver and the error model."""
 
 import math
+from contextlib import AbstractContextManager
 
 import numpy as np
 
-from npsa.likelihood.accuracy import NOISY_STEP, SMOOTH_STEP
+from npsa.likelihood.accuracy import NOISY_STEP, ROUGH, SEARCH, SMOOTH_STEP
 from npsa.likelihood.base import Scores, Worker
 from npsa.likelihood.residual_error import (
     ERRORS,
@@ -19,7 +20,7 @@ from pkmodels.arrays import Floats, Integers, Records
 from pkmodels.native.jit import Entry, Instance, Record, Struct, call, compiled, floats, inner, integers, records
 from pkmodels.native.small_matrices import fill
 from pkmodels.solvers.solver import Solver
-from pkmodels.solvers.state import ABANDONED, BATCH, HANDED_OVER, SOLVED, UNSOLVED, batch_at
+from pkmodels.solvers.state import ABANDONED, BATCH, EVERY_PAIR, SOLVED, UNSOLVED, batch_at
 
 _BUFFER = 1 << 16
 """Predictions held at once."""
@@ -27,8 +28,8 @@ _BUFFER = 1 << 16
 _CONTEXT = Struct(
     "solve job fallback cvode_only",  # the solver
     "errors designs batch capacity",
-    # For each solve: where its pairs end, its first subject, and the misfit at which it is abandoned.
-    "ends owners allowances",
+    # For each solve: where its pairs end, its first subject, and the misfit at which it is abandoned, and that so far.
+    "ends owners allowances misfits",
     "lengths watch",
     "evaluations failures",
 )
@@ -37,8 +38,6 @@ _context_at, _stream_at = records(_CONTEXT.dtype), records(_STREAM.dtype)
 
 
 class PKWorker(Worker):
-    batch = 48
-
     def __init__(self, solver: Solver, samples: Records, stride: int) -> None:
         self.solver, system, width = solver, solver.system, solver.width
         capacity, unknowns = max(4 * (stride + 1), 64, _BUFFER // width), len(system.model.unknowns)
@@ -71,11 +70,18 @@ class PKWorker(Worker):
             ends=np.zeros(capacity, np.int64),
             owners=np.zeros(capacity, np.int64),
             allowances=np.zeros(capacity),
+            misfits=np.zeros(capacity),
             lengths=np.zeros(stride),
             watch=_watch.address,
         )
         self.context = self._batch["context"] = self._record.address
-        self.scores_entry, self.between_checks = _scores.address, 20 if solver.cvode_only else 1000
+        self.scores_entry = _scores.address
+        if solver.cvode_only:
+            self.batch, self.between_checks = 48, 20
+        elif system.program.lockstep:  # a large batch has several pairs of each subject, to fill the lanes
+            self.batch, self.between_checks = 2000, 20_000
+        else:
+            self.batch, self.between_checks = 48, 1000
         _log_likelihoods.compile()
         to_deviations.compile()
 
@@ -87,6 +93,9 @@ class PKWorker(Worker):
     @property
     def counts(self) -> tuple[int, int, int]:
         return self._record["evaluations"], self._record["failures"], self.solver.handed_over
+
+    def roughly(self) -> AbstractContextManager[None]:
+        return self.solver.loosened(ROUGH / SEARCH)
 
     def log_likelihoods(self, subjects: Integers, rows: Floats, floors: Floats | None = None) -> Floats:
         values = np.empty(len(subjects))
@@ -110,7 +119,7 @@ class PKWorker(Worker):
 @compiled
 def _value(context: Record, batch: Record, solve: int, subject: int) -> float:
     """A subject's log-likelihood from one of the batch's solves."""
-    value, outcome = -math.inf, integers(batch.outcomes, 0)[solve] % HANDED_OVER
+    value, outcome = -math.inf, integers(batch.outcomes, 0)[solve]
     if outcome == ABANDONED:  # the run is being stopped, which is no failure of the model
         return value
     if outcome == SOLVED:
@@ -155,17 +164,18 @@ def _gather(context: Record, first: int, count: int, subjects: int, rows: int, e
 def _log_likelihoods(address: int, count: int, subjects: int, rows: int, floors: int, out: int) -> int:
     context = _context_at(address, 0)
     batch, ends, pair = batch_at(context.batch, 0), integers(context.ends, 0), 0
-    batch.alone, batch.watch = 0, context.watch if floors else 0
+    batch.together, batch.watch = 0, context.watch if floors else 0
     while pair < count:
         solves = _gather(context, pair, count, subjects, rows, 1)
         if floors:
             for k in range(solves):
                 first = ends[k - 1] if k else pair
                 floats(context.allowances, 0)[k] = _allowance(context, k, floats(floors, 0)[first], ends[k] - first)
-        call(context.solve, (context.job, context.batch, -1))
+                floats(context.misfits, 0)[k] = 0.0
+        call(context.solve, (context.job, context.batch, EVERY_PAIR))
         for k in range(solves):
             while pair < ends[k]:
-                if floors and integers(batch.outcomes, 0)[k] % HANDED_OVER == ABANDONED:
+                if floors and integers(batch.outcomes, 0)[k] == ABANDONED:
                     floats(out, 0)[pair] = floats(floors, 0)[pair]
                     context.evaluations += 1
                 else:
@@ -186,10 +196,13 @@ def _allowance(context: Record, solve: int, floor: float, pairs: int) -> float:
 def _watch(address: int, solve: int, sample: int) -> int:
     """Called by the solver after each sample. Gives 1, which abandons the solve, once its allowance is used up."""
     context = _context_at(address, 0)
-    batch, left = batch_at(context.batch, 0), floats(context.allowances, solve)
+    batch, so_far = batch_at(context.batch, 0), floats(context.misfits, solve)
+    if sample < 0:
+        so_far[0] = 0.0
+        return 0
     prediction, row = floats(batch.predictions, solve * batch.width)[sample], floats(batch.points, solve * batch.stride)
-    left[0] -= misfit(errors_at(context.errors, 0), integers(context.owners, 0)[solve], sample, prediction, row)
-    return left[0] < 0
+    so_far[0] += misfit(errors_at(context.errors, 0), integers(context.owners, 0)[solve], sample, prediction, row)
+    return so_far[0] > floats(context.allowances, 0)[solve]
 
 
 @Entry
@@ -207,13 +220,13 @@ def _scores(
     context = _context_at(address, 0)
     batch, errors, lengths = batch_at(context.batch, 0), errors_at(context.errors, 0), floats(context.lengths, 0)
     stride, width, outcomes, pair = batch.stride, batch.width, integers(batch.outcomes, 0), 0
-    batch.alone, batch.watch = 1, 0
+    batch.together, batch.watch = size + 1, 0
     while pair < count:
         solves = _gather(context, pair, count, subjects, rows, size + 1)
         usual = NOISY_STEP if context.cvode_only else SMOOTH_STEP
         for k in range(solves):
             _perturb(batch, k * (size + 1), size, steps + 8 * size * (integers(context.ends, 0)[k] - 1), usual)
-        call(context.solve, (context.job, context.batch, -1))
+        call(context.solve, (context.job, context.batch, EVERY_PAIR))
         for k in range(solves):
             own, length, unsolved = k * (size + 1), usual, False
             for solve in range(own, own + size + 1):

@@ -2,7 +2,8 @@
 
 A lane holds one solve in progress, so that vector instructions can work on several at once. The block is a table of
 doubles with a row per symbol and a column per lane. A kernel is given the address of one lane's column. It reads some
-rows and then writes some, either for that lane or for a vector of lanes that starts there.
+rows and then writes some, either for that lane or for a vector of lanes that starts there. Symbols of the kind
+ELSEWHERE are rows of another such table, whose address is the kernel's second argument.
 """
 
 from collections.abc import Mapping, Sequence
@@ -13,6 +14,7 @@ from llvmlite import ir
 from pkmodels.expressions import FUNCTIONS, Expr, walk
 from pkmodels.native.vector_math import Arithmetic, Value
 
+ELSEWHERE = "elsewhere"
 _RELATIONS = {"lt": "<", "le": "<=", "eq": "==", "ne": "!="}
 _INSTRUCTIONS = {"sqrt": "sqrt", "abs": "fabs", "floor": "floor"}
 _OWN = ("add", "sub", "mul", "div", "exp", "log", "pow", "rough_pow", "coarse")
@@ -36,7 +38,7 @@ class Kernel:
 
 
 def lower(kernels: Sequence[Kernel], rows: Mapping[Expr, int], lanes: int, width: int) -> str:
-    """The LLVM text of `int64 name(double *block, int64 unused)` for each kernel. Vectors are `width` lanes wide."""
+    """The LLVM text of `int64 name(double *block, int64 other)` for each kernel. Vectors are `width` lanes wide."""
     module = ir.Module("kernels")
     for kernel in kernels:
         _add_function(module, kernel, rows, lanes, width)
@@ -53,7 +55,11 @@ def _add_function(module: ir.Module, kernel: Kernel, rows: Mapping[Expr, int], l
     math = Arithmetic(builder, 1 if kernel.flags is None else width)
 
     def row(symbol: Expr) -> Value:
-        return builder.bitcast(builder.gep(function.args[0], [int64(rows[symbol] * lanes)]), math.real.as_pointer())
+        if symbol.op == ELSEWHERE:
+            table, number = builder.inttoptr(function.args[1], function.args[0].type), symbol.index
+        else:
+            table, number = function.args[0], rows[symbol]
+        return builder.bitcast(builder.gep(table, [int64(number * lanes)]), math.real.as_pointer())
 
     values: dict[Expr, Value] = {}
     for node in walk(kernel.expressions):

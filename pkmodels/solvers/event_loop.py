@@ -1,20 +1,21 @@
-"""The one event loop. It walks each lane through its subject's schedule and refills lanes as they finish.
+"""The event loop. It walks each lane through its subject's schedule and refills lanes as they finish.
 
-Between events a stepper advances the lanes: the closed form, Runge-Kutta or CVODE. No lane's result
-depends on what the others hold, so batching and threads never change a prediction.
+Between events a stepper advances the lanes: a closed form, the matrix exponential, Runge-Kutta, Rosenbrock or CVODE. No
+lane's result depends on what the others hold, so batching and threads never change a prediction.
 """
 
 import math
 
-from pkmodels import schedule
-from pkmodels.native.jit import Entry, Pointer, Record, call, compiled, floats, integers, lowest_bit, records
+from pkmodels.native.jit import Entry, Record, call, compiled, floats, inner, integers, lowest_bit
 from pkmodels.schedule import COVARIATES, CYCLE_END, FINISH, OBSERVE, RATE
 from pkmodels.solvers.state import (
     ABANDONED,
     BAD_DOSE,
     DOSE_TIME,
+    EVERY_PAIR,
+    EXACT,
+    EXPIRY,
     FRESH,
-    HANDED_OVER,
     HORIZON,
     JUMP_TIME,
     LANES,
@@ -24,44 +25,55 @@ from pkmodels.solvers.state import (
     SOLVED,
     STEP,
     STEPS,
+    STIFF_STEPS,
     SWITCH,
     TARGET,
     TIE,
     TIME,
     UNSOLVED,
+    UNSOLVED_PAIRS,
     batch_at,
+    bolus_at,
     cursor_at,
+    event_at,
     job_at,
+    occasion_at,
     queued_at,
     rows,
     run,
+    subject_at,
 )
 from pkmodels.solvers.steady_state import begin_cycle, end_cycle
-
-_subject_at, _event_at = records(schedule.SUBJECT), records(schedule.EVENT)
-_occasion_at, _bolus_at = records(schedule.OCCASION), records(schedule.BOLUS)
 
 MAX_LAG_INTERVALS = 64
 """At steady state, a lag may span this many dosing intervals."""
 _MAX_SWITCHES = 1_000_000
+_MOST_EXPIRIES = 200  # that an interval may seem to need, before its pair is left to CVODE
+# Rosenbrock pays once Runge-Kutta needs this many more steps in an interval. It must save far more for a pair that is
+# fed, because that one cannot wait for others to fill the lanes.
+_STIFF_STEPS, _STIFF_STEPS_IF_FED = 40.0, 600.0
 
 
 @Entry
-def solve(job_address: int, batch_address: int, only: int) -> int:
-    """Fill in the batch's predictions and outcomes: for every pair if `only` is -1, and otherwise for that pair.
+def solve(job_address: int, batch_address: int, which: int) -> int:
+    """Fill in the batch's predictions and outcomes: for EVERY_PAIR, for the UNSOLVED_PAIRS, or for the pair `which`.
 
-    Pairs that the job leaves unsolved go to its fallback, and have HANDED_OVER added to their outcome.
+    Pairs that the job leaves unsolved go to its stiff job, and from there to its fallback.
     """
     job, batch = job_at(job_address, 0), batch_at(batch_address, 0)
     outcomes = integers(batch.outcomes, 0)
-    fed = batch.feed != 0 and only < 0
-    upcoming, end = (0, batch.count) if only < 0 else (only, only + 1)
+    fed = batch.feed != 0 and which == EVERY_PAIR
+    if job.lockstep and which == EVERY_PAIR and not fed:
+        if not call(job.lockstep, (job_address, batch_address)):
+            return 0
+        which = UNSOLVED_PAIRS
+    upcoming, end = (0, batch.count) if which < 0 else (which, which + 1)
     # These are bit masks of lanes. A busy lane holds a pair. A waiting lane is empty or has reached its target, and
     # `waiting &= waiting - 1` takes the lowest lane out of the mask.
-    busy, waiting = 0, (1 << job.lanes) - 1
+    busy, waiting, exact, unsolved = 0, (1 << job.lanes) - 1, 0, False
     while True:
         if integers(job.halt, 0)[0]:
-            for pair in range(max(only, 0), end):
+            for pair in range(max(which, 0), end):
                 outcomes[pair] = ABANDONED
             return 0
         while waiting:
@@ -71,14 +83,19 @@ def solve(job_address: int, batch_address: int, only: int) -> int:
             if busy >> lane & 1:
                 state = _resume(job, batch, lane, cursor)
                 if state == RUNNING:
+                    if job.linear:
+                        exact = exact | 1 << lane if rows(job, lane, 0)[EXACT] else exact & ~(1 << lane)
                     waiting &= waiting - 1
                     continue
                 finished = cursor.pair
                 busy &= ~(1 << lane)
                 outcomes[finished] = state
-                if state == UNSOLVED and job.fallback and not batch.alone:
-                    call(job.solve, (job.fallback, batch_address, finished))
-                    outcomes[finished] += HANDED_OVER
+                if state == UNSOLVED and (fed or which >= 0):
+                    _hand_on(job, batch_address, finished)
+                elif state == UNSOLVED:
+                    unsolved = True
+            while which == UNSOLVED_PAIRS and upcoming < end and outcomes[upcoming] != UNSOLVED:
+                upcoming += 1
             if fed:
                 pair = call(batch.feed, (batch.context, finished))
             elif upcoming < end:
@@ -88,28 +105,63 @@ def solve(job_address: int, batch_address: int, only: int) -> int:
             if pair < 0:
                 waiting &= waiting - 1
                 continue
-            _load(job, lane, cursor, integers(batch.subjects, 0)[pair], floats(batch.points, pair * batch.stride))
-            cursor.pair = pair
+            _load(job, batch, lane, cursor, pair)
             busy |= 1 << lane
             upcoming += 1
-            job.taken += 1
         if not busy:
-            return 0
+            break
         # Advance the lanes, `job.width` at a time. The stepper returns a mask of those that have stopped.
         while not waiting:
             for first in range(0, job.lanes, job.width):
-                if busy >> first & (1 << job.width) - 1:
-                    waiting |= call(job.advance, (job.block + 8 * first, job.stepper)) << first & busy
+                here = busy & ((1 << job.width) - 1) << first
+                if here:
+                    # A lane marked exact needs one call and the others many, so it waits for some company.
+                    is_exact = here & exact != 0 and 3 * _count(here & exact) >= _count(here)
+                    stepper = job.propagate if is_exact else job.advance
+                    waiting |= call(stepper, (job.block + 8 * first, job.stepper)) << first & busy
+    if unsolved:
+        _hand_on(job, batch_address, UNSOLVED_PAIRS)
+    return 0
 
 
 @compiled
-def _load(job: Record, lane: int, cursor: Record, subject: int, point: Pointer) -> None:
-    parameters = rows(job, lane, job.parameter)
+def _count(lanes: int) -> int:
+    count = 0
+    while lanes:
+        lanes &= lanes - 1
+        count += 1
+    return count
+
+
+@inner
+def _hand_on(job: Record, batch_address: int, which: int) -> None:
+    """Give unsolved pairs to the next job, which begins them again."""
+    batch = batch_at(batch_address, 0)
+    outcomes = integers(batch.outcomes, 0)
+    if job.stiff and batch.together:
+        for pair in range(batch.count):
+            if outcomes[pair] == UNSOLVED:
+                first = pair - pair % batch.together
+                for other in range(first, first + batch.together):
+                    outcomes[other] = UNSOLVED
+    if job.stiff:
+        call(job.solve, (job.stiff, batch_address, which))
+    elif job.fallback and not batch.together:
+        call(job.solve, (job.fallback, batch_address, which))
+
+
+@compiled
+def _load(job: Record, batch: Record, lane: int, cursor: Record, pair: int) -> None:
+    parameters, point = rows(job, lane, job.parameter), floats(batch.points, pair * batch.stride)
     for k in range(job.parameters):
         parameters[k * LANES] = point[k]
-    cursor.event = _subject_at(job.subjects, subject).first_event
-    cursor.bolus = cursor.boluses = cursor.switches = 0
-    rows(job, lane, 0)[TIME] = 0.0
+    cursor.event = subject_at(job.subjects, integers(batch.subjects, 0)[pair]).first_event
+    cursor.pair, cursor.bolus, cursor.boluses, cursor.switches = pair, 0, 0, 0
+    control = rows(job, lane, 0)
+    control[TIME], control[STIFF_STEPS] = 0.0, _STIFF_STEPS_IF_FED if batch.feed else _STIFF_STEPS
+    job.taken += 1
+    if batch.watch and not job.first:
+        call(batch.watch, (batch.context, pair, -1))
 
 
 @compiled
@@ -120,7 +172,7 @@ def _resume(job: Record, batch: Record, lane: int, cursor: Record) -> int:
     if math.isnan(control[TIME]):
         return UNSOLVED
     while True:
-        event = _event_at(job.events, cursor.event)
+        event = event_at(job.events, cursor.event)
         bolus = queued_at(job.queues, lane * job.queue_size + cursor.bolus)
         bolus_first = cursor.bolus < cursor.boluses and bolus.time < event.time - TIE
         due = bolus.time if bolus_first else event.time
@@ -161,8 +213,14 @@ def _resume(job: Record, batch: Record, lane: int, cursor: Record) -> int:
 
 @compiled
 def _set_target(job: Record, lane: int, cursor: Record, target: float, horizon: float) -> int:
-    """Set where the stepper is to stop next. Return RUNNING, or UNSOLVED if the equations switch too often."""
+    """Set where the stepper is to stop next. Return RUNNING, or UNSOLVED if it would stop too often."""
     control = rows(job, lane, 0)
+    if job.expires and target > control[EXPIRY]:
+        if control[TIME] >= control[EXPIRY]:
+            _renew_polynomials(job, lane)
+        if not _MOST_EXPIRIES * (control[EXPIRY] - control[SEGMENT_TIME]) > target - control[TIME]:
+            return UNSOLVED
+        target = min(target, control[EXPIRY])
     if job.switches:
         if control[FRESH] or control[TIME] >= control[SWITCH]:
             control[FRESH] = 1.0
@@ -176,16 +234,26 @@ def _set_target(job: Record, lane: int, cursor: Record, target: float, horizon: 
     if job.paced:
         # A solver that takes long steps can miss a pulse in time, such as transit absorption. So it is made to stop
         # often just after a dose, and otherwise about a hundred times in the occasion.
-        occasion = _occasion_at(job.occasions, cursor.occasion)
+        occasion = occasion_at(job.occasions, cursor.occasion)
         if control[FRESH]:
             control[JUMP_TIME] = control[TIME]
         longest = 0.01 * (occasion.end - occasion.start) + 1e-9 * abs(control[TIME])
         pace = min(max(0.2 * (control[TIME] - control[JUMP_TIME]), 1e-3 * longest), longest)
         target = horizon = target if control[TIME] + 1.5 * pace >= target else control[TIME] + pace
     control[TARGET], control[HORIZON] = target, horizon
-    if control[FRESH] and job.integrates:
+    if control[FRESH] and job.integrates and not (job.linear and control[EXACT]):
         run(job.differentiate, job, lane)
     return RUNNING
+
+
+@compiled
+def _renew_polynomials(job: Record, lane: int) -> None:
+    """Store the covariates' values at the current time, about which `prepare` then expands."""
+    control, values, slopes = rows(job, lane, 0), rows(job, lane, job.covariate), rows(job, lane, job.covariate_slope)
+    for k in range(job.covariates):
+        values[k * LANES] += slopes[k * LANES] * (control[TIME] - control[SEGMENT_TIME])
+    control[SEGMENT_TIME] = control[TIME]
+    run(job.prepare, job, lane)
 
 
 @compiled
@@ -201,7 +269,7 @@ def _set_covariates(job: Record, lane: int, segment: int) -> None:
 @compiled
 def _start_occasion(job: Record, lane: int, cursor: Record, index: int) -> bool:
     """Reset the lane for a new occasion. Return False if a lag time cannot be used."""
-    occasion = _occasion_at(job.occasions, index)
+    occasion = occasion_at(job.occasions, index)
     cursor.occasion = index
     cursor.start_event = cursor.event
     cursor.cycle = 0
@@ -221,7 +289,7 @@ def _start_occasion(job: Record, lane: int, cursor: Record, index: int) -> bool:
 def _rewind(job: Record, lane: int, cursor: Record) -> None:
     """Set the lane's time and events back to the occasion's start, and leave the amounts as they are."""
     control = rows(job, lane, 0)
-    control[TIME] = _occasion_at(job.occasions, cursor.occasion).start
+    control[TIME] = occasion_at(job.occasions, cursor.occasion).start
     control[STEP] = math.inf
     cursor.event, cursor.bolus = cursor.start_event, 0
     begin_cycle(job, lane)
@@ -235,7 +303,7 @@ def _queue_boluses(job: Record, lane: int, cursor: Record, occasion: Record) -> 
     """
     cursor.boluses = 0
     for index in range(occasion.first_bolus, occasion.end_bolus):
-        bolus = _bolus_at(job.boluses, index)
+        bolus = bolus_at(job.boluses, index)
         if job.doses_vary or index == occasion.first_bolus:
             values = floats(job.segments, bolus.segment * (1 + 2 * job.covariates))
             for k in range(job.covariates):

@@ -1,7 +1,7 @@
 """Generates a model's kernels. These few functions are all the code that differs between models."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 
 from pkmodels.expressions import (
@@ -21,8 +21,8 @@ from pkmodels.model import TIME, Model, amount, covariate, rate
 from pkmodels.native.lowering import Kernel, lower
 from pkmodels.native.machine_code import register_width
 from pkmodels.schedule import Schedule
-from pkmodels.solvers.runge_kutta import adaptive_step
-from pkmodels.solvers.state import CONTROL, LANES, MODEL_ROWS
+from pkmodels.solvers.state import CONTROL, FOR_ALL_LANES, LANES, MODEL_ROWS
+from pkmodels.solvers.steppers import STIFF, closed_form_steppers, leap_kernels, steppers_for
 from pkmodels.solvers.switches import freeze_switches
 
 
@@ -31,7 +31,7 @@ class Program:
     """A model's kernels as LLVM text, with the row counts and first rows of its block of lanes.
 
     A step advances `width` lanes. That is two vector registers' worth, which hides the latency of instructions and
-    wastes little when few lanes are busy. `state.JOB` explains `doses_vary`, `switches` and `paced`.
+    wastes little when few lanes are busy. `state.JOB` explains the fields from `doses_vary` on.
     """
 
     text: str
@@ -39,9 +39,14 @@ class Program:
     first_rows: dict[str, int]
     width: int
     closed_form: bool
+    has_stiff_stepper: bool
+    advance_needs_derivatives: bool
     doses_vary: bool
     switches: bool
     paced: bool
+    linear: bool
+    expires: bool
+    lockstep: bool
 
     @property
     def rows(self) -> int:
@@ -57,6 +62,7 @@ class _Request:
     dosed: frozenset[int]
     infused: frozenset[int]
     sloped: frozenset[int]
+    gentle: frozenset[int]
     register: int
 
 
@@ -68,7 +74,8 @@ def generate(model: Model, schedule: Schedule) -> Program:
         *(tuple(block.items()) for block in (model.initial, model.lag, model.bioavailability)),
         model.compartments and tuple(model.compartments.rate_constants),
     )
-    return _generate(_Request(model, formulae, dosed, schedule.infused, schedule.sloped, register_width()))
+    drifts = (schedule.sloped, schedule.gentle)
+    return _generate(_Request(model, formulae, dosed, schedule.infused, *drifts, register_width()))
 
 
 @lru_cache(maxsize=8)  # An analysis binds one model to many regimens, which mostly need the same kernels.
@@ -90,22 +97,23 @@ def _generate(request: _Request) -> Program:
     closed_form = system is not None and not any(map(_varies, symbols(timed(system.rate_constants))))
     if system is not None and closed_form:
         after = system.advance(x, in_time.get(rate(0), rate(0)), CONTROL["target"] - TIME)
-        after = substitute(after, in_time)  # a rate constant may use the rate of an input that is never infused
-        advance = Kernel("advance", {TIME: CONTROL["target"], **dict(zip(x, after, strict=True))}, ONE)
+        # A rate constant may use the rate of an input that is never infused.
+        steppers = closed_form_steppers(substitute(after, in_time))
     else:
-        step = adaptive_step(
-            lambda t, state: substitute(derivatives, {TIME: t, **dict(zip(x, state, strict=True))}), x, slope
-        )
-        advance = Kernel("advance", step, ~(step[TIME] < CONTROL["target"]))
+        drifting = {k: in_time[covariate(k)] for k in sorted(sloped)}
+        steppers = steppers_for(derivatives, indices(outputs, "amount"), drifting, request.gentle)
+
+    leap = steppers.leap if switch is None and all(lag is ZERO for lag in model.lag.values()) else None
 
     dose = _dose_kernel(model, inputs)
     initial = timed([model.initial.get(k, ZERO) for k in range(size)])
-    prepare, *repeated = _hoist(
+    invariants, repeated = _hoist(
         [
             Kernel("find_switch", {} if switch is None else {CONTROL["switch"]: switch}),
             Kernel("differentiate", dict(zip(slope, derivatives, strict=True))),
             Kernel("observe", dict(zip(_row_symbols("output", len(outputs)), outputs, strict=True))),
-            advance,
+            *steppers.kernels,
+            *(leap_kernels(leap) if leap else []),
         ]
     )
     counts = {
@@ -114,19 +122,35 @@ def _generate(request: _Request) -> Program:
         **dict.fromkeys(("covariate", "covariate_slope", "dose_covariate"), len(model.covariates)),
         "parameter": len(model.unknowns),
         "output": len(outputs),
-        "invariant": len(prepare.assignments),
+        "invariant": len(invariants),
     }
     order = list(CONTROL.values())
     first_rows = {}
     for kind in MODEL_ROWS:
         first_rows[kind] = len(order)
         order += _row_symbols(kind, counts[kind])
+    prepare = Kernel("prepare", invariants | steppers.prepared)
     kernels = [prepare, Kernel("initialise", dict(zip(x, initial, strict=True))), dose, *repeated]
+    if leap:
+        kernels += [replace(k, name=FOR_ALL_LANES[k.name], flags=ONE) for k in kernels if k.name in FOR_ALL_LANES]
     width = min(2 * request.register, LANES)
     text = lower(kernels, {name: row for row, name in enumerate(order)}, LANES, width)
     doses_vary = any(name.op != "parameter" for name in symbols(dose.expressions))
     paced = TIME in symbols(freeze_switches(list(model.derivatives))[0])
-    return Program(text, counts, first_rows, width, closed_form, doses_vary, switch is not None, paced)
+    return Program(
+        *(text, counts, first_rows, width),
+        closed_form=closed_form,
+        has_stiff_stepper=any(kernel.name == STIFF for kernel in kernels),
+        advance_needs_derivatives=any(
+            k.name == "advance" and not k.assignments.keys().isdisjoint(slope) for k in kernels
+        ),
+        doses_vary=doses_vary,
+        switches=switch is not None,
+        paced=paced,
+        linear=CONTROL["exact"] in steppers.prepared,
+        lockstep=leap is not None,
+        expires=CONTROL["expiry"] in steppers.prepared,
+    )
 
 
 def _observable(model: Model) -> list[Expr]:
@@ -167,11 +191,11 @@ def _clamp_undershoot(expressions: list[Expr]) -> list[Expr]:
 
 
 def _varies(name: Expr) -> bool:
-    return name.op not in ("parameter", "covariate")
+    return name.op not in ("parameter", "covariate", "covariate_slope")
 
 
-def _hoist(kernels: list[Kernel]) -> list[Kernel]:
-    """Move subexpressions that depend only on parameters and covariates into a new first kernel, `prepare`."""
+def _hoist(kernels: list[Kernel]) -> tuple[dict[Expr, Expr], list[Kernel]]:
+    """Move subexpressions that depend only on parameters and covariates into rows. Gives those rows' assignments."""
     roots = [expression for kernel in kernels for expression in kernel.expressions]
     varying: set[Expr] = set()
     needed = list(roots)
@@ -187,4 +211,4 @@ def _hoist(kernels: list[Kernel]) -> list[Kernel]:
         flags = None if kernel.flags is None else values.pop()
         return Kernel(kernel.name, dict(zip(kernel.assignments, values, strict=True)), flags)
 
-    return [Kernel("prepare", {row: node for node, row in stored.items()}), *map(using_stored, kernels)]
+    return {row: node for node, row in stored.items()}, [using_stored(kernel) for kernel in kernels]

@@ -1,12 +1,12 @@
-"""One adaptive Runge-Kutta step, written on expressions so that it compiles into one branch-free kernel."""
+"""The stepper that every pair tries first: an explicit Runge-Kutta method, which notices when the pair is stiff."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
-from pkmodels.expressions import NAN, ZERO, Expr, apply, larger, smaller, total, where
+from pkmodels.expressions import Expr, total
+from pkmodels.model import TIME
 from pkmodels.solvers.state import CONTROL
-
-RightHandSide = Callable[[Expr, Sequence[Expr]], list[Expr]]
+from pkmodels.solvers.step_control import Equations, Trial, adaptive_step
 
 
 @dataclass(frozen=True)
@@ -15,7 +15,6 @@ class Tableau:
 
     stages: tuple[tuple[float, ...], ...]
     error: tuple[float, ...]
-    order: int
 
 
 # On PK models, Tsitouras' 5(4) pair takes about a tenth fewer steps than Dormand and Prince's.
@@ -32,56 +31,36 @@ TSITOURAS = Tableau(
         *(-0.00178001105222577714, -0.0008164344596567469, 0.007880878010261995, -0.1447110071732629),
         *(0.5823571654525552, -0.45808210592918697, 1 / 66),
     ),
-    order=5,
 )
 
-# A lane gives up, and its pair goes to CVODE, if after PATIENCE steps the interval seems to need more than STEP_BUDGET
-# steps in all. So a problem counts as stiff when it is costly for this method.
+# A lane gives up if, after PATIENCE steps, the interval seems to need more than STEP_BUDGET in all.
 PATIENCE, STEP_BUDGET = 100, 2000
+# The method is stable while the step times the fastest rate is under 3.5, so a step beyond this is held by stability.
+_NEAR_INSTABILITY = 2.5
 
 
-def trial_step(
-    tableau: Tableau, rhs: RightHandSide, t: Expr, x: Sequence[Expr], slope: Sequence[Expr], h: Expr
-) -> tuple[list[Expr], list[Expr], list[Expr]]:
-    """The state after a step of `h`, its slope, and the estimate of its error."""
-    slopes = [list(slope)]
+def explicit_step(equations: Equations, slope: Sequence[Expr]) -> dict[Expr, Expr]:
+    """`slope` has the rows that hold the derivatives at the current time."""
+    return adaptive_step(equations, lambda h: _trial_step(equations, slope, h))
+
+
+def _trial_step(equations: Equations, slope: Sequence[Expr], h: Expr) -> Trial:
+    x, slopes, stages = equations.amounts, [list(slope)], []
 
     def combined(weights: Sequence[float], i: int) -> Expr:
         return h * total(weight * k[i] for weight, k in zip(weights, slopes, strict=True))
 
-    for weights in tableau.stages:
-        stage = [x[i] + combined(weights, i) for i in range(len(x))]
-        slopes.append(rhs(t + round(sum(weights), 14) * h, stage))
-    return stage, slopes[-1], [combined(tableau.error, i) for i in range(len(x))]
+    for weights in TSITOURAS.stages:
+        stages.append([x[i] + combined(weights, i) for i in range(len(x))])
+        slopes.append(equations.at(TIME + round(sum(weights), 14) * h, stages[-1]))
 
+    # The last two stages are at the same time, so their differences show the fastest rate (Hairer and Wanner, 1996).
+    apart, steeper = (total((a - b) ** 2 for a, b in zip(*each[-2:], strict=True)) for each in (stages, slopes))
+    is_stiff = h * h * steeper > _NEAR_INSTABILITY**2 * apart
 
-def adaptive_step(rhs: RightHandSide, x: Sequence[Expr], slope: Sequence[Expr]) -> dict[Expr, Expr]:
-    """The assignments that try one step towards the target. A lane that gives up gets the time NaN."""
-    t, target, step, steps = (CONTROL[name] for name in ("time", "target", "step", "steps"))
-    remaining = target - t
-    last = remaining <= 1.05 * step
-    # Near the target, two equal steps are rejected less often than a long one followed by a short one.
-    h = where(last, remaining, smaller(step, 0.5 * remaining))
-    new_x, new_slope, error = trial_step(TSITOURAS, rhs, t, x, slope, h)
+    def gives_up(accepted: Expr, needed: Expr) -> Expr:
+        is_costly = (CONTROL["steps"] >= PATIENCE) & ~(needed <= STEP_BUDGET - CONTROL["steps"])
+        return is_costly | (accepted & is_stiff & (needed > CONTROL["stiff_steps"]))
 
-    # The norm is a sum of squares and not a mean, so that compartments at rest do not loosen the others' tolerance.
-    norm = total(
-        (e / (CONTROL["atol"] + CONTROL["rtol"] * larger(abs(old), abs(new)))) ** 2
-        for e, old, new in zip(error, x, new_x, strict=True)
-    )
-    accepted = norm <= 1  # false for NaN, which then shrinks the step as far as it can
-    growth = smaller(larger(0.85 * apply("rough_pow", norm, -0.5 / TSITOURAS.order), 0.1), 5)
-    # Step sizes are rounded to a coarse grid, so that neighbouring points take exactly the same steps. Finite
-    # differences between such points are then free of noise from the integration error.
-    proposed = apply("coarse", h * growth)
-    next_step = where(accepted & last & (growth >= 1), larger(step, proposed), proposed)
-
-    stuck = (steps >= PATIENCE) & ~(remaining <= (STEP_BUDGET - steps) * next_step)
-    reached = where(accepted, where(last, target, t + h), t)
-    return {
-        t: where(stuck, NAN, reached),
-        step: next_step,
-        steps: steps + 1,
-        CONTROL["fresh"]: ZERO,
-        **{old: where(accepted, new, old) for old, new in zip([*x, *slope], new_x + new_slope, strict=True)},
-    }
+    stores = dict(zip([*x, *slope], stages[-1] + slopes[-1], strict=True))
+    return Trial(stores, [combined(TSITOURAS.error, i) for i in range(len(x))], gives_up)

@@ -1,6 +1,9 @@
 """Compiles a model for a data set (`System`), and solves it for batches of subjects and points (`Solver`)."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -12,13 +15,26 @@ from pkmodels.model import Model
 from pkmodels.native.jit import Instance, address_of
 from pkmodels.native.machine_code import loaded
 from pkmodels.schedule import build_schedule
-from pkmodels.solvers import event_loop
+from pkmodels.solvers import event_loop, lockstep
 from pkmodels.solvers.cvode import CompiledCvode
 from pkmodels.solvers.halt import CURRENT
 from pkmodels.solvers.kernels import generate
 from pkmodels.solvers.python_cvode import Binding, PythonCvode, Sundae
-from pkmodels.solvers.state import ATOL, BATCH, CURSOR, HANDED_OVER, JOB, KERNELS, LANES, QUEUED, RTOL, SOLVED
+from pkmodels.solvers.state import (
+    ATOL,
+    BATCH,
+    CURSOR,
+    EVERY_PAIR,
+    JOB,
+    KERNELS,
+    LANES,
+    LOCKSTEP_KERNELS,
+    QUEUED,
+    RTOL,
+    SOLVED,
+)
 from pkmodels.solvers.steady_state import cycle_size
+from pkmodels.solvers.steppers import STIFF
 from pkmodels.solvers.sundials import load_sundials
 from pkmodels.subjects import Data
 
@@ -63,6 +79,10 @@ class System:
     def closed_form(self) -> bool:
         return self.program.closed_form
 
+    @cached_property
+    def empty_queues(self) -> Integers:
+        return lockstep.empty_queues(self.schedule, drift_matters=self.program.linear)
+
     def tolerance(self, relative: float) -> Tolerance:
         """The relative tolerance, with an absolute one that is small in whatever units the data have."""
         return Tolerance(relative, 0.01 * relative * self._scale)
@@ -82,29 +102,52 @@ def _scale(data: Data) -> float:
 class Solver:
     """Working memory for solving a system on one thread.
 
-    With a `vectorised` tolerance it uses the closed form or Runge-Kutta, and with a `cvode` tolerance
-    CVODE. With both, CVODE takes the pairs that the first leaves unsolved.
+    With a `vectorised` tolerance it uses our own steppers, and with a `cvode` tolerance CVODE. With both, CVODE takes
+    the pairs that the others leave unsolved.
     """
 
     def __init__(self, system: System, vectorised: Tolerance | None, cvode: Tolerance | None) -> None:
         self.system = system
         self.width = int(system.samples.max())
-        self._jobs = [_Job(system, vectorised, use_cvode=False)] if vectorised else []
-        if cvode:
-            self._jobs.append(_Job(system, cvode, use_cvode=True))
+        first = _Job(system, vectorised, "advance") if vectorised else None
+        self._stiff = _Job(system, vectorised, STIFF) if vectorised and system.program.has_stiff_stepper else None
+        self._cvode = _Job(system, cvode, None) if cvode else None
+        self._jobs = [job for job in (first, self._stiff, self._cvode) if job]
         self.cvode_only = vectorised is None
         self.job = self._jobs[0].record.address
         self.entry = event_loop.solve.address
-        self.fallback = self._jobs[1].record.address if len(self._jobs) > 1 else 0
-        self._jobs[0].record["fallback"] = self.fallback
+        self.fallback = self._cvode.record.address if first and self._cvode else 0
+        self._jobs[0].record["first"] = True
+        for job in self._jobs:
+            job.record["fallback"] = 0 if job is self._cvode else self.fallback
+        if first and self._stiff:
+            first.record["stiff"] = self._stiff.record.address
+
+    @property
+    def stiff(self) -> int:
+        """How many pairs have gone to the Rosenbrock stepper."""
+        return self._stiff.record["taken"] if self._stiff else 0
 
     @property
     def handed_over(self) -> int:
-        """How many pairs have gone from the vectorised solver to CVODE."""
-        return sum(job.record["taken"] for job in self._jobs[1:])
+        """How many pairs have gone from our own steppers to CVODE."""
+        return self._cvode.record["taken"] if self._cvode and self.fallback else 0
+
+    @contextmanager
+    def loosened(self, factor: float) -> Iterator[None]:
+        """Within this block, the tolerances of our own steppers are that many times larger."""
+        tolerances = [job.block[RTOL : ATOL + LANES] for job in self._jobs if job is not self._cvode]
+        saved = [each.copy() for each in tolerances]
+        for each in tolerances:
+            each *= 1 if self.system.closed_form else factor
+        try:
+            yield
+        finally:
+            for each, values in zip(tolerances, saved, strict=True):
+                each[:] = values
 
     def run(self, batch: Instance) -> None:
-        event_loop.solve(self.job, batch.address, -1)
+        event_loop.solve(self.job, batch.address, EVERY_PAIR)
         self.system.halt.check()
 
     def solve(self, subjects: Integers, points: Floats) -> Solution:
@@ -118,22 +161,24 @@ class Solver:
         predictions, outcomes = np.full((count, self.width), np.nan), np.empty(count, np.int64)
         arrays = {"subjects": subjects, "points": points, "predictions": predictions, "outcomes": outcomes}
         self.run(BATCH.new(count=count, stride=points.shape[1], width=self.width, **arrays))
-        outcomes %= HANDED_OVER
         predictions[outcomes != SOLVED] = np.nan
         return Solution(predictions, outcomes)
 
 
 class _Job:
-    """The lanes' memory and the record that tells the event loop where everything is."""
+    """The lanes' memory and the record that tells the event loop where everything is.
 
-    def __init__(self, system: System, tolerance: Tolerance, use_cvode: bool) -> None:
-        program, schedule = system.program, system.schedule
+    `kernel` names its stepper, and is None for CVODE.
+    """
+
+    def __init__(self, system: System, tolerance: Tolerance, kernel: str | None) -> None:
+        program, schedule, use_cvode = system.program, system.schedule, kernel is None
         size = program.counts["amount"]
         lanes = 1 if use_cvode else LANES
         places = np.append(0, np.cumsum(1 + (event_loop.MAX_LAG_INTERVALS + 1) * schedule.boluses["periodic"]))
         needed = places[schedule.occasions["end_bolus"]] - places[schedule.occasions["first_bolus"]]
         queue_size = int(needed.max(initial=0)) + 1
-        block = _aligned(program.rows * LANES)
+        self.block = block = _aligned(program.rows * LANES)
         block[RTOL : RTOL + LANES], block[ATOL : ATOL + LANES] = tolerance.relative, tolerance.absolute
         fields = {
             "block": block,
@@ -143,6 +188,7 @@ class _Job:
             **{name: getattr(schedule, name) for name in ("subjects", "events", "occasions", "boluses", "segments")},
             **{kind: row * LANES for kind, row in program.first_rows.items()},
             **{name: system.code.address(name) for name in KERNELS},
+            "advance": system.code.address(kernel or "advance"),
             "halt": system.halt.flag,
             "solve": event_loop.solve.address,
             "parameters": program.counts["parameter"],
@@ -155,8 +201,15 @@ class _Job:
             "doses_vary": program.doses_vary,
             "switches": program.switches,
             "paced": program.paced,
-            "integrates": use_cvode or not program.closed_form,
+            "linear": program.linear and not use_cvode,
+            "expires": program.expires and not use_cvode,
+            "integrates": use_cvode or (kernel == "advance" and program.advance_needs_derivatives),
         }
+        if program.lockstep and kernel == "advance":
+            fields |= {name: system.code.address(name) for name in LOCKSTEP_KERNELS}
+            fields |= {"lockstep": lockstep.solve.address, "waiting": system.empty_queues.copy()}
+            fields |= {"leaps": _aligned(lockstep.KEPT * size * (size + 1) * LANES)}
+            fields |= {"leap_keys": np.zeros(2 * lockstep.KEPT)}
         self.record = JOB.new(**fields)
         if use_cvode:
             self._stepper = self._cvode(system.binding, block, size, tolerance)

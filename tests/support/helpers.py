@@ -19,6 +19,7 @@ HEADER = "ID,EVID,TIME,DUR,DOSE,ADDL,II,INPUT,OUT,OUTEQ"
 ERR = "#Err / G=1! / 0.1, 0.1, 0, 0"
 ONE_COMPARTMENT = "#Pri / Ke, 0.01, 1 / V, 1, 100 / #Out / Y(1) = X(1)/V"
 ONE_COMPARTMENT_ODE = f"{ONE_COMPARTMENT} / #Dif / XP(1) = RATEIV(1) - Ke*X(1)"
+STEP_BY_STEP = f"{ONE_COMPARTMENT} / #Dif / XP(1) = RATEIV(1) - Ke*ABS(X(1))"  # the same, but not seen to be linear
 needs_odes = pytest.mark.skipif(not find_spec("scikits_odes_sundials"), reason="the extra 'odes' is not installed")
 
 

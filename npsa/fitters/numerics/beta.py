@@ -16,13 +16,16 @@ from pkmodels.arrays import Floats, Integers
 _TOLERANCE = 1e-5
 # The distances from the estimate, in the unit cube, at which the profile is scanned on each side.
 _PROBES = 2.0 ** np.arange(-7, 1)
+_SCAN_LAXITY = 10.0  # the scan only picks the candidates, which are then maximised with the usual tolerances
 # The scan of a gamma or lambda ends once the profile is this much log-likelihood below the fit.
 _DROP = 5.0
 # After a drop this large, new support points are not expected to make up the difference.
 _LARGE_DROP = 4 * _DROP
 
 
-def with_best_beta(likelihood: Likelihood, mixture: Mixture, *, among: Floats | None = None) -> Mixture:
+def with_best_beta(
+    likelihood: Likelihood, mixture: Mixture, laxity: float = 1.0, *, among: Floats | None = None
+) -> Mixture:
     """Maximise the profile likelihood locally. At each trial beta, the points take an EM step and are weighted anew.
 
     If `among` is given, the support is chosen from those points, which do not move, and the fixed effects are held.
@@ -33,15 +36,19 @@ def with_best_beta(likelihood: Likelihood, mixture: Mixture, *, among: Floats | 
     free = len(box) - held
     if not free:
         return mixture
-    start = box.to_unit(_with_scanned_error(likelihood, mixture))
+    start = box.to_unit(_with_scanned_error(likelihood, mixture, laxity))
 
     def profile(climbers: Integers, unit: Floats) -> Scores:
         nonlocal best
         beta = np.append(mixture.beta[:held], box.from_unit(np.append(start[:held], unit))[held:])
-        trial = em_step_at(likelihood, best, beta) if among is None else reweighted_at(likelihood, among, None, beta)
+        trial = (
+            em_step_at(likelihood, best, beta, laxity)
+            if among is None
+            else reweighted_at(likelihood, among, None, beta)
+        )
         if trial is None:
             return Scores(np.array([-np.inf]), np.zeros((1, free)), np.zeros((1, free, free)))
-        best, groups = better(best, trial), posterior_groups(trial)
+        best, groups = better(best, trial), posterior_groups(trial, laxity)
         scores = likelihood.scores(groups.subjects, trial.points[groups.owners], beta, with_beta=True)
         _, gradient, information = groups.weighted_sum(scores)
         curvature = information[:, -free:, -free:]
@@ -53,16 +60,16 @@ def with_best_beta(likelihood: Likelihood, mixture: Mixture, *, among: Floats | 
         totals = (gradient[:, -free:].sum(axis=0), curvature.sum(axis=0))
         return Scores(np.array([trial.log_likelihood]), *(total[None] for total in totals))
 
-    climb(profile, start[None, held:], _TOLERANCE)
+    climb(profile, start[None, held:], laxity * _TOLERANCE)
     return best
 
 
-def _with_scanned_error(likelihood: Likelihood, mixture: Mixture) -> Floats:
+def _with_scanned_error(likelihood: Likelihood, mixture: Mixture, laxity: float) -> Floats:
     """Beta with each gamma or lambda at its best on a coarse grid.
 
     The likelihood can be nearly flat far from the best value, so a local search could not start from there.
     """
-    box, groups = likelihood.beta, posterior_groups(mixture)
+    box, groups = likelihood.beta, posterior_groups(mixture, laxity)
     points, best = mixture.points[groups.owners], mixture.beta
 
     def expected(beta: Floats) -> float:
@@ -79,9 +86,9 @@ def other_maximum(likelihood: Likelihood, mixture: Mixture, known: Floats, rng: 
     Another beta may need other support points, and the `known` points are starts in the search for those.
     """
 
-    def with_new_support(trial: Mixture) -> Mixture:
-        added = quick_peaks(likelihood, trial, known, rng).added_to(trial)
-        return em_step(likelihood, merged(likelihood, added))
+    def with_new_support(trial: Mixture, laxity: float = 1.0) -> Mixture:
+        added = quick_peaks(likelihood, trial, known, known[:0], rng, laxity).added_to(trial)
+        return em_step(likelihood, merged(likelihood, added), laxity)
 
     here, candidates = likelihood.beta.to_unit(mixture.beta), []
     for column in range(len(here)):
@@ -96,12 +103,12 @@ def other_maximum(likelihood: Likelihood, mixture: Mixture, known: Floats, rng: 
                 estimate = mixture.beta[column]
                 if fallen and beta[column] * estimate <= 0 < likelihood.beta_start[column] * estimate:
                     break
-                trial = em_step_at(likelihood, profile[-1], beta)
+                trial = em_step_at(likelihood, profile[-1], beta, _SCAN_LAXITY)
                 if trial is None or unit == here[column]:
                     continue
                 if is_error_scale and trial.log_likelihood < mixture.log_likelihood - _LARGE_DROP:
                     break
-                profile.append(with_new_support(trial))
+                profile.append(with_new_support(trial, _SCAN_LAXITY))
                 if is_error_scale and profile[-1].log_likelihood < mixture.log_likelihood - _DROP:
                     break
             candidates += _local_maxima(profile)

@@ -31,7 +31,9 @@ _REACH = 12.0
 # Other subjects may matter where a climb ends, so they are chosen afresh and it goes on, for up to this many rounds.
 _REGROUPINGS = 3
 # The first climb from each start has this smaller reach and this tolerance.
-_ROUGH = (4.0, 1e-4)
+_ROUGH_REACH, _ROUGH_TOLERANCE = 4.0, 1e-4
+# Where D is shared by more subjects than this, their modes lead to the same few peaks, and only some are climbed from.
+_CROWD = 3.0
 # A solve is abandoned once it puts a subject this many log units below its likelihood under the mixture.
 _NEGLIGIBLE = 20.0
 # The most near duplicates among the peaks that are kept, beyond one for each support point.
@@ -55,13 +57,15 @@ _MOST_MISSES = 3
 class Peaks:
     """Distinct high maxima, highest first, with their columns of the likelihood matrix and their ln(1 + D / n).
 
-    `settled` is false if there is reason to think that the search missed some.
+    `settled` is false if there is reason to think that the search missed some. The climbs to them had tolerances
+    `laxity` times the usual.
     """
 
     points: Floats
     log_matrix: Floats
     heights: Floats
     settled: bool = True
+    laxity: float = 1.0
 
     @property
     def bound(self) -> float:
@@ -80,42 +84,71 @@ def estimate_bound(likelihood: Likelihood, mixture: Mixture, rng: np.random.Gene
     """Search D for a distribution whose method does not do so itself."""
     modes = first_modes(likelihood, mixture.beta, rng)
     if not thorough:
-        return quick_peaks(likelihood, mixture, modes.points, rng)
+        return quick_peaks(likelihood, mixture, modes.points[:0], modes.points, rng)
     known = more_modes(likelihood, modes, mixture.beta, rng).points
-    return wide_peaks(likelihood, mixture, known, rng)
+    return wide_peaks(
+        likelihood, mixture, _refined(likelihood, mixture, mixture.points, mixture.log_matrix), known, rng
+    )
 
 
-def quick_peaks(likelihood: Likelihood, mixture: Mixture, known: Floats, rng: np.random.Generator) -> Peaks:
-    """Climb D from the `known` points, the support points, points between neighbours, and a few random draws."""
-    box = likelihood.theta
-    points = np.vstack([known, starts.between(box, mixture, 2, rng), box.draw(rng, 4 * len(box))])
-    return _from_support_and(likelihood, mixture, points)
+def quick_peaks(
+    likelihood: Likelihood,
+    mixture: Mixture,
+    earlier: Floats,
+    modes: Floats,
+    rng: np.random.Generator,
+    laxity: float = 1.0,
+) -> Peaks:
+    """Follow the support points and the `earlier` peaks uphill, and then look for other peaks from a few starts.
+
+    Those are the subjects' `modes`, points between neighbours, and random draws.
+    """
+    box, (points, log_matrix) = likelihood.theta, _scored(likelihood, mixture, earlier)
+    peaks = _refined(
+        likelihood, mixture, np.vstack([mixture.points, points]), np.hstack([mixture.log_matrix, log_matrix]), laxity
+    )
+    others = np.vstack([modes, starts.between(box, mixture, 2, rng), box.draw(rng, 4 * len(box))])
+    points, log_matrix = _scored(likelihood, mixture, others)
+    crowds = 1 / (_roots_of_shares(mixture, log_matrix) ** 4).sum(axis=1)  # effective numbers of subjects
+    chosen = ~(rng.random(len(crowds)) * crowds > _CROWD)
+    return _explored(likelihood, mixture, peaks, points[chosen], log_matrix[:, chosen])
 
 
 def wide_peaks(
-    likelihood: Likelihood, mixture: Mixture, known: Floats, rng: np.random.Generator, misses: int = 0
+    likelihood: Likelihood, mixture: Mixture, peaks: Peaks, modes: Floats, rng: np.random.Generator, misses: int = 0
 ) -> Peaks:
-    """Climb D from many more starts, and then from ever larger batches of the joint modes of a few subjects.
+    """Add to `peaks` from many more starts, and then from ever larger batches of the joint modes of a few subjects.
 
     It ends when the bound exceeds `BOUND`, or when a batch brings hardly any new peak. `misses` counts the earlier
     wide searches that found what a quick one had not, and each of them adds two to the fewest batches.
     """
-    box, count = likelihood.theta, int(np.clip(6 * len(likelihood), 200, 1000))
+    box, count = likelihood.theta, _first_batch(likelihood)
     nearby = (starts.between(box, mixture, 6, rng), starts.scattered(box, mixture, 2, rng))
-    peaks = _from_support_and(likelihood, mixture, np.vstack([known, *nearby, box.draw(rng, 16 * len(box))]))
+    points, log_matrix = _scored(likelihood, mixture, np.vstack([modes, *nearby, box.draw(rng, 16 * len(box))]))
+    # A rough climb counts fewer subjects, so from a support point it can lead to a peak close beside that.
+    points, log_matrix = np.vstack([mixture.points, points]), np.hstack([mixture.log_matrix, log_matrix])
+    peaks = _explored(likelihood, mixture, peaks, points, log_matrix)
     for batch in range(_MOST_BATCHES):
-        joint = starts.joint_modes(
-            likelihood, mixture, min(count << batch, max(count, _MOST_PAIRS // len(likelihood))), rng
-        )
-        more = _peaks(likelihood, mixture, joint, _columns(likelihood, mixture, joint), _PROMISING)
-        seen = len(peaks.points)
-        peaks = _distinct(
-            mixture, np.vstack([peaks.points, more.points]), np.hstack([peaks.log_matrix, more.log_matrix])
-        )
-        exhausted = len(peaks.points) - seen <= _NEW_SHARE * len(joint)
+        seen, size = len(peaks.points), min(count << batch, max(count, _MOST_PAIRS // len(likelihood)))
+        peaks = with_crossings(likelihood, mixture, peaks, rng, size)
+        exhausted = len(peaks.points) - seen <= _NEW_SHARE * size
         if peaks.bound > BOUND or (exhausted and batch >= min(2 * misses, _MOST_BATCHES - 1)):
             return replace(peaks, settled=misses < _MOST_MISSES)
     return replace(peaks, settled=False)
+
+
+def with_crossings(
+    likelihood: Likelihood, mixture: Mixture, peaks: Peaks, rng: np.random.Generator, count: int | None = None
+) -> Peaks:
+    """Add to `peaks` from one batch of the joint modes of a few subjects."""
+    joint = starts.joint_modes(likelihood, mixture, count or _first_batch(likelihood), rng)
+    log_matrix = _columns(likelihood, mixture, joint)
+    chosen = _heights(mixture, log_matrix) > _PROMISING
+    return _explored(likelihood, mixture, peaks, joint[chosen], log_matrix[:, chosen])
+
+
+def _first_batch(likelihood: Likelihood) -> int:
+    return int(np.clip(6 * len(likelihood), 200, 1000))
 
 
 def highest_points(peaks: Peaks) -> Floats:
@@ -141,7 +174,8 @@ def _one_per_cell(likelihood: Likelihood, points: Floats) -> Integers:
     return np.sort(np.unique(cells, axis=0, return_index=True)[1])
 
 
-def _from_support_and(likelihood: Likelihood, mixture: Mixture, others: Floats) -> Peaks:
+def _scored(likelihood: Likelihood, mixture: Mixture, others: Floats) -> tuple[Floats, Floats]:
+    """The starts that coincide with neither a support point nor each other, and their columns."""
     count = len(mixture.points)
     kept = _one_per_cell(likelihood, np.vstack([mixture.points, others]))
     others = others[kept[kept >= count] - count]
@@ -149,48 +183,74 @@ def _from_support_and(likelihood: Likelihood, mixture: Mixture, others: Floats) 
     # A start that explains no subject is solved in full, because its climb must know which subjects are nearest.
     unexplained = np.isinf(log_matrix.max(axis=0))
     log_matrix[:, unexplained] = likelihood.matrix(others[unexplained], mixture.beta)
-    return _peaks(likelihood, mixture, np.vstack([mixture.points, others]), np.hstack([mixture.log_matrix, log_matrix]))
+    return others, log_matrix
 
 
-def _peaks(
-    likelihood: Likelihood, mixture: Mixture, points: Floats, log_matrix: Floats, least: float = -np.inf
-) -> Peaks:
-    """Climb from the points higher than `least`: roughly, with a few subjects; then finely, from the distinct ends."""
-    n, heights = len(likelihood), _heights(mixture, log_matrix)
-    chosen, high = heights > least, heights > _NEAR_ZERO
-    ends, partial = _climbed(likelihood, mixture, points[chosen], log_matrix[:, chosen], *_ROUGH)
-    kept = _one_per_cell(likelihood, ends)
+def _explored(likelihood: Likelihood, mixture: Mixture, known: Peaks, points: Floats, log_matrix: Floats) -> Peaks:
+    """Add to the `known` peaks. Climb roughly, with a few subjects; then finely, from the ends that are new."""
+    heights = _heights(mixture, log_matrix)
+    ends, partial = _climbed(likelihood, mixture, points, log_matrix, _ROUGH_REACH, _ROUGH_TOLERANCE, rough=True)
+    high = (heights > _NEAR_ZERO) & (partial < heights)
+    kept = _one_per_cell(likelihood, np.vstack([known.points, ends])) - len(known.points)
+    kept = kept[kept >= 0]
     ends, columns = ends[kept], _columns(likelihood, mixture, ends[kept])
     underrated = np.flatnonzero(_heights(mixture, columns) > partial[kept] + 0.1)
     # The rough climb counts only some subjects, so it may end lower on D than it began. High starts are therefore
     # kept beside the ends. So are low ends at which other subjects add much to D, since they may rise further.
     points, log_matrix = np.vstack([ends, points[high]]), np.hstack([columns, log_matrix[:, high]])
     low = underrated[_heights(mixture, columns[:, underrated]) <= _HIGH]
-    chosen = np.append(_distinct_columns(mixture, log_matrix), low)
-    points, log_matrix, todo = points[chosen], log_matrix[:, chosen], np.arange(len(chosen))
+    new = _distinct_columns(mixture, np.hstack([known.log_matrix, log_matrix])) - len(known.points)
+    chosen = np.append(new[new >= 0], low)
+    more = _refined(likelihood, mixture, points[chosen], log_matrix[:, chosen], known.laxity)
+    return _distinct(
+        mixture, np.vstack([known.points, more.points]), np.hstack([known.log_matrix, more.log_matrix]), known.laxity
+    )
+
+
+def _refined(
+    likelihood: Likelihood, mixture: Mixture, points: Floats, log_matrix: Floats, laxity: float = 1.0
+) -> Peaks:
+    """The peaks that fine climbs reach from the points."""
+    reach, tolerance = _REACH - 0.7 * np.log(laxity), laxity * _BOUND_TOLERANCE / len(likelihood)
+    points, log_matrix, todo = points.copy(), log_matrix.copy(), np.arange(len(points))
     for _ in range(_REGROUPINGS):
-        points[todo], partial = _climbed(
-            likelihood, mixture, points[todo], log_matrix[:, todo], _REACH, _BOUND_TOLERANCE / n
-        )
+        points[todo], partial = _climbed(likelihood, mixture, points[todo], log_matrix[:, todo], reach, tolerance)
         log_matrix[:, todo] = _columns(likelihood, mixture, points[todo])
         # Where subjects outside a group have come to matter, climb on with them.
-        todo = todo[_heights(mixture, log_matrix[:, todo]) > partial + 1e-4]
-    return _distinct(mixture, points, log_matrix)
+        todo = todo[_heights(mixture, log_matrix[:, todo]) > partial + max(1e-4, 10 * tolerance)]
+    return _distinct(mixture, points, log_matrix, laxity)
 
 
 def _climbed(
-    likelihood: Likelihood, mixture: Mixture, points: Floats, log_matrix: Floats, reach: float, tolerance: float
+    likelihood: Likelihood,
+    mixture: Mixture,
+    points: Floats,
+    log_matrix: Floats,
+    reach: float,
+    tolerance: float,
+    *,
+    rough: bool = False,
 ) -> tuple[Floats, Floats]:
     """Each climb's end and its height, counting only the subjects within `reach` of the start's largest term."""
-    offsets = -mixture.log_marginals[:, None]
+    offsets, zero = -mixture.log_marginals[:, None], np.log(len(likelihood))
     groups = Groups.where(log_matrix + offsets >= (log_matrix + offsets).max(axis=0) - reach, offsets)
-    ends, values = climb_groups(likelihood, points, mixture.beta, groups, tolerance, log_sum=True)
-    return ends, values - np.log(len(likelihood))
+    ends, values = climb_groups(likelihood, points, mixture.beta, groups, tolerance, log_sum=True, rough=rough)
+    return ends, values - zero
 
 
-def _distinct(mixture: Mixture, points: Floats, log_matrix: Floats) -> Peaks:
+def _roots_of_shares(mixture: Mixture, log_matrix: Floats) -> Floats:
+    """For each point, the square roots of the subjects' shares of D there.
+
+    These are unit vectors, so the product of two measures their similarity.
+    """
+    with np.errstate(invalid="ignore"):
+        ratios = log_matrix - mixture.log_marginals[:, None] - _heights(mixture, log_matrix) - np.log(len(log_matrix))
+    return np.exp(0.5 * np.maximum(ratios, -200)).T.copy()  # products of denormal numbers would be slow
+
+
+def _distinct(mixture: Mixture, points: Floats, log_matrix: Floats, laxity: float) -> Peaks:
     kept = _distinct_columns(mixture, log_matrix)
-    return Peaks(points[kept], log_matrix[:, kept], _heights(mixture, log_matrix[:, kept]))
+    return Peaks(points[kept], log_matrix[:, kept], _heights(mixture, log_matrix[:, kept]), laxity=laxity)
 
 
 def _distinct_columns(mixture: Mixture, log_matrix: Floats) -> Integers:
@@ -200,10 +260,7 @@ def _distinct_columns(mixture: Mixture, log_matrix: Floats) -> Integers:
     """
     heights = _heights(mixture, log_matrix)
     order = np.argsort(-heights, kind="stable")[: np.count_nonzero(heights > _HIGH)]
-    ratios = log_matrix[:, order] - mixture.log_marginals[:, None] - heights[order]
-    # The square roots of the shares are unit vectors, so the product of two measures their similarity. Tiny entries
-    # are raised, because products of denormal numbers are slow.
-    roots = np.exp(0.5 * np.maximum(ratios - np.log(len(log_matrix)), -200)).T.copy()
+    roots = _roots_of_shares(mixture, log_matrix[:, order])
     kept, spare = np.zeros(len(order), bool), _NEAR_DUPLICATES + len(mixture.points)
     for first in range(0, len(order), 256):
         block = roots[first : first + 256]

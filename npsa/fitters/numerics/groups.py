@@ -5,6 +5,7 @@ compiled, on one thread.
 """
 
 import math
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -55,12 +56,20 @@ def compile_climbs() -> None:
 
 
 def climb_groups(
-    likelihood: Likelihood, starts: Floats, beta: Floats, groups: Groups, tolerance: float, *, log_sum: bool = False
+    likelihood: Likelihood,
+    starts: Floats,
+    beta: Floats,
+    groups: Groups,
+    tolerance: float,
+    *,
+    log_sum: bool = False,
+    rough: bool = False,
 ) -> tuple[Floats, Floats]:
     """Move each start to a local maximum of its group's objective, and return the points and their values.
 
     The objective is the sum of coefficient x log-likelihood, as in an M step. With `log_sum` it is the log of the sum
-    of exp(log-likelihood + coefficient), as in the search of D.
+    of exp(log-likelihood + coefficient), as in the search of D. A `rough` climb, whose end is only a start for
+    another, may use less accurate solves.
     """
     box, count = likelihood.theta, len(starts)
     if not count:
@@ -68,7 +77,7 @@ def climb_groups(
     # The starts are shuffled by the golden ratio, so that each thread gets some of every kind and about equal work.
     order = np.argsort(np.arange(count) * 0.6180339887 % 1)
     items = (box.to_unit(starts)[order], groups.edges[order], groups.edges[order + 1])
-    shared = (groups.subjects, groups.coefficients.astype(float), box, beta, tolerance, log_sum)
+    shared = (groups.subjects, groups.coefficients.astype(float), box, beta, tolerance, log_sum, rough)
     cost = _EVALUATIONS_EACH * (len(box) + 1) * len(groups.subjects) // count
     unit, values = likelihood.map(_climbed, items, shared, cost, wide=True)
     back = np.argsort(order)
@@ -95,6 +104,7 @@ def _climbed(
     beta: Floats,
     tolerance: float,
     log_sum: bool,
+    rough: bool,
 ) -> Arrays:
     sizes, size = np.sort(ends - firsts), len(box)
     slots = int(np.clip(worker.batch * len(sizes) // max(sizes.sum(), 1), 1, max(len(sizes), 1)))
@@ -122,8 +132,9 @@ def _climbed(
         informations=np.zeros((pairs, size, size)),
         work=np.zeros(2 * size * size),
     )
-    while _run(job.address, worker.between_checks):
-        worker.check()
+    with worker.roughly() if rough else nullcontext():
+        while _run(job.address, worker.between_checks):
+            worker.check()
     worker.check()
     return pool.positions, pool.values
 

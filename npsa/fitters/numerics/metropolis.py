@@ -20,7 +20,7 @@ _MOST_CANCELLED = 7.0  # how far a sum may fall, in log units, before it is adde
 # For each subject, `sums` is its log-likelihood, and `peaks` the highest value since it was last added up afresh.
 _CHAIN = Struct(
     "subjects points size length",
-    "phi best steps accepted log_matrix log_weights sums peaks trial_sums",
+    "phi best steps accepted log_matrix log_weights sums peaks lowest trial_sums",
     floats="value best_value temperature",
 )
 _chain_at = records(_CHAIN.dtype)
@@ -44,6 +44,7 @@ class Chain:
     ) -> None:
         subjects, points = log_matrix.shape
         self.phi, self.best, self.accepted = phi.copy(), best.copy(), np.zeros(len(phi))
+        self.lowest = np.full(subjects, np.inf)  # that each subject's log-likelihood has been
         self._record = _CHAIN.new(
             subjects=subjects,
             points=points,
@@ -56,6 +57,7 @@ class Chain:
             log_matrix=np.zeros_like(log_matrix),
             log_weights=np.zeros(points),
             **{name: np.zeros(subjects) for name in ("sums", "peaks", "trial_sums")},
+            lowest=self.lowest,
             value=-np.inf,
             best_value=best_value,
             temperature=temperature,
@@ -142,6 +144,7 @@ def _accepted(chain: Record, element: int, proposed: float, uniform: float) -> b
         floats(chain.accepted, 0)[element] += 1
     for subject in range(chain.subjects):
         sums[subject], peaks[subject] = trial[subject], max(peaks[subject], trial[subject])
+        floats(chain.lowest, 0)[subject] = min(floats(chain.lowest, 0)[subject], trial[subject])
     chain.value = value
     return True
 

@@ -14,7 +14,7 @@ from npsa.likelihood.base import Likelihood
 from pkmodels.arrays import Floats, Integers
 
 _DRAWS_PER_DIMENSION = 24
-_TOLERANCE = 5e-5
+_TOLERANCE, _ROUGH_TOLERANCE = 5e-5, 2e-3
 # A secondary mode is kept if its log-likelihood is within _WITHIN of the subject's best. Two modes whose
 # log-likelihoods are within _SAME count as one, and a subject keeps at most _MOST.
 _WITHIN, _SAME, _MOST = 6.0, 0.005, 6
@@ -97,6 +97,8 @@ def _far_apart_modes(unit: Floats, count: int, rng: np.random.Generator) -> Floa
 def _with_modes_from(likelihood: Likelihood, modes: Modes, owners: Integers, starts: Floats) -> Modes:
     """Climb the likelihood of subject `owners[k]` from `starts[k]`, and add the distinct high ends to `modes`."""
     alone = Groups(np.arange(len(owners)), owners, np.ones(len(owners)))
+    if likelihood.can_be_rough:
+        starts, _ = climb_groups(likelihood, starts, modes.beta, alone, _ROUGH_TOLERANCE, rough=True)
     points, values = climb_groups(likelihood, starts, modes.beta, alone, _TOLERANCE)
     subjects, values = np.append(modes.subjects, owners), np.append(modes.values, values)
     kept: list[int] = []

@@ -1,4 +1,7 @@
-"""Local improvements of a mixture: EM steps, which move its points, and the merging of points."""
+"""Local improvements of a mixture: EM steps, which move its points, and the merging of points.
+
+Far from the maximum, exact steps would be wasted. A `laxity` above 1 then multiplies their tolerances.
+"""
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -15,10 +18,10 @@ _NEGLIGIBLE = 1e-7
 _COINCIDING = 0.01
 
 
-def posterior_groups(mixture: Mixture) -> Groups:
+def posterior_groups(mixture: Mixture, laxity: float = 1.0) -> Groups:
     """The E step: for each point, the subjects that it explains, with their posterior probabilities."""
     posterior = mixture.posterior
-    return Groups.where(posterior >= np.minimum(_NEGLIGIBLE, posterior.max(axis=0)), posterior)
+    return Groups.where(posterior >= np.minimum(laxity * _NEGLIGIBLE, posterior.max(axis=0)), posterior)
 
 
 def reweighted_at(likelihood: Likelihood, points: Floats, weights: Floats | None, beta: Floats) -> Mixture | None:
@@ -31,19 +34,19 @@ def better(mixture: Mixture, other: Mixture | None) -> Mixture:
     return other if other is not None and other.log_likelihood > mixture.log_likelihood else mixture
 
 
-def em_step_at(likelihood: Likelihood, mixture: Mixture, beta: Floats) -> Mixture | None:
+def em_step_at(likelihood: Likelihood, mixture: Mixture, beta: Floats, laxity: float = 1.0) -> Mixture | None:
     """One EM step at `beta`, which may differ from the mixture's own. None if a subject gets zero likelihood.
 
     Each point goes to the maximum of the posterior-weighted sum of its subjects' log-likelihoods. The weights are
     then solved exactly, in place of EM's own update.
     """
-    points, _ = climb_groups(likelihood, mixture.points, beta, posterior_groups(mixture), _TOLERANCE)
+    points, _ = climb_groups(likelihood, mixture.points, beta, posterior_groups(mixture, laxity), laxity * _TOLERANCE)
     return reweighted_at(likelihood, points, mixture.weights, beta)
 
 
-def em_step(likelihood: Likelihood, mixture: Mixture) -> Mixture:
+def em_step(likelihood: Likelihood, mixture: Mixture, laxity: float = 1.0) -> Mixture:
     """One EM step at the mixture's own beta. It is kept only if it raises the likelihood."""
-    return better(mixture, em_step_at(likelihood, mixture, mixture.beta))
+    return better(mixture, em_step_at(likelihood, mixture, mixture.beta, laxity))
 
 
 def merged(likelihood: Likelihood, mixture: Mixture) -> Mixture:

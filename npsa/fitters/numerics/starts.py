@@ -44,4 +44,4 @@ def joint_modes(likelihood: Likelihood, mixture: Mixture, count: int, rng: np.ra
     members[:, :half] = False
     members[rng.integers(n, size=(2, half)), columns[:half]] = True
     points = np.vstack([likelihood.theta.draw(rng, half), mixture.points[chosen[half:]]])
-    return climb_groups(likelihood, points, mixture.beta, Groups.where(members, np.ones(1)), 0.02)[0]
+    return climb_groups(likelihood, points, mixture.beta, Groups.where(members, np.ones(1)), 0.02, rough=True)[0]

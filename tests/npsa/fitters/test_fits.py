@@ -9,7 +9,7 @@ from scipy.special import logsumexp
 import npsa
 from npsa.likelihood import accuracy
 
-from helpers import ONE_COMPARTMENT, ONE_COMPARTMENT_ODE, bolus_log_matrix, bolus_study, data, model
+from helpers import ONE_COMPARTMENT, ONE_COMPARTMENT_ODE, STEP_BY_STEP, bolus_log_matrix, bolus_study, data, model
 
 STUDY = bolus_study(16)
 GRID = [axis.ravel() for axis in np.meshgrid(np.geomspace(0.01, 1, 300), np.geomspace(1, 100, 300))]
@@ -92,23 +92,24 @@ def test_solvers_agree_with_the_closed_form_on_a_fit(best, solver):
     assert result.solver_disagreement < 1e-3
 
 
-def test_a_stiff_model_fits_through_cvode():
+@pytest.mark.parametrize("amount", ["X(1)", "ABS(X(1))"], ids=["linear", "not linear"])
+def test_a_stiff_model_fits_without_cvode(amount):
     # Exchange this fast doubles the volume and halves the rate constant, and does nothing else.
     stiff = model(
-        "#Pri / Ke, 0.01, 1 / V, 1, 100 / #Dif / XP(1) = -2*Ke*X(1) - 1E5*(X(1) - X(2)) / XP(2) = 1E5*(X(1) - X(2))"
-        " / #Out / Y(1) = 2*X(1)/V"
+        f"#Pri / Ke, 0.01, 1 / V, 1, 100 / #Dif / XP(1) = -2*Ke*{amount} - 1E5*(X(1) - X(2))"
+        " / XP(2) = 1E5*(X(1) - X(2)) / #Out / Y(1) = 2*X(1)/V"
     )
     result, plain = npsa.fit(bolus_study(6), stiff), npsa.fit(bolus_study(6), model(ONE_COMPARTMENT))
     assert result.converged
     assert result.log_likelihood == pytest.approx(plain.log_likelihood, abs=0.005)
     assert result.failed_evaluations == 0
-    assert result.cvode_handovers > 0.5 * result.model_evaluations  # the other pairs share a solve
+    assert result.cvode_handovers == 0
 
 
 def test_a_search_that_cvode_contradicts_is_not_called_converged(monkeypatch):
     monkeypatch.setattr(accuracy, "SEARCH", 0.5)
     study = bolus_study(4, times=(8,), noise=1e-3)
-    result = npsa.fit(study, model(f"{ONE_COMPARTMENT_ODE} / #Err / G=1! / 0.001, 0, 0, 0"), method=npsa.OSAT(rt=0.3))
+    result = npsa.fit(study, model(f"{STEP_BY_STEP} / #Err / G=1! / 0.001, 0, 0, 0"), method=npsa.OSAT(rt=0.3))
     exact = bolus_log_matrix(study, result.theta.ke, result.theta.v, lambda y, f: 0.001)
     assert result.stop_reason == "solver_disagreement"
     assert result.log_likelihood == pytest.approx(
@@ -170,3 +171,14 @@ def test_evaluate_is_plain_bayes():
     )
     assert result.pred.pop_median[0] == pytest.approx((first[0] + first[2]) / 2)
     assert (result.aic, result.bic) == pytest.approx(-2 * result.log_likelihood + np.array([4, 2 * np.log(16)]))
+
+
+@pytest.mark.parametrize("wandering", [3.0, 0.0], ids=["as it is", "with sweeps that must be taken again"])
+def test_stopping_solves_early_changes_none_of_npsas_decisions(wandering, monkeypatch):
+    study, method = bolus_study(8, noise=0.02), npsa.NPSA(t0=0.5, rt=0.3, nt=3, ns=5, max_cycles=6)
+    study["time"] *= 1 + 0.01 * (study.index // 6)  # a design of its own for each
+    own = model(f"{STEP_BY_STEP} / #Err / G=1 / 0.02, 0.02, 0, 0")
+    monkeypatch.setattr("npsa.fitters.npsa._WANDERING", wandering)
+    quick = npsa.fit(study, own, method=method)
+    monkeypatch.setattr("npsa.fitters.npsa._HOTTEST_WITH_FLOORS", 0)
+    assert quick.theta.equals(npsa.fit(study, own, method=method).theta)

@@ -9,7 +9,7 @@ from npsa.engine.plans import make_problem
 from npsa.likelihood.accuracy import Accuracy
 from npsa.likelihood.pk import PKLikelihood
 
-from helpers import ONE_COMPARTMENT, ONE_COMPARTMENT_ODE, bolus_log_matrix, bolus_study, data, model
+from helpers import ONE_COMPARTMENT, ONE_COMPARTMENT_ODE, STEP_BY_STEP, bolus_log_matrix, bolus_study, data, model
 
 POINTS = np.array([[0.2, 18.0], [0.45, 25.0], [1.0, 1.0]])
 
@@ -114,7 +114,7 @@ def test_threads_change_nothing():
 def test_a_solve_is_given_up_only_below_its_floor(sd_from):
     study = bolus_study(6)
     study["time"] *= 1 + 0.01 * (study.index // 6)  # a design of its own for each
-    likelihood = make_problem(study, model(ONE_COMPARTMENT), "auto", sd_from, 1).likelihood
+    likelihood = make_problem(study, model(STEP_BY_STEP), "auto", sd_from, 1).likelihood
     points = likelihood.theta.draw(np.random.default_rng(0), 3000)
     exact = likelihood.matrix(points, likelihood.beta_start)
     floors = exact.max(axis=1) - 20

@@ -62,12 +62,12 @@ def exchanged(ke, fast):
     return [100 * expm(np.array([[-ke - fast, fast], [fast, -fast]]) * t)[0, 0] for t in (1, 12)]
 
 
-def test_only_stiff_points_go_to_cvode():
-    system = System(data(SAMPLED), model(EXCHANGE))
+def test_only_stiff_points_go_to_the_stiff_stepper_and_none_to_cvode():
+    system = System(data(SAMPLED), model(EXCHANGE.replace("(Ke + Fast)*X(1)", "(Ke + Fast)*ABS(X(1))")))
     solver = Solver(system, system.tolerance(1e-8), system.tolerance(1e-9))
-    points = np.array([[0.1, 2], [0.1, 1e4], [0.3, 5], [0.3, 1e5]])
+    points = np.array([[0.1, 0.2], [0.1, 1e4], [0.3, 0.5], [0.3, 1e5]])
     solution = solver.solve(np.zeros(4, int), points)
-    assert solver.handed_over == 2
+    assert (solver.stiff, solver.handed_over) == (2, 0)
     assert solution.predictions == pytest.approx(np.array([exchanged(*point) for point in points]), rel=1e-6)
 
 
