@@ -36,6 +36,10 @@ _NOT_BEGUN = (
     "The fit was stopped before its method had a distribution. These points are only the best of a few guesses: "
     "draw no conclusion from them."
 )
+_PROVISIONAL = (
+    "This run was saved while its fit was still going on, and CVODE has not checked it. If the fit is no longer "
+    "running, go on with --resume."
+)
 _UNCHECKED = "The run was stopped before CVODE could check its log-likelihood."
 _NO_BOUND = "The search for the bound was cut short, so the bound is not known."
 _BRIEF_BOUND = "The fit was cut short, so its bound comes from a brief search and may be too small."
@@ -52,6 +56,15 @@ class Outcome:
     described: Description
     warnings: list[str]
     guessed: bool
+
+
+def provisional(problem: Problem, mixture: Mixture, bound: float | None) -> Outcome:
+    """The outcome, were the process to be killed now. It uses none of the search's memory."""
+    described = problem.describe(mixture, True, True, lambda work: work())
+    warnings = [*noted(Kind.NOT_CONVERGED, [*problem.notes, _PROVISIONAL]), *described.warnings]
+    return Outcome(
+        mixture, StopReason.INTERRUPTED, math.inf if bound is None else bound, None, described, warnings, False
+    )
 
 
 class Closing:

@@ -10,7 +10,7 @@ import tempfile
 import threading
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from importlib import metadata
 from pathlib import Path
@@ -20,12 +20,14 @@ import numpy as np
 
 from npsa.engine import checkpoint, closing
 from npsa.engine.closing import Closing, Outcome
+from npsa.engine.meanwhile import meanwhile
 from npsa.engine.plans import Plan
 from npsa.engine.progress import Progress
 from npsa.engine.search import CHECKPOINT_SECONDS, Search
 from npsa.engine.stopping import Stopper
 from npsa.fitters.method import StopReason
 from npsa.fitters.numerics.groups import compile_climbs
+from npsa.fitters.numerics.mixture import Mixture
 from npsa.inputs.options import require_between, require_count, thread_count
 from npsa.likelihood.ranks import is_root, world
 from npsa.likelihood.team import one_blas_thread
@@ -113,6 +115,7 @@ class _Driver:
     stopper: Stopper
     _may_replace: bool = False  # whether a run in the folder is an earlier state of this one
     _warned_of_checkpoint: bool = False
+    _writing: threading.Lock = field(default_factory=threading.Lock)  # since a second thread saves too
 
     def result(self) -> Run:
         out, resumed = self.options.out, None
@@ -176,7 +179,8 @@ class _Driver:
         if self.options.out is None or not self.plan.fitter.fits:
             return
         try:
-            checkpoint.save(self.options.out, self.identity, reached)
+            with self._writing:
+                checkpoint.save(self.options.out, self.identity, reached)
         except OSError as error:
             if not self._warned_of_checkpoint:
                 text = f"A checkpoint could not be written ({error}). The fit goes on."
@@ -192,7 +196,10 @@ class _Driver:
         search = Search(problem.likelihood, fitter, np.random.default_rng(seed), self.plan.prior, resumed)
         steps = partial(search.run, self._save_checkpoint, self.progress.cycle)
         if fitter.fits:
-            stopper.attempt(steps)
+            # An earlier run in the folder is worth more than a provisional one, unless it is of this same fit.
+            may_save = self.options.out is not None and (resumed is not None or not holds_run(self.options.out))
+            with meanwhile(problem, search, self.progress, partial(self._save_latest, search) if may_save else None):
+                stopper.attempt(steps)
         else:  # nothing could stand in for given points, so they are scored if at all possible
             stopper.attempt(steps, closing.FIRST_DISTRIBUTION, obeys_limit=False)
             if search.reached.state is None:
@@ -209,18 +216,24 @@ class _Driver:
         self.progress.cycle(self._last_cycle(search, outcome), always=True)
         return self._assembled(search, outcome)
 
+    def _save_latest(self, search: Search, mixture: Mixture) -> None:
+        state = search.reached.state
+        with contextlib.suppress(InputError):
+            self._save_early(search, closing.provisional(self.plan.problem, mixture, state.bound if state else None))
+
+    def _save_early(self, search: Search, outcome: Outcome) -> None:
+        """Save a run that a later one of this fit will replace."""
+        assert self.options.out is not None
+        self._save_checkpoint(search.reached)
+        with self._writing, contextlib.suppress(OSError, InputError):  # the final save reports it
+            write_run(self.options.out, self._assembled(search, outcome), self._may_replace)
+            self._may_replace = True
+
     def _save_first(self, search: Search, outcome: Outcome, work: Callable[[], None]) -> None:
         """Do `work`, and if that lasts, save the outcome meanwhile, so that even a kill leaves a run."""
-
-        def save(out: Path) -> None:
-            self._save_checkpoint(search.reached)
-            with contextlib.suppress(OSError, InputError):  # the final save reports it
-                write_run(out, self._assembled(search, outcome), self._may_replace)
-                self._may_replace = True
-
         if self.options.out is None or self.stopper.reason:
             return work()
-        timer = threading.Timer(CHECKPOINT_SECONDS, save, [self.options.out])
+        timer = threading.Timer(CHECKPOINT_SECONDS, self._save_early, [search, outcome])
         timer.start()
         try:
             return work()

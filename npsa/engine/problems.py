@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from io_pmetrics.models.writer import model_text
+from npsa.engine.slowness import slowness
 from npsa.fitters.numerics.mixture import Mixture, require_explained
 from npsa.likelihood.accuracy import Accuracy
 from npsa.likelihood.base import Likelihood
@@ -77,6 +78,10 @@ class Problem:
         """
         return Description()
 
+    def slowness(self) -> str:
+        """What makes the fit slow, if that can be told. Another thread may ask while the fit runs."""
+        return ""
+
 
 def custom_problem(content: bytes, source: str, table: pd.DataFrame | None, model: FunctionModel) -> Problem:
     """`table` is the data, unless they are to be read from `content`."""
@@ -117,6 +122,9 @@ class PKProblem(Problem):
 
     def errors(self, beta: Floats) -> list[float]:
         return self._search.error_values(beta)
+
+    def slowness(self) -> str:
+        return slowness(self._search, self._accuracy.for_search())
 
     def rechecked(self, searched: Mixture) -> tuple[Mixture, float | None]:
         """Have CVODE solve again each pair that carries posterior weight."""

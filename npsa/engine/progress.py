@@ -11,10 +11,10 @@ from npsa.results.tables import Cycle
 
 class Progress:
     def __init__(self, shown: bool) -> None:
-        shown = shown and is_root()
+        self.shown = shown = shown and is_root()
         self._console = Console(stderr=True, quiet=not shown, highlight=False, markup=False, soft_wrap=True)
         self._spinner = self._console.status("") if shown and self._console.is_terminal else None
-        self._last_shown = 0.0
+        self._last_shown = self._last_beat = 0.0
 
     def __enter__(self) -> Self:
         if self._spinner:
@@ -30,6 +30,20 @@ class Progress:
             self._spinner.update(Text(name))
         else:
             self._console.print(f"{name} ...")
+
+    def say(self, text: str) -> None:
+        if text:
+            self._console.print(text)
+
+    def beat(self, cycle: int | None, seconds: float, evaluations: int) -> None:
+        """Show that a long step is going on. In a log, the lines come ever more seldom, down to two a minute."""
+        text = f"{f'cycle {cycle}' if cycle else 'the start'} under way, {seconds:.0f} s, {evaluations:,} evaluations"
+        silence = seconds - max(self._last_shown, self._last_beat)
+        if self._spinner:
+            self._spinner.update(Text(text))
+        elif silence > min(max(2.5, seconds / 100), 30):
+            self._console.print(text)
+            self._last_beat = seconds
 
     def cycle(self, cycle: Cycle, always: bool = False) -> None:
         """After the first few, at most one a second."""

@@ -47,6 +47,12 @@ class Search:
     def counts(self) -> Integers:
         return self.likelihood.counts + self._counts_before
 
+    @property
+    def latest(self) -> Mixture | None:
+        """The last distribution that is known without more solves."""
+        reached = self.reached
+        return reached.shown or (self.fitter.at_hand(reached.state) if reached.state else None)
+
     @contextlib.contextmanager
     def paused(self) -> Iterator[None]:
         """Leave the work in this block out of `seconds`."""
