@@ -116,6 +116,10 @@ class Likelihood:
     def _own_counts(self) -> Integers:
         return np.sum([worker.counts for worker in self._team.members], axis=0)
 
+    def perfect_fits(self, beta: Floats) -> Floats:
+        """Each subject's log-likelihood if its samples were predicted exactly, or infinity if that is not known."""
+        return np.full(len(self), np.inf)
+
     def why_impossible(self, subject: int, points: Floats, beta: Floats) -> str:
         """The message for a subject whose likelihood is zero at all of `points`."""
         return (

@@ -36,9 +36,7 @@ class PKLikelihood(Likelihood):
         workers = [PKWorker(solver, self.samples, len(theta) + len(beta)) for solver in solvers]
         ids = [subject.id for subject in system.data.subjects]
         super().__init__(ids, theta, beta, start, len(model.fixed_effects), workers)
-        measured = np.add.reduceat(
-            ~np.isnan(self.samples["value"]), np.cumsum(system.samples) - system.samples, dtype=int
-        )
+        measured = self._by_subject(1.0 - np.isnan(self.samples["value"]))
         self.can_be_rough = not (system.closed_form or solvers[0].cvode_only)
         self.is_sparse = bool(np.mean(measured < len(theta)) > 0.25)
         self._solver, self._column_order = solvers[0], np.argsort(system.schedule.subjects["design"], kind="stable")
@@ -59,6 +57,15 @@ class PKLikelihood(Likelihood):
         samples["value"] = 0
         row = np.concatenate([self.theta.lower, beta])
         return residual_error.standard_deviations(samples, np.zeros(len(samples)), row)
+
+    def perfect_fits(self, beta: Floats) -> Floats:
+        values = self.samples["value"]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            terms = -np.log(self.standard_deviations(values, beta) * np.sqrt(2 * np.pi))
+        return self._by_subject(np.where(np.isnan(values) | (self.samples["censoring"] != 0), 0, terms))
+
+    def _by_subject(self, of_samples: Floats) -> Floats:
+        return np.add.reduceat(of_samples, np.cumsum(self.system.samples) - self.system.samples)
 
     def why_impossible(self, subject: int, points: Floats, beta: Floats) -> str:
         tried = self.rows(points[:32], beta)

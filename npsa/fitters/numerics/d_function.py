@@ -199,12 +199,17 @@ def _explored(likelihood: Likelihood, mixture: Mixture, known: Peaks, points: Fl
     # kept beside the ends. So are low ends at which other subjects add much to D, since they may rise further.
     points, log_matrix = np.vstack([ends, points[high]]), np.hstack([columns, log_matrix[:, high]])
     low = underrated[_heights(mixture, columns[:, underrated]) <= _HIGH]
-    new = _distinct_columns(mixture, np.hstack([known.log_matrix, log_matrix])) - len(known.points)
-    chosen = np.append(new[new >= 0], low)
+    chosen = np.append(_new_columns(mixture, known, log_matrix), low)
     more = _refined(likelihood, mixture, points[chosen], log_matrix[:, chosen], known.laxity)
     return _distinct(
         mixture, np.vstack([known.points, more.points]), np.hstack([known.log_matrix, more.log_matrix]), known.laxity
     )
+
+
+def _new_columns(mixture: Mixture, known: Peaks, log_matrix: Floats) -> Integers:
+    """The distinct high columns that no known peak stands for."""
+    distinct = _distinct_columns(mixture, np.hstack([known.log_matrix, log_matrix])) - len(known.points)
+    return distinct[distinct >= 0]
 
 
 def _refined(

@@ -60,7 +60,9 @@ def more_modes(likelihood: Likelihood, modes: Modes, beta: Floats, rng: np.rando
         stale = replace(modes, values=np.full(len(modes.values), -np.inf), beta=beta, starts=counted)
         modes = _with_modes_from(likelihood, stale, modes.subjects, modes.points)
     box, due = likelihood.theta, np.ones(len(likelihood), bool)
-    while due.any():
+    # A subject whose samples are predicted exactly has no better mode, only more of the same ridge.
+    enough = likelihood.perfect_fits(beta) - _SAME
+    while (due := due & ~(modes.values[np.searchsorted(modes.subjects, np.arange(len(due)))] >= enough)).any():
         owners, known = np.repeat(np.flatnonzero(due), _EACH_KIND), box.to_unit(modes.points)
         near_bounds = rng.uniform(-0.3, 1.3, (len(owners), len(box))).clip(0, 1)
         own = known[rng.integers(*np.searchsorted(modes.subjects, [owners, owners + 1]))]
