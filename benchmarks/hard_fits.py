@@ -25,7 +25,7 @@ _PROBLEMS = {
     "infusions": ("infusions", "data.csv", _SPARSE),
     "infusions_300": ("infusions", "data_300.csv", _SPARSE),
     "infusions_1000": ("infusions", None, _SPARSE),
-    "long_histories": ("long_histories", "data.csv", ()),
+    "long_histories": ("long_histories", "data.csv", ("--max-time", "480")),
 }
 
 

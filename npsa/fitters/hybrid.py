@@ -38,7 +38,6 @@ from npsa.fitters.numerics.d_function import (
     highest_points,
     quick_peaks,
     wide_peaks,
-    with_crossings,
 )
 from npsa.fitters.numerics.mixture import Mixture, best_mixture
 from npsa.fitters.numerics.modes import Modes, first_modes, more_modes
@@ -51,8 +50,6 @@ _BETA_TOLERANCE = 1e-3
 # Far from the maximum, steps 2 to 4 multiply their tolerances by _LAXITY times the bound, up to _MOST_LAXITY.
 _LAXITY, _MOST_LAXITY = 5.0, 1000.0
 _NEAR = 2.0  # a bound under which the tolerances are the final ones
-# From this cycle on, step 4 looks where sparse subjects' ridges cross. Until then, easier starts bring enough peaks.
-_FIRST_CROSSINGS = 3
 # A second maximum in beta earns a warning if it is within this much log-likelihood of the fit.
 _CLOSE_MAXIMUM = 2.0
 
@@ -95,8 +92,6 @@ class HybridFitter(Fitter[_HybridState]):
         mixture = _move_support_points(likelihood, mixture, laxity)
         mixture, beta_settled = _estimate_shared_unknowns(likelihood, mixture, laxity)
         peaks = _search_for_peaks(likelihood, mixture, modes, state.peaks, rng, laxity)
-        if likelihood.is_sparse and cycle >= _FIRST_CROSSINGS:
-            peaks = with_crossings(likelihood, mixture, peaks, rng)
         converged = peaks.bound < BOUND and beta_settled and laxity == 1
 
         if converged or cycle == self.max_cycles:

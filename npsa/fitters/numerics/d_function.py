@@ -36,6 +36,8 @@ _ROUGH_REACH, _ROUGH_TOLERANCE = 4.0, 1e-4
 _CROWD = 3.0
 # A solve is abandoned once it puts a subject this many log units below its likelihood under the mixture.
 _NEGLIGIBLE = 20.0
+# Two peaks count as one if the similarity of their shares is this high.
+_ALIKE = 0.995
 # The most near duplicates among the peaks that are kept, beyond one for each support point.
 _NEAR_DUPLICATES = 100
 # Points count as one if they share a cell of this width in the unit cube.
@@ -101,7 +103,7 @@ def quick_peaks(
 ) -> Peaks:
     """Follow the support points and the `earlier` peaks uphill, and then look for other peaks from a few starts.
 
-    Those are the subjects' `modes`, points between neighbours, and random draws.
+    Those are the peaks themselves, the subjects' `modes`, points between neighbours, and random draws.
     """
     box, (points, log_matrix) = likelihood.theta, _scored(likelihood, mixture, earlier)
     peaks = _refined(
@@ -109,8 +111,12 @@ def quick_peaks(
     )
     others = np.vstack([modes, starts.between(box, mixture, 2, rng), box.draw(rng, 4 * len(box))])
     points, log_matrix = _scored(likelihood, mixture, others)
-    crowds = 1 / (_roots_of_shares(mixture, log_matrix) ** 4).sum(axis=1)  # effective numbers of subjects
-    chosen = ~(rng.random(len(crowds)) * crowds > _CROWD)
+    # A rough climb counts fewer subjects, so from a known peak it can lead to another close beside that.
+    count = len(highest_points(peaks))
+    points, log_matrix = np.vstack([peaks.points[:count], points]), np.hstack([peaks.log_matrix[:, :count], log_matrix])
+    shares = _roots_of_shares(mixture, log_matrix) ** 2
+    crowds = 1 / (shares**2).sum(axis=1)  # the effective number of subjects at each start
+    chosen = rng.random(len(crowds)) * crowds < _CROWD
     return _explored(likelihood, mixture, peaks, points[chosen], log_matrix[:, chosen])
 
 
@@ -120,35 +126,34 @@ def wide_peaks(
     """Add to `peaks` from many more starts, and then from ever larger batches of the joint modes of a few subjects.
 
     It ends when the bound exceeds `BOUND`, or when a batch brings hardly any new peak. `misses` counts the earlier
-    wide searches that found what a quick one had not, and each of them adds two to the fewest batches.
+    wide searches that found what a quick one had not, and each of them adds two to the fewest batches. Sparse
+    subjects get at least three.
     """
-    box, count = likelihood.theta, _first_batch(likelihood)
+    box, count = likelihood.theta, int(np.clip(6 * len(likelihood), 200, 1000))
     nearby = (starts.between(box, mixture, 6, rng), starts.scattered(box, mixture, 2, rng))
-    points, log_matrix = _scored(likelihood, mixture, np.vstack([modes, *nearby, box.draw(rng, 16 * len(box))]))
-    # A rough climb counts fewer subjects, so from a support point it can lead to a peak close beside that.
+    points, log_matrix = _scored(
+        likelihood, mixture, np.vstack([modes, highest_points(peaks), *nearby, box.draw(rng, 16 * len(box))])
+    )
     points, log_matrix = np.vstack([mixture.points, points]), np.hstack([mixture.log_matrix, log_matrix])
     peaks = _explored(likelihood, mixture, peaks, points, log_matrix)
+    fewest = min(1 + 2 * max(misses, likelihood.is_sparse), _MOST_BATCHES)
     for batch in range(_MOST_BATCHES):
         seen, size = len(peaks.points), min(count << batch, max(count, _MOST_PAIRS // len(likelihood)))
-        peaks = with_crossings(likelihood, mixture, peaks, rng, size)
+        peaks = _with_crossings(likelihood, mixture, peaks, rng, size)
         exhausted = len(peaks.points) - seen <= _NEW_SHARE * size
-        if peaks.bound > BOUND or (exhausted and batch >= min(2 * misses, _MOST_BATCHES - 1)):
+        if peaks.bound > BOUND or (exhausted and batch + 1 >= fewest):
             return replace(peaks, settled=misses < _MOST_MISSES)
     return replace(peaks, settled=False)
 
 
-def with_crossings(
-    likelihood: Likelihood, mixture: Mixture, peaks: Peaks, rng: np.random.Generator, count: int | None = None
+def _with_crossings(
+    likelihood: Likelihood, mixture: Mixture, peaks: Peaks, rng: np.random.Generator, count: int
 ) -> Peaks:
     """Add to `peaks` from one batch of the joint modes of a few subjects."""
-    joint = starts.joint_modes(likelihood, mixture, count or _first_batch(likelihood), rng)
+    joint = starts.joint_modes(likelihood, mixture, count, rng)
     log_matrix = _columns(likelihood, mixture, joint)
     chosen = _heights(mixture, log_matrix) > _PROMISING
     return _explored(likelihood, mixture, peaks, joint[chosen], log_matrix[:, chosen])
-
-
-def _first_batch(likelihood: Likelihood) -> int:
-    return int(np.clip(6 * len(likelihood), 200, 1000))
 
 
 def highest_points(peaks: Peaks) -> Floats:
@@ -248,9 +253,10 @@ def _roots_of_shares(mixture: Mixture, log_matrix: Floats) -> Floats:
 
     These are unit vectors, so the product of two measures their similarity.
     """
-    with np.errstate(invalid="ignore"):
-        ratios = log_matrix - mixture.log_marginals[:, None] - _heights(mixture, log_matrix) - np.log(len(log_matrix))
-    return np.exp(0.5 * np.maximum(ratios, -200)).T.copy()  # products of denormal numbers would be slow
+    ratios = np.maximum(log_matrix.T - mixture.log_marginals, -1e300)
+    ratios -= ratios.max(axis=1, keepdims=True)
+    roots = np.exp(0.5 * np.maximum(ratios, -200), order="C")  # products of denormal numbers would be slow
+    return roots / np.sqrt(np.einsum("ij,ij->i", roots, roots))[:, None]
 
 
 def _distinct(mixture: Mixture, points: Floats, log_matrix: Floats, laxity: float) -> Peaks:
@@ -270,11 +276,12 @@ def _distinct_columns(mixture: Mixture, log_matrix: Floats) -> Integers:
     for first in range(0, len(order), 256):
         block = roots[first : first + 256]
         similarity = (block @ roots[kept].T).max(axis=1, initial=0)
-        for k in range(len(block)):
-            # Where D is above 0, a limited number of near duplicates are kept, because the maximum may need both.
-            duplicate = similarity[k] >= 0.995
-            if not duplicate or (spare and heights[order[first + k]] > 0 and similarity[k] < 1 - 1e-5):
-                kept[first + k], similarity = True, np.maximum(similarity, block @ block[k])
-                if duplicate:
-                    spare -= 1
+        # Where D is above 0, a limited number of near duplicates are kept, because the maximum may need both.
+        is_rising = heights[order[first : first + 256]] > 0
+        for k in np.flatnonzero((similarity < _ALIKE) | is_rising).tolist():
+            duplicate = similarity[k] >= _ALIKE
+            if not duplicate or (spare and is_rising[k] and similarity[k] < 1 - 1e-5):
+                kept[first + k] = True
+                np.maximum(similarity[k:], block[k:] @ block[k], out=similarity[k:])
+                spare -= int(duplicate)
     return order[kept]
