@@ -198,8 +198,10 @@ class _Driver:
         if fitter.fits:
             # An earlier run in the folder is worth more than a provisional one, unless it is of this same fit.
             may_save = self.options.out is not None and (resumed is not None or not holds_run(self.options.out))
-            with meanwhile(problem, search, self.progress, partial(self._save_latest, search) if may_save else None):
-                stopper.attempt(steps)
+            attended = meanwhile(
+                problem, search, self.progress, partial(self._save_latest, search) if may_save else None
+            )
+            stopper.attempt(attended(steps))  # inside the attempt, so that a stop halts the second thread too
         else:  # nothing could stand in for given points, so they are scored if at all possible
             stopper.attempt(steps, closing.FIRST_DISTRIBUTION, obeys_limit=False)
             if search.reached.state is None:
