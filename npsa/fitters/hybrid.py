@@ -156,7 +156,7 @@ def _add_support_points(likelihood: Likelihood, state: _HybridState, rng: np.ran
     """
     if state.cycle > 0:
         return _with_last_peaks(state), state.modes
-    mixture = with_best_beta(likelihood, state.mixture, _MOST_LAXITY)
+    mixture = with_best_beta(likelihood, state.mixture, _laxity(likelihood, state))
     modes = more_modes(likelihood, state.modes, mixture.beta, rng)
     return best_mixture(likelihood, np.vstack([mixture.points, modes.points]), mixture.beta), modes
 
