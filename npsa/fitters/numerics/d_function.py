@@ -205,6 +205,8 @@ def _explored(likelihood: Likelihood, mixture: Mixture, known: Peaks, points: Fl
     points, log_matrix = np.vstack([ends, points[high]]), np.hstack([columns, log_matrix[:, high]])
     low = underrated[_heights(mixture, columns[:, underrated]) <= _HIGH]
     chosen = np.append(_new_columns(mixture, known, log_matrix), low)
+    if not len(chosen):
+        return known
     more = _refined(likelihood, mixture, points[chosen], log_matrix[:, chosen], known.laxity)
     return _distinct(
         mixture, np.vstack([known.points, more.points]), np.hstack([known.log_matrix, more.log_matrix]), known.laxity
@@ -224,6 +226,8 @@ def _refined(
     reach, tolerance = _REACH - 0.7 * np.log(laxity), laxity * _BOUND_TOLERANCE / len(likelihood)
     points, log_matrix, todo = points.copy(), log_matrix.copy(), np.arange(len(points))
     for _ in range(_REGROUPINGS):
+        if not len(todo):
+            break
         points[todo], partial = _climbed(likelihood, mixture, points[todo], log_matrix[:, todo], reach, tolerance)
         log_matrix[:, todo] = _columns(likelihood, mixture, points[todo])
         # Where subjects outside a group have come to matter, climb on with them.
