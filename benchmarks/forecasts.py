@@ -13,7 +13,7 @@ import npsa
 from benchmarks.common import print_table
 from benchmarks.studies import STUDIES, NewPatients, Study
 
-_FORMS = {"covers": ".2f", "error": ".2f", "lost": ".2f", "gamma": ".2f", "groups": ".0f"}
+_FORMS = {"covers": ".2f", "error": ".3f", "lost": ".3f", "gamma": ".2f", "groups": ".0f"}
 
 
 def scores(run: npsa.Result, patients: NewPatients, population: str) -> dict[str, float]:

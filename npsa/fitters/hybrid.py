@@ -31,16 +31,10 @@ import numpy as np
 
 from npsa.fitters.method import Fitter, State, stop_reason
 from npsa.fitters.numerics.beta import other_maximum, with_best_beta
-from npsa.fitters.numerics.d_function import (
-    BOUND,
-    UNSETTLED,
-    Peaks,
-    highest_points,
-    quick_peaks,
-    wide_peaks,
-)
+from npsa.fitters.numerics.d_function import BOUND, UNSETTLED, quick_peaks, wide_peaks
 from npsa.fitters.numerics.mixture import Mixture, best_mixture
 from npsa.fitters.numerics.modes import Modes, first_modes, more_modes
+from npsa.fitters.numerics.peaks import Peaks, highest_points
 from npsa.fitters.numerics.refinement import em_step, merged
 from npsa.likelihood.base import Likelihood
 from pkmodels.arrays import Floats

@@ -5,14 +5,23 @@ A peak above 0 is a place where support is missing. The search works with ln(1 +
 n times the greatest height is Lindsay's bound on the log-likelihood still to be gained.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from npsa.fitters.numerics import starts
 from npsa.fitters.numerics.groups import Groups, climb_groups
-from npsa.fitters.numerics.mixture import Mixture, log_sum_exp, reweighted
+from npsa.fitters.numerics.mixture import Mixture
 from npsa.fitters.numerics.modes import first_modes, more_modes
+from npsa.fitters.numerics.peaks import (
+    HIGH,
+    Peaks,
+    distinct_peaks,
+    heights_of,
+    highest_points,
+    new_columns,
+    roots_of_shares,
+)
 from npsa.likelihood.base import Likelihood
 from pkmodels.arrays import Floats, Integers
 
@@ -36,50 +45,17 @@ _ROUGH_REACH, _ROUGH_TOLERANCE = 4.0, 1e-4
 _CROWD = 3.0
 # A solve is abandoned once it puts a subject this many log units below its likelihood under the mixture.
 _NEGLIGIBLE = 20.0
-# Two peaks count as one if the similarity of their shares is this high.
-_ALIKE = 0.995
-# The most near duplicates among the peaks that are kept, beyond one for each support point.
-_NEAR_DUPLICATES = 100
 # Points count as one if they share a cell of this width in the unit cube.
 _CELL = 1e-3
-# These three are heights. A peak above _HIGH is kept, as it may rise above 0 when the weights change. A joint mode
-# above _PROMISING is climbed from, as it may lead to such a peak. A start above _NEAR_ZERO is itself a candidate.
-_HIGH, _PROMISING, _NEAR_ZERO = -0.4, -1.5, -0.1
-# This many peaks for each subject are remembered as starts for the next search.
-_KEPT_EACH = 8
+# These are heights. A joint mode above _PROMISING is climbed from, as it may lead to a high peak. A start above
+# _NEAR_ZERO is itself a candidate.
+_PROMISING, _NEAR_ZERO = -1.5, -0.1
 # The wide search has at most _MOST_BATCHES, and is exhausted when at most _NEW_SHARE of a batch finds a new peak.
 _MOST_BATCHES, _NEW_SHARE = 5, 0.002
 # To limit the memory, a batch grows no further than this many subject-point pairs.
 _MOST_PAIRS = 4_000_000
 # Once this many wide searches have found what a quick one missed, even a search that finds nothing is not trusted.
 _MOST_MISSES = 3
-
-
-@dataclass(frozen=True)
-class Peaks:
-    """Distinct high maxima, highest first, with their columns of the likelihood matrix and their ln(1 + D / n).
-
-    `settled` is false if there is reason to think that the search missed some. The climbs to them had tolerances
-    `laxity` times the usual.
-    """
-
-    points: Floats
-    log_matrix: Floats
-    heights: Floats
-    settled: bool = True
-    laxity: float = 1.0
-
-    @property
-    def bound(self) -> float:
-        """Lindsay's bound, n ln(1 + max D / n). It is an estimate, since the search may have missed a peak."""
-        return len(self.log_matrix) * float(self.heights.max(initial=0))
-
-    def added_to(self, mixture: Mixture) -> Mixture:
-        """The vertex-direction step: add the peaks where D is above 0, and solve for all the weights again."""
-        rising = self.heights > 0
-        points = np.vstack([mixture.points, self.points[rising]])
-        log_matrix = np.hstack([mixture.log_matrix, self.log_matrix[:, rising]])
-        return reweighted(points, mixture.beta, log_matrix, np.append(mixture.weights, np.zeros(rising.sum())))
 
 
 def estimate_bound(likelihood: Likelihood, mixture: Mixture, rng: np.random.Generator, *, thorough: bool) -> Peaks:
@@ -114,7 +90,7 @@ def quick_peaks(
     # A rough climb counts fewer subjects, so from a known peak it can lead to another close beside that.
     count = len(highest_points(peaks))
     points, log_matrix = np.vstack([peaks.points[:count], points]), np.hstack([peaks.log_matrix[:, :count], log_matrix])
-    shares = _roots_of_shares(mixture, log_matrix) ** 2
+    shares = roots_of_shares(mixture, log_matrix) ** 2
     crowds = 1 / (shares**2).sum(axis=1)  # the effective number of subjects at each start
     chosen = rng.random(len(crowds)) * crowds < _CROWD
     return _explored(likelihood, mixture, peaks, points[chosen], log_matrix[:, chosen])
@@ -152,17 +128,8 @@ def _with_crossings(
     """Add to `peaks` from one batch of the joint modes of a few subjects."""
     joint = starts.joint_modes(likelihood, mixture, count, rng)
     log_matrix = _columns(likelihood, mixture, joint)
-    chosen = _heights(mixture, log_matrix) > _PROMISING
+    chosen = heights_of(mixture, log_matrix) > _PROMISING
     return _explored(likelihood, mixture, peaks, joint[chosen], log_matrix[:, chosen])
-
-
-def highest_points(peaks: Peaks) -> Floats:
-    """The highest peaks, which are worth starting from in the next search."""
-    return peaks.points[: _KEPT_EACH * len(peaks.log_matrix)]
-
-
-def _heights(mixture: Mixture, log_matrix: Floats) -> Floats:
-    return log_sum_exp(log_matrix - mixture.log_marginals[:, None], axis=0) - np.log(len(log_matrix))
 
 
 def _columns(likelihood: Likelihood, mixture: Mixture, points: Floats) -> Floats:
@@ -193,30 +160,24 @@ def _scored(likelihood: Likelihood, mixture: Mixture, others: Floats) -> tuple[F
 
 def _explored(likelihood: Likelihood, mixture: Mixture, known: Peaks, points: Floats, log_matrix: Floats) -> Peaks:
     """Add to the `known` peaks. Climb roughly, with a few subjects; then finely, from the ends that are new."""
-    heights = _heights(mixture, log_matrix)
+    heights = heights_of(mixture, log_matrix)
     ends, partial = _climbed(likelihood, mixture, points, log_matrix, _ROUGH_REACH, _ROUGH_TOLERANCE, rough=True)
     high = (heights > _NEAR_ZERO) & (partial < heights)
     kept = _one_per_cell(likelihood, np.vstack([known.points, ends])) - len(known.points)
     kept = kept[kept >= 0]
     ends, columns = ends[kept], _columns(likelihood, mixture, ends[kept])
-    underrated = np.flatnonzero(_heights(mixture, columns) > partial[kept] + 0.1)
+    underrated = np.flatnonzero(heights_of(mixture, columns) > partial[kept] + 0.1)
     # The rough climb counts only some subjects, so it may end lower on D than it began. High starts are therefore
     # kept beside the ends. So are low ends at which other subjects add much to D, since they may rise further.
     points, log_matrix = np.vstack([ends, points[high]]), np.hstack([columns, log_matrix[:, high]])
-    low = underrated[_heights(mixture, columns[:, underrated]) <= _HIGH]
-    chosen = np.append(_new_columns(mixture, known, log_matrix), low)
+    low = underrated[heights_of(mixture, columns[:, underrated]) <= HIGH]
+    chosen = np.append(new_columns(mixture, known, log_matrix), low)
     if not len(chosen):
         return known
     more = _refined(likelihood, mixture, points[chosen], log_matrix[:, chosen], known.laxity)
-    return _distinct(
+    return distinct_peaks(
         mixture, np.vstack([known.points, more.points]), np.hstack([known.log_matrix, more.log_matrix]), known.laxity
     )
-
-
-def _new_columns(mixture: Mixture, known: Peaks, log_matrix: Floats) -> Integers:
-    """The distinct high columns that no known peak stands for."""
-    distinct = _distinct_columns(mixture, np.hstack([known.log_matrix, log_matrix])) - len(known.points)
-    return distinct[distinct >= 0]
 
 
 def _refined(
@@ -231,8 +192,8 @@ def _refined(
         points[todo], partial = _climbed(likelihood, mixture, points[todo], log_matrix[:, todo], reach, tolerance)
         log_matrix[:, todo] = _columns(likelihood, mixture, points[todo])
         # Where subjects outside a group have come to matter, climb on with them.
-        todo = todo[_heights(mixture, log_matrix[:, todo]) > partial + max(1e-4, 10 * tolerance)]
-    return _distinct(mixture, points, log_matrix, laxity)
+        todo = todo[heights_of(mixture, log_matrix[:, todo]) > partial + max(1e-4, 10 * tolerance)]
+    return distinct_peaks(mixture, points, log_matrix, laxity)
 
 
 def _climbed(
@@ -250,42 +211,3 @@ def _climbed(
     groups = Groups.where(log_matrix + offsets >= (log_matrix + offsets).max(axis=0) - reach, offsets)
     ends, values = climb_groups(likelihood, points, mixture.beta, groups, tolerance, log_sum=True, rough=rough)
     return ends, values - zero
-
-
-def _roots_of_shares(mixture: Mixture, log_matrix: Floats) -> Floats:
-    """For each point, the square roots of the subjects' shares of D there.
-
-    These are unit vectors, so the product of two measures their similarity.
-    """
-    ratios = np.maximum(log_matrix.T - mixture.log_marginals, -1e300)
-    ratios -= ratios.max(axis=1, keepdims=True)
-    roots = np.exp(0.5 * np.maximum(ratios, -200), order="C")  # products of denormal numbers would be slow
-    return roots / np.sqrt(np.einsum("ij,ij->i", roots, roots))[:, None]
-
-
-def _distinct(mixture: Mixture, points: Floats, log_matrix: Floats, laxity: float) -> Peaks:
-    kept = _distinct_columns(mixture, log_matrix)
-    return Peaks(points[kept], log_matrix[:, kept], _heights(mixture, log_matrix[:, kept]), laxity=laxity)
-
-
-def _distinct_columns(mixture: Mixture, log_matrix: Floats) -> Integers:
-    """The distinct high peaks, highest first.
-
-    Two peaks count as one if the subjects have nearly the same shares of D at both, as they do all along a ridge.
-    """
-    heights = _heights(mixture, log_matrix)
-    order = np.argsort(-heights, kind="stable")[: np.count_nonzero(heights > _HIGH)]
-    roots = _roots_of_shares(mixture, log_matrix[:, order])
-    kept, spare = np.zeros(len(order), bool), _NEAR_DUPLICATES + len(mixture.points)
-    for first in range(0, len(order), 256):
-        block = roots[first : first + 256]
-        similarity = (block @ roots[kept].T).max(axis=1, initial=0)
-        # Where D is above 0, a limited number of near duplicates are kept, because the maximum may need both.
-        is_rising = heights[order[first : first + 256]] > 0
-        for k in np.flatnonzero((similarity < _ALIKE) | is_rising).tolist():
-            duplicate = similarity[k] >= _ALIKE
-            if not duplicate or (spare and is_rising[k] and similarity[k] < 1 - 1e-5):
-                kept[first + k] = True
-                np.maximum(similarity[k:], block[k:] @ block[k], out=similarity[k:])
-                spare -= int(duplicate)
-    return order[kept]
