@@ -176,6 +176,9 @@ class _Levels:
             readings = np.array([np.where(group, factor, 1) * observed for group in groups for factor in _FACTORS])
             scores = self.by_point(readings, self.predicted)
             gains = log_sum_exp(scores, 1) - log_sum_exp(present, 0)
+            # Levels under the floor are all alike, so sinking them there is no evidence. The Jacobian takes that back.
+            slopes = readings / (readings + self.floor) * (observed + self.floor) / observed
+            gains += np.log(slopes).clip(max=0).sum(axis=1)
             # A subject who is merely unlike the others gains from any change. A slip's levels all come nearer.
             expected = self.predicted[scores.argmax(axis=1)]
             further = log_misses(readings, expected, self.floor) - log_misses(observed, expected, self.floor)

@@ -147,6 +147,7 @@ def test_demo(run):
         "npsa-demo/inputs/data.csv", result.theta, independent.voriconazole, (0.02, 0.1), sd_from="prediction"
     )
     assert result.converged
+    assert "mistyped" not in result.summary()  # one subject's levels fall to the assay's noise, which is no slip
     assert result.log_likelihood == pytest.approx(expected, abs=1e-4)
 
 
