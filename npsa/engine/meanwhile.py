@@ -7,14 +7,13 @@ from collections.abc import Callable, Iterator
 
 from npsa.engine.problems import Problem
 from npsa.engine.progress import Progress
-from npsa.engine.search import Search
+from npsa.engine.search import MOST_SPENT_SAVING, Search
 from npsa.fitters.numerics.mixture import Mixture
 from pkmodels.solvers.halt import Halted
 
 BEAT_SECONDS = 3.0
 FIRST_SAVE_SECONDS = 6.0
 SLOW_SECONDS = 30.0
-_MOST_SPENT_SAVING = 0.02  # of the time
 
 
 @contextlib.contextmanager
@@ -32,7 +31,7 @@ def meanwhile(
                 progress.beat(state.cycle + 1 if state else None, search.seconds, int(search.counts[0]))
                 if save and seconds >= due and (latest := search.latest) is not None and latest is not saved:
                     save(saved := latest)
-                    due = seconds + (time.perf_counter() - began - seconds) / _MOST_SPENT_SAVING
+                    due = seconds + (time.perf_counter() - began - seconds) / MOST_SPENT_SAVING
                 if seconds >= SLOW_SECONDS and not explained:
                     progress.say(problem.slowness())
                     explained = True

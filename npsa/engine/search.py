@@ -18,7 +18,7 @@ from pkmodels.arrays import Floats, Integers
 from pkmodels.solvers.halt import Halted
 
 CHECKPOINT_SECONDS = 2.0
-_MOST_SPENT_SAVING = 0.02  # of the time
+MOST_SPENT_SAVING = 0.02  # of the time
 
 
 class Search:
@@ -76,7 +76,7 @@ class Search:
                 self.reached = self._stepped(show)
                 if (began := self.seconds) > due:
                     save(self.reached)
-                    due = self.seconds + max(CHECKPOINT_SECONDS, (self.seconds - began) / _MOST_SPENT_SAVING)
+                    due = self.seconds + max(CHECKPOINT_SECONDS, (self.seconds - began) / MOST_SPENT_SAVING)
         except Halted:
             save(replace(self.reached, seconds=self.seconds))
             raise

@@ -32,8 +32,9 @@ def slowness(likelihood: PKLikelihood, solver: Solver) -> str:
         )
     if not system.closed_form:
         doses = np.mean([len(subject.doses) for subject in system.data.subjects])
-        stiff = solver.stiff / (_SUBJECTS * len(seconds))
-        reasons.append(f"A solve follows {doses:.0f} dose(s) on average, and {stiff:.0%} of solves are stiff.")
+        reasons.append(f"A solve follows {doses:.0f} dose(s) on average.")
+        if (stiff := solver.stiff / (_SUBJECTS * len(seconds))) >= 0.01:
+            reasons.append(f"{stiff:.0%} of solves are stiff.")
         reasons += costly_ranges(box, unit[: len(seconds)], np.array(seconds))
     return " ".join(["Why this fit is slow:", *(reasons or [f"It has {n} subjects."])])
 

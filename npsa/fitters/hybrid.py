@@ -147,8 +147,9 @@ def _add_support_points(likelihood: Likelihood, state: _HybridState, rng: np.ran
 
     The first cycle has no peaks yet, and adds the results of a thorough search for the subjects' modes instead.
     Those depend on beta, whose starting value may be far off, so beta is estimated once before that search.
+    Sparse subjects share their support points, so their own modes matter little, and that search waits for step 5.
     """
-    if state.cycle > 0:
+    if state.cycle > 0 or likelihood.is_sparse:
         return _with_last_peaks(state), state.modes
     mixture = with_best_beta(likelihood, state.mixture, _laxity(likelihood, state))
     modes = more_modes(likelihood, state.modes, mixture.beta, rng)

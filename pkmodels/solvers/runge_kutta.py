@@ -1,4 +1,4 @@
-"""The stepper that every pair tries first: an explicit Runge-Kutta method, which notices when the pair is stiff."""
+"""The first stepper for nonlinear equations: an explicit Runge-Kutta method, which notices when a pair is stiff."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

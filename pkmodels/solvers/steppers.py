@@ -72,13 +72,12 @@ def steppers_for(
     if expiry is not None:
         prepared[CONTROL["expiry"]] = expiry
     equations = Equations(x, quick, [ZERO if k in measured else _depot_floor(quick, k) for k in range(len(x))])
-    steps, stiff = (
-        {"advance": explicit_step(equations, [symbol("derivative", k) for k in range(len(x))])},
-        stiff_step(equations),
-    )
+    steps, stiff = {}, stiff_step(equations)
     if len(walk(stiff.values())) <= _LARGEST_STIFF_STEP:
         # On linear equations Rosenbrock's steps cost little more than Runge-Kutta's, so it takes every pair.
         steps["advance" if leap else STIFF] = stiff
+    if "advance" not in steps:
+        steps["advance"] = explicit_step(equations, [symbol("derivative", k) for k in range(len(x))])
     for name, step in steps.items():
         if leap:
             step = {row: where(CONTROL["exact"], row, value) for row, value in step.items()}

@@ -23,7 +23,7 @@ from npsa.fitters.numerics.peaks import (
     roots_of_shares,
 )
 from npsa.likelihood.base import Likelihood
-from pkmodels.arrays import Floats, Integers
+from pkmodels.arrays import Booleans, Floats, Integers
 
 BOUND = 0.01
 """The estimated gap in log-likelihood under which a fit counts as converged."""
@@ -41,8 +41,8 @@ _REACH = 12.0
 _REGROUPINGS = 3
 # The first climb from each start has this smaller reach and this tolerance.
 _ROUGH_REACH, _ROUGH_TOLERANCE = 4.0, 1e-4
-# Where D is shared by more subjects than this, their modes lead to the same few peaks, and only some are climbed from.
-_CROWD = 3.0
+# Where more subjects than this share D, the quick search and the wide one climb from only some of their starts.
+_CROWD, _WIDE_CROWD = 3.0, 8.0
 # A solve is abandoned once it puts a subject this many log units below its likelihood under the mixture.
 _NEGLIGIBLE = 20.0
 # Points count as one if they share a cell of this width in the unit cube.
@@ -82,17 +82,15 @@ def quick_peaks(
     Those are the peaks themselves, the subjects' `modes`, points between neighbours, and random draws.
     """
     box, (points, log_matrix) = likelihood.theta, _scored(likelihood, mixture, earlier)
-    peaks = _refined(
-        likelihood, mixture, np.vstack([mixture.points, points]), np.hstack([mixture.log_matrix, log_matrix]), laxity
-    )
+    points, log_matrix = np.vstack([mixture.points, points]), np.hstack([mixture.log_matrix, log_matrix])
+    # A peak that is well below 0 has hardly moved, so it gets only the rough climb below.
+    peaks = _refined(likelihood, mixture, points, log_matrix, laxity, lowest=_NEAR_ZERO)
     others = np.vstack([modes, starts.between(box, mixture, 2, rng), box.draw(rng, 4 * len(box))])
     points, log_matrix = _scored(likelihood, mixture, others)
     # A rough climb counts fewer subjects, so from a known peak it can lead to another close beside that.
     count = len(highest_points(peaks))
     points, log_matrix = np.vstack([peaks.points[:count], points]), np.hstack([peaks.log_matrix[:, :count], log_matrix])
-    shares = roots_of_shares(mixture, log_matrix) ** 2
-    crowds = 1 / (shares**2).sum(axis=1)  # the effective number of subjects at each start
-    chosen = rng.random(len(crowds)) * crowds < _CROWD
+    chosen = _thinned(mixture, log_matrix, _CROWD, rng)
     return _explored(likelihood, mixture, peaks, points[chosen], log_matrix[:, chosen])
 
 
@@ -128,8 +126,18 @@ def _with_crossings(
     """Add to `peaks` from one batch of the joint modes of a few subjects."""
     joint = starts.joint_modes(likelihood, mixture, count, rng)
     log_matrix = _columns(likelihood, mixture, joint)
-    chosen = heights_of(mixture, log_matrix) > _PROMISING
+    chosen = (heights_of(mixture, log_matrix) > _PROMISING) & _thinned(mixture, log_matrix, _WIDE_CROWD, rng)
     return _explored(likelihood, mixture, peaks, joint[chosen], log_matrix[:, chosen])
+
+
+def _thinned(mixture: Mixture, log_matrix: Floats, most: float, rng: np.random.Generator) -> Booleans:
+    """Choose every start at which up to `most` subjects share D, and the others in inverse proportion to their number.
+
+    The more subjects share a peak, the more starts lead to it, and the more each of those climbs costs.
+    """
+    shares = roots_of_shares(mixture, log_matrix) ** 2
+    crowds = 1 / (shares**2).sum(axis=1)  # the effective number of subjects
+    return rng.random(len(crowds)) * crowds < most
 
 
 def _columns(likelihood: Likelihood, mixture: Mixture, points: Floats) -> Floats:
@@ -181,11 +189,20 @@ def _explored(likelihood: Likelihood, mixture: Mixture, known: Peaks, points: Fl
 
 
 def _refined(
-    likelihood: Likelihood, mixture: Mixture, points: Floats, log_matrix: Floats, laxity: float = 1.0
+    likelihood: Likelihood,
+    mixture: Mixture,
+    points: Floats,
+    log_matrix: Floats,
+    laxity: float = 1.0,
+    lowest: float = -np.inf,
 ) -> Peaks:
-    """The peaks that fine climbs reach from the points."""
+    """The peaks that fine climbs reach from the points. Points below the `lowest` height stay where they are."""
     reach, tolerance = _REACH - 0.7 * np.log(laxity), laxity * _BOUND_TOLERANCE / len(likelihood)
-    points, log_matrix, todo = points.copy(), log_matrix.copy(), np.arange(len(points))
+    points, log_matrix, todo = (
+        points.copy(),
+        log_matrix.copy(),
+        np.flatnonzero(heights_of(mixture, log_matrix) >= lowest),
+    )
     for _ in range(_REGROUPINGS):
         if not len(todo):
             break

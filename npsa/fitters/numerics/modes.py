@@ -10,6 +10,7 @@ import numpy as np
 
 from npsa.fitters.numerics.groups import Groups, climb_groups
 from npsa.fitters.numerics.mixture import require_explained
+from npsa.fitters.numerics.starts import near_bounds
 from npsa.likelihood.base import Likelihood
 from pkmodels.arrays import Floats, Integers
 
@@ -64,11 +65,12 @@ def more_modes(likelihood: Likelihood, modes: Modes, beta: Floats, rng: np.rando
     enough = likelihood.perfect_fits(beta) - _SAME
     while (due := due & ~(modes.values[np.searchsorted(modes.subjects, np.arange(len(due)))] >= enough)).any():
         owners, known = np.repeat(np.flatnonzero(due), _EACH_KIND), box.to_unit(modes.points)
-        near_bounds = rng.uniform(-0.3, 1.3, (len(owners), len(box))).clip(0, 1)
+        drawn = near_bounds(box, len(owners), rng)
         own = known[rng.integers(*np.searchsorted(modes.subjects, [owners, owners + 1]))]
-        unit = np.vstack([near_bounds, _sent_to_bounds(own, rng), _far_apart_modes(known, len(owners), rng)])
+        unit = np.vstack([_sent_to_bounds(own, rng), _far_apart_modes(known, len(owners), rng)])
+        points = np.vstack([drawn, box.from_unit(unit)])
         starts = np.where(due, modes.starts + 3 * _EACH_KIND, modes.starts)
-        modes = _with_modes_from(likelihood, replace(modes, starts=starts), np.tile(owners, 3), box.from_unit(unit))
+        modes = _with_modes_from(likelihood, replace(modes, starts=starts), np.tile(owners, 3), points)
         # By Boender and Rinnooy Kan's estimate, after w modes from s starts the unseen basins fill a share
         # w (w + 1) / (s (s - 1)) of the box.
         found = np.bincount(modes.subjects)
