@@ -171,6 +171,8 @@ def read_table(content: bytes, source: str, expected: Collection[str]) -> Table:
 
 
 def is_model_text(text: str) -> bool:
+    if re.search(r"PM_model\$new\(", text[:600_000]):
+        return True
     return all(re.search(rf'(?im)^[ \t"]*#[ \t]*{block}[a-z]*[ \t",;]*$', text[:600_000]) for block in ("pri", "out"))
 
 

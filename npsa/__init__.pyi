@@ -13,6 +13,7 @@ from .api.evaluate import evaluate as evaluate
 from .api.exposure import exposure as exposure
 from .api.fit import fit as fit
 from .api.forecast import forecast as forecast
+from .api.import_run import import_run as import_run
 from .api.load import load as load
 from .api.methods import NPAG as NPAG
 from .api.methods import NPSA as NPSA

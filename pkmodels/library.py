@@ -41,6 +41,11 @@ class Structure:
         return (*absorption, self.elimination, *(name for pair in self.exchange for name in pair), self.volume)
 
     @property
+    def needed(self) -> list[str]:
+        """The parameters that its rate constants need. The volume is among them only with clearances."""
+        return [each for each in self.names if each != self.volume or self.elimination == "cl"]
+
+    @property
     def aliases(self) -> list[str]:
         """The names that NONMEM has for this structure."""
         if self.elimination == "ke":
@@ -51,7 +56,7 @@ class Structure:
         ka = values["ka"] if self.depot else None
         elimination = values[self.elimination]
         pairs = [(values[first], values[second]) for first, second in self.exchange]
-        if self.elimination == "ke":
+        if self.elimination != "cl":
             return Compartments(elimination, ka, tuple(pairs))
         volume = values[self.volume]
         return Compartments(elimination / volume, ka, tuple((q / volume, q / own) for q, own in pairs))

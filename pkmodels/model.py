@@ -141,6 +141,10 @@ class ErrorScale:
         return cls("gamma", 1.0 if gamma is None else float(gamma), fixed)
 
 
+NO_ERROR_MODEL = (ErrorScale("gamma", 1.0, True), OutputAssay((0.0, 0.0, 0.0, 0.0), overrides=True))
+"""The scale and the assay of an output that can be predicted but not fitted, such as an AUC."""
+
+
 @dataclass(frozen=True)
 class ErrorModel:
     """The residual error: an assay polynomial for each output, and either a scale for each or one that all share."""
@@ -152,6 +156,16 @@ class ErrorModel:
     def __post_init__(self) -> None:
         if self.sd_from not in SD_SOURCES:
             raise InputError(f"sd_from is '{self.sd_from}', but must be 'observation' or 'prediction'.")
+
+    @classmethod
+    def of(cls, each: Sequence[tuple[ErrorScale, OutputAssay]]) -> "ErrorModel":
+        """From a scale and an assay for each output."""
+        return cls(tuple(scale for scale, _ in each), tuple(assay for _, assay in each))
+
+    @property
+    def observed(self) -> list[tuple[ErrorScale, OutputAssay]]:
+        """The scale and the assay of each output that has an error model."""
+        return [pair for pair in zip(self.by_output, self.assays, strict=True) if pair != NO_ERROR_MODEL]
 
     def scale_number(self, output: int) -> int:
         return output if len(self.scales) > 1 else 0

@@ -7,5 +7,5 @@ Start with `reader.parse_model`, which uses the other modules in this order:
 - `code_block` reads the blocks of statements, with `syntax` for the grammar and `formulae` for the meaning.
 - `algebraic` chooses the compartments of a model that has no equations.
 
-`writer` goes the other way, from a model to a file.
+`writer` goes the other way, from a model to a file. The folder `r/` reads the models in R scripts.
 """

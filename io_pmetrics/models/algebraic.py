@@ -73,8 +73,7 @@ def _from_library(variables: Mapping[str, Expr], line: Line) -> tuple[Compartmen
     if name not in STRUCTURES:
         hint = suggestion(written, STRUCTURES)
         raise line.error(f"{line.shown} is neither an equation nor a compartment model of `npsa models`.{hint}")
-    needed = _needed(name)
-    missing = [each.upper() for each in needed if each not in variables]
+    missing = [each.upper() for each in STRUCTURES[name].needed if each not in variables]
     if not missing:
         return STRUCTURES[name].compartments(variables), []
     for old, new, renamed in _VERSION_3_0:
@@ -82,19 +81,13 @@ def _from_library(variables: Mapping[str, Expr], line: Line) -> tuple[Compartmen
         if old == written or (written != name and new == name):
             then = {renamed.get(each, each) for each in STRUCTURES[new].names}
             of_another = {*STRUCTURES[name].names, "kcp", "kpc"} - then
-            values = {each: variables.get(renamed.get(each, each)) for each in _needed(new)}
+            values = {each: variables.get(renamed.get(each, each)) for each in STRUCTURES[new].needed}
             if of_another.isdisjoint(variables) and None not in values.values():
                 names = "".join(f", with {was.upper()} for {now.upper()}" for now, was in renamed.items())
                 note = f"{line.text} was read as in Pmetrics 3.0, which these parameters fit: today's {new}{names}."
                 known = {each: value for each, value in values.items() if value is not None}
                 return STRUCTURES[new].compartments(known), [line.locate(note)]
     raise line.error(f"{line.text} needs {', '.join(missing)}. Define each in #Pri or #Sec.")
-
-
-def _needed(name: str) -> list[str]:
-    """The parameters that a library model's rate constants need. The volume is among them only with clearances."""
-    structure = STRUCTURES[name]
-    return [each for each in structure.names if each != structure.volume or structure.elimination == "cl"]
 
 
 def _algebraic_notes(variables: Mapping[str, Expr]) -> Iterator[str]:

@@ -2,7 +2,7 @@
 
 import contextlib
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from io_pmetrics.text import DASHES
@@ -38,7 +38,7 @@ class Line:
             faults.add(self.error(str(error)))
 
 
-def split_blocks(text: str, source: str) -> tuple[dict[str, list[Line]], list[str]]:
+def split_blocks(text: str, source: str, numbers: Sequence[int] = ()) -> tuple[dict[str, list[Line]], list[str]]:
     """Return each block's lines, without blanks and comments, under its prefix (such as "pri"), and a list of notes."""
     if len(text) > MAX_CHARACTERS:
         raise InputError(located(f"is over a model file's limit of {MAX_CHARACTERS:,} characters.", source))
@@ -49,7 +49,7 @@ def split_blocks(text: str, source: str) -> tuple[dict[str, list[Line]], list[st
     notes = []
     faults = Faults()
     for number, written in enumerate(text.split("\n"), start=1):
-        line = Line(source, number, _cleaned(written))
+        line = Line(source, numbers[number - 1] if numbers else number, _cleaned(written))
         if re.match(r"C\s+(=\s*[\w(.+-]|[,;]\s*[\d.+-])", written):
             notes.append(line.locate("a line that starts with 'C ' is a comment. Indent it to assign C."))
         if not line.text or re.match(r"C(\s|$)", written) or _is_comment(line.text, name):

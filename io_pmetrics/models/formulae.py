@@ -92,7 +92,7 @@ def evaluate(formula: Syntax, variables: Mapping[str, Expr], element: Callable[[
         elif node.data == "variable":
             value = _variable(args[0], variables)
         elif node.data == "element":
-            value = _call(args[0], args[1:]) if args[0] in _FUNCTIONS else _element(node, element)
+            value = call_function(args[0], args[1:]) if args[0] in _FUNCTIONS else _element(node, element)
         elif node.data == "compare":
             value = _RELATIONS[args[1]](args[0], args[2])
         else:
@@ -165,8 +165,8 @@ def _element(node: Syntax, element: Callable[[str, int], Expr | None]) -> Expr:
     return value
 
 
-def _call(name: str, args: list[Expr]) -> Expr:
+def call_function(name: str, args: list[Expr], shown: str = "") -> Expr:
     count, meaning = _FUNCTIONS[name]
     if len(args) != count and (count is not None or len(args) < 2):
-        raise InputError(f"{name.upper()} takes {count or 'two or more'} argument(s), not {len(args)}.")
+        raise InputError(f"{shown or name.upper()} takes {count or 'two or more'} argument(s), not {len(args)}.")
     return meaning(*args)

@@ -1,6 +1,6 @@
 """Reads a Pmetrics model file into the symbolic description."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from io_pmetrics.models.algebraic import algebraic_system, structure_line
@@ -25,7 +25,14 @@ def parse_model(content: bytes, source: str) -> Model:
     text, notes = ("", []) if is_workbook(content) else decode(content, source)
     if is_workbook(content) or _is_data_text(text):
         raise InputError(located(f"looks like a data file, and not a model. {ORDER_OF_FILES}", source, 1))
-    blocks, block_notes = split_blocks(text, source)
+    model = parse_model_text(text, source)
+    return replace(model, notes=(*notes, *model.notes))
+
+
+def parse_model_text(text: str, source: str, numbers: Sequence[int] = ()) -> Model:
+    """If the text was made from another file, `numbers` has that file's line for each of its own."""
+    blocks, block_notes = split_blocks(text, source, numbers)
+    notes: list[str] = []
     named = structure_line(blocks, block_notes)
     faults = Faults()
     declared = read_declarations(blocks["pri"], blocks.get("cov", []), faults)

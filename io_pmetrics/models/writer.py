@@ -1,10 +1,12 @@
 """Writes a model as a Pmetrics model file, so that a run folder can stand alone."""
 
+import re
 from collections import Counter
 from collections.abc import Iterator, Mapping
-from itertools import count
+from itertools import chain, count
 
-from pkmodels.expressions import Expr, walk
+from pkmodels.expressions import NAN, Expr, walk
+from pkmodels.library import STRUCTURES
 from pkmodels.model import NOWHERE, ErrorModel, Model
 
 # operation: (its sign, how tightly it binds)
@@ -15,6 +17,7 @@ _OPERATORS = {
     **{"add": (" + ", 5), "sub": (" - ", 5), "mul": ("*", 6), "div": ("/", 6), "pow": ("**", 8)},
 }
 _NOT, _RELATION, _NEGATION, _ATOM = 3, 4, 5, 9
+_KEYWORDS = ("t", "if", "then", "else", "elseif", "endif")
 _FORTRAN_NAMES = {"tgamma": "gamma", "lgamma": "log_gamma"}
 # A formula gets a name in #Sec if its text is longer than _LONG, or longer than _SHORT and used more than once.
 _SHORT, _LONG = 20, 100
@@ -22,9 +25,13 @@ _SHORT, _LONG = 20, 100
 
 def model_text(model: Model) -> str:
     """The file that the model was read from, or one that reads back as the same model."""
-    if model.text is not None:
-        return model.text
-    formulae = _Formulae(model)
+    return as_model_file(model, {}) if model.text is None else model.text
+
+
+def as_model_file(model: Model, labels: Mapping[Expr, str]) -> str:
+    """Each formula that has a label is written as a variable of that name, or of one like it."""
+    structure, constants = _structure(model)
+    formulae = _Formulae(model, labels, constants)
 
     def assignments(array: str, values: Mapping[int, Expr]) -> list[str]:
         return [f"{array}({index + 1}) = {formulae[value]}" for index, value in values.items()]
@@ -41,14 +48,27 @@ def model_text(model: Model) -> str:
         "Ini": assignments("X", model.initial),
         "F": assignments("FA", model.bioavailability),
         "Lag": assignments("TLAG", model.lag),
-        # Only a library model has compartments and no text, and its name then stands for its equations.
-        "Eqn": [model.source] if model.compartments else [],
+        "Eqn": [structure] if structure else [],
         "Dif": [] if model.compartments else assignments("XP", dict(enumerate(model.derivatives))),
         "Out": assignments("Y", dict(enumerate(model.outputs))),
         "Err": list(_error_lines(model.error)),
     }
     legend = "".join(f"C X({k}) is {name}\n" for k, name in enumerate(model.compartment_names, start=1))
     return legend + "\n".join(f"#{name}\n" + "\n".join(lines) + "\n" for name, lines in blocks.items() if lines)
+
+
+def _structure(model: Model) -> tuple[str, dict[str, Expr]]:
+    """The library model that has the model's compartments, if any, and the rate constants that must be named for it."""
+    if (system := model.compartments) is None:
+        return "", {}
+    if model.source in STRUCTURES:  # its parameters have the right names already
+        return model.source, {}
+    shape = ("ke", system.ka is not None, len(system.exchange))
+    name, found = next(
+        (name, each) for name, each in STRUCTURES.items() if (each.elimination, each.depot, len(each.exchange)) == shape
+    )
+    names = ["ke", *(["ka"] if found.depot else []), *(each for pair in found.exchange for each in pair)]
+    return name, dict(zip(names, system.rate_constants, strict=True))
 
 
 def _error_lines(error: ErrorModel) -> Iterator[str]:
@@ -62,24 +82,41 @@ def _error_lines(error: ErrorModel) -> Iterator[str]:
 class _Formulae:
     """The text of each of a model's expressions, and the `statements` for #Sec that it relies on."""
 
-    def __init__(self, model: Model) -> None:
-        self._model = model
+    def __init__(self, model: Model, labels: Mapping[Expr, str], constants: Mapping[str, Expr]) -> None:
+        """The `constants` must end up as variables of exactly those names."""
+        self._model, self._labels = model, labels
         self.statements: list[str] = []
         self._written: dict[Expr, tuple[str, int]] = {}
-        taken = {item.name for item in model.unknowns} | {item.name for item in model.covariates}
-        self._names = (name for number in count(1) if (name := f"z{number}") not in taken)
-        nodes = walk([e for e in model.expressions if not (model.compartments and e in model.derivatives)])
+        declared = {item.name for item in model.unknowns} | {item.name for item in model.covariates}
+        self._taken = {*declared, *constants, *_KEYWORDS}
+        self._numbered = (f"z{number}" for number in count(1))
+        roots = [e for e in model.expressions if not (model.compartments and e in model.derivatives)]
+        nodes = walk([*constants.values(), *roots])
         uses = Counter(arg for node in nodes for arg in node.args)
         for node in nodes:
             self._written[node] = self._text(node)
-            if len(self[node]) > (_SHORT if uses[node] > 1 else _LONG):
-                self._written[node] = self._named(self[node]), _ATOM
+            is_long = len(self[node]) > (_SHORT if uses[node] > 1 else _LONG)
+            is_labelled = node in labels and node not in constants.values()
+            if (is_long or is_labelled) and node.args and node.op != "where":
+                self._written[node] = self._named(self[node], node), _ATOM
+        changed = {name: node for name, node in constants.items() if self[node] != name}
+        if not declared.isdisjoint(changed):  # a parameter is about to get a new value, so all that use it come first
+            for node in dict.fromkeys([*changed.values(), *roots]):
+                self._written[node] = self._named(self[node], node), _ATOM
+        self.statements += [f"{name} = {self[node]}" for name, node in changed.items()]
 
     def __getitem__(self, node: Expr) -> str:
         return self._written[node][0]
 
-    def _named(self, text: str) -> str:
-        name = next(self._names)
+    def _new_name(self, node: Expr) -> str:
+        label = re.sub(r"^[^a-z]+", "", re.sub(r"[^a-z0-9_]", "_", self._labels.get(node, "")))[:50]
+        options = chain([label], (f"{label}_{number}" for number in count(2))) if label else self._numbered
+        name = next(option for option in options if option not in self._taken)
+        self._taken.add(name)
+        return name
+
+    def _named(self, text: str, node: Expr) -> str:
+        name = self._new_name(node)
         self.statements.append(f"{name} = {text}")
         return name
 
@@ -98,7 +135,8 @@ class _Formulae:
             sign, binding = ("-", _NEGATION) if op == "neg" else (".NOT. ", _NOT)
             return sign + self._operand(args[0], _ATOM), binding
         if op == "where":
-            name = self._named(self[args[2]])
+            # A variable that no line has assigned is NaN.
+            name = self._new_name(node) if args[2] is NAN else self._named(self[args[2]], node)
             self.statements.append(f"&IF ({self[args[0]]}) {name} = {self[args[1]]}")
             return name, _ATOM
         if op == "constant":

@@ -1,4 +1,5 @@
 """The files that a run of Pmetrics leaves behind.
 
-`points.parse_points` reads a table of support points and their probabilities.
+`reader.read_finished_run` reads a whole folder, with `version2` or `version3` for its layout and `finished` for what
+those share. `points.parse_points` reads a table of support points and their probabilities.
 """

@@ -11,7 +11,7 @@ from npsa.engine.plans import Plan, make_problem, scoring_plan
 from npsa.engine.progress import Progress
 from npsa.engine.resampling import Refitter
 from npsa.engine.stopping import interruptible
-from npsa.fitters.registry import FITTERS
+from npsa.fitters.registry import REFITTERS
 from npsa.inputs.options import thread_count
 from npsa.inputs.points import point_columns
 from npsa.inputs.sources import TableSource, table_content
@@ -30,7 +30,7 @@ def cross_validated(
         return {}
     with interruptible(), Progress(shown) as progress:
         scores = {}
-        for name, fitted in {name: Fitted(each) for name, each in runs.items() if each.method in FITTERS}.items():
+        for name, fitted in {name: Fitted(each) for name, each in runs.items() if each.method in REFITTERS}.items():
             refitter = Refitter(fitted, thread_count(threads), np.random.default_rng(seed), progress)
             scores[name] = float(refitter.cross_validation(folds, population != "support")["held_out"].sum())
         return scores

@@ -38,7 +38,7 @@ def compare(
     Parameters
     ----------
     *sources : data and a model; or Results and run folders
-        The data and the model to fit, or finished runs. A points file may stand among the runs.
+        The data and the model to fit, or finished runs. A folder of Pmetrics, or a points file, may stand among them.
     out : path, optional
         The folder for the table and the figures, and for each method's run.
     methods : list of names or method objects, optional
@@ -96,7 +96,7 @@ def compare(
             raise InputError(
                 "methods and fitting options are for DATA and MODEL. Finished runs are compared as they are."
             )
-        named = [_named_run(source) for source in sources if _is_run(source)]
+        named = _named_runs([source for source in sources if _is_run(source)], options | {"progress": progress})
         require_same_data(named)
         extra = tables + extra
     elif len(sources) == 2:
@@ -125,6 +125,32 @@ def _is_run(source: object) -> bool:
     from npsa.api.result import Result
 
     return isinstance(source, Result) or (isinstance(source, str | os.PathLike) and os.path.isdir(source))
+
+
+def _named_runs(sources: list[Result | PathLike], options: dict[str, Any]) -> list[tuple[str, Result]]:
+    """A run of Pmetrics that has no model takes that of the first of our own with its parameters."""
+    from io_pmetrics.runs.finished import ModelNeeded
+    from io_pmetrics.runs.reader import run_folder
+    from npsa.api.import_run import import_run
+    from npsa.populations.fitted import Fitted
+
+    theirs = {
+        place: folder
+        for place, source in enumerate(sources)
+        if isinstance(source, str | os.PathLike) and (folder := run_folder(Path(source)))
+    }
+    named = {place: _named_run(source) for place, source in enumerate(sources) if place not in theirs}
+    own = [run for _, run in named.values() if not run.pred.empty]
+    for place, folder in theirs.items():
+        try:
+            imported = import_run(folder, **options)
+        except ModelNeeded as needed:
+            like = next((run for run in own if set(run.theta) == {*needed.parameters, "prob"}), None)
+            if like is None:
+                raise InputError(f"{needed} That is an option of `npsa import`, whose run can be compared.") from None
+            imported = import_run(folder, model=Fitted(like).model, **options)
+        named[place] = f"pmetrics-{folder.resolve().name}", imported
+    return [named[place] for place in sorted(named)]
 
 
 def _named_run(source: Result | PathLike) -> tuple[str, Result]:

@@ -74,6 +74,12 @@ def evaluate(
     _show(npsa.evaluate(**given, progress=True), given["out"])
 
 
+def import_(
+    given: Annotated[Keywords, From(npsa.import_run, required=["out"], spellings={"model": Spelling("SCRIPT")})],
+) -> None:
+    _show(npsa.import_run(**given, progress=True), given["out"])
+
+
 def predict(given: Annotated[Keywords, From(npsa.predict, required=["points"])], reading: DataFlags) -> None:
     from npsa.results.csv_tables import to_csv
 
@@ -115,4 +121,4 @@ def _show(outcome: "npsa.Result | npsa.Comparison", out: str) -> None:
         raise Exit(1)
 
 
-COMMANDS = (demo, fit, compare, evaluate, predict)
+COMMANDS = (demo, fit, compare, evaluate, import_, predict)

@@ -3,6 +3,7 @@
 import math
 import textwrap
 
+from npsa.display.imported import beside_pmetrics
 from npsa.display.text import Table, fact_list, figure, text_table, wrapped
 from npsa.results.run import Run, has_suspect_rows, is_at_start
 from npsa.results.smooth import Smooth, kept_smooth
@@ -25,7 +26,12 @@ _HIGH_SHRINKAGE = 0.5
 
 def summarise(result: Run) -> str:
     smooth = kept_smooth(result)
-    parts = [fact_list(facts(result)), population_text(result, smooth)]
+    parts = [fact_list(facts(result))]
+    if "pmetrics" in result.settings:
+        tables, sentences = beside_pmetrics(result)
+        parts += [text_table(*tables[0]), textwrap.fill(sentences, 100, break_on_hyphens=False)]
+        parts += [text_table(*table) for table in tables[1:]]
+    parts.append(population_text(result, smooth))
     if not result.agreement.empty:
         parts.append(text_table(*agreement_table(result)))
     return "\n\n".join([*parts, *map(wrapped, [*result.warnings, *(smooth.warnings if smooth else ())])])
@@ -92,6 +98,9 @@ def _stop(result: Run) -> str:
         return "Converged by its own rule; the bound says how far that may be from the maximum."
     if result.method == "evaluate" and result.stop_reason != "not_fitted":
         return "Given points and weights; their scoring was stopped before it was complete."
+    if result.method == "import":
+        stopped = "" if result.stop_reason == "not_fitted" else " Their scoring was stopped before it was complete."
+        return f"Pmetrics' points and weights, as they are.{stopped}"
     return _VERDICTS[result.stop_reason]
 
 
@@ -120,6 +129,7 @@ def facts(result: Run) -> list[tuple[str, str]]:
     ):
         kind, value = ("Lambda", lambda_) if gamma is None else ("Gamma", gamma)
         origin = "fixed" if not free else "still the starting value" if is_at_start(result, value) else "estimated"
+        origin += " by Pmetrics" if free and result.method == "import" else ""
         how = f"{origin}; SD from the {settings['sd_from']}"
         facts.append((kind if len(estimated) == 1 else f"{kind} {number}", f"{value:.5g}  ({how})"))
     for name, value in result.fixed.items():

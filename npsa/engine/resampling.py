@@ -11,7 +11,7 @@ from npsa.engine.progress import Progress
 from npsa.engine.search import fit_mixture
 from npsa.fitters.method import Fitter
 from npsa.fitters.numerics.mixture import Mixture
-from npsa.fitters.registry import FITTERS
+from npsa.fitters.registry import REFITTERS
 from npsa.likelihood.accuracy import Accuracy
 from npsa.likelihood.pk import PKLikelihood
 from npsa.likelihood.team import one_blas_thread
@@ -38,11 +38,11 @@ class Refitter:
     @property
     def _fitter(self) -> Fitter[Any]:
         result = self._fitted.result
-        if result.method not in FITTERS:
+        if result.method not in REFITTERS:
             raise InputError(
                 "this run scored given points, so there is no fit to repeat. Give --folds 0, and no --bootstrap."
             )
-        kind = FITTERS[result.method]
+        kind = REFITTERS[result.method]
         return kind(**{item.name: result.settings[item.name] for item in fields(kind)})
 
     def _bound_to(self, subjects: Integers) -> Accuracy:

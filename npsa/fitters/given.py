@@ -24,6 +24,7 @@ class Given(Fitter[_GivenState]):
     name: ClassVar[str] = "evaluate"
     state_type = _GivenState
     fits = False
+    fits_error: ClassVar[bool] = True
     points: Floats
     weights: Floats
 
@@ -41,7 +42,7 @@ class Given(Fitter[_GivenState]):
         start = likelihood.beta_start
         mixture = at(start)
         require_explained(likelihood, mixture.log_marginals, self.points[self.weights > 0], start)
-        scales = range(likelihood.fixed_effects, len(start))
+        scales = range(likelihood.fixed_effects, len(start) if self.fits_error else 0)
         # Each output's gamma or lambda is optimised in turn. They affect each other only through the posterior
         # probabilities, so a few rounds are enough.
         rounds = 1 if len(scales) == 1 else 5
@@ -62,3 +63,16 @@ class Given(Fitter[_GivenState]):
         return state.mixture
 
     final = current
+
+
+@dataclass(frozen=True, eq=False)
+class Imported(Given):
+    """Points that another program fitted, at its own gamma or lambda. `refitter` is to repeat that fit on subsets."""
+
+    name: ClassVar[str] = "import"
+    fits_error = False
+    refitter: Fitter[Any]
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return self.refitter.options

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from npsa.fitters.given import Imported
 from npsa.fitters.hybrid import HybridFitter
 from npsa.fitters.method import Fitter
 from npsa.fitters.npag import NPAGFitter
@@ -11,3 +12,5 @@ from npsa.fitters.osat import OSATFitter
 FITTERS: dict[str, type[Fitter[Any]]] = {
     fitter.name: fitter for fitter in (HybridFitter, OSATFitter, NPSAFitter, NPAGFitter)
 }
+REFITTERS = FITTERS | {Imported.name: HybridFitter}
+"""The fitter that repeats a run's fit on some of its subjects."""

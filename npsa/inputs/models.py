@@ -1,4 +1,4 @@
-"""Models from what a caller passes: a model file, a library model's name, or a model that is built already."""
+"""Models from what a caller passes: a model file, an R script, a library model's name, or a model built already."""
 
 import os
 from collections.abc import Iterable, Mapping, Sequence
@@ -6,13 +6,14 @@ from dataclasses import replace
 
 import pandas as pd
 
+from io_pmetrics.models.r.reader import is_script, parse_script
 from io_pmetrics.models.reader import parse_model
 from io_pmetrics.table import ORDER_OF_FILES
 from io_pmetrics.text import read_bytes
 from npsa.inputs.points import point_columns
 from npsa.inputs.sources import PathLike, TableSource, library_name
 from pkmodels import library
-from pkmodels.errors import InputError, suggestion
+from pkmodels.errors import InputError, located, suggestion
 from pkmodels.model import ErrorModel, ErrorScale, FixedEffect, Model, OutputAssay
 from pkmodels.notes import Kind, Note
 from pkmodels.subjects import Data
@@ -37,14 +38,15 @@ def as_model(
         raise InputError(
             f"the model is a {type(model).__name__}. Give a file, a name, or what a ModelBuilder's build() gives."
         )
-    if not isinstance(model, Model) and not os.path.exists(model):
+    path, choice = _file_and_choice(model) if not isinstance(model, Model) else ("", None)
+    if not isinstance(model, Model) and not os.path.exists(path):
         raise InputError(
             f"{model}: there is no such model file, nor a model of that name in the library (see `npsa models`)."
             f"{suggestion(str(model), library.NAMES)}"
         )
     if assay is not None or gamma is not None or lambda_ is not None or fix_error:
         raise InputError("the error options are for library models. A model file has its own in #Err.")
-    read = model if isinstance(model, Model) else parse_model(read_bytes(model), str(model))
+    read = model if isinstance(model, Model) else _read_file(path, choice)
     effects = {effect.name: effect for effect in read.fixed_effects}
     for name, (low, high) in bounds.items():
         if name not in effects:
@@ -54,6 +56,20 @@ def as_model(
             )
         effects[name] = replace(effects[name], lower=low, upper=high)
     return replace(read, fixed_effects=tuple(effects.values()))
+
+
+def _file_and_choice(model: PathLike) -> tuple[str, str | None]:
+    """One of a script's models is chosen as in analysis.R:final."""
+    path, _, name = str(model).rpartition(":")
+    return (path, name) if os.path.isfile(path) and not os.path.exists(model) else (str(model), None)
+
+
+def _read_file(path: str, choice: str | None) -> Model:
+    if is_script(content := read_bytes(path), path):
+        return parse_script(content, path, choice)
+    if choice is not None:
+        raise InputError(located(f"is a model file, which holds one model. Leave out ':{choice}'.", path))
+    return parse_model(content, path)
 
 
 def as_structure(model: PathLike | Model, points: TableSource | None = None) -> Model:

@@ -31,11 +31,16 @@ def read_points(
     """The points, weights that sum to 1, and warnings. There are warnings about the weights only if `weighted`."""
     content, name = table_content(source)
     points, weights = parse_points(content, name, [item.name for item in parameters])
-    warnings = [
-        f"{name}: {item.name} lies outside the model's range, {item.lower:g} to {item.upper:g}, at some points."
-        for item, values in zip(parameters, points.T, strict=True)
-        if values.min() < item.lower or values.max() > item.upper
-    ]
+    warnings = outside_ranges(points, parameters, name)
     if weighted and abs(weights.sum() - 1) > 1e-4:
         warnings.append(f"{name}: the weights sum to {weights.sum():g}, and were scaled to sum to 1.")
     return points, weights / weights.sum(), noted(Kind.POINTS, warnings)
+
+
+def outside_ranges(points: Floats, parameters: Sequence[Bounded], source: str) -> list[str]:
+    warnings = (
+        f"{source}: {item.name} lies outside the model's range, {item.lower:g} to {item.upper:g}, at some points."
+        for item, values in zip(parameters, points.T, strict=True)
+        if values.min() < item.lower or values.max() > item.upper
+    )
+    return noted(Kind.POINTS, warnings)

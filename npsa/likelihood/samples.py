@@ -6,7 +6,7 @@ import numpy as np
 
 from pkmodels.arrays import Records
 from pkmodels.errors import Faults, InputError, located
-from pkmodels.model import Model
+from pkmodels.model import NO_ERROR_MODEL, Model
 from pkmodels.subjects import Data
 
 SAMPLE = np.dtype(
@@ -48,6 +48,9 @@ def sample_table(data: Data, model: Model, faults: Faults) -> Records:
                         f"the assay SD at OUT = {y:g} is {alpha:g}, from {whose} "
                         f"({', '.join(f'{c:g}' for c in assay)}). It must be above 0: raise C0, or correct OUT."
                     )
+                    if (scale, default) == NO_ERROR_MODEL:
+                        output = observation.output + 1
+                        message = f"output {output} has no error model in {model.source}. Add one, or correct OUTEQ."
                     faults.add(InputError(located(message, data.source, observation.line, subject.id)))
             value, column = math.nan if y is None else y, columns.get(number, -1)
             table.append((value, observation.censoring, *assay, from_prediction, additive, scale.value, column))

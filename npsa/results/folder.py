@@ -10,6 +10,7 @@ from typing import Any
 
 import pandas as pd
 
+from io_pmetrics.runs.reader import run_folder
 from io_pmetrics.text import read_bytes
 from npsa.results.csv_tables import from_csv, text_columns, to_csv
 from npsa.results.destination import RECORD, check_destination, holds_run
@@ -87,6 +88,8 @@ def _read(folder: Path) -> Run:
         text = f"Saving {folder} was cut off, so the run was read from {whole}, where it is whole."
         warnings.warn(Note(text, Kind.SAVING), stacklevel=4)
         folder = whole
+    if run_folder(folder):
+        raise InputError(located("is a run of Pmetrics. Make it one of npsa with `npsa import` first.", str(folder)))
     if not (folder / RECORD).is_file():
         raise InputError(located(f"is not a finished run: it has no {RECORD}.", str(folder)))
     record = json.loads(read_bytes(folder / RECORD))

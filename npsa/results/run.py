@@ -89,11 +89,15 @@ def has_suspect_rows(run: Run) -> bool:
 
 def is_sound(run: Run) -> bool:
     """Whether the report's verdict is green."""
-    return run.converged and run.d_bound <= BOUND and not has_suspect_rows(run)
+    return run.converged and is_at_maximum(run) and not has_suspect_rows(run)
+
+
+def is_at_maximum(run: Run) -> bool:
+    return run.d_bound <= BOUND
 
 
 def is_at_start(run: Run, value: float | None) -> bool:
     """Whether a fit that ended early has left this gamma, lambda or fixed effect at its starting value."""
-    if run.converged or run.method == "evaluate" or value is None:
+    if run.converged or run.method in ("evaluate", "import") or value is None:
         return False
     return any(math.isclose(value, start) for start in run.settings["beta_start"])

@@ -1,0 +1,174 @@
+"""Reads a folder of Pmetrics 3, whose results are in CSV files beside settings.json."""
+
+import csv
+import json
+import re
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from io_pmetrics.data.labels import with_numbered_labels
+from io_pmetrics.data.reader import KEY_COLUMNS
+from io_pmetrics.models.dsl import parse_dsl
+from io_pmetrics.runs.finished import FinishedRun, ModelNeeded, find, require, require_parameters
+from io_pmetrics.runs.points import parse_points
+from io_pmetrics.table import Row, read_table
+from io_pmetrics.text import decode, read_bytes
+from pkmodels.errors import InputError, located, shortened
+from pkmodels.expressions import indices
+from pkmodels.model import NO_ERROR_MODEL, NOWHERE, ErrorModel, ErrorScale, Model, OutputAssay, Parameter, checked_name
+
+_ROUNDING = 6e-5  # settings.json may have only four decimals
+
+
+def read(folder: Path, given: Model | None) -> FinishedRun:
+    settings = require(folder, "outputs", "settings.json", holding="the ranges and the error models")
+    theta = require(folder, "outputs", "theta.csv", holding="the support points")
+    cycles = require(folder, "outputs", "cycles.csv", holding="the log-likelihood and the last gamma or lambda")
+    data_path = require(folder, "inputs", "gendata.csv", holding="the data")
+    ranges, error = _settings(settings)
+    generated, data, notes, doubts = find(folder, "inputs", "model.txt"), read_bytes(data_path), [], []
+    names = given.names if given else list(ranges)
+    if given:
+        require_parameters(given, list(ranges), settings)
+    points, weights = parse_points(read_bytes(theta), str(theta), names)
+    if given:
+        model, data = given, _with_inputs_of(given, data, data_path)
+        notes += _differences(given, ranges, error, settings)
+        doubts.append(f"that {given.source} is not the model that was fitted")
+    elif generated:
+        parameters = [
+            _range_around(name, *ranges[name], values.min(), values.max(), settings)
+            for name, values in zip(names, points.T, strict=True)
+        ]
+        model = parse_dsl(read_bytes(generated), str(generated), parameters, error)
+        doubts.append("settings.json, which has C0 to C3 to four decimals only (--model with the script has them all)")
+    else:
+        text = "has no inputs/model.txt, as is usual before Pmetrics 3.2. Give the R script of its model, with --model."
+        needed = ModelNeeded(located(text, str(folder)))
+        needed.parameters = names
+        raise needed
+    if re.search(rb"(?i)\b(input|outeq)_[0-9]", data):
+        doubts.append("the labels in INPUT and OUTEQ, which are unconfirmed in any release")
+
+    last = _last_cycle(cycles)
+    return FinishedRun(
+        version="3.2" if generated else "3",
+        data=data,
+        data_source=str(data_path),
+        model=_with_last_errors(model, last) if last else model,
+        points=points,
+        weights=weights / weights.sum(),
+        log_likelihood=last.required("neg2ll") / -2 if last else None,
+        cycles=int(last.required("cycle")) if last else 0,
+        converged=last is not None and last.cells.get("converged", "").lower() == "true",
+        notes=notes,
+        doubts=doubts,
+    )
+
+
+def _settings(path: Path) -> tuple[dict[str, tuple[float, float]], ErrorModel]:
+    """The ranges by name, and the error models at their starting values."""
+    text, part = decode(read_bytes(path), str(path))[0], "JSON"
+    try:
+        settings, part = json.loads(text), "'parameters'"
+        given = settings["parameters"]["parameters"]
+        ranges = {checked_name(p["name"].replace(".", "_")): (float(p["lower"]), float(p["upper"])) for p in given}
+        part = "'errormodels'"
+        models = settings["errormodels"]["models"]
+        errors = [_error_model(each) for each in (models[1:] if models[0] == "None" else models)]
+        if not ranges or not errors:
+            raise ValueError("it is empty")
+    except (ValueError, LookupError, TypeError, AttributeError, RecursionError, OverflowError) as error:
+        cause = f"{error} is missing" if isinstance(error, KeyError) else str(error).rstrip(".")
+        message = f"its {part} cannot be read ({shortened(cause, 100)}). It is damaged: copy it again."
+        raise InputError(located(message, str(path))) from None
+    return ranges, ErrorModel.of(errors)
+
+
+def _error_model(given: Any) -> tuple[ErrorScale, OutputAssay]:
+    if given == "None":
+        return NO_ERROR_MODEL
+    is_gamma = "Proportional" in given
+    inner = given["Proportional" if is_gamma else "Additive"]
+    [(state, start)] = inner["gamma" if is_gamma else "lambda"].items()
+    scale = ErrorScale("gamma" if is_gamma else "lambda", float(start), state == "Fixed")
+    return scale, OutputAssay.of([float(inner["poly"][f"c{k}"]) for k in range(4)])
+
+
+def _range_around(name: str, lower: float, upper: float, least: float, most: float, settings: Path) -> Parameter:
+    """The range, moved out to the points that lie beyond it only because it was rounded."""
+    lower = float(least) if lower - _ROUNDING < least < lower else lower
+    upper = float(most) if upper < most < upper + _ROUNDING else upper
+    try:
+        return Parameter(name, lower, upper)
+    except InputError as error:
+        raise InputError(located(f"{error} Give the model's script, with --model.", str(settings))) from None
+
+
+def _differences(model: Model, ranges: dict[str, tuple[float, float]], error: ErrorModel, path: Path) -> list[str]:
+    """Notes on the numbers in which a given model departs from the run's settings, by more than their rounding."""
+    kinds = [[each.kind for each, _ in errors.observed] for errors in (model.error, error)]
+    if kinds[0] != kinds[1] or len(model.error.scales) != len(model.error.assays):
+        raise InputError(
+            f"{path} has an error model for each output ({', '.join(kinds[1])}), and {model.source} has others. "
+            "Give the model that was fitted."
+        )
+    pairs = {f"the range of {p.name}": ((p.lower, p.upper), ranges[p.name]) for p in model.parameters}
+    for number, ((_, own), (_, stored)) in enumerate(zip(model.error.observed, error.observed, strict=True), start=1):
+        pairs[f"C0 to C3 of error model {number}"] = own.coefficients, stored.coefficients  # type: ignore[assignment]
+    return [
+        f"{model.source} has {own} for {what}, which was used, but Pmetrics ran with {stored}."
+        for what, (own, stored) in pairs.items()
+        if any(abs(a - b) > _ROUNDING for a, b in zip(own, stored, strict=True))
+    ]
+
+
+def _last_cycle(path: Path) -> Row | None:
+    """None for a run of no cycles, which only gave posteriors."""
+    content = read_bytes(path)
+    if not content.strip():
+        return None
+    table = read_table(content, str(path), ["cycle"])
+    table.faults.raise_any()
+    if "cycle" not in table.columns:
+        raise table.header_error("there is no column 'cycle'. The file is damaged: copy it again.")
+    is_posterior = not table.rows or table.rows[-1].cells.get("status", "").lower() == "posterior"
+    return None if is_posterior else table.rows[-1]
+
+
+def _with_last_errors(model: Model, last: Row) -> Model:
+    """The columns count from 0 or from 1, by version, so they are taken in order."""
+    values = [last.required(name) for name in last.cells if name.startswith("gamlam")]
+    if len(values) != (count := len(model.error.observed)):
+        raise last.error(f"there are {len(values)} gamlam value(s) for {count} error model(s). Copy the file again.")
+    try:
+        pairs = zip(model.error.scales, model.error.assays, strict=True)
+        scales = [pair[0] if pair == NO_ERROR_MODEL else replace(pair[0], value=values.pop(0)) for pair in pairs]
+    except InputError as error:
+        raise last.error(str(error)) from None
+    return replace(model, error=replace(model.error, scales=tuple(scales)))
+
+
+def _with_inputs_of(model: Model, content: bytes, path: Path) -> bytes:
+    """The data, with the script's own INPUT on each infusion.
+
+    Where one input has both boluses and infusions, Pmetrics 3.2 gives its infusions the next number that is free.
+    """
+    table, _ = with_numbered_labels(read_table(content, str(path), KEY_COLUMNS))
+    doses = [(row, int(row.number("input") or 1)) for row in table.rows if row.number("dose")]
+    infused = {input + 1 for input in indices(model.derivatives, "rate")}
+    bolused = {input + 1 for input, place in model.bolus_compartments.items() if place != NOWHERE}
+    bolused |= {input for row, input in doses if not row.number("dur")}
+    former = dict(enumerate(sorted(infused & bolused), start=max(infused | bolused, default=0) + 1))
+    changed = {row.line: former[input] for row, input in doses if row.number("dur") and input in former}
+    lines = decode(content, str(path))[0].split("\n")
+    header = [name.strip('#" ').lower() for name in lines[table.header_line - 1].split(",")]
+    if not changed or "input" not in header:
+        return content
+    for number, input in changed.items():
+        cells = next(csv.reader([lines[number - 1]]))
+        if len(cells) == len(header):
+            cells[header.index("input")] = str(input)
+            lines[number - 1] = ",".join('"{}"'.format(cell.replace('"', '""')) for cell in cells)
+    return "\n".join(lines).encode()
