@@ -11,7 +11,7 @@ class Kind(StrEnum):
     INPUT = "input"  # something was assumed in reading the data or the model
     SUSPECT_ROW = "suspect_row"  # a dose or a level looks mistyped
     POINTS = "points"  # about given points, and the values at which they were scored
-    IMPORT = "import"  # Pmetrics' stored likelihood is not what its points have here
+    IMPORT = "import"  # a run of Pmetrics may have been misread, as when the two likelihoods disagree
     NOT_CONVERGED = "not_converged"  # the fit, or a part of the run, ended early
     SEARCH = "search"  # the method has doubts about its maximum, or left something unestimated
     SOLVER = "solver"  # solves failed, or the solvers disagree

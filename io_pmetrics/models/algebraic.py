@@ -87,7 +87,9 @@ def _from_library(variables: Mapping[str, Expr], line: Line) -> tuple[Compartmen
                 note = f"{line.text} was read as in Pmetrics 3.0, which these parameters fit: today's {new}{names}."
                 known = {each: value for each, value in values.items() if value is not None}
                 return STRUCTURES[new].compartments(known), [line.locate(note)]
-    raise line.error(f"{line.text} needs {', '.join(missing)}. Define each in #Pri or #Sec.")
+    old_names = " Kcp and Kpc are names of Pmetrics 3.0, which counted the depot as a compartment."
+    hint = old_names if "kcp" in variables else ""
+    raise line.error(f"{line.text} needs {', '.join(missing)}. Define each as a parameter or by a formula.{hint}")
 
 
 def _algebraic_notes(variables: Mapping[str, Expr]) -> Iterator[str]:

@@ -14,9 +14,11 @@ from io_pmetrics.runs.finished import FinishedRun, ModelNeeded, find, require, r
 from io_pmetrics.runs.points import parse_points
 from io_pmetrics.table import Row, read_table
 from io_pmetrics.text import decode, read_bytes
+from pkmodels.arrays import Floats
 from pkmodels.errors import InputError, located, shortened
 from pkmodels.expressions import indices
 from pkmodels.model import NO_ERROR_MODEL, NOWHERE, ErrorModel, ErrorScale, Model, OutputAssay, Parameter, checked_name
+from pkmodels.notes import Kind, Note
 
 _ROUNDING = 6e-5  # settings.json may have only four decimals
 
@@ -26,12 +28,13 @@ def read(folder: Path, given: Model | None) -> FinishedRun:
     theta = require(folder, "outputs", "theta.csv", holding="the support points")
     cycles = require(folder, "outputs", "cycles.csv", holding="the log-likelihood and the last gamma or lambda")
     data_path = require(folder, "inputs", "gendata.csv", holding="the data")
-    ranges, error = _settings(settings)
+    ranges, error, asked_cycles = _settings(settings)
     generated, data, notes, doubts = find(folder, "inputs", "model.txt"), read_bytes(data_path), [], []
     names = given.names if given else list(ranges)
     if given:
         require_parameters(given, list(ranges), settings)
     points, weights = parse_points(read_bytes(theta), str(theta), names)
+    _require_whole(theta, weights, data_path, find(folder, "outputs", "posterior.csv"))
     if given:
         model, data = given, _with_inputs_of(given, data, data_path)
         notes += _differences(given, ranges, error, settings)
@@ -48,10 +51,15 @@ def read(folder: Path, given: Model | None) -> FinishedRun:
         needed = ModelNeeded(located(text, str(folder)))
         needed.parameters = names
         raise needed
+    if not data.endswith(b"\n"):
+        doubts.insert(0, f"that {data_path} is cut short, since its last line has no end")
     if re.search(rb"(?i)\b(input|outeq)_[0-9]", data):
         doubts.append("the labels in INPUT and OUTEQ, which are unconfirmed in any release")
 
     last = _last_cycle(cycles)
+    if (last is None and asked_cycles) or (last and last.cells.get("status", "").lower() == "continue"):
+        text = "ends before the fit did, so gamma or lambda may not be the final one. Copy the file again."
+        notes.append(Note(located(text, str(cycles)), Kind.IMPORT))
     return FinishedRun(
         version="3.2" if generated else "3",
         data=data,
@@ -67,8 +75,8 @@ def read(folder: Path, given: Model | None) -> FinishedRun:
     )
 
 
-def _settings(path: Path) -> tuple[dict[str, tuple[float, float]], ErrorModel]:
-    """The ranges by name, and the error models at their starting values."""
+def _settings(path: Path) -> tuple[dict[str, tuple[float, float]], ErrorModel, bool]:
+    """The ranges by name, the error models at their starting values, and whether any cycle was asked for."""
     text, part = decode(read_bytes(path), str(path))[0], "JSON"
     try:
         settings, part = json.loads(text), "'parameters'"
@@ -83,7 +91,21 @@ def _settings(path: Path) -> tuple[dict[str, tuple[float, float]], ErrorModel]:
         cause = f"{error} is missing" if isinstance(error, KeyError) else str(error).rstrip(".")
         message = f"its {part} cannot be read ({shortened(cause, 100)}). It is damaged: copy it again."
         raise InputError(located(message, str(path))) from None
-    return ranges, ErrorModel.of(errors)
+    config = settings.get("config")
+    return ranges, ErrorModel.of(errors), isinstance(config, dict) and bool(config.get("cycles"))
+
+
+def _require_whole(theta: Path, weights: Floats, data: Path, posterior: Path | None) -> None:
+    """A table that was cut at a line's end still reads, so it is checked against what else is known."""
+    if abs(weights.sum() - 1) > 0.01:
+        text = f"its probabilities add up to {weights.sum():.4g}, and not to 1. It is cut short: copy it again."
+        raise InputError(located(text, str(theta)))
+    if posterior and posterior.is_file():
+        fitted = {line.partition(b",")[0] for line in read_bytes(posterior).splitlines()[1:] if line.strip()}
+        ids = {row.cells.get("id") for row in read_table(read_bytes(data), str(data), KEY_COLUMNS).rows}
+        if len(ids) < len(fitted):
+            text = f"has {len(ids)} subject(s), but {posterior.name} has {len(fitted)}. It is cut short: copy it again."
+            raise InputError(located(text, str(data)))
 
 
 def _error_model(given: Any) -> tuple[ErrorScale, OutputAssay]:

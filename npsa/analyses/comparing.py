@@ -4,17 +4,15 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from npsa.engine.driver import Options, run
 from npsa.engine.plans import Plan, make_problem, scoring_plan
 from npsa.engine.progress import Progress
-from npsa.engine.resampling import Refitter
+from npsa.engine.resampling import Refitter, with_refits
 from npsa.engine.stopping import interruptible
 from npsa.fitters.registry import REFITTERS
-from npsa.inputs.options import thread_count
 from npsa.inputs.points import point_columns
 from npsa.inputs.sources import TableSource, table_content
+from npsa.likelihood.ranks import world
 from npsa.populations.fitted import Fitted
 from npsa.results.run import Run
 from pkmodels.errors import InputError, located
@@ -25,15 +23,27 @@ from pkmodels.subjects import Occasion
 def cross_validated(
     runs: Mapping[str, Run], folds: int, population: str | None, seed: int, threads: int | None, shown: bool
 ) -> dict[str, float]:
-    """Each fit's held-out log-likelihood. Given points were not fitted here, so they have none."""
+    """Each fit's held-out log-likelihood. Given points were not fitted here, so they have none.
+
+    Every rank calls this.
+    """
     if not folds:
         return {}
-    with interruptible(), Progress(shown) as progress:
-        scores = {}
-        for name, fitted in {name: Fitted(each) for name, each in runs.items() if each.method in REFITTERS}.items():
-            refitter = Refitter(fitted, thread_count(threads), np.random.default_rng(seed), progress)
-            scores[name] = float(refitter.cross_validation(folds, population != "support")["held_out"].sum())
-        return scores
+    ranks = world()
+
+    def scores() -> dict[str, float]:
+        with interruptible(), Progress(shown) as progress:
+            fits = {name: Fitted(each) for name, each in runs.items() if each.method in REFITTERS}
+            return {
+                name: float(
+                    Refitter(fitted, threads, seed, progress, ranks)
+                    .cross_validation(folds, population != "support")["held_out"]
+                    .sum()
+                )
+                for name, fitted in fits.items()
+            }
+
+    return with_refits(ranks, threads, scores)
 
 
 def distinct(names: list[str]) -> list[str]:

@@ -9,7 +9,8 @@ from npsa.analyses import predictive
 from npsa.analyses.choice import under
 from npsa.engine.progress import Progress
 from npsa.engine.resampling import Refitter, require_folds
-from npsa.inputs.options import require_between, require_count, thread_count
+from npsa.inputs.options import require_between, require_count
+from npsa.likelihood.ranks import Ranks
 from npsa.populations.fitted import Fitted
 from npsa.populations.smooth import Smoothed
 from pkmodels.errors import listing
@@ -43,6 +44,7 @@ def validation(
     seed: int,
     threads: int | None,
     progress: bool,
+    ranks: Ranks,
 ) -> Validation:
     """`npsa.validate` explains the arguments."""
     for name, value, least in (
@@ -75,7 +77,7 @@ def validation(
 
     if folds or bootstrap:
         with Progress(progress) as shown:
-            refitter = Refitter(support, thread_count(threads), np.random.default_rng(seed), shown)
+            refitter = Refitter(support, threads, seed, shown, ranks)
             if folds:
                 scores = refitter.cross_validation(folds, smooth=isinstance(fitted, Smoothed))
                 own = fitted.smooth.subjects["log_likelihood"] if isinstance(fitted, Smoothed) else refitter.as_fitted()

@@ -119,11 +119,19 @@ def carry_out(
     analyse: Callable[[Fitted], Shown], run: Run | PathLike, out: PathLike | None, force: bool, figures: str
 ) -> Analysis:
     """Analyse a run, and save the outcome if `out` is given. A bad destination is found before the work."""
+    require_destination(out, force, figures)
+    with interruptible():
+        shown = analyse(opened(run))
+    return delivered(shown, out, force, figures)
+
+
+def require_destination(out: PathLike | None, force: bool, figures: str) -> None:
     require_format(figures)
     if out is not None and is_root():
         check_destination(Path(out), [_SUMMARY], force, before_work=True)
-    with interruptible():
-        shown = analyse(opened(run))
+
+
+def delivered(shown: Shown, out: PathLike | None, force: bool, figures: str) -> Analysis:
     analysis = Analysis(shown.tables, shown.warnings, shown.text, shown.figures, shown.files, shown.pages)
     if out is not None:
         analysis.save(out, force=force, figures=figures)

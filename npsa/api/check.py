@@ -53,7 +53,8 @@ def check(
     data : path, DataFrame or the result of `read_data`
         A Pmetrics data file, or a workbook.
     model : path, name or model object, optional
-        A Pmetrics model file, or a library model's name. A library model needs no ranges here.
+        A Pmetrics model file, an R script (script.R:name chooses among its models), or a library model's name.
+        A library model needs no ranges here.
     sd_from : {"observation", "prediction"}, optional
         The value that is put into the assay's polynomial; by default the model's own choice.
     **options : keywords

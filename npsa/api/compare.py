@@ -112,9 +112,7 @@ def compare(
         named.append((name, Result._of(run)))
     results = dict(zip(distinct([name for name, _ in named]), (result for _, result in named), strict=True))
     stopped = any(result.stop_reason == "interrupted" for result in results.values())
-    scores = world().lead(
-        lambda: cross_validated(results, 0 if stopped else folds, population, seed, threads, progress)
-    )
+    scores = cross_validated(results, 0 if stopped else folds, population, seed, threads, progress)
     compared = Comparison(results, scores, population)
     if folder is not None:
         world().lead(lambda: compared.save(folder, force=True, report=report and not stopped))

@@ -40,8 +40,8 @@ def evaluate(
     data : path, DataFrame or the result of `read_data`
         A Pmetrics data file, or a workbook.
     model : path, name or model object
-        A Pmetrics model file, or a library model's name. It may also be what `read_model` or `ModelBuilder.build`
-        gave, or a `CustomLikelihood`.
+        A Pmetrics model file, an R script (script.R:name chooses among its models), or a library model's name.
+        It may also be what `read_model` or `ModelBuilder.build` gave, or a `CustomLikelihood`.
     points : path or DataFrame
         Points, with a column for each parameter and optionally one named prob. Without that the weights are equal.
     out : path, optional

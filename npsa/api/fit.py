@@ -40,8 +40,8 @@ def fit(
     data : path, DataFrame or the result of `read_data`
         A Pmetrics data file, or a workbook.
     model : path, name or model object
-        A Pmetrics model file, or a library model's name. It may also be what `read_model` or `ModelBuilder.build`
-        gave, or a `CustomLikelihood`.
+        A Pmetrics model file, an R script (script.R:name chooses among its models), or a library model's name.
+        It may also be what `read_model` or `ModelBuilder.build` gave, or a `CustomLikelihood`.
     out : path, optional
         The run folder to write, which also holds the checkpoints.
     method : {"hybrid", "osat", "npsa", "npag"} or a method object, default "hybrid"

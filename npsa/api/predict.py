@@ -32,7 +32,8 @@ def predict(
     data : path, DataFrame or the result of `read_data`
         A Pmetrics data file, or a workbook.
     model : path, name or model object
-        A Pmetrics model file, or a library model's name. A library model needs no ranges here.
+        A Pmetrics model file, an R script (script.R:name chooses among its models), or a library model's name.
+        A library model needs no ranges here.
     points : path or DataFrame
         Points, with a column for each parameter.
     threads : int, optional

@@ -24,7 +24,7 @@ def read_model(
     Parameters
     ----------
     model : path, name or model object
-        A Pmetrics model file, or a library model's name.
+        A Pmetrics model file, an R script (script.R:name chooses among its models), or a library model's name.
     ranges : dict of (low, high), optional
         The range of a library model's parameter, or of a fixed effect. A range for `tlag` or `fa` gives a library
         model a lag or a bioavailability.

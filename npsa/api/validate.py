@@ -23,6 +23,7 @@ def validate(
     population: str | None = None,
     seed: int = DEFAULT_SEED,
     threads: int | None = None,
+    all_ranks: bool = False,
     progress: bool = False,
     out: PathLike | None = None,
     force: bool = False,
@@ -51,6 +52,8 @@ def validate(
         The same seed gives the same result, on any number of threads or MPI ranks.
     threads : int, optional
         How many threads to use; by default all cores, or under MPI this rank's share of them.
+    all_ranks : bool, default False
+        Under MPI, deal the folds and the bootstrap's fits among the ranks. Every rank must then make this call.
     progress : bool, default False
         Show the progress on standard error.
     out : path, optional
@@ -73,16 +76,21 @@ def validate(
     >>> list(npsa.validate(run, simulations=200, folds=2).tables)
     ['npde_tests', 'npde', 'vpc', 'cross_validation']
     """
-    from npsa.analyses.validation import validation
-    from npsa.api.analysis import carry_out
+    from npsa.analyses.validation import Validation, validation
+    from npsa.api.analysis import delivered, require_destination
     from npsa.display.analyses import show_validation
+    from npsa.engine.resampling import with_refits
+    from npsa.engine.stopping import interruptible
+    from npsa.likelihood.ranks import Ranks, world
+    from npsa.populations.fitted import opened
 
-    return carry_out(
-        lambda fitted: show_validation(
-            validation(fitted, simulations, bins, after_dose, folds, bootstrap, population, seed, threads, progress)
-        ),
-        run,
-        out,
-        force,
-        figures,
-    )
+    ranks = world() if all_ranks else Ranks()
+
+    def checks() -> Validation:
+        require_destination(out, force, figures)
+        with interruptible():
+            return validation(
+                opened(run), simulations, bins, after_dose, folds, bootstrap, population, seed, threads, progress, ranks
+            )
+
+    return delivered(show_validation(with_refits(ranks, threads, checks)), out, force, figures)

@@ -28,8 +28,8 @@ def forecast(given: Annotated[Keywords, From(npsa.forecast, required=["out"])]) 
     _show(npsa.forecast(**given, progress=True), given["out"])
 
 
-def validate(given: Annotated[Keywords, From(npsa.validate, required=["out"])]) -> None:
-    _show(npsa.validate(**given, progress=True), given["out"])
+def validate(given: Annotated[Keywords, From(npsa.validate, without=["all_ranks"], required=["out"])]) -> None:
+    _show(npsa.validate(**given, all_ranks=True, progress=True), given["out"])
 
 
 def simulate(given: Annotated[Keywords, From(npsa.simulate, required=["out"])]) -> None:

@@ -5,7 +5,7 @@ import textwrap
 
 from npsa.display.imported import beside_pmetrics
 from npsa.display.text import Table, fact_list, figure, text_table, wrapped
-from npsa.results.run import Run, has_suspect_rows, is_at_start
+from npsa.results.run import Run, disagrees_with_pmetrics, has_suspect_rows, is_at_start
 from npsa.results.smooth import Smooth, kept_smooth
 
 _VERDICTS = {
@@ -90,7 +90,8 @@ def shrinkage_notes(smooth: Smooth) -> list[str]:
 
 def verdict(result: Run) -> str:
     suspect = " BUT some data look mistyped: check the rows that the warnings name." if has_suspect_rows(result) else ""
-    return _stop(result) + suspect
+    misread = " BUT Pmetrics' run may have been misread: see the warnings." if disagrees_with_pmetrics(result) else ""
+    return _stop(result) + suspect + misread
 
 
 def _stop(result: Run) -> str:
@@ -138,7 +139,10 @@ def facts(result: Run) -> list[tuple[str, str]]:
         facts.append(("Fixed effect", f"{name} = {value:.5g}  ({origin}range {lower:g} to {upper:g})"))
     if result.solver_disagreement is not None:
         handed = f"; it took over {result.cvode_handovers:,} solves" if result.cvode_handovers else ""
-        facts.append(("CVODE check", f"moved the log-likelihood by {result.solver_disagreement:.1e}{handed}"))
+        version = result.versions.get("CVODE", "")
+        moved = f"moved the log-likelihood by {result.solver_disagreement:.1e}{handed}"
+        moved += f" (SUNDIALS {version})" if "system" in version else ""
+        facts.append(("SciPy check" if version == "none" else "CVODE check", moved))
     return facts
 
 

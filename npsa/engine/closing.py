@@ -81,7 +81,7 @@ class Closing:
         mixture, disagreement = self._checked(searched)
         attempt, hurried = partial(self._stopper.attempt, grace=_PREDICTIONS), self._own_reason is None
         with self._search.paused():
-            described = self._problem.describe(mixture, self._search.fitter.fits, hurried, attempt)
+            described = self._problem.describe(mixture, self._search.fitter.suits_data, hurried, attempt)
         if not described.whole:
             self._own_reason = None
         bound = self._state.bound if self._state else None

@@ -41,6 +41,7 @@ from npsa.results.saving import remove
 from pkmodels.errors import InputError, SaveError, located
 from pkmodels.notes import Kind, Note
 from pkmodels.solvers.halt import Halted
+from pkmodels.solvers.sundials import load_sundials
 
 _PACKAGES = ("npsa", "numpy", "scipy", "pandas", "numba", "llvmlite", "scikit-sundae")
 _CUT_SHORT = (StopReason.MAX_TIME, StopReason.INTERRUPTED)
@@ -71,7 +72,7 @@ class Options:
 def run(prepare: Callable[[int], Plan], options: Options) -> Run:
     """`prepare` reads and compiles for a number of threads. Under MPI every rank calls this, and gets the result."""
     ranks = world()
-    threads = thread_count(options.threads, ranks.on_this_machine)
+    threads = thread_count(options.threads, ranks.neighbours)
 
     def ready() -> Plan:
         plan = prepare(threads)
@@ -103,6 +104,14 @@ def _identity(plan: Plan, options: Options) -> dict[str, Any]:
         **{"data_file": data, "model": model, "method": plan.fitter.name, "seed": int(options.seed)},
         **plain(plan.settings()),
     }
+
+
+def _versions() -> dict[str, str]:
+    found = {"python": platform.python_version()}
+    for name in _PACKAGES:
+        with contextlib.suppress(metadata.PackageNotFoundError):  # scikit-sundae has no wheel for some platforms
+            found[name] = metadata.version(name)
+    return found | {"CVODE": api.version if (api := load_sundials()) else "none"}
 
 
 @dataclass
@@ -279,7 +288,7 @@ class _Driver:
                 **{"threads": self.threads, "ranks": world().size, "max_time": self.options.max_time},
                 **self.plan.settings(),
             },
-            versions={"python": platform.python_version(), **{name: metadata.version(name) for name in _PACKAGES}},
+            versions=_versions(),
             theta=tables.theta_table(mixture, names),
             posterior=tables.posterior_table(mixture, names, likelihood.subjects),
             pred=described.pred,

@@ -1,5 +1,6 @@
 """Why a fit is slow, in words that say what the user can change."""
 
+import sys
 import time
 
 import numpy as np
@@ -11,6 +12,7 @@ from pkmodels.solvers.solver import Solver
 
 _POINTS, _SUBJECTS, _SECONDS = 300, 16, 1.5  # the most that are tried
 _COSTLIER = 1.4
+_clock = time.perf_counter if sys.platform == "win32" else time.thread_time  # Windows counts the latter in 16 ms
 
 
 def slowness(likelihood: PKLikelihood, solver: Solver) -> str:
@@ -19,9 +21,9 @@ def slowness(likelihood: PKLikelihood, solver: Solver) -> str:
     subjects, unit = rng.choice(n, _SUBJECTS, replace=n < _SUBJECTS), rng.random((_POINTS, len(box)))
     seconds, deadline = [], time.perf_counter() + _SECONDS
     for row in likelihood.rows(box.from_unit(unit), likelihood.beta_start):
-        began = time.thread_time()
+        began = _clock()
         solver.solve(subjects, np.tile(row, (_SUBJECTS, 1)))
-        seconds.append(time.thread_time() - began)
+        seconds.append(_clock() - began)
         if time.perf_counter() > deadline and len(seconds) >= 30:
             break
     system, reasons = likelihood.system, []

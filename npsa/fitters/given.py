@@ -23,7 +23,7 @@ class Given(Fitter[_GivenState]):
 
     name: ClassVar[str] = "evaluate"
     state_type = _GivenState
-    fits = False
+    fits = suits_data = False
     fits_error: ClassVar[bool] = True
     points: Floats
     weights: Floats
@@ -70,7 +70,7 @@ class Imported(Given):
     """Points that another program fitted, at its own gamma or lambda. `refitter` is to repeat that fit on subsets."""
 
     name: ClassVar[str] = "import"
-    fits_error = False
+    fits_error, suits_data = False, True
     refitter: Fitter[Any]
 
     @property

@@ -47,6 +47,7 @@ class Fitter(ABC, Generic[StateType]):
     name: ClassVar[str]
     state_type: ClassVar[type[State]]
     fits: ClassVar[bool] = True  # false where the distribution is given, and there is nothing to resume
+    suits_data: ClassVar[bool] = True  # false where it may have been fitted to other data
 
     @property
     def options(self) -> dict[str, Any]:

@@ -2,8 +2,9 @@
 
 import math
 import numbers
-import os
+from collections.abc import Sequence
 
+from npsa.inputs.cores import Cores, own_cores, share
 from pkmodels.errors import InputError
 
 DEFAULT_SEED = 23
@@ -20,12 +21,10 @@ def require_between(name: str, value: object, lower: float, upper: float = math.
         raise InputError(f"{name} is {value!r}, but must be above {lower:g}{below}.")
 
 
-def thread_count(threads: int | None, ranks_on_this_machine: int = 1) -> int:
-    """This process's share of the cores, unless told otherwise."""
+def thread_count(threads: int | None, neighbours: Sequence[Cores] | None = None) -> int:
+    """This process's share of the cores, unless told otherwise. `neighbours` are the ranks on its machine."""
     if threads is None:
-        cores = os.cpu_count() or 1
-        allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else cores
-        return max(min(allowed, cores // ranks_on_this_machine), 1)
+        return share(own_cores(), neighbours)
     require_count("threads", threads)
     require_between("threads", threads, 0, 4097)
     return int(threads)

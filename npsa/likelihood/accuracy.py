@@ -19,6 +19,11 @@ ROUGH = 1e-4
 # the size of its tolerance, whereas those of the other solvers are smooth.
 SMOOTH_STEP, NOISY_STEP = 1e-7, 1e-4
 
+_NO_SUNDIALS = (
+    "No SUNDIALS that npsa can use is installed, so SciPy's LSODA took CVODE's place, at the same tolerance. It is "
+    "slower. To have CVODE, install SUNDIALS 6 or 7 (on Debian 12: apt install libsundials-cvode6)."
+)
+
 
 class Accuracy:
     """Makes solvers for a model and its data. A closed form uses its tolerance for steady states alone."""
@@ -30,13 +35,7 @@ class Accuracy:
         self.exact = self.system.closed_form and solver == "auto"
         self.notes = noted(Kind.INPUT, [*data.notes, *model.notes, *self.system.notes])
         if not self.exact and self.system.binding is None and load_sundials() is None:
-            self.notes.append(
-                Note(
-                    "SUNDIALS' libraries were not found in scikit-sundae, so CVODE ran through its Python interface, "
-                    "which is much slower. Installing scikit-sundae's wheel with pip brings them.",
-                    Kind.SOLVER,
-                )
-            )
+            self.notes.append(Note(_NO_SUNDIALS, Kind.SOLVER))
 
     def for_search(self) -> Solver:
         return self._solver(SEARCH, CVODE_SEARCH)

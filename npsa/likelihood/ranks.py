@@ -13,6 +13,7 @@ import time
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
+from npsa.inputs.cores import Cores, own_cores
 from pkmodels.errors import InputError
 
 Value = TypeVar("Value")
@@ -28,8 +29,14 @@ def _from_launcher(names: Sequence[str], default: int) -> int:
     return next((int(os.environ[name]) for name in names if os.environ.get(name, "").isdigit()), default)
 
 
+def _rank(default: int) -> int:
+    """Slurm numbers a batch script's own process too, so its number counts only in a step that `srun` started."""
+    by_srun = ("SLURM_PROCID",) if "SLURM_STEP_NUM_TASKS" in os.environ else ()
+    return _from_launcher(_RANK_VARIABLES + by_srun, default)
+
+
 def _among_others() -> bool:
-    return _from_launcher(_RANK_VARIABLES, -1) >= 0 and _from_launcher(_SIZE_VARIABLES, 0) != 1
+    return _rank(-1) >= 0 and _from_launcher(_SIZE_VARIABLES, 0) != 1
 
 
 def end_all_on_uncaught_error() -> None:
@@ -52,14 +59,14 @@ def end_all_on_uncaught_error() -> None:
 
 def is_root() -> bool:
     """Whether this process is the one that prints and writes."""
-    return _from_launcher(_RANK_VARIABLES, 0) == 0
+    return _rank(0) == 0
 
 
 class Ranks:
-    """The processes that `mpiexec` started; or this one alone, with no communicator."""
+    """The processes that `mpiexec` or `srun` started; or this one alone. `neighbours` are those on this machine."""
 
-    def __init__(self, communicator: Any = None, on_this_machine: int = 1) -> None:
-        self._communicator, self.on_this_machine = communicator, on_this_machine
+    def __init__(self, communicator: Any = None, neighbours: Sequence[Cores] | None = None) -> None:
+        self._communicator, self.neighbours = communicator, neighbours
         self.size: int = communicator.size if communicator else 1
 
     def together(self, function: Callable[[], Value]) -> Value:
@@ -132,17 +139,20 @@ def world() -> Ranks:
     if not _among_others():
         return Ranks()
     launched = _from_launcher(_SIZE_VARIABLES, 0)
+    launcher = "srun" if _from_launcher(["SLURM_STEP_NUM_TASKS"], -1) == launched else "mpiexec"
+    separately = "To run a separate fit on each rank, set NPSA_MPI=0."
     try:
         from mpi4py import MPI
     except (ImportError, RuntimeError) as error:
         raise InputError(
-            f"this was started by mpiexec, but mpi4py cannot be loaded ({str(error).splitlines()[0]}), so each "
-            "rank would repeat the whole fit. Install npsa with its extra 'mpi', or run without mpiexec. "
-            "To run a separate fit on each rank, set NPSA_MPI=0."
+            f"this was started by {launcher}, but mpi4py cannot be loaded ({str(error).splitlines()[0]}), so each "
+            f"rank would repeat the whole fit. Install npsa with its extra 'mpi', or start only one. {separately}"
         ) from None
     if launched and MPI.COMM_WORLD.size != launched:
-        raise InputError(
-            f"mpiexec started {launched} ranks, but mpi4py sees {MPI.COMM_WORLD.size}. "
-            "Use the mpiexec of the MPI library that mpi4py loads."
-        )
-    return Ranks(MPI.COMM_WORLD.Dup(), MPI.COMM_WORLD.Split_type(MPI.COMM_TYPE_SHARED).size)
+        remedies = {
+            "mpiexec": "Use the mpiexec of the MPI library that mpi4py loads.",
+            "srun": "Give srun --mpi=pmix or --mpi=pmi2, whichever that MPI library speaks.",
+        }
+        found = f"{launcher} started {launched} ranks, but mpi4py sees {MPI.COMM_WORLD.size}."
+        raise InputError(f"{found} {remedies[launcher]} {separately}")
+    return Ranks(MPI.COMM_WORLD.Dup(), MPI.COMM_WORLD.Split_type(MPI.COMM_TYPE_SHARED).allgather(own_cores()))

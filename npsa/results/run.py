@@ -87,9 +87,13 @@ def has_suspect_rows(run: Run) -> bool:
     return Kind.SUSPECT_ROW in map(kind_of, run.warnings)
 
 
+def disagrees_with_pmetrics(run: Run) -> bool:
+    return Kind.IMPORT in map(kind_of, run.warnings)
+
+
 def is_sound(run: Run) -> bool:
     """Whether the report's verdict is green."""
-    return run.converged and is_at_maximum(run) and not has_suspect_rows(run)
+    return run.converged and is_at_maximum(run) and not (has_suspect_rows(run) or disagrees_with_pmetrics(run))
 
 
 def is_at_maximum(run: Run) -> bool:

@@ -73,16 +73,19 @@ class CompiledCvode:
         self.advance, self.address = _advance.address, self._record.address
 
         context, logger = ctypes.c_void_p(), ctypes.c_void_p()
-        _require(api.SUNContext_Create(0, ctypes.byref(context)))
-        # Failures are counted and reported by us; SUNDIALS would print each one.
-        _require(api.SUNContext_ClearErrHandlers(context))
-        _require(api.SUNContext_GetLogger(context, ctypes.byref(logger)))
-        api.SUNLogger_SetWarningFilename(logger, b"")
+        _require(api.SUNContext_Create(None, ctypes.byref(context)))
         vector = api.N_VMake_Serial(size, address_of(self._values), context)
         matrix = api.SUNDenseMatrix(size, size, context)
         linear_solver = api.SUNLinSol_Dense(vector, matrix, context)
         memory = ctypes.c_void_p(api.CVodeCreate(_BDF, context))
         weakref.finalize(self, _free, api, context, vector, matrix, linear_solver, memory)
+        # Failures are counted and reported by us; SUNDIALS would print each one.
+        if api.major == 6:
+            _require(api.CVodeSetErrFile(memory, None))
+        else:
+            _require(api.SUNContext_ClearErrHandlers(context))
+            _require(api.SUNContext_GetLogger(context, ctypes.byref(logger)))
+            api.SUNLogger_SetWarningFilename(logger, b"")
         _require(api.CVodeInit(memory, _right_hand_side.address, 0.0, vector))
         _require(api.CVodeSStolerances(memory, rtol, atol))
         _require(api.CVodeSetLinearSolver(memory, linear_solver, matrix))

@@ -1,10 +1,12 @@
-"""CVODE through a Python interface.
+"""The solver of record through a Python interface.
 
-That of scikits.odes is used on request, and that of scikit-sundae where its C libraries cannot be found.
+That is scikits.odes' CVODE on request, and SciPy's LSODA where there is no SUNDIALS.
 """
 
 import ctypes
 import math
+import threading
+import warnings
 from collections.abc import Callable
 from typing import Protocol
 
@@ -21,7 +23,7 @@ _RightHandSide = Callable[[float, Floats, Floats], int]
 
 
 class Binding(Protocol):
-    """What a Python interface to CVODE must offer.
+    """What a Python interface to a solver must offer.
 
     Times count from the last call of `start`, because scikits.odes gives a time of 0 or less another meaning.
     """
@@ -34,21 +36,36 @@ class Binding(Protocol):
         """The state at `target`, or None if it could not be reached."""
 
 
-class Sundae:
+class Lsoda:
+    """It starts afresh for each target, because before SciPy 1.17 all threads share one LSODA."""
+
+    _in_use = threading.Lock()
+
     def __init__(self, rhs: _RightHandSide, rtol: float, atol: float) -> None:
-        from sksundae.cvode import CVODE
-
-        def without_flag(time: float, state: Floats, change: Floats) -> None:
-            rhs(time, state, change)
-
-        self._solver = CVODE(without_flag, rtol=rtol, atol=atol, max_num_steps=MAX_STEPS)
+        self._rhs, self._tolerances = rhs, {"rtol": rtol, "atol": atol}
 
     def start(self, state: Floats) -> None:
-        self._solver.init_step(0.0, state)
+        self._state, self._time = state, 0.0
 
     def advance(self, target: float, horizon: float) -> Floats | None:
-        result = self._solver.step(target, tstop=horizon)
-        return result.y if result.success else None
+        from scipy.integrate import ODEintWarning, odeint
+
+        span, change = target - self._time, np.empty_like(self._state)
+
+        def slope(state: Floats, elapsed: float) -> Floats:
+            self._rhs(self._time + elapsed, state, change)
+            return change
+
+        with self._in_use, warnings.catch_warnings(action="ignore", category=ODEintWarning):
+            states, report = odeint(
+                slope, self._state, [0, span], tcrit=[span], mxstep=MAX_STEPS, full_output=True, **self._tolerances
+            )
+        self._state, self._time = states[-1], target
+        # Where the solution runs off to infinity, LSODA may stop short and still report success.
+        is_solved = span == 0 or (
+            report["message"] == "Integration successful." and report["tcur"][0] > 0.999999 * span
+        )
+        return self._state if is_solved and np.isfinite(self._state).all() else None
 
 
 class ScikitsOdes:

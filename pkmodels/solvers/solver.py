@@ -19,7 +19,7 @@ from pkmodels.solvers import event_loop, lockstep
 from pkmodels.solvers.cvode import CompiledCvode
 from pkmodels.solvers.halt import CURRENT
 from pkmodels.solvers.kernels import generate
-from pkmodels.solvers.python_cvode import Binding, PythonCvode, Sundae
+from pkmodels.solvers.python_cvode import Binding, Lsoda, PythonCvode
 from pkmodels.solvers.state import (
     ATOL,
     BATCH,
@@ -218,7 +218,7 @@ class _Job:
     def _cvode(self, binding: type[Binding] | None, block: Floats, size: int, tolerance: Tolerance) -> _Stepper:
         if binding is None and (api := load_sundials()):
             return CompiledCvode(api, self.record.address, size, tolerance.relative, tolerance.absolute)
-        return PythonCvode(binding or Sundae, self.record, block, tolerance.relative, tolerance.absolute)
+        return PythonCvode(binding or Lsoda, self.record, block, tolerance.relative, tolerance.absolute)
 
 
 def _aligned(size: int) -> Floats:

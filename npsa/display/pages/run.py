@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from pathlib import PurePath
 
 from npsa.analyses.diagnostics import Diagnostics
+from npsa.display.imported import beside_pmetrics
 from npsa.display.pages.page import Picture, Section, document, fragment
 from npsa.display.run_summary import (
     WHICH_ANSWERS_WHAT,
@@ -52,13 +53,13 @@ _FIGURES = {
 
 def run_page(diagnostics: Diagnostics) -> str:
     result = diagnostics.run
-    sections = [_verdict(result), *_pictured(diagnostics), _model(result)]
+    sections = [_verdict(result), *_beside_pmetrics(result), *_pictured(diagnostics), _model(result)]
     data, model = (PurePath(result.settings[name]).name for name in ("data", "model"))
     return document(f"npsa: {model} and {data}", sections)
 
 
 def run_fragment(result: Run) -> str:
-    return fragment([_verdict(result), Section("", tables=_parameter_tables(result))])
+    return fragment([_verdict(result), *_beside_pmetrics(result), Section("", tables=_parameter_tables(result))])
 
 
 def _parameter_tables(result: Run) -> list[Table]:
@@ -77,6 +78,12 @@ def _verdict(result: Run) -> Section:
         facts=facts(result),
         warnings=warnings,
     )
+
+
+def _beside_pmetrics(result: Run) -> Iterator[Section]:
+    if "pmetrics" in result.settings:
+        tables, sentences = beside_pmetrics(result)
+        yield Section("Beside Pmetrics", note=sentences, tables=tables)
 
 
 def _pictured(diagnostics: Diagnostics) -> Iterator[Section]:
@@ -107,7 +114,7 @@ def _model(result: Run) -> Section:
     listed = [
         (name, str(value))
         for name, value in settings.items()
-        if value is not None and name not in ("ranges", "beta_start")
+        if value is not None and name not in ("ranges", "beta_start", "pmetrics")
     ]
     listed.append(("evaluations", f"{result.model_evaluations:,}, of which {result.failed_evaluations:,} failed"))
     listed.append(("versions", ", ".join(f"{name} {version}" for name, version in result.versions.items())))

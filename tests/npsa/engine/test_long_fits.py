@@ -243,6 +243,27 @@ def test_each_method_gives_the_same_points_on_two_ranks_and_on_any_threads(folde
             assert (alone.theta.equals(shared.theta), alone.model_evaluations) == (True, shared.model_evaluations)
 
 
+def test_folds_and_bootstrap_fits_are_dealt_among_the_ranks_with_the_same_results():
+    run = fit(out="run")
+    words = ["-m", "npsa", "validate", "run", "--simulations", "20", "--folds", "3", "--bootstrap", "4", "--out", "two"]
+    finished = on_two_ranks(*words)
+    assert finished.returncode == 0, finished.stderr
+    assert ("fit 3 of 4" in finished.stderr, "fit 2 of 4" in finished.stderr) == (True, False)  # rank 0 shows its own
+    npsa.validate(run, simulations=20, folds=3, bootstrap=4, out="one")
+    for name in ("cross_validation.csv", "bootstrap.csv"):
+        assert pd.read_csv(f"two/{name}").equals(pd.read_csv(f"one/{name}"))
+    refused = on_two_ranks(*words)
+    assert (refused.returncode, refused.stderr.count("--force")) == (2, 1)
+
+
+def test_tasks_of_srun_that_cannot_reach_each_other_do_not_each_run_the_fit(folder):
+    task = {"SLURM_PROCID": "0", "SLURM_STEP_NUM_TASKS": "4"}
+    refused = subprocess.run([sys.executable, *FIT, "--out", "run"], env=os.environ | task, capture_output=True)
+    assert (refused.returncode, b"srun" in refused.stderr, (folder / "run").exists()) == (2, True, False)
+    batch_script = {"SLURM_PROCID": "0", "SLURM_NTASKS": "4"}
+    subprocess.run([sys.executable, *FIT, "--out", "run"], env=os.environ | batch_script, check=True)
+
+
 def test_a_time_limit_stops_all_ranks():
     finished = on_two_ranks(*FIT, "--method", "npsa", "--rt", "0.99", "--max-time", "1", "--out", "run")
     assert (finished.returncode, npsa.load("run").stop_reason) == (0, "max_time")

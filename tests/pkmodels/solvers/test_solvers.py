@@ -7,7 +7,6 @@ import npsa
 from io_pmetrics.models.reader import parse_model
 from io_pmetrics.models.writer import model_text
 from npsa.datasets.simulate import EXAMPLES
-from pkmodels.solvers import solver as solver_module
 from pkmodels.solvers.runge_kutta import TSITOURAS
 from pkmodels.solvers.solver import Solver, System
 from pkmodels.solvers.state import SOLVED
@@ -69,14 +68,6 @@ def test_only_stiff_points_go_to_the_stiff_stepper_and_none_to_cvode():
     solution = solver.solve(np.zeros(4, int), points)
     assert (solver.stiff, solver.handed_over) == (2, 0)
     assert solution.predictions == pytest.approx(np.array([exchanged(*point) for point in points]), rel=1e-6)
-
-
-def test_without_sundials_libraries_the_python_interface_serves(monkeypatch):
-    monkeypatch.setattr(solver_module, "load_sundials", lambda: None)
-    monkeypatch.setattr("npsa.likelihood.accuracy.load_sundials", lambda: None)
-    with pytest.warns(UserWarning, match="Python interface"):
-        found = predict(SAMPLED, EXCHANGE, ke=0.1, fast=1e4)
-    assert found == pytest.approx(exchanged(0.1, 1e4), rel=1e-6)
 
 
 @pytest.mark.parametrize("equation", ["K*X(1)**2", "SQRT(K - 5)", "-K*LOG(X(1) - 200)"])
