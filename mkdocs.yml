@@ -35,10 +35,13 @@ nav:
       - Dose a patient: how-to/dose-a-patient.md
       - Long fits and clusters: how-to/long-fits.md
       - Coming from Pmetrics: how-to/from-pmetrics.md
+      - Import a Pmetrics run: how-to/import-a-run.md
+      - Call npsa from R: how-to/from-r.md
       - Upgrading: upgrading.md
   - Reference:
       - Data files: reference/data.md
       - Model files: reference/models.md
+      - Models in R scripts: reference/r-scripts.md
       - Run folders: reference/run-folder.md
       - Regimens and analyses: reference/analyses.md
       - Scripting: reference/scripting.md

@@ -63,7 +63,7 @@ def _command_page() -> Iterator[str]:
     yield "`npsa COMMAND --help` prints the same. The [Python interface](api.md) says more of each option."
     for command in application().registered_commands:
         assert command.callback is not None
-        yield f"## npsa {command.callback.__name__}"
+        yield f"## npsa {command.name}"
         yield str(command.help)
         parameters = inspect.signature(command.callback).parameters.values()
         yield _table(("Argument or flag", "Default", "Meaning"), list(map(_flag_row, parameters)))
