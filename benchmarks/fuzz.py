@@ -1,43 +1,36 @@
-"""Coverage-guided fuzzing of a parser: python -m benchmarks.fuzz data|model SECONDS
+"""Coverage-guided fuzzing of a parser: python -m benchmarks.fuzz data|model|script|folder SECONDS
 
 It needs atheris. Anything but a result or an InputError that names the file stops it, and the input is saved.
 """
 
+import os
+import shutil
 import sys
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 
 import atheris
+
+from benchmarks.fuzz_seeds import DATA, FOLDERS, MODELS, PIECES, SCRIPTS
 
 with atheris.instrument_imports(include=["io_pmetrics", "pkmodels", "npsa.analyses.data_check"]):
     from io_pmetrics.data.nonmem import convert_nonmem, is_nonmem
     from io_pmetrics.data.reader import KEY_COLUMNS, parse_data
     from io_pmetrics.data.writer import data_text
+    from io_pmetrics.models.r.reader import parse_script
     from io_pmetrics.models.reader import parse_model
+    from io_pmetrics.runs.reader import read_finished_run
     from io_pmetrics.table import read_table
     from io_pmetrics.workbook import as_csv
     from npsa import check
-    from npsa.display.catalogue import starting_file
     from pkmodels.conventions import Conventions
     from pkmodels.errors import InputError
+    from pkmodels.model import Model
     from pkmodels.schedule import build_schedule
     from pkmodels.solvers.kernels import generate
     from pkmodels.subjects import Data
 
-DATA = [
-    "POPDATA DEC_11\n#ID,EVID,TIME,DUR,DOSE,ADDL,II,INPUT,OUT,OUTEQ,CENS,C0,C1,C2,C3,WT!\n"
-    "1,1,0,1,100,-1,12,1,.,.,.,.,.,.,.,70\n1,0,2.5,.,.,.,.,.,4,1,bloq,1,0,0,0,.\n1,4,0,0,5,2,8,1,.,.,.,.,.,.,.,60\n",
-    "Title\nid;date;time;dose;out;wt\nA;13.01.2024;8:00 AM;5;;61,5\nA;14-Jan-24;20:30;NA;1,5;\n",
-    "C ID TIME AMT RATE SS ADDL II EVID DV MDV CMT WT\n. 1 0 100 25 1 2 12 1 0 1 1 70\n. 1 4 0 0 0 0 0 0 5 0 2 70\n",
-    "id,time,dose,out,wt\n1,0,100,.,70\n1,2,.,1,.\n",
-]
-MODELS = [
-    *map(starting_file, ("voriconazole", "indirect_response", "advan12_trans4")),
-    "#Pri\nKe,0,1\nV;2\nA,1!\n#Cov\nwt!\n#Sec\nIF (wt.GT.1 .AND. T<2) THEN\nZ=DMAX1(V,1.D0)\nELSE IF (A==1) THEN\n"
-    "&IF (V>1) Z=2**-V\nELSE\nZ=MOD(T,3)\nEND IF\n#Bol\nNBCOMP(1)=1\n#Eqn\ndX[1]=B[1]+R[1]-Z*X[1]\n#Out\nY(1)=X(1)\n"
-    "#Err\nL=1!\n1,0,0,0!\n",
-    "#Pri\nK,0,1\n#F\nFA(1)=K\n#Out\nY(1)=B(1)*EXP(-K*T)\n#Err\nG=1\n1,0,0,0\n",
-]
 PLAIN_DATA, PLAIN_MODEL = parse_data(DATA[-1].encode(), "file"), parse_model(MODELS[0].encode(), "file")
 
 
@@ -50,14 +43,36 @@ def try_data(content: bytes) -> None:
     data_text(data)
 
 
-def try_model(content: bytes) -> None:
-    model = parse_model(content, "file")
-    if not check(PLAIN_DATA, model).errors:
-        generate(model, build_schedule(PLAIN_DATA, model))
+def try_binding(model: Model, data: Data = PLAIN_DATA) -> None:
+    if not check(data, model).errors:
+        generate(model, build_schedule(data, model))
+
+
+def try_folder(content: bytes) -> None:
+    """The content is the folder's files, in the order of `PIECES`, with a form feed between them."""
+    shutil.rmtree("file", ignore_errors=True)
+    for name, piece in zip(PIECES, content.split(b"\f"), strict=False):
+        if piece:
+            Path("file", name).parent.mkdir(parents=True, exist_ok=True)
+            Path("file", name).write_bytes(piece)
+    script = Path("file/script.R")
+    run = read_finished_run(Path("file"), parse_script(script.read_bytes(), "file") if script.exists() else None)
+    try_binding(run.model, parse_data(run.data, run.data_source))
+
+
+READERS: dict[str, tuple[Callable[[bytes], None], list[str]]] = {
+    "data": (try_data, DATA),
+    "model": (lambda content: try_binding(parse_model(content, "file")), MODELS),
+    "script": (lambda content: try_binding(parse_script(content, "file")), SCRIPTS),
+    "folder": (try_folder, FOLDERS),
+}
 
 
 def main(parser: str, seconds: str) -> None:
-    attempt, seeds = {"data": (try_data, DATA), "model": (try_model, MODELS)}[parser]
+    attempt, seeds = READERS[parser]
+    os.chdir(tempfile.mkdtemp(prefix="npsa-fuzz-"))
+    for seed in seeds:  # a seed that is refused would leave the deeper code untried
+        attempt(seed.encode())
 
     def target(content: bytes) -> None:
         try:

@@ -165,8 +165,9 @@ def test_the_analyses_work_on_an_imported_run(tmp_path):
     template = pd.DataFrame({"id": 1, "time": [0, 4], "dose": [100, None], "out": [None, -1]})
     simulated = npsa.simulate(run, template, subjects=4000, sampling="support")
     exact = float((100 / THETA.v * np.exp(-4 * THETA.ke)) @ THETA.prob)
-    profiles = simulated.tables["profiles"]
-    assert profiles[profiles.time == 4].pred.mean() == pytest.approx(exact, rel=0.04)
+    assert simulated.tables["data"].rename(columns=str.lower).query("time == 4").out.mean() == pytest.approx(
+        exact, rel=0.04
+    )
     assert "bootstrap" in npsa.validate(run, simulations=100, folds=0, bootstrap=3).tables
     assert npsa.forecast(run, STUDY[STUDY.id == "s0"]).tables
 

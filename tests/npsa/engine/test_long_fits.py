@@ -150,20 +150,18 @@ def test_a_stop_during_the_report_leaves_a_page_without_figures(folder, monkeypa
     assert "`npsa report` draws them" in (folder / "run" / "report.html").read_text()
 
 
-@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 def test_a_signal_reaches_a_compiled_call_that_would_run_for_hours():
     history = data("id,time,dose,addl,ii,out / 1,0,100,99999,12,. / 1,1199999,.,.,.,1")
     with Stopper(catch_termination=True) as stopper:
         solver = Accuracy(history, model(ONE_COMPARTMENT_ODE), "cvode").for_result()
-        threading.Timer(0.2, os.kill, [os.getpid(), signal.SIGTERM]).start()
+        threading.Timer(0.2, signal.raise_signal, [signal.SIGTERM]).start()
         assert stopper.attempt(lambda: solver.solve(np.zeros(10**4, int), np.tile([0.5, 10], (10**4, 1)))) is None
     assert stopper.reason == "interrupted"
 
 
-@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 def test_a_forced_fit_that_is_stopped_at_once_keeps_the_earlier_run(monkeypatch):
     def terminated(*arguments):
-        os.kill(os.getpid(), signal.SIGTERM)
+        signal.raise_signal(signal.SIGTERM)
         while True:
             CURRENT.get().check()
 
@@ -191,32 +189,39 @@ def test_resuming_starts_a_fit_that_never_began_and_leaves_a_finished_one():
         fit(out="run", resume=True, seed=1)
 
 
-def signalled(folder, number):
-    """The exit status of a slow fit that gets a signal once it has a checkpoint."""
-    # A test run in the background of a shell inherits an ignored SIGINT.
-    process = subprocess.Popen(
-        [sys.executable, *FIT, *SLOW, "--out", "run"], preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
-    )
-    while not (folder / "run" / "checkpoint.json").exists():
-        assert process.poll() is None
+# Windows cannot send these signals to another process, so the fit raises its own. A test run in the background of a
+# shell inherits an ignored SIGINT.
+SIGNALLED = """
+import os, signal, threading, time, npsa.cli, npsa.engine.search
+npsa.engine.search.CHECKPOINT_SECONDS = 0.1
+signal.signal(signal.SIGINT, signal.default_int_handler)
+def at_the_first_checkpoint():
+    while not os.path.exists("run/checkpoint.json"):
         time.sleep(0.02)
-    process.send_signal(number)
-    return process.wait(120)
+    {}
+threading.Thread(target=at_the_first_checkpoint, daemon=True).start()
+npsa.cli.main()
+"""
 
 
-@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
-class TestSignals:
-    @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
-    def test_the_best_so_far_is_saved(self, folder, number):
-        assert signalled(folder, number) == 1
-        saved = npsa.load("run")
-        assert (saved.converged, saved.stop_reason) == (False, "interrupted")
+def status_after(action):
+    """The exit status of a slow fit in which this happens once it has a checkpoint."""
+    words = [sys.executable, "-c", SIGNALLED.format(action), *FIT[2:], *SLOW, "--out", "run"]
+    return subprocess.run(words, timeout=200).returncode
 
-    def test_a_killed_fit_resumes(self, folder):
-        assert signalled(folder, signal.SIGKILL) == -signal.SIGKILL
-        assert not (folder / "run" / "result.json").exists()
-        method = npsa.NPSA(rt=0.6)
-        assert fit(method=method, out="run", resume=True).theta.equals(fit(method=method).theta)
+
+@pytest.mark.parametrize("name", ["SIGINT", "SIGTERM"])
+def test_after_a_signal_the_best_so_far_is_saved(name):
+    assert status_after(f"signal.raise_signal(signal.{name})") == 1
+    saved = npsa.load("run")
+    assert (saved.converged, saved.stop_reason) == (False, "interrupted")
+
+
+def test_a_killed_fit_resumes(folder):
+    assert status_after("os._exit(9)") == 9
+    assert not (folder / "run" / "result.json").exists()
+    method = npsa.NPSA(rt=0.6)
+    assert fit(method=method, out="run", resume=True).theta.equals(fit(method=method).theta)
 
 
 def on_two_ranks(*arguments):

@@ -109,6 +109,17 @@ def test_a_locked_file_is_found_before_the_fit(runs, tmp_path, monkeypatch):
         npsa.fit(bolus_study(3), model(ONE_COMPARTMENT), out=tmp_path, force=True)
 
 
+@pytest.mark.skipif(os.name != "nt", reason="only Windows locks an open file")
+def test_a_file_that_is_really_open_costs_neither_run(runs, tmp_path):
+    runs[0].save(run := tmp_path / "run", report=False)
+    with (run / "pred.csv").open():
+        with pytest.raises(InputError, match=r"pred\.csv: cannot be replaced"):
+            npsa.fit(bolus_study(3), model(ONE_COMPARTMENT), out=run, force=True)
+        with pytest.raises(OSError, match=r"whole in .*run-new"):
+            runs[1].save(run, force=True)
+    assert [content(npsa.load(tmp_path / name)) for name in ("run", "run-new")] == list(map(content, runs))
+
+
 def test_a_folder_that_refuses_new_files_is_tried_once(runs, tmp_path, monkeypatch):
     numbers = fail_when(
         monkeypatch, lambda _, arguments: str(tmp_path) in str(arguments[0]), PermissionError(13, "Denied")
