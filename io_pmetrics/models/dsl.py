@@ -20,6 +20,7 @@ from pkmodels.library import STRUCTURES, Structure
 from pkmodels.model import (
     MAX_INDEX,
     NO_ERROR_MODEL,
+    NOWHERE,
     TIME,
     Covariate,
     ErrorModel,
@@ -108,6 +109,9 @@ def parse_dsl(content: bytes, source: str, parameters: Sequence[Parameter], erro
         derivatives[compartment] += rate(input)
         if system and (input, compartment) != (0, system.central):  # the closed form has only that infusion
             system = None
+    infused = indices(derivatives, "rate")
+    renumbered = sorted(input + 1 for input in infused if input > max(boluses, default=MAX_INDEX))
+    boluses |= dict.fromkeys(infused - set(boluses), NOWHERE)
     by_number = {_number("outeq", name, declared.get("outputs", Line(source, 1, ""))): name for name in outputs}
     if not derivatives or sorted(by_number) != list(range(len(outputs) or 1)):
         raise InputError(located(f"needs states, and outputs from outeq_1 on. {_GIVE_SCRIPT}", source))
@@ -130,7 +134,12 @@ def parse_dsl(content: bytes, source: str, parameters: Sequence[Parameter], erro
     if indices(model.expressions, "bolus"):
         raise InputError(located(f"uses b[i], which this format lacks. {_GIVE_SCRIPT}", source))
     text = as_model_file(model, code.labels)
-    return parse_model_text(text, source, [1] * (text.count("\n") + 1))
+    model = parse_model_text(text, source, [1] * (text.count("\n") + 1))
+    note = (
+        f"infusions are INPUT {listing(renumbered)} here, because Pmetrics 3.2 gives them numbers of their own. Later "
+        "files must do so too. To keep the script's numbers, import with --model."
+    )
+    return replace(model, notes=(*model.notes, located(note, source))) if renumbered else model
 
 
 def _split(text: str, source: str) -> tuple[dict[str, Line], list[Node]]:

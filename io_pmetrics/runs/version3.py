@@ -1,14 +1,13 @@
 """Reads a folder of Pmetrics 3, whose results are in CSV files beside settings.json."""
 
-import csv
 import json
 import re
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from io_pmetrics.data.labels import with_numbered_labels
-from io_pmetrics.data.reader import KEY_COLUMNS
+from io_pmetrics.data.reader import KEY_COLUMNS, parse_data
+from io_pmetrics.data.writer import data_text
 from io_pmetrics.models.dsl import parse_dsl
 from io_pmetrics.runs.finished import FinishedRun, ModelNeeded, find, require, require_parameters
 from io_pmetrics.runs.points import parse_points
@@ -19,6 +18,7 @@ from pkmodels.errors import InputError, located, shortened
 from pkmodels.expressions import indices
 from pkmodels.model import NO_ERROR_MODEL, NOWHERE, ErrorModel, ErrorScale, Model, OutputAssay, Parameter, checked_name
 from pkmodels.notes import Kind, Note
+from pkmodels.subjects import Occasion
 
 _ROUNDING = 6e-5  # settings.json may have only four decimals
 
@@ -38,13 +38,14 @@ def read(folder: Path, given: Model | None) -> FinishedRun:
     if given:
         model, data = given, _with_inputs_of(given, data, data_path)
         notes += _differences(given, ranges, error, settings)
-        doubts.append(f"that {given.source} is not the model that was fitted")
+        doubts.append(f"that {given.source} is not the model that was fitted, or that {data_path.name} is cut short")
     elif generated:
         parameters = [
             _range_around(name, *ranges[name], values.min(), values.max(), settings)
             for name, values in zip(names, points.T, strict=True)
         ]
         model = parse_dsl(read_bytes(generated), str(generated), parameters, error)
+        doubts.append(f"that {generated} or {data_path.name} is cut short or was edited")
         doubts.append("settings.json, which has C0 to C3 to four decimals only (--model with the script has them all)")
     else:
         text = "has no inputs/model.txt, as is usual before Pmetrics 3.2. Give the R script of its model, with --model."
@@ -97,6 +98,8 @@ def _settings(path: Path) -> tuple[dict[str, tuple[float, float]], ErrorModel, b
 
 def _require_whole(theta: Path, weights: Floats, data: Path, posterior: Path | None) -> None:
     """A table that was cut at a line's end still reads, so it is checked against what else is known."""
+    if "prob" not in (table := read_table(read_bytes(theta), str(theta), ["prob"])).columns:
+        raise table.header_error("there is no column 'prob'. The file is damaged: copy it again.")
     if abs(weights.sum() - 1) > 0.01:
         text = f"its probabilities add up to {weights.sum():.4g}, and not to 1. It is cut short: copy it again."
         raise InputError(located(text, str(theta)))
@@ -161,7 +164,8 @@ def _last_cycle(path: Path) -> Row | None:
 
 def _with_last_errors(model: Model, last: Row) -> Model:
     """The columns count from 0 or from 1, by version, so they are taken in order."""
-    values = [last.required(name) for name in last.cells if name.startswith("gamlam")]
+    names = sorted((name for name in last.cells if name.startswith("gamlam")), key=lambda name: (len(name), name))
+    values = [last.required(name) for name in names]
     if len(values) != (count := len(model.error.observed)):
         raise last.error(f"there are {len(values)} gamlam value(s) for {count} error model(s). Copy the file again.")
     try:
@@ -177,20 +181,18 @@ def _with_inputs_of(model: Model, content: bytes, path: Path) -> bytes:
 
     Where one input has both boluses and infusions, Pmetrics 3.2 gives its infusions the next number that is free.
     """
-    table, _ = with_numbered_labels(read_table(content, str(path), KEY_COLUMNS))
-    doses = [(row, int(row.number("input") or 1)) for row in table.rows if row.number("dose")]
-    infused = {input + 1 for input in indices(model.derivatives, "rate")}
-    bolused = {input + 1 for input, place in model.bolus_compartments.items() if place != NOWHERE}
-    bolused |= {input for row, input in doses if not row.number("dur")}
+    data = parse_data(content, str(path))
+    doses = [dose for subject in data.subjects for dose in subject.doses if dose.amount]
+    infused = indices(model.derivatives, "rate")
+    bolused = {input for input, place in model.bolus_compartments.items() if place != NOWHERE}
+    bolused |= {dose.input for dose in doses if not dose.duration}
     former = dict(enumerate(sorted(infused & bolused), start=max(infused | bolused, default=0) + 1))
-    changed = {row.line: former[input] for row, input in doses if row.number("dur") and input in former}
-    lines = decode(content, str(path))[0].split("\n")
-    header = [name.strip('#" ').lower() for name in lines[table.header_line - 1].split(",")]
-    if not changed or "input" not in header:
+    if not any(dose.duration and dose.input in former for dose in doses):
         return content
-    for number, input in changed.items():
-        cells = next(csv.reader([lines[number - 1]]))
-        if len(cells) == len(header):
-            cells[header.index("input")] = str(input)
-            lines[number - 1] = ",".join('"{}"'.format(cell.replace('"', '""')) for cell in cells)
-    return "\n".join(lines).encode()
+
+    def undone(occasion: Occasion) -> Occasion:
+        own = (replace(dose, input=former.get(dose.input, dose.input)) for dose in occasion.doses)
+        return replace(occasion, doses=tuple(own))
+
+    subjects = tuple(replace(each, occasions=tuple(map(undone, each.occasions))) for each in data.subjects)
+    return data_text(replace(data, subjects=subjects)).encode()

@@ -56,7 +56,8 @@ def distinct(names: list[str]) -> list[str]:
 
 
 def require_same_data(named: Sequence[tuple[str, Run]]) -> None:
-    (first, reference), *others = [(name, _doses_and_observations(result)) for name, result in named]
+    by_input = not any("pmetrics" in result.settings for _, result in named)  # since 3.2 renumbers infusions
+    (first, reference), *others = [(name, _doses_and_observations(result, by_input)) for name, result in named]
     for name, events in others:
         if events != reference:
             subject = next(id for id in (*reference, *events) if reference.get(id) != events.get(id))
@@ -67,18 +68,20 @@ def require_same_data(named: Sequence[tuple[str, Run]]) -> None:
             )
 
 
-def _doses_and_observations(result: Run) -> dict[str, Any]:
+def _doses_and_observations(result: Run, by_input: bool) -> dict[str, Any]:
     """What must agree, however the file was written. Covariates and assays belong to the model."""
     if result.pred.empty:
         return {"": result._inputs["data.csv"].splitlines()}
-    return {subject.id: [_events(each) for each in subject.occasions] for subject in Fitted(result).data.subjects}
+    return {
+        subject.id: [_events(each, by_input) for each in subject.occasions] for subject in Fitted(result).data.subjects
+    }
 
 
-def _events(occasion: Occasion) -> tuple[list[Any], list[Any]]:
+def _events(occasion: Occasion, by_input: bool) -> tuple[list[Any], list[Any]]:
     doses = [
         (
             d.time,
-            d.input,
+            d.input if by_input else 0,
             d.amount,
             d.duration,
             d.additional,

@@ -69,7 +69,11 @@ def from_system() -> SimpleNamespace | None:
     """From this Python's own folders, where conda puts them; or else from where the system keeps libraries."""
     own = _among([*Path(sys.prefix).glob("lib/*sundials*"), *Path(sys.prefix).glob("Library/bin/*sundials*")])
     shared = (ctypes.util.find_library(f"sundials_{name}") for name in _LIBRARIES)
-    return _loaded(own, ", the system's") or _loaded(filter(None, shared), ", the system's")
+    # `find_library` misses what only LD_LIBRARY_PATH leads to, as on a cluster. CVODE's library brings the others.
+    by_name = ([f"libsundials_cvode.so.{major}"] for major in _BY_VERSION)
+    return next(
+        filter(None, (_loaded(paths, ", the system's") for paths in (own, filter(None, shared), *by_name))), None
+    )
 
 
 def _among(files: list[Path]) -> list[str]:

@@ -3,7 +3,8 @@
 Start with `reader.parse_script`, which uses the other modules in this order:
 
 - `syntax` parses the script, from the tokens of `tokens`.
-- `script` follows its statements to find the models, with `values` for the few kinds of value that they are made of.
+- `script` follows its statements to find the models, with `values` for the few kinds of value that they are made of,
+  and `operations` for what can be computed from those.
 - `version2` writes out the lists of strings of Pmetrics 2.
 - `version3` reads the blocks of Pmetrics 3, with `code` for the statements inside them.
 """

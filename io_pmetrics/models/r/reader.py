@@ -31,7 +31,8 @@ def parse_script(content: bytes, source: str, choice: str | None = None) -> Mode
         raise InputError(located(f"is over a model's limit of {MAX_CHARACTERS:,} characters.", source))
     script = Script(parse(_code_chunks(text) if source.lower().endswith(_NOTEBOOKS) else text, source))
     if not script.models:
-        raise InputError(located("builds no model with PM_model$new(). Give the script that does.", source))
+        where = " in a chunk that is run (see eval=FALSE)" if source.lower().endswith(_NOTEBOOKS) else ""
+        raise InputError(located(f"builds no model with PM_model$new(){where}. Give the script that does.", source))
     chosen, others = _chosen(script, choice, source)
     which = f"The script's other models are {listing(others, 20)}. To choose one, give {source}:{{}} as the model."
     hint = which.replace("{}", shortened(others[0])) if others else ""

@@ -161,6 +161,8 @@ class _Parser:
     def _joined(self, sign: Token, left: Node, right: Node) -> Node:
         if sign.kind in ("->", "->>"):
             return self._node(sign, "<-" if sign.kind == "->" else "<<-", right, left)
+        if sign.kind == "%<>%":
+            return self._node(sign, "<-", left, self._joined(sign._replace(kind="%>%"), left, right))
         if sign.kind in ("|>", "%>%") and right.kind == "call":
             return self._node(sign, "call", right.parts[0], left, *right.parts[1:], names=("", *right.names))
         return self._node(sign, "<-" if sign.kind == "=" else sign.kind, left, right)

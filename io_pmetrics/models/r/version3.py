@@ -85,6 +85,7 @@ def read_blocks(blocks: Vector, notes: list[str]) -> tuple[Model, dict[Expr, str
         derivatives = _numbered(code["eqn"], node)
     outputs = _numbered(code["out"], node)
     _check_symbols(code, len(derivatives))
+    notes += map(node.locate, _unshared_changes(code, declared))
     model = Model(
         parameters=tuple(parameters),
         derivatives=tuple(derivatives),
@@ -99,6 +100,15 @@ def read_blocks(blocks: Vector, notes: list[str]) -> tuple[Model, dict[Expr, str
         source=node.source,
     )
     return model, code["sec"].labels
+
+
+def _unshared_changes(code: dict[str, Code], declared: dict[Key, Expr]) -> Iterator[str]:
+    """A parameter that is changed outside `sec` is changed for that block alone, which its author may not expect."""
+    for name, plain in declared.items():
+        changed = [block for block, own in code.items() if own.values.get(name, plain) is not plain]
+        blind = [block for block, own in code.items() if block not in changed and plain in walk(own.elements.values())]
+        if changed and blind:
+            yield f"{name} is changed in '{changed[0]}', but '{blind[0]}' uses it unchanged. 'sec' changes it for all."
 
 
 @contextlib.contextmanager

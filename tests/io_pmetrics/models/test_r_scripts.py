@@ -303,3 +303,51 @@ def test_an_observation_of_an_output_with_no_error_model_is_refused():
     model = read(new(out="function() { y[1] <- x[1] / v; y[2] <- x[1] }"))
     with pytest.raises(InputError, match="error model"):
         npsa.fit(data("ID,TIME,DOSE,OUT,OUTEQ / 1,0,100,.,. / 1,2,.,1,2"), model)
+
+
+CHANGE = 'update(list(out = list(Y1 = list(val = "X(1)/V/2"))))'
+HALF = "function() y[1] <- x[1] / v / 2"
+
+
+@pytest.mark.parametrize(
+    "script",
+    [
+        f"{SPEC}m <- PM_model$new(spec)\nspec$out <- {HALF}\nm <- do.call(PM_model$new, spec)",
+        f"{SPEC}spec %<>% modifyList(list(out = {HALF}))\nm <- PM_model$new(spec)",
+        f"m <- {new()}\nall <- lapply(1:2, function(i) {new(out=HALF)})",
+        f"use <- FALSE\nif (!use) m <- {new(out=HALF)} else m <- {new()}",
+        f"n <- 2\nm <- if (n > 1 && n != 3) {new(out=HALF)} else {new()}",
+        f"m <- {new(out=HALF)}\nif (0) m <- {new()}",
+        f"drug <- 'a'\nm <- switch(drug, a = , b = {new(out=HALF)}, c = {new()})",
+        f"make <- function() {{ o <- {HALF}; build <- function() {new(out='o')}; f <- function() build(); f() }}\n"
+        "o <- function() y[1] <- 0\nm <- make()",
+    ],
+)
+def test_the_model_is_the_one_that_r_would_build(script):
+    assert predicted(script) == pytest.approx([predicted(new())[0] / 2])
+
+
+@pytest.mark.parametrize(
+    ("script", "choice"),
+    [
+        (f"m <- {new_2()}\nn <- PM_load(1)$model$clone()\nn${CHANGE}", None),
+        (f"m <- {new_2()}\nchange <- function(a) a${CHANGE}\nchange(m)", "m"),
+        (f"m <- {new_2()}\nfor (a in list(m)) a${CHANGE}", "m"),
+        (f"m <- {new_2()}\nall <- list(m)\nall[[1]]${CHANGE}", "m"),
+        (f"m <- {new_2()}\nwalk(list(m), ~ .x${CHANGE})", "m"),
+        (f"m <- {new_2()}\nlapply(1, function(i) m${CHANGE})", "m"),
+        (f"o <- {HALF}\nlapply(1, function(i) o <<- function() y[1] <- 0)\nm <- {new(out='o')}", None),
+        (f"m <- {new()}\nn <- do.call(PM_model$new, readRDS('spec'))", None),
+        (f"if (interactive()) m <- {new()} else m <- {new(out=HALF)}", None),
+        (f"if (interactive()) m <- {new()} else n <- {new(out=HALF)}", None),
+        (f"m <- switch(readline(), a = {new()}, b = {new(out=HALF)})", None),
+    ],
+)
+def test_an_earlier_model_never_stands_in_for_one_that_cannot_be_followed(script, choice):
+    with pytest.raises(InputError, match="cannot be worked out"):
+        read(script, choice)
+
+
+def test_a_parameter_that_is_changed_for_one_block_alone_draws_a_warning():
+    model = read(new(eqn="function() { v <- 2 * v; dx[1] <- -ke / v * x[1] }"))
+    assert any("'out' uses it unchanged" in note for note in model.notes)

@@ -120,8 +120,13 @@ def test_the_new_number_of_an_infusion_is_undone_for_the_script(tmp_path, script
     amounts = 100 * np.exp(-4 * THETA.ke) + 30 / THETA.ke * (1 - np.exp(-2 * THETA.ke)) * np.exp(-THETA.ke)
     expected = np.log(norm.pdf(4, amounts / THETA.v, GAMMA * 0.5) @ THETA.prob)
     folder = of_3(tmp_path, data=data, dsl=DSL + "infusion(input_2) -> x1\n", log_likelihood=expected)
-    assert_agrees(npsa.import_run(folder), expected)
-    assert_agrees(npsa.import_run(folder, model=script), expected)
+    assert_agrees(as_it_is := npsa.import_run(folder), expected)
+    assert any("infusions are INPUT 2" in warning for warning in as_it_is.warnings)
+    with pytest.raises(InputError, match="bolus of input 2"):
+        npsa.forecast(as_it_is, pd.read_csv(folder / "inputs/gendata.csv").assign(dur=0), population="support")
+    (folder / "inputs/gendata.csv").write_text(data.replace(",", ";"))
+    assert_agrees(undone := npsa.import_run(folder, model=script), expected)
+    assert len(npsa.compare(as_it_is, undone).table) == 2
 
 
 def test_a_disagreement_is_a_warning_with_its_cause_and_its_remedy(tmp_path):
