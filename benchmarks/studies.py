@@ -62,8 +62,10 @@ class Study:
         solver = Accuracy(npsa.read_data(rows.assign(id=1)), self.model, "auto").for_search()
         return solver.solve(np.zeros(len(points), int), points[self.model.names].to_numpy()).predictions
 
-    def data(self, rng: Generator) -> pd.DataFrame:
-        points, tables = self.draw(self.subjects, rng), [self.design(rng).assign(id=k) for k in range(self.subjects)]
+    def data(self, rng: Generator, points: pd.DataFrame | None = None) -> pd.DataFrame:
+        """With each subject at one of these `points`, or else at a draw."""
+        points = self.draw(self.subjects, rng) if points is None else points
+        tables = [self.design(rng).assign(id=k) for k in range(self.subjects)]
         found = npsa.predict(data := pd.concat(tables, ignore_index=True), self.model, points)
         true = found["pred"][found["id"].astype(int) == found["point"]].to_numpy()
         data.loc[data["out"].notna(), "out"] = rng.normal(true, self._sd(true))

@@ -1,15 +1,18 @@
 """The public interface. A name that has been released stays: see docs/architecture.md."""
 
 from .api.analysis import Analysis as Analysis
+from .api.assay import assay as assay
 from .api.check import Check as Check
 from .api.check import check as check
 from .api.compare import compare as compare
 from .api.comparison import Comparison as Comparison
 from .api.convert import convert as convert
+from .api.covariates import covariates as covariates
 from .api.custom_likelihood import CustomLikelihood as CustomLikelihood
 from .api.dose import dose as dose
 from .api.errors import InputError as InputError
 from .api.evaluate import evaluate as evaluate
+from .api.explore import explore as explore
 from .api.exposure import exposure as exposure
 from .api.fit import fit as fit
 from .api.forecast import forecast as forecast
@@ -20,6 +23,7 @@ from .api.methods import NPSA as NPSA
 from .api.methods import OSAT as OSAT
 from .api.methods import Hybrid as Hybrid
 from .api.model_builder import ModelBuilder as ModelBuilder
+from .api.nca import nca as nca
 from .api.population import population as population
 from .api.predict import predict as predict
 from .api.pta import pta as pta
@@ -28,6 +32,8 @@ from .api.read_model import read_model as read_model
 from .api.report import report as report
 from .api.result import Result as Result
 from .api.simulate import simulate as simulate
+from .api.structures import structures as structures
+from .api.tables import tables as tables
 from .api.validate import validate as validate
 
 __version__: str

@@ -71,6 +71,12 @@ def split_blocks(text: str, source: str, numbers: Sequence[int] = ()) -> tuple[d
     return blocks, notes
 
 
+def header_lines(text: str) -> dict[str, int]:
+    """The number of each block's header line, in a file that `split_blocks` accepts."""
+    lines = (Line("model", number, _cleaned(written)) for number, written in enumerate(text.split("\n"), start=1))
+    return {_block_name(line): line.number for line in lines if line.text.startswith("#")}
+
+
 def _cleaned(written: str) -> str:
     """The line without a spreadsheet's padding, empty cells and quotes, and with minus signs for typographic dashes."""
     text = re.sub(f"[{DASHES}]", "-", written).strip().rstrip(",; \t")

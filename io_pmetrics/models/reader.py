@@ -88,6 +88,14 @@ def parse_model_text(text: str, source: str, numbers: Sequence[int] = ()) -> Mod
     )
 
 
+def secondary_variables(text: str) -> dict[str, Expr]:
+    """Each variable that #Sec assigns, with its last value, in a file that `parse_model_text` accepts."""
+    blocks, faults = split_blocks(text, "model")[0], Faults()
+    declared = read_declarations(blocks["pri"], blocks.get("cov", []), faults).variables
+    secondary = run_block("sec", blocks.get("sec", []), CodeBlock(dict(declared), set()), faults)
+    return {name: value for name, value in secondary.variables.items() if value is not declared.get(name)}
+
+
 def _is_data_text(text: str) -> bool:
     return not is_model_text(text) and any(names_columns(line, ("id", "time")) for line in text.split("\n", 50)[:50])
 

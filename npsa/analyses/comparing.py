@@ -4,6 +4,8 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from npsa.engine.driver import Options, run
 from npsa.engine.plans import Plan, make_problem, scoring_plan
 from npsa.engine.progress import Progress
@@ -22,8 +24,8 @@ from pkmodels.subjects import Occasion
 
 def cross_validated(
     runs: Mapping[str, Run], folds: int, population: str | None, seed: int, threads: int | None, shown: bool
-) -> dict[str, float]:
-    """Each fit's held-out log-likelihood. Given points were not fitted here, so they have none.
+) -> dict[str, pd.Series]:
+    """Each fit's held-out log-likelihoods, by subject. Given points were not fitted here, so they have none.
 
     Every rank calls this.
     """
@@ -31,17 +33,14 @@ def cross_validated(
         return {}
     ranks = world()
 
-    def scores() -> dict[str, float]:
+    def scores() -> dict[str, pd.Series]:
+        found = {}
         with interruptible(), Progress(shown) as progress:
-            fits = {name: Fitted(each) for name, each in runs.items() if each.method in REFITTERS}
-            return {
-                name: float(
-                    Refitter(fitted, threads, seed, progress, ranks)
-                    .cross_validation(folds, population != "support")["held_out"]
-                    .sum()
-                )
-                for name, fitted in fits.items()
-            }
+            for name in (name for name, each in runs.items() if each.method in REFITTERS):
+                progress.say(f"Cross-validating {name} ...")
+                refitter = Refitter(Fitted(runs[name]), threads, seed, progress, ranks)
+                found[name] = refitter.cross_validation(folds, population != "support").set_index("id")["held_out"]
+        return found
 
     return with_refits(ranks, threads, scores)
 

@@ -5,17 +5,18 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import islice, pairwise
+from typing import Protocol
 
 import numpy as np
 
+from npsa.inputs.sampling_times import single_doses
+from npsa.likelihood.accuracy import Accuracy
 from npsa.likelihood.predictions import subject_predictions
 from npsa.likelihood.team import Team
-from npsa.populations.fitted import Fitted
 from pkmodels.arrays import Floats
 from pkmodels.errors import InputError
-from pkmodels.regimen import regimen
 from pkmodels.solvers.solver import Solver
-from pkmodels.subjects import Data, Observation, Occasion, Subject
+from pkmodels.subjects import Data, Observation, Subject
 
 _JUST_AFTER = 1e-8  # a sample at a dose's own time would come before it
 _MOST_TIMES = 400_000
@@ -83,14 +84,16 @@ class Course:
         return single_doses(self.window.subject.occasions[self.window.block], self.window.start)
 
 
-def single_doses(occasion: Occasion, since: float) -> list[tuple[float, float, float]]:
-    """The start, end and amount of each dose, with those of a steady state back to `since`."""
-    given = regimen(occasion, since, 0.0)
-    return sorted({(d.time, d.time + d.duration, d.amount) for d in (*given.doses, *given.infusions())})
+class Predictor(Protocol):
+    """A model with values for its fixed effects, as a `Fitted` is."""
+
+    def bound_to(self, data: Data) -> Accuracy: ...
+
+    def rows(self, points: Floats) -> Floats: ...
 
 
 def curves(
-    fitted: Fitted,
+    fitted: Predictor,
     data: Data,
     windows: Sequence[Window],
     output: int,

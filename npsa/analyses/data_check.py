@@ -9,6 +9,7 @@ from io_pmetrics.table import read_table
 from npsa.inputs.models import as_structure
 from npsa.inputs.odd_doses import odd_doses
 from npsa.inputs.sources import PathLike, TableSource, table_content
+from npsa.inputs.subset import Subset
 from npsa.likelihood.samples import sample_table
 from pkmodels.continuation import continuing_doses
 from pkmodels.conventions import Conventions
@@ -26,12 +27,15 @@ def survey(
     sd_from: str | None,
     sheet: str | None,
     conventions: Conventions,
+    subset: Subset,
 ) -> tuple[list[str], list[str], list[tuple[str, str]]]:
     """The errors, the warnings, and the facts to show as pairs of a heading and a text."""
     faults, read, parsed = Faults(), None, None
     facts: list[tuple[str, str]] = []
     with faults.noted():
-        read, facts = _surveyed(data, sheet, conventions, faults)
+        read, comments = _surveyed(data, sheet, conventions, faults)
+        read = subset.taken_from(read)
+        facts = [*_data_facts(read), *comments]
     with faults.noted():
         parsed = None if model is None else as_structure(model)
     warnings = [*(read.notes if read else ()), *(parsed.notes if parsed else ())]
@@ -53,17 +57,14 @@ def _surveyed(
     data: TableSource | Data, sheet: str | None, conventions: Conventions, faults: Faults
 ) -> tuple[Data, list[tuple[str, str]]]:
     if isinstance(data, Data):
-        return data, list(_data_facts(data))
+        return data, []
     content, source = table_content(data, sheet)
     table = read_table(content, source, KEY_COLUMNS)
     try:
         read = read_subjects(table, conventions, content)
     finally:
         faults.extend(table.faults)
-    facts = list(_data_facts(read))
-    if table.comments:
-        facts.append(("Comments", f"skipped at line {listing(table.comments)}"))
-    return read, facts
+    return read, [("Comments", f"skipped at line {listing(table.comments)}")] if table.comments else []
 
 
 def _span(values: list[float]) -> str:

@@ -6,8 +6,9 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from npsa.analyses.curves import Course, Window, curves, single_doses
+from npsa.analyses.curves import Course, Window, curves
 from npsa.analyses.description import Marginal, marginals
+from npsa.inputs.sampling_times import single_doses
 from npsa.populations.fitted import Fitted
 from npsa.populations.smooth import Smoothed, smooth_for_report
 from npsa.results.run import Run
@@ -28,10 +29,13 @@ class CovariateTrend:
 
 
 class Diagnostics:
-    """If it `may_estimate` the smooth population, it does so when that is needed. Otherwise it uses only a kept one."""
+    """If it `may_estimate` the smooth population, it does so when that is needed. Otherwise it uses only a kept one.
 
-    def __init__(self, run: Run, may_estimate: bool = False) -> None:
-        self.run, self._may_estimate = run, may_estimate
+    With `shared_axes`, all subjects' curves are to be drawn on one scale.
+    """
+
+    def __init__(self, run: Run, may_estimate: bool = False, shared_axes: bool = False) -> None:
+        self.run, self._may_estimate, self.shared_axes = run, may_estimate, shared_axes
         self._courses: dict[int, list[Course]] = {}
 
     @cached_property
@@ -65,6 +69,13 @@ class Diagnostics:
         if outeq not in self._courses:
             self._courses[outeq] = self._solved_courses(outeq)
         return self._courses[outeq]
+
+    def extent(self, outeq: int) -> list[tuple[float, float]]:
+        """Two corners of the box that holds all of an output's curves and samples."""
+        courses, observed = self.courses(outeq), self.run.pred.loc[self.run.pred["outeq"] == outeq, "obs"]
+        times = np.concatenate([each.window.times for each in courses])
+        levels = np.concatenate([observed, *(curve for each in courses for curve in each.curves.values())])
+        return [(times.min(), np.nanmin(levels)), (times.max(), np.nanmax(levels))]
 
     def _solved_courses(self, outeq: int) -> list[Course]:
         fitted, output = self._fitted, outeq - 1

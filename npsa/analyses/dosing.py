@@ -16,6 +16,7 @@ from npsa.analyses.dose_plan import DosePlan
 from npsa.analyses.dose_response import Trial, responses
 from npsa.analyses.dose_tables import ceiling_notes, doses_table, later_notes, options_table
 from npsa.analyses.history import completed
+from npsa.inputs.labels import Labels
 from npsa.populations.fitted import Fitted
 from npsa.populations.patient import posterior_of
 from npsa.results.statistics import weighted_mean, weighted_quantile
@@ -47,6 +48,7 @@ class Advice:
     alarm: str
     recorded: Subject
     covariates: list[str]
+    labels: Labels
 
 
 def advice(fitted: Fitted, asked: Sequence[DosePlan], goal: Goal, population: str | None, progress: bool) -> Advice:
@@ -94,6 +96,7 @@ def advice(fitted: Fitted, asked: Sequence[DosePlan], goal: Goal, population: st
         alarm,
         asked[0].data.subjects[0],
         [covariate.name for covariate in fitted.model.used_covariates.values()],
+        fitted.result._labels,
     )
 
 

@@ -1,6 +1,6 @@
 """Checks that set the observations against replicates simulated from the fit: VPC and NPDE."""
 
-from bisect import bisect_left
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import stats
 from scipy.linalg import solve_triangular
 
-from npsa.analyses.curves import single_doses
+from npsa.inputs.sampling_times import latest_doses
 from npsa.likelihood.predictions import observation_rows, subject_predictions
 from npsa.populations.fitted import Fitted
 from npsa.populations.learning import Learner, for_each_subject
@@ -32,16 +32,18 @@ TESTS = {
 class Replicates:
     """`rows` are the measured observations; `simulated` has a row per replicate, and a column for each of them.
 
+    `limits` has a row of lower limits of quantification, and one of upper limits.
     The doses of the `unsteady` subjects reach no steady state at some of the points.
     """
 
     rows: pd.DataFrame
     simulated: Floats
+    limits: Floats
     unsteady: list[str]
 
 
-def replicate(fitted: Fitted, count: int, rng: np.random.Generator) -> Replicates:
-    """A censored sample gets a value drawn from its subject's posterior, beyond its limit."""
+def replicate(fitted: Fitted, count: int, strata: Sequence[str], rng: np.random.Generator) -> Replicates:
+    """`strata` are by row. A censored sample gets a value drawn from its subject's posterior, beyond its limit."""
     data, solver = fitted.data, fitted.bound_to(fitted.data).for_prediction()
     possible, true, population, unsteady = fitted.weights > 0, [], [], []
     points, weights = fitted.points[possible], fitted.weights[possible]
@@ -54,7 +56,8 @@ def replicate(fitted: Fitted, count: int, rng: np.random.Generator) -> Replicate
         shares = weights * steady / (weights @ steady)
         true.append(predicted if is_drawn and steady.all() else predicted[rng.choice(len(points), count, p=shares)])
         population.append(weighted_mean(predicted, shares))
-    rows = observation_rows(data).assign(pop_mean=np.concatenate(population), after_dose=_times_after_dose(fitted))
+    rows = observation_rows(data).assign(pop_mean=np.concatenate(population), after_dose=latest_doses(data)[0])
+    limits = np.array([_limits(rows, censoring) for censoring in ("bloq", "aloq")])
     side = rows["cens"].map({"none": 0, "bloq": 1, "aloq": -1}).to_numpy()
     if (censored := (side != 0) & rows["obs"].notna().to_numpy()).any():
         centre = _at_posterior_draws(fitted, rng)
@@ -65,7 +68,8 @@ def replicate(fitted: Fitted, count: int, rng: np.random.Generator) -> Replicate
         )
     measured = rows["obs"].notna().to_numpy()
     simulated = fitted.with_noise(data, np.hstack(true), rng)[:, measured]
-    return Replicates(rows[measured].reset_index(drop=True), simulated, unsteady)
+    rows = rows.assign(stratum=strata)[measured].reset_index(drop=True)
+    return Replicates(rows, simulated, limits[:, measured], unsteady)
 
 
 def _at_posterior_draws(fitted: Fitted, rng: np.random.Generator) -> Floats:
@@ -79,16 +83,12 @@ def _at_posterior_draws(fitted: Fitted, rng: np.random.Generator) -> Floats:
     return np.concatenate(for_each_subject(fitted, subjects, drawn, int(rng.integers(1 << 31))))
 
 
-def _times_after_dose(fitted: Fitted) -> list[float]:
-    """A sample at a dose's time belongs to the dose before."""
-    after = []
-    for occasion in (each for subject in fitted.data.subjects for each in subject.occasions):
-        before = min((dose.time - dose.interval for dose in occasion.doses if dose.steady_state), default=np.inf)
-        starts = [start for start, _, _ in single_doses(occasion, min(before, occasion.start))]
-        for sample in occasion.observations:
-            place = bisect_left(starts, sample.time)
-            after.append(sample.time - (starts[place - 1] if place else occasion.start))
-    return after
+def _limits(rows: pd.DataFrame, censoring: str) -> Floats:
+    """Each row's limit: its own, or else the usual one of its subject or of its output. NaN if there is none."""
+    limits = own = rows["obs"].where(rows["cens"] == censoring)
+    for group in (["id", "outeq"], ["outeq"]):
+        limits = limits.fillna(own.groupby([rows[name] for name in group]).transform("median"))
+    return limits.to_numpy()
 
 
 def binned(times: Floats, most: int) -> Integers:
@@ -103,30 +103,41 @@ def binned(times: Floats, most: int) -> Integers:
     return bins
 
 
-def vpc(replicates: Replicates, axis: str, bins: int) -> tuple[pd.DataFrame, Floats]:
+def _bins(rows: pd.DataFrame, order: Sequence[str], axis: str, most: int) -> Iterator[pd.DataFrame]:
+    """The rows of each bin, by output and then by stratum in that `order`."""
+    for _, group in rows.groupby([rows["outeq"], rows["stratum"].map(order.index)]):
+        yield from (own for _, own in group.groupby(binned(group[axis].to_numpy(), most)))
+
+
+def vpc(replicates: Replicates, order: Sequence[str], axis: str, bins: int) -> tuple[pd.DataFrame, Floats]:
     """Each bin's observed percentiles with the simulated ones' 95% intervals; and each row's corrected observation."""
     table, corrected = [], np.full(len(replicates.rows), np.nan)
-    for outeq, rows in replicates.rows.groupby("outeq"):
-        for _, own in rows.groupby(binned(rows[axis].to_numpy(), bins)):
-            population = own["pop_mean"].to_numpy()
-            # A prediction of next to nothing, as before the first dose, gives no factor to correct by.
-            factors = np.median(population) / np.where(
-                population > 1e-3 * np.median(population.clip(0)), population, np.nan
-            )
-            corrected[own.index] = own["obs"] * factors
-            for kind, factor in (("plain", np.ones(len(own))), ("corrected", factors)):
-                if (usable := factor > 0).any():
-                    observed = np.percentile((own["obs"].to_numpy() * factor)[usable], PERCENTILES)
-                    simulated = np.percentile(
-                        (replicates.simulated[:, own.index] * factor)[:, usable], PERCENTILES, axis=1
-                    )
-                    place = (outeq, kind, own[axis].median(), own[axis].min(), own[axis].max(), usable.sum())
-                    intervals = np.percentile(simulated, [2.5, 50, 97.5], axis=1).T
-                    table += [
-                        (*place, p, seen, *band) for p, seen, band in zip(PERCENTILES, observed, intervals, strict=True)
-                    ]
+    for own in _bins(replicates.rows, order, axis, bins):
+        population, outeq, stratum = own["pop_mean"].to_numpy(), own["outeq"].iloc[0], own["stratum"].iloc[0]
+        # A prediction of next to nothing, as before the first dose, gives no factor to correct by.
+        is_sizeable = population > 1e-3 * np.median(population.clip(0))
+        factors = np.median(population) / np.where(is_sizeable, population, np.nan)
+        corrected[own.index] = own["obs"] * factors
+        for kind, factor in (("plain", np.ones(len(own))), ("corrected", factors)):
+            if (usable := factor > 0).any():
+                observed = np.percentile((own["obs"].to_numpy() * factor)[usable], PERCENTILES)
+                simulated = np.percentile((replicates.simulated[:, own.index] * factor)[:, usable], PERCENTILES, axis=1)
+                place = (outeq, kind, own[axis].median(), own[axis].min(), own[axis].max(), usable.sum())
+                rows = zip(PERCENTILES, observed, np.percentile(simulated, [2.5, 50, 97.5], axis=1).T, strict=True)
+                table += [(*place, percentile, seen, *band, stratum) for percentile, seen, band in rows]
     columns = ["outeq", "kind", axis, "first", "last", "n", "percentile", "observed", "low", "simulated", "high"]
-    return pd.DataFrame(table, columns=columns), corrected
+    return pd.DataFrame(table, columns=[*columns, "stratum"]), corrected
+
+
+def censored_shares(replicates: Replicates, order: Sequence[str], axis: str, bins: int) -> pd.DataFrame:
+    """Each bin's share of censored samples, with the simulated share's 95% interval, for outputs that have any."""
+    (lower, upper), table = replicates.limits, []
+    beyond = (replicates.simulated < lower) | (replicates.simulated > upper)
+    for own in _bins(replicates.rows[~np.isnan(replicates.limits).all(axis=0)], order, axis, bins):
+        place = (own["outeq"].iloc[0], own["stratum"].iloc[0], own[axis].median(), len(own))
+        band = np.percentile(beyond[:, own.index].mean(axis=1), [2.5, 50, 97.5])
+        table.append((*place, (own["cens"] != "none").mean(), *band))
+    return pd.DataFrame(table, columns=["outeq", "stratum", axis, "n", "observed", "low", "simulated", "high"])
 
 
 def npde(replicates: Replicates, rng: np.random.Generator) -> Floats:

@@ -1,18 +1,18 @@
 """Checks of a fit: predictive checks, NPDE, cross-validation and the bootstrap."""
 
-from dataclasses import dataclass
-
 import numpy as np
 import pandas as pd
 
 from npsa.analyses import predictive
 from npsa.analyses.choice import under
+from npsa.analyses.strata import strata
 from npsa.engine.progress import Progress
 from npsa.engine.resampling import Refitter, require_folds
 from npsa.inputs.options import require_between, require_count
 from npsa.likelihood.ranks import Ranks
 from npsa.populations.fitted import Fitted
 from npsa.populations.smooth import Smoothed
+from npsa.results.checks import Checks, keep_checks
 from pkmodels.errors import listing
 from pkmodels.notes import Kind, Note, noted
 
@@ -20,24 +20,12 @@ _LEVEL = 0.01  # the chance that a right model is flagged, shared among the test
 _MOST_VALUES = 2e8
 
 
-@dataclass(frozen=True)
-class Validation:
-    """`axis` names the column that is the time in the checks. The counts are those that were asked for."""
-
-    tables: dict[str, pd.DataFrame]
-    warnings: list[str]
-    axis: str
-    simulations: int
-    folds: int
-    bootstrap: int
-    population: str
-
-
 def validation(
     fitted: Fitted,
     simulations: int,
     bins: int,
     after_dose: bool,
+    stratify: str | None,
     folds: int,
     bootstrap: int,
     population: str | None,
@@ -45,8 +33,8 @@ def validation(
     threads: int | None,
     progress: bool,
     ranks: Ranks,
-) -> Validation:
-    """`npsa.validate` explains the arguments."""
+) -> Checks:
+    """`npsa.validate` explains the arguments. The run keeps what is found."""
     for name, value, least in (
         ("simulations", simulations, 20),
         ("bins", bins, 1),
@@ -58,10 +46,12 @@ def validation(
     rng, axis = np.random.default_rng(seed), "after_dose" if after_dose else "time"
     require_between("simulations times observations", simulations * len(fitted.result.pred), 0, _MOST_VALUES)
     require_folds(folds, fitted)
+    by_row, order = (["all"] * len(fitted.result.pred), ["all"]) if stratify is None else strata(fitted.data, stratify)
     support, fitted = fitted, under(fitted, population, progress, threads)
-    replicates = predictive.replicate(fitted, simulations, rng)
-    bands, corrected = predictive.vpc(replicates, axis, bins)
+    replicates = predictive.replicate(fitted, simulations, by_row, rng)
+    bands, corrected = predictive.vpc(replicates, order, axis, bins)
     rows = replicates.rows.assign(corrected=corrected, npde=predictive.npde(replicates, rng))
+    rows["stratum"] = rows.pop("stratum")  # the released columns come first
     tests = predictive.npde_tests(rows, axis, bins)
     tables = {"npde_tests": tests, "npde": rows, "vpc": bands}
     warnings = noted(Kind.MISFIT, _flags(tests))
@@ -73,6 +63,7 @@ def validation(
         warnings.append(Note(text, Kind.NO_STEADY_STATE))
     if censored := (rows["cens"] != "none").sum():
         text = f"{censored} censored sample(s) were given a value from the fit, which flatters it."
+        tables["censored"] = predictive.censored_shares(replicates, order, axis, bins)
         warnings.append(Note(text, Kind.MISFIT))
 
     if folds or bootstrap:
@@ -88,7 +79,10 @@ def validation(
         if refitter.unfinished:
             text = f"{refitter.unfinished} of the repeated fits ended at their cycle limit, not converged."
             warnings.append(Note(text, Kind.NOT_CONVERGED))
-    return Validation(tables, fitted.warnings(warnings), axis, simulations, folds, bootstrap, fitted.population)
+    counts = {"simulations": simulations, "folds": folds, "bootstrap": bootstrap}
+    found = Checks(tables=tables, warnings=fitted.warnings(warnings), axis=axis, population=fitted.population, **counts)
+    keep_checks(fitted.result, found)
+    return found
 
 
 def _flags(tests: pd.DataFrame) -> list[str]:

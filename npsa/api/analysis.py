@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -30,7 +30,7 @@ _SUMMARY = "summary.txt"
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Analysis:
-    """The tables, warnings and figures that `validate`, `simulate`, `pta` and `dose` give.
+    """The tables, warnings and figures that an analysis gives, such as `validate`, `covariates` or `dose`.
 
     Attributes
     ----------
@@ -38,13 +38,15 @@ class Analysis:
         The tables by name.
     warnings : list of str
         What a reader should know, the run's own warnings included. Each has a `kind`.
+    files : dict of str
+        The text of each file that has a format of its own, such as a model file, by its name.
 
     Examples
     --------
     >>> from npsa.datasets import infusion
     >>> checks = npsa.validate(npsa.fit(*infusion()), simulations=200, folds=0)
     >>> checks.figures
-    ['vpc', 'npde']
+    ['vpc', 'npde', 'vpc_log']
     >>> figure = checks.plot("npde")
     """
 
@@ -52,7 +54,7 @@ class Analysis:
     warnings: list[str]
     _text: str
     _figures: Mapping[str, Callable[[Any], object]]
-    _files: Mapping[str, str] = field(default_factory=dict)  # the text of tables that have a format of their own
+    files: Mapping[str, str] = field(default_factory=dict)
     _pages: Mapping[str, Callable[[], str]] = field(default_factory=dict)
 
     @property
@@ -82,7 +84,7 @@ class Analysis:
         return shown(self._figures, name)
 
     def save(self, out: PathLike, *, force: bool = False, figures: str = "png") -> None:
-        """Write each table as CSV, summary.txt, each figure, and for `dose` patient.html.
+        """Write each table as CSV, summary.txt, each figure, and any page or other file.
 
         Parameters
         ----------
@@ -94,8 +96,8 @@ class Analysis:
             The format in which figures are saved.
         """
         folder, kind = Path(out), require_format(figures)
-        files = {f"{name}.csv": self._files.get(name) or to_csv(table) for name, table in self.tables.items()}
-        files[_SUMMARY] = f"{self.summary()}\n"
+        files = {key: to_csv(table) for name, table in self.tables.items() if (key := f"{name}.csv") not in self.files}
+        files |= {**self.files, _SUMMARY: f"{self.summary()}\n"}
         if is_root():
             pages = {f"{name}.html": page for name, page in self._pages.items()}
             check_destination(folder, [*files, *pages, *(f"{name}.{kind}" for name in self._figures)], force)
@@ -116,19 +118,24 @@ class Analysis:
 
 
 def carry_out(
-    analyse: Callable[[Fitted], Shown], run: Run | PathLike, out: PathLike | None, force: bool, figures: str
+    analyse: Callable[[Fitted], Shown],
+    run: Run | PathLike,
+    out: PathLike | None,
+    force: bool,
+    figures: str,
+    files: Sequence[str] = (),
 ) -> Analysis:
     """Analyse a run, and save the outcome if `out` is given. A bad destination is found before the work."""
-    require_destination(out, force, figures)
+    require_destination(out, force, figures, files)
     with interruptible():
         shown = analyse(opened(run))
     return delivered(shown, out, force, figures)
 
 
-def require_destination(out: PathLike | None, force: bool, figures: str) -> None:
+def require_destination(out: PathLike | None, force: bool, figures: str, files: Sequence[str] = ()) -> None:
     require_format(figures)
     if out is not None and is_root():
-        check_destination(Path(out), [_SUMMARY], force, before_work=True)
+        check_destination(Path(out), [_SUMMARY, *files], force, before_work=True)
 
 
 def delivered(shown: Shown, out: PathLike | None, force: bool, figures: str) -> Analysis:

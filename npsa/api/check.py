@@ -72,6 +72,8 @@ def check(
     DataFrame, line 3, subject 1: TIME goes back from 2 to 1.
     """
     from npsa.analyses.data_check import survey
+    from npsa.inputs.subset import Subset
 
     sheet = options.pop("sheet", None)
-    return Check(*survey(data, model, sd_from, sheet, Conventions(**options)))
+    subset = Subset.of(*(options.pop(name, ()) for name in ("subjects", "exclude", "outputs")))
+    return Check(*survey(data, model, sd_from, sheet, Conventions(**options), subset))

@@ -20,13 +20,15 @@ import os
 from npsa.api.fit import fit
 from npsa.api.load import load
 
+_FOLDS = 5
+
 
 def compare(
     *sources: Any,
     out: PathLike | None = None,
     methods: Sequence[str | Method] | None = None,
     points: Sequence[TableSource] = (),
-    folds: int = 0,
+    folds: int | None = None,
     population: str = "smooth",
     report: bool = True,
     force: bool = False,
@@ -47,8 +49,9 @@ def compare(
         More points to score and show, such as Pmetrics' own theta.csv. Each is scored under the first run's model
         that has its parameters. Its points and weights stay as they are, and an estimated gamma or lambda is fitted
         to them.
-    folds : int, default 0
-        Also cross-validate each fit, in this many folds of the subjects. The folds are the same for all.
+    folds : int, optional
+        The folds in which to cross-validate each fit; by default 5 if the models differ, and otherwise 0 for none.
+        The folds are the same for all.
     population : {"smooth", "support"}, default "smooth"
         The population that is cross-validated. The smooth one compares models, and is much the same for every method.
     report : bool, default True
@@ -79,13 +82,13 @@ def compare(
     ['hybrid', 'npag']
     """
     from npsa.analyses.choice import require_population
-    from npsa.analyses.comparing import cross_validated, distinct, require_same_data, rescored
-    from npsa.api.comparison import Comparison, check_folder
+    from npsa.analyses.comparing import distinct, require_same_data, rescored
+    from npsa.api.comparison import check_folder
     from npsa.api.result import Result
     from npsa.inputs.sources import table_content, table_list
     from npsa.likelihood.ranks import world
 
-    require_count("folds", folds, least=0)
+    require_count("folds", folds or 0, least=0)
     require_population(population)
     folder, extra = None if out is None else Path(out), table_list(points)
     if folder is not None:
@@ -111,9 +114,30 @@ def compare(
         name, run = rescored(source, [result for _, result in named], seed, threads, progress)
         named.append((name, Result._of(run)))
     results = dict(zip(distinct([name for name, _ in named]), (result for _, result in named), strict=True))
-    stopped = any(result.stop_reason == "interrupted" for result in results.values())
+    return compare_results(results, folds, population, seed, threads, progress, folder, report)
+
+
+def compare_results(
+    results: dict[str, Result],
+    folds: int | None,
+    population: str,
+    seed: int,
+    threads: int | None,
+    progress: bool,
+    folder: Path | None,
+    report: bool,
+) -> Comparison:
+    from npsa.analyses.comparing import cross_validated
+    from npsa.analyses.differences import model_features
+    from npsa.api.comparison import Comparison
+    from npsa.likelihood.ranks import world
+
+    stopped, features = any(each.stop_reason == "interrupted" for each in results.values()), model_features(results)
+    if folds is None:
+        subjects = min(each.pred["id"].nunique() for each in results.values())
+        folds = min(_FOLDS, subjects) if features and subjects > 1 else 0
     scores = cross_validated(results, 0 if stopped else folds, population, seed, threads, progress)
-    compared = Comparison(results, scores, population)
+    compared = Comparison(results, scores, population, features)
     if folder is not None:
         world().lead(lambda: compared.save(folder, force=True, report=report and not stopped))
     return compared

@@ -14,7 +14,7 @@ from npsa.display.comparison_summary import summarise_comparison
 from npsa.display.files import write_extra, write_figure
 from npsa.inputs.sources import PathLike
 from npsa.likelihood.ranks import is_root
-from npsa.results.comparison import ComparedRuns
+from npsa.results.comparison import ComparedRuns, ModelFeatures
 from npsa.results.csv_tables import to_csv
 from npsa.results.destination import check_destination
 from npsa.results.folder import PAGE
@@ -24,12 +24,12 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _TABLE = "comparison.csv"
-_EXTRAS = (PAGE, "likelihood_vs_time.png", "support_points.png", "obs_vs_pred.png")
+_EXTRAS = (PAGE, "likelihood_vs_time.png", "support_points.png", "obs_vs_pred.png", "held_out.png")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Comparison:
-    """Runs on the same data. Get one from `compare`.
+    """Runs on the same data. Get one from `compare` or `structures`.
 
     Attributes
     ----------
@@ -40,24 +40,31 @@ class Comparison:
     --------
     >>> from npsa.datasets import infusion
     >>> data, model = infusion()
-    >>> compared = npsa.compare(npsa.fit(data, model), npsa.fit(data, model, sd_from="prediction"))
+    >>> compared = npsa.compare(npsa.fit(data, model), npsa.fit(data, model, seed=1))
     >>> list(compared.results)
     ['hybrid', 'hybrid-2']
     >>> axes = compared.plot_likelihood()
     """
 
     results: Mapping[str, Result]
-    _cross_validated: Mapping[str, float] = field(default_factory=dict)
+    _held_out: Mapping[str, pd.Series] = field(default_factory=dict)
     _population: str = "smooth"
+    _features: Mapping[str, ModelFeatures] = field(default_factory=dict)
 
     @property
     def _compared(self) -> ComparedRuns:
-        return ComparedRuns(self.results, self._cross_validated, self._population)
+        return ComparedRuns(self.results, self._held_out, self._population, self._features)
+
+    @property
+    def chosen(self) -> str | None:
+        """Where different models were cross-validated, the simplest that comes near the best."""
+        return self._compared.chosen
 
     @property
     def table(self) -> pd.DataFrame:
-        """A row for each run, with the lowest AIC first.
+        """A row for each run, with the best first: by `cv_log_likelihood` if the models differ, and else by AIC.
 
+        `cv_difference` is from the best, `cv_se` its standard error, and `cv_verdict` says whether it is clear.
         `bias`, `imprecision` and `r2` are of the individual predictions, and with `pop_` of the population's.
         Outputs after the first add their number, as in `bias_2`.
         """
@@ -89,7 +96,7 @@ class Comparison:
         return draw_agreement(pyplot_figure(), self.results)
 
     def save(self, out: PathLike, *, force: bool = False, report: bool = True) -> None:
-        """Write comparison.csv, the three figures and report.html.
+        """Write comparison.csv, the figures and report.html.
 
         Parameters
         ----------
@@ -109,7 +116,7 @@ class Comparison:
             from npsa.display.figures.comparison import comparison_figures
             from npsa.display.pages.comparison import comparison_page
 
-            for name, draw in comparison_figures(self.results).items():
+            for name, draw in comparison_figures(self._compared).items():
                 write_figure(folder / f"{name}.png", draw)
             write_extra(folder / PAGE, lambda: comparison_page(self._compared).encode())
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -29,6 +30,7 @@ def fit(
     sd_from: str | None = None,
     max_time: float | None = None,
     resume: bool = False,
+    labels: Mapping[str | int, str] | None = None,
     report: bool = True,
     force: bool = False,
     progress: bool = False,
@@ -41,7 +43,8 @@ def fit(
         A Pmetrics data file, or a workbook.
     model : path, name or model object
         A Pmetrics model file, an R script (script.R:name chooses among its models), or a library model's name.
-        It may also be what `read_model` or `ModelBuilder.build` gave, or a `CustomLikelihood`.
+        That gets its ranges from the data. It may also be what `read_model` or `ModelBuilder.build` gave, or a
+        `CustomLikelihood`.
     out : path, optional
         The run folder to write, which also holds the checkpoints.
     method : {"hybrid", "osat", "npsa", "npag"} or a method object, default "hybrid"
@@ -60,6 +63,8 @@ def fit(
         The seconds after which to stop and keep what there is, as also happens at Ctrl-C.
     resume : bool, default False
         Go on from the checkpoint in the run folder, if there is one.
+    labels : dict of str, optional
+        Names and units for the figures, as in 1=Vancomycin (mg/L), time=h, dose=mg or cl=L/h.
     report : bool, default True
         Whether to write report.html and the figures beside the numbers.
     force : bool, default False
@@ -99,5 +104,6 @@ def fit(
         progress=progress,
         max_time=max_time,
         resume=resume,
+        labels=labels,
     )
     return Result._of(run(lambda count: fitting_plan(data, model, fitter, prior, solver, sd_from, count), options))

@@ -91,6 +91,8 @@ def forecast(
         fitted.bound_to(subjects)
         fitted = under(fitted, population, progress, count)
         with Progress(progress) as shown:
-            return show_forecast(forecasting.forecast(fitted, subjects, given, seed, count, shown.stage))
+            return show_forecast(
+                forecasting.forecast(fitted, subjects, given, seed, count, shown.stage), fitted.result._labels
+            )
 
     return carry_out(predict, run, out, force, figures)

@@ -118,7 +118,9 @@ def pta(
                 subjects,
                 seed,
                 progress,
-            )
+            ),
+            fitted.result._labels,
+            outeq,
         ),
         run,
         out,

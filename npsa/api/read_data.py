@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from pkmodels.conventions import Conventions
@@ -19,6 +20,9 @@ def read_data(
     addl_minus_one: str = Conventions.addl_minus_one,
     covariates: str = Conventions.covariates,
     initial: str = Conventions.initial,
+    subjects: Sequence[str | int] = (),
+    exclude: Sequence[str | int] = (),
+    outputs: Sequence[int] = (),
 ) -> Data:
     """Read a Pmetrics data file or workbook, or a DataFrame that has its columns.
 
@@ -36,6 +40,12 @@ def read_data(
         How covariates run between their rows; Pmetrics 2 steps them at the doses.
     initial : {"every-occasion", "first-occasion"}, default "every-occasion"
         Which occasions begin with the model's initial amounts; in Pmetrics 3 only the first does.
+    subjects : list of IDs, optional
+        Use only these subjects.
+    exclude : list of IDs, optional
+        Leave these subjects out.
+    outputs : list of int, optional
+        Use only these outputs' samples. They count from 1, and keep their numbers.
 
     Returns
     -------
@@ -56,5 +66,7 @@ def read_data(
     'step-at-doses'
     """
     from npsa.inputs.sources import as_data
+    from npsa.inputs.subset import Subset
 
-    return as_data(data, sheet, Conventions(date_order, addl_minus_one, covariates, initial))
+    whole = as_data(data, sheet, Conventions(date_order, addl_minus_one, covariates, initial))
+    return Subset.of(subjects, exclude, outputs).taken_from(whole)

@@ -6,8 +6,9 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from npsa.inputs.sources import PathLike
+    from npsa.inputs.sources import PathLike, TableSource
     from pkmodels.model import Model
+    from pkmodels.subjects import Data
 
 
 def read_model(
@@ -18,6 +19,8 @@ def read_model(
     gamma: float | None = None,
     lambda_: float | None = None,
     fix_error: bool = False,
+    data: TableSource | Data | None = None,
+    progress: bool = False,
 ) -> Model:
     """Read a Pmetrics model file, or build the library's model of that name.
 
@@ -36,6 +39,10 @@ def read_model(
         For a library model: the starting lambda, in place of gamma. It is in the units of the observations.
     fix_error : bool, default False
         For a library model: hold gamma or lambda at that value, and do not estimate it.
+    data : path, DataFrame or the result of `read_data`, optional
+        For a library model: the data from which to take the ranges that are not given, and the assay if that is not.
+    progress : bool, default False
+        Show the progress on standard error.
 
     Returns
     -------
@@ -47,6 +54,15 @@ def read_model(
     >>> npsa.read_model("one_comp_iv", ranges={"ke": (0.01, 1), "v": (5, 100)}, assay=(0.1, 0.1, 0, 0))
     <Model one_comp_iv: ke, v>
     """
+    from npsa.engine.progress import Progress
+    from npsa.engine.ranges import lacks_ranges, model_for
+    from npsa.engine.stopping import interruptible
     from npsa.inputs.models import as_model
+    from npsa.inputs.options import thread_count
+    from npsa.inputs.sources import as_data
 
-    return as_model(model, ranges, assay, gamma, lambda_, fix_error)
+    options = ranges, assay, gamma, lambda_, fix_error
+    if data is None or not lacks_ranges(model, ranges):
+        return as_model(model, *options)
+    with interruptible(), Progress(progress) as shown:
+        return model_for(as_data(data), str(model), *options, threads=thread_count(None), tell=shown.stage)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -9,7 +11,14 @@ if TYPE_CHECKING:
     from npsa.inputs.sources import PathLike
 
 
-def report(run: PathLike, *, figures: str | None = None, progress: bool = False) -> Path:
+def report(
+    run: PathLike,
+    *,
+    figures: str | None = None,
+    labels: Mapping[str | int, str] | None = None,
+    shared_axes: bool = False,
+    progress: bool = False,
+) -> Path:
     """Write a run's report.html again. Its numbers are left as they are.
 
     A fit that has no smooth population yet gets one.
@@ -20,6 +29,10 @@ def report(run: PathLike, *, figures: str | None = None, progress: bool = False)
         A run folder.
     figures : {"png", "pdf", "svg"}, optional
         Also save each figure in this format, in the run's folder named figures.
+    labels : dict of str, optional
+        Names and units for the figures, as in 1=Vancomycin (mg/L), time=h, dose=mg or cl=L/h. The run keeps them.
+    shared_axes : bool, default False
+        Draw all subjects' curves on one scale.
     progress : bool, default False
         Show the progress on standard error.
 
@@ -37,19 +50,30 @@ def report(run: PathLike, *, figures: str | None = None, progress: bool = False)
     'report.html'
     """
     from npsa.analyses.diagnostics import Diagnostics
+    from npsa.api.result import write_first_figure
     from npsa.display.figures.run import run_figures
     from npsa.display.files import require_format, write_figure
     from npsa.display.pages.run import run_page
     from npsa.engine.progress import Progress
     from npsa.engine.stopping import interruptible
+    from npsa.inputs.labels import labelled
+    from npsa.populations.fitted import Fitted
     from npsa.populations.smooth import smooth_for_report
-    from npsa.results.folder import FIGURES, PAGE, read_run
+    from npsa.results.folder import FIGURES, LABELS, PAGE, read_run
+    from npsa.results.json_values import json_bytes
     from npsa.results.saving import write_file
 
     kind, folder = figures and require_format(figures), Path(run)
-    diagnostics = Diagnostics(read_run(folder))
+    saved = read_run(folder)
+    if labels:
+        known = list(saved.parameters.index) if saved.pred.empty else labelled(Fitted(saved).data, Fitted(saved).model)
+        saved = replace(saved, _labels=saved._labels.updated(labels, known))
+        write_file(folder / LABELS, json_bytes(dict(saved._labels.texts)))
+    diagnostics = Diagnostics(saved, shared_axes=shared_axes)
     with interruptible(), Progress(progress) as shown:
         smooth_for_report(diagnostics.run, shown.stage)
+    if labels:
+        write_first_figure(saved, folder)
     write_file(folder / PAGE, run_page(diagnostics).encode())
     if kind:
         for name, draw in run_figures(diagnostics).items():

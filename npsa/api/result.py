@@ -104,7 +104,7 @@ class Result(Run):
 
         if outeq not in set(self.agreement.get("outeq", ())):
             raise InputError(f"outeq is {outeq!r}, but no observation of that output was measured.")
-        population, individual = draw_obs_vs_pred(pyplot_figure(), self.pred, self.agreement, [outeq])
+        population, individual = draw_obs_vs_pred(pyplot_figure(), self, [outeq])
         return population, individual
 
     def save(self, out: str | os.PathLike[str], *, force: bool = False, report: bool = True) -> None:
@@ -140,17 +140,24 @@ class Result(Run):
 
 def write_report(run: Run, folder: Path) -> None:
     """Add the figure and the page to a saved run. matplotlib is loaded only if there is time to draw."""
+    write_first_figure(run, folder)
+    write_page(run, folder)
 
+
+def write_first_figure(run: Run, folder: Path) -> None:
     def draw(page: Figure) -> None:
         from npsa.display.figures.predictions import draw_obs_vs_pred
 
-        draw_obs_vs_pred(page, run.pred, run.agreement, run.agreement["outeq"].unique())
+        draw_obs_vs_pred(page, run, run.agreement["outeq"].unique())
 
+    if not run.agreement.empty:
+        write_figure(folder / FIGURE, draw)
+
+
+def write_page(run: Run, folder: Path) -> None:
     def page() -> bytes:
         from npsa.display.pages.run import run_page
 
         return run_page(Diagnostics(run)).encode()
 
-    if not run.agreement.empty:
-        write_figure(folder / FIGURE, draw)
     write_extra(folder / PAGE, page)

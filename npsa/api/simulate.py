@@ -104,7 +104,8 @@ def simulate(
                 end,
                 seed,
                 progress,
-            )
+            ),
+            fitted.result._labels,
         ),
         run,
         out,

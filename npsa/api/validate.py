@@ -18,6 +18,7 @@ def validate(
     simulations: int = 1000,
     bins: int = 8,
     after_dose: bool = False,
+    stratify: str | None = None,
     folds: int = 5,
     bootstrap: int = 0,
     population: str | None = None,
@@ -31,6 +32,8 @@ def validate(
 ) -> Analysis:
     """Check a fit: predictive checks, NPDE, cross-validation and bootstrap intervals.
 
+    The run keeps the latest checks, and its report shows them.
+
     Parameters
     ----------
     run : Result or path
@@ -41,6 +44,8 @@ def validate(
         The most bins of time.
     after_dose : bool, default False
         Count time from the last dose.
+    stratify : str, optional
+        A covariate, or dose, by which to divide the subjects for the VPC.
     folds : int, default 5
         The folds of the cross-validation, or 0 for none. The population is estimated again for each.
     bootstrap : int, default 0
@@ -67,7 +72,7 @@ def validate(
     -------
     Analysis
         Its tables are `npde_tests`, `npde` and `vpc`, and if they were asked for `cross_validation` and `bootstrap`.
-        Its warnings flag a misfit.
+        `censored` has the shares of censored samples, if there are any. Its warnings flag a misfit.
 
     Examples
     --------
@@ -76,21 +81,28 @@ def validate(
     >>> list(npsa.validate(run, simulations=200, folds=2).tables)
     ['npde_tests', 'npde', 'vpc', 'cross_validation']
     """
-    from npsa.analyses.validation import Validation, validation
+    from npsa.analyses.validation import validation
     from npsa.api.analysis import delivered, require_destination
+    from npsa.api.result import write_page
     from npsa.display.analyses import show_validation
     from npsa.engine.resampling import with_refits
     from npsa.engine.stopping import interruptible
-    from npsa.likelihood.ranks import Ranks, world
+    from npsa.likelihood.ranks import Ranks, is_root, world
     from npsa.populations.fitted import opened
+    from npsa.results.checks import Checks
+    from npsa.results.folder import PAGE
+    from npsa.results.run import Run
 
     ranks = world() if all_ranks else Ranks()
 
-    def checks() -> Validation:
+    def checks() -> tuple[Checks, Run]:
         require_destination(out, force, figures)
+        fitted, refits = opened(run), (folds, bootstrap, population, seed, threads, progress, ranks)
         with interruptible():
-            return validation(
-                opened(run), simulations, bins, after_dose, folds, bootstrap, population, seed, threads, progress, ranks
-            )
+            return validation(fitted, simulations, bins, after_dose, stratify, *refits), fitted.result
 
-    return delivered(show_validation(with_refits(ranks, threads, checks)), out, force, figures)
+    found, checked = with_refits(ranks, threads, checks)
+    analysis = delivered(show_validation(found, checked._labels), out, force, figures)
+    if is_root() and (folder := checked._kept.folder) and (folder / PAGE).exists():
+        write_page(checked, folder)
+    return analysis

@@ -25,15 +25,23 @@ def population(given: Annotated[Keywords, From(npsa.population, spellings={"out"
 
 
 def forecast(given: Annotated[Keywords, From(npsa.forecast, required=["out"])]) -> None:
-    _show(npsa.forecast(**given, progress=True), given["out"])
+    show(npsa.forecast(**given, progress=True), given["out"])
 
 
 def validate(given: Annotated[Keywords, From(npsa.validate, without=["all_ranks"], required=["out"])]) -> None:
-    _show(npsa.validate(**given, all_ranks=True, progress=True), given["out"])
+    show(npsa.validate(**given, all_ranks=True, progress=True), given["out"])
+
+
+def covariates(given: Annotated[Keywords, From(npsa.covariates, required=["out"])]) -> None:
+    show(npsa.covariates(**given, progress=True), given["out"])
+
+
+def tables(given: Annotated[Keywords, From(npsa.tables, required=["out"])]) -> None:
+    show(npsa.tables(**given, progress=True), given["out"])
 
 
 def simulate(given: Annotated[Keywords, From(npsa.simulate, required=["out"])]) -> None:
-    _show(npsa.simulate(**given, progress=True), given["out"])
+    show(npsa.simulate(**given, progress=True), given["out"])
 
 
 def exposure(given: Annotated[Keywords, From(npsa.exposure)]) -> None:
@@ -43,15 +51,15 @@ def exposure(given: Annotated[Keywords, From(npsa.exposure)]) -> None:
 
 
 def pta(given: Annotated[Keywords, From(npsa.pta, required=["out"])]) -> None:
-    _show(npsa.pta(**given, progress=True), given["out"])
+    show(npsa.pta(**given, progress=True), given["out"])
 
 
 def dose(given: Annotated[Keywords, From(npsa.dose, required=["out"])]) -> None:
-    _show(npsa.dose(**given, progress=True), given["out"])
+    show(npsa.dose(**given, progress=True), given["out"])
 
 
-def _show(analysis: "npsa.Analysis", out: str) -> None:
-    print(f"{analysis.summary()}\n\nSaved in {out}")
+def show(analysis: "npsa.Analysis", out: str | None) -> None:
+    print(analysis.summary() + ("" if out is None else f"\n\nSaved in {out}"))
 
 
-COMMANDS = (report, population, forecast, validate, simulate, exposure, pta, dose)
+COMMANDS = (report, population, covariates, forecast, validate, tables, simulate, exposure, pta, dose)

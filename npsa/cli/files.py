@@ -5,10 +5,11 @@ from typing import Annotated
 from typer import Argument, Exit
 
 import npsa
+from npsa.cli.decisions import show
 from npsa.cli.flags import From, Keywords, Spelling
 
-DataFlags = Annotated[Keywords, From(npsa.read_data, without=["data"])]
-ModelFlags = Annotated[Keywords, From(npsa.read_model, without=["model"])]
+DataFlags = Annotated[Keywords, From(npsa.read_data, without=["data"], spellings={"subjects": Spelling("A,B")})]
+ModelFlags = Annotated[Keywords, From(npsa.read_model, without=["model", "data"])]
 
 
 def check(given: Annotated[Keywords, From(npsa.check)], reading: DataFlags, library: ModelFlags) -> None:
@@ -34,4 +35,24 @@ def models(name: Annotated[str | None, Argument(metavar="NAME", help="The model 
     print(catalogue() if name is None else starting_file(name).rstrip())
 
 
-COMMANDS = (check, convert, models)
+def explore(
+    given: Annotated[Keywords, From(npsa.explore, required=["out"])], reading: DataFlags, library: ModelFlags
+) -> None:
+    given["data"] = npsa.read_data(given["data"], **reading)
+    if given["model"] is None:
+        library.refuse("needs a MODEL.")
+    else:
+        given["model"] = npsa.read_model(given["model"], **library, data=given["data"], progress=True)
+    show(npsa.explore(**given, progress=True), given["out"])
+
+
+def nca(given: Annotated[Keywords, From(npsa.nca)], reading: DataFlags) -> None:
+    given["data"] = npsa.read_data(given["data"], **reading)
+    show(npsa.nca(**given), given["out"])
+
+
+def assay(given: Annotated[Keywords, From(npsa.assay)]) -> None:
+    show(npsa.assay(**given), given["out"])
+
+
+COMMANDS = (check, explore, nca, assay, convert, models)

@@ -47,7 +47,7 @@ def compare(
     sources: Annotated[list[str], Argument(metavar="DATA MODEL | RUN...", help="A RUN may be a theta.csv.")],
     given: Annotated[Keywords, From(npsa.compare, required=["out"], spellings=_SEVERAL_POINTS)],
     shared: Annotated[Keywords, From(npsa.fit, only=["seed", "threads"])],
-    search: Annotated[Keywords, From(npsa.fit, only=["prior", "solver", "sd_from", "max_time", "resume"])],
+    search: Annotated[Keywords, From(npsa.fit, only=["prior", "solver", "sd_from", "max_time", "resume", "labels"])],
     reading: DataFlags,
     library: ModelFlags,
     tuning: MethodFlags,
@@ -67,10 +67,16 @@ def compare(
     _show(compared, given["out"])
 
 
+def structures(given: Annotated[Keywords, From(npsa.structures, required=["out"])], reading: DataFlags) -> None:
+    given["data"] = world().together(lambda: npsa.read_data(given["data"], **reading))
+    _show(compared := npsa.structures(**given, progress=True), given["out"])
+    print(f"The run of {compared.chosen} is also in {Path(given['out'], 'chosen')}")
+
+
 def evaluate(
     given: Annotated[Keywords, From(npsa.evaluate, required=["points", "out"])], reading: DataFlags, library: ModelFlags
 ) -> None:
-    given["data"], given["model"] = _read(given["data"], given["model"], reading, library)
+    given["data"], given["model"] = _read(given["data"], given["model"], reading, library, to_fit=False)
     _show(npsa.evaluate(**given, progress=True), given["out"])
 
 
@@ -96,10 +102,16 @@ def predict(given: Annotated[Keywords, From(npsa.predict, required=["points"])],
         )
 
 
-def _read(data: str, model: str, reading: Keywords, library: Keywords) -> tuple[Any, Any]:
-    """Under MPI, a fault that one rank finds must end all of them."""
-    read_model = world().together(lambda: npsa.read_model(model, **library))
-    return world().together(lambda: npsa.read_data(data, **reading)), read_model
+def _read(data: str, model: str, reading: Keywords, library: Keywords, to_fit: bool = True) -> tuple[Any, Any]:
+    """Under MPI, a fault that one rank finds must end all of them. A model `to_fit` may get ranges from the data."""
+    from npsa.engine.ranges import lacks_ranges
+
+    def read_model(data: Any = None) -> Any:
+        return world().together(lambda: npsa.read_model(model, **library, data=data, progress=True))
+
+    as_given = None if to_fit and lacks_ranges(model, library["ranges"]) else read_model()
+    read_data = world().together(lambda: npsa.read_data(data, **reading))
+    return read_data, as_given or read_model(read_data)
 
 
 def _with_options(names: Iterable[str], tuning: Keywords) -> list[Method]:
@@ -121,4 +133,4 @@ def _show(outcome: "npsa.Result | npsa.Comparison", out: str) -> None:
         raise Exit(1)
 
 
-COMMANDS = (demo, fit, compare, evaluate, import_, predict)
+COMMANDS = (demo, fit, structures, compare, evaluate, import_, predict)

@@ -33,6 +33,12 @@ def _ranges(texts: list[str]) -> dict[str, list[float]]:
     }
 
 
+def _labels(texts: list[str]) -> dict[str, str]:
+    for text in (text for text in texts if "=" not in text):
+        raise InputError(f'--label {text} must look like time=h or "1=Vancomycin (mg/L)".')
+    return {name: label for name, _, label in (text.partition("=") for text in texts)}
+
+
 @dataclass(frozen=True)
 class Spelling:
     """How a keyword is typed, where that does not follow from its name and type. `read` makes the text a value."""
@@ -63,6 +69,9 @@ _SPELLINGS = {
     "intervals": Spelling(
         "A,B", read=lambda text: _numbers(text, ",", None, f"--intervals {text} must look like 8,12,24.")
     ),
+    "labels": Spelling("WHAT=TEXT", "--label", repeatable=True, read=_labels),
+    "stratify": Spelling("NAME"),
+    **dict.fromkeys(("only", "never", "always", "categorical", "continuous", "exclude", "outputs"), Spelling("A,B")),
     "methods": Spelling("A,B", read=lambda text: [name.strip() for name in text.split(",")]),
 }
 
@@ -129,6 +138,7 @@ class From:
         option = Option(flag_of(name), metavar=spelling.metavar or choices or None, help=help)
         if spelling.repeatable:
             return _Parameter(name, Annotated[list[str] | None, option], None, spelling.read)
+        default = None if default == () else default  # a list is typed with commas, which the function reads
         kind = _TYPES.get(str(given.annotation).removesuffix(" | None"), str)
         return _Parameter(name, Annotated[kind | None, option], default, spelling.read)
 

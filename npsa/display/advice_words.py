@@ -40,7 +40,8 @@ def aim(found: Advice) -> str:
         aims.append(f"a target of {goal.target:g}")
     if goal.window is not None:
         aims.append(f"a window of {goal.window[0]:g} to {goal.window[1]:g}")
-    text = f"Aim: {' in '.join(aims)} for the {measure_name(found)}, of output {found.plan.outeq}."
+    output = found.labels.texts.get(str(found.plan.outeq), f"output {found.plan.outeq}")
+    text = f"Aim: {' in '.join(aims)} for the {measure_name(found)}, of {output}."
     if ceilings := [f"a {name} above {ceiling:g}" for name, ceiling in goal.ceilings.items()]:
         text += f" The chance of {', and that of '.join(ceilings)} must be {100 * goal.risk:g}% or less."
     return text
@@ -78,7 +79,9 @@ def doses_table(found: Advice) -> Table:
     doses = found.tables["doses"]
     header, rows = figures_table(found, doses)
     own = [[number(row.time), f"{row.dose:.6g}", number(row.until)] for row in doses.itertuples()]
-    return ["Time", "Dose", "Until", *header], [left + right for left, right in zip(own, rows, strict=True)]
+    return [found.labels.axis("time"), found.labels.axis("dose"), "Until", *header], [
+        left + right for left, right in zip(own, rows, strict=True)
+    ]
 
 
 def options_table(found: Advice) -> Table:

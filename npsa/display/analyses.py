@@ -8,16 +8,18 @@ import pandas as pd
 
 from npsa.analyses.attainment import Attainment
 from npsa.analyses.simulation import Simulation
-from npsa.analyses.validation import Validation
-from npsa.display.figures.analyses import draw_attainment, draw_bands, draw_npde, draw_vpc
-from npsa.display.figures.common import Draw
+from npsa.display.figures.analyses import draw_attainment, draw_bands
+from npsa.display.figures.checks import check_figures
+from npsa.display.figures.common import Draw, axis_title
 from npsa.display.text import figure, frame_text, text_table
+from npsa.inputs.labels import Labels
+from npsa.results.checks import Checks
 from pkmodels.errors import listing
 
 
 @dataclass(frozen=True)
 class Shown:
-    """An analysis as its reader gets it. `files` has the text of the tables that are saved in a format of their own.
+    """An analysis as its reader gets it. `files` has the text of those that have a format of their own.
 
     Each of `pages` gives the HTML of a page, when it is to be saved.
     """
@@ -30,7 +32,7 @@ class Shown:
     pages: Mapping[str, Callable[[], str]] = field(default_factory=dict)
 
 
-def show_validation(found: Validation) -> Shown:
+def show_validation(found: Checks, labels: Labels) -> Shown:
     tables = found.tables
     text = [
         f"NPDE, from {found.simulations} simulations of {found.population}.\n"
@@ -47,22 +49,18 @@ def show_validation(found: Validation) -> Shown:
             f"95% intervals from {found.bootstrap} bootstrap fits, for the support points:",
             frame_text(tables["bootstrap"]),
         ]
-    figures: dict[str, Draw] = {
-        "vpc": partial(draw_vpc, rows=tables["npde"], bands=tables["vpc"], axis=found.axis),
-        "npde": partial(draw_npde, rows=tables["npde"], axis=found.axis),
-    }
-    return Shown(tables, found.warnings, "\n\n".join(text), figures)
+    return Shown(tables, found.warnings, "\n\n".join(text), check_figures(found, labels))
 
 
-def show_simulation(found: Simulation) -> Shown:
+def show_simulation(found: Simulation, labels: Labels) -> Shown:
     subjects = len(found.tables["parameters"])
     heading = f"{subjects} subjects from {found.population}, on each of {found.regimens} regimen(s)."
-    figures = {"profiles": partial(draw_bands, bands=found.bands, outeq=found.outeq)}
+    figures = {"profiles": partial(draw_bands, bands=found.bands, outeq=found.outeq, labels=labels)}
     text = f"{heading}\nMedians of output {found.outeq}:\n\n{frame_text(found.medians)}"
-    return Shown(found.tables, found.warnings, text, figures, {"data": found.data_file})
+    return Shown(found.tables, found.warnings, text, figures, {"data.csv": found.data_file})
 
 
-def show_attainment(found: Attainment) -> Shown:
+def show_attainment(found: Attainment, labels: Labels, outeq: int) -> Shown:
     target, table = found.target, found.table
     index = {"time": "fraction of time above MIC", "auc": "AUC / MIC"}.get(target.measure, f"{target.measure} / MIC")
     drug = "Free" if target.free_fraction < 1 else "Total"
@@ -77,5 +75,5 @@ def show_attainment(found: Attainment) -> Shown:
     ]
     if late := [f"{time:g} for {id}" for id, time in found.late_troughs.items()]:
         text.append(f"The trough is just before the next dose after the span: at {listing(late, 100)}.")
-    figures = {"pta": partial(draw_attainment, table=table, goal=goal)}
+    figures = {"pta": partial(draw_attainment, table=table, goal=goal, mic=axis_title(labels, outeq, "MIC"))}
     return Shown({"pta": table}, found.warnings, "\n\n".join(text), figures)

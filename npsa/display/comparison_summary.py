@@ -1,7 +1,8 @@
 """A comparison as plain text."""
 
-from npsa.display.text import Table, figure, text_table, wrapped
+from npsa.display.text import Table, figure, paragraph, text_table, wrapped
 from npsa.results.comparison import ComparedRuns
+from pkmodels.notes import Kind, kind_of
 
 # column: (its title, its format). Those that a comparison lacks are left out.
 _COLUMNS = {
@@ -17,32 +18,65 @@ _COLUMNS = {
     "imprecision": ("Impr. %", ".2f"),
     "r2": ("R2", ".3f"),
 }
+_MANY = 4
+_FOR_MODELS = {
+    "cv_log_likelihood": ("Held-out", ".2f"),
+    "cv_difference": ("Difference", ".2f"),
+    "cv_se": ("SE", ".2f"),
+    "log_likelihood": ("Fitted", ".2f"),
+    "d_bound": ("Bound", ".4f"),
+    "aic": ("Pmetrics' AIC", ".2f"),
+}
 
 
 def summarise_comparison(compared: ComparedRuns) -> str:
-    parts = [text_table(*comparison_table(compared)), footnote(compared), *map(wrapped, compared.warnings)]
-    return "\n\n".join(filter(None, parts))
+    table, verdict = text_table(*comparison_table(compared)), paragraph(choice(compared))
+    return "\n\n".join(filter(None, [table, verdict, footnote(compared), *map(wrapped, shown_warnings(compared))]))
 
 
 def comparison_table(compared: ComparedRuns) -> Table:
-    table = compared.table
-    columns = {key: shown for key, shown in _COLUMNS.items() if key in table}
+    table, of_models = compared.table, compared.ranks_models
+    columns = {key: shown for key, shown in (_FOR_MODELS if of_models else _COLUMNS).items() if key in table}
+    words = table["cv_verdict"].fillna("not ranked") if of_models else table["stop_reason"].str.replace("_", " ")
     rows = [
-        [
-            row["run"],
-            row["stop_reason"].replace("_", " "),
-            *(figure(row[key], form) for key, (_, form) in columns.items()),
-        ]
-        for row in table.to_dict("records")
+        [row["run"], word, *(figure(row[key], form) for key, (_, form) in columns.items())]
+        for row, word in zip(table.to_dict("records"), words, strict=True)
     ]
-    return ["Run", "Stop", *(title for title, _ in columns.values())], rows
+    return ["Run", "Verdict" if of_models else "Stop", *(title for title, _ in columns.values())], rows
+
+
+def choice(compared: ComparedRuns) -> str:
+    """Which model to take, and why."""
+    if (chosen := compared.chosen) is None:
+        return ""
+    best, ties = compared.table["run"][0], (compared.table["cv_verdict"] == "no clear difference").sum()
+    if not ties:
+        return f"{best} predicts held-out subjects clearly best."
+    simplest = (
+        "No simpler one comes near it." if chosen == best else f"{chosen} is simpler and comes near, so it is chosen."
+    )
+    return f"{best} predicts held-out subjects best, with no clear difference from {ties} other(s). {simplest}"
+
+
+def shown_warnings(compared: ComparedRuns) -> list[str]:
+    """Among many models, the ranges of those that were not chosen would bury the rest."""
+    if len(compared.runs) <= _MANY or (chosen := compared.chosen) is None:
+        return compared.warnings
+    own = tuple(compared.runs[chosen].warnings)
+    return [each for each in compared.warnings if kind_of(each) not in (Kind.RANGE, Kind.SEARCH) or each.endswith(own)]
 
 
 def footnote(compared: ComparedRuns) -> str:
+    if compared.ranks_models:
+        return paragraph(
+            "Held-out is the log-likelihood of subjects that a fit has not seen. A difference is clear if it is over 4 "
+            "and over two standard errors. Fitted and Pmetrics' AIC favour larger models: the AIC counts neither "
+            "support points nor fixed effects."
+        )
     notes = []
     if "r2" in compared.table:
         notes.append("Bias, imprecision and R2 are of the first output's individual median predictions.")
-    if compared.cross_validated:
+    if compared.held_out:
         which = "smooth population" if compared.population == "smooth" else "support points"
         notes.append(f"Cross-val. is the log-likelihood of held-out subjects under the {which} of the others.")
     return "\n".join(notes)

@@ -7,12 +7,13 @@ from npsa.display.analyses import Shown
 from npsa.display.figures.common import Draw
 from npsa.display.figures.forecast import draw_forecasts, draw_performance, draw_subjects
 from npsa.display.text import figure, frame_text, text_table
+from npsa.inputs.labels import Labels
 
 _GIVEN = {"earlier": "its subject's earlier samples", "none": "no sample", "all": "all of its subject's samples"}
 _MOST_ROWS = 20
 
 
-def show_forecast(found: Forecast) -> Shown:
+def show_forecast(found: Forecast, labels: Labels) -> Shown:
     rows, subjects, scores = (found.tables[name] for name in ("forecast", "subjects", "performance"))
     text = [
         f"{len(rows)} level(s) of {len(subjects)} subject(s), each predicted from {_GIVEN[found.given]},\n"
@@ -44,8 +45,8 @@ def show_forecast(found: Forecast) -> Shown:
         doubt = f" (Monte Carlo error {error:.2f})" if error else ""
         text.append(f"Log-likelihood {subjects['log_likelihood'].sum():.2f}{doubt}.")
         figures = {
-            "forecasts": partial(draw_forecasts, rows=rows),
-            "performance": partial(draw_performance, scores=scores),
+            "forecasts": partial(draw_forecasts, rows=rows, labels=labels),
+            "performance": partial(draw_performance, scores=scores, labels=labels),
         }
-    figures["subjects"] = partial(draw_subjects, rows=rows)
+    figures["subjects"] = partial(draw_subjects, rows=rows, labels=labels)
     return Shown(found.tables, found.warnings, "\n\n".join(text), figures)

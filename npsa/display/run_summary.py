@@ -164,7 +164,7 @@ def parameter_table(result: Run) -> Table:
 def agreement_table(result: Run) -> Table:
     return ["Median predictions", "Bias", "Imprecision", "R2", "Slope", "Intercept"], [
         [
-            f"Output {row.outeq}, {row.kind}",
+            f"{result._labels.name(row.outeq)}, {row.kind}",
             *(figure(value, ".2f", "%") for value in (row.bias, row.imprecision)),
             *(figure(value, ".3f") for value in (row.r2, row.slope)),
             figure(row.intercept, ".3g"),

@@ -13,10 +13,19 @@ def figure(value: float, form: str = ".4g", unit: str = "") -> str:
     return f"{value:{form}}{unit}" if math.isfinite(value) else "-"
 
 
+def significant(value: float) -> str:
+    """To three figures, with their zeros, and with an exponent only if it is very large or small."""
+    if not math.isfinite(value) or not 1e-4 <= abs(rounded := float(f"{value:.3g}")) < 1e7:
+        return figure(value, ".3g")
+    return f"{rounded:.{max(2 - math.floor(math.log10(abs(rounded))), 0)}f}"
+
+
+def paragraph(text: str, indent: str = "") -> str:
+    return textwrap.fill(text, 100, subsequent_indent=indent, break_long_words=False, break_on_hyphens=False)
+
+
 def wrapped(text: str) -> str:
-    return textwrap.fill(
-        f"Warning: {text}", 100, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False
-    )
+    return paragraph(f"Warning: {text}", "  ")
 
 
 def fact_list(facts: list[tuple[str, str]]) -> str:
@@ -24,12 +33,16 @@ def fact_list(facts: list[tuple[str, str]]) -> str:
 
 
 def frame_text(frame: Any) -> str:
-    """A DataFrame, with its numbers to five figures."""
+    return text_table(*frame_table(frame, ".5g"))
+
+
+def frame_table(frame: Any, form: str = ".3g") -> Table:
+    """A DataFrame, with its numbers in that format."""
     rows = [
-        [figure(cell, ".5g") if isinstance(cell, float) else str(cell) for cell in row]
+        [figure(cell, form) if isinstance(cell, float) else str(cell) for cell in row]
         for row in frame.itertuples(index=False)
     ]
-    return text_table(list(frame.columns), rows)
+    return list(frame.columns), rows
 
 
 def text_table(header: list[str], rows: list[list[str]]) -> str:

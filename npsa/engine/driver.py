@@ -9,7 +9,7 @@ import signal
 import tempfile
 import threading
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from importlib import metadata
@@ -28,6 +28,7 @@ from npsa.engine.stopping import Stopper
 from npsa.fitters.method import StopReason
 from npsa.fitters.numerics.groups import compile_climbs
 from npsa.fitters.numerics.mixture import Mixture
+from npsa.inputs.labels import Labels
 from npsa.inputs.options import require_between, require_count, thread_count
 from npsa.likelihood.ranks import is_root, world
 from npsa.likelihood.team import one_blas_thread
@@ -60,6 +61,7 @@ class Options:
     progress: bool
     max_time: float | None = None
     resume: bool = False
+    labels: Mapping[str | int, str] | None = None
 
     def __post_init__(self) -> None:
         require_count("seed", self.seed, least=0)
@@ -76,6 +78,7 @@ def run(prepare: Callable[[int], Plan], options: Options) -> Run:
 
     def ready() -> Plan:
         plan = prepare(threads)
+        _labels(plan, options)  # a fault in them must not wait for the fit
         plan.fitter.compile()
         compile_climbs()  # every run estimates its bound
         return plan
@@ -104,6 +107,10 @@ def _identity(plan: Plan, options: Options) -> dict[str, Any]:
         **{"data_file": data, "model": model, "method": plan.fitter.name, "seed": int(options.seed)},
         **plain(plan.settings()),
     }
+
+
+def _labels(plan: Plan, options: Options) -> Labels:
+    return Labels().updated(options.labels, plan.problem.labelled()) if options.labels else Labels()
 
 
 def _versions() -> dict[str, str]:
@@ -297,5 +304,6 @@ class _Driver:
             agreement=described.agreement,
             _trace=[{"seconds": cycle.seconds, "d_bound": cycle.bound} for cycle in cycles],
             _inputs=problem.inputs,
+            _labels=_labels(self.plan, self.options),
             _literal_covariates=described.literal_covariates,
         )

@@ -8,6 +8,7 @@ import pandas as pd
 
 from io_pmetrics.models.writer import model_text
 from npsa.engine.problems import PKProblem, Problem, custom_problem
+from npsa.engine.ranges import lacks_ranges, model_for
 from npsa.fitters.given import Given
 from npsa.fitters.method import Fitter
 from npsa.inputs.models import as_model, effects_as_written, error_as_written
@@ -61,6 +62,8 @@ def fitting_plan(
     sd_from: str | None,
     threads: int,
 ) -> Plan:
+    if lacks_ranges(model, None):
+        model = model_for(data := as_data(data), str(model), threads=threads)
     problem = make_problem(data, model, solver, sd_from, threads)
     if prior is None:
         return Plan(problem, fitter)

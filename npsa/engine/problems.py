@@ -12,6 +12,7 @@ import pandas as pd
 from io_pmetrics.models.writer import model_text
 from npsa.engine.slowness import slowness
 from npsa.fitters.numerics.mixture import Mixture, require_explained
+from npsa.inputs.labels import labelled
 from npsa.likelihood.accuracy import Accuracy
 from npsa.likelihood.base import Likelihood
 from npsa.likelihood.custom import FunctionModel, custom_likelihood
@@ -78,6 +79,10 @@ class Problem:
         """
         return Description()
 
+    def labelled(self) -> list[str]:
+        """What can be given a name and a unit."""
+        return [*self.likelihood.theta.names, *self.likelihood.beta.names]
+
     def slowness(self) -> str:
         """What makes the fit slow, if that can be told. Another thread may ask while the fit runs."""
         return ""
@@ -122,6 +127,9 @@ class PKProblem(Problem):
 
     def errors(self, beta: Floats) -> list[float]:
         return self._search.error_values(beta)
+
+    def labelled(self) -> list[str]:
+        return labelled(self._accuracy.system.data, self._accuracy.system.model)
 
     def slowness(self) -> str:
         return slowness(self._search, self._accuracy.for_search())

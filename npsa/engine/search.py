@@ -97,8 +97,10 @@ class Search:
         return Checkpoint(state, shown, self.rng.bit_generator.state, cycles, self.seconds, self.counts)
 
 
-def fit_mixture(likelihood: Likelihood, fitter: Fitter[Any], rng: np.random.Generator) -> tuple[Mixture, bool]:
+def fit_mixture(
+    likelihood: Likelihood, fitter: Fitter[Any], rng: np.random.Generator, prior: Floats | None = None
+) -> tuple[Mixture, bool]:
     """The distribution alone, with no bound, tables or checkpoints; and whether the fit converged."""
     with one_blas_thread():
-        state = Search(likelihood, fitter, rng).run()
+        state = Search(likelihood, fitter, rng, prior).run()
         return fitter.final(state, likelihood), state.stop_reason == StopReason.CONVERGED

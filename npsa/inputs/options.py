@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from npsa.inputs.cores import Cores, own_cores, share
 from pkmodels.errors import InputError
@@ -19,6 +19,23 @@ def require_between(name: str, value: object, lower: float, upper: float = math.
     if not isinstance(value, numbers.Real) or not lower < float(value) < upper:
         below = f" and below {upper:g}" if upper < math.inf else ""
         raise InputError(f"{name} is {value!r}, but must be above {lower:g}{below}.")
+
+
+def require_bolus(bolus: str | None) -> None:
+    if bolus not in (None, "oral", "iv"):
+        raise InputError(f"bolus is {bolus!r}, but must be 'oral' or 'iv'.")
+
+
+def as_words(given: object) -> list[str]:
+    """From one word or number, words with commas between them, or a list."""
+    items = given.split(",") if isinstance(given, str) else given if isinstance(given, Iterable) else [given]
+    texts = (f"{item:.15g}" if isinstance(item, float) else str(item).strip() for item in items if item is not None)
+    return [text for text in texts if text]
+
+
+def as_names(given: object) -> list[str]:
+    """The same in lower case, since names ignore case."""
+    return [word.lower() for word in as_words(given)]
 
 
 def thread_count(threads: int | None, neighbours: Sequence[Cores] | None = None) -> int:

@@ -29,6 +29,7 @@ class Candidate:
 
     population: Normals
     left_out: Floats
+    samples: Samples
 
     @property
     def components(self) -> int:
@@ -85,7 +86,7 @@ class Candidates:
         inverse = 1 / np.array(list(threads.map(lambda k: self._ratios(samples, k), range(0, _KEPT, _KEPT // _SCORED))))
         # Ionides' truncation keeps one population from deciding a subject's score.
         weights = np.minimum(inverse, inverse.mean(axis=0) * math.sqrt(len(inverse)))
-        return Candidate(_average(samples), np.log((weights / inverse).sum(axis=0) / weights.sum(axis=0)))
+        return Candidate(_average(samples), np.log((weights / inverse).sum(axis=0) / weights.sum(axis=0)), samples)
 
     def _ratios(self, samples: Samples, k: int) -> Floats:
         """Each subject's likelihood under one sampled population, over that under the reference."""
@@ -120,14 +121,14 @@ class Candidates:
         apart = centres - population.means[labels]
         main_axis = np.linalg.svd(apart, full_matrices=False)[2][0]
         for values in (*apart.T, apart @ main_axis):
-            cuts = [(*_best_cut(values[labels == k]), k) for k in np.unique(labels)]
+            cuts = [(*best_cut(values[labels == k]), k) for k in np.unique(labels)]
             _, cut, k = max(cuts)
             yield np.where((labels == k) & (values > cut), new, labels)
         farthest = centres[distances.min(axis=1).argmax()]
         yield np.where((((centres - farthest) @ whitener.T) ** 2).sum(axis=1) < distances.min(axis=1), new, labels)
 
 
-def _best_cut(values: Floats) -> tuple[float, float]:
+def best_cut(values: Floats) -> tuple[float, float]:
     """The sum of squares that the best cut in two explains, and where that is."""
     ranked, count = np.sort(values), len(values)
     if count < 2:
@@ -147,6 +148,11 @@ def _sampled(chain: Chain, every: int, seed: int, threads: ThreadPoolExecutor) -
     other = threads.submit(half, chain.twin(), seed + 2)
     halves = threads.submit(half, chain, seed).result(), other.result()
     return Samples(*map(np.concatenate, zip(*halves, strict=True)))
+
+
+def sampled_population(samples: Samples, k: int) -> Normals:
+    covariances = np.linalg.inv(samples.whiteners[k].T @ samples.whiteners[k])[None].repeat(samples.means.shape[1], 0)
+    return Normals.of(samples.weights[k], samples.means[k], covariances, _tails(samples.tails[k]))
 
 
 def _tails(share: float) -> tuple[float, float]:

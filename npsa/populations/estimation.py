@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from npsa.likelihood.pk import PKLikelihood
-from npsa.populations.candidates import Candidate, Candidates, averaged
+from npsa.populations.candidates import Candidate, Candidates, averaged, sampled_population, weights_of
 from npsa.populations.cloud import Cloud, Function, Weighted, generator_for
 from npsa.populations.gibbs import Pools
 from npsa.populations.normals import Normals, systematic
@@ -31,6 +31,7 @@ class _Stage:
 
 # One normal finds the place. Mixtures then have one round to find any groups, and the last with draws that suit those.
 _ONE_NORMAL, _FIRST_MIXTURES, _MIXTURES = _Stage(100, 3, 1), _Stage(150, 2, 3), _Stage(400, 5, 5)
+_FOR_INTERVALS, _INTERVALS_WIDENING = _Stage(600, 20, 5), 1.25  # its chain must reach the ends of the posterior
 _MOST_ROUNDS, _MOST_LAST_ROUNDS = 25, 5
 _LAG = 3  # The normal is compared with that of this many rounds before, since it can drift slowly.
 _STILL, _SHORT_STEP = 0.5, 1.0  # in SDs of the population, and in standard errors of beta
@@ -78,6 +79,33 @@ def estimate(
     return Estimate(rounds.population, rounds.beta, errors, rounds.candidates, posteriors, settled)
 
 
+def plausible(
+    subjects: Subjects, population: Normals, count: int, seed: int, threads: int
+) -> list[tuple[Normals, Floats]]:
+    """Populations, each with its fixed effects, drawn from their posterior around an estimate that has been made."""
+    rounds = _Rounds(subjects, population, seed, threads, lambda _: None)
+    rounds.beta, rng, likelihood = subjects.beta, np.random.default_rng(seed), rounds.likelihood
+    fits = rounds.fits(population.widened(_INTERVALS_WIDENING, _REFERENCE_TAILS), _FOR_INTERVALS)
+    candidates = fits.several(_FOR_INTERVALS.every, _FOR_INTERVALS.components)
+    chosen = [candidates[k].samples for k in systematic(weights_of(candidates), count, rng)]
+    found = [
+        sampled_population(each, k % len(each.means)) for each, k in zip(chosen, rng.permutation(count), strict=True)
+    ]
+    if not (effects := likelihood.fixed_effects):
+        return [(each, np.empty(0)) for each in found]
+    # The chain holds the fixed effects, so they get a normal doubt from their information, and the mean follows them.
+    step = effect_step(
+        subjects, likelihood, rounds.posteriors(population, _FOR_INTERVALS.effective), population, rounds.beta, rng
+    )
+    middle = likelihood.beta.to_unit(rounds.beta)
+    units = np.tile(middle, (count, 1))
+    units[:, :effects] = rng.multivariate_normal(middle[:effects], np.linalg.inv(step.information), count).clip(0, 1)
+    return [
+        (each.shifted(step.drift @ (unit - middle)[:effects]), likelihood.beta.from_unit(unit)[:effects])
+        for each, unit in zip(found, units, strict=True)
+    ]
+
+
 def new_clouds(subjects: Subjects, seed: int) -> list[Cloud]:
     return [Cloud(generator_for(seed, subject.id)) for subject in subjects.data.subjects]
 
@@ -114,23 +142,11 @@ class _Rounds:
 
     def take(self, stage: _Stage) -> float:
         """One round. It gives the length of beta's longest step, in standard errors."""
-        subjects, self._done = self._subjects, self._done + 1
+        self._done += 1
         self._tell(f"round {self._done}")
         # The reference must cover every population that the sampler may visit, with one component or with several.
         reference = Normals.blend([self.population, self.single], [0.7, 0.3]) if self.candidates else self.single
-        reference = reference.widened(_REFERENCE_WIDENING, _REFERENCE_TAILS)
-        # Draws that served an earlier round would hold the population where they had put it.
-        for cloud in self.clouds:
-            cloud.restart(reference)
-        posteriors = self._posteriors(reference, stage.effective)
-        places = np.array(
-            [
-                each.places[self._rng.permutation(systematic(each.weights, stage.effective, self._rng))]
-                for each in posteriors
-            ]
-        )
-        pools = Pools(places, reference.density(places.reshape(-1, reference.size)).reshape(places.shape[:2]))
-        fits = Candidates(pools, subjects.scale, self._rng, self._threads, subjects.accuracy.system.halt.check)
+        fits = self.fits(reference.widened(_REFERENCE_WIDENING, _REFERENCE_TAILS), stage)
         if stage is _ONE_NORMAL:
             self.population = self.single = fits.single(stage.every)
         else:
@@ -138,7 +154,21 @@ class _Rounds:
             self.population, self.single = averaged(self.candidates), self.candidates[0].population
         return self._move_beta(stage)
 
-    def _posteriors(self, population: Normals, effective: int) -> list[Weighted]:
+    def fits(self, reference: Normals, stage: _Stage) -> Candidates:
+        """The sampler of populations, on new draws. Those of an earlier round would hold it where they had put it."""
+        for cloud in self.clouds:
+            cloud.restart(reference)
+        places = np.array(
+            [
+                each.places[self._rng.permutation(systematic(each.weights, stage.effective, self._rng))]
+                for each in self.posteriors(reference, stage.effective)
+            ]
+        )
+        pools = Pools(places, reference.density(places.reshape(-1, reference.size)).reshape(places.shape[:2]))
+        subjects = self._subjects
+        return Candidates(pools, subjects.scale, self._rng, self._threads, subjects.accuracy.system.halt.check)
+
+    def posteriors(self, population: Normals, effective: int) -> list[Weighted]:
         subjects, beta = self._subjects, self.beta
 
         def refined(k: int, solve: Function) -> Weighted:
@@ -155,7 +185,7 @@ class _Rounds:
         if not len(self.beta):
             return 0.0
         subjects, likelihood, effects = self._subjects, self.likelihood, self.likelihood.fixed_effects
-        posteriors, before = self._posteriors(self.population, stage.effective // 2), self.beta
+        posteriors, before = self.posteriors(self.population, stage.effective // 2), self.beta
         self.beta, length = error_step(subjects, likelihood, posteriors, before, self._rng)
         if not effects:
             return length

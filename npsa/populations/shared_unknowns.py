@@ -1,7 +1,7 @@
 """Steps of gamma, lambda and the fixed effects towards their best values under a smooth population."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -73,18 +73,20 @@ def _peak(places: Floats, values: Floats) -> tuple[float, float]:
 class EffectStep:
     """A step of the fixed effects in unit coordinates, with the shifts of the population and of each posterior.
 
-    `length` is in standard errors.
+    `length` is in standard errors. `information` is about the fixed effects, when the population's mean is free to
+    follow them, and `drift` is how it follows.
     """
 
     effects: Floats
     population: Floats
     posteriors: Floats
     length: float
+    information: Floats
+    drift: Floats
 
     def times(self, factor: float) -> "EffectStep":
-        return EffectStep(
-            factor * self.effects, factor * self.population, factor * self.posteriors, factor * self.length
-        )
+        moved = {name: factor * getattr(self, name) for name in ("effects", "population", "posteriors", "length")}
+        return replace(self, **moved)
 
 
 def effect_step(
@@ -125,7 +127,8 @@ def effect_step(
     left = total[size:, size:] - total[size:, :size] @ mean_follows
     step = _bounded_step(left, score[size:] - score[:size] @ mean_follows, likelihood.beta.to_unit(beta)[:effects])
     shift = -mean_follows @ step
-    found = EffectStep(step, shift, -follows @ np.append(shift, step), float(np.sqrt(step @ left @ step)))
+    length = float(np.sqrt(step @ left @ step))
+    found = EffectStep(step, shift, -follows @ np.append(shift, step), length, left, -mean_follows)
     return found.times(1 / max(1, np.abs(step).max() / _LONGEST_STEP, np.abs(shift).max() / _LONGEST_SHIFT))
 
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,37 +13,93 @@ from npsa.results.run import Run
 from npsa.results.statistics import weighted_correlation
 from pkmodels.notes import Kind, Note, kind_of
 
+_CLEAR = 2.0  # standard errors
+_LEAST_CLEAR = 4.0  # Under this difference its standard error cannot be trusted (Sivula and others, 2020).
+
+
+@dataclass(frozen=True)
+class ModelFeatures:
+    """`words` describe a model, by topic. `size` counts its parameters and covariates."""
+
+    words: Mapping[str, str]
+    size: int
+
 
 @dataclass(frozen=True)
 class ComparedRuns:
-    """Runs on the same data by name, and the held-out log-likelihood of those that were cross-validated.
+    """Runs on the same data by name. `features` is empty unless their models differ.
 
-    `population` says which was cross-validated: "smooth" or "support".
+    `held_out` has the log-likelihood of each subject, by ID, for the runs that were cross-validated. `population` says
+    which population was: "smooth" or "support".
     """
 
     runs: Mapping[str, Run]
-    cross_validated: Mapping[str, float]
+    held_out: Mapping[str, pd.Series]
     population: str
+    features: Mapping[str, ModelFeatures]
 
     @property
+    def ranks_models(self) -> bool:
+        return bool(self.features and self.held_out)
+
+    @cached_property
     def table(self) -> pd.DataFrame:
-        rows = [{"run": name, **_row(run)} for name, run in self.runs.items()]
-        if self.cross_validated:
-            rows = [row | {"cv_log_likelihood": self.cross_validated.get(row["run"], math.nan)} for row in rows]
-        return pd.DataFrame(rows).sort_values("aic", kind="stable", ignore_index=True)
+        table = pd.DataFrame(
+            [{"run": name, **_row(run), **self._against_best(name)} for name, run in self.runs.items()]
+        )
+        table = table.sort_values("aic", kind="stable", ignore_index=True)
+        if self.ranks_models:
+            return table.sort_values("cv_log_likelihood", ascending=False, kind="stable", ignore_index=True)
+        return table
+
+    @property
+    def chosen(self) -> str | None:
+        """The best of the simplest models that come within one standard error of the best, or within 4.
+
+        Two standard errors would let a small study choose a model that is far behind.
+        """
+        if not self.ranks_models:
+            return None
+        table = self.table.assign(size=[self.features[name].size for name in self.table["run"]])
+        near = table[-table["cv_difference"] <= table["cv_se"].fillna(0).clip(_LEAST_CLEAR)]
+        return table.loc[table["size"] == near["size"].min(), "run"].iloc[0]
+
+    def _against_best(self, name: str) -> dict[str, Any]:
+        """The subjects are paired, so what makes a subject hard for every model adds nothing to the error."""
+        if name not in self.held_out:
+            return {"cv_log_likelihood": math.nan} if self.held_out else {}
+        best = max(self.held_out, key=lambda each: self.held_out[each].sum())
+        differences = self.held_out[name] - self.held_out[best]
+        with np.errstate(invalid="ignore"):  # a subject that a model cannot explain at all has minus infinity
+            total, error = differences.sum(), differences.std() * math.sqrt(len(differences))
+        is_clear = -total > max(_LEAST_CLEAR, _CLEAR * np.nan_to_num(error))
+        verdict = "best" if name == best else "worse" if is_clear else "no clear difference"
+        columns = {"cv_difference": total, "cv_se": error, "cv_verdict": verdict}
+        return {"cv_log_likelihood": self.held_out[name].sum(), **columns}
 
     @property
     def warnings(self) -> list[str]:
         """Each run's warnings, once, after the names of the runs that have it."""
         warnings: list[str] = []
-        if len({len(run.fixed) for run in self.runs.values()}) > 1:
+        if self.features and not self.held_out:
+            text = "The models differ, and AIC favours the larger. To rank them, cross-validate with --folds 5."
+            warnings.append(Note(text, Kind.COMPARISON))
+        if len({len(run.fixed) for run in self.runs.values()}) > 1 and not self.ranks_models:
             text = "AIC and BIC do not count fixed effects, so they favour the runs with more."
+            warnings.append(Note(text, Kind.COMPARISON))
+        if self.ranks_models and len({run.settings["sd_from"] for run in self.runs.values()}) > 1:
+            text = (
+                "An SD from the observation gives no true density, so it cannot be fairly set against the other kind."
+            )
             warnings.append(Note(text, Kind.COMPARISON))
         names: dict[str, list[str]] = {}
         for name, run in self.runs.items():
             for warning in run.warnings:
                 names.setdefault(warning, []).append(name)
-        return warnings + [Note(f"({', '.join(who)}) {text}", kind_of(text)) for text, who in names.items()]
+        return warnings + [
+            Note(f"({'all runs' if len(who) == len(self.runs) > 2 else ', '.join(who)}) {text}", kind_of(text))
+            for text, who in names.items()
+        ]
 
 
 def _row(run: Run) -> dict[str, Any]:

@@ -15,7 +15,7 @@ from pkmodels.errors import listing
 from pkmodels.notes import Kind, Note, noted
 
 _EDGE = 1e-3  # of the unit cube
-_MUCH_WEIGHT = 0.1
+MUCH_WEIGHT = 0.1
 _IMPLAUSIBLE = 1e-6  # the chance of a subject's residuals under the error model
 
 
@@ -39,7 +39,7 @@ def range_warnings(likelihood: Likelihood, mixture: Mixture) -> list[str]:
     return noted(
         Kind.RANGE,
         [
-            *_weight_on_edges(likelihood.theta, mixture),
+            *_pressed_edges(likelihood.theta, mixture),
             *_beta_on_edges(likelihood, mixture.beta),
             *_changes_of_sign(likelihood, mixture.beta),
         ],
@@ -74,12 +74,20 @@ def _edges(box: Box, values: Floats) -> dict[str, tuple[Floats, Booleans]]:
     }
 
 
-def _weight_on_edges(box: Box, mixture: Mixture) -> list[str]:
-    found = [
-        (bounds[k], f"{name} at its {side} bound {bounds[k]:g} ({share:.0%})")
+def weight_on_edges(box: Box, mixture: Mixture) -> dict[tuple[str, str, float], float]:
+    """By a parameter's name, the side of its range, and the bound there."""
+    return {
+        (name, side, float(bounds[k])): float(mixture.weights @ on_edge[:, k])
         for k, name in enumerate(box.names)
         for side, (bounds, on_edge) in _edges(box, mixture.points).items()
-        if (share := mixture.weights @ on_edge[:, k]) >= _MUCH_WEIGHT - 1e-6
+    }
+
+
+def _pressed_edges(box: Box, mixture: Mixture) -> list[str]:
+    found = [
+        (bound, f"{name} at its {side} bound {bound:g} ({share:.0%})")
+        for (name, side, bound), share in weight_on_edges(box, mixture).items()
+        if share >= MUCH_WEIGHT - 1e-6
     ]
     warnings = []
     if places := [place for bound, place in found if bound != 0]:

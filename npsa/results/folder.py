@@ -12,17 +12,20 @@ import pandas as pd
 
 from io_pmetrics.runs.reader import run_folder
 from io_pmetrics.text import read_bytes
+from npsa.inputs.labels import Labels
+from npsa.results.checks import CHECKS, kept_checks
 from npsa.results.csv_tables import from_csv, text_columns, to_csv
 from npsa.results.destination import RECORD, check_destination, holds_run
 from npsa.results.json_values import json_bytes
+from npsa.results.kept import kept_files
 from npsa.results.run import Kept, Run
 from npsa.results.saving import interrupted_save, replace_files
-from npsa.results.smooth import POPULATION, smooth_file
+from npsa.results.smooth import POPULATION, kept_smooth
 from pkmodels.errors import InputError, located
 from pkmodels.notes import Kind, Note, kind_of
 
 FORMAT_VERSION = 2
-FIGURE, PAGE = "obs_vs_pred.png", "report.html"
+FIGURE, PAGE, LABELS = "obs_vs_pred.png", "report.html", "labels.json"
 FIGURES, FIGURE_FORMATS = "figures", ("png", "pdf", "svg")
 _TABLES = ("theta", "posterior", "pred", "cycles", "covs")
 _INPUTS = ("data.csv", "model.txt")
@@ -42,14 +45,14 @@ def check_run_folder(folder: Path, inputs: Mapping[str, bytes], force: bool, bef
 
 def require_not_a_runs_file(path: Path) -> None:
     """Even `force` may not put another table in the place of one of a run's own files."""
-    own = [RECORD, POPULATION, *(f"{name}.csv" for name in _TABLES)]
+    own = [RECORD, POPULATION, CHECKS, LABELS, *(f"{name}.csv" for name in _TABLES)]
     if path.name.lower() in own and holds_run(path.parent):
         raise InputError(located("is one of a run's own files. Choose another name.", str(path)))
 
 
 def write_run(folder: Path, run: Run, force: bool) -> None:
     check_run_folder(folder, run._inputs, force)
-    in_record = [item.name for item in fields(run) if item.name not in (*_TABLES, "_inputs", "_kept")]
+    in_record = [item.name for item in fields(run) if item.name not in (*_TABLES, "_inputs", "_labels", "_kept")]
     record = {
         "format_version": FORMAT_VERSION,
         **{_KEYS.get(name, name): getattr(run, name) for name in in_record},
@@ -57,13 +60,16 @@ def write_run(folder: Path, run: Run, force: bool) -> None:
         "agreement": run.agreement.to_dict("records"),
         "text_columns": {name: text_columns(getattr(run, name)) for name in _TABLES},
     }
+    for read in (kept_smooth, kept_checks):  # from the run's former folder, so that they are saved too
+        read(run)
     files = {
         **{f"inputs/{name}": content for name, content in run._inputs.items()},
         **{f"{name}.csv": to_csv(getattr(run, name)).encode() for name in _TABLES},
-        **smooth_file(run),
+        **kept_files(run),
+        **({LABELS: json_bytes(dict(run._labels.texts))} if run._labels.texts else {}),
         RECORD: json_bytes(record),
     }
-    outdated = [FIGURE, PAGE, POPULATION]
+    outdated = [FIGURE, PAGE, POPULATION, CHECKS, LABELS]
     if holds_run(folder):  # The old run's figures would pass for the new one's.
         outdated += [
             f"{FIGURES}/{path.name}" for kind in FIGURE_FORMATS for path in (folder / FIGURES).glob(f"*.{kind}")
@@ -107,8 +113,18 @@ def _read(folder: Path) -> Run:
         **{field_names.get(key, key): value for key, value in record.items()},
         **{name: from_csv((folder / f"{name}.csv").read_bytes(), text_by_table[name]) for name in _TABLES},
         _inputs={name: read_bytes(folder / "inputs" / name) for name in _INPUTS},
+        _labels=_labels(folder / LABELS),
         _kept=Kept(folder.absolute()),
     )
+
+
+def _labels(path: Path) -> Labels:
+    """Damaged labels must not keep a run from opening."""
+    try:
+        return Labels({key: str(text) for key, text in json.loads(read_bytes(path)).items()} if path.exists() else {})
+    except (ValueError, AttributeError):
+        warnings.warn(Note(f"{path} is damaged, and was not used. Give the labels again.", Kind.INPUT), stacklevel=5)
+        return Labels()
 
 
 def _migrated(record: dict[str, Any], version: int) -> dict[str, Any]:

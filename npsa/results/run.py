@@ -1,23 +1,25 @@
 """A run as plain data."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from npsa.fitters.numerics.d_function import BOUND
+from npsa.inputs.labels import Labels
 from npsa.results.statistics import shrinkage, weighted_correlation, weighted_mean, weighted_median, weighted_sd
+from pkmodels.conventions import Conventions
 from pkmodels.notes import Kind, kind_of
 
 
 @dataclass
 class Kept:
-    """The folder in which a run was last saved, and what has been worked out from it since, by fingerprint."""
+    """The folder in which a run was last saved, and what has been worked out from it since, by name and fingerprint."""
 
     folder: Path | None = None
-    files: dict[str, bytes] = field(default_factory=dict)
+    files: dict[tuple[str, str], bytes] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -55,6 +57,7 @@ class Run:
     _trace: list[dict[str, Any]]
     _inputs: dict[str, bytes]
     _literal_covariates: bool
+    _labels: Labels = field(default_factory=Labels)
     _kept: Kept = field(default_factory=Kept)
 
     @property
@@ -81,6 +84,14 @@ class Run:
         return pd.DataFrame(
             weighted_correlation(values.to_numpy(), self.theta["prob"].to_numpy()), values.columns, values.columns
         )
+
+
+def flags_of(run: Run) -> list[str]:
+    """The flags that another fit needs if it is to read the data, and take the SD, as this run did."""
+    chosen = {item.name: run.settings[item.name] for item in fields(Conventions) if run.settings.get(item.name)}
+    if run.settings.get("sd_from") == "prediction":
+        chosen["sd_from"] = "prediction"
+    return [f"--{name.replace('_', '-')} {value}" for name, value in chosen.items()]
 
 
 def has_suspect_rows(run: Run) -> bool:

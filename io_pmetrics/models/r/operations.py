@@ -15,7 +15,8 @@ _ARITHMETIC: dict[tuple[str, int], Callable[..., float]] = {
 }
 _CONDITIONS: dict[tuple[str, int], Callable[..., object]] = {
     **{("==", 2): operator.eq, ("!=", 2): operator.ne, ("<", 2): operator.lt, ("<=", 2): operator.le},
-    **{(">", 2): operator.gt, (">=", 2): operator.ge, ("!", 1): operator.not_},
+    **{(">", 2): operator.gt, (">=", 2): operator.ge},
+    ("!", 1): operator.not_,
     **{(sign, 2): lambda a, b: a and b for sign in ("&", "&&")},
     **{(sign, 2): lambda a, b: a or b for sign in ("|", "||")},
 }

@@ -3,7 +3,7 @@
 from matplotlib.figure import Figure
 
 from npsa.analyses.dosing import Advice
-from npsa.display.figures.common import COLOURS, draw_course, literal
+from npsa.display.figures.common import COLOURS, axis_title, draw_course, literal
 
 
 def draw_advice(page: Figure, advice: Advice, small: bool = False) -> None:
@@ -23,7 +23,7 @@ def draw_advice(page: Figure, advice: Advice, small: bool = False) -> None:
         style = "--" if name == "trough" else "-."
         axes.plot([plan.start, plan.horizon], [ceiling] * 2, style, color=COLOURS[3], label=f"{name.title()} ceiling")
     title = "" if small else f"Patient {literal(course.window.subject.id)}"
-    axes.set(title=title, xlabel="Time", ylabel=f"Output {plan.outeq}")
+    axes.set(title=title, xlabel=axis_title(advice.labels, "time"), ylabel=axis_title(advice.labels, plan.outeq))
     page.legend(
         *axes.get_legend_handles_labels(),
         loc="outside lower center",

@@ -5,12 +5,14 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from itertools import cycle
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 from numpy.typing import ArrayLike
 
+from npsa.inputs.labels import Labels
 from pkmodels.arrays import Floats
 from pkmodels.errors import InputError, listing, shortened
 from pkmodels.subjects import Observation
@@ -29,6 +31,10 @@ def styles() -> Iterator[tuple[str, str]]:
 def literal(text: str, most: int = 30) -> str:
     """Users' text, kept from being read as mathematics, and from outgrowing its place."""
     return shortened(" ".join(text.split()), most).replace("$", r"\$")
+
+
+def axis_title(labels: Labels, key: str | int, name: str | None = None) -> str:
+    return literal(labels.axis(key, name), 50)
 
 
 def opacity(count: int) -> float:
@@ -107,6 +113,18 @@ def label_logarithmic(axis: Axis, low: float, high: float, sparse: bool = False)
     axis.set_major_locator(LogLocator(subs=steps))
     axis.set_major_formatter("{x:g}")
     axis.set_minor_formatter(NullFormatter())
+
+
+def draw_correlations(page: Figure, correlations: pd.DataFrame, title: str) -> None:
+    size, names = len(correlations), [literal(name) for name in correlations]
+    page.set_size_inches(1.6 + 0.5 * max(size, 4), 1.2 + 0.4 * max(size, 4))
+    axes = page.subplots()
+    axes.imshow(correlations, cmap="PuOr", vmin=-2.2, vmax=2.2, aspect="auto")
+    for (row, column), value in np.ndenumerate(correlations.to_numpy()):
+        axes.text(column, row, f"{value:.2f}" if np.isfinite(value) else "-", ha="center", va="center", fontsize=8)
+    axes.set_xticks(range(size), names, rotation=45, ha="right")
+    axes.set_yticks(range(size), names)
+    axes.set_title(title)
 
 
 def draw_errors(axes: Axes, x: ArrayLike, errors: ArrayLike) -> None:

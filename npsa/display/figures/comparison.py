@@ -10,21 +10,31 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from npsa.display.figures.common import Draw, heading, label_logarithmic, literal, panels, styles
+from npsa.display.figures.common import Draw, axis_title, heading, label_logarithmic, literal, panels, styles
 from npsa.display.figures.predictions import axis_limits, draw_panel
-from npsa.results.comparison import by_correlation
+from npsa.display.figures.ranking import draw_ranking
+from npsa.inputs.labels import Labels
+from npsa.results.comparison import ComparedRuns, by_correlation
 from npsa.results.run import Run
 
-_MOST_PANELS = 21
+_MOST_PANELS, _MOST_MODELS = 21, 3
 
 
-def comparison_figures(results: Mapping[str, Run]) -> dict[str, Draw]:
+def comparison_figures(compared: ComparedRuns) -> dict[str, Draw]:
+    """Of many models, only the chosen one and the best are drawn."""
+    results = compared.runs
+    if compared.ranks_models and len(results) > _MOST_MODELS:
+        names = dict.fromkeys(filter(None, [compared.chosen, *compared.table["run"]]))
+        results = {name: results[name] for name in list(names)[:_MOST_MODELS]}
+    thetas, labels = {name: each.theta for name, each in results.items()}, next(iter(results.values()))._labels
     figures: dict[str, Draw] = {
         "likelihood_vs_time": partial(draw_likelihood, results=results),
-        "support_points": partial(draw_support, thetas={name: result.theta for name, result in results.items()}),
+        "support_points": partial(draw_support, thetas=thetas, labels=labels),
     }
     if not any(result.agreement.empty for result in results.values()):
         figures["obs_vs_pred"] = partial(draw_agreement, results=results)
+    if compared.ranks_models:
+        figures["held_out"] = partial(draw_ranking, table=compared.table)
     return figures
 
 
@@ -67,7 +77,9 @@ def draw_likelihood(page: Figure, results: Mapping[str, Run]) -> Axes:
     return axes
 
 
-def draw_support(page: Figure, thetas: Mapping[str, pd.DataFrame], truth: pd.DataFrame | None = None) -> list[Axes]:
+def draw_support(
+    page: Figure, thetas: Mapping[str, pd.DataFrame], truth: pd.DataFrame | None = None, labels: Labels | None = None
+) -> list[Axes]:
     """A marker's area is its weight. A run is left out of a panel whose parameters it lacks."""
     names = list(dict.fromkeys(name for theta in thetas.values() for name in theta if name != "prob"))
     pairs = [pair for pair in combinations(names, 2) if any(set(pair) <= set(theta) for theta in thetas.values())]
@@ -91,7 +103,7 @@ def draw_support(page: Figure, thetas: Mapping[str, pd.DataFrame], truth: pd.Dat
                     marker=marker,
                     edgecolors=colour,
                 )
-        axes.set(xlabel=literal(x), ylabel=literal(y))
+        axes.set(xlabel=axis_title(labels or Labels(), x), ylabel=axis_title(labels or Labels(), y))
     true = Line2D([], [], color="0.55", marker="*", linestyle="", label="true values")
     if len(thetas) > 1:
         _legend(page, looks, () if truth is None else (true,))
@@ -108,6 +120,6 @@ def draw_agreement(page: Figure, results: Mapping[str, Run]) -> list[Axes]:
         limits = axis_limits(pd.concat([result.pred for result in results.values()]), outeq)
         for column, (name, result) in enumerate(results.items()):
             for axes, kind in zip(grid[2 * number :, column], ("population", "individual"), strict=False):
-                draw_panel(axes, result.pred, result.agreement, outeq, kind, limits)
-                axes.set_title(f"{literal(name)}: {kind}, output {outeq}")
+                draw_panel(axes, result, outeq, kind, limits)
+                axes.set_title(f"{literal(name)}: {kind}, {literal(result._labels.name(outeq), 20)}")
     return list(grid.flat)

@@ -5,13 +5,14 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from npsa.display.figures.common import COLOURS, heading, literal, opacity, panels
+from npsa.display.figures.common import COLOURS, axis_title, heading, literal, opacity, panels
+from npsa.inputs.labels import Labels
 
 _MOST_KNOWN = 3  # the last panel has this many samples known, or more
 _MOST_SUBJECTS = 12
 
 
-def draw_forecasts(page: Figure, rows: pd.DataFrame) -> None:
+def draw_forecasts(page: Figure, rows: pd.DataFrame, labels: Labels) -> None:
     rows = rows[rows["obs"].notna() & rows["median"].notna() & (rows["cens"] == "none")]
     groups = rows.groupby([rows["outeq"], rows["known"].clip(upper=_MOST_KNOWN)])
     for axes, ((outeq, known), own) in zip(panels(page, len(groups), 4, head=0.8), groups, strict=True):
@@ -21,19 +22,19 @@ def draw_forecasts(page: Figure, rows: pd.DataFrame) -> None:
         values = rows.loc[rows["outeq"] == outeq, ["obs", "median"]].to_numpy()
         span = (min(values.min(), 0), 1.05 * values.max() + 1e-9)
         axes.plot(span, span, color="0.35", linestyle="--", linewidth=1)
-        axes.set(xlim=span, ylim=span, xlabel="Forecast", ylabel=f"Observed, output {outeq}")
+        axes.set(xlim=span, ylim=span, xlabel=axis_title(labels, outeq, "Forecast"), ylabel=axis_title(labels, outeq))
         axes.set_title(f"{known}{' or more' if own['known'].max() > known else ''} known", fontsize=10, y=1, pad=3)
     heading(page, "Observed and forecast; orange is outside the 90% interval")
 
 
-def draw_performance(page: Figure, scores: pd.DataFrame) -> None:
+def draw_performance(page: Figure, scores: pd.DataFrame, labels: Labels) -> None:
     page.set_size_inches(11, 3.8)
     titles = {"bias": "Bias, %", "imprecision": "Imprecision, %", "coverage": "In the 90% interval, %"}
     for axes, (column, title), ideal in zip(page.subplots(1, 3), titles.items(), (0, 0, 90), strict=True):
         axes.axhline(ideal, color="0.35", linestyle="--", linewidth=1)
         for k, (outeq, own) in enumerate(scores.groupby("outeq")):
             colour, sizes = COLOURS[k % len(COLOURS)], 8 + 60 * own["n"] / scores["n"].max()
-            axes.plot(own["known"], 100 * own[column], color=colour, label=f"Output {outeq}")
+            axes.plot(own["known"], 100 * own[column], color=colour, label=literal(labels.name(outeq)))
             axes.scatter(own["known"], 100 * own[column], sizes, colour)
         axes.set(xlabel="Samples known", ylabel=title)
         axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
@@ -46,7 +47,7 @@ def draw_performance(page: Figure, scores: pd.DataFrame) -> None:
     page.suptitle("Forecasts by the number of samples known; larger points rest on more levels")
 
 
-def draw_subjects(page: Figure, rows: pd.DataFrame) -> None:
+def draw_subjects(page: Figure, rows: pd.DataFrame, labels: Labels) -> None:
     groups = list(rows.groupby(["id", "block", "outeq"], sort=False))
     shown = groups[:_MOST_SUBJECTS]
     for axes, ((id, block, outeq), own) in zip(panels(page, len(shown), 4, head=0.8), shown, strict=True):
@@ -57,6 +58,6 @@ def draw_subjects(page: Figure, rows: pd.DataFrame) -> None:
             samples = own[own["cens"] == censoring]
             axes.plot(samples["time"], samples["obs"], marker, color=COLOURS[6], markersize=3.5)
         axes.set_title(literal(str(id), 18) + (f", occasion {block}" if block != 1 else ""), fontsize=10, y=1, pad=3)
-        axes.set(xlabel="Time", ylabel=f"Output {outeq}")
+        axes.set(xlabel=axis_title(labels, "time"), ylabel=axis_title(labels, outeq))
     which = f" (the first {len(shown)})" if len(shown) < len(groups) else ""
     heading(page, f"Samples, and 90% intervals: thick for the true level, thin with assay noise{which}")

@@ -13,6 +13,7 @@ from npsa.analyses.diagnostics import Diagnostics
 from npsa.display.figures.common import (
     COLOURS,
     Draw,
+    axis_title,
     draw_course,
     draw_errors,
     label_logarithmic,
@@ -21,25 +22,24 @@ from npsa.display.figures.common import (
     panels,
 )
 from npsa.display.text import figure
+from npsa.results.run import Run
 
 _BLUE, _VERMILION, _GREEN = COLOURS[:3]
 _PREDICTIONS = {"population": "pop_median", "individual": "post_median"}
 _ACROSS, _DOWN = 5, 5  # subjects on a sheet
 
 
-def draw_obs_vs_pred(
-    page: Figure, pred: pd.DataFrame, agreement: pd.DataFrame, outputs: Sequence[int], log: bool = False
-) -> list[Axes]:
+def draw_obs_vs_pred(page: Figure, run: Run, outputs: Sequence[int], log: bool = False) -> list[Axes]:
     """A population and an individual panel for each output."""
     page.set_size_inches(10, (4.9 if log else 5.7) * len(outputs))
     grid = page.subplots(len(outputs), 2, squeeze=False)
     for pair, outeq in zip(grid, outputs, strict=True):
         for axes, kind in zip(pair, _PREDICTIONS, strict=True):
             if log:
-                _draw_log_panel(axes, pred, outeq, kind)
+                _draw_log_panel(axes, run, outeq, kind)
             else:
-                draw_panel(axes, pred, agreement, outeq, kind, axis_limits(pred, outeq))
-            axes.set_title(f"{kind.title()}, output {outeq}" + (", log scale" if log else ""))
+                draw_panel(axes, run, outeq, kind, axis_limits(run.pred, outeq))
+            axes.set_title(f"{kind.title()}, {literal(run._labels.name(outeq))}" + (", log scale" if log else ""))
     return list(grid.flat)
 
 
@@ -64,11 +64,9 @@ def _draw_points(axes: Axes, rows: pd.DataFrame, kind: str, limits: tuple[float,
     axes.grid(alpha=0.25)
 
 
-def draw_panel(
-    axes: Axes, pred: pd.DataFrame, agreement: pd.DataFrame, outeq: int, kind: str, limits: tuple[float, float]
-) -> None:
-    measures = agreement.set_index(["outeq", "kind"]).loc[outeq, kind]
-    _draw_points(axes, _measured(pred, outeq), kind, limits)
+def draw_panel(axes: Axes, run: Run, outeq: int, kind: str, limits: tuple[float, float]) -> None:
+    measures = run.agreement.set_index(["outeq", "kind"]).loc[outeq, kind]
+    _draw_points(axes, _measured(run.pred, outeq), kind, limits)
     if np.isfinite(measures.slope):
         line = measures.intercept + measures.slope * np.array(limits)
         axes.plot(limits, line, color=_VERMILION, linewidth=1.5, label="Regression")
@@ -79,17 +77,17 @@ def draw_panel(
     bias, imprecision = (figure(value, ".2f", "%") for value in (measures.bias, measures.imprecision))
     # Under the axis, where they hide no point.
     lines = [
-        f"Predicted ({kind} median)\n",
+        axis_title(run._labels, outeq, f"{kind.title()} median prediction") + "\n",
         f"R² {figure(measures.r2, '.3f')}    Bias {bias}    Imprecision {imprecision}",
         f"Slope {with_interval(measures.slope, measures.slope_margin)}",
         f"Intercept {with_interval(measures.intercept, measures.intercept_margin)}",
     ]
     axes.legend(loc="best", fontsize=9)
-    axes.set(xlim=limits, ylim=limits, xlabel="\n".join(lines), ylabel="Observed")
+    axes.set(xlim=limits, ylim=limits, xlabel="\n".join(lines), ylabel=axis_title(run._labels, outeq, "Observed"))
 
 
-def _draw_log_panel(axes: Axes, pred: pd.DataFrame, outeq: int, kind: str) -> None:
-    rows = _measured(pred, outeq)
+def _draw_log_panel(axes: Axes, run: Run, outeq: int, kind: str) -> None:
+    rows = _measured(run.pred, outeq)
     values = rows[["obs", *_PREDICTIONS.values()]].to_numpy()
     high = max(np.nanmax(values), 1e-300)
     low = values[values > 0.1 * values[:, 0][values[:, 0] > 0].min(initial=high)].min(initial=high)
@@ -97,19 +95,20 @@ def _draw_log_panel(axes: Axes, pred: pd.DataFrame, outeq: int, kind: str) -> No
     _draw_points(axes, shown, kind, limits)
     left_out = f"\n{len(rows) - len(shown)} point(s) at or near 0 are not shown" if len(shown) < len(rows) else ""
     axes.set(xscale="log", yscale="log", xlim=limits, ylim=limits)
-    axes.set(xlabel=f"Predicted ({kind} median){left_out}", ylabel="Observed")
+    axes.set_xlabel(axis_title(run._labels, outeq, f"{kind.title()} median prediction") + left_out)
+    axes.set_ylabel(axis_title(run._labels, outeq, "Observed"))
     for axis in (axes.xaxis, axes.yaxis):
         label_logarithmic(axis, *limits)
     axes.legend(loc="upper left", fontsize=9)
 
 
 def draw_residuals(page: Figure, diagnostics: Diagnostics, outeq: int) -> None:
-    rows = diagnostics.residuals(outeq)
+    rows, labels = diagnostics.residuals(outeq), diagnostics.run._labels
     page.set_size_inches(10, 3.6)
-    columns = {"time": "Time", "post_median": "Predicted (individual median)"}
+    columns = {"time": axis_title(labels, "time"), "post_median": axis_title(labels, outeq, "Individual prediction")}
     for axes, (column, label) in zip(page.subplots(1, 2), columns.items(), strict=True):
         draw_errors(axes, rows[column], rows["residual"])
-        axes.set(xlabel=label, ylabel=f"Weighted residual, output {outeq}")
+        axes.set(xlabel=label, ylabel=f"Weighted residual, {literal(labels.name(outeq))}")
 
 
 def subject_sheets(diagnostics: Diagnostics, outeq: int, name: str) -> dict[str, Draw]:
@@ -133,6 +132,10 @@ def _draw_sheet(page: Figure, diagnostics: Diagnostics, outeq: int, first: int) 
         axes.set_title(literal(window.subject.id, 18) + block, fontsize=9, y=1, pad=3)
         handles, labels = axes.get_legend_handles_labels()
         legend |= dict(zip(labels, handles, strict=True))
-    page.supxlabel("Time", y=0.38 / page.get_figheight(), fontsize=10)
-    page.supylabel(f"Output {outeq}", x=0.005, fontsize=10)
+    if diagnostics.shared_axes:
+        for axes in grid:
+            axes.update_datalim(diagnostics.extent(outeq))
+            axes.autoscale_view()
+    page.supxlabel(axis_title(diagnostics.run._labels, "time"), y=0.38 / page.get_figheight(), fontsize=10)
+    page.supylabel(axis_title(diagnostics.run._labels, outeq), x=0.005, fontsize=10)
     page.legend(legend.values(), legend, loc="lower center", ncols=6, frameon=False, fontsize=9)

@@ -5,15 +5,25 @@ from collections.abc import Mapping
 from functools import partial
 
 import numpy as np
-import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from npsa.analyses.description import Marginal
 from npsa.analyses.diagnostics import Diagnostics
-from npsa.display.figures.common import COLOURS, Draw, heading, label_logarithmic, literal, opacity, panels
+from npsa.display.figures.checks import check_figures
+from npsa.display.figures.common import (
+    COLOURS,
+    Draw,
+    axis_title,
+    draw_correlations,
+    heading,
+    label_logarithmic,
+    opacity,
+    panels,
+)
 from npsa.display.figures.comparison import draw_support
 from npsa.display.figures.predictions import draw_obs_vs_pred, draw_residuals, subject_sheets
+from npsa.results.checks import kept_checks
 from npsa.results.run import Run
 
 _FINE_BINS = 3  # of the smooth population in each bar
@@ -27,14 +37,18 @@ def run_figures(diagnostics: Diagnostics) -> dict[str, Draw]:
         outputs = result.agreement["outeq"].unique().tolist()
         for outeq in outputs:
             suffix = "" if outeq == outputs[0] else f"_{outeq}"
-            against = partial(draw_obs_vs_pred, pred=result.pred, agreement=result.agreement, outputs=[outeq])
+            against = partial(draw_obs_vs_pred, run=result, outputs=[outeq])
             figures |= {f"obs_vs_pred{suffix}": against, f"obs_vs_pred_log{suffix}": partial(against, log=True)}
             figures[f"residuals{suffix}"] = partial(draw_residuals, diagnostics=diagnostics, outeq=outeq)
             figures |= subject_sheets(diagnostics, outeq, f"subjects{suffix}")
+    if checks := kept_checks(result):
+        figures |= check_figures(checks, result._labels)
     figures["marginals"] = lambda page: draw_marginals(page, result, diagnostics.marginals)
     if result.theta.shape[1] > 2:
-        figures["correlations"] = partial(_draw_correlations, correlations=result.correlations)
-        figures["support_points"] = partial(draw_support, thetas={result.method: result.theta})
+        figures["correlations"] = partial(
+            draw_correlations, correlations=result.correlations, title="Correlations of the support points"
+        )
+        figures["support_points"] = partial(draw_support, thetas={result.method: result.theta}, labels=result._labels)
     for name in diagnostics.varying_covariates:
         key = f"covariate_{re.sub(r'[^a-z0-9]', '_', name)[:40]}"  # It becomes a file's name.
         if key in figures:
@@ -64,21 +78,9 @@ def draw_marginals(page: Figure, result: Run, marginals: Mapping[str, Marginal])
         span = axes.get_xlim()
         for edge in (row["lower"], row["upper"]):
             axes.axvline(edge, color="0.5", linestyle=":", linewidth=1)
-        axes.set(xlabel=literal(str(name)), ylabel="Probability", xlim=span)
+        axes.set(xlabel=axis_title(result._labels, str(name)), ylabel="Probability", xlim=span)
     shown = "Support points (bars) and smooth population (curve)" if marginals else "Marginal distributions"
     heading(page, f"{shown}; dotted lines are the ranges")
-
-
-def _draw_correlations(page: Figure, correlations: pd.DataFrame) -> None:
-    size, names = len(correlations), [literal(name) for name in correlations]
-    page.set_size_inches(1.6 + 0.5 * max(size, 4), 1.2 + 0.4 * max(size, 4))
-    axes = page.subplots()
-    axes.imshow(correlations, cmap="PuOr", vmin=-2.2, vmax=2.2, aspect="auto")
-    for (row, column), value in np.ndenumerate(correlations.to_numpy()):
-        axes.text(column, row, f"{value:.2f}" if np.isfinite(value) else "-", ha="center", va="center", fontsize=8)
-    axes.set_xticks(range(size), names, rotation=45, ha="right")
-    axes.set_yticks(range(size), names)
-    axes.set_title("Correlations of the support points")
 
 
 def _draw_covariate(page: Figure, diagnostics: Diagnostics, covariate: str) -> None:
@@ -86,7 +88,9 @@ def _draw_covariate(page: Figure, diagnostics: Diagnostics, covariate: str) -> N
     grid = panels(page, len(trend.rank_correlations), 4, head=0.3)
     for axes, (name, ranks) in zip(grid, trend.rank_correlations.items(), strict=True):
         axes.scatter(trend.values, trend.means[name], 16, COLOURS[0], alpha=opacity(len(trend.values)), linewidths=0)
-        axes.set(xlabel=literal(covariate), ylabel=literal(name))
+        axes.set(
+            xlabel=axis_title(diagnostics.run._labels, covariate), ylabel=axis_title(diagnostics.run._labels, name)
+        )
         axes.set_title(f"Rank correlation {ranks:.2f}" if np.isfinite(ranks) else "", fontsize=9, y=1, pad=3)
 
 

@@ -9,6 +9,7 @@ from npsa.display.advice_words import number
 from npsa.display.figures.advice import draw_advice
 from npsa.display.pages.page import Picture, filled
 from npsa.display.text import Table
+from npsa.inputs.labels import Labels
 from pkmodels.regimen import dose_times
 from pkmodels.subjects import Dose, Occasion
 
@@ -30,8 +31,8 @@ def patient_page(found: Advice) -> str:
         options=words.options_table(found) if found.goal.compares_regimens else None,
         chosen=options["chosen"].tolist().index(True),
         doses=_future_doses(found),
-        given=_given(last),
-        levels=_levels(last),
+        given=_given(last, found.labels),
+        levels=_levels(last, found.labels),
         facts=_facts(found),
         picture=Picture.of("course", partial(draw_advice, advice=found, small=True)),
         warnings=[warning for warning in found.warnings if warning != found.alarm],
@@ -62,7 +63,7 @@ def _facts(found: Advice) -> str:
     return " ".join(facts)
 
 
-def _given(occasion: Occasion) -> Table:
+def _given(occasion: Occasion, labels: Labels) -> Table:
     """Like doses at even times share a row."""
     singles = [(time, dose) for dose in occasion.doses if dose.amount for time in dose_times(dose)]
     runs: list[tuple[Dose, list[float]]] = []
@@ -85,7 +86,7 @@ def _given(occasion: Occasion) -> Table:
     ]
     if hidden := sum(len(times) for _, times in runs[:-_MOST_ROWS]):
         rows.insert(0, [f"{hidden} earlier dose(s), used but not listed"])
-    return ["Time", "Dose", "Over", "Input"], rows or [["None"]]
+    return [labels.axis("time"), labels.axis("dose"), "Over", "Input"], rows or [["None"]]
 
 
 def _continues(first: Dose, times: list[float], dose: Dose, time: float) -> bool:
@@ -104,13 +105,17 @@ def _times(dose: Dose, times: list[float]) -> str:
     return f"{number(times[0])} to {number(times[-1])}: {len(times)} doses, every {every}"
 
 
-def _levels(occasion: Occasion) -> Table:
+def _levels(occasion: Occasion, labels: Labels) -> Table:
     signs = {0: "", 1: "below ", -1: "above "}
     rows = [
-        [number(sample.time), f"{signs[sample.censoring]}{number(sample.value)}", str(sample.output + 1)]
+        [
+            number(sample.time),
+            f"{signs[sample.censoring]}{number(sample.value)}",
+            labels.texts.get(str(sample.output + 1), str(sample.output + 1)),
+        ]
         for sample in occasion.observations
         if sample.value is not None
     ]
     if len(rows) > _MOST_ROWS:
         rows = [[f"{len(rows) - _MOST_ROWS} earlier level(s), used but not listed"], *rows[-_MOST_ROWS:]]
-    return ["Time", "Level", "Output"], rows or [["None"]]
+    return [labels.axis("time"), "Level", "Output"], rows or [["None"]]

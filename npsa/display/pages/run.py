@@ -16,9 +16,11 @@ from npsa.display.run_summary import (
     shrinkage_notes,
     verdict,
 )
-from npsa.display.text import Table
+from npsa.display.text import Table, frame_table
+from npsa.results.checks import kept_checks
 from npsa.results.run import Run, is_sound
 from npsa.results.smooth import kept_smooth
+from pkmodels.notes import Kind, kind_of
 from pkmodels.solvers.halt import CURRENT, Halted
 
 _MOST_COVARIATES = 20
@@ -38,13 +40,17 @@ _FIGURES = {
         "Individual prediction less observation, over the error model's SD. Most should lie between the dotted lines, "
         "with no pattern.",
     ),
+    "Predictive checks": (
+        ("vpc", "npde"),
+        "The observed percentiles should run within the shaded bands, and the NPDE should be standard normal.",
+    ),
     "Parameters": (
         ("marginals", "correlations", "support_points"),
         "",
     ),
     "Covariates": (
         ("covariate_",),
-        "Each subject's posterior mean against its median covariate. A trend suggests putting that in the model.",
+        "Each subject's posterior mean against its median covariate. `npsa covariates` tests such trends.",
     ),
     "Subjects": (("subjects_",), "Median predictions. A number in brackets is the occasion."),
     "Search": (("trace",), ""),
@@ -70,6 +76,8 @@ def _parameter_tables(result: Run) -> list[Table]:
 def _verdict(result: Run) -> Section:
     smooth = kept_smooth(result)
     warnings = [*result.warnings, *smooth.warnings, *shrinkage_notes(smooth)] if smooth else result.warnings
+    if checks := kept_checks(result):
+        warnings = [*warnings, *(each for each in checks.warnings if kind_of(each) == Kind.MISFIT)]
     count = f"Read the {len(warnings)} warning(s) below." if warnings else "There are no warnings."
     return Section(
         "Verdict",
@@ -104,6 +112,9 @@ def _pictured(diagnostics: Diagnostics) -> Iterator[Section]:
             note = f"{WHICH_ANSWERS_WHAT} {_SHRINKAGE}"
         if title == "Covariates" and len(names) > _MOST_COVARIATES:
             names, note = names[:_MOST_COVARIATES], f"{note} `npsa report --figures png` draws the other covariates."
+        if title == "Predictive checks" and (checks := kept_checks(result)):
+            note = f"From {checks.simulations} simulations of {checks.population}. {note}"
+            tables[title] = [frame_table(checks.tables["npde_tests"])]
         if names:
             pictures = [Picture.of(name, figures[name]) for name in names]
             yield Section(title, note=note, tables=tables.get(title, ()), pictures=pictures)

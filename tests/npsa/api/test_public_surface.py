@@ -19,6 +19,7 @@ from helpers import ROOT
 RELEASES = {path.stem: json.loads(path.read_text()) for path in Path(__file__).with_name("releases").glob("*.json")}
 # docs/upgrading.md gives the reason. The keyword still takes every value that it took.
 CHANGED_DEFAULTS = {name: {"sampling keyword_only 'support'"} for name in ("simulate", "pta")}
+CHANGED_DEFAULTS["compare"] = {"folds keyword_only 0"}
 every_release = pytest.mark.parametrize("released", RELEASES.values(), ids=RELEASES)
 
 

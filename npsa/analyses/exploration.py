@@ -1,0 +1,153 @@
+"""A first look at the data, before any fit: samples, covariates, suspect rows, and what a model's ranges allow."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from npsa.analyses.curves import Course, Window, curves
+from npsa.analyses.data_check import survey
+from npsa.analyses.nca_table import Nca, nca_table
+from npsa.inputs.labels import Labels
+from npsa.inputs.sampling_times import latest_doses
+from npsa.inputs.subset import Subset
+from npsa.likelihood.accuracy import Accuracy
+from npsa.likelihood.box import Box, Range
+from npsa.likelihood.predictions import observation_rows, subject_predictions, with_fixed_effects
+from pkmodels.arrays import Floats
+from pkmodels.conventions import Conventions
+from pkmodels.errors import Faults, listing, located
+from pkmodels.model import Model
+from pkmodels.notes import Kind, Note, kind_of
+from pkmodels.subjects import NOT_MEASURED, Data
+
+_NEIGHBOURS, _ODD_RATIO, _ODD_SDS = 15, 6.0, 4.0
+_POINTS, _SUBJECTS_DRAWN, _CURVES = 1000, 12, 30
+_NOISE = 1.3  # the factor by which a level may lie beyond every curve, and still be only noise
+
+
+@dataclass(frozen=True)
+class Exploration:
+    """`courses` have curves from across the model's ranges, for some subjects. `facts` are as in `survey`."""
+
+    source: str
+    labels: Labels
+    facts: list[tuple[str, str]]
+    warnings: list[str]
+    suspects: list[str]
+    samples: pd.DataFrame
+    covariates: pd.DataFrame
+    nca: Nca | None
+    courses: list[Course]
+
+
+def exploration(
+    data: Data, model: Model | None, bolus: str | None, labels: Labels, tell: Callable[[str], None]
+) -> Exploration:
+    errors, notes, facts = survey(data, model, None, None, Conventions(), Subset.of())
+    Faults(errors).raise_any()
+    after, amounts = latest_doses(data)
+    lines = [each.line for subject in data.subjects for each in subject.observations]
+    samples = observation_rows(data).assign(after_dose=after, dose=amounts, line=lines)
+    suspects = [*(each for each in notes if kind_of(each) == Kind.SUSPECT_ROW), *_odd_levels(samples, data.source)]
+    warnings, courses = [each for each in notes if each not in suspects], []
+    if model is not None:
+        tell("Solving the model across its ranges")
+        points = Box([Range.natural(each) for each in model.parameters]).draw(np.random.default_rng(0), _POINTS)
+        samples[["least", "most"]] = _reach(data, _Unfitted(model), points)
+        warnings += _out_of_reach(samples)
+        courses = list(_courses(data, _Unfitted(model), points))
+    inputs = {dose.input + 1 for subject in data.subjects for dose in subject.doses if dose.amount}
+    nca = nca_table(data, min(inputs), bolus) if inputs else None
+    return Exploration(data.source, labels, facts, warnings, suspects, samples, _covariates(data), nca, courses)
+
+
+@dataclass(frozen=True)
+class _Unfitted:
+    """A model with its fixed effects as they are written."""
+
+    model: Model
+
+    def bound_to(self, data: Data) -> Accuracy:
+        return Accuracy(data, self.model, "auto")
+
+    def rows(self, points: Floats) -> Floats:
+        return with_fixed_effects(self.model, points)
+
+
+def _covariates(data: Data) -> pd.DataFrame:
+    """Each subject's median of each numeric covariate, by ID."""
+    medians = {}
+    for subject in data.subjects:
+        cells = [
+            (name, cell.value) for each in subject.occasions for name, own in each.covariates.items() for cell in own
+        ]
+        numbers: dict[str, list[float]] = {name: [] for name in data.covariates}
+        for name, value in cells:
+            if not isinstance(value, str) and value != NOT_MEASURED:
+                numbers[name].append(value)
+        medians[subject.id] = [np.median(own) if own else np.nan for own in numbers.values()]
+    return pd.DataFrame(medians.values(), list(medians), list(data.covariates), float).dropna(axis=1, how="all")
+
+
+def _odd_levels(samples: pd.DataFrame, source: str) -> Iterator[str]:
+    """Levels far from those of other subjects at a like time after a dose, with or without allowing for the dose."""
+    usable = samples[(samples["cens"] == "none") & (samples["obs"] > 0) & (samples["dose"] > 0)]
+    for _, rows in usable.groupby("outeq"):
+        after, ids, logs = (
+            np.log(rows["after_dose"].to_numpy()),
+            pd.factorize(rows["id"])[0],
+            np.log(rows["obs"].to_numpy()),
+        )
+        scales = np.column_stack([logs, logs - np.log(rows["dose"].to_numpy())])
+        for k, row in enumerate(rows.itertuples()):
+            apart = np.where(ids == ids[k], np.inf, np.abs(after - after[k]))
+            near = np.argsort(apart, kind="stable")[:_NEIGHBOURS]
+            if len(near := near[apart[near] < np.log(1.5)]) < 5:
+                continue
+            usual = np.median(scales[near], axis=0)
+            sd = 1.48 * np.median(np.abs(scales[near] - usual), axis=0)
+            if (np.abs(scales[k] - usual) > np.maximum(np.log(_ODD_RATIO), _ODD_SDS * sd)).all():
+                text = f"OUT of {row.obs:g} is unlike other subjects' at that time, about {np.exp(usual[0]):.3g}."
+                yield Note(located(f"{text} Check its value and its time.", source, row.line, row.id), Kind.SUSPECT_ROW)
+
+
+def _reach(data: Data, model: _Unfitted, points: Floats) -> Floats:
+    """For each observation row, the least and the greatest prediction."""
+    solver, rows = model.bound_to(data).for_search(), model.rows(points)
+    each = (subject_predictions(solver, number, rows, strict=False) for number in range(len(data.subjects)))
+    return np.vstack([np.column_stack([np.fmin.reduce(own), np.fmax.reduce(own)]) for own in each])
+
+
+def _out_of_reach(samples: pd.DataFrame) -> Iterator[str]:
+    rows = samples[(samples["cens"] == "none") & (samples["dose"] > 0) & (samples["obs"] > 0)]
+    for side, beyond in (
+        ("above", rows["obs"] > _NOISE * rows["most"]),
+        ("below", _NOISE * rows["obs"] < rows["least"]),
+    ):
+        if beyond.any():
+            text = f"{beyond.sum()} level(s) lie well {side} all of {_POINTS:,} curves from across the model's ranges"
+            yield Note(f"{text} (line {listing(rows['line'][beyond])}). Widen those, or check the units.", Kind.RANGE)
+
+
+def _courses(data: Data, model: _Unfitted, points: Floats) -> Iterator[Course]:
+    """For each output, those of the first sampled occasion of subjects from all through the file."""
+    for output in range(len(model.model.outputs)):
+        windows = []
+        for subject in data.subjects:
+            ends = [
+                max((o.time for o in own.observations if o.output == output), default=0) for own in subject.occasions
+            ]
+            sampled = [
+                (k, own.start, end)
+                for k, (own, end) in enumerate(zip(subject.occasions, ends, strict=True))
+                if end > own.start
+            ]
+            windows += [(subject, *each) for each in sampled[:1]]
+        shown = [Window.of(*each, 100) for each in windows[:: -(-len(windows) // _SUBJECTS_DRAWN) or 1]]
+        if shown:
+            solved = curves(model, data, shown, output, [points[: _POINTS // 4]] * len(shown), strict=False)
+            for window, own in zip(shown, solved, strict=True):
+                named = {"least": np.fmin.reduce(own), "most": np.fmax.reduce(own), "some": own[:_CURVES]}
+                yield Course(window, output, named)

@@ -1,0 +1,43 @@
+"""The function `assay`."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from npsa.api.analysis import Analysis
+    from npsa.inputs.sources import PathLike, TableSource
+
+
+def assay(pairs: TableSource, *, out: PathLike | None = None, force: bool = False, figures: str = "png") -> Analysis:
+    """Find an assay's polynomial, C0 to C3, from its SD at several concentrations.
+
+    Parameters
+    ----------
+    pairs : path or DataFrame
+        A table with the columns concentration and sd.
+    out : path, optional
+        The folder to write.
+    force : bool, default False
+        Replace what was written there before.
+    figures : {"png", "pdf", "svg"}, default "png"
+        The format in which figures are saved.
+
+    Returns
+    -------
+    Analysis
+        Its table has the coefficients and `r2` at each degree, whether the SD stays `positive`, and which is `chosen`.
+
+    Examples
+    --------
+    >>> found = npsa.assay(pd.DataFrame({"concentration": [0, 5, 10, 20], "sd": [0.1, 0.35, 0.6, 1.1]})).table
+    >>> found[found.chosen][["c0", "c1"]].round(6).values.tolist()
+    [[0.1, 0.05]]
+    """
+    from npsa.analyses.assay import assay_fit
+    from npsa.api.analysis import delivered, require_destination
+    from npsa.display.exploration import show_assay
+    from npsa.inputs.sources import table_content
+
+    require_destination(out, force, figures)
+    return delivered(show_assay(assay_fit(*table_content(pairs))), out, force, figures)

@@ -1,0 +1,103 @@
+"""The function `structures`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from npsa.inputs.options import DEFAULT_SEED, require_bolus, require_count, thread_count
+from pkmodels.errors import InputError, located
+
+if TYPE_CHECKING:
+    from npsa.api.comparison import Comparison
+    from npsa.inputs.sources import PathLike, TableSource
+    from pkmodels.subjects import Data
+
+
+def structures(
+    data: TableSource | Data,
+    *,
+    bolus: str | None = None,
+    assay: Sequence[float] | None = None,
+    folds: int = 5,
+    labels: Mapping[str | int, str] | None = None,
+    seed: int = DEFAULT_SEED,
+    threads: int | None = None,
+    progress: bool = False,
+    out: PathLike | None = None,
+    force: bool = False,
+) -> Comparison:
+    """Fit the library's structures to a data file, and rank them by how well they predict held-out subjects.
+
+    They have one to three compartments, a lag or none if the drug is absorbed, and gamma or lambda. Their ranges come
+    from the data.
+
+    Parameters
+    ----------
+    data : path, DataFrame or the result of `read_data`
+        A Pmetrics data file, or a workbook. Its lowest output is fitted.
+    bolus : {"oral", "iv"}, optional
+        Whether doses with no duration are absorbed; by default they are if levels often rise after them.
+    assay : four numbers, optional
+        C0 to C3 of the assay's SD; by default 5% and a small constant, which gamma or lambda then enlarges.
+    folds : int, default 5
+        The folds of the cross-validation.
+    labels : dict of str, optional
+        Names and units for the figures, as in 1=Vancomycin (mg/L), time=h or dose=mg.
+    seed : int, default 23
+        The same seed gives the same result, on any number of threads or MPI ranks.
+    threads : int, optional
+        How many threads to use; by default all cores, or under MPI this rank's share of them.
+    progress : bool, default False
+        Show the progress on standard error.
+    out : path, optional
+        The folder to write. It gets each structure's run, and the chosen one again as `chosen`.
+    force : bool, default False
+        Replace what was written there before.
+
+    Returns
+    -------
+    Comparison
+        Its `chosen` is the simplest structure that comes near the best.
+
+    Examples
+    --------
+    >>> from npsa.datasets import infusion
+    >>> npsa.structures(infusion()[0], folds=2).chosen[:11]
+    'one_comp_iv'
+    """
+    from npsa.analyses.structures import candidates, of_one_output
+    from npsa.api.compare import compare_results
+    from npsa.api.comparison import check_folder
+    from npsa.api.fit import fit
+    from npsa.engine.progress import Progress
+    from npsa.engine.stopping import interruptible
+    from npsa.inputs.labels import Labels
+    from npsa.inputs.sources import as_data
+    from npsa.likelihood.ranks import world
+
+    require_bolus(bolus)
+    require_count("folds", folds, least=2)
+    folder, read = None if out is None else Path(out), world().together(lambda: of_one_output(as_data(data)))
+    Labels().updated(labels, ["1", *read.covariates])
+    if len(read.subjects) < folds:
+        raise InputError(located(f"has {len(read.subjects)} subject(s), too few for {folds} folds.", read.source))
+    if folder is not None:
+        world().lead(lambda: check_folder(folder, force, before_work=True))
+    with interruptible(), Progress(progress) as shown:
+        models = dict(candidates(read, bolus, assay, thread_count(threads, world().neighbours), shown.stage))
+    results = {}
+    for number, (name, model) in enumerate(models.items(), start=1):
+        with Progress(progress) as shown:
+            shown.say(f"Fitting {name}, {number} of {len(models)} ...")
+        place = folder and folder / name
+        results[name] = fit(
+            read, model, out=place, labels=labels, seed=seed, threads=threads, report=False, force=force
+        )
+        if results[name].stop_reason == "interrupted":
+            break
+    compared = compare_results(results, folds, "smooth", seed, threads, progress, folder, report=True)
+    if folder is not None and compared.chosen:
+        compared.results[compared.chosen].save(folder / "chosen", force=force)
+    return compared

@@ -1,0 +1,90 @@
+"""What is learnt from data before a fit, as its reader gets it: the first look, NCA and the assay's polynomial."""
+
+from functools import partial
+from pathlib import PurePath
+
+import pandas as pd
+
+from npsa.analyses.assay import COEFFICIENTS, AssayFit
+from npsa.analyses.exploration import Exploration
+from npsa.analyses.nca_table import Nca, nca_summary
+from npsa.display.analyses import Shown
+from npsa.display.figures.exploration import draw_assay, exploration_figures
+from npsa.display.pages.page import Picture, Section, document
+from npsa.display.text import Table, fact_list, figure, frame_table, paragraph, significant, text_table
+from npsa.inputs.labels import Labels
+
+_ABSORBED = "After absorption, cl and vz are over the bioavailability."
+# title: (how its figures' names start, how to read them)
+_FIGURES = {
+    "Profiles": (("profiles",), "Lines join a subject's samples. Triangles are censored samples, at their limit."),
+    "By dose": (
+        ("by_dose",),
+        "If the drug is linear and has not accumulated, the colours mix once levels are divided by the dose.",
+    ),
+    "What the ranges allow": (
+        ("ranges",),
+        "The samples should lie well inside the band. If they lie at its edge, widen the ranges or check the units.",
+    ),
+    "Covariates": (
+        ("covariates", "correlations"),
+        "Each subject counts once, with its median. A search can hardly tell two correlated covariates apart.",
+    ),
+}
+
+
+def show_exploration(found: Exploration) -> Shown:
+    tables = {"samples": found.samples, "covariates": found.covariates.rename_axis("id").reset_index()}
+    if found.nca and len(found.nca.table):
+        tables["nca"] = found.nca.table
+    text, warnings = fact_list(found.facts), [*found.suspects, *found.warnings]
+    return Shown(tables, warnings, text, exploration_figures(found), pages={"explore": partial(_page, found)})
+
+
+def _page(found: Exploration) -> str:
+    figures, count = exploration_figures(found), len(found.suspects)
+    verdict = f"{count} row(s) look suspect. Check them before you fit." if count else "No row looks suspect."
+    sections = [Section("The data", verdict, not count, facts=found.facts, warnings=[*found.suspects, *found.warnings])]
+    for title, (starts, note) in _FIGURES.items():
+        if pictures := [Picture.of(name, draw) for name, draw in figures.items() if name.startswith(starts)]:
+            tables = [_covariate_table(found.covariates, found.labels)] if title == "Covariates" else []
+            sections.append(Section(title, note=note, tables=tables, pictures=pictures))
+    if found.nca and len(found.nca.table):
+        own = [each for each in found.nca.warnings if each not in found.warnings]
+        note, table = f"nca.csv has each profile. {_ABSORBED}", _nca_table(nca_summary(found.nca.table), found.labels)
+        sections.append(Section("Non-compartmental analysis", note=note, tables=[table], warnings=own))
+    return document(f"npsa: a first look at {PurePath(found.source).name}", sections)
+
+
+def _covariate_table(covariates: pd.DataFrame, labels: Labels) -> Table:
+    return ["Covariate", "Subjects", "Median", "Least", "Most"], [
+        [labels.axis(name), str(values.count()), *map(figure, (values.median(), values.min(), values.max()))]
+        for name, values in covariates.items()
+    ]
+
+
+def _nca_table(summary: pd.DataFrame, labels: Labels) -> Table:
+    header = ["Profiles", "Measure", "n", "Median", "Least", "Most", "Geometric mean", "CV"]
+    groups = [f"{labels.name(row.outeq)}, {row.route}, {row.state}" for row in summary.itertuples()]
+    return header, [
+        [
+            *("" if group == above else group, row.measure, str(row.n)),
+            *map(significant, (row.median, row.least, row.most, row.geometric_mean)),
+            figure(100 * row.geometric_cv, ".0f", "%"),
+        ]
+        for row, group, above in zip(summary.itertuples(), groups, ["", *groups], strict=False)
+    ]
+
+
+def show_nca(found: Nca) -> Shown:
+    summary = nca_summary(found.table)
+    heading = paragraph(f"{len(found.table)} profile(s), by the linear-up log-down rule. {_ABSORBED}")
+    text = f"{heading}\n\n{text_table(*_nca_table(summary, Labels()))}"
+    return Shown({"nca": found.table, "nca_summary": summary}, found.warnings, text, {})
+
+
+def show_assay(found: AssayFit) -> Shown:
+    table = found.polynomials
+    line = ", ".join(f"{value:.4g}" for value in table.loc[table["chosen"], COEFFICIENTS].iloc[0])
+    text = f"{text_table(*frame_table(table, '.4g'))}\n\nThe chosen one, for #Err or --assay: {line}"
+    return Shown({"assay": table}, found.warnings, text, {"assay": partial(draw_assay, found=found)})

@@ -1,0 +1,92 @@
+"""The figures of the predictive checks."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from scipy.special import ndtri
+
+from npsa.display.figures.common import COLOURS, Draw, axis_title, draw_errors, label_logarithmic, literal, opacity
+from npsa.inputs.labels import Labels
+from npsa.results.checks import Checks
+
+_TIMES = {"time": None, "after_dose": "Time after dose"}
+
+
+def check_figures(checks: Checks, labels: Labels) -> dict[str, Draw]:
+    figures: dict[str, Draw] = {
+        "vpc": partial(_draw_vpc, checks=checks, labels=labels, log=False),
+        "npde": partial(_draw_npde, checks=checks, labels=labels),
+        "vpc_log": partial(_draw_vpc, checks=checks, labels=labels, log=True),
+    }
+    if "censored" in checks.tables:
+        figures["vpc_censored"] = partial(_draw_censored, checks=checks, labels=labels)
+    return figures
+
+
+def _groups(table: pd.DataFrame, labels: Labels) -> Iterator[tuple[int, str, str, pd.DataFrame]]:
+    """Each output and stratum, with words for the two."""
+    for (outeq, stratum), own in table.groupby(["outeq", "stratum"], sort=False):
+        yield (
+            outeq,
+            stratum,
+            literal(labels.name(outeq)) + ("" if stratum == "all" else f", {literal(stratum, 45)}"),
+            own,
+        )
+
+
+def _draw_vpc(page: Figure, checks: Checks, labels: Labels, log: bool) -> None:
+    rows, axis, groups = checks.tables["npde"], checks.axis, list(_groups(checks.tables["vpc"], labels))
+    page.set_size_inches(11, (4.4 if len(groups) < 3 else 3.2) * len(groups) + 0.5)
+    for (outeq, stratum, words, bands), pair in zip(groups, page.subplots(len(groups), 2, squeeze=False), strict=True):
+        of_output = rows[rows["outeq"] == outeq]
+        own = of_output[of_output["stratum"] == stratum]
+        for axes, kind, column in zip(pair, ("plain", "corrected"), ("obs", "corrected"), strict=True):
+            measured, alpha = own[own["cens"] == "none"], opacity(len(own)) / 2
+            axes.scatter(measured[axis], measured[column], 8, "0.35", alpha=alpha, linewidths=0, label="Observations")
+            _draw_bands(axes, bands[bands["kind"] == kind], axis)
+            axes.update_datalim(of_output[[axis, column]].dropna().to_numpy())  # so that strata can be compared
+            axes.autoscale_view()
+            if log and len(positive := of_output.loc[(of_output[column] > 0) & (of_output["cens"] == "none"), column]):
+                limits = positive.quantile(0.005) / 2, max(1.3 * positive.max(), axes.get_ylim()[1])
+                axes.set(yscale="log", ylim=limits)
+                label_logarithmic(axes.yaxis, *limits)
+            axes.set_title(f"{'VPC' if kind == 'plain' else 'Prediction-corrected'}: {words}", fontsize=11)
+            axes.set(xlabel=axis_title(labels, "time", _TIMES[axis]), ylabel=axis_title(labels, outeq))
+    page.legend(*page.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
+
+
+def _draw_bands(axes: Axes, bands: pd.DataFrame, axis: str) -> None:
+    for percentile, band in bands.groupby("percentile"):
+        colour, name = (COLOURS[1], "median") if percentile == 50 else (COLOURS[0], "2.5th, 97.5th")
+        names = [None] * 2 if percentile > 50 else [f"Simulated {name}, 95% interval", f"Observed {name}"]
+        axes.fill_between(band[axis], band["low"], band["high"], color=colour, alpha=0.22, label=names[0])
+        axes.plot(band[axis], band["observed"], "o-", color=colour, markersize=3, label=names[1])
+
+
+def _draw_censored(page: Figure, checks: Checks, labels: Labels) -> None:
+    groups, axis = list(_groups(checks.tables["censored"], labels)), checks.axis
+    page.set_size_inches(8, 2.8 * len(groups) + 0.4)
+    for (*_, words, own), axes in zip(groups, page.subplots(len(groups), squeeze=False).flat, strict=True):
+        band = (100 * own[column] for column in ("low", "high"))
+        axes.fill_between(own[axis], *band, color=COLOURS[2], alpha=0.25, label="Simulated, 95% interval")
+        axes.plot(own[axis], 100 * own["observed"], "o-", color=COLOURS[2], markersize=3, label="Observed")
+        axes.set(title=words, xlabel=axis_title(labels, "time", _TIMES[axis]), ylabel="Censored, %", ylim=(-3, 103))
+    page.legend(*page.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False)
+
+
+def _draw_npde(page: Figure, checks: Checks, labels: Labels) -> None:
+    groups = checks.tables["npde"].groupby("outeq")
+    page.set_size_inches(11, 3.6 * len(groups))
+    for (outeq, own), (first, *others) in zip(groups, page.subplots(len(groups), 3, squeeze=False), strict=True):
+        errors = f"NPDE, {literal(labels.name(outeq))}"
+        first.plot(ndtri((np.arange(len(own)) + 0.5) / len(own)), np.sort(own["npde"]), ".", color=COLOURS[0])
+        first.axline((0, 0), slope=1, color="0.35", linestyle="--", linewidth=1)
+        first.set(xlabel="Normal quantile", ylabel=errors)
+        titles = axis_title(labels, "time", _TIMES[checks.axis]), axis_title(labels, outeq, "Population prediction")
+        for axes, column, title in zip(others, (checks.axis, "pop_mean"), titles, strict=True):
+            draw_errors(axes, own[column], own["npde"])
+            axes.set(xlabel=title, ylabel=errors)

@@ -1,0 +1,131 @@
+"""A paragraph of methods for a paper, from a run's own settings, with the references to cite."""
+
+import math
+import re
+from collections.abc import Iterator
+
+from npsa.analyses.publication import Publication
+from npsa.results.checks import kept_checks
+from npsa.results.run import Run
+from pkmodels.model import ErrorScale, Model, OutputAssay
+
+_REFERENCES = {
+    "mallet": "Mallet A. A maximum likelihood estimation method for random coefficient regression models. Biometrika "
+    "1986;73:645-656.",
+    "lindsay": "Lindsay BG. The geometry of mixture likelihoods: a general theory. Ann Stat 1983;11:86-94.",
+    "chen": "Chen R, Schumitzky A, Kryshchenko A, Otalvaro JD, Yamada WM, Neely MN. NPSA: nonparametric simulated "
+    "annealing for global optimization. arXiv:2301.12656, 2023.",
+    "yamada": "Yamada WM, Neely MN, Bartroff J, et al. An algorithm for nonparametric estimation of a multivariate "
+    "mixing distribution with applications to population pharmacokinetics. Pharmaceutics 2021;13:42.",
+    "neely": "Neely MN, van Guilder MG, Yamada WM, Schumitzky A, Jelliffe RW. Accurate detection of outliers and "
+    "subpopulations with Pmetrics, a nonparametric and parametric pharmacometric modeling and simulation package for "
+    "R. Ther Drug Monit 2012;34:467-476.",
+    "magder": "Magder LS, Zeger SL. A smooth nonparametric estimate of a mixing distribution using mixtures of "
+    "Gaussians. J Am Stat Assoc 1996;91:1141-1151.",
+    "hindmarsh": "Hindmarsh AC, Brown PN, Grant KE, et al. SUNDIALS: suite of nonlinear and differential/algebraic "
+    "equation solvers. ACM Trans Math Softw 2005;31:363-396.",
+    "beal": "Beal SL. Ways to fit a PK model with some data below the quantification limit. J Pharmacokinet "
+    "Pharmacodyn 2001;28:481-504.",
+    "bergstrand": "Bergstrand M, Hooker AC, Wallin JE, Karlsson MO. Prediction-corrected visual predictive checks for "
+    "diagnosing nonlinear mixed-effects models. AAPS J 2011;13:143-151.",
+    "brendel": "Brendel K, Comets E, Laffont C, Laveille C, Mentré F. Metrics for external model evaluation with an "
+    "application to the population pharmacokinetics of gliclazide. Pharm Res 2006;23:2036-2049.",
+}
+_SEARCHES = {
+    "hybrid": "a vertex-direction method with EM steps",
+    "npsa": "nonparametric simulated annealing {chen}",
+    "osat": "nonparametric simulated annealing, one subject at a time {chen}",
+    "npag": "the nonparametric adaptive grid {yamada}",
+}
+
+
+def methods(found: Publication) -> tuple[str, list[str]]:
+    """The paragraph, and its references in the order in which it cites them."""
+    run, cited = found.run, list[str]()
+
+    def number(mark: re.Match[str]) -> str:
+        cited.extend({mark[1]} - set(cited))
+        return f"[{cited.index(mark[1]) + 1}]"
+
+    sentences = [*_model(run, found.model), *_estimation(run), *_population(run)]
+    text = re.sub(rf"\{{({'|'.join(_REFERENCES)})\}}", number, " ".join(sentences))
+    return text, [_REFERENCES[key] for key in cited]
+
+
+def _joined(words: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
+
+
+def _model(run: Run, model: Model) -> Iterator[str]:
+    measured, system = run.pred.dropna(subset="obs"), model.compartments
+    structure = (
+        "explicit formulae" if model.explicit else f"a system of {len(model.derivatives)} differential equations"
+    )
+    if system:
+        structure = f"a linear {('one', 'two', 'three')[len(system.exchange)]}-compartment model"
+    parts = {"first-order absorption": system and system.ka is not None, "a lag time": model.lag}
+    extras = [words for words, holds in parts.items() if holds]
+    yield (
+        f"{len(measured)} observations from {measured['id'].nunique()} subjects were described by {structure}"
+        f"{f' with {_joined(extras)}' if extras else ''}."
+    )
+    ranges = [f"{each.name} ({each.lower:g} to {each.upper:g})" for each in model.parameters]
+    yield f"The random parameters, with their ranges, were {_joined(ranges)}."
+    if model.fixed_effects:
+        yield f"All subjects shared {_joined([each.name for each in model.fixed_effects])}."
+    if covariates := [each.name for each in model.used_covariates.values()]:
+        yield f"The model used the covariate{'s' * (len(covariates) > 1)} {_joined(covariates)}."
+    for k, (scale, assay) in enumerate(zip(model.error.by_output, model.error.assays, strict=True), start=1):
+        if k in set(measured["outeq"]):
+            whose = f" of {run._labels.name(k)}" if len(model.outputs) > 1 else ""
+            yield f"The residual error{whose} was normal, with {_error(scale, assay, model.error.sd_from)}."
+    if censored := (measured["cens"] != "none").sum():
+        yield f"{censored} censored observations contributed the probability of lying beyond their limit {{beal}}."
+
+
+def _error(scale: ErrorScale, assay: OutputAssay, sd_from: str) -> str:
+    terms = [f"{c:g}{power}" for c, power in zip(assay.coefficients, ("", " C", " C²", " C³"), strict=True) if c]
+    polynomial = " + ".join(terms).replace("+ -", "- ") or "0"
+    formula = f"gamma ({polynomial})" if scale.kind == "gamma" else f"√(({polynomial})² + lambda²)"
+    value = f"held at {scale.value:g}" if scale.fixed else "estimated"
+    return f"SD = {formula}, where C is the {sd_from} and {scale.kind} was {value}"
+
+
+def _estimation(run: Run) -> Iterator[str]:
+    program, theirs = f"npsa {run.versions.get('npsa', '')}".strip(), run.settings.get("pmetrics")
+    aim = "The distribution of the parameters was estimated by nonparametric maximum likelihood {mallet}"
+    if theirs:
+        yield f"{aim}, with the adaptive grid {{yamada}} of Pmetrics {theirs['version']} {{neely}}."
+    if run.method in _SEARCHES:
+        start = "That fit was carried on" if theirs else f"{aim},"
+        yield f"{start} in {program}, with {_SEARCHES[run.method]} (seed {run.seed})."
+    else:
+        yield f"{'Those' if theirs else 'Given'} support points were scored in {program}."
+    if run.solver_disagreement is not None:
+        solver = "LSODA" if run.versions.get("CVODE") == "none" else "CVODE {hindmarsh}"
+        yield f"The likelihood was confirmed with {solver} at a relative tolerance of 1e-10."
+    ending = (
+        ""
+        if run.stop_reason == "not_fitted"
+        else "The fit converged. "
+        if run.converged
+        else "The fit did not converge. "
+    )
+    yield f"{ending}There were {len(run.theta)} support points, with a log-likelihood of {run.log_likelihood:.2f}."
+    if math.isfinite(run.d_bound):
+        bound = "under 0.01" if run.d_bound < 0.01 else f"{run.d_bound:.2g}"
+        yield f"A search of the directional derivative {{lindsay}} put the most that was left to gain at {bound}."
+
+
+def _population(run: Run) -> Iterator[str]:
+    yield (
+        "The parameters are reported for a smooth population, a mixture of multivariate normals with heavy tails on "
+        "the log scale {magder}, which was estimated from the same data by importance sampling and Gibbs sampling. "
+        "The 95% intervals of its medians are percentiles over populations drawn from their posterior."
+    )
+    if checks := kept_checks(run):
+        yield (
+            "The model was checked by visual predictive checks, plain and prediction-corrected {bergstrand}, and by "
+            f"normalised prediction distribution errors {{brendel}}, from {checks.simulations} simulations"
+            f"{f', and by {checks.folds}-fold cross-validation' if checks.folds else ''}."
+        )

@@ -1,0 +1,69 @@
+"""A run's parameter table and methods, as text and as a page that pastes into Word."""
+
+import math
+from functools import partial
+from typing import Any
+
+from npsa.analyses.publication import Publication
+from npsa.display.analyses import Shown
+from npsa.display.methods_paragraph import methods
+from npsa.display.pages.page import filled
+from npsa.display.text import Table, figure, paragraph, significant, text_table
+from pkmodels.errors import listing
+
+_HEADER = ["Quantity", "Unit", "Median", "95% interval", "CV", "5th to 95th percentile", "Shrinkage"]
+
+
+def show_publication(found: Publication) -> Shown:
+    table: Table = _HEADER, [_row(found, row) for row in found.parameters.to_dict("records")]
+    text, references = methods(found)
+    numbered = "\n".join(f"{number}. {each}" for number, each in enumerate(references, start=1))
+    parts = [text_table(*table), paragraph(_legend(found)), paragraph(text)]
+    if not found.run._labels.texts:
+        parts.append('For units, run: npsa report RUN --label "1=Drug (mg/L)" --label time=h --label dose=mg')
+    values = {"table": table, "legend": _legend(found), "methods": text, "references": references}
+    return Shown(
+        {"parameters": found.parameters, "profiles": found.profiles},
+        found.warnings,
+        "\n\n".join(parts),
+        {},
+        files={"methods.txt": f"{text}\n\n{numbered}\n"},
+        pages={"tables": partial(filled, "tables.html", warnings=found.warnings, **values)},
+    )
+
+
+def _row(found: Publication, row: dict[str, Any]) -> list[str]:
+    def span(low: float, high: float) -> str:
+        return "" if math.isnan(low) else f"{significant(low)} to {significant(high)}"
+
+    cv, shrinkage = ("" if math.isnan(row[key]) else figure(100 * row[key], ".0f", "%") for key in ("cv", "shrinkage"))
+    name = found.run._labels.name(row["name"]) + {"derived": " *", "fixed effect": " †"}.get(row["kind"], "")
+    return [
+        name,
+        row["unit"],
+        significant(row["median"]),
+        span(row["low"], row["high"]),
+        cv,
+        span(row["p05"], row["p95"]),
+        shrinkage,
+    ]
+
+
+def _legend(found: Publication) -> str:
+    kinds, labels = set(found.parameters["kind"]), found.run._labels
+    sentences = [
+        f"The smooth population of {len(found.smooth.subjects)} subjects. The 95% interval is the doubt about the "
+        "median. The CV and the percentiles are the spread between subjects."
+    ]
+    if "derived" in kinds:
+        values = (
+            f"{labels.name(name)} {value:.4g} {labels.unit(name)}".strip() for name, value in found.covariates.items()
+        )
+        sentences.append(
+            f"* Derived{f', at the median covariates: {listing(values, 20)}' if found.covariates else ''}."
+        )
+    if "fixed effect" in kinds:
+        sentences.append("† One value for all subjects.")
+    if found.model.compartments is None or found.model.compartments.ka is not None:
+        sentences.append("After absorption, a clearance or a volume is over any bioavailability that the model lacks.")
+    return " ".join(sentences)

@@ -1,0 +1,63 @@
+"""Some of a data set's subjects or outputs."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from io_pmetrics.data.writer import data_text
+from npsa.inputs.options import as_words
+from pkmodels.errors import InputError, listing, located, shortened, suggestion
+from pkmodels.subjects import Data, Occasion
+
+
+@dataclass(frozen=True)
+class Subset:
+    """`npsa.read_data` explains these. An empty list of `subjects` or `outputs` stands for all."""
+
+    subjects: Sequence[str]
+    exclude: Sequence[str]
+    outputs: Sequence[str]
+
+    @classmethod
+    def of(cls, subjects: object = (), exclude: object = (), outputs: object = ()) -> "Subset":
+        return cls(as_words(subjects), as_words(exclude), as_words(outputs))
+
+    def taken_from(self, data: Data) -> Data:
+        """Its `content` is a file of these rows alone, for a run to keep. Messages name the whole file's lines."""
+        if not (self.subjects or self.exclude or self.outputs):
+            return data
+        ids, outputs = [each.id for each in data.subjects], {o.output for s in data.subjects for o in s.observations}
+        numbers = [str(output + 1) for output in sorted(outputs)]
+        for what, asked, known in (
+            ("subject", [*self.subjects, *self.exclude], ids),
+            ("output", self.outputs, numbers),
+        ):
+            for name in (name for name in asked if name not in known):
+                text = f"has no {what} '{shortened(name)}'. It has {listing(known)}.{suggestion(name, known)}"
+                raise InputError(located(text, data.source))
+        chosen, outputs = set(self.subjects or ids) - set(self.exclude), {int(k) - 1 for k in self.outputs or numbers}
+        subjects = (
+            replace(subject, occasions=tuple(_sampled(each, outputs, data) for each in subject.occasions))
+            for subject in data.subjects
+            if subject.id in chosen
+        )
+        if not (kept := tuple(subject for subject in subjects if subject.observations)):
+            raise InputError(located("has no sample among the chosen subjects and outputs. Choose more.", data.source))
+        counts = [sum(len(subject.observations) for subject in each) for each in (kept, data.subjects)]
+        note = f"only {len(kept)} of {len(ids)} subjects and {counts[0]} of {counts[1]} samples were chosen."
+        if data.from_zero:
+            note += " Their INPUT and OUTEQ now count from 1, and so must those of later files."
+        subset = replace(data, subjects=kept, notes=(*data.notes, located(note, data.source)), from_zero=frozenset())
+        return replace(subset, content=data_text(subset).encode())
+
+
+def _sampled(occasion: Occasion, outputs: set[int], data: Data) -> Occasion:
+    """A dropped sample's covariates stay, unless only those of dose rows count."""
+    dropped = {each.line for each in occasion.observations if each.output not in outputs and data.conventions.staircase}
+    return replace(
+        occasion,
+        observations=tuple(each for each in occasion.observations if each.output in outputs),
+        covariates={
+            name: tuple(cell for cell in cells if not (cell.on_sample and cell.line in dropped))
+            for name, cells in occasion.covariates.items()
+        },
+    )
