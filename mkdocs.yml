@@ -24,12 +24,16 @@ nav:
       - Overview and installation: index.md
       - Tutorial: tutorial.md
   - How-to guides:
+      - Make the practice files: how-to/practice-files.md
       - Prepare and check data: how-to/prepare-data.md
       - Convert a NONMEM table: how-to/convert-nonmem.md
+      - Look at the data before a fit: how-to/explore.md
       - Write a model: how-to/write-a-model.md
       - Fit and read the result: how-to/fit.md
       - Compare fits: how-to/compare-fits.md
+      - Find covariates: how-to/find-covariates.md
       - Validate a model: how-to/validate.md
+      - Make a paper's table and figures: how-to/write-up.md
       - Forecast new patients: how-to/forecast.md
       - Simulate regimens and target attainment: how-to/simulate.md
       - Dose a patient: how-to/dose-a-patient.md
@@ -42,6 +46,7 @@ nav:
       - Data files: reference/data.md
       - Model files: reference/models.md
       - Models in R scripts: reference/r-scripts.md
+      - Before the fit: reference/before-the-fit.md
       - Run folders: reference/run-folder.md
       - Regimens and analyses: reference/analyses.md
       - Scripting: reference/scripting.md
@@ -50,6 +55,7 @@ nav:
   - Methods:
       - Methods: methods.md
       - The smooth population: smooth-population.md
+      - The covariate search: covariates.md
       - Performance: performance.md
       - The paper, redrawn: paper.md
   - Help:

@@ -25,6 +25,15 @@ def _infusion(rng: np.random.Generator) -> pd.DataFrame:
     return _rows({"TIME": [0], "DUR": 1, "DOSE": 500}, np.array([1, 2, 4, 6, 8, 12.0]))
 
 
+def _adult(rng: np.random.Generator) -> pd.DataFrame:
+    age, sex = round(rng.uniform(20, 85)), rng.integers(2)
+    crcl, weight = np.array([80 * np.exp(0.01 * (50 - age)), 66 + 10 * sex]) * np.exp(rng.normal(0, [0.4, 0.22]))
+    doses = {"TIME": [0], "DUR": 1, "DOSE": rng.choice([750, 1000, 1250])}
+    return _rows(doses, np.array([1, 1.5, 2, 3, 5, 8, 12, 24])).assign(
+        CRCL=round(crcl), WT=round(weight), AGE=age, SEX=sex
+    )
+
+
 def _infusion_then_oral(weight: float, dose: float, times: np.ndarray) -> pd.DataFrame:
     return _rows({"TIME": [0, 24], "DUR": [2, 0], "DOSE": dose}, times).assign(WT=weight)
 
@@ -109,6 +118,9 @@ EXAMPLES = {
     ),
     "example4": Example(_HERE / "voriconazole.txt", _VORICONAZOLE, _one_child, "prediction"),
     "infusion": Example(_HERE / "infusion.txt", {"cl": [(3, 0.5), (3, 0.5), (7, 1)], "v": [(30, 4)]}, _infusion),
+    "renal": Example(
+        _HERE / "renal.txt", {"cl": [(4.5, 0.8)], "v1": [(22, 3)], "q": [(9, 2)], "v2": [(35, 7)]}, _adult
+    ),
     # Example 4 with a weight, dose and sample times for each child. voriconazole.csv has 50 of them.
     "voriconazole": Example(_HERE / "voriconazole.txt", _VORICONAZOLE, _any_child, "prediction"),
 }

@@ -32,7 +32,7 @@ class _Disposition:
 
 
 class Derived:
-    """For a subject whose covariates are the study's medians, which `covariates` has by name."""
+    """For a subject whose covariates are the study's medians to two figures, which `covariates` has by name."""
 
     def __init__(self, fitted: Fitted) -> None:
         self._model, self._labels, data = (model := fitted.model), fitted.result._labels, fitted.data
@@ -40,6 +40,7 @@ class Derived:
             k: float(np.median([np.median(courses(data, subject, each)[0].values) for subject in data.subjects]))
             for k, each in model.used_covariates.items()
         }
+        usual = {k: float(f"{value:.2g}") for k, value in usual.items()}  # as a covariate search rounds its references
         self.covariates = {model.covariates[k].name: value for k, value in usual.items()}
         self._fixed = {covariate(k): constant(value) for k, value in usual.items()}
         self._secondary = {

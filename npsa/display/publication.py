@@ -60,7 +60,7 @@ def _legend(found: Publication) -> str:
             f"{labels.name(name)} {value:.4g} {labels.unit(name)}".strip() for name, value in found.covariates.items()
         )
         sentences.append(
-            f"* Derived{f', at the median covariates: {listing(values, 20)}' if found.covariates else ''}."
+            f"* Derived{f', at the rounded median covariates: {listing(values, 20)}' if found.covariates else ''}."
         )
     if "fixed effect" in kinds:
         sentences.append("† One value for all subjects.")

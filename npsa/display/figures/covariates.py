@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 from npsa.display.figures.common import COLOURS, label_logarithmic, literal
 
 _RUNNERS_UP = 6
+_RATIOS = (0.2, 0.33, 0.5, 0.67, 0.8, 1, 1.25, 1.5, 2, 3, 5)
 _USUAL_LIMITS = (0.8, 1.25)  # within which an effect is usually held not to matter
 
 
@@ -36,7 +37,13 @@ def _draw_rows(axes: Axes, rows: pd.DataFrame) -> None:
     if is_ratio := rows["measure"].iloc[0] == "ratio":
         axes.axvspan(*_USUAL_LIMITS, color="0.92", zorder=0)
         axes.set_xscale("log")
-        label_logarithmic(axes.xaxis, *axes.get_xlim())
+        low, high = axes.get_xlim()
+        if high > 10 * low:
+            label_logarithmic(axes.xaxis, low, high)
+        else:
+            ticks = [tick for tick in _RATIOS if low <= tick <= high]
+            axes.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
+            axes.set_xticks([], minor=True)
     axes.axvline(1 if is_ratio else 0, color="0.35", linestyle="--", linewidth=1)
     kind = "Ratio to" if is_ratio else "Change from"
     axes.set_xlabel(f"{kind} the reference, at each category or at the 5th and 95th percentiles")

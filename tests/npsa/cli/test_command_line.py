@@ -127,7 +127,7 @@ def test_predict(run, model):
         ("fit data.csv model.txt --out run --rt 0.5", "--rt is not an option of --method hybrid"),
         ("fit data.csv model.txt --out run --method osat --rt 1", "rt is 1.0"),
         ("fit data.csv model.txt --out run --gamma 2", "for library models"),
-        ("fit data.csv one_comp_iv --out run --assay 1,0,0,0", "needs a range for ke, v"),
+        ("evaluate data.csv one_comp_iv --points p.csv --out run --assay 1,0,0,0", "needs a range for ke, v"),
         ("fit data.csv one_comp_iv --out run --range ke=1", "must look like"),
         ("fit data.csv model.txt", "--out"),
         ("predict data.csv model.txt --points data.csv", "no column for the parameter 'ke'"),

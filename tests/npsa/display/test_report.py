@@ -9,9 +9,13 @@ import sysconfig
 from html.parser import HTMLParser
 
 import numpy as np
+import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 
 import npsa
+from npsa.analyses.diagnostics import Diagnostics
+from npsa.display.figures.run import run_figures
 from npsa.display.pages import run as run_page
 
 from helpers import ONE_COMPARTMENT, ROOT, bolus_study, model
@@ -57,6 +61,29 @@ def test_the_pages_stand_alone_and_text_stays_text(folder, tmp_path):
         assert not any(cell.startswith("=") for row in csv.reader(path.read_text().splitlines()) for cell in row)
 
 
+def test_labels_reach_every_page_and_figure_and_stay_text(folder, tmp_path):
+    label, run = "<b>$x^$ (<i>mg)", shutil.copytree(folder, tmp_path / "run")
+    npsa.report(run, labels={1: label, "time": "<u>h"}, shared_axes=True)
+    npsa.tables(run, out=tmp_path / "paper")
+    rows = npsa.read_data(run / "inputs/data.csv")
+    npsa.explore(rows, run / "inputs/model.txt", labels={1: label}, out=tmp_path / "look")
+    for path in (run / "report.html", tmp_path / "paper/tables.html", tmp_path / "look/explore.html"):
+        assert not Page(path).tags & {"b", "i", "u", "script"}
+        assert "could not be drawn" not in Page(path).text
+    assert "<u>h" in Page(tmp_path / "paper/tables.html").text
+    sheet = npsa.load(run).plot("subjects_sheet1")
+    assert (sheet.get_supxlabel(), sheet.get_supylabel()) == ("Time (<u>h)", label.replace("$", r"\$"))
+    assert npsa.forecast(run, rows, population="support").plot("subjects").axes[0].get_xlabel() == "Time (<u>h)"
+    with pytest.raises(npsa.InputError, match="no '2' to label"):
+        npsa.report(run, labels={2: "Effect"})
+
+
+def test_subjects_can_share_their_axes(folder):
+    page = Figure()
+    run_figures(Diagnostics(npsa.load(folder), shared_axes=True))["subjects_sheet1"](page)
+    assert len({axes.get_ylim() for axes in page.axes}) == 1
+
+
 def test_shrinkage_and_correlations():
     result = npsa.fit(bolus_study(10, times=(1, 4), noise=0.2), model(ONE_COMPARTMENT), threads=1)
     covariance = np.cov(result.theta[["ke", "v"]].T, aweights=result.theta.prob, ddof=0)
@@ -88,4 +115,9 @@ def test_the_tutorial_runs(tmp_path):
     done = subprocess.run(["sh", "-ec", script], cwd=tmp_path, env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     assert "does not describe" not in done.stdout
+    assert "The run of two_comp_iv" in done.stdout
+    selected = pd.read_csv(tmp_path / "tutorial/covariates/covariates.csv").query("selected")
+    assert set(selected.parameter + ":" + selected.covariate) == {"cl:crcl", "v1:wt"}
+    assert "Predictive checks" in Page(tmp_path / "tutorial/run/report.html").text
+    assert "L/h" in Page(tmp_path / "tutorial/paper/tables.html").text
     assert (tmp_path / "tutorial/advice/doses.csv").exists()
