@@ -19,6 +19,7 @@ from pkmodels.model import Model
 from pkmodels.notes import Kind, noted
 from pkmodels.subjects import Data
 
+_NA_OF_R = -(2**31)  # what reticulate hands over for NA in a column of whole numbers
 PathLike = str | os.PathLike[str]
 TableSource: TypeAlias = PathLike | pd.DataFrame
 
@@ -65,6 +66,8 @@ def table_content(source: TableSource, sheet: str | None = None) -> tuple[bytes,
             raise InputError(f"a {type(source).__name__} was given for a table. Give a file's path or a DataFrame.")
         return as_csv(read_bytes(source), str(source), sheet), str(source)
     table = source.reset_index() if any(source.index.names) and not set(source.index.names) & set(source) else source
+    if (table.select_dtypes("integer") == _NA_OF_R).any(axis=None):
+        table = table.mask(table.isin([_NA_OF_R]))
     # A column of whole numbers turns to floats at the first gap or merge, and ID 7 must not become "7.0".
     text = table.to_csv(index=False, na_rep=".", lineterminator="\n", float_format=_shortest)
     return text.encode(), "DataFrame"

@@ -217,3 +217,8 @@ def test_a_run_of_format_1_keeps_the_reading_that_it_was_fitted_with(tmp_path):
         found = npsa.exposure(tmp_path / "again", start=0, end=2)
     assert found["last"][0] == pytest.approx(10 * np.exp(-0.2 * (1 - 99 / 200)))
     assert "fit them again" in str(warnings[0].message)
+
+
+def test_a_missing_whole_number_from_r_is_missing():
+    rows = pd.DataFrame({"id": 1, "time": [0, 2], "dose": [100, -(2**31)], "out": [None, 4], "wt": [70, -(2**31)]})
+    assert npsa.read_data(rows).content == b"id,time,dose,out,wt\n1,0,100,.,70\n1,2,.,4,.\n"
