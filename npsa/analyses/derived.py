@@ -86,13 +86,15 @@ class Derived:
     def _disposition(self, output: int) -> _Disposition | None:
         """Only compartments that give back to the output's own count, so a slow depot does not set the half-life."""
         model, size = self._model, len(self._model.derivatives)
-        forms = linear_form([*model.derivatives, model.outputs[output]], [amount(k) for k in range(size)])
-        if forms is None or len(seen := indices([model.outputs[output]], "amount")) != 1 or forms[-1][-1] is not ZERO:
+        if len(seen := indices([model.outputs[output]], "amount")) != 1:
             return None
-        links = np.array([[entry is not ZERO for entry in row[:size]] for row in forms[:size]])
+        links = np.array([[k in indices([each], "amount") for k in range(size)] for each in model.derivatives])
         groups, first = connected_components(links, connection="strong")[1], seen.pop()
         own = [first, *(k for k in range(size) if groups[k] == groups[first] and k != first)]
-        found = _Disposition(output + 1, [[forms[i][j] for j in own] for i in own], forms[-1][first])
+        forms = linear_form([*(model.derivatives[k] for k in own), model.outputs[output]], [amount(k) for k in own])
+        if forms is None or forms[-1][-1] is not ZERO:
+            return None
+        found = _Disposition(output + 1, [row[:-1] for row in forms[:-1]], forms[-1][0])
         return found if self._is_steady([found.scale, *(entry for row in found.matrix for entry in row)]) else None
 
     def _evaluated(self, roots: list[Expr], rows: Floats) -> list[Floats]:

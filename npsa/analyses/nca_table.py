@@ -166,6 +166,7 @@ def _analysed(dosing: _Dosing, samples: list[Observation], bolus: str) -> dict[s
         "a poor terminal line": terminal.adjusted_r2 < _POOR_R2,
         f"the terminal line spans under {_SHORT_SPAN} half-lives": terminal.span < _SHORT_SPAN * terminal.half_life,
         f"over {_MUCH_EXTRAPOLATED:.0%} extrapolated": exposure["extrapolated"] > _MUCH_EXTRAPOLATED,
+        "the first level is the highest, so the peak was missed": route == "oral" and peak == 0,
         "the level before the dose is not known": math.isnan(start),
         "drug was there before the first dose": dosing.is_first and before.sum() > 0.05 * levels[peak],
         "no sample at the infusion's end": bool(dosing.duration) and np.abs(times / dosing.duration - 1).min() > 0.2,

@@ -50,8 +50,12 @@ def _page(found: Exploration) -> str:
             tables = [_covariate_table(found.covariates, found.labels)] if title == "Covariates" else []
             sections.append(Section(title, note=note, tables=tables, pictures=pictures))
     if found.nca and len(found.nca.table):
+        first = found.nca.table[found.nca.table["outeq"] == found.nca.table["outeq"].min()]
         own = [each for each in found.nca.warnings if each not in found.warnings]
-        note, table = f"nca.csv has each profile. {_ABSORBED}", _nca_table(nca_summary(found.nca.table), found.labels)
+        note, table = (
+            f"This is the first output, and nca.csv has each profile of all. {_ABSORBED}",
+            _nca_table(nca_summary(first), found.labels),
+        )
         sections.append(Section("Non-compartmental analysis", note=note, tables=[table], warnings=own))
     return document(f"npsa: a first look at {PurePath(found.source).name}", sections)
 

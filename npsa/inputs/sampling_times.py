@@ -39,13 +39,20 @@ def latest_doses(data: Data) -> tuple[Floats, Floats]:
 
 
 def rises_after_boluses(data: Data, output: int) -> bool:
-    """Whether levels often go on rising after the first sample that follows a bolus, as they do if it is absorbed."""
-    rising = []
+    """Whether levels often go on rising after the first sample that follows a bolus, as they do if it is absorbed.
+
+    A profile that starts late cannot show a rise, so only the third that start soonest are asked.
+    """
+    firsts, rising = [], []
     for occasion in (each for subject in data.subjects for each in subject.occasions):
         pairs = zip(doses_before(occasion), occasion.observations, strict=True)
         own = [(dose, each) for dose, each in pairs if each.output == output and each.value is not None]
         for (start, end, amount), group in groupby(own, key=lambda pair: pair[0]):
-            levels = [0.0 if each.censoring == Censoring.BELOW else each.value or 0.0 for _, each in group]
+            samples = [each for _, each in group]
+            levels = [0.0 if each.censoring == Censoring.BELOW else each.value or 0.0 for each in samples]
             if amount and start == end and len(levels) > 1:
-                rising.append(max(levels[1:]) > _RISE * levels[0])
-    return bool(rising) and float(np.mean(rising)) >= _SHARE_RISING
+                firsts.append(samples[0].time - start)
+                rising.append(max(levels[1:]) > _RISE * max(levels[0], 0))
+    if not rising:
+        return False
+    return bool(np.mean(rising, where=np.array(firsts) <= np.quantile(firsts, 1 / 3, method="lower")) >= _SHARE_RISING)

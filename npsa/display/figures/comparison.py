@@ -121,5 +121,5 @@ def draw_agreement(page: Figure, results: Mapping[str, Run]) -> list[Axes]:
         for column, (name, result) in enumerate(results.items()):
             for axes, kind in zip(grid[2 * number :, column], ("population", "individual"), strict=False):
                 draw_panel(axes, result, outeq, kind, limits)
-                axes.set_title(f"{literal(name)}: {kind}, {literal(result._labels.name(outeq), 20)}")
+                axes.set_title(f"{literal(name)}\n{kind}, {literal(result._labels.name(outeq), 20)}")
     return list(grid.flat)

@@ -22,6 +22,8 @@ def comparison_page(comparison: ComparedRuns) -> str:
     if comparison.ranks_models:
         del figures["likelihood_vs_time"]  # it compares searches, and not models
         sections.append(Section("Held-out subjects", pictures=[Picture.of("held_out", figures.pop("held_out"))]))
+    if len({each.words["Random parameters"] for each in comparison.features.values()}) > 1:
+        del figures["support_points"]  # one name can stand for different things in different structures
     if comparison.features:
         sections.append(_differences(comparison))
     sections += [Section(_TITLES[name], pictures=[Picture.of(name, draw)]) for name, draw in figures.items()]

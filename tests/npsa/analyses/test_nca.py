@@ -131,3 +131,9 @@ def test_the_first_look_names_a_mistyped_level_and_ranges_that_miss():
 def test_the_time_after_dose_follows_repeats_and_steady_states():
     rows = "id,time,dose,addl,ii,out / 1,0,5,2,12,. / 1,12,.,.,.,1 / 1,30,.,.,.,1 / 2,0,7,-1,8,. / 2,0,.,.,.,1"
     assert npsa.explore(data(rows)).table[["after_dose", "dose"]].to_numpy().tolist() == [[12, 5], [6, 5], [8, 7]]
+
+
+def test_profiles_that_start_late_do_not_hide_the_absorption():
+    early, late = profile([0.5, 2, 8, 24], [2, 6, 4, 1]), profile([24, 36, 48], [1, 0.5, 0.25])
+    rows = pd.concat([early, *(late.assign(id=k) for k in range(2, 5))])
+    assert set(npsa.nca(pd.concat([rows, early.assign(id=5)])).table.route) == {"oral"}
