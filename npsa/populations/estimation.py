@@ -31,7 +31,8 @@ class _Stage:
 
 # One normal finds the place. Mixtures then have one round to find any groups, and the last with draws that suit those.
 _ONE_NORMAL, _FIRST_MIXTURES, _MIXTURES = _Stage(100, 3, 1), _Stage(150, 2, 3), _Stage(400, 5, 5)
-_FOR_INTERVALS, _INTERVALS_WIDENING = _Stage(600, 20, 5), 1.25  # its chain must reach the ends of the posterior
+# A chain can go only where there are draws, and for intervals it must reach the ends of the posterior.
+_FOR_INTERVALS, _INTERVALS_WIDENING = _Stage(1500, 20, 3), 1.7
 _MOST_ROUNDS, _MOST_LAST_ROUNDS = 25, 5
 _LAG = 3  # The normal is compared with that of this many rounds before, since it can drift slowly.
 _STILL, _SHORT_STEP = 0.5, 1.0  # in SDs of the population, and in standard errors of beta
@@ -95,7 +96,7 @@ def plausible(
         return [(each, np.empty(0)) for each in found]
     # The chain holds the fixed effects, so they get a normal doubt from their information, and the mean follows them.
     step = effect_step(
-        subjects, likelihood, rounds.posteriors(population, _FOR_INTERVALS.effective), population, rounds.beta, rng
+        subjects, likelihood, rounds.posteriors(population, _MIXTURES.effective), population, rounds.beta, rng
     )
     middle = likelihood.beta.to_unit(rounds.beta)
     units = np.tile(middle, (count, 1))
