@@ -19,7 +19,7 @@ from benchmarks.studies import STUDIES, Generator, Study
 
 _QUICK = npsa.Hybrid(max_cycles=1)  # the support points are only the smooth population's start
 TRUE_EFFECTS = {("cl", "crcl"): 0.6, ("v", "sex"): 0.3}
-_STRUCTURES = {
+_STRUCTURES: dict[str, tuple[dict[str, float], float]] = {
     "one_comp_iv": ({"cl": 4, "v": 30}, 0.5),
     "two_comp_iv": ({"cl": 4, "q": 9, "v2": 45, "v1": 18}, 0.5),
     "one_comp_oral": ({"ka": 1.2, "cl": 4, "v": 30}, 0),

@@ -96,6 +96,12 @@ def secondary_variables(text: str) -> dict[str, Expr]:
     return {name: value for name, value in secondary.variables.items() if value is not declared.get(name)}
 
 
+def constants_of(text: str) -> dict[str, float]:
+    """The constants of #Pri, in a file that `parse_model_text` accepts."""
+    declared = read_declarations(split_blocks(text, "model")[0]["pri"], [], Faults()).variables
+    return {name: value.value for name, value in declared.items() if value.op == "constant"}
+
+
 def _is_data_text(text: str) -> bool:
     return not is_model_text(text) and any(names_columns(line, ("id", "time")) for line in text.split("\n", 50)[:50])
 

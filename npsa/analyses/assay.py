@@ -14,6 +14,7 @@ from pkmodels.notes import Kind, Note, noted
 
 COEFFICIENTS = ["c0", "c1", "c2", "c3"]
 _CONCENTRATION = ("concentration", "conc", "obs", "out", "mean")
+_REACH = 3  # times the largest concentration, up to which the SD must stay above 0, since levels may go there
 _CLEARLY_BETTER = 0.05  # the p of a further coefficient
 
 
@@ -30,7 +31,7 @@ def assay_fit(content: bytes, source: str) -> AssayFit:
     The chosen degree is the lowest that keeps the SD above 0 and that no higher such one clearly beats.
     """
     x, sd, notes = _pairs(content, source)
-    grid, rows = np.linspace(0, x.max(), 1001), []
+    grid, rows = np.linspace(0, _REACH * x.max(), 3001), []
     for degree in range(min(len(np.unique(x)), len(COEFFICIENTS))):
         fitted = Polynomial.fit(x, sd, degree, domain=[0, x.max()], window=[0, 1])
         coefficients = np.append(fitted.convert().coef, np.zeros(4))[:4]
@@ -46,7 +47,8 @@ def assay_fit(content: bytes, source: str) -> AssayFit:
     table = table.assign(r2=1 - misfits / misfits[0], chosen=table["degree"] == chosen)
     warnings = noted(Kind.INPUT, notes)
     for degree in table["degree"][~table["positive"]]:
-        text = f"At degree {degree} the SD falls to 0 or below, between 0 and {x.max():g}, so that one cannot be used"
+        where = f"between 0 and {_REACH * x.max():g}"
+        text = f"At degree {degree} the SD falls to 0 or below, {where}, so that one cannot be used"
         remedy = " as it is. Raise its C0 to the SD of a blank sample." if degree == 1 else "."
         warnings.append(Note(text + remedy, Kind.INPUT))
     return AssayFit(pd.DataFrame({"concentration": x, "sd": sd}), table, warnings)

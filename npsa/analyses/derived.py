@@ -8,11 +8,11 @@ from scipy.sparse.csgraph import connected_components
 
 from io_pmetrics.models.reader import secondary_variables
 from io_pmetrics.models.writer import model_text
+from npsa.analyses.covariates.columns import usual_value
 from npsa.analyses.units import Units, written
 from npsa.likelihood.accuracy import Accuracy
 from npsa.populations.fitted import Fitted
 from pkmodels.arrays import Floats
-from pkmodels.covariates import courses
 from pkmodels.expressions import ZERO, Expr, constant, indices, substitute, symbols
 from pkmodels.model import MAX_INDEX, NO_ERROR_MODEL, ErrorModel, Model, amount, covariate, parameter
 from pkmodels.solvers.calculus import linear_form
@@ -32,15 +32,11 @@ class _Disposition:
 
 
 class Derived:
-    """For a subject whose covariates are the study's medians to two figures, which `covariates` has by name."""
+    """For a subject whose covariates have the study's usual values, which `covariates` has by name."""
 
     def __init__(self, fitted: Fitted) -> None:
         self._model, self._labels, data = (model := fitted.model), fitted.result._labels, fitted.data
-        usual = {
-            k: float(np.median([np.median(courses(data, subject, each)[0].values) for subject in data.subjects]))
-            for k, each in model.used_covariates.items()
-        }
-        usual = {k: float(f"{value:.2g}") for k, value in usual.items()}  # as a covariate search rounds its references
+        usual = {k: usual_value(data, each) for k, each in model.used_covariates.items()}
         self.covariates = {model.covariates[k].name: value for k, value in usual.items()}
         self._fixed = {covariate(k): constant(value) for k, value in usual.items()}
         self._secondary = {

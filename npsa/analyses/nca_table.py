@@ -8,7 +8,7 @@ from itertools import groupby, pairwise
 import numpy as np
 import pandas as pd
 
-from npsa.analyses.nca import Terminal, areas, level_after_bolus, level_at, terminal_phase
+from npsa.analyses.nca import NO_TERMINAL, Terminal, areas, level_after_bolus, level_at, terminal_phase
 from npsa.inputs.sampling_times import rises_after_boluses
 from pkmodels.arrays import Floats
 from pkmodels.errors import Faults, InputError, listing, located
@@ -39,6 +39,8 @@ COLUMNS = [
 _FEWEST_SAMPLES = 3
 _HALF_LIVES_TO_STEADY = 5
 _ON_TIME = 0.1  # doses are regular if their gaps differ by less than this share
+_LIKE_DOSES = 1.25
+_REGULAR_GAPS = 4  # that are looked at
 _MUCH_EXTRAPOLATED, _POOR_R2, _SHORT_SPAN = 0.2, 0.8, 1.5
 
 
@@ -57,6 +59,7 @@ class _Dosing:
     kept_up: float
     is_first: bool
     until: float
+    overlaps: bool  # whether an earlier infusion is still running, or this one outlasts its interval
 
 
 @dataclass(frozen=True)
@@ -101,20 +104,30 @@ def _dosings(occasion: Occasion, input: int) -> Iterator[_Dosing]:
     rows = [dose for dose in occasion.doses if dose.input == input and dose.amount]
     singles = sorted(((time, dose) for dose in rows for time in dose_times(dose)), key=lambda pair: pair[0])
     groups = [(time, [dose for _, dose in own]) for time, own in groupby(singles, key=lambda pair: pair[0])]
-    last: _Dosing | None = None
+    cycles = {(dose.time, dose.interval) for dose in rows if dose.steady_state}
+    last, infused_until, gaps = None, -math.inf, list[float]()
     for (time, doses), (following, _) in pairwise([*groups, (math.inf, [])]):
         amount, duration = sum(dose.amount for dose in doses), max(dose.duration for dose in doses)
-        gap = time - last.time if last else math.nan
-        steady = [dose.interval for dose in doses if dose.steady_state]
-        tau = steady[0] if steady else following - time if following < math.inf else gap
-        kept_up = math.inf if steady else 0.0
-        if last and not steady and (last.amount, last.duration) == (amount, duration):
-            # The regimen goes on if this dose came on time. A long wait for the next is then a washout.
-            on_time = abs(gap - last.tau) <= _ON_TIME * gap and tau >= (1 - _ON_TIME) * gap
-            kept_up = (last.kept_up + gap) * on_time
-            tau = gap if kept_up and tau > (1 + _ON_TIME) * gap else tau
+        gaps += [time - last.time] if last else []
+        is_regular = bool(gaps) and max(gaps[-_REGULAR_GAPS:]) <= (1 + _ON_TIME) * min(gaps[-_REGULAR_GAPS:])
+        tau, kept_up = following - time if following < math.inf else math.nan, 0.0
+        if len(cycles) > 1:  # steady states of several rows share the day, so no one dose stands for them
+            following = min(following, *(time + ((start - time) % every or every) for start, every in cycles))
+            tau = following - time
+        elif steady := [dose.interval for dose in doses if dose.steady_state]:
+            tau, kept_up = steady[0], math.inf if following >= time + steady[0] else 0.0
+        elif last and (last.amount, last.duration) == (amount, duration):
+            on_time = abs(gaps[-1] - last.tau) <= _ON_TIME * gaps[-1] and not tau < (1 - _ON_TIME) * gaps[-1]
+            kept_up = last.kept_up + gaps[-1] if on_time and is_regular else 0.0
+            if kept_up and not tau <= (1 + _ON_TIME) * gaps[-1]:  # the regimen ends here, and a washout follows
+                tau = gaps[-1]
         delay = sum(dose.amount * dose.duration / 2 for dose in doses) / amount
-        yield (last := _Dosing(time, amount, duration, delay, tau, kept_up, not (last or steady), following))
+        is_first, overlaps = not (last or cycles), infused_until > time + 1e-9 or duration > tau + 1e-9
+        last = _Dosing(
+            time, amount, duration, delay, min(tau, following - time), kept_up, is_first, following, overlaps
+        )
+        infused_until = max(infused_until, time + duration)
+        yield last
 
 
 def _samples(occasion: Occasion, output: int, dosing: _Dosing) -> list[Observation]:
@@ -145,8 +158,9 @@ def _analysed(dosing: _Dosing, samples: list[Observation], bolus: str) -> dict[s
     peak = int(levels.argmax())
     # A peak that is still being fed lies off the terminal line.
     falling = (times >= dosing.duration) & (np.arange(len(times)) >= peak + (route == "oral"))
-    terminal = terminal_phase(times[falling], levels[falling])
+    terminal = NO_TERMINAL if dosing.overlaps else terminal_phase(times[falling], levels[falling])
     is_steady = dosing.kept_up == math.inf or dosing.kept_up >= _HALF_LIVES_TO_STEADY * terminal.half_life
+    is_steady &= not dosing.overlaps
     state = "first dose" if dosing.is_first else "steady state" if is_steady else "later dose"
     start = before[0] if len(before) else 0.0 if dosing.is_first else math.nan
     if route == "iv":
@@ -161,6 +175,7 @@ def _analysed(dosing: _Dosing, samples: list[Observation], bolus: str) -> dict[s
         **(exposure := _exposure(dosing, state, route, np.append(0, times), np.append(start, levels), terminal)),
     }
     doubts = {
+        "infusions overlap": dosing.overlaps,
         "no terminal phase": not terminal.points,
         "the last level rises": levels[-1] > levels[-2],
         "a poor terminal line": terminal.adjusted_r2 < _POOR_R2,
@@ -205,13 +220,18 @@ def _exposure(
 
 
 def nca_summary(table: pd.DataFrame) -> pd.DataFrame:
-    """Each measure's median, range and geometric mean, among the profiles of one output, route and state."""
+    """Each measure's median, range and geometric mean, among the profiles of one output, route and state.
+
+    Where their doses differ much, levels and areas are per unit of dose.
+    """
     rows = []
     for (outeq, route, state), own in table.groupby(["outeq", "route", "state"]):
+        doses_differ = bool(own["dose"].max() > _LIKE_DOSES * own["dose"].min())
         for name in ("cmax", "tmax", "auc_last", "auc_inf", "auc_tau", "half_life", "cl", "vz", "vss", "ctrough"):
-            if len(values := own[name].dropna().astype(float)):
+            per_dose = doses_differ and name.startswith(("cmax", "auc", "ctrough"))
+            if len(values := (own[name].astype(float) / (own["dose"] if per_dose else 1)).dropna()):
                 logs = np.log(values[values > 0])
                 spread = values.median(), values.min(), values.max(), np.exp(logs.mean()), np.expm1(logs.var()) ** 0.5
-                rows.append((outeq, route, state, name, len(values), *spread))
+                rows.append((outeq, route, state, name + " / dose" * per_dose, len(values), *spread))
     names = ["outeq", "route", "state", "measure", "n", "median", "least", "most", "geometric_mean", "geometric_cv"]
     return pd.DataFrame(rows, columns=names)

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from io_pmetrics.models.reader import constants_of
+from io_pmetrics.models.writer import model_text
 from npsa.analyses.derived import Derived
 from npsa.analyses.diagnostics import Diagnostics
 from npsa.engine.progress import Progress
@@ -19,6 +21,7 @@ from npsa.results.run import Run
 from npsa.results.smooth import Smooth
 from pkmodels.arrays import Floats
 from pkmodels.model import Model
+from pkmodels.subjects import Data
 
 _POPULATIONS, _EACH, _DRAWS = 400, 500, 40_000
 _COLUMNS = ["name", "kind", "unit", "median", "low", "high", "mean", "sd", "cv", "p05", "p95", "shrinkage"]
@@ -30,6 +33,7 @@ class Publication:
 
     run: Run
     model: Model
+    data: Data
     smooth: Smooth
     parameters: pd.DataFrame
     profiles: pd.DataFrame
@@ -48,7 +52,14 @@ def publication(fitted: Fitted, seed: int, threads: int, progress: bool) -> Publ
         shown.stage("Solving the subjects' curves")
         profiles = _profiles(run)
     return Publication(
-        run, population.model, population.smooth, table, profiles, derived.covariates, population.warnings([])
+        run,
+        population.model,
+        population.data,
+        population.smooth,
+        table,
+        profiles,
+        derived.covariates,
+        population.warnings([]),
     )
 
 
@@ -62,7 +73,7 @@ def _rows(population: Smoothed, derived: Derived, seed: int, threads: int) -> It
     rows = np.vstack([population.rows(population.draw(_DRAWS, rng)), *points])
     quantities = dict(zip((each.name for each in model.unknowns), rows.T, strict=True))
     for name, values in derived.values(rows).items():
-        if np.isfinite(values).all() and not any(np.allclose(values, other, 1e-9, 0) for other in quantities.values()):
+        if np.isfinite(values).all() and not any(_is_like(values, other) for other in quantities.values()):
             quantities[name] = values
     reported = smooth.parameters.set_index("parameter")
     for name, values in quantities.items():
@@ -74,10 +85,17 @@ def _rows(population: Smoothed, derived: Derived, seed: int, threads: int) -> It
             is_random = name in model.names
             own = reported.loc[name].to_dict() if is_random else _spread(values[:_DRAWS])
             yield row | {"kind": "parameter" if is_random else "derived", **own}
+    for name, value in constants_of(model_text(model)).items():
+        yield {"name": name, "kind": "constant", "unit": population.result._labels.unit(name), "median": value}
     for k in model.error.estimated:
         scale, suffix = model.error.scales[k], f" of output {k + 1}" if len(model.error.scales) > 1 else ""
         unit = population.result._labels.unit(k + 1) if scale.kind == "lambda" else ""
         yield {"name": scale.kind + suffix, "kind": "error", "unit": unit, "median": scale.value}
+
+
+def _is_like(first: Floats, second: Floats) -> bool:
+    """Whether they are one quantity, perhaps in units that are a thousandfold apart."""
+    return any(np.allclose(first, factor * second, 1e-9, 0) for factor in (1, 1e3, 1e-3, 1e6, 1e-6))
 
 
 def _spread(values: Floats) -> dict[str, float]:

@@ -5,14 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from io_pmetrics.data.writer import data_text
 from npsa.engine.ranges import assumed_assay, model_for
 from npsa.inputs.models import as_model
 from npsa.inputs.sampling_times import rises_after_boluses
-from npsa.inputs.subset import Subset
+from npsa.inputs.subset import Subset, as_only_output
 from pkmodels.errors import InputError, listing, located
 from pkmodels.model import Model
-from pkmodels.subjects import Data, Occasion
+from pkmodels.subjects import Data
 
 _COUNTS = ("one", "two", "three")
 
@@ -22,18 +21,8 @@ def of_one_output(data: Data) -> Data:
     if len(inputs := {dose.input + 1 for subject in data.subjects for dose in subject.doses if dose.amount}) > 1:
         text = f"has the inputs {listing(sorted(inputs))}, but the library's models have one. Write a model file."
         raise InputError(located(text, data.source))
-    outputs = sorted({each.output for subject in data.subjects for each in subject.observations})
-    if outputs == [0]:
-        return data
-
-    def renumbered(occasion: Occasion) -> Occasion:
-        return replace(occasion, observations=tuple(replace(each, output=0) for each in occasion.observations))
-
-    data = Subset.of(outputs=outputs[0] + 1).taken_from(data)
-    note = located(f"output {outputs[0] + 1} was fitted, as the models' one output. --outputs chooses.", data.source)
-    subjects = tuple(replace(each, occasions=tuple(map(renumbered, each.occasions))) for each in data.subjects)
-    data = replace(data, subjects=subjects, notes=(*data.notes, note))
-    return replace(data, content=data_text(data).encode())
+    outputs = {each.output for subject in data.subjects for each in subject.observations}
+    return as_only_output(Subset.of(outputs=min(outputs) + 1).taken_from(data) if len(outputs) > 1 else data)
 
 
 def candidates(

@@ -14,6 +14,9 @@ from pkmodels.model import Model, amount, covariate
 Powers = dict[str | int, float]
 """A product of powers. A word is a key of `Labels`, and a number is a unit that is still unknown."""
 
+# In powers of ten. Kilograms are left out, since they are of the body and not of the drug.
+_MASSES = {"g": 0, "mg": -3, "ug": -6, "µg": -6, "μg": -6, "mcg": -6, "ng": -9, "pg": -12}
+_VOLUMES = {"L": 0, "l": 0, "dL": -1, "mL": -3, "ml": -3}
 _SAME_AS_FIRST = ("neg", "abs")
 _NEAR = 3.0  # a covariate is divided by its reference value if that is within this factor of its usual one
 
@@ -100,6 +103,19 @@ def _product(first: Powers, second: Powers, power: float) -> Powers:
     return {key: each for key, each in total.items() if each}
 
 
+def _with_one_volume(symbols: Counter[str]) -> Counter[str]:
+    """Doses in ug over levels in ng/mL give ug·mL/ng, which is a litre."""
+    masses, volumes = (
+        {key: power for key, power in symbols.items() if key in kind and power} for kind in (_MASSES, _VOLUMES)
+    )
+    if not masses or sum(masses.values()) != 0 or list(volumes.values()) != [1]:
+        return symbols
+    decades = sum((_MASSES | _VOLUMES)[key] * power for key, power in (masses | volumes).items())
+    same = [key for key, own in _VOLUMES.items() if own == decades]
+    others = {key: power for key, power in symbols.items() if key not in masses | volumes}
+    return Counter({same[0]: 1, **others}) if same else symbols
+
+
 def written(powers: Powers, labels: Labels) -> str:
     """Such as L/h, with what cancels taken out; or "" if a unit that it needs has not been given."""
     symbols: Counter[str] = Counter()
@@ -108,6 +124,8 @@ def written(powers: Powers, labels: Labels) -> str:
             return ""
         for place, symbol in enumerate(re.split(r"\s*/\s*", unit)):
             symbols[symbol] += -power if place else power  # type: ignore[assignment]
+
+    symbols = _with_one_volume(symbols)
 
     def raised(symbol: str, power: float) -> str:
         return symbol if power == 1 else f"{symbol}^{power:g}"

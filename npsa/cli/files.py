@@ -6,9 +6,9 @@ from typer import Argument, Exit
 
 import npsa
 from npsa.cli.decisions import show
-from npsa.cli.flags import From, Keywords, Spelling
+from npsa.cli.flags import WORDS, From, Keywords, Spelling
 
-DataFlags = Annotated[Keywords, From(npsa.read_data, without=["data"], spellings={"subjects": Spelling("A,B")})]
+DataFlags = Annotated[Keywords, From(npsa.read_data, without=["data"], spellings={"subjects": WORDS})]
 ModelFlags = Annotated[Keywords, From(npsa.read_model, without=["model", "data"])]
 
 

@@ -49,6 +49,8 @@ class Spelling:
     read: Callable[[Any], Any] | None = None
 
 
+WORDS = Spelling("A,B", repeatable=True, read=",".join)
+"""A list, typed with commas or by repeating its flag."""
 _SPELLINGS = {
     "out": Spelling("DIR"),
     "points": Spelling("CSV"),
@@ -71,7 +73,7 @@ _SPELLINGS = {
     ),
     "labels": Spelling("WHAT=TEXT", "--label", repeatable=True, read=_labels),
     "stratify": Spelling("NAME"),
-    **dict.fromkeys(("only", "never", "always", "categorical", "continuous", "exclude", "outputs"), Spelling("A,B")),
+    **dict.fromkeys(("only", "never", "always", "categorical", "continuous", "exclude", "outputs"), WORDS),
     "methods": Spelling("A,B", read=lambda text: [name.strip() for name in text.split(",")]),
 }
 
@@ -138,7 +140,6 @@ class From:
         option = Option(flag_of(name), metavar=spelling.metavar or choices or None, help=help)
         if spelling.repeatable:
             return _Parameter(name, Annotated[list[str] | None, option], None, spelling.read)
-        default = None if default == () else default  # a list is typed with commas, which the function reads
         kind = _TYPES.get(str(given.annotation).removesuffix(" | None"), str)
         return _Parameter(name, Annotated[kind | None, option], default, spelling.read)
 

@@ -4,10 +4,14 @@ import math
 import re
 from collections.abc import Iterator
 
+from io_pmetrics.models.editing import statements_with
+from io_pmetrics.models.reader import constants_of
+from io_pmetrics.models.writer import model_text
 from npsa.analyses.publication import Publication
 from npsa.results.checks import kept_checks
 from npsa.results.run import Run
 from pkmodels.model import ErrorScale, Model, OutputAssay
+from pkmodels.subjects import Assay, Data
 
 _REFERENCES = {
     "mallet": "Mallet A. A maximum likelihood estimation method for random coefficient regression models. Biometrika "
@@ -31,6 +35,7 @@ _REFERENCES = {
     "brendel": "Brendel K, Comets E, Laffont C, Laveille C, Mentré F. Metrics for external model evaluation with an "
     "application to the population pharmacokinetics of gliclazide. Pharm Res 2006;23:2036-2049.",
 }
+_MOST_FORMULAE = 8
 _SEARCHES = {
     "hybrid": "a vertex-direction method with EM steps",
     "npsa": "nonparametric simulated annealing {chen}",
@@ -47,7 +52,7 @@ def methods(found: Publication) -> tuple[str, list[str]]:
         cited.extend({mark[1]} - set(cited))
         return f"[{cited.index(mark[1]) + 1}]"
 
-    sentences = [*_model(run, found.model), *_estimation(run), *_population(run)]
+    sentences = [*_model(run, found.model, found.data), *_estimation(run), *_population(run)]
     text = re.sub(rf"\{{({'|'.join(_REFERENCES)})\}}", number, " ".join(sentences))
     return text, [_REFERENCES[key] for key in cited]
 
@@ -56,11 +61,9 @@ def _joined(words: list[str]) -> str:
     return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
 
 
-def _model(run: Run, model: Model) -> Iterator[str]:
+def _model(run: Run, model: Model, data: Data) -> Iterator[str]:
     measured, system = run.pred.dropna(subset="obs"), model.compartments
-    structure = (
-        "explicit formulae" if model.explicit else f"a system of {len(model.derivatives)} differential equations"
-    )
+    structure = "explicit formulae" if model.explicit else "differential equations"
     if system:
         structure = f"a linear {('one', 'two', 'three')[len(system.exchange)]}-compartment model"
     parts = {"first-order absorption": system and system.ka is not None, "a lag time": model.lag}
@@ -74,18 +77,32 @@ def _model(run: Run, model: Model) -> Iterator[str]:
     if model.fixed_effects:
         yield f"All subjects shared {_joined([each.name for each in model.fixed_effects])}."
     if covariates := [each.name for each in model.used_covariates.values()]:
-        yield f"The model used the covariate{'s' * (len(covariates) > 1)} {_joined(covariates)}."
+        lines = statements_with(model_text(model), covariates)
+        formulae = f", as {'; '.join(lines)}" if len(lines) <= _MOST_FORMULAE else ""
+        yield f"The model used the covariate{'s' * (len(covariates) > 1)} {_joined(covariates)}{formulae}."
+    if constants := [f"{name} = {value:g}" for name, value in constants_of(model_text(model)).items()]:
+        yield f"The fit held {_joined(constants)}."
     for k, (scale, assay) in enumerate(zip(model.error.by_output, model.error.assays, strict=True), start=1):
         if k in set(measured["outeq"]):
             whose = f" of {run._labels.name(k)}" if len(model.outputs) > 1 else ""
-            yield f"The residual error{whose} was normal, with {_error(scale, assay, model.error.sd_from)}."
+            error = _error(scale, _assays(data, assay, k - 1), model.error.sd_from)
+            yield f"The residual error{whose} was normal, with {error}."
     if censored := (measured["cens"] != "none").sum():
         yield f"{censored} censored observations contributed the probability of lying beyond their limit {{beal}}."
 
 
-def _error(scale: ErrorScale, assay: OutputAssay, sd_from: str) -> str:
-    terms = [f"{c:g}{power}" for c, power in zip(assay.coefficients, ("", " C", " C²", " C³"), strict=True) if c]
+def _assays(data: Data, default: OutputAssay, output: int) -> set[Assay]:
+    """Those that the output's samples were fitted with."""
+    samples = (each for subject in data.subjects for each in subject.observations if each.output == output)
+    own = (None if default.overrides else each.assay for each in samples if each.value is not None)
+    return {assay or default.coefficients for assay in own}
+
+
+def _error(scale: ErrorScale, assays: set[Assay], sd_from: str) -> str:
+    terms = [f"{c:g}{power}" for c, power in zip(min(assays), ("", " C", " C²", " C³"), strict=True) if c]
     polynomial = " + ".join(terms).replace("+ -", "- ") or "0"
+    if len(assays) > 1:
+        polynomial = "each sample's own assay polynomial in C"
     formula = f"gamma ({polynomial})" if scale.kind == "gamma" else f"√(({polynomial})² + lambda²)"
     value = f"held at {scale.value:g}" if scale.fixed else "estimated"
     return f"SD = {formula}, where C is the {sd_from} and {scale.kind} was {value}"
@@ -111,7 +128,7 @@ def _estimation(run: Run) -> Iterator[str]:
         if run.converged
         else "The fit did not converge. "
     )
-    yield f"{ending}There were {len(run.theta)} support points, with a log-likelihood of {run.log_likelihood:.2f}."
+    yield f"{ending}There were {len(run.theta)} support points, whose log-likelihood was {run.log_likelihood:.2f}."
     if math.isfinite(run.d_bound):
         bound = "under 0.01" if run.d_bound < 0.01 else f"{run.d_bound:.2g}"
         yield f"A search of the directional derivative {{lindsay}} put the most that was left to gain at {bound}."
@@ -120,7 +137,8 @@ def _estimation(run: Run) -> Iterator[str]:
 def _population(run: Run) -> Iterator[str]:
     yield (
         "The parameters are reported for a smooth population, a mixture of multivariate normals with heavy tails on "
-        "the log scale {magder}, which was estimated from the same data by importance sampling and Gibbs sampling. "
+        "the log scale {magder}, which was estimated from the same data, with its own residual error, by importance "
+        "sampling and Gibbs sampling. "
         "The 95% intervals of its medians are percentiles over populations drawn from their posterior."
     )
     if checks := kept_checks(run):

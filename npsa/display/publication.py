@@ -37,7 +37,9 @@ def _row(found: Publication, row: dict[str, Any]) -> list[str]:
         return "" if math.isnan(low) else f"{significant(low)} to {significant(high)}"
 
     cv, shrinkage = ("" if math.isnan(row[key]) else figure(100 * row[key], ".0f", "%") for key in ("cv", "shrinkage"))
-    name = found.run._labels.name(row["name"]) + {"derived": " *", "fixed effect": " †"}.get(row["kind"], "")
+    name = found.run._labels.name(row["name"]) + {"derived": " *", "fixed effect": " †", "constant": " ‡"}.get(
+        row["kind"], ""
+    )
     return [
         name,
         row["unit"],
@@ -59,11 +61,11 @@ def _legend(found: Publication) -> str:
         values = (
             f"{labels.name(name)} {value:.4g} {labels.unit(name)}".strip() for name, value in found.covariates.items()
         )
-        sentences.append(
-            f"* Derived{f', at the rounded median covariates: {listing(values, 20)}' if found.covariates else ''}."
-        )
+        sentences.append(f"* Derived{f', at the usual covariates: {listing(values, 20)}' if found.covariates else ''}.")
     if "fixed effect" in kinds:
         sentences.append("† One value for all subjects.")
+    if "constant" in kinds:
+        sentences.append("‡ Held at this value in the fit.")
     if found.model.compartments is None or found.model.compartments.ka is not None:
         sentences.append("After absorption, a clearance or a volume is over any bioavailability that the model lacks.")
     return " ".join(sentences)

@@ -14,10 +14,12 @@ from npsa.fitters.method import Fitter
 from npsa.inputs.models import as_model, effects_as_written, error_as_written
 from npsa.inputs.points import read_points
 from npsa.inputs.sources import PathLike, TableSource, as_data, table_content
+from npsa.inputs.subset import as_only_output
 from npsa.likelihood.custom import FunctionModel
 from npsa.populations.fitted import run_of_points
 from pkmodels.arrays import Floats
 from pkmodels.errors import InputError
+from pkmodels.library import STRUCTURES
 from pkmodels.model import Model
 from pkmodels.notes import Kind, Note
 from pkmodels.subjects import Data
@@ -64,6 +66,8 @@ def fitting_plan(
 ) -> Plan:
     if lacks_ranges(model, None):
         model = model_for(data := as_data(data), str(model), threads=threads)
+    if isinstance(model, Model) and model.source in STRUCTURES:
+        data = as_only_output(as_data(data))
     problem = make_problem(data, model, solver, sd_from, threads)
     if prior is None:
         return Plan(problem, fitter)

@@ -12,6 +12,7 @@ from npsa.inputs.models import as_model
 from npsa.inputs.options import DEFAULT_SEED
 from npsa.inputs.sampling_times import latest_doses
 from npsa.inputs.sources import library_name
+from npsa.inputs.subset import as_only_output
 from npsa.likelihood.accuracy import Accuracy
 from npsa.likelihood.pk import PKLikelihood
 from npsa.likelihood.predictions import observation_rows
@@ -59,6 +60,7 @@ def model_for(
 ) -> Model:
     """The library's model, with a range from the data for each parameter that has none. Its notes say which."""
     name, given = str(library_name(name)), {key.lower(): value for key, value in (ranges or {}).items()}
+    data = as_only_output(data)
     coefficients = assumed_assay(data) if assay is None else assay
 
     def built(found: Ranges) -> Model:

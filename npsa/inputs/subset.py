@@ -43,11 +43,26 @@ class Subset:
         if not (kept := tuple(subject for subject in subjects if subject.observations)):
             raise InputError(located("has no sample among the chosen subjects and outputs. Choose more.", data.source))
         counts = [sum(len(subject.observations) for subject in each) for each in (kept, data.subjects)]
-        note = f"only {len(kept)} of {len(ids)} subjects and {counts[0]} of {counts[1]} samples were chosen."
+        note = f"{len(kept)} of {len(ids)} subjects and {counts[0]} of {counts[1]} samples were chosen."
         if data.from_zero:
             note += " Their INPUT and OUTEQ now count from 1, and so must those of later files."
         subset = replace(data, subjects=kept, notes=(*data.notes, located(note, data.source)), from_zero=frozenset())
         return replace(subset, content=data_text(subset).encode())
+
+
+def as_only_output(data: Data) -> Data:
+    """For a model that has one output. If the data have only one, it is that, whatever its number."""
+    outputs = {each.output for subject in data.subjects for each in subject.observations}
+    if len(outputs) > 1 or outputs <= {0}:
+        return data
+
+    def renumbered(occasion: Occasion) -> Occasion:
+        return replace(occasion, observations=tuple(replace(each, output=0) for each in occasion.observations))
+
+    note = located(f"output {min(outputs) + 1} was fitted as the model's only one. Later files call it 1.", data.source)
+    subjects = tuple(replace(each, occasions=tuple(map(renumbered, each.occasions))) for each in data.subjects)
+    data = replace(data, subjects=subjects, notes=(*data.notes, note))
+    return replace(data, content=data_text(data).encode())
 
 
 def _sampled(occasion: Occasion, outputs: set[int], data: Data) -> Occasion:

@@ -66,23 +66,39 @@ def usable_columns(
     return columns, refused, notes
 
 
+def usual_value(data: Data, covariate: Covariate) -> float:
+    """The reference that a search would take: the most common category, or else the median to two figures."""
+    at_samples, written, _ = _values(data, covariate)
+    return _by_frequency(at_samples)[0][0] if _are_codes(written) else _rounded_median(at_samples)
+
+
+def _are_codes(values: Floats) -> bool:
+    codes = np.unique(values)
+    return len(codes) <= 2 or (len(codes) <= _MOST_CODES and not (codes % 1).any())
+
+
+def _by_frequency(at_samples: list[Floats]) -> list[tuple[float, int]]:
+    return Counter(float(code) for own in at_samples for code in np.unique(own)).most_common()
+
+
+def _rounded_median(at_samples: list[Floats]) -> float:
+    return float(f"{np.median([values.mean() for values in at_samples]):.2g}")
+
+
 def _column(data: Data, name: str, declared: Covariate | None, is_categorical: bool | None) -> tuple[Column, list[str]]:
     covariate = declared or Covariate(name)
     at_samples, written, changes = _values(data, covariate)
-    codes = np.unique(written)
     if len(np.unique(np.concatenate(at_samples))) < 2:
         raise InputError("It has one value only.")
-    if is_categorical is None:
-        is_categorical = len(codes) == 2 or (len(codes) <= _MOST_CODES and not (codes % 1).any())
+    is_categorical = _are_codes(written) if is_categorical is None else is_categorical
     if is_categorical and changes.any() and not (covariate.carry_forward or name in data.carried_forward):
         if declared:  # the model interpolates it, so it passes through values that are no category
             is_categorical = False
         else:
             at_samples, written, changes = _values(data, covariate := Covariate(name, carry_forward=True))
     if not is_categorical:
-        reference = float(f"{np.median([values.mean() for values in at_samples]):.2g}")
-        return Column(covariate, at_samples, written, changes, reference, ()), []
-    (reference, _), *others = Counter(float(code) for own in at_samples for code in np.unique(own)).most_common()
+        return Column(covariate, at_samples, written, changes, _rounded_median(at_samples), ()), []
+    (reference, _), *others = _by_frequency(at_samples)
     levels = sorted(code for code, count in others if count >= _FEWEST_IN_CATEGORY)
     if not levels:
         raise InputError(f"No category besides {reference:g} has {_FEWEST_IN_CATEGORY} subjects.")

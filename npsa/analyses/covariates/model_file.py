@@ -1,5 +1,6 @@
 """Writes covariate relations into a model file."""
 
+import re
 from collections.abc import Mapping
 from itertools import chain, count
 
@@ -21,6 +22,8 @@ def with_relations(model: Model, coefficients: Mapping[Term, float], estimated: 
     taken, primary, secondary = words_of(text) | {each.name for each in used}, [], []
     for term, value in coefficients.items():
         stem = "_".join(word[:25] for word in term.relation.pair)
+        if term.relation.form == "categorical":
+            stem += "_" + re.sub(r"\W", "_", f"{term.level:.6g}")[:8]
         name = next(each for each in chain([stem], (f"{stem}_{k}" for k in count(2))) if each not in taken)
         taken.add(name)
         primary.append(f"{name.upper()}, {value:.5g}{'' if estimated else '!'}")

@@ -8,6 +8,7 @@ import npsa
 from benchmarks.selection import rich_study
 from npsa import InputError
 from npsa.analyses.structures import candidates, of_one_output
+from npsa.cli import application
 from npsa.results.comparison import ComparedRuns, ModelFeatures
 
 from helpers import ONE_COMPARTMENT, bolus_study, data, model
@@ -89,3 +90,11 @@ def test_the_route_decides_which_structures_are_tried(monkeypatch):
     ]
     with pytest.raises(InputError, match="has the inputs 1, 2"):
         of_one_output(data("id,time,dose,input,out / 1,0,1,1,. / 1,0,1,2,. / 1,1,.,.,1"))
+
+
+def test_repeated_flags_add_up_and_a_library_model_takes_the_chosen_output(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    bolus_study(6).assign(outeq=lambda rows: 1 + (rows.time > 0.5)).to_csv("data.csv", index=False)
+    words = "fit data.csv one_comp_iv --exclude s0 --exclude s1,s2 --outputs 2 --no-report --out run"
+    application()(words.split(), standalone_mode=False)
+    assert npsa.load("run").pred.groupby("id").size().to_dict() == {"s3": 4, "s4": 4, "s5": 4}

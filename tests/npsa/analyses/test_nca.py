@@ -137,3 +137,19 @@ def test_profiles_that_start_late_do_not_hide_the_absorption():
     early, late = profile([0.5, 2, 8, 24], [2, 6, 4, 1]), profile([24, 36, 48], [1, 0.5, 0.25])
     rows = pd.concat([early, *(late.assign(id=k) for k in range(2, 5))])
     assert set(npsa.nca(pd.concat([rows, early.assign(id=5)])).table.route) == {"oral"}
+
+
+@pytest.mark.parametrize(
+    ("doses", "start", "tau"),
+    [
+        ("1,0,100,0,-1,24,. / 1,12,100,0,-1,24,.", 12, 12),
+        ("1,0,900,90,.,.,. / 1,1,100,0,4,12,.", 49, 12),
+        ("1,0,100,0,1,24,. / 1,6,100,0,1,24,. / 1,12,100,0,1,24,.", 36, np.nan),
+        ("1,0,100,0.5,.,.,. / 1,0.5,500,24,.,.,.", 0.5, np.nan),
+    ],
+    ids=["morning and evening", "over an infusion", "uneven", "a load and an infusion"],
+)
+def test_a_dose_that_does_not_stand_for_its_regimen_gives_no_clearance(doses, start, tau):
+    samples = " / ".join(f"1,{start + t},.,.,.,.,{level}" for t, level in zip(TIMES, bolus(5 * TIMES), strict=True))
+    [row] = npsa.nca(data(f"id,time,dose,dur,addl,ii,out / {doses} / {samples}")).table.to_dict("records")
+    assert (row["state"], np.isnan(row["cl"]), row["tau"]) == ("later dose", True, pytest.approx(tau, nan_ok=True))

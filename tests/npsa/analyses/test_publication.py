@@ -94,3 +94,13 @@ def test_the_vpc_by_stratum_with_the_censored_share_is_kept_for_the_report(tmp_p
     assert "vpc" not in npsa.load(tmp_path).figures
     with pytest.raises(npsa.InputError, match="no 'wt' to stratify by"):
         npsa.validate(run, stratify="wt")
+
+
+def test_the_paper_tells_of_the_usual_category_the_constants_and_the_rows_own_assay():
+    study = bolus_study(9).assign(c0=0.2, c1=0.07, c2=0, c3=0, geno=np.repeat([1, 1, 1, 1, 2, 2, 3, 3, 3], 6))
+    text = "#Pri / K,0.01,1 / V,1,100 / B,0.5! / #Cov / geno / #Sec / Ke=K / IF (geno == 2) Ke=K*B / #Out / Y(1)=X(1)/V"
+    found = npsa.tables(npsa.fit(study, model(text), labels={1: "Drug (ng/mL)", "dose": "ug"}))
+    table = found.table.set_index("name")
+    assert table["median"]["half-life"] == pytest.approx(np.log(2) / table["median"]["k"], rel=0.01)
+    assert (table["median"]["b"], table.unit["v"]) == (0.5, "L")
+    assert all(words in found.files["methods.txt"] for words in ("0.2 + 0.07 C", "IF (geno == 2) Ke=K*B", "b = 0.5"))

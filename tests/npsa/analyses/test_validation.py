@@ -44,7 +44,7 @@ def test_the_true_model_passes(limit):
     )
     assert plain == pytest.approx(np.percentile(rows.out[rows.time == 1], [2.5, 50, 97.5]))
     assert np.ptp(corrected) < 0.6 * np.ptp(plain)  # the doses' share of the spread is gone
-    assert [len(found.plot(name).axes) for name in found.figures] == [2, 3]
+    assert [len(found.plot(name).axes) for name in found.figures[:3]] == [2, 3, 2]
 
 
 def test_a_stray_time_gets_no_bin_of_its_own():

@@ -57,7 +57,7 @@ def test_runs_of_other_models_and_bare_points_can_join(compared, tmp_path):
     joined = npsa.compare(tmp_path / "$x^$", out / "hybrid", tmp_path / "theta.csv", out=tmp_path / "out")
     assert list(joined.results) == ["$x^$", "hybrid", "theta.csv"]
     assert joined.results["theta.csv"].log_likelihood == pytest.approx(best.log_likelihood, abs=1e-3)
-    assert len(list((tmp_path / "out").glob("*.png"))) == 3
+    assert len(list((tmp_path / "out").glob("*.png"))) == 4
 
 
 @pytest.mark.parametrize("column", ["out", "dose", "time"])

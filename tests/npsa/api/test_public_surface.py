@@ -3,6 +3,7 @@
 import doctest
 import inspect
 import json
+import re
 import runpy
 from pathlib import Path
 
@@ -43,7 +44,7 @@ def test_released_names_keep_their_keywords_and_defaults(released):
 def test_released_commands_keep_their_arguments_and_flags(released):
     today = surface.flags()
     for command, (arguments, *flags) in released["flags"].items():
-        assert today[command][0].replace("[", "").replace("]", "") == arguments.replace("[", "").replace("]", "")
+        assert re.sub(r"[][.]", "", today[command][0]) == re.sub(r"[][.]", "", arguments)  # Typer's own marks vary
         assert set(flags) <= {*today[command], *(f"{each} required" for each in today[command])}, command
         assert not [each for each in set(today[command]) - set(flags) if each.endswith("required")], command
 

@@ -12,7 +12,7 @@ from benchmarks.forecasts import scores
 from benchmarks.studies import STUDIES
 from npsa.populations.description import _group_of_each_component
 from npsa.populations.normals import Normals
-from npsa.results import smooth as keeping
+from npsa.results import kept as keeping
 from pkmodels.notes import Kind
 
 from helpers import ONE_COMPARTMENT, ROOT, bolus_study, model
