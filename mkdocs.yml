@@ -36,6 +36,7 @@ nav:
       - Make a paper's table and figures: how-to/write-up.md
       - Forecast new patients: how-to/forecast.md
       - Simulate regimens and target attainment: how-to/simulate.md
+      - Make a dosing table: how-to/dosing-table.md
       - Dose a patient: how-to/dose-a-patient.md
       - Long fits and clusters: how-to/long-fits.md
       - Coming from Pmetrics: how-to/from-pmetrics.md
@@ -49,6 +50,7 @@ nav:
       - Before the fit: reference/before-the-fit.md
       - Run folders: reference/run-folder.md
       - Regimens and analyses: reference/analyses.md
+      - Dosing studies: reference/studies.md
       - Scripting: reference/scripting.md
       - Python API: reference/api.md
       - Commands: reference/commands.md

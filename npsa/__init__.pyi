@@ -10,6 +10,7 @@ from .api.convert import convert as convert
 from .api.covariates import covariates as covariates
 from .api.custom_likelihood import CustomLikelihood as CustomLikelihood
 from .api.dose import dose as dose
+from .api.dosing_table import dosing_table as dosing_table
 from .api.errors import InputError as InputError
 from .api.evaluate import evaluate as evaluate
 from .api.explore import explore as explore
@@ -31,6 +32,7 @@ from .api.read_data import read_data as read_data
 from .api.read_model import read_model as read_model
 from .api.report import report as report
 from .api.result import Result as Result
+from .api.sampling_times import sampling_times as sampling_times
 from .api.simulate import simulate as simulate
 from .api.structures import structures as structures
 from .api.tables import tables as tables

@@ -2,6 +2,7 @@
 
 from npsa.engine.progress import Progress
 from npsa.populations.fitted import Fitted
+from npsa.populations.literature import Literature
 from npsa.populations.smooth import smoothed
 from pkmodels.errors import InputError
 
@@ -19,6 +20,11 @@ def _is_smooth(fitted: Fitted, population: str | None) -> bool:
 
 def under(fitted: Fitted, population: str | None, progress: bool, threads: int | None = None) -> Fitted:
     """The run under the population that was asked for. That may take a while, so check other input first."""
+    if isinstance(fitted, Literature):
+        require_population(population)
+        if population == "support":
+            raise InputError("a population from the literature has no support points and no fitted subjects.")
+        return fitted
     if not _is_smooth(fitted, population):
         return fitted
     with Progress(progress) as shown:
@@ -27,5 +33,5 @@ def under(fitted: Fitted, population: str | None, progress: bool, threads: int |
 
 def under_sampling(fitted: Fitted, sampling: str | None, progress: bool) -> Fitted:
     if sampling not in (None, "smooth", "support", "split"):
-        raise InputError(f"sampling is {sampling!r}, but must be 'smooth', 'support' or 'split'.")
+        raise InputError(f"sampling is {sampling!r}, but must be 'smooth', 'support', 'split' or 'posterior'.")
     return under(fitted, "support" if sampling == "split" else sampling, progress)

@@ -59,11 +59,11 @@ class Window:
             "last": curves[:, -1],
         }
 
-    def share_above(self, curves: Floats, level: float) -> Floats:
-        """The fraction of the time that each row spends above `level`, with crossings interpolated."""
-        before, after = curves[:, :-1] - level, curves[:, 1:] - level
-        above = (before.clip(0) + after.clip(0)) / np.maximum(np.abs(before) + np.abs(after), 1e-300)
-        return above @ np.diff(self.times) / np.ptp(self.times)
+    def shares_above(self, curves: Floats, levels: Floats) -> Floats:
+        """For each level, the fraction of the time that each row spends above it, with crossings interpolated."""
+        top, inverse = np.maximum(curves[:, :-1], curves[:, 1:]), 1 / np.maximum(np.abs(np.diff(curves)), 1e-100)
+        widths = np.diff(self.times) / np.ptp(self.times)
+        return np.array([((top - level) * inverse).clip(0, 1) @ widths for level in levels])
 
 
 @dataclass(frozen=True)
@@ -92,16 +92,8 @@ class Predictor(Protocol):
     def rows(self, points: Floats) -> Floats: ...
 
 
-def curves(
-    fitted: Predictor,
-    data: Data,
-    windows: Sequence[Window],
-    output: int,
-    points: Iterable[Floats],
-    strict: bool = True,
-    threads: int = 1,
-) -> Iterator[Floats]:
-    """For each window and its own points, one output's predictions: a row per point, and a column per time."""
+def curve_solvers(fitted: Predictor, data: Data, windows: Sequence[Window], output: int, threads: int) -> Team[Solver]:
+    """Their subjects are the windows, with a sample at each time."""
 
     def sampled(window: Window) -> Subject:
         samples = tuple(Observation(time, None, output) for time in window.times.tolist())
@@ -112,7 +104,20 @@ def curves(
         )
 
     accuracy = fitted.bound_to(replace(data, subjects=tuple(map(sampled, windows))))
-    team = Team([accuracy.for_prediction() for _ in range(min(threads, len(windows)))])
+    return Team([accuracy.for_prediction() for _ in range(threads)])
+
+
+def curves(
+    fitted: Predictor,
+    data: Data,
+    windows: Sequence[Window],
+    output: int,
+    points: Iterable[Floats],
+    strict: bool = True,
+    threads: int = 1,
+) -> Iterator[Floats]:
+    """For each window and its own points, one output's predictions: a row per point, and a column per time."""
+    team = curve_solvers(fitted, data, windows, output, min(threads, len(windows)))
 
     def solved(work: list[tuple[int, Floats]], solver: Solver, part: slice) -> list[Floats]:
         return [subject_predictions(solver, number, fitted.rows(own), strict) for number, own in work[part]]

@@ -35,7 +35,7 @@ class Derived:
     """For a subject whose covariates have the study's usual values, which `covariates` has by name."""
 
     def __init__(self, fitted: Fitted) -> None:
-        self._model, self._labels, data = (model := fitted.model), fitted.result._labels, fitted.data
+        self._model, self._labels, data = (model := fitted.model), fitted.labels, fitted.data
         usual = {k: usual_value(data, each) for k, each in model.used_covariates.items()}
         self.covariates = {model.covariates[k].name: value for k, value in usual.items()}
         self._fixed = {covariate(k): constant(value) for k, value in usual.items()}

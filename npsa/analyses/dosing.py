@@ -96,7 +96,7 @@ def advice(fitted: Fitted, asked: Sequence[DosePlan], goal: Goal, population: st
         alarm,
         asked[0].data.subjects[0],
         [covariate.name for covariate in fitted.model.used_covariates.values()],
-        fitted.result._labels,
+        fitted.labels,
     )
 
 

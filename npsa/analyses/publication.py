@@ -89,7 +89,7 @@ def _rows(population: Smoothed, derived: Derived, seed: int, threads: int) -> It
         yield {"name": name, "kind": "constant", "unit": population.result._labels.unit(name), "median": value}
     for k in model.error.estimated:
         scale, suffix = model.error.scales[k], f" of output {k + 1}" if len(model.error.scales) > 1 else ""
-        unit = population.result._labels.unit(k + 1) if scale.kind == "lambda" else ""
+        unit = population.labels.unit(k + 1) if scale.kind == "lambda" else ""
         yield {"name": scale.kind + suffix, "kind": "error", "unit": unit, "median": scale.value}
 
 

@@ -1,20 +1,37 @@
 """The regimens of a template or of the fitted subjects, as spans of time with their exposures."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 
-from npsa.analyses.curves import Window, curves
+from npsa.analyses.curves import Predictor, Window, curve_solvers, curves
 from npsa.analyses.spans import Span, span_of
-from npsa.populations.fitted import Fitted
+from npsa.likelihood.predictions import subject_predictions
+from npsa.likelihood.team import Team
 from pkmodels.arrays import Booleans, Floats
 from pkmodels.continuation import continued, continuing_doses, lapses
 from pkmodels.errors import InputError, listing, located
+from pkmodels.model import Model
 from pkmodels.notes import Kind, Note, noted
 from pkmodels.regimen import dose_times
+from pkmodels.solvers.solver import Solver
 from pkmodels.subjects import Data, Dose, Occasion, Subject
 from pkmodels.supply import supplying_inputs
+
+
+class Dosed(Predictor, Protocol):
+    """What spans need of a `Fitted`."""
+
+    @property
+    def model(self) -> Model: ...
+
+    def output(self, outeq: int) -> int: ...
+
+    def numbering_notes(self, option: str) -> list[str]: ...
+
+    def odd_doses(self, data: Data) -> list[str]: ...
 
 
 @dataclass(frozen=True)
@@ -34,6 +51,12 @@ class Profiles:
     def place(self) -> dict[str, float]:
         """The columns that say where in a table's subject these profiles lie."""
         return {"block": self.window.block + 1, "start": self.span.start, "end": self.span.end}
+
+    def measure(self, name: str) -> Floats:
+        """One of the MEASURES, or "auc24", which is the AUC for each 24 hours."""
+        if name == "auc24":
+            return self.measure("auc") * 24 / (self.span.end - self.span.start)
+        return self.troughs if name == "trough" else self.window.exposure(self.curves)[name]
 
     @property
     def measures(self) -> dict[str, Floats]:
@@ -63,7 +86,7 @@ def continuation_notes(data: Data, subject: Subject, added: Sequence[Dose]) -> l
     return [Note(located(note, data.source, subject=subject.id), Kind.REGIMEN)]
 
 
-def template_notes(fitted: Fitted, design: Data) -> list[str]:
+def template_notes(fitted: Dosed, design: Data) -> list[str]:
     """All that is assumed of a template, or looks odd in it. Raises InputError if the model cannot take it."""
     notes = [*fitted.bound_to(design).notes, *fitted.odd_doses(design)]
     for subject in design.subjects:
@@ -82,23 +105,26 @@ class Spans:
 
     def __init__(
         self,
-        fitted: Fitted,
+        fitted: Dosed,
         data: Data,
         occasions: Iterable[tuple[Subject, int]],
         outeq: int,
         start: float | None,
         end: float | None,
         measured: bool = False,
+        intervals: int = 800,
     ) -> None:
+        self._intervals = intervals
+        self._team: Team[Solver] | None = None
         self._fitted, self._data, self._output = fitted, data, fitted.output(outeq)
         self.windows: list[Window] = []
         self.spans: list[Span] = []
         self._stopped: list[str] = []
         self._lapsed: list[str] = []
         for subject, block in occasions:
-            self._add(subject, block, start, end, measured)
+            self.add(subject, block, start, end, measured)
 
-    def _add(self, subject: Subject, block: int, start: float | None, end: float | None, measured: bool) -> None:
+    def add(self, subject: Subject, block: int, start: float | None, end: float | None, measured: bool) -> None:
         occasion = subject.occasions[block]
         dosed = {dose.input for dose in occasion.doses if dose.amount}
         inputs = supplying_inputs(self._fitted.model, self._output, dosed) or dosed
@@ -124,15 +150,31 @@ class Spans:
             occasions = list(subject.occasions)
             occasions[block] = continued(occasion, span.trough_time)
             subject = replace(subject, occasions=tuple(occasions))
-        self.windows.append(Window.of(subject, block, span.start, span.end))
+        self.windows.append(Window.of(subject, block, span.start, span.end, self._intervals))
         self.spans.append(span)
 
     def profiles(self, points: Iterable[Floats]) -> Iterator[Profiles]:
         """The profiles of each window, at its own points."""
         pairs = list(zip(self.windows, self.spans, strict=True))
-        longer = [replace(window, times=np.append(window.times, span.trough_time)) for window, span in pairs]
+        longer = self._with_troughs()
         for pair, values in zip(pairs, curves(self._fitted, self._data, longer, self._output, points), strict=True):
             yield Profiles(*pair, values[:, :-1], values[:, -1])
+
+    def mapped(
+        self, jobs: Sequence[tuple[int, Floats]], reduce: Callable[[Profiles], Floats], threads: int
+    ) -> list[Floats]:
+        """What `reduce` makes of each job's profiles, which are not kept. A job is a window's number, with points."""
+        self._team = self._team or curve_solvers(self._fitted, self._data, self._with_troughs(), self._output, threads)
+
+        def reduced(solver: Solver, part: slice) -> list[Floats]:
+            solved = ((k, subject_predictions(solver, k, self._fitted.rows(points))) for k, points in jobs[part])
+            return [reduce(Profiles(self.windows[k], self.spans[k], own[:, :-1], own[:, -1])) for k, own in solved]
+
+        return [found for piece in self._team.map(reduced, len(jobs), cost=len(jobs[0][1])) for found in piece]
+
+    def _with_troughs(self) -> list[Window]:
+        pairs = zip(self.windows, self.spans, strict=True)
+        return [replace(window, times=np.append(window.times, span.trough_time)) for window, span in pairs]
 
     def notes(self) -> list[str]:
         notes = self._fitted.numbering_notes("outeq")
@@ -140,7 +182,7 @@ class Spans:
         if guessed := [f"{w.subject.id} ({w.start:g} to {w.end:g})" for w, span in pairs if span.guessed]:
             notes.append(
                 "The doses keep to no regular cycle for long, so the span may not stand for the regimen: "
-                f"{listing(guessed)}. To choose it, give --start and --end."
+                f"{listing(dict.fromkeys(guessed))}. To choose it, give --start and --end."
             )
         if self._stopped:
             notes.append(
@@ -163,7 +205,13 @@ def _last_sample(occasion: Occasion) -> float:
 
 
 def sampled_spans(
-    fitted: Fitted, data: Data, outeq: int, start: float | None, end: float | None, measured: bool = False
+    fitted: Dosed,
+    data: Data,
+    outeq: int,
+    start: float | None,
+    end: float | None,
+    measured: bool = False,
+    intervals: int = 800,
 ) -> Spans:
     """The spans of every occasion that has a sample."""
     occasions = [
@@ -174,7 +222,7 @@ def sampled_spans(
     ]
     if not occasions:
         raise InputError(f"no occasion of {data.source} spans any time. Give --start and --end.")
-    return Spans(fitted, data, occasions, outeq, start, end, measured)
+    return Spans(fitted, data, occasions, outeq, start, end, measured, intervals)
 
 
 def _has_span(occasion: Occasion) -> bool:

@@ -5,16 +5,17 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import pandas as pd
 
 from npsa.display.files import require_format, write_figure
 from npsa.display.text import wrapped
 from npsa.engine.stopping import interruptible
-from npsa.inputs.sources import PathLike
+from npsa.inputs.sources import PathLike, TableSource
 from npsa.likelihood.ranks import is_root
 from npsa.populations.fitted import Fitted, opened
+from npsa.populations.literature import Literature
 from npsa.results.csv_tables import to_csv
 from npsa.results.destination import check_destination
 from npsa.results.run import Run
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from npsa.display.analyses import Shown
+    from pkmodels.model import Model
 
 _SUMMARY = "summary.txt"
 
@@ -124,11 +126,15 @@ def carry_out(
     force: bool,
     figures: str,
     files: Sequence[str] = (),
+    model: PathLike | Model | None = None,
 ) -> Analysis:
-    """Analyse a run, and save the outcome if `out` is given. A bad destination is found before the work."""
+    """Analyse a run, and save the outcome if `out` is given. A bad destination is found before the work.
+
+    With a `model`, the run is a population from the literature.
+    """
     require_destination(out, force, figures, files)
     with interruptible():
-        shown = analyse(opened(run))
+        shown = analyse(opened(run) if model is None else Literature(cast(TableSource, run), model))
     return delivered(shown, out, force, figures)
 
 

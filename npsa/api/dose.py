@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from npsa.api.analysis import Analysis
     from npsa.api.result import Result
     from npsa.inputs.sources import PathLike, TableSource
+    from pkmodels.model import Model
     from pkmodels.subjects import Data
 
 
@@ -38,6 +39,7 @@ def dose(
     max_peak: float | None = None,
     risk: float = 0.1,
     bias_weight: float = 0.0,
+    model: PathLike | Model | None = None,
     population: str | None = None,
     progress: bool = False,
     sheet: str | None = None,
@@ -57,7 +59,7 @@ def dose(
     Parameters
     ----------
     run : Result or path
-        A finished run.
+        A finished run, or with `model` the file of a population from the literature.
     patient : path, DataFrame or the result of `read_data`
         A data file with one patient's doses, covariates and samples. A new patient needs one row with an OUT of -99.
         A steady state goes on up to the first future dose, and doses of other inputs may run past that.
@@ -104,6 +106,8 @@ def dose(
         The largest accepted chance of passing each ceiling. If no option keeps to it, the first warning says so.
     bias_weight : float, default 0.0
         With 0 the expected squared miss is least, and with 1 the mean is put on the target.
+    model : path, name or model object, optional
+        The model, if a population from the literature stands in place of the run.
     population : {"smooth", "support"}, optional
         The population to use; by default the smooth one, or for a run of `evaluate` the given points.
     progress : bool, default False
@@ -170,6 +174,7 @@ def dose(
     )
 
     def advise(fitted: Fitted) -> Shown:
+        fitted.require_assay()
         data = fitted.read(patient, sheet, date_order)
         plan = DosePlan(
             data, start, choices[0], doses, measure, after, duration, input, outeq, auc_per, goal.one_amount
@@ -177,4 +182,4 @@ def dose(
         plans = plans_for(plan, choices) if goal.among_intervals else [plan]
         return show_advice(advice(fitted, plans, goal, population, progress))
 
-    return carry_out(advise, run, out, force, figures)
+    return carry_out(advise, run, out, force, figures, model=model)

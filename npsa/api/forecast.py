@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from npsa.api.analysis import Analysis
     from npsa.api.result import Result
     from npsa.inputs.sources import PathLike, TableSource
+    from pkmodels.model import Model
     from pkmodels.subjects import Data
 
 
@@ -18,6 +19,7 @@ def forecast(
     data: TableSource | Data,
     *,
     given: str = "earlier",
+    model: PathLike | Model | None = None,
     population: str | None = None,
     seed: int = DEFAULT_SEED,
     threads: int | None = None,
@@ -33,11 +35,13 @@ def forecast(
     Parameters
     ----------
     run : Result or path
-        A finished run.
+        A finished run, or with `model` the file of a population from the literature.
     data : path, DataFrame or the result of `read_data`
         The new subjects. A row with an OUT of -99 is predicted, and tells nothing.
     given : {"earlier", "none", "all"}, default "earlier"
         Which of a subject's own samples each prediction may use. Samples at the same time are not earlier.
+    model : path, name or model object, optional
+        The model, if a population from the literature stands in place of the run.
     population : {"smooth", "support"}, optional
         The population to use; by default the smooth one, or for a run of `evaluate` the given points.
     seed : int, default 23
@@ -87,12 +91,11 @@ def forecast(
     count = thread_count(threads)
 
     def predict(fitted: Fitted) -> Shown:
+        fitted.require_assay()
         subjects = fitted.read(data, sheet, date_order)
         fitted.bound_to(subjects)
         fitted = under(fitted, population, progress, count)
         with Progress(progress) as shown:
-            return show_forecast(
-                forecasting.forecast(fitted, subjects, given, seed, count, shown.stage), fitted.result._labels
-            )
+            return show_forecast(forecasting.forecast(fitted, subjects, given, seed, count, shown.stage), fitted.labels)
 
-    return carry_out(predict, run, out, force, figures)
+    return carry_out(predict, run, out, force, figures, model=model)

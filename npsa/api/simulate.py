@@ -2,21 +2,28 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
-from npsa.inputs.options import DEFAULT_SEED
+from npsa.inputs.options import DEFAULT_SEED, thread_count
 
 if TYPE_CHECKING:
     from npsa.api.analysis import Analysis
     from npsa.api.result import Result
     from npsa.inputs.sources import PathLike, TableSource
+    from pkmodels.model import Model
     from pkmodels.subjects import Data
 
 
 def simulate(
     run: Result | PathLike,
-    template: TableSource | Data,
+    template: TableSource | Data | None = None,
     *,
+    regimens: Sequence[str] = (),
+    model: PathLike | Model | None = None,
+    covariates: Mapping[str, object] | None = None,
+    covariates_from: TableSource | None = None,
+    weight: str = "wt",
     subjects: int = 1000,
     sampling: str | None = None,
     noise: bool = False,
@@ -24,6 +31,7 @@ def simulate(
     start: float | None = None,
     end: float | None = None,
     seed: int = DEFAULT_SEED,
+    threads: int | None = None,
     progress: bool = False,
     sheet: str | None = None,
     date_order: str | None = None,
@@ -31,22 +39,34 @@ def simulate(
     force: bool = False,
     figures: str = "png",
 ) -> Analysis:
-    """Draw subjects from a fit, and give each of them every regimen of a template.
+    """Draw subjects from a fit, and give each of them every regimen.
 
     The template's OUT is ignored, except that -99 stays unmeasured and a censored row keeps its limit.
 
     Parameters
     ----------
     run : Result or path
-        A finished run.
-    template : path, DataFrame or the result of `read_data`
+        A finished run, or with `model` the file of a population from the literature.
+    template : path, DataFrame or the result of `read_data`, optional
         A data file with an ID for each regimen. Its observation rows say when to sample, and a steady state in it
         goes on through every sample and span.
+    regimens : list of str, optional
+        In place of a template: regimens such as "1000 q12h over 1h" or "25/kg max 3000 then 15/kg q8h round 250".
+        They are taken at steady state, unless `end` is given or they end, as with x6. Time is in hours.
+    model : path, name or model object, optional
+        The model, if a population from the literature stands in place of the run.
+    covariates : dict, optional
+        Values or bands of a covariate, as in crcl=30,60,90 or crcl=15:30,30:60. Each combination is a stratum.
+    covariates_from : path or DataFrame, optional
+        A table of patients from whom to draw the other covariates. Typed regimens take the study's by default.
+    weight : str, default "wt"
+        The covariate that a dose by /kg is multiplied by.
     subjects : int, default 1000
         How many subjects to draw. The same ones take each regimen.
-    sampling : {"smooth", "support", "split"}, optional
+    sampling : {"smooth", "support", "split", "posterior"}, optional
         Whether subjects come from the smooth population, are the support points themselves, or are spread around them
-        as in Pmetrics. The default is smooth, or for a run of `evaluate` the given points.
+        as in Pmetrics, or are the fitted subjects themselves. The default is smooth, or for a run of `evaluate` the
+        given points.
     noise : bool, default False
         Add the fitted error model's noise to the samples. Exposures never have it.
     outeq : int, default 1
@@ -57,6 +77,8 @@ def simulate(
         The time at which the span ends.
     seed : int, default 23
         The same seed gives the same result, on any number of threads or MPI ranks.
+    threads : int, optional
+        How many threads to use; by default all cores.
     progress : bool, default False
         Show the progress on standard error.
     sheet : str, optional
@@ -87,28 +109,30 @@ def simulate(
     >>> len(exposures), float(exposures.end[0])
     (100, 12.0)
     """
-    from npsa.analyses.simulation import simulation
+    from npsa.analyses.studies.arms import Request, Study
+    from npsa.analyses.studies.simulation import simulation
     from npsa.api.analysis import carry_out
-    from npsa.display.analyses import show_simulation
+    from npsa.display.analyses import Shown, show_simulation
+    from npsa.populations.fitted import Fitted
 
-    return carry_out(
-        lambda fitted: show_simulation(
-            simulation(
-                fitted,
-                fitted.read(template, sheet, date_order),
-                subjects,
-                sampling,
-                noise,
-                outeq,
-                start,
-                end,
-                seed,
-                progress,
-            ),
-            fitted.result._labels,
-        ),
-        run,
-        out,
-        force,
-        figures,
-    )
+    def simulated(fitted: Fitted) -> Shown:
+        if noise:
+            fitted.require_assay()
+        request = Request(
+            template=None if template is None else fitted.read(template, sheet, date_order),
+            regimens=regimens,
+            covariates=covariates,
+            covariates_from=covariates_from,
+            weight=weight,
+            outeq=outeq,
+            start=start,
+            end=end,
+            sampling=sampling,
+            subjects=subjects,
+            seed=seed,
+            threads=thread_count(threads),
+            progress=progress,
+        )
+        return show_simulation(simulation(Study(fitted, request, simulating=True), noise, outeq), fitted.labels)
+
+    return carry_out(simulated, run, out, force, figures, model=model)

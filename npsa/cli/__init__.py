@@ -32,7 +32,7 @@ def application(words: Collection[str] | None = None) -> typer.Typer:
     app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
     app.callback()(_npsa)
     for command in (*fitting.COMMANDS, *files.COMMANDS, *decisions.COMMANDS):
-        name = command.__name__.removesuffix("_")  # `import` is a word of Python's
+        name = command.__name__.removesuffix("_").replace("_", "-")  # `import` is a word of Python's
         needed = words is None or name in words
         app.command(name, help=summary_of(command))(as_command(command) if needed else lambda: None)
     return app

@@ -4,7 +4,9 @@ import sys
 from typing import Annotated
 
 import npsa
-from npsa.cli.flags import From, Keywords, Spelling
+from npsa.cli.flags import COVARIATES, From, Keywords, Spelling
+
+_OF_STUDIES = {"covariates": COVARIATES}
 
 
 def report(given: Annotated[Keywords, From(npsa.report)]) -> None:
@@ -40,7 +42,7 @@ def tables(given: Annotated[Keywords, From(npsa.tables, required=["out"])]) -> N
     show(npsa.tables(**given, progress=True), given["out"])
 
 
-def simulate(given: Annotated[Keywords, From(npsa.simulate, required=["out"])]) -> None:
+def simulate(given: Annotated[Keywords, From(npsa.simulate, required=["out"], spellings=_OF_STUDIES)]) -> None:
     show(npsa.simulate(**given, progress=True), given["out"])
 
 
@@ -50,8 +52,16 @@ def exposure(given: Annotated[Keywords, From(npsa.exposure)]) -> None:
     print(to_csv(npsa.exposure(**given)), end="")
 
 
-def pta(given: Annotated[Keywords, From(npsa.pta, required=["out"])]) -> None:
+def pta(given: Annotated[Keywords, From(npsa.pta, required=["out"], spellings=_OF_STUDIES)]) -> None:
     show(npsa.pta(**given, progress=True), given["out"])
+
+
+def dosing_table(given: Annotated[Keywords, From(npsa.dosing_table, required=["out"], spellings=_OF_STUDIES)]) -> None:
+    show(npsa.dosing_table(**given, progress=True), given["out"])
+
+
+def sampling_times(given: Annotated[Keywords, From(npsa.sampling_times, spellings=_OF_STUDIES)]) -> None:
+    show(npsa.sampling_times(**given, progress=True), given["out"])
 
 
 def dose(given: Annotated[Keywords, From(npsa.dose, required=["out"])]) -> None:
@@ -62,4 +72,17 @@ def show(analysis: "npsa.Analysis", out: str | None) -> None:
     print(analysis.summary() + ("" if out is None else f"\n\nSaved in {out}"))
 
 
-COMMANDS = (report, population, covariates, forecast, validate, tables, simulate, exposure, pta, dose)
+COMMANDS = (
+    report,
+    population,
+    covariates,
+    forecast,
+    validate,
+    tables,
+    simulate,
+    exposure,
+    pta,
+    dosing_table,
+    sampling_times,
+    dose,
+)

@@ -33,10 +33,13 @@ def _ranges(texts: list[str]) -> dict[str, list[float]]:
     }
 
 
-def _labels(texts: list[str]) -> dict[str, str]:
+def _pairs(texts: list[str], flag: str, example: str) -> dict[str, str]:
     for text in (text for text in texts if "=" not in text):
-        raise InputError(f'--label {text} must look like time=h or "1=Vancomycin (mg/L)".')
-    return {name: label for name, _, label in (text.partition("=") for text in texts)}
+        raise InputError(f"{flag} {text} must look like {example}.")
+    pairs = {name: value for name, _, value in (text.partition("=") for text in texts)}
+    if len(pairs) < len(texts):
+        raise InputError(f"{flag} is given twice for one name. Give it once.")
+    return pairs
 
 
 @dataclass(frozen=True)
@@ -49,6 +52,7 @@ class Spelling:
     read: Callable[[Any], Any] | None = None
 
 
+COVARIATES = Spelling("NAME=VALUES", "--covariate", True, lambda texts: _pairs(texts, "--covariate", "crcl=30,60,90"))
 WORDS = Spelling("A,B", repeatable=True, read=",".join)
 """A list, typed with commas or by repeating its flag."""
 _SPELLINGS = {
@@ -71,7 +75,22 @@ _SPELLINGS = {
     "intervals": Spelling(
         "A,B", read=lambda text: _numbers(text, ",", None, f"--intervals {text} must look like 8,12,24.")
     ),
-    "labels": Spelling("WHAT=TEXT", "--label", repeatable=True, read=_labels),
+    "labels": Spelling(
+        "WHAT=TEXT", "--label", repeatable=True, read=lambda texts: _pairs(texts, "--label", '"1=Drug (mg/L)"')
+    ),
+    "regimens": Spelling("TEXT", "--regimen", repeatable=True),
+    "targets": Spelling("TEXT", "--target", repeatable=True),
+    "toxic": Spelling("TEXT", repeatable=True),
+    "covariates_from": Spelling("CSV"),
+    "mic_distribution": Spelling("CSV"),
+    "weight": Spelling("NAME"),
+    "model": Spelling("MODEL"),
+    "windows": Spelling(
+        "A:B,C:D",
+        read=lambda text: [
+            _numbers(each, ":", 2, f"--windows {text} must look like 0:3,10:12.") for each in text.split(",")
+        ],
+    ),
     "stratify": Spelling("NAME"),
     **dict.fromkeys(("only", "never", "always", "categorical", "continuous", "exclude", "outputs"), WORDS),
     "methods": Spelling("A,B", read=lambda text: [name.strip() for name in text.split(",")]),
@@ -137,7 +156,7 @@ class From:
             return _Parameter(name, Annotated[bool, option], False, lambda typed: not typed)
         spelling = self.spellings.get(name) or _SPELLINGS.get(name, Spelling())
         choices = "|".join(re.findall(r'"([^"]+)"', documented_type.partition("}")[0]))
-        option = Option(flag_of(name), metavar=spelling.metavar or choices or None, help=help)
+        option = Option(spelling.flag or flag_of(name), metavar=spelling.metavar or choices or None, help=help)
         if spelling.repeatable:
             return _Parameter(name, Annotated[list[str] | None, option], None, spelling.read)
         kind = _TYPES.get(str(given.annotation).removesuffix(" | None"), str)

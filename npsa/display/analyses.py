@@ -6,15 +6,13 @@ from functools import partial
 
 import pandas as pd
 
-from npsa.analyses.attainment import Attainment
-from npsa.analyses.simulation import Simulation
-from npsa.display.figures.analyses import draw_attainment, draw_bands
+from npsa.analyses.studies.simulation import Simulation
+from npsa.display.figures.analyses import draw_bands
 from npsa.display.figures.checks import check_figures
-from npsa.display.figures.common import Draw, axis_title
-from npsa.display.text import figure, frame_text, text_table
+from npsa.display.figures.common import Draw
+from npsa.display.text import frame_text
 from npsa.inputs.labels import Labels
 from npsa.results.checks import Checks
-from pkmodels.errors import listing
 
 
 @dataclass(frozen=True)
@@ -58,22 +56,3 @@ def show_simulation(found: Simulation, labels: Labels) -> Shown:
     figures = {"profiles": partial(draw_bands, bands=found.bands, outeq=found.outeq, labels=labels)}
     text = f"{heading}\nMedians of output {found.outeq}:\n\n{frame_text(found.medians)}"
     return Shown(found.tables, found.warnings, text, figures, {"data.csv": found.data_file})
-
-
-def show_attainment(found: Attainment, labels: Labels, outeq: int) -> Shown:
-    target, table = found.target, found.table
-    index = {"time": "fraction of time above MIC", "auc": "AUC / MIC"}.get(target.measure, f"{target.measure} / MIC")
-    drug = "Free" if target.free_fraction < 1 else "Total"
-    goal = f"{drug} drug: {index} {'<=' if target.below else '>='} {target.success:g}"
-    lines = [
-        [id, f"{own['start'].iloc[0]:g} to {own['end'].iloc[0]:g}", *(figure(100 * p, ".1f", "%") for p in own["pta"])]
-        for id, own in table.groupby("regimen", sort=False)
-    ]
-    text = [
-        f"{goal}\nIn {found.population}.",
-        text_table(["Regimen", "Span", *(f"MIC {mic:g}" for mic in target.mics)], lines),
-    ]
-    if late := [f"{time:g} for {id}" for id, time in found.late_troughs.items()]:
-        text.append(f"The trough is just before the next dose after the span: at {listing(late, 100)}.")
-    figures = {"pta": partial(draw_attainment, table=table, goal=goal, mic=axis_title(labels, outeq, "MIC"))}
-    return Shown({"pta": table}, found.warnings, "\n\n".join(text), figures)

@@ -94,13 +94,22 @@ def _with_marks(data: Data, fitted: Data, model: Model) -> tuple[Data, list[str]
     return replace(data, carried_forward=data.carried_forward | (fitted.carried_forward & {*data.covariates})), notes
 
 
-def _with_assays(data: Data, fitted: Data, model: Model) -> tuple[Data, list[str]]:
-    """A row with no C0 to C3 gets those that most of the fitted rows of its output had."""
+def _assay_counts(fitted: Data, model: Model) -> dict[int, Counter[Assay | None]]:
     counts: dict[int, Counter[Assay | None]] = {}
     for sample in (sample for subject in fitted.subjects for sample in subject.observations):
         if sample.value is not None and not model.error.assays[sample.output].overrides:
             counts.setdefault(sample.output, Counter())[sample.assay] += 1
-    usual = {output: count.most_common(1)[0][0] for output, count in counts.items()}
+    return counts
+
+
+def usual_assays(fitted: Data, model: Model) -> dict[int, Assay | None]:
+    """By output, the C0 to C3 that most of the fitted rows had. None stands for the model's."""
+    return {output: count.most_common(1)[0][0] for output, count in _assay_counts(fitted, model).items()}
+
+
+def _with_assays(data: Data, fitted: Data, model: Model) -> tuple[Data, list[str]]:
+    """A row with no C0 to C3 gets the usual ones."""
+    counts, usual = _assay_counts(fitted, model), usual_assays(fitted, model)
     bare = {s.output for subject in data.subjects for s in subject.observations if not s.assay and s.value is not None}
 
     def completed(sample: Observation) -> Observation:

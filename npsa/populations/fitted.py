@@ -45,6 +45,7 @@ class Fitted:
             raise InputError("this needs a run of a PK model. A CustomLikelihood has no predictions.")
         self.result, settings = result, result.settings
         self.shared: Run | Smooth = result
+        self.seed, self.labels = result.seed, result._labels
         self.points, self.weights = result.theta.drop(columns="prob").to_numpy(float), result.theta["prob"].to_numpy()
         self.conventions = Conventions(**{f.name: settings.get(f.name, f.default) for f in fields(Conventions)})
 
@@ -77,6 +78,9 @@ class Fitted:
     def population(self) -> str:
         """Words for the reader of an analysis."""
         return f"the run's {len(self.points)} support point(s)"
+
+    def require_assay(self) -> None:
+        """Raise InputError if the model has no error model. That of a run always has."""
 
     def draw(self, count: int, rng: np.random.Generator) -> Floats:
         return self.points[rng.choice(len(self.points), count, p=self.weights / self.weights.sum())]

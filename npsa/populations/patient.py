@@ -49,7 +49,7 @@ def posterior_of(fitted: Fitted, data: Data) -> Posterior:
     if all(sample.value is None for sample in data.subjects[0].observations):
         points, weights = fitted.points, fitted.weights
         if isinstance(fitted, Smoothed):
-            points, weights = fitted.draw(_KEPT, np.random.default_rng(fitted.result.seed)), np.full(_KEPT, 1 / _KEPT)
+            points, weights = fitted.draw(_KEPT, np.random.default_rng(fitted.seed)), np.full(_KEPT, 1 / _KEPT)
         unsampled = Note("The patient has no measured sample, so the doses suit the population.", Kind.ADVICE)
         return Posterior(points, weights, f"{source}.", [*accuracy.notes, *fitted.odd_doses(data), unsampled])
     if isinstance(fitted, Smoothed):
@@ -82,7 +82,7 @@ def _on_points(fitted: Fitted, accuracy: Accuracy) -> tuple[Floats, list[str]]:
 
 def _on_draws(fitted: Smoothed, accuracy: Accuracy) -> tuple[Floats, Floats, float, list[str]]:
     """Points, their weights, the effective sample size and warnings."""
-    subjects, data, seed = Subjects(accuracy, 1), accuracy.system.data, fitted.result.seed
+    subjects, data, seed = Subjects(accuracy, 1), accuracy.system.data, fitted.seed
     [samples], wanted = subjects.samples, _EFFECTIVE_IF_EXACT if accuracy.exact else _EFFECTIVE
     known = np.ones(len(samples), bool)
     with one_blas_thread():  # The patient's ID is left out of the seed, so that it cannot change the dose.
@@ -158,6 +158,8 @@ def _suspect_rows(fitted: Fitted, data: Data) -> list[str]:
 
 
 def _misses_of_the_run(fitted: Fitted) -> Floats:
+    if not fitted.data.subjects:  # a population from the literature
+        return np.empty(0)
     pred = fitted.result.pred
     floor = floors(fitted.data, fitted.sd(fitted.data, np.zeros(len(pred)), "prediction"), fitted.data)
     return log_misses(pred["obs"].where(pred["cens"] == "none").to_numpy(), pred["post_mean"].to_numpy(), floor)

@@ -89,7 +89,12 @@ def read_run(folder: Path) -> Run:
 
 def _read(folder: Path) -> Run:
     if folder.is_file():
-        raise InputError(located("is a file, and not a run folder. Give the run's folder first.", str(folder)))
+        raise InputError(
+            located(
+                "is a file, and not a run folder. Give the run's folder first, or with a population, --model.",
+                str(folder),
+            )
+        )
     if whole := interrupted_save(folder, RECORD):
         text = f"Saving {folder} was cut off, so the run was read from {whole}, where it is whole."
         warnings.warn(Note(text, Kind.SAVING), stacklevel=4)

@@ -35,8 +35,8 @@ def test_released_names_keep_their_keywords_and_defaults(released):
         # What had to be given may gain a default, since every call that worked still does.
         as_required = {" ".join([*each.split()[:2], "required"]) for each in today[name]}
         assert set(parameters) <= set(today[name]) | as_required | CHANGED_DEFAULTS.get(name, set()), name
-        positional = [each for each in parameters if "positional" in each]
-        assert today[name][: len(positional)] == positional, name
+        positional = [each.split()[:2] for each in parameters if "positional" in each]
+        assert [each.split()[:2] for each in today[name][: len(positional)]] == positional, name
         assert not [each for each in set(today[name]) - set(parameters) if each.endswith("required")], name
 
 

@@ -109,11 +109,22 @@ def test_a_run_of_the_first_format_gets_its_report_and_figures(tmp_path):
     assert not [*old.rglob("*.pdf"), *old.rglob("*.html")]
 
 
-def test_the_tutorial_runs(tmp_path):
-    script = "".join(re.findall(r"```sh\n(.*?)```", (ROOT / "docs/tutorial.md").read_text(), re.DOTALL))
+def commands_of(page, folder):
+    script = "".join(re.findall(r"```sh\n(.*?)```", (ROOT / "docs" / page).read_text(encoding="utf-8"), re.DOTALL))
     environment = os.environ | {"PATH": sysconfig.get_path("scripts") + os.pathsep + os.environ["PATH"]}
-    done = subprocess.run(["sh", "-ec", script], cwd=tmp_path, env=environment, capture_output=True, text=True)
+    done = subprocess.run(["sh", "-ec", script], cwd=folder, env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
+    return done
+
+
+def test_the_guide_to_a_dosing_table_runs(tmp_path):
+    assert "could not be drawn" not in commands_of("how-to/dosing-table.md", tmp_path).stderr
+    table = pd.read_csv(tmp_path / "table/dosing_table.csv")
+    assert (len(table), table.daily_dose.is_monotonic_increasing, table.keeps_risk.all()) == (4, True, True)
+
+
+def test_the_tutorial_runs(tmp_path):
+    done = commands_of("tutorial.md", tmp_path)
     assert "does not describe" not in done.stdout
     assert "The run of two_comp_iv" in done.stdout
     selected = pd.read_csv(tmp_path / "tutorial/covariates/covariates.csv").query("selected")

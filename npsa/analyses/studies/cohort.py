@@ -1,0 +1,153 @@
+"""The covariates of simulated subjects: a grid of values or bands, and the rest drawn from real patients."""
+
+import math
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+import pandas as pd
+from scipy.spatial import KDTree
+
+from io_pmetrics.table import read_table
+from npsa.inputs.options import as_words
+from npsa.inputs.sources import TableSource, table_content
+from npsa.populations.fitted import Fitted
+from npsa.populations.literature import Literature
+from pkmodels.arrays import Integers
+from pkmodels.covariates import courses
+from pkmodels.errors import InputError, listing, located, shortened
+from pkmodels.model import Covariate
+from pkmodels.notes import Kind, Note
+from pkmodels.subjects import NOT_MEASURED
+
+Band = tuple[float, float]
+"""The least and the greatest value. One value is both."""
+_FEWEST_NEAR, _SHARE_NEAR, _MOST_NEAR = 10, 0.1, 50
+
+
+@dataclass(frozen=True)
+class Stratum:
+    """`cell` has the words for its place in the grid, by covariate. `values` has a row for each subject."""
+
+    cell: dict[str, str]
+    values: pd.DataFrame
+
+    @property
+    def name(self) -> str:
+        return ", ".join(f"{name} {words}" for name, words in self.cell.items())
+
+
+def parse_grid(given: Mapping[str, object] | None) -> dict[str, list[Band]]:
+    """Each covariate has a number, a list of numbers and pairs, or text such as 15:30,30:60."""
+    grid = {}
+    for name, values in (given or {}).items():
+        items = (
+            [":".join(map(str, each)) if isinstance(each, tuple | list) else each for each in values]
+            if isinstance(values, list | tuple)
+            else values
+        )
+        try:
+            ends = [[float(part) for part in word.split(":")] for word in as_words(items)]
+        except ValueError:
+            ends = []
+        if not ends or not all(len(own) < 3 and own[0] <= own[-1] and math.isfinite(sum(own)) for own in ends):
+            shown = shortened(str(values))
+            raise InputError(f"the covariate {name} is '{shown}', but must look like 30,60,90 or 15:30,30:60.")
+        grid[str(name).lower()] = list(dict.fromkeys((own[0], own[-1]) for own in ends))
+    return grid
+
+
+def one_patient(fitted: Fitted, given: Mapping[str, object] | None, more: list[str]) -> dict[str, float]:
+    """The given covariates, and for the model's others and `more` the middle value among the patients."""
+    grid, used = parse_grid(given), [each.name for each in fitted.model.used_covariates.values()]
+    if several := [name for name, bands in grid.items() if len(bands) > 1 or bands[0][0] != bands[0][1]]:
+        raise InputError(f"this is for one patient, so give {listing(several)} one value.")
+    pool = patients(fitted, None, [name for name in dict.fromkeys([*used, *more]) if name not in grid])
+    middles = {name: float(own.quantile(0.5, interpolation="lower")) for name, own in pool.items()}
+    return middles | {name: bands[0][0] for name, bands in grid.items()}
+
+
+def patients(fitted: Fitted, table: TableSource | None, names: Collection[str]) -> pd.DataFrame:
+    """A row for each real patient, with those of the `names` that the table has, or else the population."""
+    if table is not None:
+        return _from_table(*table_content(table), names)
+    if isinstance(fitted, Literature):
+        return fitted.covariates[[name for name in names if name in fitted.covariates]]
+    data = fitted.data
+    # Each subject's first values are of one moment, so they suit each other, and a category stays a category.
+    first = {
+        name: [courses(data, each, Covariate(name))[0].values[0] for each in data.subjects]
+        for name in names
+        if name in data.covariates
+    }
+    return pd.DataFrame(first)
+
+
+def _from_table(content: bytes, source: str, names: Collection[str]) -> pd.DataFrame:
+    """If it has IDs, as a data file does, each one's first values."""
+    table = read_table(content, source, list(names)[:1] or ["id"])
+    table.faults.raise_any()
+    columns = [name for name in names if name in table.columns]
+    rows = pd.DataFrame([[row.number(name) for name in columns] for row in table.rows], columns=columns, dtype=float)
+    ids = [row.cells.get("id", f"of line {row.line}") for row in table.rows]
+    first = rows.mask(rows == NOT_MEASURED).groupby(np.array(ids), sort=False).first()
+    if not columns or first.empty:
+        raise InputError(located(f"has no values of {listing(names) or 'a covariate that the model uses'}.", source))
+    if len(lacking := first.index[first.isna().any(axis=1)]):
+        raise InputError(
+            located(f"the patient {listing(lacking)} lacks one of {listing(columns)}. Fill it in.", source)
+        )
+    return first.reset_index(drop=True)
+
+
+def strata(
+    grid: Mapping[str, list[Band]], pool: pd.DataFrame, count: int, rng: np.random.Generator, owners: Integers | None
+) -> Iterator[Stratum]:
+    """Subjects are spread evenly over a band. Their other covariates are those of patients who are like them in it.
+
+    `owners` names each subject's own row of the `pool`, if it has one. All strata share their random numbers.
+    """
+    shares = {name: rng.permutation((np.arange(count) + 0.5) / count) for name in grid}
+    lots, drawn = (
+        rng.permutation((np.arange(count) + rng.random()) / count),
+        [name for name in pool if name not in grid],
+    )
+    shared = [name for name in grid if name in pool and pool[name].nunique() > 1]
+    for bands in product(*grid.values()):
+        cell = dict(zip(grid, bands, strict=True))
+        values = pd.DataFrame({name: a + (b - a) * shares[name] for name, (a, b) in cell.items()}, index=range(count))
+        rows = (lots * len(pool)).astype(int) if owners is None else owners
+        if drawn and shared and owners is None:
+            rows = _among_the_nearest(pool[shared], values[shared], lots, rng)
+        values[drawn] = pool[drawn].to_numpy()[rows] if drawn else np.empty((count, 0))
+        words = {
+            name: f"{a:g}" if a == b else f"{a:g} to {b:g}" for name, (a, b) in cell.items() if len(grid[name]) > 1
+        }
+        yield Stratum(words, values)
+
+
+def _among_the_nearest(
+    pool: pd.DataFrame, wanted: pd.DataFrame, lots: np.ndarray, rng: np.random.Generator
+) -> Integers:
+    """Patients who tie, as in one category, all get their chance, because each subject looks from a little aside."""
+    near, spread = int(min(len(pool), np.clip(_SHARE_NEAR * len(pool), _FEWEST_NEAR, _MOST_NEAR))), pool.std()
+    known, asked = (np.column_stack([each / spread, 1e-3 * rng.random(len(each))]) for each in (pool, wanted))
+    nearest = KDTree(known).query(asked, list(range(1, near + 1)))[1]
+    return nearest[np.arange(len(lots)), (lots * near).astype(int)]
+
+
+def beyond_the_study(fitted: Fitted, found: list[Stratum]) -> Iterator[str]:
+    used = [each.name for each in fitted.model.used_covariates.values() if each.name in found[0].values]
+    for name in used if fitted.data.subjects else ():
+        known = [
+            v
+            for each in fitted.data.subjects
+            for own in courses(fitted.data, each, Covariate(name))
+            for v in own.values
+        ]
+        low, high = min(each.values[name].min() for each in found), max(each.values[name].max() for each in found)
+        if low < min(known) or high > max(known):
+            studied = f"{min(known):g} to {max(known):g}"
+            text = f"{name.upper()} runs from {low:.3g} to {high:.3g}, beyond the {studied} that was fitted."
+            yield Note(f"{text} Out there, the result rests on the model's formula alone.", Kind.EXTRAPOLATION)

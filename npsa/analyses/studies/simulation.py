@@ -1,0 +1,153 @@
+"""Simulated subjects on regimens: their samples and their exposures."""
+
+import io
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from io_pmetrics.data.writer import data_text
+from io_pmetrics.table import unguarded
+from npsa.analyses.curves import Course
+from npsa.analyses.regimens import MEASURES, Profiles, kept_up
+from npsa.analyses.studies.arms import Arm, Study
+from npsa.inputs.options import require_between
+from npsa.likelihood.predictions import subject_predictions
+from pkmodels.arrays import Floats, Integers
+from pkmodels.errors import listing
+from pkmodels.notes import Kind, Note
+from pkmodels.subjects import Censoring, CovariateValue, Subject
+
+_IN_BANDS = 2000  # profiles
+_MOST_ROWS = 2_000_000  # as many as can be read again
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """`data_file` is the table `data` as Pmetrics' CSV. `bands` has each span's curves "low", "median" and "high"."""
+
+    tables: dict[str, pd.DataFrame]
+    warnings: list[str]
+    data_file: str
+    medians: pd.DataFrame
+    bands: list[Course]
+    regimens: int
+    outeq: int
+    population: str
+
+
+def simulation(study: Study, noise: bool, outeq: int) -> Simulation:
+    points, notes, spans = study.arms[0].points, list(study.notes), study.spans
+    rows = sum(
+        len(each.events) for subject in {s.id: s for s in study.design.subjects}.values() for each in subject.occasions
+    )
+    require_between("subjects times the template's rows", len(points) * len(study.strata) * rows, 0, _MOST_ROWS)
+    simulated = tuple(_sampled(study, noise))
+    covariates = tuple(dict.fromkeys([*study.design.covariates, *study.strata[0].values]))
+    text = data_text(replace(study.design, subjects=simulated, covariates=covariates))
+    data = pd.read_csv(io.StringIO(text), na_values=".", keep_default_na=False, dtype={"ID": str})
+    data["ID"] = data["ID"].map(unguarded)
+
+    parts, bands, unsteady = [], [], []
+    for arm in study.arms:
+        parts.append(_exposures(study, arm))
+        bands.append(_band(study, arm, outeq))
+        if lost := parts[-1]["trough"].isna().sum():
+            unsteady.append(f"{lost} of {len(points)} on {_title(arm)}")
+    if unsteady:
+        text_of_note = (
+            f"In some subjects the drug accumulates without limit, and reaches no steady state: {listing(unsteady)}. "
+            "Their samples are -99 and their exposures empty, and the medians and the figure leave them out."
+        )
+        notes.append(Note(text_of_note, Kind.NO_STEADY_STATE))
+    exposures, keys = pd.concat(parts, ignore_index=True), ["regimen", *study.strata[0].cell, "block", "start", "end"]
+    cells = pd.DataFrame([arm.stratum.cell for arm in study.arms]).loc[np.repeat(range(len(parts)), len(points))]
+    shown = [*MEASURES, "trough_time", *["auc24"] * bool(study.regimens)]
+    medians = exposures.assign(**cells.reset_index(drop=True)).groupby(keys, sort=False)[shown].median().reset_index()
+    parameters = pd.DataFrame(points, columns=study.fitted.model.names)
+    parameters.insert(0, "id", np.arange(1, len(points) + 1))
+    tables = {"data": data, "exposure": exposures, "parameters": parameters}
+    warnings = study.fitted.warnings([*notes, *([] if study.regimens else spans.length_notes())])
+    regimens = len({arm.regimen for arm in study.arms})
+    return Simulation(tables, warnings, text, medians, bands, regimens, outeq, study.population)
+
+
+def _title(arm: Arm) -> str:
+    return ", ".join(filter(None, [arm.regimen, arm.stratum.name]))
+
+
+def _exposures(study: Study, arm: Arm) -> pd.DataFrame:
+    names, number = (*MEASURES, "auc24"), arm.parts[0][0]
+    window, span = study.spans.windows[number], study.spans.spans[number]
+
+    def measures(found: Profiles) -> Floats:
+        return np.array([*found.measures.values(), found.measure("auc24")])
+
+    values = dict(zip(names, study.reduced(arm, measures), strict=True))
+    table = pd.DataFrame(
+        {
+            **{"id": [f"{_title(arm)}_{k + 1}" for k in range(len(arm.points))], "regimen": arm.regimen},
+            **{"block": window.block + 1, "start": span.start, "end": span.end},
+            **{name: values[name] for name in MEASURES},
+            **{"trough_time": span.trough_time, "auc24": values["auc24"]},
+        }
+    )
+    more = {"daily_dose": arm.daily} if study.regimens else {}
+    return table.assign(**more, **({"stratum": arm.stratum.name} if arm.stratum.cell else {})).join(
+        arm.stratum.values, rsuffix="_covariate"
+    )
+
+
+def _band(study: Study, arm: Arm, outeq: int) -> Course:
+    """All of an arm's windows have the same times, since they differ in their amounts alone."""
+    parts = [(number, kept) for number, who in arm.parts if len(kept := who[who < _IN_BANDS])]
+    curves = study.reduced(replace(arm, parts=parts), lambda found: found.curves.T).T
+    steady, window = np.isfinite(curves[:, -1]), study.spans.windows[arm.parts[0][0]]
+    percentiles = np.percentile(curves[steady] if steady.any() else curves, [5, 50, 95], axis=0)
+    titled = replace(window, subject=replace(window.subject, id=_title(arm)))
+    return Course(titled, outeq - 1, dict(zip(("low", "median", "high"), percentiles, strict=True)))
+
+
+def _sampled(study: Study, noise: bool) -> Iterator[Subject]:
+    """The subjects of a data file in which every point takes every regimen."""
+    design = replace(study.design, subjects=tuple(map(kept_up, study.design.subjects)))
+    solver = study.model.bound_to(design).for_prediction()
+    for arm, parts in _by_course(study):
+        points, covariates, found = study.points_of(arm), arm.stratum.values.to_dict("index"), {}
+        for number, who in parts:
+            regimen = design.subjects[number]
+            values = subject_predictions(solver, number, study.model.rows(points[who]))
+            values = (
+                study.fitted.with_noise(replace(design, subjects=(regimen,)), values, study.rng) if noise else values
+            )
+            for k, row in zip(who.tolist(), values.tolist(), strict=True):
+                found[k] = _observed(regimen, f"{_title(arm)}_{k + 1}", row, covariates[k])
+        yield from (found[k] for k in sorted(found))
+
+
+def _by_course(study: Study) -> Iterator[tuple[Arm, list[tuple[int, Integers]]]]:
+    """Each regimen and stratum once, with parts that number the design's subjects. A template's windows may not."""
+    if study.regimens:
+        yield from ((arm, arm.parts) for arm in study.arms)
+        return
+    first = study.arms[0]
+    for number, subject in enumerate(study.design.subjects):
+        for stratum in study.strata:
+            yield replace(first, regimen=subject.id, stratum=stratum), [(number, np.arange(len(first.points)))]
+
+
+def _observed(regimen: Subject, id: str, values: list[float], covariates: Mapping[str, float]) -> Subject:
+    """A censored row of the template keeps its limit, and is censored where the value falls beyond that."""
+    each, occasions = iter(values), []
+    for occasion in regimen.occasions:
+        samples = []
+        for sample, value in zip(occasion.observations, each, strict=False):
+            stays = sample.value is None or (sample.value - value) * sample.censoring > 0
+            measured = None if math.isnan(value) else value  # there is none without a steady state
+            samples.append(sample if stays else replace(sample, value=measured, censoring=Censoring.NONE))
+        first = min(occasion.events, key=lambda event: event.time)
+        own = {name: (CovariateValue(first.time, value, first.line),) for name, value in covariates.items()}
+        occasions.append(replace(occasion, observations=tuple(samples), covariates={**occasion.covariates, **own}))
+    return Subject(id, tuple(occasions))

@@ -1,0 +1,75 @@
+"""A target: conditions that must all hold, and the MICs at which they are judged."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from io_pmetrics.table import read_table
+from npsa.analyses.studies.conditions import Condition, require_fraction
+from npsa.inputs.options import require_between
+from npsa.inputs.sources import TableSource, table_content
+from pkmodels.errors import InputError, located
+
+
+@dataclass(frozen=True)
+class Target:
+    """`mics` is one NaN if no condition needs any. `isolates` has each MIC's share, if there is a distribution."""
+
+    conditions: list[Condition]
+    mics: list[float]
+    isolates: list[float] | None
+    free_fraction: float
+
+    @classmethod
+    def of(
+        cls,
+        conditions: list[Condition],
+        mics: Sequence[float] | None,
+        distribution: TableSource | None,
+        free_fraction: float,
+    ) -> "Target":
+        listed = [] if mics is None else np.atleast_1d(mics).tolist()
+        for mic in listed:
+            require_between("an MIC", mic, 0)
+        require_between("free_fraction", free_fraction, 0)
+        require_fraction("free_fraction", free_fraction)
+        if not conditions:
+            raise InputError('give a --target such as "auc/mic >= 400", or --measure with --success.')
+        shares = {} if distribution is None else _shares(*table_content(distribution))
+        listed = list(dict.fromkeys([*listed, *shares]))
+        if not any(each.by_mic for each in conditions):
+            if listed or free_fraction < 1:
+                raise InputError("no condition has an MIC in it, so MICs and a free fraction would do nothing.")
+            return cls(conditions, [np.nan], None, 1.0)
+        if not listed:
+            raise InputError("the target needs an MIC. Give --mics, or --mic-distribution.")
+        return cls(conditions, listed, [shares.get(mic, 0.0) for mic in listed] if shares else None, free_fraction)
+
+    @property
+    def words(self) -> list[str]:
+        return [each.words(self.free_fraction) for each in self.conditions]
+
+    def per_day(self) -> "Target":
+        return replace(self, conditions=[each.per_day() for each in self.conditions])
+
+
+def parsed_conditions(written: str | Sequence[str]) -> list[Condition]:
+    return [Condition.parsed(each) for each in ([written] if isinstance(written, str) else written or ())]
+
+
+def _shares(content: bytes, source: str) -> dict[float, float]:
+    """From a table whose first two columns are the MIC and the number of isolates."""
+    table = read_table(content, source, ["mic"])
+    table.faults.raise_any()
+    if len(table.columns) < 2 or table.columns[0] != "mic":
+        raise table.header_error("the first column must be named mic, and the second must count the isolates.")
+    counts: dict[float, float] = {}
+    for row in table.rows:
+        mic, count = (row.required(name) for name in table.columns[:2])
+        if mic <= 0 or count < 0 or mic in counts:
+            raise row.error("an MIC must be above 0 and have one row, and its count must be 0 or more.")
+        counts[mic] = count
+    if not (total := sum(counts.values())):
+        raise InputError(located("has no isolates.", source))
+    return {mic: count / total for mic, count in sorted(counts.items())}

@@ -1,0 +1,162 @@
+"""The function `dosing_table`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
+
+from npsa.inputs.options import DEFAULT_SEED, require_between, thread_count
+from pkmodels.errors import InputError
+
+if TYPE_CHECKING:
+    from npsa.api.analysis import Analysis
+    from npsa.api.result import Result
+    from npsa.inputs.sources import PathLike, TableSource
+    from pkmodels.model import Model
+
+
+def dosing_table(
+    run: Result | PathLike,
+    *,
+    targets: Sequence[str],
+    toxic: Sequence[str] = (),
+    risk: float = 0.1,
+    enough: float = 0.9,
+    sizes: Sequence[float] | None = None,
+    intervals: Sequence[float] | None = None,
+    duration: float = 0.0,
+    regimens: Sequence[str] = (),
+    model: PathLike | Model | None = None,
+    covariates: Mapping[str, object] | None = None,
+    covariates_from: TableSource | None = None,
+    weight: str = "wt",
+    mic: float | None = None,
+    mic_distribution: TableSource | None = None,
+    free_fraction: float = 1.0,
+    outeq: int = 1,
+    start: float | None = None,
+    end: float | None = None,
+    subjects: int = 2000,
+    seed: int = DEFAULT_SEED,
+    threads: int | None = None,
+    progress: bool = False,
+    out: PathLike | None = None,
+    force: bool = False,
+    figures: str = "png",
+) -> Analysis:
+    """For each band of a covariate, choose the regimen that best meets a target without too much risk.
+
+    Parameters
+    ----------
+    run : Result or path
+        A finished run, or with `model` the file of a population from the literature.
+    targets : list of str
+        Conditions that must all hold, such as "auc/mic >= 400", "trough 10 to 20" or "time above 4 mic >= 50%".
+    toxic : list of str, optional
+        Conditions of which any one is a harm, such as "trough > 20".
+    risk : float, default 0.1
+        The largest share of subjects that a regimen may harm.
+    enough : float, default 0.9
+        Of the regimens that attain this share, the one with the least drug is chosen. If none does, the best is.
+    sizes : list of float, optional
+        Amounts to try, each at each of the intervals.
+    intervals : list of float, optional
+        The hours between doses to try.
+    duration : float, default 0.0
+        The hours over which those amounts are infused, or 0 for boluses.
+    regimens : list of str, optional
+        Further regimens, such as "1000 q12h over 1h" or "25/kg max 3000 then 15/kg q8h round 250".
+        They are taken at steady state, unless `end` is given or they end, as with x6. Time is in hours.
+    model : path, name or model object, optional
+        The model, if a population from the literature stands in place of the run.
+    covariates : dict, optional
+        Values or bands of a covariate, as in crcl=30,60,90 or crcl=15:30,30:60. Each combination is a stratum.
+    covariates_from : path or DataFrame, optional
+        A table of patients from whom to draw the other covariates. Typed regimens take the study's by default.
+    weight : str, default "wt"
+        The covariate that a dose by /kg is multiplied by.
+    mic : float, optional
+        The MIC, if a target has one.
+    mic_distribution : path or DataFrame, optional
+        In its place, a table of MICs and their numbers of isolates.
+    free_fraction : float, default 1.0
+        The unbound fraction, which multiplies the concentrations in each condition that has an MIC.
+    outeq : int, default 1
+        Which output, counted from 1.
+    start : float, optional
+        The time after the first dose at which the span begins.
+    end : float, optional
+        The time after the first dose at which it ends; by default the span is one interval at steady state.
+    subjects : int, default 2000
+        How many subjects to draw. The same ones take each regimen.
+    seed : int, default 23
+        The same seed gives the same result, on any number of threads.
+    threads : int, optional
+        How many threads to use; by default all cores.
+    progress : bool, default False
+        Show the progress on standard error.
+    out : path, optional
+        The folder to write.
+    force : bool, default False
+        Replace what was written there before.
+    figures : {"png", "pdf", "svg"}, default "png"
+        The format in which figures are saved.
+
+    Returns
+    -------
+    Analysis
+        Its table `dosing_table` has each stratum's regimen, with its `attainment` and its `risk`. Where `keeps_risk` is
+        false, the regimen is not advised. `options` has every regimen in every stratum.
+
+    Examples
+    --------
+    >>> from npsa.datasets import infusion
+    >>> run = npsa.fit(*infusion())
+    >>> npsa.dosing_table(run, targets="auc >= 100", sizes=[100, 1000], intervals=[12], duration=1).table.regimen[0]
+    '1000 q12h over 1h'
+    """
+    from npsa.analyses.dose_goal import numbers_of
+    from npsa.analyses.studies import dosing_table as tabling
+    from npsa.analyses.studies.arms import Request, Study
+    from npsa.analyses.studies.targets import Target, parsed_conditions
+    from npsa.api.analysis import carry_out
+    from npsa.display.analyses import Shown
+    from npsa.display.studies import show_dosing_table
+    from npsa.engine.progress import Progress
+    from npsa.populations.fitted import Fitted
+
+    require_between("risk", risk, 0, 1)
+    require_between("enough", enough, 0, 1)
+    allowed = [regimens] if isinstance(regimens, str) else list(regimens or ())
+    if (sizes is None) != (intervals is None) or (sizes is None and (duration or not allowed)):
+        raise InputError("give --sizes with --intervals and any --duration, or --regimen, or both.")
+    if mic is not None and mic_distribution is not None:
+        raise InputError("give --mic or --mic-distribution, and not both.")
+    if sizes is not None:
+        over, amounts = f" over {duration:g}h" if duration else "", numbers_of("sizes", sizes, "[250, 500, 750]")
+        hours = sorted(numbers_of("intervals", intervals, "[8, 12, 24]"), reverse=True)  # of equals, the fewest doses
+        allowed += [f"{amount:.10g} q{interval:g}h{over}" for interval in hours for amount in amounts]
+    harms = parsed_conditions(toxic)
+    target = Target.of(parsed_conditions(targets), None if mic is None else [mic], mic_distribution, free_fraction)
+
+    def tabled(fitted: Fitted) -> Shown:
+        request = Request(
+            regimens=allowed,
+            covariates=covariates,
+            covariates_from=covariates_from,
+            weight=weight,
+            outeq=outeq,
+            start=start,
+            end=end,
+            subjects=subjects,
+            seed=seed,
+            threads=thread_count(threads),
+            progress=progress,
+        )
+        study = Study(fitted, request)
+        with Progress(progress) as shown:
+            return show_dosing_table(
+                tabling.dosing_table(study, target, harms, risk, enough, shown.stage), risk, enough
+            )
+
+    return carry_out(tabled, run, out, force, figures, model=model)

@@ -1,0 +1,134 @@
+"""The function `sampling_times`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
+
+from npsa.inputs.options import DEFAULT_SEED, require_between, require_count, thread_count
+from pkmodels.errors import InputError
+
+if TYPE_CHECKING:
+    from npsa.api.analysis import Analysis
+    from npsa.api.result import Result
+    from npsa.inputs.sources import PathLike
+    from pkmodels.model import Model
+
+
+def sampling_times(
+    run: Result | PathLike,
+    regimen: str,
+    *,
+    samples: int = 2,
+    aim: str = "auc",
+    windows: Sequence[Sequence[float]] = (),
+    step: float | None = None,
+    model: PathLike | Model | None = None,
+    covariates: Mapping[str, object] | None = None,
+    weight: str = "wt",
+    outeq: int = 1,
+    start: float | None = None,
+    end: float | None = None,
+    seed: int = DEFAULT_SEED,
+    threads: int | None = None,
+    progress: bool = False,
+    out: PathLike | None = None,
+    force: bool = False,
+    figures: str = "png",
+) -> Analysis:
+    """Find the best times at which to sample a patient, and the precision to expect.
+
+    Parameters
+    ----------
+    run : Result or path
+        A finished run, or with `model` the file of a population from the literature.
+    regimen : str
+        The patient's regimen, such as "1000 q12h over 1h".
+    samples : int, default 2
+        How many samples, from 1 to 4.
+    aim : {"auc", "parameters", "risk"}, default "auc"
+        What the samples are to settle. The risk is Pmetrics' multiple-model one.
+    windows : list of (low, high), optional
+        The times at which samples may be taken, as in 0:3,10:12; by default the whole span.
+    step : float, optional
+        The time between those that are tried; by default one that gives up to 24.
+    model : path, name or model object, optional
+        The model, if a population from the literature stands in place of the run.
+    covariates : dict, optional
+        The patient's covariates, as in crcl=40; by default the study's usual ones.
+    weight : str, default "wt"
+        The covariate that a dose by /kg is multiplied by.
+    outeq : int, default 1
+        Which output, counted from 1.
+    start : float, optional
+        The time after the first dose at which the span begins.
+    end : float, optional
+        The time after the first dose at which it ends; by default the span is one interval at steady state.
+    seed : int, default 23
+        The same seed gives the same result, on any number of threads.
+    threads : int, optional
+        How many threads to use; by default all cores.
+    progress : bool, default False
+        Show the progress on standard error.
+    out : path, optional
+        The folder to write.
+    force : bool, default False
+        Replace what was written there before.
+    figures : {"png", "pdf", "svg"}, default "png"
+        The format in which figures are saved.
+
+    Returns
+    -------
+    Analysis
+        Its table has the best design of each size, and the usual ones. `error_auc` is the root mean square error of
+        the AUC's logarithm, which is about its CV, and each parameter has the like. `loss` is how much larger a
+        design's `criterion` is than that of the best.
+
+    Examples
+    --------
+    >>> from npsa.datasets import infusion
+    >>> found = npsa.sampling_times(npsa.fit(*infusion()), "500 q12h over 1h", samples=1, step=2)
+    >>> found.table.design.tolist()
+    ['no sample', 'best 1', 'trough', 'peak and trough']
+    """
+    from npsa.analyses.studies.arms import Request, Study
+    from npsa.analyses.studies.cohort import one_patient
+    from npsa.analyses.studies.sampling_design import AIMS, DRAWS, sampling_design
+    from npsa.api.analysis import carry_out
+    from npsa.display.analyses import Shown
+    from npsa.display.studies import show_sampling_design
+    from npsa.engine.progress import Progress
+    from npsa.populations.fitted import Fitted
+
+    require_count("samples", samples)
+    require_between("samples", samples, 0, 5)
+    if step is not None:
+        require_between("step", step, 0)
+    if aim not in AIMS:
+        raise InputError(f"aim is {aim!r}, but must be one of: {', '.join(AIMS)}.")
+    try:
+        spans = [(float(low), float(high)) for low, high in windows or ()]
+    except (TypeError, ValueError):
+        raise InputError(f"windows is {windows!r}, but must be pairs, such as [(0, 3), (10, 12)].") from None
+
+    def designed(fitted: Fitted) -> Shown:
+        fitted.require_assay()
+        patient = one_patient(fitted, covariates, [weight.lower()] if "kg" in regimen.lower() else [])
+        request = Request(
+            regimens=[regimen],
+            covariates=patient,
+            weight=weight,
+            outeq=outeq,
+            start=start,
+            end=end,
+            subjects=DRAWS,
+            seed=seed,
+            threads=thread_count(threads),
+            progress=progress,
+        )
+        study = Study(fitted, request, simulating=True)
+        with Progress(progress) as shown:
+            found = sampling_design(study, aim, samples, spans, step, outeq, shown.stage)
+        return show_sampling_design(found, patient, fitted.labels, outeq)
+
+    return carry_out(designed, run, out, force, figures, model=model)
