@@ -7,6 +7,7 @@ from types import SimpleNamespace
 
 import numpy as np
 
+from pkmodels.arrays import Floats
 from pkmodels.native.jit import Entry, Struct, address_of, call, call_c, floats, foreign_address, records
 from pkmodels.solvers.state import FRESH, HORIZON, LANES, TARGET, TIME, job_at, rows, run
 
@@ -65,9 +66,10 @@ def _advance(block: int, address: int) -> int:
 
 
 class CompiledCvode:
-    """One CVODE instance, for the job at address `job`."""
+    """One CVODE instance, for the job at address `job`. `atol` has a value for each compartment."""
 
-    def __init__(self, api: SimpleNamespace, job: int, size: int, rtol: float, atol: float) -> None:
+    def __init__(self, api: SimpleNamespace, job: int, rtol: float, atol: Floats) -> None:
+        size = len(atol)
         self._values = np.zeros(size + 1)  # the state, then the time reached
         self._record = _STEPPER.new(job=job, values=self._values)
         self.advance, self.address = _advance.address, self._record.address
@@ -87,7 +89,8 @@ class CompiledCvode:
             _require(api.SUNContext_GetLogger(context, ctypes.byref(logger)))
             api.SUNLogger_SetWarningFilename(logger, b"")
         _require(api.CVodeInit(memory, _right_hand_side.address, 0.0, vector))
-        _require(api.CVodeSStolerances(memory, rtol, atol))
+        self._values[:size] = atol  # CVODE copies them, and each solve sets the state
+        _require(api.CVodeSVtolerances(memory, rtol, vector))
         _require(api.CVodeSetLinearSolver(memory, linear_solver, matrix))
         _require(api.CVodeSetUserData(memory, self.address))
         _require(api.CVodeSetMaxNumSteps(memory, MAX_STEPS))

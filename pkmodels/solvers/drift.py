@@ -40,9 +40,15 @@ def with_polynomials(
     if not replaced:
         return list(roots), None
     # The first term left out is at most about (rate x elapsed) to the power of the degree plus one.
-    rate = total(larger(abs(each[1]) + sqrt(abs(each[2])), 0) for each in expander.curved)
+    rate = total(map(_rate, expander.curved))
     reach = apply("rough_pow", 0.1 * CONTROL["rtol"], 1 / (_DEGREE + 1)) / rate
     return substitute(roots, replaced), CONTROL["segment_time"] + apply("coarse", reach)
+
+
+def _rate(series: Sequence[Expr]) -> Expr:
+    """The later terms count where the first two are 0, as they are for the cube of a covariate at its centre."""
+    later = larger(apply("rough_pow", abs(series[3]) + 1e-30, 1 / 3), sqrt(sqrt(abs(series[4]))))
+    return larger(larger(abs(series[1]) + sqrt(abs(series[2])), later), 0)
 
 
 class _Expander:
@@ -76,10 +82,12 @@ class _Expander:
         if op == "neg":
             return [-p for p in a]
         if op == "mul":
-            return _product(a, b)
+            return None if _is_cut_short(a, b) else _product(a, b)
         if op == "where" and first in self._steady:
             return [where(first, p, q) for p, q in zip(self._of(node.args[1]), b, strict=True)]
         if op == "pow" and last.op == "constant" and last.value in (2, 3):
+            if last.value * _degree(a) > _DEGREE > _degree(a):
+                return None
             return _product(a, a) if last.value == 2 else _product(a, _product(a, a))
         if op == "div":
             return _product(a, self._exponential(1 / b[0], [-q for q in self._logarithm(last)]))
@@ -114,6 +122,15 @@ class _Expander:
         for k in _ORDERS:
             relative.append(total(j / k * exponent[j] * relative[k - j] for j in range(1, k + 1)))
         return [value * term for term in relative]
+
+
+def _degree(series: Series) -> int:
+    return max((k for k, term in enumerate(series) if term is not ZERO), default=0)
+
+
+def _is_cut_short(a: Series, b: Series) -> bool:
+    """Whether their product would lose terms of a plain polynomial, whose size no rate foretells."""
+    return min(_degree(a), _degree(b)) < _DEGREE < _degree(a) + _degree(b)
 
 
 def _product(a: Series, b: Series) -> Series:

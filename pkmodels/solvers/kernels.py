@@ -21,6 +21,7 @@ from pkmodels.model import TIME, Model, amount, covariate, rate
 from pkmodels.native.lowering import Kernel, lower
 from pkmodels.native.machine_code import register_width
 from pkmodels.schedule import Schedule
+from pkmodels.solvers.growth import multiplying
 from pkmodels.solvers.state import CONTROL, FOR_ALL_LANES, LANES, MODEL_ROWS
 from pkmodels.solvers.steppers import STIFF, closed_form_steppers, leap_kernels, steppers_for
 from pkmodels.solvers.switches import freeze_switches
@@ -38,6 +39,7 @@ class Program:
     counts: dict[str, int]
     first_rows: dict[str, int]
     width: int
+    multiplying: frozenset[int]
     closed_form: bool
     has_stiff_stepper: bool
     advance_needs_derivatives: bool
@@ -63,6 +65,7 @@ class _Request:
     infused: frozenset[int]
     sloped: frozenset[int]
     gentle: frozenset[int]
+    multiplying: frozenset[int]
     register: int
 
 
@@ -75,7 +78,8 @@ def generate(model: Model, schedule: Schedule) -> Program:
         model.compartments and tuple(model.compartments.rate_constants),
     )
     drifts = (schedule.sloped, schedule.gentle)
-    return _generate(_Request(model, formulae, dosed, schedule.infused, *drifts, register_width()))
+    cells = multiplying(model, set(schedule.boluses["input"][schedule.boluses["amount"] > 0].tolist()))
+    return _generate(_Request(model, formulae, dosed, schedule.infused, *drifts, cells, register_width()))
 
 
 @lru_cache(maxsize=8)  # An analysis binds one model to many regimens, which mostly need the same kernels.
@@ -101,7 +105,7 @@ def _generate(request: _Request) -> Program:
         steppers = closed_form_steppers(substitute(after, in_time))
     else:
         drifting = {k: in_time[covariate(k)] for k in sorted(sloped)}
-        steppers = steppers_for(derivatives, indices(outputs, "amount"), drifting, request.gentle)
+        steppers = steppers_for(derivatives, indices(outputs, "amount"), request.multiplying, drifting, request.gentle)
 
     leap = steppers.leap if switch is None and all(lag is ZERO for lag in model.lag.values()) else None
 
@@ -139,6 +143,7 @@ def _generate(request: _Request) -> Program:
     paced = TIME in symbols(freeze_switches(list(model.derivatives))[0])
     return Program(
         *(text, counts, first_rows, width),
+        multiplying=request.multiplying,
         closed_form=closed_form,
         has_stiff_stepper=any(kernel.name == STIFF for kernel in kernels),
         advance_needs_derivatives=any(

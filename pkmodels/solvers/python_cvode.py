@@ -28,7 +28,7 @@ class Binding(Protocol):
     Times count from the last call of `start`, because scikits.odes gives a time of 0 or less another meaning.
     """
 
-    def __init__(self, rhs: _RightHandSide, rtol: float, atol: float) -> None: ...
+    def __init__(self, rhs: _RightHandSide, rtol: float, atol: Floats) -> None: ...
 
     def start(self, state: Floats) -> None: ...
 
@@ -41,7 +41,7 @@ class Lsoda:
 
     _in_use = threading.Lock()
 
-    def __init__(self, rhs: _RightHandSide, rtol: float, atol: float) -> None:
+    def __init__(self, rhs: _RightHandSide, rtol: float, atol: Floats) -> None:
         self._rhs, self._tolerances = rhs, {"rtol": rtol, "atol": atol}
 
     def start(self, state: Floats) -> None:
@@ -69,7 +69,7 @@ class Lsoda:
 
 
 class ScikitsOdes:
-    def __init__(self, rhs: _RightHandSide, rtol: float, atol: float) -> None:
+    def __init__(self, rhs: _RightHandSide, rtol: float, atol: Floats) -> None:
         try:
             from scikits_odes_sundials.cvode import CVODE
         except ImportError as error:
@@ -109,7 +109,7 @@ class PythonCvode:
 
     address = 0
 
-    def __init__(self, binding: type[Binding], job: Instance, block: Floats, rtol: float, atol: float) -> None:
+    def __init__(self, binding: type[Binding], job: Instance, block: Floats, rtol: float, atol: Floats) -> None:
         def lane(kind: str) -> Floats:
             return block[job[kind] :: LANES][: job["compartments"]]
 

@@ -17,6 +17,7 @@ from pkmodels.native.machine_code import loaded
 from pkmodels.schedule import build_schedule
 from pkmodels.solvers import event_loop, lockstep
 from pkmodels.solvers.cvode import CompiledCvode
+from pkmodels.solvers.growth import TRACE
 from pkmodels.solvers.halt import CURRENT
 from pkmodels.solvers.kernels import generate
 from pkmodels.solvers.python_cvode import Binding, Lsoda, PythonCvode
@@ -212,13 +213,15 @@ class _Job:
             fields |= {"leap_keys": np.zeros(2 * lockstep.KEPT)}
         self.record = JOB.new(**fields)
         if use_cvode:
-            self._stepper = self._cvode(system.binding, block, size, tolerance)
+            self._stepper = self._cvode(system, block, tolerance)
             self.record["advance"], self.record["stepper"] = self._stepper.advance, self._stepper.address
 
-    def _cvode(self, binding: type[Binding] | None, block: Floats, size: int, tolerance: Tolerance) -> _Stepper:
-        if binding is None and (api := load_sundials()):
-            return CompiledCvode(api, self.record.address, size, tolerance.relative, tolerance.absolute)
-        return PythonCvode(binding or Lsoda, self.record, block, tolerance.relative, tolerance.absolute)
+    def _cvode(self, system: System, block: Floats, tolerance: Tolerance) -> _Stepper:
+        absolute = np.full(system.program.counts["amount"], tolerance.absolute)
+        absolute[list(system.program.multiplying)] *= TRACE
+        if system.binding is None and (api := load_sundials()):
+            return CompiledCvode(api, self.record.address, tolerance.relative, absolute)
+        return PythonCvode(system.binding or Lsoda, self.record, block, tolerance.relative, absolute)
 
 
 def _aligned(size: int) -> Floats:

@@ -3,12 +3,13 @@
 A step is written on expressions, so that it compiles into one kernel with no branches.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from pkmodels.expressions import NAN, ZERO, Expr, apply, larger, smaller, substitute, total, where
 from pkmodels.model import TIME
+from pkmodels.solvers.growth import TRACE
 from pkmodels.solvers.state import CONTROL
 
 _ORDER = 5  # of both steppers' estimates of the error
@@ -21,6 +22,7 @@ class Equations:
     amounts: Sequence[Expr]
     derivatives: Sequence[Expr]
     floors: Sequence[Expr]
+    multiplying: Collection[int]
 
     def at(self, time: Expr, amounts: Sequence[Expr]) -> list[Expr]:
         return substitute(self.derivatives, {TIME: time, **dict(zip(self.amounts, amounts, strict=True))})
@@ -51,8 +53,10 @@ def adaptive_step(equations: Equations, try_step: Callable[[Expr], Trial]) -> di
     sizes = [
         size if floor is ZERO else larger(floor, size) for size, floor in zip(sizes, equations.floors, strict=True)
     ]
+    least = [CONTROL["atol"] * (TRACE if k in equations.multiplying else 1) for k in range(len(sizes))]
     norm = total(
-        (e / (CONTROL["atol"] + CONTROL["rtol"] * size)) ** 2 for e, size in zip(trial.errors, sizes, strict=True)
+        (error / (absolute + CONTROL["rtol"] * size)) ** 2
+        for error, absolute, size in zip(trial.errors, least, sizes, strict=True)
     )
     accepted = norm <= 1  # false for NaN, which then shrinks the step as far as it can
     growth = smaller(larger(0.85 * apply("rough_pow", norm, -0.5 / _ORDER), 0.1), 5)

@@ -47,7 +47,11 @@ class Steppers(NamedTuple):
 
 
 def steppers_for(
-    derivatives: Sequence[Expr], measured: Collection[int], drifting: Mapping[int, Expr], gentle: Collection[int]
+    derivatives: Sequence[Expr],
+    measured: Collection[int],
+    multiplying: Collection[int],
+    drifting: Mapping[int, Expr],
+    gentle: Collection[int],
 ) -> Steppers:
     """`measured` are the compartments that an output reads, and `drifting` the covariates' values in time."""
     x = [amount(k) for k in range(len(derivatives))]
@@ -55,7 +59,8 @@ def steppers_for(
     kernels, prepared, leap = [], {}, None
 
     held = substitute(derivatives, {value: covariate(k) for k, value in drifting.items()})
-    form = None if TIME in symbols(held) else linear_form(held, x)
+    # The matrix exponential's error is relative to the amounts before a step, which is too much after a deep kill.
+    form = None if multiplying or TIME in symbols(held) else linear_form(held, x)
     if form is not None and is_affordable(form):
         change, safe = propagator(form, CONTROL["target"] - TIME)
         kernels.append(Kernel("propagate", exact_step(change, safe, x), CONTROL["exact"] > 0))
@@ -71,7 +76,8 @@ def steppers_for(
     quick, expiry = with_polynomials(_with_reciprocals(derivatives), lines)
     if expiry is not None:
         prepared[CONTROL["expiry"]] = expiry
-    equations = Equations(x, quick, [ZERO if k in measured else _depot_floor(quick, k) for k in range(len(x))])
+    floors = [ZERO if k in measured or k in multiplying else _depot_floor(quick, k) for k in range(len(x))]
+    equations = Equations(x, quick, floors, multiplying)
     steps, stiff = {}, stiff_step(equations)
     if len(walk(stiff.values())) <= _LARGEST_STIFF_STEP:
         # On linear equations Rosenbrock's steps cost little more than Runge-Kutta's, so it takes every pair.
@@ -122,7 +128,7 @@ def _depot_floor(derivatives: Sequence[Expr], k: int) -> Expr:
     """If compartment k only empties into others, the amount in it that would double the least of those; or else 0.
 
     Its error ends up in them, so it is measured against that. Otherwise most steps after a dose would go to following
-    the last traces in the depot.
+    the last traces in the depot. The share that each gets must be constant, or an error could lie in wait for it.
     """
     own = linear_form([derivatives[k]], [amount(k)])
     if own is None or own[0][1] is not ZERO or own[0][0] is ZERO or indices(own[0], "amount"):
@@ -133,6 +139,12 @@ def _depot_floor(derivatives: Sequence[Expr], k: int) -> Expr:
             gain = linear_form([derivative], [amount(k)])
             if gain is None or indices(gain[0][:1], "amount"):
                 return ZERO
+            if not _keep_their_ratio(own[0][0], gain[0][0]):
+                return ZERO
             size = abs(amount(j)) * abs(own[0][0] / gain[0][0])
             floor = size if floor is None else smaller(size, floor)
-    return ZERO if floor is None else floor
+    return ZERO if floor is None else where(own[0][0] < 0, floor, 0)
+
+
+def _keep_their_ratio(loss: Expr, gain: Expr) -> bool:
+    return loss is -gain or all(name.op == "parameter" for name in symbols([loss, gain]))

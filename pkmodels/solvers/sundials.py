@@ -28,7 +28,7 @@ _FUNCTIONS: _Signatures = {
     "SUNLinSolFree": (_INT, [_ADDRESS]),
     "CVodeCreate": (_ADDRESS, [_INT, _ADDRESS]),
     "CVodeInit": (_INT, [_ADDRESS, _ADDRESS, _REAL, _ADDRESS]),
-    "CVodeSStolerances": (_INT, [_ADDRESS, _REAL, _REAL]),
+    "CVodeSVtolerances": (_INT, [_ADDRESS, _REAL, _ADDRESS]),
     "CVodeSetLinearSolver": (_INT, [_ADDRESS, _ADDRESS, _ADDRESS]),
     "CVodeSetUserData": (_INT, [_ADDRESS, _ADDRESS]),
     "CVodeSetMaxNumSteps": (_INT, [_ADDRESS, _LONG]),

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.integrate import quad
 from scipy.linalg import expm
 
 import npsa
@@ -145,3 +146,47 @@ def test_a_drifting_covariate_is_followed_closely_whatever_its_formula(factor):
         for own in (system.tolerance(1e-8), None)
     )
     assert found == pytest.approx(expected, rel=1e-7)
+
+
+def by_each_solver(rows, text, point):
+    """The predictions of our own steppers, with no CVODE behind them, and of CVODE."""
+    system = System(data(rows), model(text))
+    for own, cvode in ((system.tolerance(1e-9), None), (None, system.tolerance(1e-10))):
+        yield Solver(system, own, cvode).solve(np.zeros(1, int), np.array([point], float)).predictions[0]
+
+
+@pytest.mark.parametrize("power", ["(temp - 37)**3", "(temp - 37)**3*(temp - 37)**2", "((temp - 37)**2)**3"])
+def test_a_covariate_is_followed_from_where_its_term_is_flat(power):
+    rows = " / ".join(f"1,{hour},.,1,{37 + hour / 50}" for hour in (40, 80))
+    text = f"#Pri / K, 0, 9 / #Cov / temp / #Dif / XP(1) = -K/(1 + {power})*X(1) / #Out / Y(1) = X(1)"
+    areas = [quad(lambda t: 1 / (1 + eval(power, {"temp": 37 + t / 50})), 0, hour)[0] for hour in (40, 80)]
+    for found in by_each_solver(f"id,time,dose,out,temp / 1,0,100,.,37 / {rows}", text, [0.05]):
+        assert found == pytest.approx(100 * np.exp(-0.05 * np.array(areas)), rel=1e-6)
+
+
+def test_a_depot_is_followed_while_its_absorption_is_switched_off():
+    text = (
+        "#Pri / Ka, 0, 9 / Kl, 0, 9 / #Cov / open! / #Dif / XP(1) = -(Ka*open + Kl)*X(1)"
+        " / XP(2) = Ka*open*X(1) - 10*X(2)/(100 + X(2)) / #Out / Y(1) = X(2)"
+    )
+    rows = "id,time,dose,out,open / 1,0,500,.,1 / 1,12,500,.,0 / 1,18,.,1,1 / 1,24,.,1,1"
+    found, expected = by_each_solver(rows, text, [3, 2])
+    assert found == pytest.approx(expected, rel=1e-7)
+
+
+@pytest.mark.parametrize("kill", [2, 3.25, 8])
+@pytest.mark.parametrize("start", ["inoculum", "initial"])
+def test_bacteria_grow_back_from_a_trace_and_so_do_their_resting_forms(kill, start):
+    """The deepest kill leaves 1e-62 of a cell, unless some had gone to rest."""
+    dose, initial = (1e6, "") if start == "inoculum" else (0, " / #Ini / X(1) = 1e6")
+    rows = f"id,time,dose,out,drug / 1,0,{dose},.,1 / 1,24,.,1,0 / 1,48,.,1,0 / 1,120,.,1,0"
+    text = (
+        f"#Pri / Kill, 0, 9 / Rest, 0, 1 / #Cov / drug!{initial} / #Dif / XP(1) = (1.5 - Kill*drug - Rest)*X(1) + X(2)"
+        " / XP(2) = Rest*X(1) - X(2) / #Out / Y(1) = LOG10(X(1) + X(2))"
+    )
+    for rest in (0, 0.1):
+        hourly = [expm(np.array([[1.5 - kill * drug - rest, 1], [rest, -1]])) for drug in (1, 0)]
+        killed = np.linalg.matrix_power(hourly[0], 24) @ [1e6, 0]
+        expected = [np.log10((np.linalg.matrix_power(hourly[1], hours) @ killed).sum()) for hours in (0, 24, 96)]
+        for found in by_each_solver(rows, text, [kill, rest]):
+            assert found == pytest.approx(expected, abs=1e-5)
