@@ -10,7 +10,7 @@ from pathlib import Path
 from benchmarks.common import command, print_table, yardstick
 
 # The medians, the flags, and the doses.
-_MODELS = {
+_MODELS: dict[str, tuple[dict[str, float], list[str], tuple[int, ...]]] = {
     "two_comp_iv_cl": ({"cl": 4, "v1": 35, "q": 7, "v2": 45}, [], (500, 1000, 1500, 2000)),
     "voriconazole": (
         {"ka": 2.2, "vmax0": 9, "km": 10, "vc0": 1.2, "fa1": 0.7, "kcp": 1.7, "kpc": 1.3},

@@ -252,6 +252,17 @@ class Model:
             for k in sorted(indices(self.expressions, "covariate"))
         }
 
+    @property
+    def categories(self) -> list[str]:
+        """The covariates that a formula tests for being equal to a number, other than for being missing."""
+        tests = [
+            node
+            for node in walk(self.expressions)
+            if node.op in ("eq", "ne") and {arg.op for arg in node.args} == {"covariate", "constant"}
+        ]
+        tested = indices([node for node in tests if _tested_for_missing(node) is None], "covariate")
+        return [self.covariates[k].name for k in sorted(tested)]
+
     def with_sd_from(self, source: str | None) -> "Model":
         return self if source is None else replace(self, error=replace(self.error, sd_from=source))
 

@@ -37,13 +37,16 @@ class Window:
     def of(cls, subject: Subject, block: int, start: float, end: float, intervals: int = 800) -> "Window":
         corners = {time for pair in single_doses(subject.occasions[block], start) for time in pair[:2]}
         edges = [start, *sorted(time for time in corners if start + 1e-6 < time < end - 1e-6), end]
+        least = 1 / 16  # of the intervals, for each stretch between two edges
+        if len(edges) > 3:  # each of several doses needs enough of them to find a sharp peak
+            intervals, least = max(intervals, 800), max(min(6 / len(edges), 1 / 4), least)
         if len(edges) * intervals // 16 > _MOST_TIMES:
             raise InputError(
                 f"subject {subject.id} has {len(edges):,} doses from {start:g} to {end:g}. Shorten that span."
             )
         times, weights = [], []
         for left, right in pairwise(edges):
-            count = 2 * math.ceil(intervals * max((right - left) / (end - start), 1 / 16) / 2)
+            count = 2 * math.ceil(intervals * max((right - left) / (end - start), least) / 2)
             share, rule = np.linspace(0, 1, count + 1), np.tile([2.0, 4.0], count)[: count + 1]
             rule[[0, -1]] = 1
             times.append(np.append(np.maximum(left + (right - left) * share[:-1] ** 2, left + _JUST_AFTER), right))

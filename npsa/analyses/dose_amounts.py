@@ -90,6 +90,8 @@ def typical_amount(fitted: Fitted, plan: DosePlan) -> float:
 def beyond_the_data(fitted: Fitted, plan: DosePlan, amounts: Floats) -> list[str]:
     """Warn of a route or an amount that the fitted data do not have."""
     studied, route = _studied(fitted, plan), f"{'infusion' if plan.duration else 'bolus'} of input {plan.input}"
+    if not fitted.data.subjects:  # a population from the literature
+        return []
     beyond = []
     if not studied:
         beyond.append(f"The fitted data have no {route}. Check --duration and --input.")

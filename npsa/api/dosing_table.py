@@ -134,7 +134,7 @@ def dosing_table(
         raise InputError("give --mic or --mic-distribution, and not both.")
     if sizes is not None:
         over, amounts = f" over {duration:g}h" if duration else "", numbers_of("sizes", sizes, "[250, 500, 750]")
-        hours = sorted(numbers_of("intervals", intervals, "[8, 12, 24]"), reverse=True)  # of equals, the fewest doses
+        hours = sorted(numbers_of("intervals", intervals, "[8, 12, 24]"), reverse=True)
         allowed += [f"{amount:.10g} q{interval:g}h{over}" for interval in hours for amount in amounts]
     harms = parsed_conditions(toxic)
     target = Target.of(parsed_conditions(targets), None if mic is None else [mic], mic_distribution, free_fraction)

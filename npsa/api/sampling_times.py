@@ -21,7 +21,7 @@ def sampling_times(
     *,
     samples: int = 2,
     aim: str = "auc",
-    windows: Sequence[Sequence[float]] = (),
+    windows: Sequence[Sequence[float]] | None = None,
     step: float | None = None,
     model: PathLike | Model | None = None,
     covariates: Mapping[str, object] | None = None,

@@ -10,6 +10,7 @@ from pkmodels.arrays import Floats
 from pkmodels.errors import InputError, listing, located, shortened, suggestion
 
 _COLUMNS = ("parameter", "mean", "median", "sd", "cv", "distribution", "min", "max", "group", "share")
+_REMARKS = ("unit", "units", "source", "reference", "note", "notes", "remarks", "comment", "comments")  # not read
 _LOGGED = {"lognormal": True, "log-normal": True, "log": True, "normal": False}
 _LARGEST_FRACTION = 3.0  # a larger CV is surely a percentage
 
@@ -41,7 +42,7 @@ def parse_population(content: bytes, source: str) -> tuple[list[Group], list[str
     if "parameter" not in table.columns or not table.rows:
         raise table.header_error("a population needs the column 'parameter', and a row for each parameter.")
     names = list(dict.fromkeys(_name(row) for row in table.rows))
-    for column in (column for column in table.columns if column not in (*_COLUMNS, *names)):
+    for column in (column for column in table.columns if column not in (*_COLUMNS, *_REMARKS, *names)):
         known = [*_COLUMNS, *names]
         raise table.header_error(
             f"'{shortened(column)}' is not one of {listing(known, 30)}.{suggestion(column, known)}"

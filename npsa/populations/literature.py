@@ -83,6 +83,8 @@ class Literature(Smoothed):
                 pd.DataFrame(Scale(ranges).points(normals.draw_evenly(_DRAWS, rng)), columns=others),
                 cuts + more,
             )
+        if self._has_assay:  # a library model's ranges mean nothing
+            notes += _beyond_the_ranges(given, self.points)
         self._notes = [*noted(Kind.INPUT, [*notes, *cuts]), *effects_as_written(given.fixed_effects)]
 
     @property
@@ -109,6 +111,9 @@ class Literature(Smoothed):
             if name not in (*known, "wt"):
                 text = f"'{name}' is neither a covariate nor one of {listing(model.names, 20)}."
                 raise InputError(located(f"{text} Write a constant or a fixed effect in the model.", self._source))
+            if name in model.categories and groups[0].marginals[name].sd:
+                text = f"the model tests {name} for equality, so it is a category and has no SD or CV. Remove its row,"
+                raise InputError(located(f"{text} and give --covariate {name}=A,B or --covariates-from.", self._source))
             tied = any(each.correlations[names.index(name), names.index(p)] for each in groups for p in model.names)
             if tied or len({each.marginals[name] for each in groups}) > 1:
                 text = (
@@ -145,6 +150,16 @@ class Literature(Smoothed):
         lost = 1 - plain.weights @ inside
         note = f"{lost:.0%} of the draws of {listing(names)} fall outside MIN and MAX, or below 0, and are drawn again."
         return parameters, replace(cut, inside=inside), [note] if lost > _NOTABLY_CUT else []
+
+
+def _beyond_the_ranges(model: Model, points: Floats) -> list[str]:
+    """A range may be a true limit, as 1 is for a bioavailability, or only where a fit was to search."""
+    return [
+        f"{share:.0%} of the draws of {each.name} are outside the model's range, {each.lower:g} to {each.upper:g}, "
+        "and are kept. If that is a true limit, give it as MIN and MAX."
+        for each, own in zip(model.parameters, points.T, strict=True)
+        if (share := np.mean((own < each.lower) | (own > each.upper))) > _NOTABLY_CUT
+    ]
 
 
 def _lacks_assay(model: PathLike | Model) -> bool:

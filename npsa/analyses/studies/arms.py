@@ -8,7 +8,7 @@ import pandas as pd
 
 from npsa.analyses.choice import under_sampling
 from npsa.analyses.regimens import Profiles, Spans, sampled_spans, template_notes
-from npsa.analyses.studies.cohort import Stratum, beyond_the_study, parse_grid, patients, strata
+from npsa.analyses.studies.cohort import Stratum, beyond_the_study, parse_grid, patients, strata, thinly_drawn
 from npsa.analyses.studies.regimen_text import Regimen, parse_regimen
 from npsa.analyses.studies.shared_model import WithCovariates
 from npsa.inputs.later_data import usual_assays
@@ -24,7 +24,7 @@ from pkmodels.notes import Kind, Note, noted
 from pkmodels.subjects import Data, Observation, Occasion, Subject
 
 _BLOCK = 1000  # profiles
-_FINE, _COARSE, _FEW = 800, 160, 2000  # intervals of a span's grid. The coarse one errs far less than many draws do.
+_FINE, _COARSE, _FEW = 800, 160, 2000  # intervals of a span's grid. The coarse one serves for one dosing interval.
 _MOST_VALUES = 3e7  # subjects times strata times covariates and parameters
 _SAMPLES = 12  # that a typed regimen gets in its span
 
@@ -52,7 +52,8 @@ class Request:
 class Arm:
     """One regimen in one stratum. Each of its `parts` is the number of a window, with the subjects that it is for.
 
-    `daily` is each subject's mean dose in 24 hours, if the regimen was typed.
+    For a typed regimen, `daily` is each subject's dose in 24 hours of the last part, and `total` the mean of all that
+    is given before the span ends, unless it is at steady state.
     """
 
     regimen: str
@@ -61,6 +62,7 @@ class Arm:
     weights: Floats
     parts: list[tuple[int, Integers]]
     daily: Floats = field(default_factory=lambda: np.full(1, np.nan))
+    total: float = np.nan
 
 
 class Study:
@@ -77,7 +79,8 @@ class Study:
         self._request, self.rng = request, np.random.default_rng(request.seed)
         typed = [request.regimens] if isinstance(request.regimens, str) else request.regimens or ()
         self.regimens = [parse_regimen(each) for each in dict.fromkeys(typed)]
-        self.is_per_day = bool(self.regimens) and request.end is None
+        self.is_span_given = request.end is not None
+        self.is_per_day = bool(self.regimens) and not self.is_span_given
         self.notes: list[str] = list(_checked(fitted, request, self.regimens))
         grid, pool = self._covariates(fitted)
         used = [each.name for each in fitted.model.used_covariates.values()]
@@ -106,8 +109,8 @@ class Study:
         )
         require_between("subjects times strata times their variables", float(cells), 0, _MOST_VALUES)
         self.strata = list(strata(grid, pool, len(points), self.rng, owners))
-        self.notes += beyond_the_study(fitted, self.strata)
-        self._intervals = _FINE if len(points) <= _FEW else _COARSE
+        self.notes += [*beyond_the_study(fitted, self.strata), *thinly_drawn(self.strata)]
+        self._intervals = _COARSE if len(points) > _FEW and self.is_per_day else _FINE
         self.arms = list((self._typed if self.regimens else self._of_template)(points, weights, simulating))
         self.notes += self.spans.notes()
 
@@ -136,6 +139,8 @@ class Study:
             raise InputError(
                 f"nothing depends on the covariate {name}. The model uses {known}.{suggestion(name, needed)}"
             )
+        for name in (name for name in fitted.model.categories if any(low < high for low, high in grid.get(name, ()))):
+            raise InputError(f"the model tests {name.upper()} for equality, so a band will not do. Give {name}=A,B.")
         written = () if request.template is None or request.covariates_from is not None else request.template.covariates
         drawn = (
             [name for name in needed if name not in (*grid, *written)]
@@ -153,6 +158,9 @@ class Study:
                 f"{what} needs {missing[0].upper()}, which has no values. Give --covariate {missing[0]}=VALUE, "
                 "or a table with --covariates-from. --weight names the column of weights."
             )
+        if kept := [name.upper() for name in drawn if name not in pool]:
+            text = f"--covariates-from has no column {listing(kept)}, so every subject has the template's values."
+            self.notes.append(Note(text, Kind.INPUT))
         return grid, pool
 
     def _subjects(self) -> tuple[Floats, Floats, Integers | None]:
@@ -206,9 +214,11 @@ class Study:
                     subjects.append(Subject(regimen.name, (Occasion(tuple(doses), samples),)))
                     self.spans.add(subjects[-1], 0, start, end, measured=False)
                 parts.append((number, np.flatnonzero(which.ravel() == k)))
-            yield Arm(
-                regimen.name, stratum, points, weights, parts, amounts[:, -1] * 24 / (regimen.phases[-1].interval or 24)
+            daily, total = (
+                amounts[:, -1] * 24 / regimen.phases[-1].length,
+                regimen.total(amounts.mean(axis=0), request.end),
             )
+            yield Arm(regimen.name, stratum, points, weights, parts, daily, total)
         self.design = replace(self.design, subjects=tuple(subjects))
         self.notes += [*self.model.bound_to(self.design).notes, *_unlike_the_study(fitted, self.design)]
 

@@ -100,12 +100,26 @@ def attainment(study: Study, target: Target, own_doses: bool, tell: Callable[[st
         zip(study.spans.windows, study.spans.spans, strict=True),
     )
     if "auc" in measures:
-        warnings += study.spans.length_notes()
+        warnings += study.spans.length_notes() or _unlike_a_day(study, target)
     late = {w.subject.id: span.trough_time for w, span in pairs if "trough" in measures and span.trough_time != w.end}
     if own_doses:
         tables = {name: _pooled(table, name) for name, table in tables.items()} | {"subjects": tables["pta"]}
     population = f"{len(study.arms[0].points)} draws from {study.population}" if study.is_drawn else study.population
     return Attainment(target, tables, study.fitted.warnings(warnings), late, population)
+
+
+def _unlike_a_day(study: Study, target: Target) -> list[str]:
+    """Published AUC/MIC targets are for 24 hours. A span that the user chose needs no note."""
+    length = study.spans.spans[0].end - study.spans.spans[0].start
+    if (
+        study.is_span_given
+        or abs(length - 24) < 1e-6
+        or not any(c.measure == "auc" and c.by_mic for c in target.conditions)
+    ):
+        return []
+    return noted(
+        Kind.REGIMEN, [f"The AUC is over a span of {length:g}. For the AUC per 24 hours, give --target auc24/mic."]
+    )
 
 
 def _rows(judged: Judged) -> Iterator[dict[str, object]]:

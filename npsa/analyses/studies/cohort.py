@@ -24,14 +24,19 @@ from pkmodels.subjects import NOT_MEASURED
 Band = tuple[float, float]
 """The least and the greatest value. One value is both."""
 _FEWEST_NEAR, _SHARE_NEAR, _MOST_NEAR = 10, 0.1, 50
+_MOST_CATEGORIES = 5
 
 
 @dataclass(frozen=True)
 class Stratum:
-    """`cell` has the words for its place in the grid, by covariate. `values` has a row for each subject."""
+    """`cell` has the words for its place in the grid, by covariate. `values` has a row for each subject.
+
+    `alike` counts the patients of its categories, if its other covariates were drawn from those.
+    """
 
     cell: dict[str, str]
     values: pd.DataFrame
+    alike: int | None = None
 
     @property
     def name(self) -> str:
@@ -118,19 +123,41 @@ def strata(
         cell = dict(zip(grid, bands, strict=True))
         values = pd.DataFrame({name: a + (b - a) * shares[name] for name, (a, b) in cell.items()}, index=range(count))
         rows = (lots * len(pool)).astype(int) if owners is None else owners
+        alike = None
         if drawn and shared and owners is None:
-            rows = _among_the_nearest(pool[shared], values[shared], lots, rng)
+            same = [name for name in shared if _is_category(pool[name], cell[name])]
+            kept = np.flatnonzero((pool[same] == [cell[name][0] for name in same]).all(axis=1))
+            alike, kept = len(kept) if same else None, kept if len(kept) else np.arange(len(pool))
+            near = [name for name in shared if pool[name].iloc[kept].nunique() > 1]
+            rows = kept[
+                _among_the_nearest(pool[near].iloc[kept], values[near], lots, rng)
+                if near
+                else (lots * len(kept)).astype(int)
+            ]
         values[drawn] = pool[drawn].to_numpy()[rows] if drawn else np.empty((count, 0))
         words = {
             name: f"{a:g}" if a == b else f"{a:g} to {b:g}" for name, (a, b) in cell.items() if len(grid[name]) > 1
         }
-        yield Stratum(words, values)
+        yield Stratum(words, values, alike)
+
+
+def _is_category(known: pd.Series, band: Band) -> bool:
+    return band[0] == band[1] and known.nunique() <= _MOST_CATEGORIES and bool((known == band[0]).any())
+
+
+def thinly_drawn(found: list[Stratum]) -> Iterator[str]:
+    counts = [(each.name or "the stratum", each.alike) for each in found if each.alike is not None]
+    if few := [f"{count} for {name}" for name, count in counts if count < _FEWEST_NEAR]:
+        text = f"Few patients are in the categories from which the other covariates are drawn: {listing(few)}."
+        yield Note(
+            f"{text} Where there is none, the nearest serve. --covariates-from can give more.", Kind.EXTRAPOLATION
+        )
 
 
 def _among_the_nearest(
     pool: pd.DataFrame, wanted: pd.DataFrame, lots: np.ndarray, rng: np.random.Generator
 ) -> Integers:
-    """Patients who tie, as in one category, all get their chance, because each subject looks from a little aside."""
+    """Patients who tie all get their chance, because each subject looks from a little aside."""
     near, spread = int(min(len(pool), np.clip(_SHARE_NEAR * len(pool), _FEWEST_NEAR, _MOST_NEAR))), pool.std()
     known, asked = (np.column_stack([each / spread, 1e-3 * rng.random(len(each))]) for each in (pool, wanted))
     nearest = KDTree(known).query(asked, list(range(1, near + 1)))[1]

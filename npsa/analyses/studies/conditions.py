@@ -17,7 +17,7 @@ _NUMBER = r"(?:\d+\.?\d*|\.\d+)"
 _WRITTEN = re.compile(
     rf"(?:(?P<measure>auc24|auc|peak|trough|minimum)(?P<ratio> ?/ ?mic)?"
     rf"|time above (?=[\d.m])(?P<level>{_NUMBER}(?![\d.]))?(?P<mic> ?x? ?mic)?) ?"
-    rf"(?:(?P<sign>[<>])=? ?(?P<limit>{_NUMBER}%?)|(?P<low>{_NUMBER}%?) ?(?:to|:) ?(?P<high>{_NUMBER}%?))"
+    rf"(?:(?P<sign>[<>]=?) ?(?P<limit>{_NUMBER}%?)|(?P<low>{_NUMBER}%?) ?(?:to|:|-|\u2013) ?(?P<high>{_NUMBER}%?))"
 )
 _EXAMPLES = '"auc/mic >= 400", "trough 10 to 20", "peak < 40" or "time above 4 mic >= 50%"'
 _NAMES = {"auc": "AUC", "auc24": "AUC per 24 h"}
@@ -28,6 +28,7 @@ class Condition:
     """The measure must lie from `low` to `high`. For the time above a `level`, that is a share of the span.
 
     `by_mic`, the measure is divided by the MIC, or the level is a multiple of it, and only free drug counts.
+    If it is `strict`, the limit itself is outside.
     """
 
     measure: str
@@ -35,15 +36,17 @@ class Condition:
     high: float
     by_mic: bool
     level: float = 1.0
+    strict: bool = False
 
     @classmethod
     def parsed(cls, written: str) -> "Condition":
         text = " ".join(str(written).lower().replace("≥", ">=").replace("≤", "<=").split())
+        text = text.replace(" %", "%").replace("cmax", "peak")
         if not (found := _WRITTEN.fullmatch(text)):
             raise InputError(f"the condition '{shortened(text)}' cannot be read. Write it like {_EXAMPLES}.")
         low, high = found["low"], found["high"]
         if found["sign"]:
-            low, high = (found["limit"], None) if found["sign"] == ">" else (None, found["limit"])
+            low, high = (found["limit"], None) if ">" in found["sign"] else (None, found["limit"])
         measure, given = found["measure"] or "time", [each for each in (low, high) if each]
         limits = [float(each.rstrip("%")) / (100 if "%" in each else 1) for each in given]
         if max(limits) > 1 if measure == "time" else "%" in text:
@@ -53,7 +56,13 @@ class Condition:
         if limits[0] > limits[-1]:
             raise InputError(f"in '{shortened(text)}', the lower limit must come first.")
         by_mic, level = bool(found["ratio"] or found["mic"]), float(found["level"] or 1)
-        return cls(measure, limits[0] if low else -math.inf, limits[-1] if high else math.inf, by_mic, level)
+        bounds, strict = (
+            (limits[0] if low else -math.inf, limits[-1] if high else math.inf),
+            found["sign"] in ("<", ">"),
+        )
+        if strict and measure == "time" and (bounds[0] == 1 or bounds[1] == 0):
+            raise InputError(f"'{shortened(text)}' can never hold. Write >= 100% or <= 0%.")
+        return cls(measure, *bounds, by_mic, level, strict)
 
     @classmethod
     def of(cls, measure: str, success: float, below: bool) -> "Condition":
@@ -76,7 +85,9 @@ class Condition:
         return np.broadcast_to(found, (len(levels), len(profiles.curves)))
 
     def is_met(self, index: Floats) -> Booleans:
-        """A value that misses only by rounding counts."""
+        """A value that differs from a limit only by rounding is at the limit."""
+        if self.strict:
+            return (index > self.low * (1 + 1e-9)) & (index < self.high * (1 - 1e-9))
         return (index >= self.low * (1 - 1e-9)) & (index <= self.high * (1 + 1e-9))
 
     def words(self, free_fraction: float) -> str:
@@ -86,7 +97,8 @@ class Condition:
             what = f"fraction of time above {multiple}{'MIC' * self.by_mic}"
         limits = f"from {self.low:g} to {self.high:g}"
         if math.isinf(self.low) or math.isinf(self.high):
-            limits = f"<= {self.high:g}" if math.isinf(self.low) else f">= {self.low:g}"
+            equal = "" if self.strict else "="
+            limits = f"<{equal} {self.high:g}" if math.isinf(self.low) else f">{equal} {self.low:g}"
         return f"{'Free' if self.by_mic and free_fraction < 1 else 'Total'} drug: {what} {limits}"
 
 

@@ -34,7 +34,8 @@ def dosing_table(
     """Any one of the `toxic` conditions is a harm, and so is reaching no steady state."""
     if any(each.by_mic for each in toxic):
         raise InputError('--toxic takes levels, and no MIC, as in "trough > 20".')
-    count, both, rows = len(target.conditions), replace(target, conditions=[*target.conditions, *toxic]), []
+    count, both = len(target.conditions), replace(target, conditions=[*target.conditions, *toxic])
+    rows: list[dict[str, object]] = []
     both = both.per_day() if study.is_per_day else both
     for number, arm in enumerate(study.arms):
         if number % 10 == 0:
@@ -45,14 +46,18 @@ def dosing_table(
         rows.append(
             {
                 **{"stratum": arm.stratum.name, **arm.stratum.cell, **judged.place, "daily_dose": arm.daily.mean()},
+                "total_dose": arm.total,
                 **{"attainment": judged.share(attains), **judged.doubt(attains), "risk": judged.share(harmed)},
                 **{f"risk_{key}": value for key, value in judged.doubt(harmed).items()},
                 "no_steady_state": judged.share(~judged.steady),
             }
         )
     options = pd.DataFrame(rows)
+    intervals = {each.name: each.phases[-1].length for each in study.regimens}
     options["keeps_risk"] = options["risk"] <= risk
-    options["chosen"] = options.index.isin([_chosen(own, enough) for _, own in options.groupby("stratum", sort=False)])
+    options["chosen"] = options.index.isin(
+        [_chosen(own, enough, intervals) for _, own in options.groupby("stratum", sort=False)]
+    )
     table = (
         options[options["chosen"]]
         .drop(columns="chosen")
@@ -75,14 +80,18 @@ def dosing_table(
     )
 
 
-def _chosen(options: pd.DataFrame, enough: float) -> int:
-    """Of those that attain enough, or else about the most, the least drug a day; and of equals, the first listed."""
+def _chosen(options: pd.DataFrame, enough: float, intervals: dict[str, float]) -> int:
+    """Of those that attain enough, or else about the most, the least drug; and of equals, the longest interval.
+
+    Drug is counted up to the span's end, or by the day if some regimen is at steady state.
+    """
     if (safe := options[options["keeps_risk"]]).empty:
         return options["risk"].idxmin()
     good = safe[
         safe["attainment"] >= min(enough, safe["attainment"].max() - _AS_GOOD * (safe["attainment"].max() < enough))
     ]
-    return good["daily_dose"].round(6).idxmin()
+    drug = good["total_dose" if options["total_dose"].notna().all() else "daily_dose"].round(6)
+    return good["regimen"][drug == drug.min()].map(intervals).idxmax()
 
 
 def _doubts(table: pd.DataFrame, risk: float, enough: float) -> list[str]:

@@ -9,23 +9,35 @@ import numpy as np
 
 from pkmodels.arrays import Floats
 from pkmodels.errors import InputError, shortened
-from pkmodels.regimen import MAX_REPEATS, tidy
+from pkmodels.regimen import MAX_REPEATS, dose_times, tidy
 from pkmodels.subjects import Dose
 
 _NUMBER = r"(\d+\.?\d*|\.\d+)"
 _HOURS = {"min": 1 / 60, "h": 1.0, "d": 24.0}
 _TIME = rf"{_NUMBER} ?(min|h|d)"
-_AMOUNT = re.compile(rf"{_NUMBER} ?(mg|g|mcg|ug|µg|units?|iu|mmol)? ?(/ ?kg)?(?: |$)")
+_UNIT = "(mg|g|mcg|ug|µg|units?|iu|mmol)"
+_AMOUNT = re.compile(rf"{_NUMBER} ?{_UNIT}? ?(/ ?kg)?(?: |$)")
+_SYNONYMS = {
+    r"(?<=[\d ])(hours?|hrs?)\b": "h",
+    r"(?<=[\d ])(minutes?|mins)\b": "min",
+    r"(?<=[\d ])days?\b": "d",
+    r"(?<=\d) doses?\b": "",
+    r"\bonce daily\b": "q24h",
+    r"\b(bid|twice daily)\b": "q12h",
+    r"\btid\b": "q8h",
+    r"\bqid\b": "q6h",
+    r", ": " ",
+}
 _PARTS = {
     "interval": re.compile(rf"(?:q ?|every ){_TIME}(?: |$)"),
     "duration": re.compile(rf"over (?:{_TIME}|(0))(?: |$)"),
     "count": re.compile(r"x ?(\d+)(?: |$)"),
-    "cap": re.compile(rf"max {_NUMBER}(?: |$)"),
-    "step": re.compile(rf"round {_NUMBER}(?: |$)"),
+    "cap": re.compile(rf"max {_NUMBER}(?: ?mg)?(?: |$)"),
+    "step": re.compile(rf"round {_NUMBER}(?: ?mg)?(?: |$)"),
     "input": re.compile(r"input (\d+)(?: |$)"),
 }
 _EXAMPLES = 'Write it like "1000 q12h over 1h", or "25/kg max 3000 then 15/kg q8h x6 round 250".'
-_LONE_SPAN = 24.0
+_DAY = 24.0
 _FINEST = 0.01  # Unrounded doses by weight are put on a grid this fine, so that subjects can share a schedule.
 _MOST_AMOUNTS = 100
 
@@ -43,6 +55,11 @@ class Phase:
     cap: float = math.inf
     step: float | None = None
     input: float = 1
+
+    @property
+    def length(self) -> float:
+        """The interval; or for a lone dose a day, and more if its infusion needs that."""
+        return self.interval or _DAY * max(math.ceil((self.duration or 0) / _DAY), 1)
 
     def amounts(self, weights: Floats) -> Floats:
         """Rounded to the nearest step, but never to nothing and never above the cap."""
@@ -74,7 +91,7 @@ class Regimen:
         """
         doses, time = [], 0.0
         for phase, amount in zip(self.phases, amounts.tolist(), strict=True):
-            interval = phase.interval or _LONE_SPAN
+            interval = phase.length
             dose = Dose(tidy(time), amount, int(phase.input) - 1, phase.duration or 0.0, interval=interval)
             if phase.count is None and end is None:
                 return [replace(dose, time=0.0, steady_state=True)], 0.0, interval
@@ -84,6 +101,13 @@ class Regimen:
             doses.append(replace(dose, additional=count - 1))
             time += count * interval
         return (doses, tidy(time - interval), tidy(time)) if end is None else (doses, start or 0.0, end)
+
+    def total(self, amounts: Floats, end: float | None) -> float:
+        """The doses that begin before the span ends, added up. At steady state that is NaN."""
+        doses, _, end = self.course(amounts, None, end)
+        if doses[0].steady_state:
+            return math.nan
+        return sum(dose.amount for dose in doses for time in dose_times(dose) if time < end - 1e-9)
 
 
 def parse_regimen(written: str) -> Regimen:
@@ -96,8 +120,13 @@ def parse_regimen(written: str) -> Regimen:
         raise refused("has a comma, which could mark decimals or thousands. Write 1000 or 1.5.")
     if re.search(r"(?i)/ ?(day|d|h|hr)\b", name):
         raise refused("could give each dose or their sum. Write the amount of one dose, such as 15/kg q8h.")
+    plain = name.lower()
+    if re.search(r"\b(iv|po|sc|im|oral)\b", plain):
+        raise refused("names a route, but the model decides that. Write 'over 1h' for an infusion, or 'input 2'.")
+    for words, meaning in _SYNONYMS.items():
+        plain = re.sub(words, meaning, plain)
     try:
-        phases = [_phase(part.strip()) for part in re.split(r",? then ", name.lower())]
+        phases = [_phase(part.strip()) for part in plain.split(" then ")]
     except ValueError as error:
         raise refused(f"{error} {_EXAMPLES}") from None
     if len({phase.duration is None for phase in phases}) > 1:
@@ -123,13 +152,18 @@ def _phase(text: str) -> Phase:
     while rest:
         key, found = next(((key, own) for key, part in _PARTS.items() if (own := part.match(rest))), ("", None))
         if found is None or key in parts:
-            raise ValueError(f"cannot be read from '{shortened(rest)}' on. A time needs its unit: h, min or d.")
+            bare = re.match(rf"(q ?|every |over ){_NUMBER}( |$)", rest)
+            raise ValueError(
+                f"cannot be read from '{shortened(rest)}' on.{' A time needs its unit: h, min or d.' * bool(bare)}"
+            )
         hours = _HOURS.get(found[2], 0.0) if key in ("interval", "duration") else 1.0
         parts[key], rest = float(found[1] or 0) * hours, rest[found.end() :]
     if not all(
         0 < value < 1e12 or (key, value) == ("duration", 0) for key, value in [("", float(amount[1])), *parts.items()]
     ):
         raise ValueError("has a number that is 0, or too large.")
+    if amount[2] not in (None, "mg") and "mg" in text:
+        raise ValueError("has two units.")
     if "interval" not in parts and parts.setdefault("count", 1) != 1:
         raise ValueError("has several doses and no interval.")
     if parts.get("duration", 0) > parts.get("interval", math.inf):

@@ -27,6 +27,7 @@ Design = tuple[int, ...]
 _SEARCH, _PROMISE = (500, 2500), (3000, DRAWS - 4000)  # simulated patients, and draws for their posteriors
 _MOST_TIMES, _USUAL_TIMES, _ALL_DESIGNS = 60, 24, 350
 _MOST_RISK_POINTS = 200
+_SOONEST_PEAK = 0.25
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,11 @@ def sampling_design(
     allowed = _candidates(window.start, window.end, windows, step, samples)
     shown = study.spans.mapped([(arm.parts[0][0], study.points_of(arm)[:500])], lambda found: found.curves, 1)[0]
     curves = np.nanpercentile(shown, [5, 50, 95], axis=0)
-    times = np.append(allowed, [window.times[curves[1].argmax()], window.end])  # the last two are the usual designs'
+    # A bolus peaks at once, before any sample could be taken.
+    soonest = window.start + min(_SOONEST_PEAK, (window.end - window.start) / 48)
+    usual = np.round([max(window.times[curves[1].argmax()], soonest), window.end], 9)
+    times = np.append(allowed, np.setdiff1d(usual, allowed))
+    peak, trough = (times.tolist().index(time) for time in usual)
     after = np.searchsorted(window.times, times).clip(1, len(window.times) - 1)
     share = ((times - window.times[after - 1]) / (window.times[after] - window.times[after - 1])).clip(0, 1)
 
@@ -89,7 +94,7 @@ def sampling_design(
     for count in range(1, samples + 1):
         tell(f"Searching for the best {count} time(s)")
         designs[f"best {count}"] = _best(loss, len(allowed), count, list(designs.values())[-1])
-    designs |= {"trough": (len(times) - 1,), "peak and trough": (len(times) - 2, len(times) - 1)}
+    designs |= {"trough": (trough,), "peak and trough": tuple({peak, trough})}
     tell("Simulating new patients")
     names = ["auc", *np.array(fitted.model.names)[varying]]
     table = pd.DataFrame(_rows(designs, times, bayes, names, aim, risk))

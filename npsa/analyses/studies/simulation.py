@@ -95,9 +95,8 @@ def _exposures(study: Study, arm: Arm) -> pd.DataFrame:
         }
     )
     more = {"daily_dose": arm.daily} if study.regimens else {}
-    return table.assign(**more, **({"stratum": arm.stratum.name} if arm.stratum.cell else {})).join(
-        arm.stratum.values, rsuffix="_covariate"
-    )
+    table = table.assign(**more, **({"stratum": arm.stratum.name} if arm.stratum.cell else {}))
+    return table.join(arm.stratum.values.rename(columns={name: f"{name}_covariate" for name in table}))
 
 
 def _band(study: Study, arm: Arm, outeq: int) -> Course:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.integrate import quad
+from scipy.optimize import brentq
 from scipy.stats import norm
 
 import npsa
@@ -231,3 +232,58 @@ def test_a_condition_that_is_unclear_is_refused(text):
 def test_bad_input_names_its_cause(population, options, words):
     with pytest.raises(InputError, match=words):
         npsa.pta(table(population), **{"model": model(PLAIN), "regimens": "5 q8h", "targets": "auc > 1"} | options)
+
+
+def test_a_regimen_may_be_typed_in_words():
+    plain = parse_regimen("25/kg max 2000 over 2h then 500 q12h over 30min x3").phases
+    assert parse_regimen("25/kg max 2000 mg over 2 hours, then 500 bid, over 30 mins x 3 doses").phases == plain
+
+
+def test_peaks_do_not_depend_on_the_number_of_subjects():
+    oral = model("#Pri / Ka,0,9 / Ke,0,1 / V,1,99 / L,0,3 / #Lag / TLAG(1) = L / #Out / Y(1) = X(2)/V")
+    same = table("parameter,median,cv / Ka,8,0 / Ke,0.9,0 / V,40,0 / L,2.2,0")
+    for subjects, end in ((2000, 168), (2001, 168), (2001, None)):
+        found = npsa.pta(same, model=oral, regimens="400 q12h", end=end, targets="peak > 1", subjects=subjects)
+        assert found.table["mean"][0] == pytest.approx(10 * (0.9 / 8) ** (0.9 / 7.1), rel=0.01)
+
+
+def test_a_category_draws_on_its_own_patients_and_never_takes_a_value_between():
+    sexed = model(RENAL.replace("crcl /", "sex /").replace("Ke = CL*crcl/100/V", "Ke = CL/V / IF (sex.EQ.1) Ke = Ke/2"))
+    patients = pd.DataFrame({"sex": [1] * 3 + [0] * 30, "wt": [40, 45, 50, *range(70, 100)]})
+    options = {"model": sexed, "regimens": "10/kg q24h", "covariates_from": patients, "subjects": 60}
+    found = npsa.simulate(ONLY_CL, covariates={"sex": [0, 1]}, **options)
+    assert found.tables["exposure"].groupby("sex").wt.mean().tolist() == pytest.approx([84.5, 45])
+    assert any("3 for sex 1" in each for each in found.warnings)
+    with pytest.raises(InputError, match="a band will not do"):
+        npsa.simulate(ONLY_CL, covariates={"sex": "0:1"}, **options)
+    with pytest.raises(InputError, match="it is a category"):
+        npsa.simulate(table("parameter,median,cv / CL,5,.3 / V,9,.3 / sex,0.5,1"), **options)
+
+
+@pytest.mark.parametrize(
+    ("regimens", "end"),
+    [
+        (["3000 then 1000 q12h", "2000 then 1000 q12h"], 24),
+        (["750 q12h x14", "1000 q12h x2"], 168),
+        (["500 q6h", "2000 q24h"], None),
+    ],
+)
+def test_the_table_takes_the_least_drug_up_to_the_spans_end_and_then_the_fewest_doses(regimens, end):
+    found = npsa.dosing_table(ONLY_CL, model=model(PLAIN), regimens=regimens, end=end, targets="auc > 10")
+    assert found.table.regimen.tolist() == regimens[1:]
+
+
+def test_a_strict_limit_is_outside_and_a_long_infusion_is_followed_to_its_end():
+    options = {"model": model(PLAIN), "regimens": "2400 over 48h"}
+    rows = npsa.pta(ONLY_CL, targets=["time above 10 > 0%", "time above 10 >= 0%"], **options).table
+    limit = brentq(lambda cl: 50 / cl * (1 - np.exp(-cl * 48 / 40)) - 10, 1, 9)
+    assert [rows.pta_1[0], rows.pta_2[0]] == pytest.approx([clearance_under(limit), 1], abs=0.003)
+
+
+def test_what_would_go_unused_is_named():
+    options = {"model": model(PLAIN), "regimens": "500 q12h", "targets": "auc/mic >= 400"}
+    with pytest.raises(InputError, match="Keep one of"):
+        npsa.pta(ONLY_CL, mic_distribution=table("mic,aureus,coli / 1,3,4"), **options)
+    wide = table("parameter,median,cv,unit / CL,20,30%,L/h / V,40,0,L")
+    found = npsa.pta(wide, mic_distribution=table("n,mic,remarks / 3,1,old"), **options)
+    assert any("50% of the draws of cl are outside" in each for each in found.warnings)

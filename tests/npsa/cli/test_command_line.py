@@ -206,3 +206,9 @@ def test_what_is_sent_to_a_file_is_utf_8_whatever_the_code_page(run, tmp_path):
     command = [sys.executable, "-m", "npsa", "predict", "data.csv", "model.txt", "--points", "points.csv"]
     done = subprocess.run(command, capture_output=True, env=os.environ | {"PYTHONIOENCODING": "cp1252"}, check=True)
     assert "Zoë李" in done.stdout.decode("utf-8")
+
+
+def test_sampling_times_may_be_anywhere_in_the_span(run, tmp_path):
+    (tmp_path / "population.csv").write_text("parameter,median,cv\nV,20,20%\nKe,0.2,30%\n")
+    status, summary, _ = run("sampling-times population.csv 100 --model model.txt --samples 1 --out times")
+    assert (status, "0.25 24" in summary) == (0, True)
