@@ -114,6 +114,11 @@ class Study:
         self.arms = list((self._typed if self.regimens else self._of_template)(points, weights, simulating))
         self.notes += self.spans.notes()
 
+    @property
+    def who(self) -> str:
+        """The subjects, in words."""
+        return f"{len(self.arms[0].points)} draws from {self.population}" if self.is_drawn else self.population
+
     def reduced(self, arm: Arm, reduce: Callable[[Profiles], Floats]) -> Floats:
         """What `reduce` gives, with a column for each of the arm's subjects."""
         jobs = [(number, who[k : k + _BLOCK]) for number, who in arm.parts for k in range(0, len(who), _BLOCK)]

@@ -104,8 +104,7 @@ def attainment(study: Study, target: Target, own_doses: bool, tell: Callable[[st
     late = {w.subject.id: span.trough_time for w, span in pairs if "trough" in measures and span.trough_time != w.end}
     if own_doses:
         tables = {name: _pooled(table, name) for name, table in tables.items()} | {"subjects": tables["pta"]}
-    population = f"{len(study.arms[0].points)} draws from {study.population}" if study.is_drawn else study.population
-    return Attainment(target, tables, study.fitted.warnings(warnings), late, population)
+    return Attainment(target, tables, study.fitted.warnings(warnings), late, study.who)
 
 
 def _unlike_a_day(study: Study, target: Target) -> list[str]:

@@ -73,10 +73,9 @@ def dosing_table(
         if target.isolates
         else f"an MIC of {target.mics[0]:g}"
     )
-    population = f"{len(study.arms[0].points)} draws from {study.population}" if study.is_drawn else study.population
     tables = {"dosing_table": table, "options": options}
     return DosingTable(
-        tables, study.fitted.warnings(warnings), both.words[:count], both.words[count:], against, population
+        tables, study.fitted.warnings(warnings), both.words[:count], both.words[count:], against, study.who
     )
 
 
