@@ -21,7 +21,7 @@ _ROWS_AT_ONCE = 20_000
 
 
 @dataclass(frozen=True, order=True)
-class Route:
+class DispositionRoute:
     """How doses enter the model. Inputs count from 0."""
 
     input: int
@@ -53,7 +53,7 @@ class Delivery:
     the disposition's compartments first and then the depots. `bioavailability` multiplies the dose.
     """
 
-    route: Route
+    route: DispositionRoute
     depots: list[int]
     bioavailability: Expr
     entry: list[Expr]
@@ -112,7 +112,9 @@ def _in_blocks(columns: Sequence[Floats]) -> Iterable[Floats]:
         yield np.column_stack([column[first : first + _ROWS_AT_ONCE] for column in columns])
 
 
-def most_direct_delivery(formulae: Formulae, disposition: Disposition, routes: Iterable[Route]) -> Delivery | None:
+def most_direct_delivery(
+    formulae: Formulae, disposition: Disposition, routes: Iterable[DispositionRoute]
+) -> Delivery | None:
     """That of a dose into a vein if the study has one, since it needs no bioavailability.
 
     There is none if no dose arrives, or if the output is not the drug that was given.
@@ -127,7 +129,7 @@ def most_direct_delivery(formulae: Formulae, disposition: Disposition, routes: I
     return found
 
 
-def _delivery(model: Model, disposition: Disposition, route: Route) -> Delivery | None:
+def _delivery(model: Model, disposition: Disposition, route: DispositionRoute) -> Delivery | None:
     size = len(model.derivatives)
     if route.is_bolus:
         entry = [ONE if k == model.bolus_compartment(route.input) else ZERO for k in range(size)]

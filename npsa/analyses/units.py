@@ -6,7 +6,7 @@ from itertools import count
 
 import numpy as np
 
-from npsa.analyses.disposition import Route
+from npsa.analyses.disposition import DispositionRoute
 from npsa.inputs.labels import Labels
 from pkmodels.expressions import ONE, Expr, indices, walk
 from pkmodels.model import Model, amount, covariate
@@ -36,7 +36,7 @@ class Units:
         labels: Labels,
         usual: Mapping[int, float],
         more: list[Expr],
-        routes: Collection[Route],
+        routes: Collection[DispositionRoute],
         fractions: Collection[int],
     ) -> None:
         self._model = model
@@ -61,7 +61,7 @@ class Units:
         for k, output in enumerate(model.outputs):
             self._require(self._use(output), {str(k + 1): 1})
         dosed = model.bolus_compartment(self._dosed_input)
-        if Route(self._dosed_input, is_bolus=True) in routes and dosed < len(model.derivatives):
+        if DispositionRoute(self._dosed_input, is_bolus=True) in routes and dosed < len(model.derivatives):
             self._require(self._of[amount(dosed)], _product({"dose": 1}, factors.get(self._dosed_input, {}), 1))
 
     def of(self, node: Expr) -> str:

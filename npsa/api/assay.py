@@ -39,7 +39,7 @@ def assay(pairs: TableSource, *, out: PathLike | None = None, force: bool = Fals
     >>> found[found.chosen][["c0", "c1"]].round(6).values.tolist()
     [[0.1, 0.05]]
     """
-    from npsa.analyses.assay import assay_fit
+    from npsa.analyses.data.assay import assay_fit
     from npsa.api.analysis import delivered, require_destination
     from npsa.display.exploration import show_assay
 

@@ -71,7 +71,7 @@ def check(
     >>> print(found.errors[0][:57])
     DataFrame, line 3, subject 1: TIME goes back from 2 to 1.
     """
-    from npsa.analyses.data_check import survey
+    from npsa.analyses.data.data_check import survey
     from npsa.inputs.subset import Subset
 
     sheet = options.pop("sheet", None)

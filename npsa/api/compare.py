@@ -83,7 +83,7 @@ def compare(
     ['hybrid', 'npag']
     """
     from npsa.analyses.choice import require_population
-    from npsa.analyses.comparing import distinct, require_same_data, rescored
+    from npsa.analyses.comparison.comparing import distinct, require_same_data, rescored
     from npsa.api.comparison import comparison_folder, save_comparison
     from npsa.api.result import Result
     from npsa.inputs.sources import table_content, table_list
@@ -125,8 +125,8 @@ def compare(
 def compare_results(
     results: dict[str, Result], folds: int | None, population: str, seed: int, threads: int | None, progress: bool
 ) -> Comparison:
-    from npsa.analyses.comparing import cross_validated
-    from npsa.analyses.differences import model_features
+    from npsa.analyses.comparison.comparing import cross_validated
+    from npsa.analyses.comparison.differences import model_features
     from npsa.api.comparison import Comparison, was_interrupted
 
     features = model_features(results)
@@ -183,7 +183,7 @@ def _named_run(source: Result | PathLike) -> tuple[str, Result]:
 def _fits(
     sources: tuple[Any, ...], methods: list[Method], place: ComparisonFolder | None, options: dict[str, Any]
 ) -> dict[str, Result]:
-    from npsa.analyses.comparing import distinct
+    from npsa.analyses.comparison.comparing import distinct
     from npsa.likelihood.ranks import world
 
     if not methods:

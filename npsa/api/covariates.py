@@ -83,7 +83,7 @@ def covariates(
     >>> found.table.selected.tolist()
     [False, False]
     """
-    from npsa.analyses.covariates.findings import Request, findings
+    from npsa.analyses.covariates.findings import CovariateRequest, findings
     from npsa.api.analysis import carry_out
     from npsa.display.covariates import show_covariates
 
@@ -94,7 +94,7 @@ def covariates(
     if forward and backward and backward > forward:
         raise InputError(f"backward is {backward:g}, but must not be above forward, {forward:g}.")
     relations = as_names(only), as_names(never), as_names(always)
-    request = Request(*relations, as_names(categorical), as_names(continuous), forward, backward)
+    request = CovariateRequest(*relations, as_names(categorical), as_names(continuous), forward, backward)
     count = thread_count(threads)
     return carry_out(
         lambda fitted: show_covariates(findings(fitted, request, seed, count, progress)),

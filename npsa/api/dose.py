@@ -166,10 +166,10 @@ def dose(
     >>> advice.tables["options"].query("chosen")["steady_state"].tolist()
     [True]
     """
-    from npsa.analyses.dose_goal import Goal, numbers_of
-    from npsa.analyses.dose_plan import MOST_DOSES, MOST_INTERVALS, DosePlan, require_one_patient
-    from npsa.analyses.dose_request import DoseRequest
-    from npsa.analyses.dosing import advice
+    from npsa.analyses.patient.dose_goal import Goal, numbers_of
+    from npsa.analyses.patient.dose_plan import MOST_DOSES, MOST_INTERVALS, DosePlan, require_one_patient
+    from npsa.analyses.patient.dose_request import DoseRequest
+    from npsa.analyses.patient.dosing import advice
     from npsa.api.analysis import carry_out
     from npsa.display.advice import show_advice
     from npsa.display.analyses import Shown

@@ -120,11 +120,11 @@ def dosing_table(
     >>> npsa.dosing_table(run, targets="auc24 > 100", sizes=[100, 1000], intervals=[12], duration=1).table.regimen[0]
     '1000 q12h over 1h'
     """
-    from npsa.analyses.dose_goal import numbers_of
+    from npsa.analyses.patient.dose_goal import numbers_of
     from npsa.analyses.studies import dosing_table as tabling
     from npsa.analyses.studies.arms import Study
     from npsa.analyses.studies.limits import require_at_most, require_short
-    from npsa.analyses.studies.request import Request
+    from npsa.analyses.studies.request import StudyRequest
     from npsa.analyses.studies.targets import Target, parsed_conditions
     from npsa.api.analysis import carry_out
     from npsa.display.analyses import Shown
@@ -154,7 +154,7 @@ def dosing_table(
     target = Target.of(parsed_conditions(targets), None if mic is None else [mic], mic_distribution, free_fraction)
 
     def tabled(fitted: Fitted) -> Shown:
-        request = Request(
+        request = StudyRequest(
             regimens=allowed,
             covariates=covariates,
             covariates_from=covariates_from,

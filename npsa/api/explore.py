@@ -60,7 +60,7 @@ def explore(
     >>> npsa.explore(*infusion()).figures
     ['profiles_1', 'by_dose_1', 'ranges_1']
     """
-    from npsa.analyses.exploration import exploration
+    from npsa.analyses.data.exploration import exploration
     from npsa.api.analysis import delivered, require_destination
     from npsa.display.exploration import show_exploration
     from npsa.engine.progress import Progress

@@ -42,7 +42,7 @@ def exposure(
     >>> len(exposures), bool((exposures.peak > exposures.trough).all())
     (20, True)
     """
-    from npsa.analyses.exposures import fitted_exposures
+    from npsa.analyses.exposure.fitted_subjects import fitted_exposures
     from npsa.api.analysis import opened_as_fitted
     from npsa.engine.stopping import interruptible
     from pkmodels.notes import stops_and_warnings

@@ -85,8 +85,8 @@ def forecast(
     >>> npsa.forecast(run, patient).table.known.tolist()
     [0, 1]
     """
-    from npsa.analyses import forecasting
     from npsa.analyses.choice import under
+    from npsa.analyses.patient import forecasting
     from npsa.api.analysis import carry_out
     from npsa.display.analyses import Shown
     from npsa.display.forecast import show_forecast

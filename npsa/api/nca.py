@@ -50,7 +50,7 @@ def nca(
     >>> print(npsa.nca(rows).table.half_life.round(6).tolist())
     [2.0]
     """
-    from npsa.analyses.nca_table import nca_table
+    from npsa.analyses.data.nca_table import nca_table
     from npsa.api.analysis import delivered, require_destination
     from npsa.display.exploration import show_nca
     from npsa.inputs.sources import as_data

@@ -62,7 +62,7 @@ def population(
     >>> npsa.population(run, draws=500).table.shape
     (500, 3)
     """
-    from npsa.analyses.description import description
+    from npsa.analyses.publication.smooth_tables import description
     from npsa.api.analysis import carry_out
     from npsa.display.population import show_population
     from npsa.likelihood.ranks import is_root

@@ -53,7 +53,7 @@ def predict(
     >>> npsa.predict(rows, "one_comp_iv", pd.DataFrame({"ke": [0.1], "v": [10]})).pred.round(3).tolist()
     [3.679]
     """
-    from npsa.analyses.point_predictions import predictions_at
+    from npsa.analyses.checks.point_predictions import predictions_at
     from npsa.engine.stopping import interruptible
 
     with interruptible():

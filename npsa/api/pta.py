@@ -136,7 +136,7 @@ def pta(
     from npsa.analyses.studies.arms import Study
     from npsa.analyses.studies.attainment import attainment
     from npsa.analyses.studies.conditions import Condition
-    from npsa.analyses.studies.request import Request
+    from npsa.analyses.studies.request import StudyRequest
     from npsa.analyses.studies.targets import Target, parsed_conditions
     from npsa.api.analysis import carry_out
     from npsa.display.analyses import Shown
@@ -153,7 +153,7 @@ def pta(
     target = Target.of(conditions, mics, mic_distribution, free_fraction)
 
     def attained(fitted: Fitted) -> Shown:
-        request = Request(
+        request = StudyRequest(
             template=None if template is None else fitted.read(template, sheet, date_order),
             regimens=regimens,
             covariates=covariates,

@@ -49,7 +49,7 @@ def report(
     >>> npsa.report("run").name
     'report.html'
     """
-    from npsa.analyses.diagnostics import Diagnostics
+    from npsa.analyses.checks.diagnostics import Diagnostics
     from npsa.api.result import write_first_figure
     from npsa.display.figures.run import run_figures
     from npsa.display.files import failure_is_a_warning, figure_bytes, require_format, write_beside_run

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from io_pmetrics.files_read import add_inputs, recording_reads
-from npsa.analyses.diagnostics import Diagnostics
+from npsa.analyses.checks.diagnostics import Diagnostics
 from npsa.display.files import failure_is_a_warning, figure_bytes, write_beside_run
 from npsa.display.run_summary import summarise
 from npsa.engine.stopping import interruptible

@@ -102,7 +102,7 @@ def sampling_times(
     from npsa.analyses.studies.cohort import one_patient
     from npsa.analyses.studies.conditions import measure_named
     from npsa.analyses.studies.limits import require_short
-    from npsa.analyses.studies.request import Request
+    from npsa.analyses.studies.request import StudyRequest
     from npsa.analyses.studies.sampling_design import AIMS, DRAWS, sampling_design
     from npsa.api.analysis import carry_out
     from npsa.display.analyses import Shown
@@ -128,7 +128,7 @@ def sampling_times(
         fitted.require_assay()
         fitted.model.with_sd_from(sd_from)  # a wrong word must not wait for the smooth population
         patient = one_patient(fitted, covariates, [weight.lower()] if "kg" in regimen.lower() else [])
-        request = Request(
+        request = StudyRequest(
             regimens=[regimen],
             covariates=patient,
             weight=weight,

@@ -112,7 +112,7 @@ def simulate(
     (100, 12.0)
     """
     from npsa.analyses.studies.arms import Study
-    from npsa.analyses.studies.request import Request
+    from npsa.analyses.studies.request import StudyRequest
     from npsa.analyses.studies.simulation import simulation
     from npsa.api.analysis import carry_out
     from npsa.display.analyses import Shown, show_simulation
@@ -122,7 +122,7 @@ def simulate(
     def simulated(fitted: Fitted) -> Shown:
         if noise:
             fitted.require_assay()
-        request = Request(
+        request = StudyRequest(
             template=None if template is None else fitted.read(template, sheet, date_order),
             regimens=regimens,
             covariates=covariates,

@@ -71,7 +71,7 @@ def structures(
     >>> npsa.structures(infusion()[0], folds=2).chosen[:11]
     'one_comp_iv'
     """
-    from npsa.analyses.structures import candidates, of_one_output
+    from npsa.analyses.comparison.structures import candidates, of_one_output
     from npsa.api.compare import compare_results
     from npsa.api.comparison import comparison_folder, save_comparison
     from npsa.api.fit import fit

@@ -54,7 +54,7 @@ def tables(
     >>> npsa.tables(run).table[["name", "unit"]].values.tolist()[:4]
     [['cl', 'L/h'], ['v', 'L'], ['ke', '1/h'], ['half-life', 'h']]
     """
-    from npsa.analyses.publication import publication
+    from npsa.analyses.publication.paper_tables import publication
     from npsa.api.analysis import carry_out
     from npsa.display.publication import show_publication
 

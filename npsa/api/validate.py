@@ -83,7 +83,7 @@ def validate(
     >>> list(npsa.validate(run, simulations=200, folds=2).tables)
     ['npde_tests', 'npde', 'vpc', 'cross_validation']
     """
-    from npsa.analyses.validation import validation
+    from npsa.analyses.checks.validation import validation
     from npsa.api.analysis import delivered, opened_as_fitted, require_destination
     from npsa.api.result import write_page
     from npsa.display.analyses import show_validation

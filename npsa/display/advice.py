@@ -2,7 +2,7 @@
 
 from functools import partial
 
-from npsa.analyses.dosing import Advice
+from npsa.analyses.patient.dosing import Advice
 from npsa.display import advice_words as words
 from npsa.display.analyses import Shown
 from npsa.display.figures.advice import draw_advice

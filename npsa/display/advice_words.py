@@ -4,7 +4,7 @@ import math
 
 import pandas as pd
 
-from npsa.analyses.dosing import Advice
+from npsa.analyses.patient.dosing import Advice
 from npsa.display.text import Table, figure
 from npsa.inputs.labels import Labels
 from npsa.inputs.timeline import Timeline

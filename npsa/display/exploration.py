@@ -5,9 +5,9 @@ from pathlib import PurePath
 
 import pandas as pd
 
-from npsa.analyses.assay import COEFFICIENTS, AssayFit
-from npsa.analyses.exploration import Exploration
-from npsa.analyses.nca_table import Nca, nca_summary
+from npsa.analyses.data.assay import COEFFICIENTS, AssayFit
+from npsa.analyses.data.exploration import Exploration
+from npsa.analyses.data.nca_table import Nca, nca_summary
 from npsa.display.analyses import Shown
 from npsa.display.figures.exploration import draw_assay, exploration_figures
 from npsa.display.pages.page import Picture, Section, document

@@ -2,7 +2,7 @@
 
 from functools import partial
 
-from npsa.analyses.forecasting import Forecast
+from npsa.analyses.patient.forecasting import Forecast
 from npsa.display.analyses import Shown
 from npsa.display.figures.common import Draw
 from npsa.display.figures.forecast import draw_forecasts, draw_performance, draw_subjects

@@ -9,7 +9,7 @@ from typing import Any
 from io_pmetrics.models.editing import statements_with
 from io_pmetrics.models.reader import constants_of
 from io_pmetrics.models.writer import model_text
-from npsa.analyses.publication import Publication
+from npsa.analyses.publication.paper_tables import Publication
 from npsa.results.checks import kept_checks
 from npsa.results.run import Run
 from pkmodels.model import ErrorScale, Model, OutputAssay

@@ -4,8 +4,8 @@ import math
 from functools import partial
 from typing import Any
 
-from npsa.analyses.derived import APPARENT, CLEARANCE, VOLUME
-from npsa.analyses.publication import Publication
+from npsa.analyses.publication.derived import APPARENT, CLEARANCE, VOLUME
+from npsa.analyses.publication.paper_tables import Publication
 from npsa.display.analyses import Shown
 from npsa.display.methods_paragraph import methods
 from npsa.display.pages.page import filled

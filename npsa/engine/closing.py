@@ -11,7 +11,7 @@ from functools import partial
 
 import numpy as np
 
-from npsa.engine.problems import Description, Problem
+from npsa.engine.problems import FitDescription, Problem
 from npsa.engine.progress import Progress
 from npsa.engine.search import Search
 from npsa.engine.stopping import Stopper
@@ -53,7 +53,7 @@ class Outcome:
     reason: StopReason
     bound: float
     disagreement: float | None
-    described: Description
+    described: FitDescription
     warnings: list[str]
     guessed: bool
 
@@ -136,7 +136,7 @@ class Closing:
         return checked or (searched, None)
 
     def _outcome(
-        self, mixture: Mixture, disagreement: float | None, described: Description, bound: float, notes: list[str]
+        self, mixture: Mixture, disagreement: float | None, described: FitDescription, bound: float, notes: list[str]
     ) -> Outcome:
         likelihood, reason = self._problem.likelihood, self._own_reason
         if reason is None or self._stopper.received is not None:

@@ -33,7 +33,7 @@ _CARRIES_WEIGHT = 1e-10
 
 
 @dataclass(frozen=True)
-class Description:
+class FitDescription:
     """The parts of a result that need a PK model; empty without one. It is not `whole` if it was stopped."""
 
     pred: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=tables.PRED_COLUMNS))
@@ -73,12 +73,12 @@ class Problem:
         """The mixture as it is to be reported, and how far that moved the log-likelihood if it was checked."""
         return searched, None
 
-    def describe(self, mixture: Mixture, fitted: bool, hurried: bool, attempt: Attempt) -> Description:
+    def describe(self, mixture: Mixture, fitted: bool, hurried: bool, attempt: Attempt) -> FitDescription:
         """`fitted` is whether the mixture was fitted to these data, and not given.
 
         A `hurried` description, of a run that was stopped, predicts at the tolerance of the search.
         """
-        return Description()
+        return FitDescription()
 
     def labelled(self) -> list[str]:
         """What can be given a name and a unit."""
@@ -153,7 +153,7 @@ class PKProblem(Problem):
         moved = mixture.log_marginals - searched.log_marginals
         return mixture, max(abs(float(moved.sum())), float(np.abs(moved).max()))
 
-    def describe(self, mixture: Mixture, fitted: bool, hurried: bool, attempt: Attempt) -> Description:
+    def describe(self, mixture: Mixture, fitted: bool, hurried: bool, attempt: Attempt) -> FitDescription:
         data, model = self._search.system.data, self._search.system.model
         rows, predictions = PKLikelihood.rows(mixture.points, mixture.beta), dict[int, Floats]()
 
@@ -169,7 +169,7 @@ class PKProblem(Problem):
             f"The run was stopped with {len(data.subjects) - len(predictions)} of {len(data.subjects)} subjects' "
             "predictions left empty, and before the data were screened for mistyped rows."
         )
-        return Description(
+        return FitDescription(
             pred,
             tables.covs_table(data, model),
             tables.agreement_table(pred, self._search, mixture.beta),

@@ -34,7 +34,7 @@ def require_folds(folds: int, fitted: Fitted) -> None:
 
 
 @dataclass(frozen=True)
-class _Job:
+class _RefitJob:
     """A fit to these `subjects`. Each has its own seed, so that its result is the same on whichever rank it runs."""
 
     stage: str
@@ -52,14 +52,14 @@ class _Refit(NamedTuple):
     monte_carlo_error: Floats
 
 
-class _Worker:
+class _RefitWorker:
     """Does one rank's jobs, with a run's own method and options."""
 
     def __init__(self, fitted: Fitted, threads: int, progress: Progress) -> None:
         self._fitted, self._threads, self._progress = fitted, threads, progress
         self.everyone = np.arange(len(fitted.data.subjects))
 
-    def results(self, jobs: Sequence[_Job]) -> list[_Refit]:
+    def results(self, jobs: Sequence[_RefitJob]) -> list[_Refit]:
         found = []
         for job in jobs:
             self._progress.stage(job.stage)
@@ -91,14 +91,14 @@ class _Worker:
     def scored(self, points: Floats, weights: Floats, beta: Floats) -> Floats:
         return Mixture(points, weights, beta, self.of_everyone.matrix(points, beta)).log_marginals
 
-    def _support(self, job: _Job) -> _Refit:
+    def _support(self, job: _RefitJob) -> _Refit:
         """It starts from no prior, because the run's own points were fitted to the subjects that are left out."""
         fitter = self._fitter
         fit, converged = fit_mixture(self._likelihood(job.subjects), fitter, np.random.default_rng(job.seed))
         held_out = np.delete(self.scored(fit.points, fit.weights, fit.beta), job.subjects)
         return _Refit(converged, _summaries(fit.points, fit.weights, fit.beta), held_out, np.zeros(len(held_out)))
 
-    def _smooth(self, job: _Job) -> _Refit:
+    def _smooth(self, job: _RefitJob) -> _Refit:
         """The run's points give no more than a rough start for the smooth population."""
         left_out = np.delete(self.everyone, job.subjects)
         others, own = (Subjects(self._bound_to(who), self._threads) for who in (job.subjects, left_out))
@@ -117,9 +117,9 @@ def _summaries(points: Floats, weights: Floats, beta: Floats) -> Floats:
 def with_refits(ranks: Ranks, threads: int | None, work: Callable[[], Value]) -> Value:
     """Every rank calls this. Rank 0 does the `work`, and the others do their share of its Refitters' fits."""
 
-    def serve(run: Run, jobs: Sequence[_Job]) -> list[_Refit]:
+    def serve(run: Run, jobs: Sequence[_RefitJob]) -> list[_Refit]:
         with interruptible(), Progress(False) as silent:
-            return _Worker(Fitted(run), thread_count(threads, ranks.neighbours), silent).results(jobs)
+            return _RefitWorker(Fitted(run), thread_count(threads, ranks.neighbours), silent).results(jobs)
 
     return ranks.lead(work, serve)
 
@@ -129,12 +129,12 @@ class Refitter:
 
     def __init__(self, fitted: Fitted, threads: int | None, seed: int, progress: Progress, ranks: Ranks) -> None:
         self._fitted, self._rng, self._ranks, self.unfinished = fitted, np.random.default_rng(seed), ranks, 0
-        self._worker = _Worker(fitted, thread_count(threads, ranks.neighbours), progress)
+        self._worker = _RefitWorker(fitted, thread_count(threads, ranks.neighbours), progress)
 
-    def _job(self, stage: str, subjects: Integers, smooth: bool = False) -> _Job:
-        return _Job(stage, subjects, int(self._rng.integers(1 << 31)), smooth)
+    def _job(self, stage: str, subjects: Integers, smooth: bool = False) -> _RefitJob:
+        return _RefitJob(stage, subjects, int(self._rng.integers(1 << 31)), smooth)
 
-    def _results(self, jobs: list[_Job]) -> list[_Refit]:
+    def _results(self, jobs: list[_RefitJob]) -> list[_Refit]:
         if (size := self._ranks.size) == 1:
             found = self._worker.results(jobs)
         else:

@@ -90,14 +90,14 @@ class StudiedRange:
 
 
 @dataclass(frozen=True)
-class Route:
+class DoseRoute:
     """An input, counted from 0, and whether it is infused."""
 
     input: int
     infused: bool
 
     @classmethod
-    def of(cls, dose: Dose) -> "Route":
+    def of(cls, dose: Dose) -> "DoseRoute":
         return cls(dose.input, dose.duration > 0)
 
     @property
@@ -198,27 +198,27 @@ class Studied:
             yield located(Note(text, Kind.EXTRAPOLATION, level), data.source, shown.line, shown.subject)
 
     @cached_property
-    def amounts(self) -> dict[Route, tuple[float, float]]:
+    def amounts(self) -> dict[DoseRoute, tuple[float, float]]:
         """The smallest and the largest dose by each route. It is empty if the routes are not known."""
         sizes = defaultdict(list)
         for dose in self.doses:
-            sizes[Route.of(dose)].append(self.size(dose))
+            sizes[DoseRoute.of(dose)].append(self.size(dose))
         return {route: (min(own), max(own)) for route, own in sizes.items()}
 
     def size(self, dose: Dose) -> float:
         return dose_size(dose, self.day)
 
-    def amounts_of(self, route: Route) -> tuple[float, float] | None:
+    def amounts_of(self, route: DoseRoute) -> tuple[float, float] | None:
         """The smallest and the largest dose that is known to have been given by this route."""
         return self.amounts.get(route, self.amounts_by_any_route)
 
-    def lacks(self, route: Route) -> bool:
+    def lacks(self, route: DoseRoute) -> bool:
         """Whether the study is known to have given no dose by this route."""
         return bool(self.amounts) and route not in self.amounts
 
     def dose_problem(self, dose: Dose) -> str | None:
         """Words for how far a dose is from the study's, as in "12 times the largest ...", if it is far from them."""
-        route = Route.of(dose)
+        route = DoseRoute.of(dose)
         known = self.amounts_of(route)
         if known is None or dose.amount <= 0:
             return None
@@ -237,9 +237,9 @@ class Studied:
         Beside a fitted study, a dose that looks mistyped is found with the help of the levels, and is not named here.
         """
         given = [(subject.id, dose) for subject in data.subjects for dose in subject.doses if dose.amount > 0]
-        unstudied = [(id, dose) for id, dose in given if self.lacks(Route.of(dose))]
+        unstudied = [(id, dose) for id, dose in given if self.lacks(DoseRoute.of(dose))]
         for id, dose in unstudied[:1]:
-            text = f"this dose is a{'n' if dose.duration else ''} {Route.of(dose).words}, but {self.source} have none."
+            text = f"this dose is a{'n' if dose.duration else ''} {DoseRoute.of(dose).words}, but {self.source} have none."
             yield located(Note(f"{text} Check its DUR and INPUT.", Kind.EXTRAPOLATION), data.source, dose.line, id)
         far = [] if self.amounts else [(id, dose) for id, dose in given if self.dose_problem(dose)]
         for id, dose in far[:1]:

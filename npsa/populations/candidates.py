@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from npsa.populations.gibbs import WIDEST_SHARE, Chain, Pools, Samples
+from npsa.populations.gibbs import WIDEST_SHARE, GibbsChain, Pools, Samples
 from npsa.populations.normals import WIDTHS, Normals, densities
 from npsa.populations.scale import Scale
 from pkmodels.arrays import Floats, Integers
@@ -75,10 +75,10 @@ class Candidates:
     def _seed(self) -> int:
         return int(self._rng.integers(1 << 31))
 
-    def _chain(self, labels: Integers, components: int) -> Chain:
-        return Chain(self._pools, labels, components, self._scale)
+    def _chain(self, labels: Integers, components: int) -> GibbsChain:
+        return GibbsChain(self._pools, labels, components, self._scale)
 
-    def _candidate(self, chain: Chain, every: int, threads: ThreadPoolExecutor) -> Candidate:
+    def _candidate(self, chain: GibbsChain, every: int, threads: ThreadPoolExecutor) -> Candidate:
         """Leaving a subject out is done by importance sampling: its likelihood's harmonic mean over the populations."""
         self._check()
         samples = _sampled(chain, every, self._seed(), threads)
@@ -100,10 +100,10 @@ class Candidates:
         places, references = self._scored.places, self._scored.references
         return (density(places.reshape(-1, places.shape[2])).reshape(references.shape) / references).mean(axis=1)
 
-    def _best_start(self, smaller: Candidate, components: int, threads: ThreadPoolExecutor) -> Chain:
+    def _best_start(self, smaller: Candidate, components: int, threads: ThreadPoolExecutor) -> GibbsChain:
         """A chain seldom finds a group by itself, so short ones are begun from several divisions of the subjects."""
 
-        def tried(labels: Integers, seed: int) -> tuple[float, Chain]:
+        def tried(labels: Integers, seed: int) -> tuple[float, GibbsChain]:
             chain = self._chain(labels, components)
             chain.run(1, 60, seed)
             population = _average(chain.run(30, 2, seed + 1))
@@ -138,10 +138,10 @@ def best_cut(values: Floats) -> tuple[float, float]:
     return float(explained.max()), float(ranked[explained.argmax()])
 
 
-def _sampled(chain: Chain, every: int, seed: int, threads: ThreadPoolExecutor) -> Samples:
+def _sampled(chain: GibbsChain, every: int, seed: int, threads: ThreadPoolExecutor) -> Samples:
     """The chain goes on as two, which can run side by side."""
 
-    def half(own: Chain, own_seed: int) -> Samples:
+    def half(own: GibbsChain, own_seed: int) -> Samples:
         own.run(1, every * _KEPT // 5, own_seed)  # to forget where it began
         return own.run(_KEPT // 2, every, own_seed + 1)
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from npsa.populations.candidates import weights_of
-from npsa.populations.estimation import LEAST_EFFECTIVE, Estimate
+from npsa.populations.estimation import LEAST_EFFECTIVE, SmoothEstimate
 from npsa.populations.normals import Normals
 from npsa.populations.subjects import Subjects
 from npsa.results.run import Run
@@ -25,7 +25,7 @@ _LOOSE = 0.3  # the standard error of the logarithm of a typical value
 _PILED_UP = 0.1  # the share at an edge of a range
 
 
-def described(found: Estimate, subjects: Subjects, run: Run) -> Smooth:
+def described(found: SmoothEstimate, subjects: Subjects, run: Run) -> Smooth:
     population, model, rng = found.population, subjects.model, np.random.default_rng(run.seed)
     places = population.draw_evenly(_DRAWS, rng)
     points = subjects.scale.points(places)
@@ -66,7 +66,7 @@ def described(found: Estimate, subjects: Subjects, run: Run) -> Smooth:
     )
 
 
-def _posterior_moments(found: Estimate, subjects: Subjects) -> tuple[Floats, Floats]:
+def _posterior_moments(found: SmoothEstimate, subjects: Subjects) -> tuple[Floats, Floats]:
     """Each subject's mean and covariance, on the log scale."""
     means, covariances = [], []
     for posterior in found.posteriors:
@@ -76,14 +76,14 @@ def _posterior_moments(found: Estimate, subjects: Subjects) -> tuple[Floats, Flo
     return np.array(means), np.array(covariances)
 
 
-def _shrinkage(found: Estimate, subjects: Subjects) -> Floats:
+def _shrinkage(found: SmoothEstimate, subjects: Subjects) -> Floats:
     """The share of each parameter's variance that is left within the subjects' posteriors."""
     means, covariances = _posterior_moments(found, subjects)
     within = np.diag(covariances.mean(axis=0))
     return within / (within + np.var(means, axis=0))
 
 
-def _loosely_placed(found: Estimate, subjects: Subjects) -> list[str]:
+def _loosely_placed(found: SmoothEstimate, subjects: Subjects) -> list[str]:
     """The parameters whose centre the data leave in so much doubt that the population cannot show it all.
 
     The information about the centre is the sum of the subjects' squared scores. For a normal population those follow
@@ -132,7 +132,7 @@ def _group_of_each_component(population: Normals) -> Integers:
     return labels
 
 
-def _warnings(found: Estimate, subjects: Subjects, places: Floats, run: Run) -> Iterator[str]:
+def _warnings(found: SmoothEstimate, subjects: Subjects, places: Floats, run: Run) -> Iterator[str]:
     count = len(subjects)
     if run.method == "evaluate":
         text = (

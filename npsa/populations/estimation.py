@@ -42,7 +42,7 @@ LEAST_EFFECTIVE = 100
 
 
 @dataclass(frozen=True)
-class Estimate:
+class SmoothEstimate:
     """`posteriors` come from fresh draws. It is `settled` if beta had stopped moving when the rounds ended."""
 
     population: Normals
@@ -62,7 +62,7 @@ def first_guess(scale: Scale, points: Floats, weights: Floats) -> Normals:
 
 def estimate(
     subjects: Subjects, start: Normals, seed: int, threads: int, tell: Callable[[str], None], scored: bool = True
-) -> Estimate:
+) -> SmoothEstimate:
     """`tell` is given the name of each round as it begins. Unless it is to be `scored`, it has no posteriors."""
     rounds = _Rounds(subjects, start, seed, threads, tell)
     path = [start]
@@ -77,7 +77,7 @@ def estimate(
     tell("its likelihood")
     posteriors = fresh_posteriors(subjects, rounds.clouds, rounds.population, rounds.beta) if scored else []
     errors = rounds.likelihood.error_values(rounds.beta)
-    return Estimate(rounds.population, rounds.beta, errors, rounds.candidates, posteriors, settled)
+    return SmoothEstimate(rounds.population, rounds.beta, errors, rounds.candidates, posteriors, settled)
 
 
 def plausible(

@@ -55,7 +55,7 @@ class Samples(NamedTuple):
     tails: Floats
 
 
-class Chain:
+class GibbsChain:
     """`labels` give each subject's first component. The priors follow the ranges of the `scale`."""
 
     def __init__(self, pools: Pools, labels: Integers, components: int, scale: Scale) -> None:
@@ -86,9 +86,9 @@ class Chain:
             worth=_WORTH[0],
         )
 
-    def twin(self) -> "Chain":
+    def twin(self) -> "GibbsChain":
         """Another chain in the same state."""
-        other = object.__new__(Chain)
+        other = object.__new__(GibbsChain)
         other._shape = self._shape
         other._record = self._record.copy(shared=("places", "references"))
         return other

@@ -17,7 +17,7 @@ from npsa.populations.learning import for_each_subject
 from npsa.populations.normals import systematic
 from npsa.populations.smooth import Smoothed
 from npsa.populations.subjects import Subjects
-from npsa.results.mistyped_rows import Population, floors, log_misses, suspect_rows
+from npsa.results.mistyped_rows import ReferencePoints, floors, log_misses, suspect_rows
 from npsa.results.statistics import misfits, weighted_median
 from pkmodels.arrays import Floats
 from pkmodels.errors import located
@@ -155,7 +155,7 @@ def _suspect_rows(fitted: Fitted, data: Data) -> list[str]:
     accuracy, rows = fitted.bound_to(data), fitted.rows(fitted.points)
     likelihood = PKLikelihood([solver := accuracy.for_prediction()])
     floor = floors(data, likelihood.noise_at_zero(likelihood.beta_start), fitted.data)
-    population = Population(
+    population = ReferencePoints(
         rows, fitted.weights[None], {0: subject_predictions(solver, 0, rows, strict=False)}, [floor]
     )
     return suspect_rows(accuracy, population, _misses_of_the_run(fitted), fitted.data)

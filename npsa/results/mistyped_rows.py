@@ -34,7 +34,7 @@ _MOST_TRIED, _MOST_NAMED = 100, 8
 
 
 @dataclass(frozen=True)
-class Population:
+class ReferencePoints:
     """The points as a solver takes them, and for each subject their weights, predictions and `floors`.
 
     The `explained` subjects are unusual at most: no single level of theirs is out of line with their others.
@@ -67,10 +67,14 @@ def screen_run(
         if np.isfinite(each).sum() > len(likelihood.theta) + 1 and np.nanmax(each) < _CLOSE
     }
     rows = likelihood.rows(mixture.points, mixture.beta)
-    return suspect_rows(accuracy, Population(rows, weights, predictions, np.split(floor, edges), explained), misses)
+    return suspect_rows(
+        accuracy, ReferencePoints(rows, weights, predictions, np.split(floor, edges), explained), misses
+    )
 
 
-def suspect_rows(accuracy: Accuracy, population: Population, misses: Floats, fitted: Data | None = None) -> list[str]:
+def suspect_rows(
+    accuracy: Accuracy, population: ReferencePoints, misses: Floats, fitted: Data | None = None
+) -> list[str]:
     """`misses` are the `log_misses` of a run's levels from its subjects' own curves. `fitted` has doses to compare."""
     data, misses = accuracy.system.data, misses[np.isfinite(misses)]
     scatter = float(np.quantile(misses, 0.8)) / 1.28 if len(misses) >= 10 else 0.0  # an SD robust to typing errors
@@ -137,7 +141,7 @@ class _Levels:
     precision: Floats
 
     @classmethod
-    def of(cls, subject: Subject, number: int, population: Population, scatter: float) -> "_Levels | None":
+    def of(cls, subject: Subject, number: int, population: ReferencePoints, scatter: float) -> "_Levels | None":
         observed = np.array([np.nan if s.censoring or s.value is None else s.value for s in subject.observations])
         weights, predicted, samples = population.weights[number], population.predictions[number], observed > 0
         points = (weights > 0) & np.isfinite(predicted).all(axis=1)
@@ -198,7 +202,7 @@ class _Levels:
 
 
 def _judged_doses(
-    accuracy: Accuracy, population: Population, subjects: Mapping[int, _Levels], odd: list[OddDose]
+    accuracy: Accuracy, population: ReferencePoints, subjects: Mapping[int, _Levels], odd: list[OddDose]
 ) -> Iterator[tuple[float, OddDose]]:
     """What each odd dose's correction would gain; 0 where that cannot be told."""
     data = accuracy.system.data

@@ -10,7 +10,7 @@ from npsa.analyses.covariates.columns import usable_columns
 from npsa.analyses.covariates.model_file import with_relations
 from npsa.analyses.covariates.regression import overall_covariance
 from npsa.analyses.covariates.relations import Relation, chosen_relations
-from npsa.analyses.covariates.search import Estimate, Search
+from npsa.analyses.covariates.search import CovariateSearch, RelationEstimate
 from npsa.engine.progress import Progress
 from npsa.likelihood.team import one_blas_thread
 from npsa.populations.fitted import Fitted
@@ -25,7 +25,7 @@ _FEWEST_SUBJECTS = 6
 
 
 @dataclass(frozen=True)
-class Request:
+class CovariateRequest:
     """`npsa.covariates` explains these."""
 
     only: Collection[str]
@@ -50,7 +50,7 @@ class Findings:
     backward: float
 
 
-def findings(fitted: Fitted, request: Request, seed: int, threads: int, progress: bool) -> Findings:
+def findings(fitted: Fitted, request: CovariateRequest, seed: int, threads: int, progress: bool) -> Findings:
     data, model = fitted.data, fitted.model
     columns, refused, notes = usable_columns(data, model, request.categorical, request.continuous)
     tried, forced = chosen_relations(model.parameters, columns, refused, request.only, request.never, request.always)
@@ -64,7 +64,7 @@ def findings(fitted: Fitted, request: Request, seed: int, threads: int, progress
     forward = request.forward or max(min(_EASIER_ENTRY * backward, _ANY_FALSE), backward)
     with Progress(progress) as shown, one_blas_thread():
         population = smoothed(fitted, shown.stage, threads)
-        search = Search(population, seed, threads, shown.stage)
+        search = CovariateSearch(population, seed, threads, shown.stage)
         search.run(tried, forced, forward, backward)
         estimates = sorted(search.estimates(tried), key=lambda each: (not each.selected, each.test.rank))
     steps = [
@@ -83,12 +83,12 @@ def findings(fitted: Fitted, request: Request, seed: int, threads: int, progress
     return Findings(fitted.result, tables, warnings, text, len(tried), forward, backward)
 
 
-def _named(estimate: Estimate) -> dict[str, object]:
+def _named(estimate: RelationEstimate) -> dict[str, object]:
     relation = estimate.term.relation
     return {"parameter": relation.parameter.name, "covariate": relation.column.name, "form": relation.form}
 
 
-def _row(estimate: Estimate, forced: Sequence[Relation]) -> dict[str, object]:
+def _row(estimate: RelationEstimate, forced: Sequence[Relation]) -> dict[str, object]:
     value, margin, relation = estimate.value, estimate.margin, estimate.term.relation
     return {
         **_named(estimate),
@@ -98,7 +98,7 @@ def _row(estimate: Estimate, forced: Sequence[Relation]) -> dict[str, object]:
     }
 
 
-def _effects(estimate: Estimate) -> Iterator[dict[str, object]]:
+def _effects(estimate: RelationEstimate) -> Iterator[dict[str, object]]:
     """The parameter at a category, or at the 5th and 95th percentiles, against its value at the reference."""
     term, column = estimate.term, estimate.term.relation.column
     values = np.array([term.level]) if column.levels else np.percentile(np.concatenate(column.at_samples), [5, 95])
@@ -112,7 +112,7 @@ def _effects(estimate: Estimate) -> Iterator[dict[str, object]]:
         }
 
 
-def _spread(search: Search) -> pd.DataFrame:
+def _spread(search: CovariateSearch) -> pd.DataFrame:
     """SDs on the unbounded scale, and the share of each parameter's variance that its relations explain."""
     final = search.current.best
     before, after = (np.diag(overall_covariance(fit.population)) for fit in (search.base, final))
@@ -121,7 +121,7 @@ def _spread(search: Search) -> pd.DataFrame:
     return pd.DataFrame({"parameter": search.design.names, **columns})
 
 
-def _warnings(search: Search, fitted: Fitted) -> Iterator[str]:
+def _warnings(search: CovariateSearch, fitted: Fitted) -> Iterator[str]:
     if effects := [each.name for each in fitted.model.fixed_effects]:
         text = f"The fixed effect {listing(effects)} was held during the search. If a relation competes with it, "
         yield Note(f"{text}that relation's estimate is too small and its interval too narrow.", Kind.SEARCH)

@@ -46,7 +46,7 @@ class Mixtures:
 
 
 @dataclass(frozen=True)
-class Comparison:
+class RelationTest:
     """A likelihood ratio test. `gain` is twice the rise in log-likelihood from the `smaller` set to the `larger`."""
 
     smaller: Mixtures

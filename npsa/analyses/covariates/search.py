@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from scipy import stats
 
 from npsa.analyses.covariates.draws import Sampler
-from npsa.analyses.covariates.mixtures import Comparison, Mixtures, quickly, thoroughly
+from npsa.analyses.covariates.mixtures import Mixtures, RelationTest, quickly, thoroughly
 from npsa.analyses.covariates.regression import Fit, Regression
 from npsa.analyses.covariates.relations import Relation, Term, terms_of
 from npsa.populations.smooth import Smoothed
@@ -19,24 +19,24 @@ _SETTLED = 1.5  # in log-likelihood gained on new draws, and in standard errors 
 
 
 @dataclass(frozen=True)
-class Estimate:
+class RelationEstimate:
     """A coefficient, with half its 95% interval, and the test of its relation beside the other selected ones."""
 
     term: Term
     value: float
     margin: float
-    test: Comparison
+    test: RelationTest
     selected: bool
 
 
-class Search:
+class CovariateSearch:
     """`steps` are the tests on which a relation was "added", "removed" or "changed to". `base` has no relation."""
 
     def __init__(self, smoothed: Smoothed, seed: int, threads: int, tell: Callable[[str], None]) -> None:
         self._sampler, self._tell = Sampler(smoothed, seed, threads), tell
         self.design, self.settled = self._sampler.design, True
-        self.steps: list[tuple[str, Comparison]] = []
-        self._tests: dict[Relation, Comparison] = {}
+        self.steps: list[tuple[str, RelationTest]] = []
+        self._tests: dict[Relation, RelationTest] = {}
         tell("Covariates, the model without any")
         self._settle(Mixtures((), (Fit.like(smoothed.normals),), self.design.subjects))
         self.base = self.current.best
@@ -67,7 +67,7 @@ class Search:
                     self.steps.append(("changed to", test))
                     self._settle(test.larger)
 
-    def estimates(self, tried: Sequence[Relation]) -> Iterator[Estimate]:
+    def estimates(self, tried: Sequence[Relation]) -> Iterator[RelationEstimate]:
         """Of the selected relations, and then of each other one if it were added, or took its other form's place."""
         self._tell("Covariates, the intervals")
         self._prepare(tried)
@@ -86,10 +86,12 @@ class Search:
             yield from self._estimates(test, fit, self._regression.standard_errors(fit, information), selected=False)
 
     @staticmethod
-    def _estimates(test: Comparison, fit: Fit, errors: dict[Term, float], selected: bool) -> Iterator[Estimate]:
+    def _estimates(
+        test: RelationTest, fit: Fit, errors: dict[Term, float], selected: bool
+    ) -> Iterator[RelationEstimate]:
         width = stats.t.ppf(0.975, test.freedom) * math.sqrt(test.larger.subjects / test.freedom)
         for term in terms_of(test.added):
-            yield Estimate(term, fit.coefficients[term], width * errors[term], test, selected)
+            yield RelationEstimate(term, fit.coefficients[term], width * errors[term], test, selected)
 
     def _settle(self, mixtures: Mixtures) -> None:
         """Make this the current model: draw around it and fit it, until new draws no longer move it."""
@@ -109,11 +111,11 @@ class Search:
     def _thorough(self, relations: Sequence[Relation], *near: Mixtures) -> Mixtures:
         return thoroughly(self._regression, self.design, relations, *near)
 
-    def _strongest(self, tried: Sequence[Relation], forward: float) -> Comparison | None:
+    def _strongest(self, tried: Sequence[Relation], forward: float) -> RelationTest | None:
         """The test of the best relation to add; or of two, if only together are they strong enough."""
         taken = {each.pair for each in self.current.relations}
         self._prepare(left := [each for each in tried if each.pair not in taken])
-        forms: dict[tuple[str, str], list[Comparison]] = {}
+        forms: dict[tuple[str, str], list[RelationTest]] = {}
         for number, relation in enumerate(left):
             if number % 10 == 0:
                 self._tell(f"Covariates, step {len(self.steps) + 1}, relation {number + 1} of {len(left)}")
@@ -126,7 +128,7 @@ class Search:
                 return best
         return None
 
-    def _pairs(self, ranked: Sequence[Comparison]) -> Iterator[Comparison]:
+    def _pairs(self, ranked: Sequence[RelationTest]) -> Iterator[RelationTest]:
         """Each covariate on two parameters. One that scales both, as weight may, can pass for their correlation."""
         relations, tests = [test.added[0] for test in ranked], []
         for column in dict.fromkeys(each.column for each in relations):
@@ -134,36 +136,38 @@ class Search:
                 tests.append(self._quick(own))
         yield from sorted(tests, key=lambda test: test.rank)
 
-    def _quick(self, added: Sequence[Relation]) -> Comparison:
+    def _quick(self, added: Sequence[Relation]) -> RelationTest:
         larger = quickly(self._regression, self.design, self.current, [*self.current.relations, *added])
-        return Comparison(self.current, larger)
+        return RelationTest(self.current, larger)
 
-    def _with(self, relation: Relation) -> Comparison:
+    def _with(self, relation: Relation) -> RelationTest:
         if relation not in self._tests:
             self._tests[relation] = self._quick([relation])
         return self._tests[relation]
 
-    def _again(self, test: Comparison) -> Comparison:
+    def _again(self, test: RelationTest) -> RelationTest:
         """A gain must not come from a better mixture alone, so each side starts from the other's too."""
         larger = self._thorough(test.larger.relations, test.larger)
-        again = Comparison(self._thorough(test.smaller.relations, test.smaller, larger), larger)
+        again = RelationTest(self._thorough(test.smaller.relations, test.smaller, larger), larger)
         if len(test.added) == 1:
             self._tests[test.added[0]] = again
         return again
 
-    def _in_place_of(self, selected: Relation, other: Relation) -> Comparison:
+    def _in_place_of(self, selected: Relation, other: Relation) -> RelationTest:
         if other not in self._tests:
             self._prepare([other])
             smaller = self._without(selected).smaller
-            self._tests[other] = Comparison(smaller, self._thorough([*smaller.relations, other], smaller, self.current))
+            self._tests[other] = RelationTest(
+                smaller, self._thorough([*smaller.relations, other], smaller, self.current)
+            )
         return self._tests[other]
 
-    def _without(self, relation: Relation) -> Comparison:
+    def _without(self, relation: Relation) -> RelationTest:
         if relation not in self._tests:
             others = [each for each in self.current.relations if each != relation]
-            self._tests[relation] = Comparison(self._thorough(others, self.current), self.current)
+            self._tests[relation] = RelationTest(self._thorough(others, self.current), self.current)
         return self._tests[relation]
 
 
-def _preference(test: Comparison) -> float:
+def _preference(test: RelationTest) -> float:
     return test.gain + _POWER_UNLESS * (test.added[0].form == "power")

@@ -9,7 +9,9 @@ import numpy as np
 import pandas as pd
 
 from npsa.analyses.choice import under_sampling
-from npsa.analyses.regimens import Profiles, Spans, sampled_spans, template_notes
+from npsa.analyses.exposure.impossible import are_impossible
+from npsa.analyses.exposure.regimens import Profiles, Spans, sampled_spans, template_notes
+from npsa.analyses.exposure.shared_model import WithCovariates
 from npsa.analyses.studies.cohort import (
     Stratum,
     own_patients,
@@ -20,11 +22,9 @@ from npsa.analyses.studies.cohort import (
 )
 from npsa.analyses.studies.daily_doses import unlike_daily_doses
 from npsa.analyses.studies.extrapolation import beyond_the_study, unlike_the_study
-from npsa.analyses.studies.impossible import are_impossible
 from npsa.analyses.studies.limits import require_at_most, require_short
-from npsa.analyses.studies.regimen_text import Regimen, parse_regimen
-from npsa.analyses.studies.request import Request, checked_request, outputs_needed, require_within_limits
-from npsa.analyses.studies.shared_model import WithCovariates
+from npsa.analyses.studies.regimen_text import TypedRegimen, parse_regimen
+from npsa.analyses.studies.request import StudyRequest, checked_request, outputs_needed, require_within_limits
 from npsa.inputs.known_units import with_units_of
 from npsa.inputs.later_data import usual_assays
 from npsa.inputs.options import require_between, require_count
@@ -77,7 +77,7 @@ class Study:
     template is measured. `day` is the length of 24 hours in the model's unit of time, or NaN if that is not known.
     """
 
-    def __init__(self, fitted: Fitted, request: Request, simulating: bool = False) -> None:
+    def __init__(self, fitted: Fitted, request: StudyRequest, simulating: bool = False) -> None:
         require_count("subjects", request.subjects)
         require_count("seed", request.seed, least=0)
         require_short("regimens", request.regimens)
@@ -279,7 +279,7 @@ class Study:
     def _typed(self, points: Floats, weights: Floats) -> list[Arm]:
         """Make the arms, the `design` and the `spans`. Subjects who get the same amounts share a course of doses."""
         request = self._request
-        numbers: dict[tuple[Regimen, tuple[float, ...]], int] = {}
+        numbers: dict[tuple[TypedRegimen, tuple[float, ...]], int] = {}
         arms = []
         for regimen in self.regimens:
             for stratum in self.strata:
@@ -310,7 +310,7 @@ class Study:
                 known[key] = self.impossible(arm.points, arm.stratum, course)
             yield replace(arm, impossible=known[key])
 
-    def _amounts(self, regimen: Regimen, stratum: Stratum) -> Floats:
+    def _amounts(self, regimen: TypedRegimen, stratum: Stratum) -> Floats:
         """A row for each subject, and a column for each phase."""
         sizes = np.ones(len(stratum.values))
         if regimen.by_weight:
@@ -318,7 +318,7 @@ class Study:
             require_between(f"the least {self._request.weight.upper()}", float(sizes.min()), 0)
         return np.column_stack([phase.amounts(sizes) for phase in regimen.phases])
 
-    def _added_course(self, regimen: Regimen, amounts: Floats) -> Subject:
+    def _added_course(self, regimen: TypedRegimen, amounts: Floats) -> Subject:
         """Add the span of one course of doses, and give the course as a subject with samples."""
         output = self.fitted.output(self._request.outeq)
         assay = self._assays.get(output)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from npsa.analyses.regimens import Profiles
+from npsa.analyses.exposure.regimens import Profiles
 from npsa.inputs.options import require_between
 from pkmodels.arrays import Booleans, Floats
 from pkmodels.errors import InputError, shortened

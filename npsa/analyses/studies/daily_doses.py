@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from npsa.inputs.administrations import administrations
-from npsa.inputs.studied import Route, times
+from npsa.inputs.studied import DoseRoute, times
 from npsa.populations.fitted import Fitted
 from pkmodels.errors import listing
 from pkmodels.notes import Kind, Note
@@ -75,7 +75,7 @@ def _too_often(daily: _DailyDose, fitted: Fitted) -> str | None:
     if daily.doses <= _MOST_USUAL_DOSES * (1 + 1e-9):
         return None
     for infused in (False, True):
-        known = fitted.studied.amounts_of(Route(daily.input, infused))
+        known = fitted.studied.amounts_of(DoseRoute(daily.input, infused))
         if known and daily.mean <= _ABOVE * known[1]:
             return None
     return f"{daily.mean:.6g} a day in {daily.doses:.3g} doses, and no such regimen is known to have been studied"

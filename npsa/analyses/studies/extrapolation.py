@@ -3,7 +3,7 @@
 from collections.abc import Collection, Iterable, Iterator
 
 from npsa.analyses.studies.cohort import Stratum
-from npsa.inputs.studied import Route, Studied
+from npsa.inputs.studied import DoseRoute, Studied
 from pkmodels.errors import listing
 from pkmodels.notes import Kind, Level, Note
 from pkmodels.subjects import Dose, Subject
@@ -35,7 +35,7 @@ def unlike_the_study(studied: Studied, courses: Iterable[Subject], are_typed: bo
     for course in courses:
         doses.setdefault(course.id, []).extend(dose for dose in course.doses if dose.amount > 0)
 
-    new_routes = [name for name, own in doses.items() if any(studied.lacks(Route.of(dose)) for dose in own)]
+    new_routes = [name for name, own in doses.items() if any(studied.lacks(DoseRoute.of(dose)) for dose in own)]
     if new_routes:
         known = listing(route.words for route in studied.amounts)
         # A dose with no duration is a bolus, which is easily an oversight.

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from npsa.analyses.regimens import Profiles
-from npsa.analyses.spans import Span
+from npsa.analyses.exposure.regimens import Profiles
+from npsa.analyses.exposure.spans import Span
 from npsa.analyses.studies.arms import Arm, Study
 from npsa.analyses.studies.targets import Target
 from npsa.inputs.time_unit import DAY

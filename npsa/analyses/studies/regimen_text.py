@@ -72,7 +72,7 @@ class Phase:
 
 
 @dataclass(frozen=True)
-class Regimen:
+class TypedRegimen:
     name: str
     phases: tuple[Phase, ...]
 
@@ -110,7 +110,7 @@ class Regimen:
         return sum(dose.amount for dose in doses for time in dose_times(dose) if time < end - 1e-9)
 
 
-def parse_regimen(written: str) -> Regimen:
+def parse_regimen(written: str) -> TypedRegimen:
     name = " ".join(str(written).split())
 
     def refused(problem: str) -> InputError:
@@ -141,7 +141,7 @@ def parse_regimen(written: str) -> Regimen:
                 "could start its continuous infusion at once or an interval later. Give the load's wait, as in q1h x1."
             )
         phases[k] = replace(phase, interval=phase.interval or following.interval)
-    return Regimen(name, tuple(phases))
+    return TypedRegimen(name, tuple(phases))
 
 
 def _phase(text: str) -> Phase:

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 from npsa.analyses.studies.limits import MOST_SUBJECTS, require_at_most
-from npsa.analyses.studies.regimen_text import Regimen
+from npsa.analyses.studies.regimen_text import TypedRegimen
 from npsa.inputs.sources import TableSource
 from npsa.populations.fitted import Fitted
 from pkmodels.errors import InputError, listing
@@ -13,7 +13,7 @@ from pkmodels.subjects import Data
 
 
 @dataclass(frozen=True, kw_only=True)
-class Request:
+class StudyRequest:
     """`npsa.pta` explains these."""
 
     template: Data | None = None
@@ -32,7 +32,7 @@ class Request:
     progress: bool
 
 
-def require_within_limits(fitted: Fitted, request: Request, typed: int, strata: int, covariates: int) -> None:
+def require_within_limits(fitted: Fitted, request: StudyRequest, typed: int, strata: int, covariates: int) -> None:
     if request.subjects > MOST_SUBJECTS:
         raise InputError(f"subjects is {request.subjects:,}, over the limit of {MOST_SUBJECTS:,}. Ask for fewer.")
     regimens = typed if request.template is None else len(request.template.subjects)
@@ -47,14 +47,16 @@ def require_within_limits(fitted: Fitted, request: Request, typed: int, strata: 
     require_at_most("values (subjects times strata times parameters and covariates)", values)
 
 
-def outputs_needed(fitted: Fitted, request: Request, simulating: bool) -> set[int]:
+def outputs_needed(fitted: Fitted, request: StudyRequest, simulating: bool) -> set[int]:
     needed = {fitted.output(request.outeq)}
     if simulating and request.template is not None:
         needed |= {sample.output for subject in request.template.subjects for sample in subject.observations}
     return needed
 
 
-def checked_request(fitted: Fitted, request: Request, regimens: list[Regimen], simulating: bool) -> Iterator[str]:
+def checked_request(
+    fitted: Fitted, request: StudyRequest, regimens: list[TypedRegimen], simulating: bool
+) -> Iterator[str]:
     """Raise InputError for a request that does not hang together, and yield notes on typed regimens."""
     if request.template is not None and regimens:
         raise InputError("give either a template or --regimen, and not both.")

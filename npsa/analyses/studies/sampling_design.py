@@ -9,7 +9,7 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
-from npsa.analyses.spans import Span
+from npsa.analyses.exposure.spans import Span
 from npsa.analyses.studies.arms import Study
 from npsa.inputs.later_data import usual_assays
 from npsa.populations.fitted import Fitted

@@ -10,8 +10,8 @@ import pandas as pd
 
 from io_pmetrics.data.writer import data_text
 from io_pmetrics.table import unguarded
-from npsa.analyses.curves import Course
-from npsa.analyses.regimens import MEASURES, Profiles, kept_up
+from npsa.analyses.exposure.curves import TimeCourse
+from npsa.analyses.exposure.regimens import MEASURES, Profiles, kept_up
 from npsa.analyses.studies.arms import Arm, Study
 from npsa.analyses.studies.judging import NO_STEADY_STATE
 from npsa.analyses.studies.limits import require_at_most
@@ -32,7 +32,7 @@ class Simulation:
     warnings: list[str]
     data_file: str
     medians: pd.DataFrame
-    bands: list[Course]
+    bands: list[TimeCourse]
     regimens: int
     outeq: int
     population: str
@@ -120,14 +120,14 @@ def _exposures(study: Study, arm: Arm) -> pd.DataFrame:
     return table.join(arm.stratum.values.rename(columns={name: f"{name}_covariate" for name in table}))
 
 
-def _band(study: Study, arm: Arm, outeq: int) -> Course:
+def _band(study: Study, arm: Arm, outeq: int) -> TimeCourse:
     """All of an arm's windows have the same times, since they differ in their amounts alone."""
     parts = [(number, kept) for number, who in arm.parts if len(kept := who[who < _IN_BANDS])]
     curves = study.reduced(replace(arm, parts=parts), lambda found: found.curves.T).T
     steady, window = np.isfinite(curves[:, -1]), study.spans.windows[arm.parts[0][0]]
     percentiles = np.percentile(curves[steady] if steady.any() else curves, [5, 50, 95], axis=0)
     titled = replace(window, subject=replace(window.subject, id=arm.name))
-    return Course(titled, outeq - 1, dict(zip(("low", "median", "high"), percentiles, strict=True)))
+    return TimeCourse(titled, outeq - 1, dict(zip(("low", "median", "high"), percentiles, strict=True)))
 
 
 def _sampled(study: Study, noise: bool) -> Iterator[Subject]:

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from npsa.analyses.dosing import Advice
+from npsa.analyses.patient.dosing import Advice
 from npsa.display.figures.common import COLOURS, axis_title, draw_course, literal
 from npsa.inputs.timeline import Timeline
 

@@ -4,12 +4,12 @@ from collections.abc import Sequence
 
 from matplotlib.figure import Figure
 
-from npsa.analyses.curves import Course
+from npsa.analyses.exposure.curves import TimeCourse
 from npsa.display.figures.common import COLOURS, axis_title, heading, literal, panels
 from npsa.inputs.labels import Labels
 
 
-def draw_bands(page: Figure, bands: Sequence[Course], outeq: int, labels: Labels) -> None:
+def draw_bands(page: Figure, bands: Sequence[TimeCourse], outeq: int, labels: Labels) -> None:
     shown = bands[:24]
     for axes, course in zip(panels(page, len(shown), 4, head=0.7), shown, strict=True):
         window, curves = course.window, course.curves

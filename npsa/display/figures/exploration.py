@@ -11,9 +11,9 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from numpy.polynomial import Polynomial
 
-from npsa.analyses.assay import COEFFICIENTS, AssayFit
-from npsa.analyses.curves import Course
-from npsa.analyses.exploration import Exploration
+from npsa.analyses.data.assay import COEFFICIENTS, AssayFit
+from npsa.analyses.data.exploration import Exploration
+from npsa.analyses.exposure.curves import TimeCourse
 from npsa.display.figures.common import (
     COLOURS,
     Draw,
@@ -90,7 +90,7 @@ def _draw_by_dose(page: Figure, rows: pd.DataFrame, outeq: int, labels: Labels) 
     bar.minorticks_off()
 
 
-def _draw_ranges(page: Figure, courses: Sequence[Course], labels: Labels) -> None:
+def _draw_ranges(page: Figure, courses: Sequence[TimeCourse], labels: Labels) -> None:
     for axes, course in zip(panels(page, len(courses), 4, head=0.7), courses, strict=True):
         times, curves = course.window.times, course.curves
         axes.fill_between(times, curves["least"], curves["most"], color=COLOURS[0], alpha=0.15, linewidth=0)

@@ -9,7 +9,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from npsa.analyses.diagnostics import Diagnostics
+from npsa.analyses.checks.diagnostics import Diagnostics
 from npsa.display.figures.common import (
     COLOURS,
     Draw,

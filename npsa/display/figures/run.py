@@ -8,8 +8,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from npsa.analyses.description import Marginal
-from npsa.analyses.diagnostics import Diagnostics
+from npsa.analyses.checks.diagnostics import Diagnostics
+from npsa.analyses.checks.marginals import MarginalDensity
 from npsa.display.figures.checks import check_figures
 from npsa.display.figures.common import (
     COLOURS,
@@ -59,7 +59,7 @@ def run_figures(diagnostics: Diagnostics) -> dict[str, Draw]:
     return figures
 
 
-def draw_marginals(page: Figure, result: Run, marginals: Mapping[str, Marginal]) -> None:
+def draw_marginals(page: Figure, result: Run, marginals: Mapping[str, MarginalDensity]) -> None:
     """`marginals` are the smooth population's, if there is one. Its curves give the share within a bar's width."""
     parameters = result.parameters
     for axes, (name, row) in zip(panels(page, len(parameters), 4), parameters.iterrows(), strict=True):

@@ -3,7 +3,7 @@
 from functools import partial
 from itertools import pairwise
 
-from npsa.analyses.dosing import Advice
+from npsa.analyses.patient.dosing import Advice
 from npsa.display import advice_words as words
 from npsa.display.advice_words import number
 from npsa.display.figures.advice import draw_advice

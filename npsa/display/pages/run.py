@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from pathlib import PurePath
 
-from npsa.analyses.diagnostics import Diagnostics
+from npsa.analyses.checks.diagnostics import Diagnostics
 from npsa.display.imported import beside_pmetrics
 from npsa.display.pages.page import Picture, Section, document, fragment
 from npsa.display.run_summary import (

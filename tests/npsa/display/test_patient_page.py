@@ -8,8 +8,8 @@ import pytest
 from typer.testing import CliRunner
 
 from npsa import InputError
-from npsa.analyses.dose_goal import Goal
-from npsa.analyses.dose_tables import rounded_amount
+from npsa.analyses.patient.dose_goal import Goal
+from npsa.analyses.patient.dose_tables import rounded_amount
 from npsa.cli import application
 
 from helpers import lines, model_text

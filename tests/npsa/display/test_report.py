@@ -14,7 +14,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import npsa
-from npsa.analyses.diagnostics import Diagnostics
+from npsa.analyses.checks.diagnostics import Diagnostics
 from npsa.display.figures.run import run_figures
 from npsa.display.pages import run as run_page
 

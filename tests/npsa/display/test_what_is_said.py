@@ -6,7 +6,7 @@ import pytest
 
 import npsa
 from npsa import InputError
-from npsa.analyses import structures
+from npsa.analyses.comparison import structures
 
 from helpers import ONE_COMPARTMENT, bolus_study, model
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from npsa.populations.cloud import THOROUGH, Cloud
-from npsa.populations.gibbs import Chain, Pools
+from npsa.populations.gibbs import GibbsChain, Pools
 from npsa.populations.normals import Normals
 from npsa.populations.scale import Scale
 from pkmodels.model import Parameter
@@ -79,7 +79,7 @@ def test_the_sampler_takes_the_noise_out_of_the_spread():
     share = 0.64 / (0.64 + 0.25)
     places = rng.normal(1 + share * (seen - 1), (share * 0.25) ** 0.5, (600, 300, 1))
     pools = Pools(places, stats.norm.pdf(places[:, :, 0], 1, 0.8))
-    samples = Chain(pools, np.zeros(600, int), 1, Scale([Parameter("x", 0.05, 20)])).run(300, 3, 1)
+    samples = GibbsChain(pools, np.zeros(600, int), 1, Scale([Parameter("x", 0.05, 20)])).run(300, 3, 1)
     variances = (1 + 3 * samples.tails) / samples.whiteners.ravel() ** 2
     assert samples.means[50:].mean() == pytest.approx(seen.mean(), abs=0.02)
     assert variances[50:].mean() == pytest.approx(seen.var() - 0.25, abs=0.025)

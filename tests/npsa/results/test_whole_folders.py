@@ -354,7 +354,7 @@ def test_forced_structures_replace_the_verdict_and_the_runs_together(tmp_path, m
         return [("one_comp_iv-gamma", model(ONE_COMPARTMENT)), ("one_comp_iv-lambda", model(with_lambda))]
 
     with_lambda = f"{ONE_COMPARTMENT} / #Err / L=0.1! / 0.1, 0.1, 0, 0"
-    monkeypatch.setattr("npsa.analyses.structures.candidates", two_candidates)
+    monkeypatch.setattr("npsa.analyses.comparison.structures.candidates", two_candidates)
     for name in ("chosen", "two_comp_oral-lag-gamma", "one_comp_iv-gamma"):
         shutil.copytree(RELEASED, tmp_path / name)
     (tmp_path / "comparison.csv").write_text("run\ntwo_comp_oral-lag-gamma\none_comp_iv-gamma\n")
