@@ -14,7 +14,7 @@ import atheris
 
 from benchmarks.fuzz_seeds import DATA, FOLDERS, MODELS, PIECES, SCRIPTS
 
-with atheris.instrument_imports(include=["io_pmetrics", "pkmodels", "npsa.analyses.data_check"]):
+with atheris.instrument_imports(include=["io_pmetrics", "pkmodels", "npsa.analyses.data.data_check"]):
     from io_pmetrics.data.nonmem import convert_nonmem, read_nonmem_table
     from io_pmetrics.data.reader import parse_data
     from io_pmetrics.data.writer import data_text

@@ -40,7 +40,7 @@ def as_csv(content: bytes, source: str, sheet: str | None = None, headers: Heade
         raise InputError(located("is an old (.xls) or locked workbook. Save it as .xlsx or CSV.", source))
     if not content.startswith(_ZIP):
         if sheet is not None:
-            raise InputError(located(f"is not a workbook, so it has no sheet '{sheet}'. Leave out --sheet.", source))
+            raise InputError(located(f"is not a workbook, so it has no sheet '{sheet}'. Leave out `sheet`.", source))
         return content
     try:
         with warnings.catch_warnings(action="ignore"):  # openpyxl warns only about styles and extensions
@@ -132,7 +132,7 @@ def _chosen(book: Any, source: str, sheet: str | None, headers: Headers) -> str:
     candidates = [name for name in candidates if matches[name] == most]
     if len(candidates) > 1:
         is_data = KEY_COLUMNS in headers
-        remedy = "Choose one with --sheet." if is_data else "Save the one that is meant as a file of its own."
+        remedy = "Choose one with `sheet`." if is_data else "Save the one that is meant as a file of its own."
         raise InputError(located(f"has the sheets {listing(candidates)}. {remedy}", source))
     return str(candidates[0])
 

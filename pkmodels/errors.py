@@ -2,10 +2,10 @@
 
 import contextlib
 import difflib
-import re
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
+from pkmodels.messages import Message
 from pkmodels.notes import reworded
 
 _SHOWN = 5
@@ -14,18 +14,38 @@ _SHOWN = 5
 class InputError(ValueError):
     """Bad data, a bad model, bad points or a bad option. It is a ValueError.
 
-    The message says where the fault is, what it is, and how to mend it.
+    The message says where the fault is, what it is, and how to mend it. The same facts are attributes, so that a
+    program need not read the words. Where a file has several faults, they are those of the first.
+
+    Attributes
+    ----------
+    options : tuple of str
+        The keywords of the options that the message names.
+    file : str or None
+        The file that has the fault.
+    row : int or None
+        Its line in that file, counted from 1.
+    subject : str or None
+        The ID of the subject.
 
     Examples
     --------
     >>> try:
     ...     npsa.read_model("one_comp_iv")
     ... except npsa.InputError as error:
-    ...     print(str(error)[:32])
-    one_comp_iv needs the assay's SD
+    ...     print(str(error)[:32], error.options)
+    one_comp_iv needs the assay's SD ('assay',)
     """
 
     _each: tuple[str, ...] = ()  # every message, if this error was raised by Faults
+
+    def __init__(self, message: str = "") -> None:
+        self._message = Message(message)
+        super().__init__(str(message))
+        self.options = self._message.options
+        self.file = self._message.file
+        self.row = self._message.row
+        self.subject = self._message.subject
 
 
 class SaveError(OSError):
@@ -44,15 +64,20 @@ class Faults:
 
     def __iter__(self) -> Iterator[str]:
         """The messages, file by file and in the order of their lines."""
-        places = {text: re.match(r"(.*?), line (\d+)[,:]", text) or ("", "", "0") for text in self._messages}
-        files = list(dict.fromkeys(place[1] for place in places.values()))
-        return iter(sorted(places, key=lambda text: (files.index(places[text][1]), int(places[text][2]))))
+        messages = [message if isinstance(message, Message) else Message(message) for message in self._messages]
+        # The messages that have no row stay together, whichever file they are about.
+        files = list(dict.fromkeys(message.row and message.file for message in messages))
+
+        def place(message: Message) -> tuple[int, int]:
+            return files.index(message.row and message.file), message.row or 0
+
+        return iter(sorted(messages, key=place))
 
     def __len__(self) -> int:
         return len(self._messages)
 
     def add(self, error: InputError) -> None:
-        self.extend(error._each or [str(error)])
+        self.extend(error._each or [error._message])
 
     def extend(self, messages: Iterable[str]) -> None:
         self._messages.update(dict.fromkeys(messages))
@@ -71,23 +96,32 @@ class Faults:
             lines = list(each[:_SHOWN])
             if len(each) > _SHOWN:
                 lines.append(f"And {len(each) - _SHOWN:,} more. `npsa check` lists them all.")
-            error = InputError("\n".join(lines))
+            error = InputError(reworded(each[0], "\n".join(lines)))
             error._each = each
             raise error
+
+
+def with_more_text(error: InputError, more: str) -> InputError:
+    """An error that has more text after the other's message, and has the same place."""
+    return InputError(reworded(error._message, f"{error}{more}"))
 
 
 def shortened(text: str, most: int = 60) -> str:
     return text if len(text) <= most else f"{text[:most]}..."
 
 
-def located(message: str, source: str, line: int | None = None, subject: str | None = None) -> str:
-    """Put the file, line and subject in front of a message, which keeps its kind and level."""
+def located(message: str, source: str, line: int | None = None, subject: str | None = None) -> Message:
+    """Put the file, line and subject in front of a message, and among its facts. It keeps its kind and level."""
     place = [source]
     if line is not None:
         place.append(f"line {line}")
     if subject is not None:
         place.append(f"subject {shortened(subject)}")
-    return reworded(message, f"{', '.join(place)}: {message}")
+    placed = reworded(message, f"{', '.join(place)}: {message}")
+    placed.file = source
+    placed.row = None if line is None else int(line)
+    placed.subject = subject
+    return placed
 
 
 def suggestion(name: str, known: Iterable[str]) -> str:

@@ -142,8 +142,7 @@ def _parameters(model: str, ranges: Ranges) -> tuple[Parameter, ...]:
             raise InputError(f"{model} has no parameter '{name}'; it has {known}.{suggestion(name, names)}")
     if missing := [name for name in names if name not in ranges]:
         raise InputError(
-            f"{model} needs a range for {', '.join(missing)}. Give each as --range {missing[0]}=LOW:HIGH "
-            "(in Python, ranges=)."
+            f"{model} needs a range for {', '.join(missing)}. Give each as `ranges={{'{missing[0]}': (LOW, HIGH)}}`."
         )
     return tuple(Parameter(name, *ranges[name]) for name in names)
 

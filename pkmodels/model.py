@@ -36,7 +36,7 @@ def checked_name(written: str) -> str:
 
 def require_sd_source(source: str) -> None:
     if source not in SD_SOURCES:
-        raise InputError(f"sd_from is '{source}', but must be 'observation' or 'prediction'.")
+        raise InputError(f"`sd_from` is '{source}', but must be 'observation' or 'prediction'.")
 
 
 def parameter(index: int) -> Expr:

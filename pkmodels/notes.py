@@ -4,6 +4,8 @@ from collections.abc import Iterable
 from enum import StrEnum
 from typing import Self
 
+from pkmodels.messages import Message
+
 
 class Kind(StrEnum):
     """Run folders record these values, so one that has been released keeps its meaning."""
@@ -16,7 +18,7 @@ class Kind(StrEnum):
     POINTS = "points"  # about given points, and the values at which they were scored
     IMPORT = "import"  # a run of Pmetrics may have been misread, as when the two likelihoods disagree
     NOT_CONVERGED = "not_converged"  # the fit, or a part of the run, ended early
-    SEARCH = "search"  # the method has doubts about its maximum, or left something unestimated
+    SEARCH = "search"  # the method is unsure of its maximum, or left something unestimated
     SOLVER = "solver"  # solves failed, or the solvers disagree
     RANGE = "range"  # an estimate presses on the edge of its range, or has changed sign
     UNEXPLAINED_SUBJECT = "unexplained_subject"
@@ -39,8 +41,8 @@ class Level(StrEnum):
     NOTE = "note"  # it records an assumption, and only the command that made the assumption shows it
 
 
-class Note(str):
-    """A message's text, with its `kind` and its `level`.
+class Note(Message):
+    """A stop, a warning or a note: a message with a `kind` and a `level`.
 
     The level follows from the kind unless it is given. A run folder records only the kind, so a fit's own messages
     must not need another level.
@@ -73,11 +75,13 @@ def noted(kind: Kind, messages: Iterable[str], level: Level | None = None) -> li
     return [message if isinstance(message, Note) else Note(message, kind, level) for message in messages]
 
 
-def reworded(message: str, text: str) -> str:
-    """The new text, with the kind and the level of the message if it has them."""
+def reworded(message: str, text: str) -> Message:
+    """The new text, with the place of the message, and with its kind and level if it has them."""
+    changed = Message(text)
+    changed.take_place_of(message)
     if isinstance(message, Note):
-        return Note(text, message.kind, message.level)
-    return text
+        return Note(changed, message.kind, message.level)
+    return changed
 
 
 def at_level(level: Level, messages: Iterable[str]) -> list[str]:

@@ -150,10 +150,10 @@ def settled_orders(by_order: dict[str, list[float]], rows: list[Row], nonmem: bo
                 continue
             both = f"this row is at {one:g} h as {ORDERS[first]}, and at {two:g} h as {ORDERS[other]}"
             if nonmem and lengths.get("mdy") == min(lengths.values()):
-                text = f"{both}. The month was taken to come first, as in NONMEM's DATE. If not, give --date-order."
+                text = f"{both}. The month was taken to come first, as in NONMEM's DATE. If not, give `date_order`."
                 return ["mdy"], [row.warning(text)]
             raise row.error(
-                f"the dates are ambiguous: {both}. Say which with --date-order {first} or {other}, "
+                f"the dates are ambiguous: {both}. Say which with `date_order='{first}'` or `date_order='{other}'`, "
                 "or write dates like 2024-01-31."
             )
     return orders, []

@@ -61,7 +61,7 @@ def numbering_notes(text: DslText, inputs: Mapping[str, int]) -> list[str]:
         numbers = listing(f"'{shortened(label)}' is INPUT {inputs[label] + 1}" for label in named)
         message = f"the route {numbers}. Later files must use those numbers."
         if len(inputs) > 1:
-            message += " The script's input_map may have others. To keep those, import with --model."
+            message += " The script's input_map may have others. To keep those, import with `model`."
         notes.append(Note(located(message, text.source), Kind.SUSPECT_INPUT if len(inputs) > 1 else Kind.INPUT))
     if text.outputs != [f"outeq_{number}" for number in range(1, len(text.outputs) + 1)]:
         numbers = listing(f"'{shortened(label)}' is OUTEQ {k}" for k, label in enumerate(text.outputs, start=1))
@@ -70,7 +70,7 @@ def numbering_notes(text: DslText, inputs: Mapping[str, int]) -> list[str]:
     if renumbered:
         message = (
             f"infusions are INPUT {listing(renumbered)} here, and later files must number them so. If the script has "
-            "another number, Pmetrics changed it. To keep the script's numbers, import with --model."
+            "another number, Pmetrics changed it. To keep the script's numbers, import with `model`."
         )
         notes.append(located(message, text.source))
     return notes
@@ -97,7 +97,7 @@ def inputs_in(model: Model, text: DslText) -> dict[str, int]:
         if len(alike) != 1:
             raise route.node.error(
                 f"it is unclear which input of {model.source} the route '{shortened(route.label)}' is. "
-                "Import the run without --model."
+                "Import the run without `model`."
             )
         inputs[route.label] = alike[0]
     return inputs

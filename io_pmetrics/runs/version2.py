@@ -147,7 +147,7 @@ def _model(folder: Path, data_path: Path, names: list[str]) -> Model:
     found = found or [path for path in others if is_model_text(read_bytes(path).decode(errors="replace"))]
     if len(found) != 1:
         problem = f"has several models ({listing(path.name for path in found)})" if found else "has no genmodel.txt"
-        error = ModelNeeded(located(f"{problem}. Give the one that was fitted, with --model.", str(data_path.parent)))
+        error = ModelNeeded(located(f"{problem}. Give the one that was fitted, with `model`.", str(data_path.parent)))
         error.parameters = names
         raise error
     return parse_model(read_bytes(found[0]), str(found[0]))

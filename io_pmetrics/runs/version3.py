@@ -15,12 +15,12 @@ from io_pmetrics.runs.settings import ROUNDING, Settings, read_settings, with_ev
 from io_pmetrics.table_reader import read_table
 from io_pmetrics.text import decode, read_bytes
 from pkmodels.arrays import Floats
-from pkmodels.errors import InputError, listing, located
+from pkmodels.errors import InputError, listing, located, with_more_text
 from pkmodels.expressions import indices
 from pkmodels.model import NO_ERROR_MODEL, Model, Parameter
 from pkmodels.notes import Kind, Note
 
-_GIVE_SCRIPT = "Or give the R script that built the model, with --model."
+_GIVE_SCRIPT = "Or give the R script that built the model, with `model`."
 
 
 def read(folder: Path, given: Model | None) -> FinishedRun:
@@ -59,14 +59,14 @@ def read(folder: Path, given: Model | None) -> FinishedRun:
             inputs = input_numbers(text)
             model = dsl_model(text, parameters, settings.error, inputs)
         except InputError as error:
-            raise InputError(f"{error} {_GIVE_SCRIPT}") from None
+            raise with_more_text(error, f" {_GIVE_SCRIPT}") from None
         data = with_numbers(data, data_path, inputs, text.outputs)
         notes += numbering_notes(text, inputs) + _dropped_blocks(text, model)
         doubts.append(f"that {model_path} or {data_path.name} is cut short or was edited")
         if not settings.final_scales:
             doubts.append("settings.json, which has C0 to C3 to four decimals only (outputs/result.json has them all)")
     else:
-        message = "has no inputs/model.txt, as is usual before Pmetrics 3.2. Give its model's R script, with --model."
+        message = "has no inputs/model.txt, as is usual before Pmetrics 3.2. Give its model's R script, with `model`."
         needed = ModelNeeded(located(message, str(folder)))
         needed.parameters = names
         raise needed
@@ -102,7 +102,7 @@ def _model_text(path: Path | None, is_needed: bool) -> DslText | None:
         return split_dsl(decode(read_bytes(path), str(path))[0], str(path))
     except InputError as error:
         if is_needed:
-            raise InputError(f"{error} {_GIVE_SCRIPT}") from None
+            raise with_more_text(error, f" {_GIVE_SCRIPT}") from None
         return None
 
 
@@ -145,7 +145,7 @@ def _parameters(settings: Settings, points: Floats) -> list[Parameter]:
         try:
             parameters.append(Parameter(name, lower, upper))
         except InputError as error:
-            raise InputError(located(f"{error} Give the model's script, with --model.", str(settings.path))) from None
+            raise InputError(located(f"{error} Give the model's script, with `model`.", str(settings.path))) from None
     return parameters
 
 

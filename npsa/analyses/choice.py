@@ -9,7 +9,7 @@ from pkmodels.errors import InputError
 
 def require_population(population: str | None) -> None:
     if population not in (None, "smooth", "support"):
-        raise InputError(f"population is {population!r}, but must be 'smooth' or 'support'.")
+        raise InputError(f"`population` is {population!r}, but must be 'smooth' or 'support'.")
 
 
 def _is_smooth(fitted: Fitted, population: str | None) -> bool:
@@ -33,5 +33,5 @@ def under(fitted: Fitted, population: str | None, progress: bool, threads: int |
 
 def under_sampling(fitted: Fitted, sampling: str | None, progress: bool, threads: int | None = None) -> Fitted:
     if sampling not in (None, "smooth", "support", "split"):
-        raise InputError(f"sampling is {sampling!r}, but must be 'smooth', 'support', 'split' or 'posterior'.")
+        raise InputError(f"`sampling` is {sampling!r}, but must be 'smooth', 'support', 'split' or 'posterior'.")
     return under(fitted, "support" if sampling == "split" else sampling, progress, threads)

@@ -14,6 +14,7 @@ from io_pmetrics.files_read import add_inputs, recording_reads
 from npsa.api.result import Result
 from npsa.display.comparison_summary import summarise_comparison
 from npsa.display.files import failure_is_a_warning, figure_bytes
+from npsa.display.wording import worded
 from npsa.inputs.sources import PathLike
 from npsa.likelihood.ranks import is_root, world
 from npsa.results.comparison import ComparedRuns, ModelFeatures
@@ -73,7 +74,7 @@ class Comparison:
 
     def summary(self) -> str:
         """The text that the command line prints."""
-        return summarise_comparison(self._compared)
+        return worded(summarise_comparison(self._compared))
 
     def plot_likelihood(self) -> Axes:
         """Draw each run's distance below the best log-likelihood against time, in a new pyplot figure."""

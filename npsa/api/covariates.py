@@ -92,7 +92,7 @@ def covariates(
         if value is not None:
             require_between(name, value, 0, 1)
     if forward and backward and backward > forward:
-        raise InputError(f"backward is {backward:g}, but must not be above forward, {forward:g}.")
+        raise InputError(f"`backward` is {backward:g}, but must not be above forward, {forward:g}.")
     relations = as_names(only), as_names(never), as_names(always)
     request = CovariateRequest(*relations, as_names(categorical), as_names(continuous), forward, backward)
     count = thread_count(threads)

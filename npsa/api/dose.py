@@ -182,14 +182,14 @@ def dose(
     from pkmodels.notes import Level
 
     if (interval is None) == (intervals is None):
-        raise InputError("give either --interval, the time between doses, or --intervals to choose among several.")
+        raise InputError("give either `interval`, the time between doses, or `intervals` to choose among several.")
     if doses is not None:
         require_count("doses", doses)
         require_between("doses", doses, 0, MOST_DOSES + 1)
     if seed is not None:
         require_count("seed", seed, least=0)
     if measure == "auc24" and auc_per is not None:
-        raise InputError("auc24 is per 24 hours. For another span, give --auc-per with --measure auc.")
+        raise InputError("auc24 is per 24 hours. For another span, give `auc_per` with `measure='auc'`.")
     count = thread_count(threads)
     choices = numbers_of("intervals", intervals, "[8, 12, 24]", MOST_INTERVALS) if interval is None else (interval,)
     goal = Goal(

@@ -140,9 +140,9 @@ def dosing_table(
     require_short("regimens", regimens)
     allowed = [regimens] if isinstance(regimens, str) else list(regimens or ())
     if (sizes is None) != (intervals is None) or (sizes is None and (duration or not allowed)):
-        raise InputError("give --sizes with --intervals and any --duration, or --regimen, or both.")
+        raise InputError("give `sizes` with `intervals` and any `duration`, or `regimens`, or both.")
     if mic is not None and mic_distribution is not None:
-        raise InputError("give --mic or --mic-distribution, and not both.")
+        raise InputError("give `mic` or `mic_distribution`, and not both.")
     if sizes is not None:
         over = f" over {duration:g}h" if duration else ""
         amounts = numbers_of("sizes", sizes, "[250, 500, 750]")

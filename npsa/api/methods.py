@@ -132,11 +132,11 @@ class NPSA(_Annealing):
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.choice not in (2, 3):
-            raise InputError(f"choice is {self.choice!r}, but must be 2 or 3.")
+            raise InputError(f"`choice` is {self.choice!r}, but must be 2 or 3.")
         if self.support_points is not None:
             require_count("support_points", self.support_points)
             if self.choice == 3:
-                raise InputError("support_points is an option of choice 2. Choice 3 has one point per subject.")
+                raise InputError("`support_points` is an option of choice 2. Choice 3 has one point per subject.")
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -293,7 +293,7 @@ class ModelBuilder:
     @staticmethod
     def _input(number: int, routed: Any, route: str) -> int:
         if number not in range(1, MAX_INDEX + 1):
-            raise InputError(f"input is {number!r}, but must be a whole number from 1 to {MAX_INDEX}.")
+            raise InputError(f"`input` is {number!r}, but must be a whole number from 1 to {MAX_INDEX}.")
         if number - 1 in routed:
             raise InputError(f"input {number} has a {route} route already. Give the second one another input.")
         return int(number) - 1

@@ -149,7 +149,7 @@ def pta(
     if measure is not None and success is not None:
         conditions.insert(0, Condition.of(measure, success, below))
     elif measure is not None or success is not None or below:
-        raise InputError("--measure and --success go together, and --below is for them.")
+        raise InputError("`measure` and `success` go together, and `below` is for them.")
     target = Target.of(conditions, mics, mic_distribution, free_fraction)
 
     def attained(fitted: Fitted) -> Shown:

@@ -11,6 +11,7 @@ from io_pmetrics.files_read import add_inputs, recording_reads
 from npsa.analyses.checks.diagnostics import Diagnostics
 from npsa.display.files import failure_is_a_warning, figure_bytes, write_beside_run
 from npsa.display.run_summary import summarise
+from npsa.display.wording import worded
 from npsa.engine.stopping import interruptible
 from npsa.likelihood.ranks import is_root
 from npsa.populations.smooth import smooth_for_report
@@ -92,7 +93,7 @@ class Result(Run):
 
     def summary(self) -> str:
         """The text that the command line prints at the end. It shows the smooth population once that is estimated."""
-        return summarise(self)
+        return worded(summarise(self))
 
     def plot_obs_vs_pred(self, outeq: int = 1) -> tuple[Axes, Axes]:
         """Draw observed against predicted in a new pyplot figure, and give the population's and the individuals' axes.
@@ -106,7 +107,7 @@ class Result(Run):
         from npsa.display.figures.predictions import draw_obs_vs_pred
 
         if outeq not in set(self.agreement.get("outeq", ())):
-            raise InputError(f"outeq is {outeq!r}, but no observation of that output was measured.")
+            raise InputError(f"`outeq` is {outeq!r}, but no observation of that output was measured.")
         population, individual = draw_obs_vs_pred(pyplot_figure(), self, [outeq])
         return population, individual
 

@@ -117,12 +117,12 @@ def sampling_times(
         require_between("step", step, 0)
     aim = measure_named(aim)
     if aim not in AIMS:
-        raise InputError(f"aim is {aim!r}, but must be one of: {', '.join(AIMS)}.")
+        raise InputError(f"`aim` is {aim!r}, but must be one of: {', '.join(AIMS)}.")
     require_short("sampling windows", windows)
     try:
         spans = [(float(low), float(high)) for low, high in (() if windows is None else windows)]
     except (TypeError, ValueError):
-        raise InputError(f"windows is {windows!r}, but must be pairs, such as [(0, 3), (10, 12)].") from None
+        raise InputError(f"`windows` is {windows!r}, but must be pairs, such as [(0, 3), (10, 12)].") from None
 
     def designed(fitted: Fitted) -> Shown:
         fitted.require_assay()

@@ -13,6 +13,8 @@ import npsa
 from io_pmetrics.files_read import recording_reads
 from npsa.cli.flags import as_command, summary_of
 from npsa.cli.messages import show_message
+from npsa.cli.spelling import as_flag
+from npsa.display.wording import options_spelled_by, worded
 from npsa.likelihood.ranks import is_root
 from pkmodels.errors import InputError, SaveError
 
@@ -50,7 +52,7 @@ def _guarded(command: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(command)
     def call(**typed: Any) -> None:
         try:
-            with recording_reads():
+            with recording_reads(), options_spelled_by(as_flag):
                 command(**typed)
         except KeyboardInterrupt as interruption:
             _leave_interrupted(interruption)
@@ -59,8 +61,14 @@ def _guarded(command: Callable[..., None]) -> Callable[..., None]:
 
 
 def _leave_interrupted(interruption: KeyboardInterrupt) -> NoReturn:
-    print(f"Interrupted. {interruption}".rstrip(), file=sys.stderr)
-    sys.exit(1)
+    _leave(f"Interrupted. {interruption}".rstrip(), 1)
+
+
+def _leave(message: str, status: int) -> NoReturn:
+    """Say why the command ends, with options spelled as flags, and exit with this status."""
+    with options_spelled_by(as_flag):
+        print(worded(message), file=sys.stderr)
+    sys.exit(status)
 
 
 def main() -> None:
@@ -78,7 +86,8 @@ def main() -> None:
     except SystemExit as leaving:
         if leaving.code == _INTERRUPTED_IN_TYPER:  # Ctrl-C came while the flags were being read.
             _leave_interrupted(KeyboardInterrupt())
+        if isinstance(leaving.code, str):  # A fit was terminated, and says where its run is.
+            _leave(leaving.code, 1)
         raise
     except (InputError, SaveError) as error:
-        print(f"Error: {error}", file=sys.stderr)
-        sys.exit(2 if isinstance(error, InputError) else 1)
+        _leave(f"Error: {error}", 2 if isinstance(error, InputError) else 1)

@@ -73,8 +73,8 @@ def order(found: Advice) -> str:
         start = timeline.typed(found.hold.until)
         if any(dose.steady_state or dose.time + dose.duration > plan.start for dose in found.recorded.doses):
             # The file would otherwise be read as if the doses had gone on through the hold.
-            return f"{hold} Then write in the file that the doses stopped, and ask again with --start {start}."
-        return f"{hold} Then ask again, with --start {start}."
+            return f"{hold} Then write in the file that the doses stopped, and ask again with `start={start}`."
+        return f"{hold} Then ask again, with `start={start}`."
 
     if found.is_at_steady_state:
         return f"{_regimen(found, doses)}."

@@ -8,7 +8,7 @@ from npsa.analyses.covariates.findings import Findings
 from npsa.display.analyses import Shown
 from npsa.display.figures.covariates import draw_forest
 from npsa.display.text import figure, paragraph, sd_sentence, text_table
-from npsa.results.run import flags_of
+from npsa.results.run import reading_options
 
 _RUNNERS_UP = 5
 
@@ -40,11 +40,14 @@ def show_covariates(found: Findings) -> Shown:
     ]
     if nearest:
         parts.append("The strongest of the rest:\n" + text_table(header, [*map(_row, nearest[:_RUNNERS_UP])]))
-    flags = "".join(f" {flag}" for flag in flags_of(found.run))
+    command = "`npsa fit DATA model.txt`"
+    options = reading_options(found.run)
+    if options:
+        command += f", adding {' and '.join(options)}"
     parts.append(
         paragraph(
             "In model.txt a parameter stands for a subject with the reference values, and the coefficients are "
-            f"constants. Fit it with `npsa fit DATA model.txt{flags}`."
+            f"constants. Fit it with {command}."
         )
     )
     figures = {"forest": partial(draw_forest, effects=found.tables["effects"])}

@@ -93,5 +93,5 @@ def show_nca(found: Nca) -> Shown:
 def show_assay(found: AssayFit) -> Shown:
     table = found.polynomials
     line = ", ".join(f"{value:.4g}" for value in table.loc[table["chosen"], COEFFICIENTS].iloc[0])
-    text = f"{text_table(*frame_table(table, '.4g'))}\n\nThe chosen one, for #Err or --assay: {line}"
+    text = f"{text_table(*frame_table(table, '.4g'))}\n\nThe chosen one, for #Err or `assay`: {line}"
     return Shown({"assay": table}, found.warnings, text, {"assay": partial(draw_assay, found=found)})

@@ -50,7 +50,7 @@ def _what_it_ran(theirs: Mapping[str, Any]) -> str:
 
 
 def _left_to_gain(result: Run) -> str:
-    carry_on = "To carry the fit on from them, import it with --to-maximum."
+    carry_on = "To carry the fit on from them, import it with `to_maximum=True`."
     if math.isinf(result.d_bound):
         return f"How far they are from the maximum is not known. {carry_on}"
     if is_at_maximum(result):

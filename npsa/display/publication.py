@@ -22,7 +22,7 @@ def show_publication(found: Publication) -> Shown:
     numbered = "\n".join(f"{number}. {each}" for number, each in enumerate(references, start=1))
     parts = [text_table(*table), paragraph(_legend(found)), sd_sentence(found.run.settings), paragraph(text)]
     if not found.run._labels.texts:
-        parts.append('For units, run: npsa report RUN --label "1=Drug (mg/L)" --label time=h --label dose=mg')
+        parts.append("For units, run `npsa report` with `labels={1: 'Drug (mg/L)', 'time': 'h', 'dose': 'mg'}`.")
     values = {"table": table, "legend": _legend(found), "methods": text, "references": references}
     return Shown(
         {"parameters": found.parameters, "profiles": found.profiles},

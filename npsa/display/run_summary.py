@@ -5,15 +5,16 @@ import textwrap
 
 from npsa.display.imported import beside_pmetrics
 from npsa.display.text import Table, fact_list, figure, text_table, with_messages
+from npsa.display.wording import worded
 from npsa.results.run import Run, disagrees_with_pmetrics, has_suspect_rows, is_at_start
 from npsa.results.smooth import Smooth, kept_smooth
 
 _VERDICTS = {
     "converged": "Converged.",
-    "max_cycles": "NOT converged: the cycle limit was reached. Raise --max-cycles.",
-    "max_time": "NOT converged: --max-time was reached. Go on with --resume.",
-    "interrupted": "NOT converged: it was interrupted. Go on with --resume.",
-    "solver_disagreement": "NOT converged: CVODE disagrees with the search. Try --solver cvode.",
+    "max_cycles": "NOT converged: the cycle limit was reached. Raise `max_cycles`.",
+    "max_time": "NOT converged: `max_time` was reached. Go on with `resume=True`.",
+    "interrupted": "NOT converged: it was interrupted. Go on with `resume=True`.",
+    "solver_disagreement": "NOT converged: CVODE disagrees with the search. Try `solver='cvode'`.",
     "not_fitted": "Given points and weights; nothing was fitted.",
 }
 _NOT_YET = "These are the support points. For new patients, `npsa population` gives the smooth population."
@@ -25,7 +26,7 @@ def summarise(result: Run) -> str:
     parts = [fact_list(facts(result))]
     if "pmetrics" in result.settings:
         tables, sentences = beside_pmetrics(result)
-        parts += [text_table(*tables[0]), textwrap.fill(sentences, 100, break_on_hyphens=False)]
+        parts += [text_table(*tables[0]), textwrap.fill(worded(sentences), 100, break_on_hyphens=False)]
         parts += [text_table(*table) for table in tables[1:]]
     parts.append(population_text(result, smooth))
     if not result.agreement.empty:

@@ -5,6 +5,7 @@ import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from npsa.display.wording import worded
 from pkmodels.notes import Level, at_level, level_of, stops_and_warnings
 
 Table = tuple[list[str], list[list[str]]]
@@ -26,7 +27,7 @@ def significant(value: float) -> str:
 
 
 def paragraph(text: str, indent: str = "") -> str:
-    return textwrap.fill(text, 100, subsequent_indent=indent, break_long_words=False, break_on_hyphens=False)
+    return textwrap.fill(worded(text), 100, subsequent_indent=indent, break_long_words=False, break_on_hyphens=False)
 
 
 def sd_sentence(settings: Mapping[str, Any]) -> str:
@@ -38,7 +39,7 @@ def sd_sentence(settings: Mapping[str, Any]) -> str:
 
 def headed(message: str) -> str:
     """The message after the name of its level."""
-    return f"{_HEADINGS[level_of(message)]}: {message}"
+    return f"{_HEADINGS[level_of(message)]}: {worded(message)}"
 
 
 def wrapped(message: str) -> str:
@@ -49,7 +50,7 @@ def with_messages(parts: Sequence[str], messages: Sequence[str]) -> str:
     """The parts of a text, after the stops and the warnings and before the notes."""
     first = [wrapped(message) for message in stops_and_warnings(messages)]
     last = [wrapped(message) for message in at_level(Level.NOTE, messages)]
-    return "\n\n".join(part for part in [*first, *parts, *last] if part)
+    return worded("\n\n".join(part for part in [*first, *parts, *last] if part))
 
 
 def fact_list(facts: list[tuple[str, str]]) -> str:
@@ -84,7 +85,7 @@ def check_text(facts: list[tuple[str, str]], messages: list[str], errors: list[s
         counts += f", {len(notes)} note(s)"
     parts = [
         fact_list(facts),
-        "\n".join(f"Error: {text}" for text in errors),
+        "\n".join(f"Error: {worded(text)}" for text in errors),
         "\n".join(map(headed, warnings)),
         "\n".join(map(headed, notes)),
         f"{counts}.",

@@ -58,7 +58,7 @@ def load(folder: Path, identity: Mapping[str, Any], state_type: type[State]) -> 
         problem = f"was made with another {changed[0].replace('_', ' ')}. Resume with the same inputs and options"
     except (ValueError, KeyError, TypeError, AttributeError) as error:
         problem = f"is damaged ({error!r}). Restore it"
-    raise InputError(located(f"{problem}, or start again with --force and without --resume.", str(path)))
+    raise InputError(located(f"{problem}, or start again with `force=True` and without `resume=True`.", str(path)))
 
 
 def _encoded(value: Any) -> Any:

@@ -38,7 +38,7 @@ _NOT_BEGUN = (
 )
 _PROVISIONAL = (
     "This run was saved while its fit was still going on, and CVODE has not checked it. If the fit is no longer "
-    "running, go on with --resume."
+    "running, go on with `resume=True`."
 )
 _UNCHECKED = "The run was stopped before CVODE could check its log-likelihood."
 _NO_BOUND = "The search for the bound was cut short, so the bound is not known."

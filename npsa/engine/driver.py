@@ -156,7 +156,9 @@ class _Driver:
             self._may_replace = True
         elif (out / checkpoint.NAME).exists() and not self.options.force:
             raise InputError(
-                located("holds an unfinished fit. Go on with --resume, or start again with --force.", str(out))
+                located(
+                    "holds an unfinished fit. Go on with `resume=True`, or start again with `force=True`.", str(out)
+                )
             )
         self._may_replace |= self.options.force or resumed is not None
         check_run_folder(out, self.plan.problem.inputs, self._may_replace, before_work=True)
@@ -174,7 +176,7 @@ class _Driver:
         ctrl_c_unheard = self.stopper.received is not None and result.stop_reason != StopReason.INTERRUPTED
         if self.stopper.received == signal.SIGTERM or ctrl_c_unheard:
             resumable = result.stop_reason in _CUT_SHORT and self.plan.fitter.fits
-            self.stopper.leave(f"The run is saved in {out}{'; --resume goes on from there' if resumable else ''}.")
+            self.stopper.leave(f"The run is saved in {out}{'; `resume=True` goes on from there' if resumable else ''}.")
         return result
 
     def _is_same_run(self, earlier: Run) -> bool:

@@ -19,6 +19,7 @@ from npsa.likelihood.pk import PKLikelihood
 from npsa.results.statistics import weighted_mean, weighted_median
 from pkmodels.conventions import Conventions
 from pkmodels.errors import InputError
+from pkmodels.messages import option_text
 from pkmodels.model import Model
 from pkmodels.notes import Kind, Note, noted
 from pkmodels.subjects import Data
@@ -78,7 +79,7 @@ def _unfinished(finished: FinishedRun) -> Iterator[Note]:
                 " Nor are they those of its prior: Pmetrics 3.2 moves each point, and weights it as if all subjects "
                 "were one patient."
             )
-        remedy = "For the population, import the run that gave the prior. To fit these data, give --to-maximum."
+        remedy = "For the population, import the run that gave the prior. To fit these data, give `to_maximum=True`."
         yield Note(f"{text} {remedy}", Kind.POINTS)
         return
     if not finished.converged:
@@ -89,7 +90,7 @@ def _unfinished(finished: FinishedRun) -> Iterator[Note]:
         starts = " and ".join(f"{scale.kind} at its starting value of {scale.value:g}" for scale in free)
         text = (
             f"Pmetrics left {starts}, although the model asks for an estimate; versions 3.2.0 to 3.2.2 always do. "
-            "The points were fitted with that residual error. To estimate it, import with --to-maximum."
+            "The points were fitted with that residual error. To estimate it, import with `to_maximum=True`."
         )
         yield Note(text, Kind.SEARCH)
 
@@ -127,8 +128,8 @@ def _other_readings(finished: FinishedRun, data: Data) -> Iterator[tuple[Data, M
     names = ["covariates"] if is_version_2 else ["addl_minus_one", "initial"]
     for chosen in [[name] for name in names] + ([] if is_version_2 else [names]):
         conventions = replace(data.conventions, **{name: _READINGS[name][0] for name in chosen})
-        flags = " ".join(f"--{name.replace('_', '-')} {_READINGS[name][0]}" for name in chosen)
-        words = f"{', and '.join(_READINGS[name][1] for name in chosen)}. With {flags}, they have {{}}."
+        options = " and ".join(option_text(name, _READINGS[name][0]) for name in chosen)
+        words = f"{', and '.join(_READINGS[name][1] for name in chosen)}. With {options}, they have {{}}."
         if conventions != data.conventions:
             yield parse_data(finished.data, finished.data_source, conventions), model, words
     if data.covariates:

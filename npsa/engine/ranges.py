@@ -71,11 +71,11 @@ def model_for(
     free = {key: (_rounded(low), _rounded(high)) for key, (low, high) in first.items() if key not in given}
     model = built(found := _widened(data, lambda each: built(each).with_sd_from("prediction"), free, threads))
     shown = listing((f"{key} {low:g} to {high:g}" for key, (low, high) in found.items()), 20)
-    notes = [f"These ranges came from the data: {shown}. --range sets one."]
+    notes = [f"These ranges came from the data: {shown}. `ranges` sets one."]
     if assay is None:
         rows = [each for subject in data.subjects for each in subject.observations]
         if not all(each.assay for each in rows):
-            notes.append(f"The assay's SD was taken as {coefficients[0]:g} + {_CV:g} x the level. --assay sets it.")
+            notes.append(f"The assay's SD was taken as {coefficients[0]:g} + {_CV:g} x the level. `assay` sets it.")
             model = model.with_sd_from("prediction")
     return replace(model, notes=(*model.notes, *notes))
 

@@ -30,7 +30,7 @@ from pkmodels.errors import InputError
 
 def require_folds(folds: int, fitted: Fitted) -> None:
     if folds and not 2 <= folds <= (count := len(fitted.data.subjects)):
-        raise InputError(f"folds is {folds}, but must be from 2 to the number of subjects, {count}; or 0 for none.")
+        raise InputError(f"`folds` is {folds}, but must be from 2 to the number of subjects, {count}; or 0 for none.")
 
 
 @dataclass(frozen=True)
@@ -71,7 +71,7 @@ class _RefitWorker:
         result = self._fitted.result
         if result.method not in REFITTERS:
             raise InputError(
-                "this run scored given points, so there is no fit to repeat. Give --folds 0, and no --bootstrap."
+                "this run scored given points, so there is no fit to repeat. Give `folds=0`, and no `bootstrap`."
             )
         kind = REFITTERS[result.method]
         return kind(**{item.name: result.settings[item.name] for item in fields(kind)})

@@ -89,7 +89,7 @@ def _library_error(
     default, scales = library.default_error(name), (ErrorScale.chosen(gamma, lambda_, fixed),)
     if default is None:
         if assay is None:
-            raise InputError(f"{name} needs the assay's SD. Give it as --assay C0,C1,C2,C3 (in Python, assay=).")
+            raise InputError(f"{name} needs the assay's SD. Give it as `assay=[C0, C1, C2, C3]`.")
         return ErrorModel(scales, (OutputAssay.of(assay),))
     error = default if assay is None else replace(default, assays=(OutputAssay.of(assay),))
     return error if gamma is None and lambda_ is None else replace(error, scales=scales)

@@ -10,20 +10,27 @@ from pkmodels.errors import InputError
 DEFAULT_SEED = 23
 
 
+def named(name: str) -> str:
+    """What a message calls the thing that is checked. A single word is an option's keyword, and is marked as one."""
+    if name.isidentifier():
+        return f"`{name}`"
+    return name
+
+
 def require_count(name: str, value: object, least: int = 1) -> None:
     if not isinstance(value, numbers.Integral) or int(value) < least:
-        raise InputError(f"{name} is {value!r}, but must be a whole number, {least} or more.")
+        raise InputError(f"{named(name)} is {value!r}, but must be a whole number, {least} or more.")
 
 
 def require_between(name: str, value: object, lower: float, upper: float = math.inf) -> None:
     if not isinstance(value, numbers.Real) or not lower < float(value) < upper:
         below = f" and below {upper:g}" if upper < math.inf else ""
-        raise InputError(f"{name} is {value!r}, but must be above {lower:g}{below}.")
+        raise InputError(f"{named(name)} is {value!r}, but must be above {lower:g}{below}.")
 
 
 def require_bolus(bolus: str | None) -> None:
     if bolus not in (None, "oral", "iv"):
-        raise InputError(f"bolus is {bolus!r}, but must be 'oral' or 'iv'.")
+        raise InputError(f"`bolus` is {bolus!r}, but must be 'oral' or 'iv'.")
 
 
 def as_words(given: object) -> list[str]:

@@ -239,7 +239,9 @@ class Studied:
         given = [(subject.id, dose) for subject in data.subjects for dose in subject.doses if dose.amount > 0]
         unstudied = [(id, dose) for id, dose in given if self.lacks(DoseRoute.of(dose))]
         for id, dose in unstudied[:1]:
-            text = f"this dose is a{'n' if dose.duration else ''} {DoseRoute.of(dose).words}, but {self.source} have none."
+            text = (
+                f"this dose is a{'n' if dose.duration else ''} {DoseRoute.of(dose).words}, but {self.source} have none."
+            )
             yield located(Note(f"{text} Check its DUR and INPUT.", Kind.EXTRAPOLATION), data.source, dose.line, id)
         far = [] if self.amounts else [(id, dose) for id, dose in given if self.dose_problem(dose)]
         for id, dose in far[:1]:

@@ -72,7 +72,7 @@ class Timeline:
         return f"{self.cell(time)} {moment:%Z}".strip()
 
     def typed(self, time: float) -> str:
-        """A time as it would be given to --start."""
+        """A time as it would be given as `start`."""
         moment = self.moment(time)
         if moment is None:
             return self.cell(time)
@@ -88,22 +88,22 @@ class Timeline:
             start = float(start)
         if isinstance(start, Real):
             if not abs(float(start)) < _LATEST:
-                raise InputError(f"start is {start:g}, but must be a time below {_LATEST:g}, as the file counts it.")
+                raise InputError(f"`start` is {start:g}, but must be a time below {_LATEST:g}, as the file counts it.")
             return float(start)
         if not isinstance(start, str | datetime) or start is pd.NaT:
-            raise InputError(f"start is {start!r}, but must be a number, or a date and a time such as {_EXAMPLE}.")
+            raise InputError(f"`start` is {start!r}, but must be a number, or a date and a time such as {_EXAMPLE}.")
 
         moment = start if isinstance(start, datetime) else _only_moment(start, data)
         if self.origin is None:
             if data.date_orders:
-                problem = "its dates can be read in two ways, so a date will not do for --start. Give --date-order."
+                problem = "its dates can be read in two ways, so a date will not do for `start`. Give `date_order`."
             else:
-                problem = "has no dates, so --start must be a time as its column TIME counts it."
+                problem = "has no dates, so `start` must be a time as its column TIME counts it."
             raise InputError(located(problem, data.source))
         if moment.tzinfo is None:
             moment = moment.replace(tzinfo=self.origin.tzinfo)
         elif self.origin.tzinfo is None:
-            raise InputError(located("has no time zone, so give --start as the ward's clock time.", data.source))
+            raise InputError(located("has no time zone, so give `start` as the ward's clock time.", data.source))
         # The reader rounds the file's times in the same way, so that a start at a sample's time ties with it.
         return round((moment - self.origin) / timedelta(hours=1), 2)
 
@@ -119,7 +119,7 @@ def _is_number(text: str) -> bool:
 def _only_moment(text: str, data: Data) -> datetime:
     moments = moments_in(text, data.date_orders) or moments_in(text, ["dmy", "mdy", "ymd"])
     if len(moments) > 1:
-        raise InputError(f"start is '{shortened(text)}', which can be read in two ways. Write it like {_EXAMPLE}.")
+        raise InputError(f"`start` is '{shortened(text)}', which can be read in two ways. Write it like {_EXAMPLE}.")
     if not moments:
         raise InputError(
             f"start is '{shortened(text)}', but must be a number, or a date and a time such as {_EXAMPLE}."

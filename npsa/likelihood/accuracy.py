@@ -1,4 +1,4 @@
-"""Which solver serves which purpose under each `--solver`, and how accurately."""
+"""Which solver serves which purpose under each choice of `solver`, and how accurately."""
 
 from pkmodels.errors import InputError
 from pkmodels.model import Model

@@ -151,7 +151,7 @@ class Fitted:
     def output(self, outeq: int) -> int:
         """An output's number, counted from 0."""
         if outeq not in range(1, len(self.model.outputs) + 1):
-            raise InputError(f"outeq is {outeq}, but the model has {len(self.model.outputs)} output(s).")
+            raise InputError(f"`outeq` is {outeq}, but the model has {len(self.model.outputs)} output(s).")
         return int(outeq) - 1
 
     def numbering_notes(self, option: str) -> list[str]:
@@ -159,7 +159,7 @@ class Fitted:
         inputs = {dose.input for subject in self.data.subjects for dose in subject.doses}
         if option not in self.data.from_zero or (len(inputs) if option == "input" else len(self.model.outputs)) < 2:
             return []
-        text = f"--{option} counts from 1, but the fitted data count from 0: --{option} 1 is their {option.upper()} 0."
+        text = f"`{option}` counts from 1, but the fitted data count from 0: `{option}=1` is their {option.upper()} 0."
         return [Note(text, Kind.SUSPECT_INPUT)]
 
     def warnings(self, own: Iterable[str]) -> list[str]:

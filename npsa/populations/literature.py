@@ -64,7 +64,7 @@ class Literature(Smoothed):
 
     def __init__(self, source: TableSource, model: PathLike | Model) -> None:
         if isinstance(source, Run) or (isinstance(source, str | os.PathLike) and os.path.isdir(source)):
-            raise InputError("a run has its own model. --model is for the file of a population from the literature.")
+            raise InputError("a run has its own model. `model` is for the file of a population from the literature.")
         file = read_population(source)
         self._source = file.source
         groups = file.groups
@@ -144,7 +144,9 @@ class Literature(Smoothed):
                 raise InputError(located(f"{text} Write a constant or a fixed effect in the model.", self._source))
             if name in model.categories and groups[0].marginals[name].sd:
                 text = f"the model tests {name} for equality, so it is a category and has no SD or CV. Remove its row,"
-                raise InputError(located(f"{text} and give --covariate {name}=A,B or --covariates-from.", self._source))
+                raise InputError(
+                    located(f"{text} and give `covariates={{'{name}': [A, B]}}` or `covariates_from`.", self._source)
+                )
             tied = any(each.correlations[names.index(name), names.index(p)] for each in groups for p in model.names)
             if tied or len({each.marginals[name] for each in groups}) > 1:
                 text = (

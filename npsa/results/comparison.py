@@ -82,7 +82,7 @@ class ComparedRuns:
         """Each run's warnings, once, after the names of the runs that have it."""
         warnings: list[str] = []
         if self.features and not self.held_out:
-            text = "The models differ, and AIC favours the larger. To rank them, cross-validate with --folds 5."
+            text = "The models differ, and AIC favours the larger. To rank them, cross-validate with `folds=5`."
             warnings.append(Note(text, Kind.COMPARISON))
         if len({len(run.fixed) for run in self.runs.values()}) > 1 and not self.ranks_models:
             text = "AIC and BIC do not count fixed effects, so they favour the runs with more."

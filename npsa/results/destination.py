@@ -57,8 +57,10 @@ def check_destination(
             )
         if path.exists() and not force:
             if len(names) == 1:
-                raise InputError(located("exists already. Write elsewhere, or replace it with --force.", str(path)))
-            raise InputError(located(f"already holds {name}. Choose another folder, or use --force.", str(folder)))
+                raise InputError(
+                    located("exists already. Write elsewhere, or replace it with `force=True`.", str(path))
+                )
+            raise InputError(located(f"already holds {name}. Choose another folder, or use `force=True`.", str(folder)))
     if before_work:
         require_unlocked(paths)
 
@@ -71,15 +73,15 @@ def is_input(path: Path) -> bool:
 def require_no_input(paths: Iterable[Path]) -> None:
     for path in paths:
         if is_input(path):
-            problem = "is an input of this command, which not even --force writes over. Choose another --out."
+            problem = "is an input of this command, which not even `force=True` writes over. Choose another `out`."
             raise InputError(located(problem, str(path)))
 
 
 def refuse_users_file(path: Path) -> None:
     """Raise InputError for data or a model that npsa did not write, and that it is about to replace."""
     problem = (
-        "is not as npsa wrote it, and may be a study's own, so not even --force writes over it. "
-        "Choose another --out, or move the file."
+        "is not as npsa wrote it, and may be a study's own, so not even `force=True` writes over it. "
+        "Choose another `out`, or move the file."
     )
     raise InputError(located(problem, str(path)))
 
@@ -98,12 +100,12 @@ def _require_outside_runs(folder: Path, is_run: bool) -> None:
     for place in (real, *real.parents, as_typed, *as_typed.parents):
         run = place.parent
         if is_same(place, run / "inputs") and (holds_run(run) or pmetrics_run(run)):
-            problem = f"is among the inputs of the run in {run}, which must stay as they are. Choose another --out."
+            problem = f"is among the inputs of the run in {run}, which must stay as they are. Choose another `out`."
             raise InputError(located(problem, str(folder)))
     theirs = pmetrics_run(real)
     if theirs is not None and (is_run or theirs != real):
         raise InputError(
-            located("is a run of Pmetrics, whose files must stay. Give --out another folder.", str(folder))
+            located("is a run of Pmetrics, whose files must stay. Give `out` another folder.", str(folder))
         )
 
 
@@ -115,5 +117,5 @@ def _require_room_beside_run(folder: Path, names: Sequence[str], force: bool, ma
     elif RECORD not in names:
         raise InputError(located("is a run's own folder. Give this another, such as a folder inside it.", str(folder)))
     elif not force:
-        problem = "holds a finished run. Choose another folder, or replace it with --force."
+        problem = "holds a finished run. Choose another folder, or replace it with `force=True`."
         raise InputError(located(problem, str(folder)))

@@ -24,7 +24,7 @@ def solver_warnings(evaluations: int, failures: int, disagreement: float | None)
     if disagreement is not None and disagreement > BOUND:
         warnings.append(
             f"CVODE's log-likelihood, which is the one reported, differs from the search's by {disagreement:.3g}, "
-            "so the points and the bound are uncertain. Try --solver cvode, and look for jumps in the equations."
+            "so the points and the bound are uncertain. Try `solver='cvode'`, and look for jumps in the equations."
         )
     if failures:
         warnings.append(
@@ -108,7 +108,11 @@ def _beta_on_edges(likelihood: Likelihood, beta: Floats) -> list[str]:
     for k, name in enumerate(likelihood.beta.names):
         for side, (bounds, on_edge) in _edges(likelihood.beta, beta).items():
             if k < likelihood.fixed_effects:
-                remedy = f"Widen that with --range {name}=LOW:HIGH." if bounds[k] else "The model may not need it."
+                remedy = (
+                    f"Widen that with `ranges={{'{name}': (LOW, HIGH)}}`."
+                    if bounds[k]
+                    else "The model may not need it."
+                )
             elif name.startswith("lambda") and side == "lower":
                 continue  # a lambda of next to nothing is a proper answer
             else:
@@ -121,7 +125,7 @@ def _beta_on_edges(likelihood: Likelihood, beta: Floats) -> list[str]:
 def _changes_of_sign(likelihood: Likelihood, beta: Floats) -> list[str]:
     return [
         f"The estimate of {name}, {value:.4g}, has the other sign than its start. If that cannot be, as for a rate or "
-        f"a volume, rule it out with --range {name}=LOW:HIGH."
+        f"a volume, rule it out with `ranges={{'{name}': (LOW, HIGH)}}`."
         for name, value, start in zip(likelihood.beta.names, beta, likelihood.beta_start, strict=True)
         if value * start < 0
     ]

@@ -158,7 +158,7 @@ def _read(folder: Path) -> Run:
     if folder.is_file():
         raise InputError(
             located(
-                "is a file, and not a run folder. Give the run's folder first, or with a population, --model.",
+                "is a file, and not a run folder. Give the run's folder first, or with a population, `model`.",
                 str(folder),
             )
         )

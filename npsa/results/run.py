@@ -11,6 +11,7 @@ from npsa.fitters.numerics.d_function import BOUND
 from npsa.inputs.labels import Labels
 from npsa.results.statistics import shrinkage, weighted_correlation, weighted_mean, weighted_median, weighted_sd
 from pkmodels.conventions import Conventions
+from pkmodels.messages import option_text
 from pkmodels.notes import Kind, kind_of
 
 
@@ -94,12 +95,12 @@ class Run:
         )
 
 
-def flags_of(run: Run) -> list[str]:
-    """The flags that another fit needs if it is to read the data, and take the SD, as this run did."""
+def reading_options(run: Run) -> list[str]:
+    """The options that another fit needs if it is to read the data, and take the SD, as this run did."""
     chosen = {item.name: run.settings[item.name] for item in fields(Conventions) if run.settings.get(item.name)}
     if run.settings.get("sd_from") == "prediction":
         chosen["sd_from"] = "prediction"
-    return [f"--{name.replace('_', '-')} {value}" for name, value in chosen.items()]
+    return [option_text(name, value) for name, value in chosen.items()]
 
 
 def has_suspect_rows(run: Run) -> bool:

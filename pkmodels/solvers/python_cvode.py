@@ -76,7 +76,7 @@ class ScikitsOdes:
             raise InputError(
                 f"the solver scikits-odes cannot be loaded ({error}). It needs SUNDIALS' headers and a C compiler "
                 "(on Debian: apt install libsundials-dev gcc), and then npsa's extra 'odes': in a clone, "
-                'pip install ".[odes]". --solver cvode runs the same method with nothing to install.'
+                'pip install ".[odes]". `solver="cvode"` runs the same method with nothing to install.'
             ) from None
 
         # scikits.odes counts a callback's arguments, and would count the `self` of a bound method.

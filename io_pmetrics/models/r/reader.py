@@ -13,7 +13,7 @@ from io_pmetrics.models.r.version3 import read_blocks
 from io_pmetrics.models.reader import parse_model_text
 from io_pmetrics.models.writer import as_model_file
 from io_pmetrics.text import decode
-from pkmodels.errors import InputError, listing, located, shortened, suggestion
+from pkmodels.errors import InputError, listing, located, shortened, suggestion, with_more_text
 from pkmodels.model import Model
 
 _NOTEBOOKS = (".rmd", ".qmd")
@@ -42,7 +42,7 @@ def parse_script(content: bytes, source: str, choice: str | None = None) -> Mode
     except InputError as error:
         if not hint or choice:
             raise
-        raise InputError(f"{error}\n{hint}") from None
+        raise with_more_text(error, f"\n{hint}") from None
     if hint and not choice:
         names = [f"'{shortened(name)}'" for name, each in script.named.items() if each is chosen]
         notes.insert(0, chosen.node.locate(f"the last model was read{''.join(f', {n}' for n in names[:1])}. {hint}"))

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 from npsa.populations.fitted import Fitted
 from npsa.results.comparison import ModelFeatures
-from npsa.results.run import Run, flags_of
+from npsa.results.run import Run, reading_options
 from pkmodels.errors import listing
 from pkmodels.model import Model
 
@@ -25,7 +25,7 @@ def _identity(model: Model, run: Run) -> tuple[object, ...]:
     held = [(scale.kind, scale.value if scale.fixed else None) for scale in model.error.scales]
     carried = [(each.name, each.carry_forward) for each in model.used_covariates.values()]
     routes = model.bolus_compartments.items()
-    return (*model.expressions, *routes, *held, *model.error.assays, *carried, *flags_of(run))
+    return (*model.expressions, *routes, *held, *model.error.assays, *carried, *reading_options(run))
 
 
 def _features(model: Model, run: Run) -> ModelFeatures:
@@ -42,6 +42,6 @@ def _features(model: Model, run: Run) -> ModelFeatures:
         "Covariates": listing(covariates, 20) or "none",
         "Error": listing(scales),
         "Assay": "; ".join(listing(f"{c:g}" for c in assay.coefficients) for assay in model.error.assays),
-        "Options": " ".join(flags_of(run)) or "none",
+        "Options": " ".join(reading_options(run)) or "none",
     }
     return ModelFeatures(words, len(model.unknowns) + len(covariates))

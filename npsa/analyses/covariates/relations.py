@@ -99,7 +99,7 @@ def chosen_relations(
         if not found and pattern not in never:
             raise InputError(
                 f"no relation is '{shortened(pattern)}'. It takes one parameter and one covariate. A power needs "
-                "values above 0, and categories have only their own form (see --categorical and --continuous)."
+                "values above 0, and categories have only their own form (see `categorical` and `continuous`)."
             )
         return found
 

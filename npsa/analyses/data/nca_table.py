@@ -36,11 +36,11 @@ COLUMNS = [
 _SUMMARISED = ("cmax", "tmax", "auc_last", "auc_inf", "auc_tau", "half_life", "cl", "vz", "vss", "ctrough")
 _LIKE_DOSES = 1.25
 _ABOUT_THE_ROUTE = {
-    "oral": "Doses with no duration were taken to be absorbed, since levels rise after them. --bolus says which.",
-    "iv": "Doses with no duration were taken to go into a vein, since no absorption shows. --bolus says which.",
+    "oral": "Doses with no duration were taken to be absorbed, since levels rise after them. `bolus` says which.",
+    "iv": "Doses with no duration were taken to go into a vein, since no absorption shows. `bolus` says which.",
     UNKNOWN_ROUTE: (
         "The levels do not show whether doses with no duration were absorbed or went into a vein, so those have no "
-        "areas, clearance or volumes. To get them, give --bolus oral or --bolus iv."
+        "areas, clearance or volumes. To get them, give `bolus='oral'` or `bolus='iv'`."
     ),
 }
 
@@ -154,13 +154,13 @@ def _about_inputs(
         if shared:
             yield Note(
                 f"Input {other} was taken for another route of the drug in output {listing(shared)}, so its doses end "
-                f"a profile. `npsa nca --input {other}` analyses them. If it is another drug, leave out its rows.",
+                f"a profile. `npsa nca` with `input={other}` analyses them. If it is another drug, leave out its rows.",
                 Kind.INPUT,
             )
         elif its_outputs:
             yield Note(
                 f"Input {other} was taken for another drug, which is output {listing(its_outputs)}. "
-                f"`npsa nca --input {other}` analyses that.",
+                f"`npsa nca` with `input={other}` analyses that.",
                 Kind.INPUT,
             )
         else:

@@ -158,7 +158,7 @@ class Spans:
         if span.start < begins or span.end <= span.start + 1e-5:
             problem = (
                 f"the span from {span.start:g} to {span.end:g} is empty, or begins before the occasion does, at "
-                f"{occasion.start:g}. Give --start and --end."
+                f"{occasion.start:g}. Give `start` and `end`."
             )
             raise InputError(located(problem, self._data.source, subject=subject.id))
         # A fitted subject's doses up to its last level are a record of what was given.
@@ -211,7 +211,7 @@ class Spans:
         if guessed := [f"{w.subject.id} ({w.start:g} to {w.end:g})" for w, span in pairs if span.guessed]:
             notes.append(
                 "The doses keep to no regular cycle for long, so the span may not stand for the regimen: "
-                f"{listing(dict.fromkeys(guessed))}. To choose it, give --start and --end."
+                f"{listing(dict.fromkeys(guessed))}. To choose it, give `start` and `end`."
             )
         if self._stopped:
             notes.append(
@@ -248,7 +248,7 @@ def sampled_spans(
         if occasion.observations and (end is not None or _has_span(occasion))
     ]
     if not occasions:
-        raise InputError(f"no occasion of {data.source} spans any time. Give --start and --end.")
+        raise InputError(f"no occasion of {data.source} spans any time. Give `start` and `end`.")
     return Spans(fitted, data, occasions, outeq, start, end, measured, intervals)
 
 

@@ -118,7 +118,7 @@ def amount_messages(proposal: Proposal, studied: Studied) -> Iterator[str]:
     elif known and _is_a_load(proposal) and studied.size(largest) > _LOAD_ABOVE_THE_STUDY * known[1]:
         text = (
             f"The loading dose of {readable(proposal.largest)} is above the largest dose in {studied.source}, "
-            f"{known[1]:g}. Limit it with --max-dose, or give --same-dose for a regimen with no load."
+            f"{known[1]:g}. Limit it with `max_dose`, or give `same_dose=True` for a regimen with no load."
         )
         yield Note(f"{text} {_likely_cause(proposal)}", Kind.EXTRAPOLATION)
     elif from_study:
@@ -226,7 +226,7 @@ def _likely_cause(proposal: Proposal) -> str:
 
 def _aim_words(plan: DosePlan) -> str:
     if plan.measure == "auc":
-        return f"the {plan.auc_name}. If it is meant for a level, leave out --measure"
+        return f"the {plan.auc_name}. If it is meant for a level, leave out `measure`"
     if plan.after is None:
-        return "the trough. If it is meant for the peak add --after, and if for an AUC add --measure auc24"
-    return f"the level {plan.timeline.length(plan.after)} after a dose (--after)"
+        return "the trough. If it is meant for the peak add `after`, and if for an AUC add `measure='auc24'`"
+    return f"the level {plan.timeline.length(plan.after)} after a dose (`after`)"

@@ -19,7 +19,7 @@ _STEP = 1e-3  # of a dose, for its slopes
 _ROUGH = 64  # points
 AT_A_LIMIT = "A dose is at its lower or upper limit, which holds it back from the target."
 UNSETTLED = Note(
-    "The search for the doses did not settle, so the target may be out of reach. Check the aim, or set --max-dose.",
+    "The search for the doses did not settle, so the target may be out of reach. Check the aim, or set `max_dose`.",
     Kind.ADVICE,
     Level.STOP,
 )
@@ -81,7 +81,7 @@ def _least_squares(patient: PatientModel, plan: DosePlan, goal: Goal, starts: Fl
 
 
 def no_effect(plan: DosePlan) -> InputError:
-    return InputError(f"a dose of input {plan.input} has no effect on output {plan.outeq} in time. Check --after.")
+    return InputError(f"a dose of input {plan.input} has no effect on output {plan.outeq} in time. Check `after`.")
 
 
 def typical_amount(fitted: Fitted, plan: DosePlan) -> float:

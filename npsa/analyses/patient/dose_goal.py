@@ -57,7 +57,7 @@ class Goal:
 
     def __post_init__(self) -> None:
         if self.target is None and self.window is None:
-            raise InputError("there is nothing to aim at. Give --target, --window or both.")
+            raise InputError("there is nothing to aim at. Give `target`, `window` or both.")
         for name in ("target", "max_trough", "max_peak"):
             if getattr(self, name) is not None:
                 require_between(name, getattr(self, name), 0)
@@ -65,13 +65,15 @@ class Goal:
             raise InputError("min_dose must be 0 or more and below max_dose, and bias_weight from 0 to 1.")
         if self.window is not None:
             if len(self.window) != 2 or self.window[0] >= self.window[1]:
-                raise InputError(f"window is {self.window}, but must be a low value and then a higher one.")
+                raise InputError(f"`window` is {self.window}, but must be a low value and then a higher one.")
             if not self.window[0] <= self.centre <= self.window[1]:
-                raise InputError(f"target is {self.target:g}, outside the window. Change one, or leave the target out.")
+                raise InputError(
+                    f"`target` is {self.target:g}, outside the window. Change one, or leave the target out."
+                )
         if self.target is None and self.bias_weight:
-            raise InputError("bias_weight says how a target is aimed at. Give --target, or leave it out.")
+            raise InputError("bias_weight says how a target is aimed at. Give `target`, or leave it out.")
         if not isinstance(self.risk, Real) or not 0 <= self.risk < 1:
-            raise InputError(f"risk is {self.risk!r}, but must be a chance from 0 to below 1. For 10%, give 0.1.")
+            raise InputError(f"`risk` is {self.risk!r}, but must be a chance from 0 to below 1. For 10%, give 0.1.")
         if self.sizes is not None and not any(self.allowed_sizes):
             raise InputError(
                 "none of the sizes is above 0 and from min_dose to max_dose. Add one, or widen the limits."

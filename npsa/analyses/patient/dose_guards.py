@@ -42,7 +42,7 @@ def _another_interval(plan: DosePlan, own: OwnDoses | None) -> Iterator[str]:
         advised = timeline.length(plan.interval)
         usual = timeline.length(own.interval)
         text = f"The interval is {advised}, but the patient's doses were about {usual} apart."
-        yield Note(f"{text} Check --interval, and the file's TIME and II.", Kind.EXTRAPOLATION)
+        yield Note(f"{text} Check `interval`, and the file's TIME and II.", Kind.EXTRAPOLATION)
 
 
 def _odd_start(proposal: Proposal) -> Iterator[str]:
@@ -55,7 +55,7 @@ def _odd_start(proposal: Proposal) -> Iterator[str]:
     timeline = plan.timeline
     gap = proposal.begins - max(dose_times(dose)[-1] for dose in rows)
     if plan.one_amount and gap < _TOO_SOON * min(plan.interval, own.interval or math.inf):
-        text = f"The first advised dose comes only {timeline.length(gap)} after the patient's last. Check --start."
+        text = f"The first advised dose comes only {timeline.length(gap)} after the patient's last. Check `start`."
         yield Note(text, Kind.ADVICE)
     elif own.interval is not None and proposal.begins == plan.start and gap >= _MISSED * own.interval:
         text = (
@@ -65,28 +65,28 @@ def _odd_start(proposal: Proposal) -> Iterator[str]:
 
 
 def _another_route(proposal: Proposal, studied: Studied) -> Iterator[str]:
-    """A forgotten --duration makes an infusion a bolus, and a forgotten --input makes it input 1."""
+    """A forgotten `duration` makes an infusion a bolus, and a forgotten `input` makes it input 1."""
     plan = proposal.plan
     advised = proposal.dose(proposal.largest)
     given = [dose for dose in plan.data.subjects[0].doses if dose.amount > 0]
     same_input = [dose for dose in given if dose.input == advised.input]
     infusions = [dose for dose in same_input if dose.duration > 0]
     if studied.lacks(DoseRoute.of(advised)):
-        text = f"The fitted data have no {DoseRoute.of(advised).words}. Check --duration and --input."
+        text = f"The fitted data have no {DoseRoute.of(advised).words}. Check `duration` and `input`."
     elif same_input and not plan.duration and same_input[-1].duration:
         last = plan.timeline.length(same_input[-1].duration)
         text = (
             f"The advised doses are given ALL AT ONCE, as a bolus, but the patient's last was infused over {last}. "
-            "Add --duration."
+            "Add `duration`."
         )
     elif given and not same_input and plan.input == 1:
         inputs = listing(sorted({dose.input + 1 for dose in given}))
-        text = f"The advised doses are of input 1, but all of the patient's were of input {inputs}. Check --input."
+        text = f"The advised doses are of input 1, but all of the patient's were of input {inputs}. Check `input`."
     elif plan.duration and infusions and min(dose.duration for dose in infusions) >= _FASTER * plan.duration:
         shortest = plan.timeline.length(min(dose.duration for dose in infusions))
         text = (
             f"The advised doses are infused over {plan.timeline.length(plan.duration)}, but none of the patient's "
-            f"took less than {shortest}. Check --duration, and the unit of the file's DUR."
+            f"took less than {shortest}. Check `duration`, and the unit of the file's DUR."
         )
     else:
         return
@@ -97,14 +97,14 @@ def _another_output(plan: DosePlan) -> Iterator[str]:
     measured = {sample.output + 1 for sample in plan.data.subjects[0].observations if sample.value is not None}
     if plan.outeq == 1 and measured and 1 not in measured:
         text = f"The aim is for output 1, but all of the patient's levels are of output {listing(sorted(measured))}."
-        yield Note(f"{text} Check --outeq.", Kind.ADVICE)
+        yield Note(f"{text} Check `outeq`.", Kind.ADVICE)
 
 
 def _aim_past_the_interval(plan: DosePlan) -> Iterator[str]:
     if plan.after is not None and plan.after > plan.interval:
         text = (
             f"The aim is for the level {plan.timeline.length(plan.after)} after a dose, when the next is already due. "
-            "No dose after those that are advised is allowed for. Check --after and --interval."
+            "No dose after those that are advised is allowed for. Check `after` and `interval`."
         )
         yield Note(text, Kind.ADVICE)
 
@@ -119,12 +119,12 @@ def _odd_aim(proposal: Proposal, studied: Studied) -> Iterator[str]:
     if aims_at_the_trough and peak > _NEARLY_GONE * proposal.judged["median"] > 0:
         text = (
             f"The aim is taken for the trough, when nearly all of the drug is gone, so the peak is {readable(peak)}. "
-            f"If the aim is meant for the peak, add --after. For the trough, --after {plan.interval:g} says so."
+            f"If the aim is meant for the peak, add `after`. For the trough, `after={plan.interval:g}` says so."
         )
         yield Note(text, Kind.ADVICE)
     elif highest is not None and trough > highest > 0:
         text = (
             f"The doses lead to a trough of {readable(trough)}, above the highest level in {studied.source}, "
-            f"{highest:g}. Check the unit and the decimal point of the target or the window, and --measure."
+            f"{highest:g}. Check the unit and the decimal point of the target or the window, and `measure`."
         )
         yield Note(text, Kind.EXTRAPOLATION)

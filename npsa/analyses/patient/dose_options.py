@@ -49,7 +49,7 @@ def best_regimen(patient: PatientModel, plans: Sequence[DosePlan], goal: Goal) -
         trials = [DoseTrial.repeating(search.plan, amount) for search, amount in wanted]
         for (search, amount), response in zip(wanted, patient.responses(trials), strict=True):
             if np.isnan(response).any() or (np.isinf(response).any() and not search.plan.steady_state):
-                raise InputError(f"the model predicts no number for doses of {amount:g}. Set --max-dose below that.")
+                raise InputError(f"the model predicts no number for doses of {amount:g}. Set `max_dose` below that.")
             search.solved[amount] = response
             if np.isinf(response).any():
                 for each in searches:  # Their losses are compared, so all must count outcomes alike.

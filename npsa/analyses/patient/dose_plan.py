@@ -50,17 +50,17 @@ class DosePlan:
         if self.auc_per is not None:
             require_between("auc_per", self.auc_per, 1e-4, 1e6)
             if self.measure != "auc":
-                raise InputError("auc_per is the span of an AUC. Add --measure auc, or leave it out.")
+                raise InputError("`auc_per` is the span of an AUC. Add `measure='auc'`, or leave it out.")
         require_between("interval", self.interval, 1e-4, 1e6)
         require_between("after", self.interval if self.after is None else self.after, 1e-4, 1e6)
         if not 0 <= self.duration <= self.interval:
-            raise InputError(f"duration is {self.duration:g}, but must be from 0 to the interval, {self.interval:g}.")
+            raise InputError(f"`duration` is {self.duration:g}, but must be from 0 to the interval, {self.interval:g}.")
         past = self.data.subjects[0].occasions[-1]
         given = [dose_times(dose)[-1] for dose in self.given_in(past)]
         latest = max([past.start, *given, *(sample.time for sample in past.observations if sample.value is not None)])
         if self.start < latest or self.start in given:
             start, end = self.timeline.cell(self.start), self.timeline.cell(latest)
-            problem = f"start is {start}, but the history runs to {end}. Future doses must come after it."
+            problem = f"`start` is {start}, but the history runs to {end}. Future doses must come after it."
             raise InputError(located(problem, self.data.source, subject=self.data.subjects[0].id))
 
     @property
@@ -137,7 +137,7 @@ def at_each_interval(plan: DosePlan, intervals: Sequence[float]) -> list[DosePla
     plans = [replace(plan, interval=interval, auc_per=per) for interval in dict.fromkeys(intervals)]
     shortest = min(intervals)
     if len(plans) > 1 and (plan.after or 0) > shortest:
-        raise InputError(f"after is {plan.after:g}, past the next dose at an interval of {shortest:g}. Shorten it.")
+        raise InputError(f"`after` is {plan.after:g}, past the next dose at an interval of {shortest:g}. Shorten it.")
     return plans
 
 
@@ -152,6 +152,6 @@ def ending_together(plans: Sequence[DosePlan], doses: int) -> list[DosePlan]:
     if span is None or round(span / intervals[0]) > MOST_DOSES:
         raise InputError(
             f"the intervals {listing(f'{each:g}' for each in intervals)} are compared at a time when all of them end, "
-            f"and that takes over {MOST_DOSES} doses. Lower --doses, or give intervals that divide one another."
+            f"and that takes over {MOST_DOSES} doses. Lower `doses`, or give intervals that divide one another."
         )
     return [replace(each, doses=round(span / each.interval)) for each in plans]

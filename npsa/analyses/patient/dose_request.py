@@ -73,7 +73,7 @@ def _choose(patient: PatientModel, request: DoseRequest, direction: Direction) -
         return _chosen_at_a_horizon(patient, asked, goal, direction)
 
     if goal.one_amount and (asked[0].after or 0) > asked[0].interval:
-        raise InputError("--after is past the next dose, so it cannot be judged at steady state. Shorten it.")
+        raise InputError("`after` is past the next dose, so it cannot be judged at steady state. Shorten it.")
     plans = with_whole_history([plan.first_day() if goal.one_amount else plan for plan in asked], model)
     steady = steady_plans(patient, plans)
     if steady is not None and goal.one_amount:
@@ -90,7 +90,7 @@ def _choose(patient: PatientModel, request: DoseRequest, direction: Direction) -
     plan = chosen.trial.plan
     text = (
         "With this model and these doses there is no steady state to judge by, so the regimen is judged at "
-        f"{plan.timeline.at(plan.horizon)}. --doses names another horizon."
+        f"{plan.timeline.at(plan.horizon)}. `doses` names another horizon."
     )
     return chosen.with_first_message(Note(text, Kind.NO_STEADY_STATE))
 
@@ -123,9 +123,9 @@ def _overshoot(patient: PatientModel, request: DoseRequest, chosen: Chosen, dire
 
 def _overshoot_remedy(chosen: Chosen, request: DoseRequest) -> str:
     if chosen.begins_with_a_load:
-        return "For a regimen with no load give --same-dose."
+        return "For a regimen with no load give `same_dose=True`."
     if chosen.goes_on:
         return "It comes back as the steady state nears. Consider a later start, or smaller doses at first."
     if request.horizon is not None and not request.goal.one_amount:
-        return "For a regimen with no load give --same-dose, and leave out --doses."
+        return "For a regimen with no load give `same_dose=True`, and leave out `doses`."
     return "That is with no further dose."

@@ -88,6 +88,6 @@ def ending_input_warnings(plan: DosePlan, model: Model) -> list[str]:
         return []
     text = (
         f"the doses of input {listing(input + 1 for input in influencing)} come to an end, so the regimen is judged at "
-        "a steady state WITHOUT them. If they go on, write them with ADDL -1, or name a horizon with --doses."
+        "a steady state WITHOUT them. If they go on, write them with ADDL -1, or name a horizon with `doses`."
     )
     return [located(Note(text, Kind.REGIMEN), plan.data.source, subject=plan.data.subjects[0].id)]

@@ -146,7 +146,7 @@ def aim_messages(aimed: pd.DataFrame, limits: list[str], goal: Goal) -> list[str
     if goal.target is not None and not (limits or goal.sizes) and mean < _NOTABLY_SHORT * goal.target:
         text = (
             "The mean falls short of the target, because with this much uncertainty the expected miss is then least. "
-            "--bias-weight 1 puts the mean on the target."
+            "`bias_weight=1` puts the mean on the target."
         )
         messages.append(Note(text, Kind.ADVICE, Level.NOTE))
     return messages
@@ -194,7 +194,7 @@ def later_messages(last: pd.Series, later: pd.Series, goal: Goal, timeline: Time
     text = (
         f"The patient is not at a steady state by {timeline.at(last['until'])}. If these doses are kept up until "
         f"{timeline.at(later['until'])}, the mean goes from {last['mean']:.4g} to {later['mean']:.4g}"
-        f"{', and ' if passed else ''}{passed}. For a regimen to stay on, leave out --doses."
+        f"{', and ' if passed else ''}{passed}. For a regimen to stay on, leave out `doses`."
     )
     leaves_the_aim = goal.is_missed_by(later["median"]) or _risk(later) > 0.5
     return [Note(text, Kind.ADVICE, Level.WARNING if leaves_the_aim else Level.NOTE)]

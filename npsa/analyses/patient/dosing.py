@@ -203,8 +203,8 @@ def _bare_auc_warnings(plan: DosePlan, request: DoseRequest) -> list[str]:
         return []
     span = plan.timeline.length(plan.auc_span)
     text = (
-        f"The AUC is taken per {span}, and NOT per day. For a daily AUC give --measure auc24. "
-        f"If it is meant per {span}, say so with --auc-per {plan.auc_span:g}."
+        f"The AUC is taken per {span}, and NOT per day. For a daily AUC give `measure='auc24'`. "
+        f"If it is meant per {span}, say so with `auc_per={plan.auc_span:g}`."
     )
     return [Note(text, Kind.ADVICE)]
 

@@ -58,7 +58,7 @@ class _Found:
 
 def require_given(given: str) -> None:
     if given not in GIVEN:
-        raise InputError(f"given is {given!r}, but must be 'earlier', 'none' or 'all'.")
+        raise InputError(f"`given` is {given!r}, but must be 'earlier', 'none' or 'all'.")
 
 
 def forecast(fitted: Fitted, data: Data, given: str, seed: int, threads: int, tell: Callable[[str], None]) -> Forecast:

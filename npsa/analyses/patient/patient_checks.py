@@ -117,6 +117,6 @@ def _gap_before_the_start(plan: DosePlan) -> Iterator[str]:
     if plan.start - last_row > _LONG_GAP * max(plan.interval, plan.timeline.day):
         yield (
             f"nothing is recorded in the {plan.timeline.length(plan.start - last_row)} from "
-            f"{plan.timeline.at(last_row)} to the start, so no dose is taken to have been given then. Check --start, "
+            f"{plan.timeline.at(last_row)} to the start, so no dose is taken to have been given then. Check `start`, "
             "or add the doses that were given."
         )

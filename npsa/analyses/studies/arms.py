@@ -108,7 +108,7 @@ class Study:
         if request.template is None and not self.regimens:
             if simulating:
                 raise InputError(
-                    "give a template or --regimen. `npsa exposure` has the fitted subjects on their own doses."
+                    "give a template or `regimens`. `npsa exposure` has the fitted subjects on their own doses."
                 )
             self._as_they_were_dosed()
             return
@@ -220,7 +220,7 @@ class Study:
         )
         pool = self._patients(fitted, needed) if drawn else pd.DataFrame()
         if request.covariates_from is not None and not drawn:
-            text = "--covariates-from was not read, since no covariate is left to draw from it."
+            text = "`covariates_from` was not read, since no covariate is left to draw from it."
             self._notes.append(Note(text, Kind.SUSPECT_INPUT))
         if missing := [name for name in drawn if name not in pool and self.regimens]:
             what = (
@@ -229,11 +229,11 @@ class Study:
                 else "the model"
             )
             raise InputError(
-                f"{what} needs {missing[0].upper()}, which has no values. Give --covariate {missing[0]}=VALUE, "
-                "or a table with --covariates-from. --weight names the column of weights."
+                f"{what} needs {missing[0].upper()}, which has no values. Give `covariates={{'{missing[0]}': VALUE}}`, "
+                "or a table with `covariates_from`. `weight` names the column of weights."
             )
         if kept := [name.upper() for name in drawn if name not in pool]:
-            text = f"--covariates-from has no column {listing(kept)}, so every subject has the template's values."
+            text = f"`covariates_from` has no column {listing(kept)}, so every subject has the template's values."
             self._notes.append(Note(text, Kind.SUSPECT_INPUT))
         return grid, pool
 

@@ -136,7 +136,7 @@ def thinly_drawn(found: list[Stratum]) -> Iterator[str]:
     if few := [f"{count} for {name}" for name, count in counts if count < _FEWEST_NEAR]:
         text = f"Few patients are in the categories from which the other covariates are drawn: {listing(few)}."
         yield Note(
-            f"{text} Where there is none, the nearest serve. --covariates-from can give more.", Kind.EXTRAPOLATION
+            f"{text} Where there is none, the nearest serve. `covariates_from` can give more.", Kind.EXTRAPOLATION
         )
 
 

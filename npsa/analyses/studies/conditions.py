@@ -69,7 +69,7 @@ class Condition:
     def of(cls, measure: str, success: float, below: bool) -> "Condition":
         measure = measure_named(measure)
         if measure not in _MEASURES:
-            raise InputError(f"measure is {measure!r}, but must be one of: {', '.join(_MEASURES)}.")
+            raise InputError(f"`measure` is {measure!r}, but must be one of: {', '.join(_MEASURES)}.")
         require_between("success", success, 0)
         require_fraction("success", success if measure == "time" else 0)
         return cls(measure, -math.inf if below else success, success if below else math.inf, by_mic=True)

@@ -49,7 +49,7 @@ class DosingTable:
 
 def require_levels(toxic: list[Condition]) -> None:
     if any(each.by_mic for each in toxic):
-        raise InputError('--toxic takes levels, and no MIC, as in "trough > 20".')
+        raise InputError('`toxic` takes levels, and no MIC, as in "trough > 20".')
 
 
 def dosing_table(

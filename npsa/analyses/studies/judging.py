@@ -124,7 +124,7 @@ def span_warnings(study: Study, target: Target, empty_at_first: Iterable[Span]) 
     pairs = zip(study.spans.windows, study.spans.spans, strict=True)
     early = [window.subject.id for window, span in pairs if span.is_before_doses]
     if early:
-        texts.append(f"The span of {listing(early)} ends before its first dose, so no drug is in. Give a later --end.")
+        texts.append(f"The span of {listing(early)} ends before its first dose, so no drug is in. Give a later `end`.")
     return [Note(text, Kind.REGIMEN) for text in texts]
 
 
@@ -134,7 +134,7 @@ def _auc_is_not_daily(study: Study, target: Target) -> list[str]:
         return []
     if np.isnan(study.day):
         if study.spans.differ_in_length:
-            return ["The AUCs are over spans of different lengths. To compare them, give --start and --end."]
+            return ["The AUCs are over spans of different lengths. To compare them, give `start` and `end`."]
         return []
     others = [
         f"{span.length * DAY / study.day:g} h ({span.start:g} to {span.end:g})"
@@ -154,7 +154,7 @@ def _no_drug_at_first(study: Study, target: Target, spans: list[Span]) -> list[s
     if not spans:
         return []
     opening = "The span begins before any drug is in"
-    remedy = "To choose when it begins, give a --start after the first dose is in."
+    remedy = "To choose when it begins, give a `start` after the first dose is in."
     texts = []
     if any(each.needs_drug_throughout for each in target.conditions):
         if study.is_start_given:

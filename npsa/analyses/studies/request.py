@@ -34,7 +34,7 @@ class StudyRequest:
 
 def require_within_limits(fitted: Fitted, request: StudyRequest, typed: int, strata: int, covariates: int) -> None:
     if request.subjects > MOST_SUBJECTS:
-        raise InputError(f"subjects is {request.subjects:,}, over the limit of {MOST_SUBJECTS:,}. Ask for fewer.")
+        raise InputError(f"`subjects` is {request.subjects:,}, over the limit of {MOST_SUBJECTS:,}. Ask for fewer.")
     regimens = typed if request.template is None else len(request.template.subjects)
     arms = regimens * strata
     if strata > 1:  # a template may be a whole study's own design
@@ -59,15 +59,15 @@ def checked_request(
 ) -> Iterator[str]:
     """Raise InputError for a request that does not hang together, and yield notes on typed regimens."""
     if request.template is not None and regimens:
-        raise InputError("give either a template or --regimen, and not both.")
+        raise InputError("give either a template or `regimens`, and not both.")
     as_dosed = request.sampling == "posterior" and not request.covariates and request.covariates_from is None
     if request.template is None and not regimens and not as_dosed:
-        raise InputError('give a template, or --regimen such as "1000 q12h over 1h".')
+        raise InputError('give a template, or `regimens` such as "1000 q12h over 1h".')
     if regimens and request.start is not None and request.end is None:
-        raise InputError("with --regimen, --start counts from the first dose, and needs --end.")
+        raise InputError("with `regimens`, `start` counts from the first dose, and needs `end`.")
     if regimens and not fitted.known_units.time_is_hours:
         unit = fitted.known_units.unit("time")
-        raise InputError(f"--regimen takes the model's time to be in hours, but it is in {unit}. Give a template.")
+        raise InputError(f"`regimens` takes the model's time to be in hours, but it is in {unit}. Give a template.")
     units = {phase.unit for each in regimens for phase in each.phases} - {""}
     known = fitted.known_units.unit("dose").lower()
     if wrong := units - {known or "mg"}:
@@ -80,6 +80,6 @@ def checked_request(
     if loaded and request.end is None:
         text = f"At steady state, only the last part of {listing(loaded)} matters."
         if simulating:
-            yield Note(f"{text} For the first day, give --end 24.", Kind.REGIMEN)
+            yield Note(f"{text} For the first day, give `end=24`.", Kind.REGIMEN)
         else:
             yield Note(f"{text} A load shows in the first day's results.", Kind.REGIMEN, Level.NOTE)

@@ -131,7 +131,7 @@ def _candidates(span: Span, windows: Sequence[tuple[float, float]], step: float 
         if not span.start <= low <= high <= span.end:
             raise InputError(
                 f"the window {low:g} to {high:g} is not within the span, {span.start:g} to {span.end:g}. A sample just "
-                "before a dose has that dose's time. --start and --end choose another span."
+                "before a dose has that dose's time. `start` and `end` choose another span."
             )
     within = windows or [(span.start, span.end)]
     length = sum(high - low for low, high in within)

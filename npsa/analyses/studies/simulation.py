@@ -91,7 +91,7 @@ def _unsteady(study: Study, by_arm: list[pd.DataFrame]) -> list[str]:
 def _unlike_spans(study: Study) -> list[str]:
     if study.regimens or not study.spans.differ_in_length:
         return []
-    remedy = "use auc24, or give --start and --end"
+    remedy = "use auc24, or give `start` and `end`"
     return [Note(f"The regimens' AUCs are over spans of different lengths. To compare them, {remedy}.", Kind.REGIMEN)]
 
 

@@ -42,7 +42,7 @@ class Target:
         require_between("free_fraction", free_fraction, 0)
         require_fraction("free_fraction", free_fraction)
         if not conditions:
-            raise InputError('give a --target such as "auc24/mic >= 400", or --measure with --success.')
+            raise InputError('give `targets` such as "auc24/mic >= 400", or `measure` with `success`.')
         shares, messages = ({}, []) if distribution is None else read_mic_distribution(distribution)
         listed = sorted({*listed, *shares}) if shares else list(dict.fromkeys(listed))
         require_at_most("MICs", len(listed))
@@ -51,7 +51,7 @@ class Target:
                 raise InputError("no condition has an MIC in it, so MICs and a free fraction would do nothing.")
             return cls(conditions, [np.nan], None, 1.0, [])
         if not listed:
-            raise InputError("the target needs an MIC. Give --mics, or --mic-distribution.")
+            raise InputError("the target needs an MIC. Give `mics`, or `mic_distribution`.")
         isolates = [shares.get(mic, 0.0) for mic in listed] if shares else None
         return cls(conditions, listed, isolates, free_fraction, messages)
 

@@ -10,6 +10,7 @@ from typing import Any
 import jinja2
 
 from npsa.display.text import Table
+from npsa.display.wording import worded
 from pkmodels.notes import Kind, Level, Note, at_level
 from pkmodels.solvers.halt import CURRENT, Halted
 
@@ -57,9 +58,18 @@ class Section:
 
 def filled(name: str, **values: object) -> str:
     """The template of that name in this folder, with these values."""
-    environment = jinja2.Environment(autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined)
+    environment = jinja2.Environment(
+        autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined, finalize=_worded
+    )
     template = environment.from_string(Path(__file__).with_name(name).read_text(encoding="utf-8"))
     return template.render(**values).strip() + "\n"
+
+
+def _worded(value: object) -> object:
+    """Text gets the front end's spelling of options. What is HTML already has had it, and must not be escaped again."""
+    if isinstance(value, str) and not hasattr(value, "__html__"):
+        return worded(value)
+    return value
 
 
 def document(title: str, sections: Sequence[Section]) -> str:

@@ -29,8 +29,8 @@ BOUND = 0.01
 """The estimated gap in log-likelihood under which a fit counts as converged."""
 UNSETTLED = (
     "The search kept finding new places for support, so it may have missed more and the bound may be too small. "
-    "That happens with few samples per subject and a small error. Fit again with this run's theta.csv as --prior "
-    "and another --seed, and consider fixing gamma or lambda."
+    "That happens with few samples per subject and a small error. Fit again with this run's theta.csv as `prior` "
+    "and another `seed`, and consider fixing gamma or lambda."
 )
 
 # A climb stops when it expects to add less than this to the bound.
