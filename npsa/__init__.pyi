@@ -30,6 +30,7 @@ from .api.predict import predict as predict
 from .api.pta import pta as pta
 from .api.read_data import read_data as read_data
 from .api.read_model import read_model as read_model
+from .api.read_population import read_population as read_population
 from .api.report import report as report
 from .api.result import Result as Result
 from .api.sampling_times import sampling_times as sampling_times

@@ -155,12 +155,14 @@ class ErrorModel:
     """The residual error: an assay polynomial for each output, and either a scale for each or one that all share.
 
     `sd_from` says which value the polynomial is of, and `states_sd_from` whether the model file said so itself.
+    `families` names the distribution of each output's error, or one for all of them. By default it is normal.
     """
 
     scales: tuple[ErrorScale, ...]
     assays: tuple[OutputAssay, ...]
     sd_from: str = "observation"
     states_sd_from: bool = False
+    families: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         require_sd_source(self.sd_from)
@@ -175,6 +177,12 @@ class ErrorModel:
         """The scale and the assay of each output that has an error model."""
         return [pair for pair in zip(self.by_output, self.assays, strict=True) if pair != NO_ERROR_MODEL]
 
+    def family_name(self, output: int) -> str:
+        """The name of the distribution of an output's error."""
+        if not self.families:
+            return "normal"
+        return self.families[output if len(self.families) > 1 else 0]
+
     def scale_number(self, output: int) -> int:
         return output if len(self.scales) > 1 else 0
 
@@ -186,6 +194,25 @@ class ErrorModel:
     def estimated(self) -> list[int]:
         """The numbers of the scales that are not fixed."""
         return [k for k, scale in enumerate(self.scales) if not scale.fixed]
+
+    @property
+    def scale_names(self) -> list[str]:
+        """The name of each scale: "gamma" or "lambda", with the output's number if each output has its own."""
+        if len(self.scales) == 1:
+            return [self.scales[0].kind]
+        return [f"{scale.kind}_{number}" for number, scale in enumerate(self.scales, start=1)]
+
+    @property
+    def unknowns(self) -> dict[str, float]:
+        """The value of each scale that is estimated, by its name."""
+        return {self.scale_names[k]: self.scales[k].value for k in self.estimated}
+
+    def with_unknowns(self, values: Mapping[str, float]) -> "ErrorModel":
+        """The error model with these values for the scales that they name."""
+        scales = []
+        for name, scale in zip(self.scale_names, self.scales, strict=True):
+            scales.append(replace(scale, value=values.get(name, scale.value)))
+        return replace(self, scales=tuple(scales))
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -21,6 +21,7 @@ from pkmodels.model import (
     parameter,
 )
 
+_FAMILY = re.compile(r"family\s*=", re.IGNORECASE)
 _SD_FROM = re.compile(r"sd[ _-]?from\s*=?", re.IGNORECASE)
 
 
@@ -92,10 +93,11 @@ def _declare_parameter(declared: Declarations, text: str) -> None:
 def read_error_model(lines: list[Line], outputs: int, faults: Faults) -> ErrorModel:
     """Read #Err. Either one G= or L= line serves all outputs, as in Pmetrics, or each output has its own.
 
-    A line SD_FROM=prediction or SD_FROM=observation may stand anywhere in the block.
+    A line SD_FROM=prediction or SD_FROM=observation may stand anywhere in the block, and so may one of FAMILY=.
     """
     stating = [line for line in lines if _SD_FROM.match(line.text)]
-    others = [line for line in lines if line not in stating]
+    naming = [line for line in lines if _FAMILY.match(line.text)]
+    others = [line for line in lines if line not in (*stating, *naming)]
     if not others:
         faults.add(lines[0].error("#Err needs a G= or L= line, and a line 'C0, C1, C2, C3' for each output."))
         return ErrorModel((), ())
@@ -105,7 +107,20 @@ def read_error_model(lines: list[Line], outputs: int, faults: Faults) -> ErrorMo
             if error.states_sd_from:
                 raise InputError("SD_FROM is given twice. One line serves all outputs.")
             error = replace(error, sd_from=_sd_source(line), states_sd_from=True)
+    for line in naming:
+        with line.locating_errors(faults):
+            if error.families:
+                raise InputError("FAMILY is given twice. Give one line, with one name or with a name for each output.")
+            error = replace(error, families=_family_names(line, len(error.assays)))
     return error
+
+
+def _family_names(line: Line, outputs: int) -> tuple[str, ...]:
+    """The likelihood knows which families there are, and refuses any other name."""
+    names = re.findall(r"[^\s,;]+", _FAMILY.sub("", line.text, count=1).lower())
+    if len(names) not in (1, outputs):
+        raise InputError(f"{line.shown} must have one name, as in FAMILY=normal, or a name for each output.")
+    return tuple(names)
 
 
 def _sd_source(line: Line) -> str:

@@ -79,6 +79,8 @@ def _error_lines(error: ErrorModel) -> Iterator[str]:
         yield ", ".join(map(repr, assay.coefficients)) + ("!" if assay.overrides else "")
     if error.states_sd_from:
         yield f"SD_FROM={error.sd_from}"
+    if error.families:
+        yield f"FAMILY={', '.join(error.families)}"
 
 
 class _Formulae:

@@ -5,19 +5,20 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, cast
+from threading import Event
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from io_pmetrics.files_read import add_inputs, files_read, recording_reads
+from npsa.api.long_work import long_work
+from npsa.api.read_population import read_population
 from npsa.display.files import failure_is_a_warning, figure_bytes, require_format
 from npsa.display.text import with_messages
-from npsa.engine.stopping import interruptible
-from npsa.inputs.sources import PathLike, TableSource
+from npsa.engine.progress import Progress, ProgressCallback
+from npsa.inputs.sources import PathLike
 from npsa.likelihood.ranks import is_root
-from npsa.populations.as_fitted import as_fitted
-from npsa.populations.fitted import Fitted, opened
-from npsa.populations.literature import Literature
+from npsa.populations.population import Population
 from npsa.results.analysis_folder import SUMMARY, check_analysis_folder, write_analysis
 from npsa.results.csv_tables import to_csv
 from npsa.results.locks import require_unclaimed
@@ -140,28 +141,27 @@ class Analysis:
 
 
 def carry_out(
-    analyse: Callable[[Fitted], Shown],
-    run: Run | PathLike,
+    analyse: Callable[[Population, Progress], Shown],
+    run: Population | Run | PathLike,
     out: PathLike | None,
     force: bool,
     figures: str,
+    *,
+    progress: bool | ProgressCallback,
+    cancel: Event | None = None,
+    max_time: float | None = None,
     files: Sequence[str] = (),
     model: PathLike | Model | None = None,
 ) -> Analysis:
-    """Analyse a run, and save the outcome if `out` is given. A bad destination is found before the work.
+    """Analyse a population, and save the outcome if `out` is given. A bad destination is found before the work.
 
-    With a `model`, the run is a population from the literature.
+    With a `model`, the run is the table of a population from the literature.
     """
     with recording_reads():
         require_destination(out, force, figures, files)
-        with interruptible():
-            shown = analyse(opened_as_fitted(run) if model is None else Literature(cast(TableSource, run), model))
+        with long_work(progress, cancel, max_time) as reporter:
+            shown = analyse(read_population(run, model), reporter)
         return delivered(shown, out, force, figures)
-
-
-def opened_as_fitted(run: Run | PathLike) -> Fitted:
-    """The run to analyse, after the check that its inputs are still those of its fit."""
-    return opened(as_fitted(opened(run).result))
 
 
 def require_destination(out: PathLike | None, force: bool, figures: str, files: Sequence[str] = ()) -> None:

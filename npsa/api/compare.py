@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 from io_pmetrics.files_read import files_read
 from npsa.api.fit import fit
 from npsa.api.guard import guards_inputs
+from npsa.api.long_work import reporting
 from npsa.api.methods import METHODS, Method, as_method
 from npsa.inputs.options import DEFAULT_SEED, require_count
 from pkmodels.errors import InputError
@@ -82,11 +83,11 @@ def compare(
     >>> compared.table.run.tolist()
     ['hybrid', 'npag']
     """
-    from npsa.analyses.choice import require_population
     from npsa.analyses.comparison.comparing import distinct, require_same_data, rescored
     from npsa.api.comparison import comparison_folder, save_comparison
     from npsa.api.result import Result
     from npsa.inputs.sources import table_content, table_list
+    from npsa.populations.choice import require_population
 
     require_count("folds", folds or 0, least=0)
     require_population(population)
@@ -113,7 +114,8 @@ def compare(
         else:
             raise InputError("compare takes DATA and MODEL, or folders of finished runs.")
         for source in extra:
-            name, run = rescored(source, [result for _, result in named], seed, threads, progress)
+            with reporting(progress) as reporter:
+                name, run = rescored(source, [result for _, result in named], seed, threads, reporter)
             named.append((name, Result._of(run)))
         results = dict(zip(distinct([name for name, _ in named]), (result for _, result in named), strict=True))
         compared = compare_results(results, folds, population, seed, threads, progress)
@@ -133,7 +135,10 @@ def compare_results(
     if folds is None:
         subjects = min(each.pred["id"].nunique() for each in results.values())
         folds = min(_FOLDS, subjects) if features and subjects > 1 else 0
-    scores = cross_validated(results, 0 if was_interrupted(results) else folds, population, seed, threads, progress)
+    if was_interrupted(results):
+        folds = 0
+    with reporting(progress) as reporter:
+        scores = cross_validated(results, folds, population, seed, threads, reporter)
     return Comparison(results, scores, population, features, files_read())
 
 
@@ -147,7 +152,7 @@ def _named_runs(sources: list[Result | PathLike], options: dict[str, Any]) -> li
     """A run of Pmetrics that has no model takes that of the first of our own with its parameters."""
     from io_pmetrics.runs.finished import ModelNeeded
     from npsa.api.import_run import import_run
-    from npsa.populations.fitted import Fitted
+    from npsa.populations.run_origin import population_of
     from npsa.results.destination import pmetrics_run
 
     theirs = {
@@ -164,7 +169,7 @@ def _named_runs(sources: list[Result | PathLike], options: dict[str, Any]) -> li
             like = next((run for run in own if set(run.theta) == {*needed.parameters, "prob"}), None)
             if like is None:
                 raise InputError(f"{needed} That is an option of `npsa import`, whose run can be compared.") from None
-            imported = import_run(folder, model=Fitted(like).model, **options)
+            imported = import_run(folder, model=population_of(like).model, **options)
         named[place] = f"pmetrics-{folder.resolve().name}", imported
     return [named[place] for place in sorted(named)]
 

@@ -97,10 +97,11 @@ def covariates(
     request = CovariateRequest(*relations, as_names(categorical), as_names(continuous), forward, backward)
     count = thread_count(threads)
     return carry_out(
-        lambda fitted: show_covariates(findings(fitted, request, seed, count, progress)),
+        lambda fitted, reporter: show_covariates(findings(fitted, request, seed, count, reporter)),
         run,
         out,
         force,
         figures,
+        progress=progress,
         files=["model.txt"],
     )

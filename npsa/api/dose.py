@@ -173,11 +173,12 @@ def dose(
     from npsa.api.analysis import carry_out
     from npsa.display.advice import show_advice
     from npsa.display.analyses import Shown
+    from npsa.engine.progress import Progress
     from npsa.inputs.known_units import relabelled, with_units_of
     from npsa.inputs.labels import labelled
     from npsa.inputs.options import require_between, require_count, thread_count
     from npsa.inputs.timeline import Timeline
-    from npsa.populations.fitted import Fitted
+    from npsa.populations.population import Population
     from pkmodels.errors import InputError
     from pkmodels.notes import Level
 
@@ -206,11 +207,11 @@ def dose(
         among_intervals=intervals is not None,
     )
 
-    def advise(fitted: Fitted) -> Shown:
-        fitted.require_assay()
+    def advise(fitted: Population, reporter: Progress) -> Shown:
+        fitted = fitted.with_residual_error()
         data = fitted.read(patient, sheet, date_order, grave=Level.STOP)
         require_one_patient(data)
-        names = relabelled(with_units_of(data, fitted.known_units), labels, labelled(data, fitted.model))
+        names = relabelled(with_units_of(data, fitted.units), labels, labelled(data, fitted.model))
         timeline = Timeline.of(data, names)
         if measure == "auc24" and not timeline.unit:
             timeline = replace(timeline, unit="h")
@@ -239,8 +240,8 @@ def dose(
             sd_from=sd_from,
             seed=seed,
             threads=count,
-            progress=progress,
+            progress=reporter,
         )
         return show_advice(advice(fitted, request))
 
-    return carry_out(advise, run, out, force, figures, model=model)
+    return carry_out(advise, run, out, force, figures, progress=progress, model=model)

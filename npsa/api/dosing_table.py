@@ -131,7 +131,7 @@ def dosing_table(
     from npsa.display.studies import show_dosing_table
     from npsa.engine.progress import Progress
     from npsa.likelihood.team import one_blas_thread
-    from npsa.populations.fitted import Fitted
+    from npsa.populations.population import Population
 
     require_between("risk", risk, 0, 1)
     require_between("enough", enough, 0, 1)
@@ -153,7 +153,7 @@ def dosing_table(
     tabling.require_levels(harms)
     target = Target.of(parsed_conditions(targets), None if mic is None else [mic], mic_distribution, free_fraction)
 
-    def tabled(fitted: Fitted) -> Shown:
+    def tabled(fitted: Population, reporter: Progress) -> Shown:
         request = StudyRequest(
             regimens=allowed,
             covariates=covariates,
@@ -166,12 +166,11 @@ def dosing_table(
             subjects=subjects,
             seed=seed,
             threads=thread_count(threads),
-            progress=progress,
+            progress=reporter,
         )
         study = Study(fitted, request)
-        with Progress(progress) as shown:
-            found = tabling.dosing_table(study, target, harms, risk, enough, shown.stage)
+        found = tabling.dosing_table(study, target, harms, risk, enough, reporter.stage)
         return show_dosing_table(found, risk, enough)
 
     with one_blas_thread():
-        return carry_out(tabled, run, out, force, figures, model=model)
+        return carry_out(tabled, run, out, force, figures, progress=progress, model=model)

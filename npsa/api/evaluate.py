@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from npsa.api.guard import guards_inputs
+from npsa.api.long_work import reporting
 from npsa.inputs.options import DEFAULT_SEED
 
 if TYPE_CHECKING:
@@ -82,13 +83,14 @@ def evaluate(
     from npsa.engine.driver import Options, run
     from npsa.engine.plans import evaluation_plan
 
-    options = Options(
-        out=None if out is None else Path(out),
-        seed=seed,
-        threads=threads,
-        write_report=write_report if report else None,
-        force=force,
-        progress=progress,
-        max_time=max_time,
-    )
-    return Result._of(run(lambda count: evaluation_plan(data, model, points, solver, sd_from, count), options))
+    with reporting(progress) as reporter:
+        options = Options(
+            out=None if out is None else Path(out),
+            seed=seed,
+            threads=threads,
+            write_report=write_report if report else None,
+            force=force,
+            progress=reporter,
+            max_time=max_time,
+        )
+        return Result._of(run(lambda count: evaluation_plan(data, model, points, solver, sd_from, count), options))

@@ -62,9 +62,8 @@ def explore(
     """
     from npsa.analyses.data.exploration import exploration
     from npsa.api.analysis import delivered, require_destination
+    from npsa.api.long_work import long_work
     from npsa.display.exploration import show_exploration
-    from npsa.engine.progress import Progress
-    from npsa.engine.stopping import interruptible
     from npsa.inputs.labels import Labels, labelled
     from npsa.inputs.sources import as_data
 
@@ -72,6 +71,6 @@ def explore(
     require_destination(out, force, figures)
     read = as_data(data)
     parsed = None if model is None else read_model(model, data=read, progress=progress)
-    with interruptible(), Progress(progress) as shown:
+    with long_work(progress) as shown:
         found = exploration(read, parsed, bolus, Labels().updated(labels, labelled(read, parsed)), shown.stage)
     return delivered(show_exploration(found), out, force, figures)

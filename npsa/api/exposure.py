@@ -43,12 +43,12 @@ def exposure(
     (20, True)
     """
     from npsa.analyses.exposure.fitted_subjects import fitted_exposures
-    from npsa.api.analysis import opened_as_fitted
+    from npsa.api.read_population import read_population
     from npsa.engine.stopping import interruptible
     from pkmodels.notes import stops_and_warnings
 
     with interruptible():
-        table, notes = fitted_exposures(opened_as_fitted(run), outeq, start, end)
+        table, notes = fitted_exposures(read_population(run), outeq, start, end)
     for note in stops_and_warnings(notes):
         warnings.warn(note, stacklevel=2)
     return table

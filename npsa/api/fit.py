@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from npsa.api.guard import guards_inputs
+from npsa.api.long_work import reporting
 from npsa.api.methods import Method, as_method
 from npsa.inputs.options import DEFAULT_SEED
 
@@ -97,15 +98,16 @@ def fit(
     from npsa.engine.plans import fitting_plan
 
     fitter = as_method(method)._fitter()
-    options = Options(
-        out=None if out is None else Path(out),
-        seed=seed,
-        threads=threads,
-        write_report=write_report if report else None,
-        force=force,
-        progress=progress,
-        max_time=max_time,
-        resume=resume,
-        labels=labels,
-    )
-    return Result._of(run(lambda count: fitting_plan(data, model, fitter, prior, solver, sd_from, count), options))
+    with reporting(progress) as reporter:
+        options = Options(
+            out=None if out is None else Path(out),
+            seed=seed,
+            threads=threads,
+            write_report=write_report if report else None,
+            force=force,
+            progress=reporter,
+            max_time=max_time,
+            resume=resume,
+            labels=labels,
+        )
+        return Result._of(run(lambda count: fitting_plan(data, model, fitter, prior, solver, sd_from, count), options))

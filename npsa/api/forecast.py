@@ -85,24 +85,25 @@ def forecast(
     >>> npsa.forecast(run, patient).table.known.tolist()
     [0, 1]
     """
-    from npsa.analyses.choice import under
     from npsa.analyses.patient import forecasting
     from npsa.api.analysis import carry_out
     from npsa.display.analyses import Shown
     from npsa.display.forecast import show_forecast
     from npsa.engine.progress import Progress
-    from npsa.populations.fitted import Fitted
+    from npsa.populations.choice import chosen_population
+    from npsa.populations.population import Population
 
     forecasting.require_given(given)
     require_count("seed", seed, least=0)
     count = thread_count(threads)
 
-    def predict(fitted: Fitted) -> Shown:
-        fitted.require_assay()
+    def predict(fitted: Population, reporter: Progress) -> Shown:
+        fitted = fitted.with_residual_error()
         subjects = fitted.read(data, sheet, date_order)
         fitted.with_sd_from(sd_from).bound_to(subjects)
-        fitted = under(fitted, population, progress, count).with_sd_from(sd_from)
-        with Progress(progress) as shown:
-            return show_forecast(forecasting.forecast(fitted, subjects, given, seed, count, shown.stage), fitted.labels)
+        fitted = chosen_population(fitted, population, reporter.stage, count).with_sd_from(sd_from)
+        return show_forecast(
+            forecasting.forecast(fitted, subjects, given, seed, count, reporter.stage), fitted.origin.labels
+        )
 
-    return carry_out(predict, run, out, force, figures, model=model)
+    return carry_out(predict, run, out, force, figures, progress=progress, model=model)

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from npsa.api.guard import guards_inputs
+from npsa.api.long_work import reporting
 from npsa.api.methods import Hybrid
 from npsa.inputs.options import DEFAULT_SEED
 from pkmodels.conventions import Conventions
@@ -94,19 +95,20 @@ def import_run(
     from npsa.inputs.models import as_model
 
     conventions = Conventions(None, addl_minus_one, covariates, initial)
-    options = Options(
-        out=None if out is None else Path(out),
-        seed=seed,
-        threads=threads,
-        write_report=write_report if report else None,
-        force=force,
-        progress=progress,
-        max_time=max_time,
-        resume=resume,
-    )
+    with reporting(progress) as reporter:
+        options = Options(
+            out=None if out is None else Path(out),
+            seed=seed,
+            threads=threads,
+            write_report=write_report if report else None,
+            force=force,
+            progress=reporter,
+            max_time=max_time,
+            resume=resume,
+        )
 
-    def prepare(count: int) -> Plan:
-        given = None if model is None else as_model(model)
-        return import_plan(Path(pmetrics_run), given, conventions, Hybrid()._fitter(), to_maximum, count)
+        def prepare(count: int) -> Plan:
+            given = None if model is None else as_model(model)
+            return import_plan(Path(pmetrics_run), given, conventions, Hybrid()._fitter(), to_maximum, count)
 
-    return Result._of(run(prepare, options))
+        return Result._of(run(prepare, options))

@@ -77,7 +77,12 @@ def population(
     if path := Path(out) if out is not None and is_root() else None:
         check_destination(path.parent, [path.name], force, may_hold_run=True, before_work=True)
     found = carry_out(
-        lambda fitted: show_population(description(fitted, draws, seed, threads, progress)), run, None, force, "png"
+        lambda fitted, reporter: show_population(description(fitted, draws, seed, threads, reporter)),
+        run,
+        None,
+        force,
+        "png",
+        progress=progress,
     )
     if path:
         write_file(path, to_csv(found.table).encode())

@@ -143,7 +143,7 @@ def pta(
     from npsa.display.studies import show_attainment
     from npsa.engine.progress import Progress
     from npsa.likelihood.team import one_blas_thread
-    from npsa.populations.fitted import Fitted
+    from npsa.populations.population import Population
 
     conditions = parsed_conditions(targets)
     if measure is not None and success is not None:
@@ -152,7 +152,7 @@ def pta(
         raise InputError("`measure` and `success` go together, and `below` is for them.")
     target = Target.of(conditions, mics, mic_distribution, free_fraction)
 
-    def attained(fitted: Fitted) -> Shown:
+    def attained(fitted: Population, reporter: Progress) -> Shown:
         request = StudyRequest(
             template=None if template is None else fitted.read(template, sheet, date_order),
             regimens=regimens,
@@ -167,12 +167,11 @@ def pta(
             subjects=subjects,
             seed=seed,
             threads=thread_count(threads),
-            progress=progress,
+            progress=reporter,
         )
         study = Study(fitted, request)
-        with Progress(progress) as shown:
-            found = attainment(study, target, template is None and not study.regimens, shown.stage)
-        return show_attainment(found, fitted.labels, outeq)
+        found = attainment(study, target, template is None and not study.regimens, reporter.stage)
+        return show_attainment(found, fitted.origin.labels, outeq)
 
     with one_blas_thread():
-        return carry_out(attained, run, out, force, figures, model=model)
+        return carry_out(attained, run, out, force, figures, progress=progress, model=model)

@@ -54,9 +54,8 @@ def read_model(
     >>> npsa.read_model("one_comp_iv", ranges={"ke": (0.01, 1), "v": (5, 100)}, assay=(0.1, 0.1, 0, 0))
     <Model one_comp_iv: ke, v>
     """
-    from npsa.engine.progress import Progress
+    from npsa.api.long_work import long_work
     from npsa.engine.ranges import lacks_ranges, model_for
-    from npsa.engine.stopping import interruptible
     from npsa.inputs.models import as_model
     from npsa.inputs.options import thread_count
     from npsa.inputs.sources import as_data
@@ -64,5 +63,5 @@ def read_model(
     options = ranges, assay, gamma, lambda_, fix_error
     if data is None or not lacks_ranges(model, ranges):
         return as_model(model, *options)
-    with interruptible(), Progress(progress) as shown:
+    with long_work(progress) as shown:
         return model_for(as_data(data), str(model), *options, threads=thread_count(None), tell=shown.stage)

@@ -50,15 +50,14 @@ def report(
     'report.html'
     """
     from npsa.analyses.checks.diagnostics import Diagnostics
+    from npsa.api.long_work import long_work
     from npsa.api.result import write_first_figure
     from npsa.display.figures.run import run_figures
     from npsa.display.files import failure_is_a_warning, figure_bytes, require_format, write_beside_run
     from npsa.display.pages.run import run_page
-    from npsa.engine.progress import Progress
-    from npsa.engine.stopping import interruptible
     from npsa.inputs.labels import labelled
     from npsa.populations.as_fitted import as_fitted
-    from npsa.populations.fitted import Fitted
+    from npsa.populations.run_origin import population_of
     from npsa.populations.smooth import smooth_for_report
     from npsa.results.destination import LABELS, PAGE
     from npsa.results.folder import FIGURES
@@ -67,11 +66,15 @@ def report(
     kind, folder = figures and require_format(figures), Path(run)
     saved = as_fitted(folder)
     if labels:
-        known = list(saved.parameters.index) if saved.pred.empty else labelled(Fitted(saved).data, Fitted(saved).model)
+        known = (
+            list(saved.parameters.index)
+            if saved.pred.empty
+            else labelled(population_of(saved).data, population_of(saved).model)
+        )
         saved = replace(saved, _labels=saved._labels.updated(labels, known))
         write_beside_run(saved, folder, LABELS, json_bytes(dict(saved._labels.texts)))
     diagnostics = Diagnostics(saved, shared_axes=shared_axes)
-    with interruptible(), Progress(progress) as shown:
+    with long_work(progress) as shown:
         smooth_for_report(diagnostics.run, shown.stage)
     if labels:
         write_first_figure(saved, folder)

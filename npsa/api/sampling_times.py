@@ -109,7 +109,7 @@ def sampling_times(
     from npsa.display.studies import show_sampling_design
     from npsa.engine.progress import Progress
     from npsa.likelihood.team import one_blas_thread
-    from npsa.populations.fitted import Fitted
+    from npsa.populations.population import Population
 
     require_count("samples", samples)
     require_between("samples", samples, 0, 5)
@@ -124,8 +124,8 @@ def sampling_times(
     except (TypeError, ValueError):
         raise InputError(f"`windows` is {windows!r}, but must be pairs, such as [(0, 3), (10, 12)].") from None
 
-    def designed(fitted: Fitted) -> Shown:
-        fitted.require_assay()
+    def designed(fitted: Population, reporter: Progress) -> Shown:
+        fitted = fitted.with_residual_error()
         fitted.model.with_sd_from(sd_from)  # a wrong word must not wait for the smooth population
         patient = one_patient(fitted, covariates, [weight.lower()] if "kg" in regimen.lower() else [])
         request = StudyRequest(
@@ -138,12 +138,11 @@ def sampling_times(
             subjects=DRAWS,
             seed=seed,
             threads=thread_count(threads),
-            progress=progress,
+            progress=reporter,
         )
         study = Study(fitted, request, simulating=True)
-        with Progress(progress) as shown:
-            found = sampling_design(study, aim, samples, spans, step, outeq, sd_from, shown.stage)
-        return show_sampling_design(found, patient, fitted.labels, outeq)
+        found = sampling_design(study, aim, samples, spans, step, outeq, sd_from, reporter.stage)
+        return show_sampling_design(found, patient, fitted.origin.labels, outeq)
 
     with one_blas_thread():
-        return carry_out(designed, run, out, force, figures, model=model)
+        return carry_out(designed, run, out, force, figures, progress=progress, model=model)

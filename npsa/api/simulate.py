@@ -116,12 +116,13 @@ def simulate(
     from npsa.analyses.studies.simulation import simulation
     from npsa.api.analysis import carry_out
     from npsa.display.analyses import Shown, show_simulation
+    from npsa.engine.progress import Progress
     from npsa.likelihood.team import one_blas_thread
-    from npsa.populations.fitted import Fitted
+    from npsa.populations.population import Population
 
-    def simulated(fitted: Fitted) -> Shown:
+    def simulated(fitted: Population, reporter: Progress) -> Shown:
         if noise:
-            fitted.require_assay()
+            fitted = fitted.with_residual_error()
         request = StudyRequest(
             template=None if template is None else fitted.read(template, sheet, date_order),
             regimens=regimens,
@@ -135,9 +136,9 @@ def simulate(
             subjects=subjects,
             seed=seed,
             threads=thread_count(threads),
-            progress=progress,
+            progress=reporter,
         )
-        return show_simulation(simulation(Study(fitted, request, simulating=True), noise, outeq), fitted.labels)
+        return show_simulation(simulation(Study(fitted, request, simulating=True), noise, outeq), fitted.origin.labels)
 
     with one_blas_thread():
-        return carry_out(simulated, run, out, force, figures, model=model)
+        return carry_out(simulated, run, out, force, figures, progress=progress, model=model)

@@ -75,8 +75,7 @@ def structures(
     from npsa.api.compare import compare_results
     from npsa.api.comparison import comparison_folder, save_comparison
     from npsa.api.fit import fit
-    from npsa.engine.progress import Progress
-    from npsa.engine.stopping import interruptible
+    from npsa.api.long_work import long_work, reporting
     from npsa.inputs.labels import Labels
     from npsa.inputs.sources import as_data
     from npsa.likelihood.ranks import world
@@ -92,11 +91,11 @@ def structures(
         raise InputError(located(f"has {len(read.subjects)} subject(s), too few for {folds} folds.", read.source))
     with comparison_folder(out, force) as place:
         count = thread_count(threads, world().neighbours)
-        with interruptible(), Progress(progress) as shown:
+        with long_work(progress) as shown:
             models = dict(candidates(read, bolus, assay, count, shown.stage, sd_from))
         results = {}
         for number, (name, model) in enumerate(models.items(), start=1):
-            with Progress(progress) as shown:
+            with reporting(progress) as shown:
                 shown.say(f"Fitting {name}, {number} of {len(models)} ...")
             folder = None if place is None else place.workplace / name
             results[name] = fit(

@@ -61,5 +61,10 @@ def tables(
     require_count("seed", seed, least=0)
     count = thread_count(threads)
     return carry_out(
-        lambda fitted: show_publication(publication(fitted, seed, count, progress)), run, out, force, "png"
+        lambda fitted, reporter: show_publication(publication(fitted, seed, count, reporter)),
+        run,
+        out,
+        force,
+        "png",
+        progress=progress,
     )

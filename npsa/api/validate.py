@@ -84,11 +84,12 @@ def validate(
     ['npde_tests', 'npde', 'vpc', 'cross_validation']
     """
     from npsa.analyses.checks.validation import validation
-    from npsa.api.analysis import delivered, opened_as_fitted, require_destination
+    from npsa.api.analysis import delivered, require_destination
+    from npsa.api.long_work import long_work
+    from npsa.api.read_population import read_population
     from npsa.api.result import write_page
     from npsa.display.analyses import show_validation
     from npsa.engine.resampling import with_refits
-    from npsa.engine.stopping import interruptible
     from npsa.likelihood.ranks import Ranks, is_root, world
     from npsa.results.checks import Checks
     from npsa.results.destination import PAGE
@@ -98,10 +99,10 @@ def validate(
 
     def checks() -> tuple[Checks, Run]:
         require_destination(out, force, figures)
-        fitted = opened_as_fitted(run)
-        refits = (folds, bootstrap, population, seed, threads, progress, ranks)
-        with interruptible():
-            return validation(fitted, simulations, bins, after_dose, stratify, *refits), fitted.result
+        fitted = read_population(run)
+        with long_work(progress) as reporter:
+            refits = (folds, bootstrap, population, seed, threads, reporter, ranks)
+            return validation(fitted, simulations, bins, after_dose, stratify, *refits), fitted.run
 
     found, checked = with_refits(ranks, threads, checks)
     analysis = delivered(show_validation(found, checked), out, force, figures)

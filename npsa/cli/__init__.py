@@ -89,5 +89,5 @@ def main() -> None:
         if isinstance(leaving.code, str):  # A fit was terminated, and says where its run is.
             _leave(leaving.code, 1)
         raise
-    except (InputError, SaveError) as error:
+    except (InputError, SaveError, TimeoutError) as error:
         _leave(f"Error: {error}", 2 if isinstance(error, InputError) else 1)

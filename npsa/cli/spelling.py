@@ -26,7 +26,7 @@ def as_flag(keyword: str, value: str | None) -> str | None:
 def _keywords() -> set[str]:
     """The keywords of all public functions and classes. Any other word between backticks is left alone."""
     keywords = {"max_cycles"}
-    for name in npsa.__all__:
+    for name in vars(npsa)["__all__"]:
         public = getattr(npsa, name)
         if inspect.isfunction(public) or name in ("NPSA", "NPAG"):
             keywords.update(inspect.signature(public).parameters)

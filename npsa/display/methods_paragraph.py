@@ -95,7 +95,7 @@ def _model(run: Run, model: Model, data: Data) -> Iterator[str]:
         if k in set(measured["outeq"]):
             whose = f" of {run._labels.name(k)}" if len(model.outputs) > 1 else ""
             error = _error(_as_it_ran(run, scale, k - 1), _assays(data, assay, k - 1), model.error.sd_from)
-            yield f"The residual error{whose} was normal, with {error}."
+            yield f"The residual error{whose} was {model.error.family_name(k - 1)}, with {error}."
     if censored := (measured["cens"] != "none").sum():
         yield f"{censored} censored observations contributed the probability of lying beyond their limit {{beal}}."
 

@@ -61,7 +61,8 @@ class Options:
     threads: int | None
     write_report: Callable[[Run, Path], None] | None
     force: bool
-    progress: bool
+    progress: Progress
+    cancel: threading.Event | None = None
     max_time: float | None = None
     resume: bool = False
     labels: Mapping[str | int, str] | None = None
@@ -86,7 +87,8 @@ def run(prepare: Callable[[int], Plan], options: Options) -> Run:
         compile_climbs()  # every run estimates its bound
         return plan
 
-    with Progress(options.progress) as progress, Stopper(catch_termination=options.out is not None) as stopper:
+    progress = options.progress
+    with Stopper(catch_termination=options.out is not None, cancel=options.cancel) as stopper:
         progress.stage("Reading and compiling")
         plan = stopper.prepare(partial(ranks.together, ready))
         identity, likelihood = _identity(plan, options), plan.problem.likelihood
@@ -244,7 +246,7 @@ class _Driver:
             stopper.leave(f"The fit had no distribution yet, so the earlier run in {self.options.out} was kept.")
         if ended and outcome.reason in _CUT_SHORT:
             self._save_checkpoint(search.reached)
-        self.progress.cycle(self._last_cycle(search, outcome), always=True)
+        self.progress.cycle(self._last_cycle(search, outcome), is_last=True)
         return self._assembled(search, outcome)
 
     def _save_latest(self, search: Search, mixture: Mixture) -> None:

@@ -24,7 +24,7 @@ def meanwhile(
     over, began = threading.Event(), time.perf_counter()
 
     def attend() -> None:
-        saved, due, explained = None, FIRST_SAVE_SECONDS, not progress.shown
+        saved, due, explained = None, FIRST_SAVE_SECONDS, not progress.is_watched
         with contextlib.suppress(Halted):
             while not over.wait(BEAT_SECONDS):
                 state, seconds = search.reached.state, time.perf_counter() - began

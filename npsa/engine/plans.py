@@ -16,7 +16,7 @@ from npsa.inputs.points import read_points
 from npsa.inputs.sources import PathLike, TableSource, as_data, table_content
 from npsa.inputs.subset import as_only_output
 from npsa.likelihood.custom import FunctionModel
-from npsa.populations.fitted import run_of_points
+from npsa.populations.run_origin import population_of_points, values_used_notes
 from pkmodels.arrays import Floats
 from pkmodels.errors import InputError
 from pkmodels.library import STRUCTURES
@@ -84,10 +84,10 @@ def evaluation_plan(
     if isinstance(model, FunctionModel):
         problem = make_problem(data, model, solver, sd_from, threads)
         problem.notes += effects_as_written(model.fixed_effects)
-    elif fitted := run_of_points(points, written := as_model(model)):
-        chosen = fitted.solver if solver == "auto" else solver
+    elif fitted := population_of_points(points, written := as_model(model)):
+        chosen = fitted.origin.solver if solver == "auto" else solver
         problem = make_problem(fitted.read(data), _with_error_held(fitted.model), chosen, sd_from, threads)
-        problem.notes = fitted.warnings([*problem.notes, *fitted.values_used(points)])
+        problem.notes = fitted.warnings([*problem.notes, *values_used_notes(points, fitted.model)])
     else:
         problem = make_problem(data, _with_error_held(written), solver, sd_from, threads)
         problem.notes += [*effects_as_written(written.fixed_effects), *error_as_written(written)]

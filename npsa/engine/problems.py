@@ -20,6 +20,7 @@ from npsa.likelihood.custom import FunctionModel, custom_likelihood
 from npsa.likelihood.pk import PKLikelihood
 from npsa.likelihood.predictions import for_each_subject
 from npsa.results import tables
+from npsa.results.error_unknowns import scales_by_output
 from npsa.results.fit_warnings import unexplained_subjects
 from npsa.results.mistyped_rows import screen_run
 from pkmodels.arrays import Floats, Integers
@@ -131,7 +132,8 @@ class PKProblem(Problem):
         return self._accurate.counts
 
     def errors(self, beta: Floats) -> list[float]:
-        return self._search.error_values(beta)
+        error = self._search.system.model.error.with_unknowns(self._search.error_unknowns(beta))
+        return [scale.value for scale in error.by_output]
 
     def labelled(self) -> list[str]:
         return labelled(self._accuracy.system.data, self._accuracy.system.model)
@@ -164,7 +166,7 @@ class PKProblem(Problem):
 
         warnings = attempt(predicted_and_screened)
         pred = tables.pred_table(data, mixture, predictions)
-        errors = list(zip(model.error.by_output, self.errors(mixture.beta), strict=True))
+        scales = scales_by_output(model.error, self._search.error_unknowns(mixture.beta))
         stopped = (
             f"The run was stopped with {len(data.subjects) - len(predictions)} of {len(data.subjects)} subjects' "
             "predictions left empty, and before the data were screened for mistyped rows."
@@ -173,8 +175,8 @@ class PKProblem(Problem):
             pred,
             tables.covs_table(data, model),
             tables.agreement_table(pred, self._search, mixture.beta),
-            gamma=[value if scale.kind == "gamma" else None for scale, value in errors],
-            lambda_=[value if scale.kind == "lambda" else None for scale, value in errors],
+            gamma=scales.gamma,
+            lambda_=scales.lambda_,
             warnings=[
                 *([Note(stopped, Kind.NOT_CONVERGED)] if warnings is None else warnings),
                 *unexplained_subjects(self._search, mixture, pred),

@@ -1,57 +1,86 @@
-"""Progress on standard error: a line per cycle, and on a terminal a spinner that names the stage."""
+"""How long work reports its progress: as updates to a callback, which decides what to show."""
 
-from typing import Self
-
-from rich.console import Console
-from rich.text import Text
+from collections.abc import Callable
+from typing import Any, Literal, Self
 
 from npsa.likelihood.ranks import is_root
 from npsa.results.tables import Cycle
+from pkmodels.solvers.halt import CURRENT
+
+Event = Literal["stage", "remark", "heartbeat", "cycle", "last_cycle"]
+
+
+class ProgressUpdate(str):
+    """A line of progress, with its facts. Those that do not belong to its `event` are None.
+
+    - A "stage" names the work that now begins, and a "remark" is a line for the log.
+    - A "heartbeat" shows that a long cycle goes on. It has the `cycle`, the `seconds` and the `evaluations` so far.
+    - A "cycle" has ended, and so has the fit with the "last_cycle". They have the `cycle`, the `seconds`, the
+      `log_likelihood`, the number of `support_points`, and the `bound` if one was estimated.
+    """
+
+    event: Event
+    cycle: int | None = None
+    seconds: float | None = None
+    evaluations: int | None = None
+    log_likelihood: float | None = None
+    support_points: int | None = None
+    bound: float | None = None
+
+    def __new__(cls, text: str, event: Event = "remark", **facts: Any) -> Self:
+        update = super().__new__(cls, text)
+        update.event = event
+        vars(update).update(facts)
+        return update
+
+
+ProgressCallback = Callable[[ProgressUpdate], object]
 
 
 class Progress:
-    def __init__(self, shown: bool) -> None:
-        self.shown = shown = shown and is_root()
-        self._console = Console(stderr=True, quiet=not shown, highlight=False, markup=False, soft_wrap=True)
-        self._spinner = self._console.status("") if shown and self._console.is_terminal else None
-        self._last_shown = self._last_beat = 0.0
+    """Sends updates to a callback, if there is one. Under MPI only the first rank reports."""
 
-    def __enter__(self) -> Self:
-        if self._spinner:
-            self._spinner.start()
-        return self
+    def __init__(self, callback: ProgressCallback | None = None) -> None:
+        self._callback = callback if is_root() else None
 
-    def __exit__(self, *exception: object) -> None:
-        if self._spinner:
-            self._spinner.stop()
+    @property
+    def is_watched(self) -> bool:
+        return self._callback is not None
 
     def stage(self, name: str) -> None:
-        if self._spinner:
-            self._spinner.update(Text(name))
-        else:
-            self._console.print(f"{name} ...")
+        """Say that a stage begins. Work that has been asked to stop does not begin it."""
+        CURRENT.get().check()
+        self._send(ProgressUpdate(name, "stage"))
 
     def say(self, text: str) -> None:
         if text:
-            self._console.print(text)
+            self._send(ProgressUpdate(text, "remark"))
 
     def beat(self, cycle: int | None, seconds: float, evaluations: int) -> None:
-        """Show that a long step is going on. In a log, the lines come ever more seldom, down to two a minute."""
-        text = f"{f'cycle {cycle}' if cycle else 'the start'} under way, {seconds:.0f} s, {evaluations:,} evaluations"
-        silence = seconds - max(self._last_shown, self._last_beat)
-        if self._spinner:
-            self._spinner.update(Text(text))
-        elif silence > min(max(2.5, seconds / 100), 30):
-            self._console.print(text)
-            self._last_beat = seconds
+        """Show that a long step is going on. Before the first cycle, `cycle` is None."""
+        step = f"cycle {cycle}" if cycle else "the start"
+        text = f"{step} under way, {seconds:.0f} s, {evaluations:,} evaluations"
+        self._send(ProgressUpdate(text, "heartbeat", cycle=cycle, seconds=seconds, evaluations=evaluations))
 
-    def cycle(self, cycle: Cycle, always: bool = False) -> None:
-        """After the first few, at most one a second."""
-        if not (always or cycle.number <= 10 or cycle.seconds > self._last_shown + 1):
-            return
-        self._last_shown = cycle.seconds
-        bound = "" if cycle.bound is None else f"   bound {cycle.bound:.4f}"
-        self._console.print(
+    def cycle(self, cycle: Cycle, is_last: bool = False) -> None:
+        """Report a cycle that has ended."""
+        text = (
             f"cycle {cycle.number:4d} {cycle.seconds:7.1f} s   log-likelihood {cycle.log_likelihood:12.4f}   "
-            f"support points {cycle.points:4d}{bound}"
+            f"support points {cycle.points:4d}"
         )
+        if cycle.bound is not None:
+            text += f"   bound {cycle.bound:.4f}"
+        update = ProgressUpdate(
+            text,
+            "last_cycle" if is_last else "cycle",
+            cycle=cycle.number,
+            seconds=cycle.seconds,
+            log_likelihood=cycle.log_likelihood,
+            support_points=cycle.points,
+            bound=cycle.bound,
+        )
+        self._send(update)
+
+    def _send(self, update: ProgressUpdate) -> None:
+        if self._callback is not None:
+            self._callback(update)

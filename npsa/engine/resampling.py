@@ -20,7 +20,9 @@ from npsa.likelihood.pk import PKLikelihood
 from npsa.likelihood.ranks import Ranks, Value
 from npsa.likelihood.team import one_blas_thread
 from npsa.populations.estimation import estimate, first_guess, fresh_posteriors, new_clouds
-from npsa.populations.fitted import Fitted
+from npsa.populations.population import Population
+from npsa.populations.run_origin import population_of
+from npsa.populations.smooth import smooth_fit
 from npsa.populations.subjects import Subjects
 from npsa.results.run import Run
 from npsa.results.statistics import MOMENTS, moments
@@ -28,7 +30,7 @@ from pkmodels.arrays import Floats, Integers
 from pkmodels.errors import InputError
 
 
-def require_folds(folds: int, fitted: Fitted) -> None:
+def require_folds(folds: int, fitted: Population) -> None:
     if folds and not 2 <= folds <= (count := len(fitted.data.subjects)):
         raise InputError(f"`folds` is {folds}, but must be from 2 to the number of subjects, {count}; or 0 for none.")
 
@@ -55,7 +57,7 @@ class _Refit(NamedTuple):
 class _RefitWorker:
     """Does one rank's jobs, with a run's own method and options."""
 
-    def __init__(self, fitted: Fitted, threads: int, progress: Progress) -> None:
+    def __init__(self, fitted: Population, threads: int, progress: Progress) -> None:
         self._fitted, self._threads, self._progress = fitted, threads, progress
         self.everyone = np.arange(len(fitted.data.subjects))
 
@@ -68,7 +70,7 @@ class _RefitWorker:
 
     @property
     def _fitter(self) -> Fitter[Any]:
-        result = self._fitted.result
+        result = self._fitted.run
         if result.method not in REFITTERS:
             raise InputError(
                 "this run scored given points, so there is no fit to repeat. Give `folds=0`, and no `bootstrap`."
@@ -103,7 +105,7 @@ class _RefitWorker:
         left_out = np.delete(self.everyone, job.subjects)
         others, own = (Subjects(self._bound_to(who), self._threads) for who in (job.subjects, left_out))
         with one_blas_thread():
-            start = first_guess(others.scale, self._fitted.points, self._fitted.weights)
+            start = first_guess(others.scale, self._fitted.distribution.points, self._fitted.distribution.weights)
             found = estimate(others, start, job.seed, self._threads, lambda _: None, scored=False)
             posteriors = fresh_posteriors(own, new_clouds(own, job.seed), found.population, found.beta)
         held_out, variances = np.transpose([(each.log_likelihood, each.variance) for each in posteriors])
@@ -118,8 +120,8 @@ def with_refits(ranks: Ranks, threads: int | None, work: Callable[[], Value]) ->
     """Every rank calls this. Rank 0 does the `work`, and the others do their share of its Refitters' fits."""
 
     def serve(run: Run, jobs: Sequence[_RefitJob]) -> list[_Refit]:
-        with interruptible(), Progress(False) as silent:
-            return _RefitWorker(Fitted(run), thread_count(threads, ranks.neighbours), silent).results(jobs)
+        with interruptible():
+            return _RefitWorker(population_of(run), thread_count(threads, ranks.neighbours), Progress()).results(jobs)
 
     return ranks.lead(work, serve)
 
@@ -127,7 +129,7 @@ def with_refits(ranks: Ranks, threads: int | None, work: Callable[[], Value]) ->
 class Refitter:
     """Deals fits of subsets among the `ranks`, inside `with_refits`. `unfinished` counts the unconverged."""
 
-    def __init__(self, fitted: Fitted, threads: int | None, seed: int, progress: Progress, ranks: Ranks) -> None:
+    def __init__(self, fitted: Population, threads: int | None, seed: int, progress: Progress, ranks: Ranks) -> None:
         self._fitted, self._rng, self._ranks, self.unfinished = fitted, np.random.default_rng(seed), ranks, 0
         self._worker = _RefitWorker(fitted, thread_count(threads, ranks.neighbours), progress)
 
@@ -138,15 +140,20 @@ class Refitter:
         if (size := self._ranks.size) == 1:
             found = self._worker.results(jobs)
         else:
-            requests = [(self._fitted.result, jobs[rank::size]) for rank in range(size)]
+            requests = [(self._fitted.run, jobs[rank::size]) for rank in range(size)]
             shares = self._ranks.ask(lambda _, own: self._worker.results(own), requests)
             found = [shares[k % size][k // size] for k in range(len(jobs))]
         self.unfinished += sum(not each.converged for each in found)
         return found
 
-    def as_fitted(self) -> Floats:
-        """Each subject's log-likelihood under the run's support points."""
-        return self._worker.scored(self._fitted.points, self._fitted.weights, self._worker.of_everyone.beta_start)
+    def as_fitted(self, smooth: bool) -> Floats:
+        """Each subject's log-likelihood under the run's smooth population, or else under its support points."""
+        if smooth:
+            record = smooth_fit(self._fitted, lambda _: None).record
+            return record.subjects["log_likelihood"].to_numpy()
+        return self._worker.scored(
+            self._fitted.distribution.points, self._fitted.distribution.weights, self._worker.of_everyone.beta_start
+        )
 
     def cross_validation(self, folds: int, smooth: bool) -> pd.DataFrame:
         """Each subject's log-likelihood under a population that was estimated without it."""
@@ -175,4 +182,8 @@ class Refitter:
         table = pd.DataFrame(
             [*names, *((name, "value") for name in everyone.beta.names)], columns=["parameter", "statistic"]
         )
-        return table.assign(estimate=_summaries(fitted.points, fitted.weights, everyone.beta_start), low=low, high=high)
+        return table.assign(
+            estimate=_summaries(fitted.distribution.points, fitted.distribution.weights, everyone.beta_start),
+            low=low,
+            high=high,
+        )

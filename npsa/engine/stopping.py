@@ -1,4 +1,4 @@
-"""Turns Ctrl-C, SIGTERM and a time limit into a request to stop, which work can honour without loss.
+"""Turns Ctrl-C, SIGTERM, a caller's handle and a time limit into a request to stop, which work can honour.
 
 Python runs its signal handlers only between compiled calls, and one of those can last minutes. So a second thread
 watches for the request, and raises the flag that compiled code looks at.
@@ -12,9 +12,12 @@ import socket
 import threading
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError
 from typing import Any, NoReturn, Self, TypeVar
 
 from npsa.fitters.method import StopReason
+from npsa.inputs.options import require_between
+from pkmodels.errors import InputError
 from pkmodels.solvers.halt import CURRENT, Halt, Halted
 
 Value = TypeVar("Value")
@@ -25,10 +28,16 @@ _PREPARING_GRACE = 2.0  # enough to read the inputs and load compiled code, but 
 
 
 class Stopper(Halt):
-    """Catches the signals while it is entered. A second Ctrl-C is not caught. `received` is the signal, if one came."""
+    """Catches the signals while it is entered. A second Ctrl-C is not caught. `received` is the signal, if one came.
 
-    def __init__(self, catch_termination: bool) -> None:
+    Setting the event `cancel`, from any thread, counts as a first Ctrl-C.
+    """
+
+    def __init__(self, catch_termination: bool, cancel: threading.Event | None = None) -> None:
         super().__init__()
+        if cancel is not None and not hasattr(cancel, "is_set"):
+            raise InputError(f"`cancel` is {cancel!r}, but must be a threading.Event.")
+        self._cancel = cancel
         self.received: int | None = None
         self._signals = [signal.SIGINT, signal.SIGTERM] if catch_termination else [signal.SIGINT]
         self._handlers_before: dict[int, Any] = {}
@@ -64,6 +73,10 @@ class Stopper(Halt):
         self._inbox.close()
         self._outbox.close()
         CURRENT.reset(self._context)
+
+    @property
+    def is_cancelled(self) -> bool:
+        return self._cancel is not None and self._cancel.is_set()
 
     @property
     def reason(self) -> StopReason | None:
@@ -102,8 +115,12 @@ class Stopper(Halt):
             self._allow(math.inf)
 
     def leave(self, message: str) -> NoReturn:
-        """End as the signal would have ended the program."""
-        raise SystemExit(f"Terminated. {message}") if self.received == signal.SIGTERM else KeyboardInterrupt(message)
+        """End as the signal would have ended the program, or with CancelledError if the caller asked to stop."""
+        if self.received == signal.SIGTERM:
+            raise SystemExit(f"Terminated. {message}")
+        if self.is_cancelled:
+            raise CancelledError(message)
+        raise KeyboardInterrupt(message)
 
     def check(self) -> None:
         self._raise_flag_if_due()
@@ -116,6 +133,8 @@ class Stopper(Halt):
             self.flag[0] = 0
 
     def _raise_flag_if_due(self) -> None:
+        if self.is_cancelled:
+            self._receive(signal.SIGINT)
         with self._lock:
             asked = min(self._signalled_at, self._deadline if self._obeys_limit else math.inf)
             if time.perf_counter() >= max(asked + self._grace, self._not_before):
@@ -136,6 +155,8 @@ class Stopper(Halt):
             self.leave("Nothing had been computed yet.")
 
     def _preparing_is_overdue(self) -> bool:
+        if self.received != signal.SIGTERM and self.is_cancelled:  # The rest of the caller's program must go on.
+            return False
         return self._preparing and time.perf_counter() > self._signalled_at + _PREPARING_GRACE
 
     def _watch(self) -> None:
@@ -151,12 +172,22 @@ class Stopper(Halt):
 
 
 @contextlib.contextmanager
-def interruptible() -> Iterator[None]:
-    """Let Ctrl-C raise KeyboardInterrupt promptly, inside compiled code too. It also serves as a decorator."""
-    with Stopper(catch_termination=False) as stopper:
+def interruptible(cancel: threading.Event | None = None, max_time: float | None = None) -> Iterator[None]:
+    """A block that has nothing to keep if it is stopped, and that stops promptly, inside compiled code too.
+
+    Ctrl-C raises KeyboardInterrupt from it, setting `cancel` a CancelledError, and passing `max_time` a TimeoutError.
+    """
+    if max_time is not None:
+        require_between("max_time", max_time, 0)
+    is_finished = False
+    with Stopper(catch_termination=False, cancel=cancel) as stopper:
+        stopper.limit(max_time)
         stopper._allow(0.0)
-        stopper._interrupted = True  # there is nothing to save first
+        stopper._interrupted = True  # There is nothing to save first.
         with contextlib.suppress(Halted):
             yield
+            is_finished = True
     if stopper.received is not None:
-        raise KeyboardInterrupt
+        stopper.leave("")
+    if not is_finished and max_time is not None:
+        raise TimeoutError(f"the work was not done within {max_time:g} s, so it has no result. Raise `max_time`.")

@@ -136,7 +136,9 @@ def _isolates(table: Table, column: str, counts: Counts) -> tuple[Counts, list[s
             raise table.header_error(
                 f"{name} is cumulative, but falls as the MIC rises. Give the isolates at each MIC."
             )
-        messages = [located(f"{name} is cumulative, so each MIC has the step from the one below.", table.source)]
+        messages: list[str] = [
+            located(f"{name} is cumulative, so each MIC has the step from the one below.", table.source)
+        ]
         if in_percent and values[-1] < whole * (1 - _AGREEMENT):
             messages.append(_missing_isolates_warning(table, name, values[-1]))
         return _steps(counts), messages

@@ -4,7 +4,8 @@ Start with base.py, which defines `Likelihood`, and box.py, which holds the para
 that all subjects share: the fixed effects, and then each gamma or lambda that is estimated.
 
 - The likelihood of a PK/PD model is pk.py, with its compiled loops in pk_worker.py. accuracy.py chooses its solvers.
-- The error model is residual_error.py, which reads the table of observations from samples.py.
+- error_families/ has the distributions of the residual error. residual_error.py hands each row of samples.py's table
+  to its output's family, and error_terms.py does the same for compiled code.
 - custom.py wraps a likelihood written as a Python function, and predictions.py gives predictions alone.
 - team.py shares the work among threads, and ranks.py among MPI processes.
 """

@@ -7,16 +7,10 @@ import numpy as np
 
 from npsa.likelihood.accuracy import NOISY_STEP, ROUGH, SEARCH, SMOOTH_STEP
 from npsa.likelihood.base import Scores, Worker
-from npsa.likelihood.residual_error import (
-    ERRORS,
-    add_scores,
-    errors_at,
-    log_likelihood,
-    misfit,
-    perfect_fit,
-    to_deviations,
-)
-from pkmodels.arrays import Floats, Integers, Records
+from npsa.likelihood.error_families.standard_deviation import replace_with_sds
+from npsa.likelihood.error_terms import ErrorTerms, add_scores, log_likelihood, perfect_fit, shortfall
+from npsa.likelihood.residual_error import ResidualError
+from pkmodels.arrays import Floats, Integers
 from pkmodels.native.jit import Entry, Instance, Record, Struct, call, compiled, floats, inner, integers, records
 from pkmodels.native.small_matrices import fill
 from pkmodels.solvers.solver import Solver
@@ -38,23 +32,12 @@ _context_at, _stream_at = records(_CONTEXT.dtype), records(_STREAM.dtype)
 
 
 class PKWorker(Worker):
-    def __init__(self, solver: Solver, samples: Records, stride: int) -> None:
-        self.solver, system, width = solver, solver.system, solver.width
-        capacity, unknowns = max(4 * (stride + 1), 64, _BUFFER // width), len(system.model.unknowns)
-        firsts, n = np.append(0, np.cumsum(system.samples)), len(system.samples)
-        plain = np.add.reduceat(np.abs(samples["censoring"]) + samples["from_prediction"], firsts[:-1]) == 0
-        self._errors = ERRORS.new(
-            samples=samples,
-            first_samples=firsts,
-            plain=plain.astype(np.int64),
-            scales=stride - unknowns,
-            first_scale=unknowns,
-            targets=np.zeros(len(samples)),
-            weights=np.zeros(len(samples)),
-            constants=np.full(n, np.nan),
-            known_scales=np.zeros(n * (stride - unknowns)),
-            slopes=np.zeros(2 * stride),
-        )
+    def __init__(self, solver: Solver, error: ResidualError) -> None:
+        self.solver = solver
+        system = solver.system
+        stride = len(error.row)
+        capacity = max(4 * (stride + 1), 64, _BUFFER // solver.width)
+        self._errors = ErrorTerms(error, system.samples, len(system.model.unknowns), stride)
         self.halt = system.halt
         self._designs = system.schedule.subjects["design"].copy()
         self._batch = self._new_batch(np.zeros(capacity, np.int64), np.zeros((capacity, stride)))
@@ -83,7 +66,7 @@ class PKWorker(Worker):
         else:
             self.batch, self.between_checks = 48, 1000
         _log_likelihoods.compile()
-        to_deviations.compile()
+        replace_with_sds.compile()
 
     def _new_batch(self, designs: Integers, rows: Floats) -> Instance:
         count, width = len(rows), self.solver.width
@@ -117,14 +100,20 @@ class PKWorker(Worker):
 
 
 @compiled
+def _row_of(batch: Record, solve: int) -> int:
+    """The address of a solve's row of unknowns."""
+    return batch.points + 8 * solve * batch.stride
+
+
+@compiled
 def _value(context: Record, batch: Record, solve: int, subject: int) -> float:
     """A subject's log-likelihood from one of the batch's solves."""
     value, outcome = -math.inf, integers(batch.outcomes, 0)[solve]
     if outcome == ABANDONED:  # the run is being stopped, which is no failure of the model
         return value
     if outcome == SOLVED:
-        predictions, row = floats(batch.predictions, solve * batch.width), floats(batch.points, solve * batch.stride)
-        value = log_likelihood(errors_at(context.errors, 0), subject, predictions, row)
+        predictions = batch.predictions + 8 * solve * batch.width
+        value = log_likelihood(context.errors, subject, predictions, _row_of(batch, solve))
     context.evaluations += 1
     if value == -math.inf:
         context.failures += 1
@@ -187,9 +176,10 @@ def _log_likelihoods(address: int, count: int, subjects: int, rows: int, floors:
 @compiled
 def _allowance(context: Record, solve: int, floor: float, pairs: int) -> float:
     """The misfit that takes a solve's subject below its floor. A solve that serves several is never abandoned."""
-    batch, subject = batch_at(context.batch, 0), integers(context.owners, 0)[solve]
-    row = floats(batch.points, solve * batch.stride)
-    return perfect_fit(errors_at(context.errors, 0), subject, row) - floor if pairs == 1 else math.inf
+    if pairs != 1:
+        return math.inf
+    subject = integers(context.owners, 0)[solve]
+    return perfect_fit(context.errors, subject, _row_of(batch_at(context.batch, 0), solve)) - floor
 
 
 @Entry
@@ -200,8 +190,9 @@ def _watch(address: int, solve: int, sample: int) -> int:
     if sample < 0:
         so_far[0] = 0.0
         return 0
-    prediction, row = floats(batch.predictions, solve * batch.width)[sample], floats(batch.points, solve * batch.stride)
-    so_far[0] += misfit(errors_at(context.errors, 0), integers(context.owners, 0)[solve], sample, prediction, row)
+    prediction = floats(batch.predictions, solve * batch.width)[sample]
+    subject = integers(context.owners, 0)[solve]
+    so_far[0] += shortfall(context.errors, subject, sample, prediction, _row_of(batch, solve))
     return so_far[0] > floats(context.allowances, 0)[solve]
 
 
@@ -218,7 +209,8 @@ def _scores(
     informations: int,
 ) -> int:
     context = _context_at(address, 0)
-    batch, errors, lengths = batch_at(context.batch, 0), errors_at(context.errors, 0), floats(context.lengths, 0)
+    batch = batch_at(context.batch, 0)
+    lengths = floats(context.lengths, 0)
     stride, width, outcomes, pair = batch.stride, batch.width, integers(batch.outcomes, 0), 0
     batch.together, batch.watch = size + 1, 0
     while pair < count:
@@ -246,14 +238,25 @@ def _scores(
                         floats(batch.predictions, (own + j + 1) * width)[sample] = math.nan
             while pair < integers(context.ends, 0)[k]:
                 subject = integers(subjects, 0)[pair]
-                gradient, information = floats(gradients, pair * size), floats(informations, pair * size * size)
-                fill(size, 0.0, gradient)
-                fill(size * size, 0.0, information)
+                gradient = gradients + 8 * pair * size
+                information = informations + 8 * pair * size * size
+                fill(size, 0.0, floats(gradient, 0))
+                fill(size * size, 0.0, floats(information, 0))
                 floats(values, 0)[pair] = _value(context, batch, own, subject)
                 if floats(values, 0)[pair] > -math.inf:
-                    points, predictions = batch.points + 8 * own * stride, batch.predictions + 8 * own * width
+                    points = _row_of(batch, own)
+                    predictions = batch.predictions + 8 * own * width
                     add_scores(
-                        errors, subject, size, points, stride, predictions, width, lengths, gradient, information
+                        context.errors,
+                        subject,
+                        size,
+                        points,
+                        stride,
+                        predictions,
+                        width,
+                        context.lengths,
+                        gradient,
+                        information,
                     )
                     context.evaluations += size
                 pair += 1

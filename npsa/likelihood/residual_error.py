@@ -1,183 +1,116 @@
-"""The error model, compiled: from predictions to log-likelihoods and their derivatives."""
+"""The residual error of some observation rows. It hands each row to the error family of its output."""
 
-import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from npsa.likelihood.samples import SAMPLE
-from pkmodels.arrays import Floats, Records
-from pkmodels.native.jit import Entry, Pointer, Record, Struct, compiled, floats, inner, integers, records
-
-ERRORS = Struct(
-    "samples first_samples",  # the sample table, and where each subject starts in it
-    "plain",  # for each subject, 1 if nothing is censored and no SD depends on the prediction
-    "scales first_scale",  # how many columns of a row hold a gamma or lambda, and the first
-    # A cache of each sample's value and 1 / SD, each subject's log-likelihood under a perfect prediction, and the
-    # gammas or lambdas for which those were computed.
-    "targets weights constants known_scales",
-    "slopes",  # room for two doubles per column of a row
-)
-errors_at, _sample_at = records(ERRORS.dtype), records(SAMPLE)
-_HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
+from npsa.likelihood.error_families import families_of
+from npsa.likelihood.error_families.family import ErrorFamily
+from npsa.likelihood.error_families.standard_deviation import standard_deviations
+from npsa.likelihood.samples import sample_table
+from pkmodels.arrays import Booleans, Floats, Records
+from pkmodels.errors import Faults
+from pkmodels.model import Model
+from pkmodels.subjects import Data
 
 
-@compiled
-def _sd(sample: Record, prediction: float, row: Pointer) -> float:
-    y = prediction if sample.from_prediction else sample.value
-    alpha = sample.c0 + y * (sample.c1 + y * (sample.c2 + y * sample.c3))
-    factor = row[sample.column] if sample.column >= 0 else sample.factor
-    return math.sqrt(alpha * alpha + factor * factor) if sample.additive else alpha * factor
+@dataclass(frozen=True)
+class ResidualError:
+    """The residual error of the `samples`, with a family for each output, at the shared unknowns in `row`.
 
-
-@compiled
-def _log_normal_cdf(z: float) -> float:
-    if z > -30:
-        return math.log(0.5 * math.erfc(-z / math.sqrt(2)))
-    r = 1 / (z * z)  # erfc is about to underflow, and the asymptotic series is by now exact
-    return -0.5 * z * z - math.log(-z) - _HALF_LOG_2PI + math.log1p(r * (-1 + r * (3 + r * (-15 + r * 105))))
-
-
-@inner
-def log_likelihood(errors: Record, subject: int, predictions: Pointer, row: Pointer) -> float:
-    first = integers(errors.first_samples, subject)
-    if not integers(errors.plain, 0)[subject]:
-        return _in_general(errors.samples, first[0], first[1] - first[0], predictions, row)
-    constant = perfect_fit(errors, subject, row)
-    targets, weights, total = floats(errors.targets, first[0]), floats(errors.weights, first[0]), 0.0
-    for k in range(first[1] - first[0]):
-        z = weights[k] * (targets[k] - predictions[k])
-        total += z * z
-    total = constant - 0.5 * total
-    return total if math.isfinite(total) else -math.inf
-
-
-@compiled
-def perfect_fit(errors: Record, subject: int, row: Pointer) -> float:
-    """The log-likelihood of a perfect prediction. It and the samples' weights are cached until a scale changes."""
-    known, constant = floats(errors.known_scales, subject * errors.scales), floats(errors.constants, subject)
-    stale = math.isnan(constant[0])
-    for k in range(errors.scales):
-        stale |= known[k] != row[errors.first_scale + k]
-        known[k] = row[errors.first_scale + k]
-    if stale:
-        constant[0], first = 0.0, integers(errors.first_samples, subject)
-        for k in range(first[0], first[1]):
-            sample = _sample_at(errors.samples, k)
-            if not (math.isnan(sample.value) or sample.censoring):
-                sd = _sd(sample, sample.value, row)
-                floats(errors.targets, 0)[k], floats(errors.weights, 0)[k] = sample.value, 1 / sd
-                constant[0] -= math.log(sd) + _HALF_LOG_2PI if sd > 0 else -math.inf
-    return constant[0]
-
-
-@compiled
-def misfit(errors: Record, subject: int, k: int, prediction: float, row: Pointer) -> float:
-    """How far one sample's log-likelihood is, at least, below that of a perfect prediction."""
-    sample = _sample_at(errors.samples, integers(errors.first_samples, 0)[subject] + k)
-    if math.isnan(sample.value) or sample.censoring:
-        return 0.0
-    sd, ideal = _sd(sample, prediction, row), _sd(sample, sample.value, row)
-    return 0.5 * ((sample.value - prediction) / sd) ** 2 + 1 - ideal / sd  # since ln x >= 1 - 1/x
-
-
-@compiled
-def _in_general(samples: int, first: int, count: int, predictions: Pointer, row: Pointer) -> float:
-    total, product = 0.0, 1.0
-    for k in range(count):
-        sample = _sample_at(samples, first + k)
-        if math.isnan(sample.value):
-            continue
-        sd = _sd(sample, predictions[k], row)
-        if not sd > 0:
-            return -math.inf
-        z = (sample.value - predictions[k]) / sd
-        if sample.censoring:
-            total += _log_normal_cdf(sample.censoring * z)
-            continue
-        total -= 0.5 * z * z + _HALF_LOG_2PI
-        product *= sd  # logarithms are slow, so one is taken of the product of many SDs
-        if not 1e-100 < product < 1e100:
-            total -= math.log(product)
-            product = 1.0
-    total -= math.log(product)
-    return total if math.isfinite(total) else -math.inf
-
-
-def log_likelihoods(samples: Records, predictions: Floats, row: Floats) -> Floats:
-    """Of one subject's samples, for each row of predictions. A row of NaN, from a failed solve, has minus infinity."""
-    values = np.empty(len(predictions))
-    _of_each_row(samples, len(samples), len(values), np.ascontiguousarray(predictions), row, values)
-    return values
-
-
-@Entry
-def _of_each_row(samples: int, width: int, count: int, predictions: int, row: int, values: int) -> int:
-    for k in range(count):
-        own = floats(predictions, k * width)
-        floats(values, 0)[k] = -math.inf if math.isnan(own[0]) else _in_general(samples, 0, width, own, floats(row, 0))
-    return 0
-
-
-def standard_deviations(samples: Records, predictions: Floats, row: Floats) -> Floats:
-    """The last axis of `predictions` runs over the samples."""
-    given = np.array(predictions, float, order="C").reshape(-1, len(samples))
-    to_deviations(samples, len(samples), given.size, given, row)
-    return given.reshape(np.shape(predictions))
-
-
-@Entry
-def to_deviations(samples: int, length: int, count: int, values: int, row: int) -> int:
-    for k in range(count):
-        floats(values, 0)[k] = _sd(_sample_at(samples, k % length), floats(values, 0)[k], floats(row, 0))
-    return 0
-
-
-@inner
-def add_scores(
-    errors: Record,
-    subject: int,
-    size: int,
-    rows: int,
-    stride: int,
-    predictions: int,
-    width: int,
-    lengths: Pointer,
-    gradient: Pointer,
-    information: Pointer,
-) -> None:
-    """Add a subject's terms to the gradient and the information matrix of Fisher scoring.
-
-    The pair has `size + 1` rows: its own, then one for each finite-difference step, whose signed size is in `lengths`.
-    Differencing the predictions, not the likelihood, keeps the gradient exact where residuals vanish.
+    In the methods, the last axis of an array runs over the samples.
     """
-    mean_slope, sd_slope = floats(errors.slopes, 0), floats(errors.slopes, stride)
-    predicted, first = floats(predictions, 0), integers(errors.first_samples, subject)
-    for k in range(first[1] - first[0]):
-        sample = _sample_at(errors.samples, first[0] + k)
-        if math.isnan(sample.value):
-            continue
-        sd = _sd(sample, predicted[k], floats(rows, 0))
-        z, sd_moves = (sample.value - predicted[k]) / sd, sample.from_prediction or size > errors.first_scale
-        score, weight, sd_weight = z, 1.0, 2.0
-        if sample.censoring:
-            inside = sample.censoring * z
-            hazard = math.exp(-0.5 * z * z - _HALF_LOG_2PI - _log_normal_cdf(inside))
-            score, weight, sd_weight = -sample.censoring * hazard, min(abs(hazard * (hazard + inside)), 1.0), 0.0
-        for j in range(size):
-            perturbed, per_step = predicted[(j + 1) * width + k], 1 / (sd * lengths[j])
-            mean_slope[j] = (perturbed - predicted[k]) * per_step
-            sd_slope[j] = (_sd(sample, perturbed, floats(rows, (j + 1) * stride)) - sd) * per_step if sd_moves else 0.0
-            if not math.isfinite(mean_slope[j]):  # the perturbed solve failed, so no step goes that way
-                mean_slope[j] = sd_slope[j] = 0.0
-            if sample.censoring:
-                mean_slope[j] += z * sd_slope[j]
-                gradient[j] += score * mean_slope[j]
-            else:
-                gradient[j] += score * mean_slope[j] + (z * z - 1) * sd_slope[j]
-        for i in range(size):
-            by_mean, by_sd = weight * mean_slope[i], sd_weight * sd_slope[i]
-            for j in range(i + 1):
-                information[i * size + j] += by_mean * mean_slope[j] + by_sd * sd_slope[j]
-    for i in range(size):
-        for j in range(i):
-            information[j * size + i] = information[i * size + j]
+
+    families: Sequence[ErrorFamily]
+    samples: Records
+    row: Floats
+
+    @classmethod
+    def of(cls, data: Data, model: Model) -> "ResidualError":
+        """For all of the data's observation rows, with each gamma or lambda at the value that the model has."""
+        faults = Faults()
+        samples = sample_table(data, model.with_error_fixed(), faults)
+        faults.raise_any()
+        return cls(families_of(model), samples, np.zeros(1))
+
+    def of_true_values(self) -> "ResidualError":
+        """The same with every SD taken from the prediction. A level that is yet to be measured has no other."""
+        samples = self.samples.copy()
+        samples["from_prediction"] = 1
+        return replace(self, samples=samples)
+
+    def given_only(self, known: Booleans | bool) -> "ResidualError":
+        """The same with only the `known` samples measured."""
+        samples = self.samples.copy()
+        samples["value"] = np.where(known, samples["value"], np.nan)
+        return replace(self, samples=samples)
+
+    def by_family(self) -> Iterator[tuple[ErrorFamily, Booleans]]:
+        """Each of the outputs' families, with the samples that belong to it."""
+        for family in dict.fromkeys(self.families):
+            is_its_output = np.array([each is family for each in self.families])
+            yield family, is_its_output[self.samples["output"]]
+
+    def sd(self, predictions: Floats) -> Floats:
+        """The SD of each sample's error, given its prediction."""
+        return standard_deviations(self.samples, predictions, self.row)
+
+    def sd_at_zero(self) -> Floats:
+        """The SD that each sample would have if its level were 0."""
+        return self.of_true_values().sd(np.zeros(len(self.samples)))
+
+    def scorer(self) -> Callable[[Floats], Floats]:
+        """A function that gives the log-likelihood of the samples, for each row of predictions."""
+        first, *others = dict.fromkeys(self.families)
+        if not others:
+            return lambda predictions: first.log_likelihoods(self.samples, predictions, self.row)
+        parts = [(family, self.given_only(own).samples) for family, own in self.by_family()]
+
+        def score(predictions: Floats) -> Floats:
+            return np.sum([family.log_likelihoods(samples, predictions, self.row) for family, samples in parts], axis=0)
+
+        return score
+
+    def perfect_log_densities(self) -> Floats:
+        """Each sample's log density if it were predicted exactly, or 0 if it is censored or was not measured."""
+        values = self.samples["value"]
+        sd = self.sd(values)
+        densities = np.zeros(len(values))
+        is_exact = ~np.isnan(values) & (self.samples["censoring"] == 0)
+        for family, own in self.by_family():
+            rows = own & is_exact
+            with np.errstate(divide="ignore", invalid="ignore"):
+                densities[rows] = family.log_density(values[rows], values[rows], sd[rows])
+        return densities
+
+    def weighted_residuals(self, predictions: Floats, sd: Floats | None = None) -> Floats:
+        """Each sample's residual, which is standard normal if the model is right. `sd` replaces the samples' own.
+
+        A censored sample disagrees only with a prediction on the wrong side of its limit, and otherwise has 0.
+        """
+        if sd is None:
+            sd = self.sd(predictions)
+        residuals = np.empty(len(self.samples))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            for family, own in self.by_family():
+                residuals[own] = family.weighted_residuals(self.samples["value"][own], predictions[own], sd[own])
+            return np.where(residuals * self.samples["censoring"] > 0, 0, residuals)
+
+    def draw(self, predictions: Floats, rng: np.random.Generator) -> Floats:
+        """Simulated measurements. Their SD is that of the true value, wherever the fit took it from."""
+        sd = self.of_true_values().sd(predictions).clip(0)
+        measurements = np.empty(predictions.shape)
+        for family, own in self.by_family():
+            measurements[..., own] = family.draw(predictions[..., own], sd[..., own], rng)
+        return measurements
+
+    def with_censored_drawn(self, predictions: Floats, rng: np.random.Generator) -> Floats:
+        """The samples' values, with each censored one replaced by a simulated measurement beyond its limit."""
+        values = self.samples["value"].copy()
+        censoring = self.samples["censoring"]
+        sd = self.of_true_values().sd(predictions).clip(1e-12)
+        for family, own in self.by_family():
+            rows = own & (censoring != 0) & ~np.isnan(values)
+            values[rows] = family.draw_censored(values[rows], censoring[rows], predictions[rows], sd[rows], rng)
+        return values

@@ -4,54 +4,69 @@ import math
 
 import numpy as np
 
+from npsa.likelihood.error_families import families_of
+from npsa.likelihood.error_families.standard_deviation import SAMPLE
 from pkmodels.arrays import Records
 from pkmodels.errors import Faults, InputError, located
 from pkmodels.model import NO_ERROR_MODEL, Model
-from pkmodels.subjects import Data
-
-SAMPLE = np.dtype(
-    [
-        ("value", "f8"),  # NaN if not measured
-        ("censoring", "f8"),
-        *((name, "f8") for name in ("c0", "c1", "c2", "c3")),
-        ("from_prediction", "i8"),
-        ("additive", "i8"),  # lambda rather than gamma
-        ("factor", "f8"),  # gamma or lambda, if fixed
-        ("column", "i8"),  # the column of a row that holds the factor, if it is estimated; otherwise -1
-    ]
-)
+from pkmodels.subjects import Assay, Data, Observation
 
 
 def sample_table(data: Data, model: Model, faults: Faults) -> Records:
     """A record for each observation. One whose SD cannot be positive is also reported in `faults`."""
-    error, table = model.error, []
+    with faults.noted():
+        families_of(model)
+    error = model.error
     from_prediction = error.sd_from == "prediction"
     columns = {number: len(model.unknowns) + k for k, number in enumerate(error.estimated)}
+    table = []
     for subject in data.subjects:
         for observation in subject.observations:
-            if observation.output >= len(error.assays):  # `check_match` reports that
+            output = observation.output
+            if output >= len(error.assays):  # `check_match` reports that.
                 continue
-            default, y, number = (
-                error.assays[observation.output],
-                observation.value,
-                error.scale_number(observation.output),
-            )
-            assay = default.coefficients if default.overrides or not observation.assay else observation.assay
+            assay = error.assays[output].coefficients
+            if observation.assay and not error.assays[output].overrides:
+                assay = observation.assay
+            problem = _problem_with_the_sd(observation, assay, model)
+            if problem:
+                faults.add(InputError(located(problem, data.source, observation.line, subject.id)))
+            number = error.scale_number(output)
             scale = error.scales[number]
-            additive = scale.kind == "lambda"
-            if y is not None:
-                alpha = assay[0] + y * (assay[1] + y * (assay[2] + y * assay[3]))
-                usable = any(assay) if from_prediction else alpha != 0 if additive else alpha > 0
-                if not (usable or (additive and (scale.value > 0 or not scale.fixed))):
-                    whose = "this row's C0 to C3" if assay is observation.assay else f"#Err of {model.source}"
-                    message = (
-                        f"the assay SD at OUT = {y:g} is {alpha:g}, from {whose} "
-                        f"({', '.join(f'{c:g}' for c in assay)}). It must be above 0: raise C0, or correct OUT."
-                    )
-                    if (scale, default) == NO_ERROR_MODEL:
-                        output = observation.output + 1
-                        message = f"output {output} has no error model in {model.source}. Add one, or correct OUTEQ."
-                    faults.add(InputError(located(message, data.source, observation.line, subject.id)))
-            value, column = math.nan if y is None else y, columns.get(number, -1)
-            table.append((value, observation.censoring, *assay, from_prediction, additive, scale.value, column))
+            value = math.nan if observation.value is None else observation.value
+            is_additive = scale.kind == "lambda"
+            column = columns.get(number, -1)
+            table.append(
+                (value, observation.censoring, *assay, from_prediction, is_additive, scale.value, column, output)
+            )
     return np.array(table, SAMPLE)
+
+
+def _problem_with_the_sd(observation: Observation, assay: Assay, model: Model) -> str | None:
+    """Words for why a measured sample cannot have an SD above 0, or None if it can."""
+    level = observation.value
+    if level is None:
+        return None
+    error = model.error
+    scale = error.scales[error.scale_number(observation.output)]
+    is_additive = scale.kind == "lambda"
+    if is_additive and (scale.value > 0 or not scale.fixed):
+        return None
+    assay_sd = assay[0] + level * (assay[1] + level * (assay[2] + level * assay[3]))
+    if error.sd_from == "prediction":
+        is_usable = any(assay)
+    elif is_additive:  # Beside a lambda the assay's SD is squared, so its sign does not matter.
+        is_usable = assay_sd != 0
+    else:
+        is_usable = assay_sd > 0
+    if is_usable:
+        return None
+
+    if (scale, error.assays[observation.output]) == NO_ERROR_MODEL:
+        return f"output {observation.output + 1} has no error model in {model.source}. Add one, or correct OUTEQ."
+    whose = "this row's C0 to C3" if assay is observation.assay else f"#Err of {model.source}"
+    coefficients = ", ".join(f"{each:g}" for each in assay)
+    return (
+        f"the assay SD at OUT = {level:g} is {assay_sd:g}, from {whose} ({coefficients}). "
+        "It must be above 0: raise C0, or correct OUT."
+    )

@@ -15,7 +15,8 @@ from npsa.inputs.sources import PathLike
 from npsa.likelihood.accuracy import Accuracy
 from npsa.likelihood.pk import PKLikelihood
 from npsa.likelihood.predictions import observation_rows
-from npsa.populations.fitted import Fitted
+from npsa.populations.population import Population
+from npsa.populations.run_origin import population_of
 from npsa.results.digests import digests_of
 from npsa.results.folder import read_run
 from npsa.results.run import Run
@@ -73,7 +74,7 @@ def _tested(run: Run) -> tuple[str | None, str | None]:
     if run.pred.empty:  # The likelihood was a Python function, which the folder cannot run.
         return None, None
     try:
-        fitted = Fitted(run)
+        fitted = population_of(run)
         mismatch = _mismatch(fitted)
         if mismatch:
             return mismatch, None
@@ -82,8 +83,8 @@ def _tested(run: Run) -> tuple[str | None, str | None]:
         return f"the fit's points and values cannot be used with it ({error})", None
 
 
-def _mismatch(fitted: Fitted) -> str | None:
-    run = fitted.result
+def _mismatch(fitted: Population) -> str | None:
+    run = fitted.run
     if list(fitted.model.names) != list(run.theta.drop(columns="prob")):
         return "the model's parameters are not those of theta.csv"
     rows = observation_rows(fitted.data)
@@ -92,8 +93,8 @@ def _mismatch(fitted: Fitted) -> str | None:
     return None
 
 
-def _difference(fitted: Fitted) -> str | None:
-    run = fitted.result
+def _difference(fitted: Population) -> str | None:
+    run = fitted.run
     log_likelihood = _log_likelihood(fitted)
     tolerance = _TOLERANCE_IF_STOPPED if run.stop_reason in ("max_time", "interrupted") else _TOLERANCE
     if not abs(log_likelihood - run.log_likelihood) <= tolerance + (run.solver_disagreement or 0):
@@ -106,15 +107,15 @@ def _difference(fitted: Fitted) -> str | None:
     return None
 
 
-def _log_likelihood(fitted: Fitted) -> float:
+def _log_likelihood(fitted: Population) -> float:
     """Each subject is solved only at the few points that carry its posterior weight."""
-    accuracy = Accuracy(fitted.data, fitted.model.with_error_fixed(), fitted.solver)
+    accuracy = Accuracy(fitted.data, fitted.model.with_error_fixed(), fitted.origin.solver)
     likelihood = PKLikelihood([accuracy.for_prediction()])
-    subjects, points = np.nonzero(fitted.posterior > _CARRIES_WEIGHT)
-    log_matrix = np.full(fitted.posterior.shape, -np.inf)
-    log_matrix[subjects, points] = likelihood.pairs(subjects, fitted.points[points], likelihood.beta_start)
+    subjects, points = np.nonzero(fitted.fitted_posteriors() > _CARRIES_WEIGHT)
+    log_matrix = np.full(fitted.fitted_posteriors().shape, -np.inf)
+    log_matrix[subjects, points] = likelihood.pairs(subjects, fitted.distribution.points[points], likelihood.beta_start)
     with np.errstate(divide="ignore", invalid="ignore"):
-        return float(logsumexp(log_matrix + np.log(fitted.weights), axis=1).sum())
+        return float(logsumexp(log_matrix + np.log(fitted.distribution.weights), axis=1).sum())
 
 
 def _are_equal(now: pd.DataFrame, saved: pd.DataFrame, columns: list[str]) -> bool:

@@ -11,6 +11,7 @@ from npsa.populations.candidates import weights_of
 from npsa.populations.estimation import LEAST_EFFECTIVE, SmoothEstimate
 from npsa.populations.normals import Normals
 from npsa.populations.subjects import Subjects
+from npsa.results.error_unknowns import scales_by_output
 from npsa.results.run import Run
 from npsa.results.smooth import Smooth
 from pkmodels.arrays import Floats, Integers
@@ -47,13 +48,13 @@ def described(found: SmoothEstimate, subjects: Subjects, run: Run) -> Smooth:
         "monte_carlo_error": [math.sqrt(each.variance) for each in found.posteriors],
         "effective_size": [each.effective for each in found.posteriors],
     }
-    by_output = list(zip(model.error.by_output, found.error_values, strict=True))
+    scales = scales_by_output(model.error, found.error_unknowns)
     return Smooth(
         shares=population.shares,
         means=population.means,
         covariances=population.covariances,
-        gamma=[value if scale.kind == "gamma" else None for scale, value in by_output],
-        lambda_=[value if scale.kind == "lambda" else None for scale, value in by_output],
+        gamma=scales.gamma,
+        lambda_=scales.lambda_,
         fixed={effect.name: float(value) for effect, value in zip(model.fixed_effects, found.beta, strict=False)},
         log_likelihood=sum(each.log_likelihood for each in found.posteriors),
         monte_carlo_error=math.sqrt(sum(each.variance for each in found.posteriors)),

@@ -47,7 +47,7 @@ class SmoothEstimate:
 
     population: Normals
     beta: Floats
-    error_values: list[float]  # gamma or lambda, by output
+    error_unknowns: dict[str, float]
     candidates: list[Candidate]
     posteriors: list[Weighted]
     settled: bool
@@ -76,7 +76,7 @@ def estimate(
     settled = any(step < _SHORT_STEP for step in steps) and _distance(path[-1], rounds.single) < 3 * _STILL
     tell("its likelihood")
     posteriors = fresh_posteriors(subjects, rounds.clouds, rounds.population, rounds.beta) if scored else []
-    errors = rounds.likelihood.error_values(rounds.beta)
+    errors = rounds.likelihood.error_unknowns(rounds.beta)
     return SmoothEstimate(rounds.population, rounds.beta, errors, rounds.candidates, posteriors, settled)
 
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from npsa.fitters.numerics.mixture import log_sum_exp
+from npsa.likelihood.error_families.standard_deviation import scale_for_cv
 from npsa.likelihood.pk import PKLikelihood
 from npsa.populations.cloud import Weighted
 from npsa.populations.normals import Normals, systematic
@@ -29,10 +30,7 @@ def first_beta(subjects: Subjects, likelihood: PKLikelihood) -> Floats:
     for k in range(likelihood.fixed_effects, len(beta)):
         own = samples[(samples["column"] == count + k) & (np.abs(samples["value"]) > 0)]
         if len(own):
-            levels = np.abs(own["value"])
-            assay = np.abs(own["c0"] + levels * (own["c1"] + levels * (own["c2"] + levels * own["c3"])))
-            needed = _FIRST_NOISE * levels / (1 if own["additive"][0] else np.maximum(assay, 1e-300))
-            beta[k] = max(beta[k], np.median(needed))
+            beta[k] = max(beta[k], scale_for_cv(own, _FIRST_NOISE))
     return np.clip(beta, likelihood.beta.lower, likelihood.beta.upper)
 
 

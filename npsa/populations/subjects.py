@@ -7,7 +7,9 @@ import numpy as np
 
 from npsa.likelihood.accuracy import Accuracy
 from npsa.likelihood.base import Likelihood
-from npsa.likelihood.residual_error import log_likelihoods
+from npsa.likelihood.error_families import families_of
+from npsa.likelihood.pk import shared_values
+from npsa.likelihood.residual_error import ResidualError
 from npsa.likelihood.samples import sample_table
 from npsa.likelihood.team import Team
 from npsa.populations.cloud import Function
@@ -31,17 +33,15 @@ class Subjects:
         # A closed form is solved so quickly that threads would mostly wait for each other's Python.
         self.solvers = [accuracy.for_search() for _ in range(1 if accuracy.exact else threads)]
         self._team = Team(self.solvers)
-        error = self.model.error
-        self.beta = np.array(
-            [*(effect.start for effect in self.model.fixed_effects), *(error.scales[k].value for k in error.estimated)]
-        )
+        self.beta = shared_values(self.model)
+        self._families = families_of(self.model)
 
     def __len__(self) -> int:
         return len(self.samples)
 
-    def each(self, work: Callable[[int, Function], Found], beta: Floats, numbers: range | None = None) -> list[Found]:
+    def each(self, work: Callable[[int, Function], Found], beta: Floats) -> list[Found]:
         """Call `work(subject, solve)` for the subjects. `solve` gives a row of predictions for each point."""
-        chosen = range(len(self)) if numbers is None else numbers
+        chosen = range(len(self))
 
         def work_on(solver: Solver, part: slice) -> list[Found]:
             return [work(number, self._solving(solver, number, beta)) for number in chosen[part]]
@@ -60,7 +60,10 @@ class Subjects:
         """The same predictions, from places on the unbounded scale."""
         return lambda places: solve(self.scale.points(places))
 
+    def residual_error(self, samples: Records, beta: Floats) -> ResidualError:
+        """The residual error of one subject's samples, at these shared unknowns."""
+        return ResidualError(self._families, samples, np.concatenate([self.scale.lower, beta]))
+
     def scoring(self, samples: Records, beta: Floats) -> Function:
         """A function that gives the log-likelihood of one subject's samples, for each row of predictions."""
-        row = np.concatenate([self.scale.lower, beta])
-        return lambda predictions: log_likelihoods(samples, predictions, row)
+        return self.residual_error(samples, beta).scorer()

@@ -9,7 +9,6 @@ from npsa.fitters.numerics.mixture import Mixture
 from npsa.likelihood.base import Likelihood
 from npsa.likelihood.box import Box
 from npsa.likelihood.pk import PKLikelihood
-from npsa.results.statistics import misfits
 from pkmodels.arrays import Booleans, Floats
 from pkmodels.errors import listing
 from pkmodels.notes import Kind, Note, noted
@@ -48,8 +47,7 @@ def range_warnings(likelihood: Likelihood, mixture: Mixture) -> list[str]:
 
 def unexplained_subjects(likelihood: PKLikelihood, mixture: Mixture, pred: pd.DataFrame) -> list[str]:
     predicted = pred["post_mean"].to_numpy()
-    sd = likelihood.standard_deviations(predicted, mixture.beta)
-    errors = pd.Series(misfits(pred["obs"].to_numpy(), predicted, sd, likelihood.samples["censoring"]))
+    errors = pd.Series(likelihood.residual_error(mixture.beta).weighted_residuals(predicted))
     by_subject = (errors**2).groupby(pred["id"], sort=False)
     sums, counts = by_subject.sum(), by_subject.count()
     poor = (sums / counts)[chdtrc(counts.clip(lower=1), sums) < _IMPLAUSIBLE].sort_values(ascending=False)

@@ -57,7 +57,7 @@ def screen_run(
     edges, posterior = np.cumsum(likelihood.system.samples)[:-1], mixture.posterior
     own = np.concatenate([weighted_mean(predictions[k], weights) for k, weights in enumerate(posterior)])
     observed = np.where(likelihood.samples["censoring"] == 0, likelihood.samples["value"], np.nan)
-    floor = floors(likelihood.system.data, likelihood.noise_at_zero(mixture.beta), likelihood.system.data)
+    floor = floors(likelihood.system.data, likelihood.residual_error(mixture.beta).sd_at_zero(), likelihood.system.data)
     misses = log_misses(observed, own, floor)
     others = (posterior.sum(axis=0) - posterior).clip(0)
     weights = np.where(others > 0.01, others, 0) if fitted else np.broadcast_to(mixture.weights, posterior.shape)

@@ -69,13 +69,6 @@ def shrinkage(points: Floats, weights: Floats, posterior: Floats) -> Floats:
     return own.mean(axis=0) / np.where(variance > 0, variance, np.nan)
 
 
-def misfits(observed: Floats, predicted: Floats, sd: Floats, censoring: Floats) -> Floats:
-    """In SDs. A censored sample disagrees only with a prediction on the wrong side of its limit."""
-    with np.errstate(divide="ignore", invalid="ignore"):
-        errors = (observed - predicted) / sd
-        return np.where(errors * censoring > 0, 0, errors)
-
-
 def agreement(observed: Floats, predicted: Floats, sd: Floats) -> dict[str, float]:
     """Bias and imprecision as Pmetrics 3 and 2 define them, and the regression of observed on predicted.
 

@@ -76,7 +76,7 @@ def agreement_table(pred: pd.DataFrame, likelihood: PKLikelihood, beta: Floats) 
     observed, rows = pred["obs"].where(pred["cens"] == "none").to_numpy(), []
     for kind, column in (("population", "pop_median"), ("individual", "post_median")):
         predicted = pred[column].to_numpy()
-        sd = likelihood.standard_deviations(predicted, beta)
+        sd = likelihood.residual_error(beta).sd(predicted)
         for outeq in sorted(set(pred["outeq"][pred["obs"].notna()])):
             own = (pred["outeq"] == outeq).to_numpy()
             rows.append({"outeq": int(outeq), "kind": kind, **agreement(observed[own], predicted[own], sd[own])})

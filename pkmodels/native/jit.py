@@ -87,7 +87,7 @@ class Entry:
 
 @functools.cache
 def _sources(package: Path) -> str:
-    paths = sorted({*package.glob("*.py"), *Path(__file__).parents[1].rglob("*.py")})
+    paths = sorted({*package.rglob("*.py"), *Path(__file__).parents[1].rglob("*.py")})
     return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()
 
 

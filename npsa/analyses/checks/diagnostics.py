@@ -10,10 +10,10 @@ from npsa.analyses.checks.marginals import MarginalDensity, marginals
 from npsa.analyses.exposure.curves import TimeCourse, Window
 from npsa.analyses.exposure.figure_curves import figure_window, summarised_courses
 from npsa.inputs.sampling_times import single_doses
-from npsa.populations.fitted import Fitted
-from npsa.populations.smooth import Smoothed, smooth_for_report
+from npsa.populations.population import Population
+from npsa.populations.run_origin import population_of
+from npsa.populations.smooth import kept_smooth_fit, smooth_for_report
 from npsa.results.run import Run
-from npsa.results.smooth import kept_smooth
 from npsa.results.statistics import weighted_median
 from pkmodels.arrays import Floats
 from pkmodels.subjects import Subject
@@ -41,23 +41,26 @@ class Diagnostics:
         self._courses: dict[int, list[TimeCourse]] = {}
 
     @cached_property
-    def _fitted(self) -> Fitted:
-        return Fitted(self.run)
+    def _fitted(self) -> Population:
+        return population_of(self.run)
 
     @cached_property
     def marginals(self) -> dict[str, MarginalDensity]:
         """Those of the smooth population, if there is one."""
         if self._may_estimate:
             smooth_for_report(self.run)
-        smooth = kept_smooth(self.run)
-        return marginals(Smoothed(self._fitted, smooth)) if smooth else {}
+        if self.run.pred.empty:  # The likelihood was a Python function, which has no smooth population.
+            return {}
+        smooth = kept_smooth_fit(self._fitted)
+        if smooth is None:
+            return {}
+        return marginals(smooth.population)
 
     def residuals(self, outeq: int) -> pd.DataFrame:
         """The rows of `pred` that were measured, with `residual`: individual prediction less observation, in SDs."""
         pred = self.run.pred
         predicted = pred["post_median"].to_numpy()
-        with np.errstate(divide="ignore", invalid="ignore"):
-            errors = (predicted - pred["obs"].to_numpy()) / self._fitted.sd(self._fitted.data, predicted)
+        errors = -self._fitted.residual_error(self._fitted.data).weighted_residuals(predicted)
         measured = (pred["outeq"] == outeq) & (pred["cens"] == "none") & np.isfinite(errors)
         return pred.assign(residual=errors)[measured]
 
@@ -85,16 +88,16 @@ class Diagnostics:
         windows = [
             _window(fitted.data.subjects[numbers[id]], block - 1, output) for id, block in self.sampled_occasions(outeq)
         ]
-        possible = fitted.weights > 0
+        possible = fitted.distribution.weights > 0
 
         def medians(window: Window, predictions: Floats) -> dict[str, Floats]:
-            posterior = fitted.posterior[numbers[window.subject.id]]
+            posterior = fitted.fitted_posteriors()[numbers[window.subject.id]]
             return {
-                "population": weighted_median(predictions, fitted.weights[possible]),
+                "population": weighted_median(predictions, fitted.distribution.weights[possible]),
                 "individual": weighted_median(predictions, posterior[possible]),
             }
 
-        return summarised_courses(fitted, fitted.data, windows, output, fitted.points[possible], medians)
+        return summarised_courses(fitted, fitted.data, windows, output, fitted.distribution.points[possible], medians)
 
     @cached_property
     def varying_covariates(self) -> pd.DataFrame:

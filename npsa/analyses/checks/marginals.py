@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from npsa.populations.smooth import Smoothed
+from npsa.populations.population import Population
 from pkmodels.arrays import Floats
 
 
@@ -17,11 +17,11 @@ class MarginalDensity:
     logged: bool
 
 
-def marginals(population: Smoothed) -> dict[str, MarginalDensity]:
+def marginals(population: Population) -> dict[str, MarginalDensity]:
     """The bins span the support points as well, so that both can be drawn together."""
-    points, found = population.draw(60_000, np.random.default_rng(0)), {}
+    points, found = population.distribution.draw(60_000, np.random.default_rng(0)), {}
     for parameter, values in zip(population.model.parameters, points.T, strict=True):
-        support = population.result.theta[parameter.name]
+        support = population.run.theta[parameter.name]
         low, high = np.quantile(values, [0.001, 0.999])
         low, high = min(low, support.min()), max(high, support.max())
         logged = bool(low > 0 and 8 * low < high < 1e4 * low)

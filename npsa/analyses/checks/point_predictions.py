@@ -7,7 +7,7 @@ from npsa.inputs.points import read_points
 from npsa.inputs.sources import PathLike, TableSource, as_data
 from npsa.likelihood.accuracy import Accuracy
 from npsa.likelihood.predictions import point_predictions
-from npsa.populations.fitted import run_of_points
+from npsa.populations.run_origin import population_of_points, values_used_notes
 from pkmodels.matching import unused_parameters
 from pkmodels.model import Model
 from pkmodels.subjects import Data
@@ -18,9 +18,11 @@ def predictions_at(
 ) -> tuple[pd.DataFrame, list[str]]:
     """A row for each observation row and point, and the warnings."""
     structure = as_structure(model, points)
-    if fitted := run_of_points(points, structure):
-        accuracy = Accuracy(as_data(fitted.read(data)), fitted.model, fitted.solver if solver == "auto" else solver)
-        notes = fitted.warnings([*accuracy.notes, *fitted.values_used(points)])
+    if fitted := population_of_points(points, structure):
+        accuracy = Accuracy(
+            as_data(fitted.read(data)), fitted.model, fitted.origin.solver if solver == "auto" else solver
+        )
+        notes = fitted.warnings([*accuracy.notes, *values_used_notes(points, fitted.model)])
     else:
         accuracy = Accuracy(as_data(data), structure, solver)
         notes = [*accuracy.notes, *effects_as_written(structure.fixed_effects), *unused_parameters(structure)]

@@ -11,9 +11,9 @@ from scipy.linalg import solve_triangular
 from npsa.analyses.checks.bins import binned
 from npsa.inputs.administrations import last_doses_of_drug
 from npsa.likelihood.predictions import observation_rows, subject_predictions
-from npsa.populations.fitted import Fitted
-from npsa.populations.learning import Learner, for_each_subject
-from npsa.populations.smooth import Smoothed
+from npsa.populations.distributions import Learner
+from npsa.populations.learning import for_each_subject
+from npsa.populations.population import Population
 from npsa.populations.subjects import Subjects
 from npsa.results.statistics import weighted_mean
 from pkmodels.arrays import Floats
@@ -46,37 +46,32 @@ class Replicates:
     unsteady: list[str]
 
 
-def replicate(fitted: Fitted, count: int, strata: Sequence[str], rng: np.random.Generator) -> Replicates:
+def replicate(fitted: Population, count: int, strata: Sequence[str], rng: np.random.Generator) -> Replicates:
     """`strata` are by row. A censored sample gets a value drawn from its subject's posterior, beyond its limit."""
     data, solver = fitted.data, fitted.bound_to(fitted.data).for_prediction()
-    possible, true, population, unsteady = fitted.weights > 0, [], [], []
-    points, weights = fitted.points[possible], fitted.weights[possible]
+    possible, true, typical, unsteady = fitted.distribution.weights > 0, [], [], []
+    points, weights = fitted.distribution.points[possible], fitted.distribution.weights[possible]
     for number, subject in enumerate(data.subjects):
-        if is_drawn := isinstance(fitted, Smoothed):
-            points, weights = fitted.draw(count, rng), np.ones(count)
+        if is_drawn := not fitted.distribution.is_discrete:
+            points, weights = fitted.distribution.draw(count, rng), np.ones(count)
         predicted = subject_predictions(solver, number, fitted.rows(points))
         if not (steady := np.isfinite(predicted).all(axis=1)).all():
             unsteady.append(subject.id)
         shares = weights * steady / (weights @ steady)
         true.append(predicted if is_drawn and steady.all() else predicted[rng.choice(len(points), count, p=shares)])
-        population.append(weighted_mean(predicted, shares))
-    rows = observation_rows(data).assign(pop_mean=np.concatenate(population), after_dose=last_doses_of_drug(data)[0])
+        typical.append(weighted_mean(predicted, shares))
+    rows = observation_rows(data).assign(pop_mean=np.concatenate(typical), after_dose=last_doses_of_drug(data)[0])
     limits = np.array([_limits(rows, censoring) for censoring in ("bloq", "aloq")])
-    side = rows["cens"].map({"none": 0, "bloq": 1, "aloq": -1}).to_numpy()
-    if (censored := (side != 0) & rows["obs"].notna().to_numpy()).any():
-        centre = _at_posterior_draws(fitted, rng)
-        sd = fitted.sd(data, centre, "prediction").clip(1e-12)
-        limit = (side * (rows["obs"].to_numpy() - centre) / sd)[censored]
-        rows.loc[censored, "obs"] = centre[censored] + (side * sd)[censored] * stats.truncnorm.rvs(
-            -np.inf, limit, random_state=rng
-        )
+    error = fitted.residual_error(data)
+    if ((rows["cens"] != "none") & rows["obs"].notna()).any():
+        rows["obs"] = error.with_censored_drawn(_at_posterior_draws(fitted, rng), rng)
     measured = rows["obs"].notna().to_numpy()
-    simulated = fitted.with_noise(data, np.hstack(true), rng)[:, measured]
+    simulated = error.draw(np.hstack(true), rng)[:, measured]
     rows = rows.assign(stratum=strata)[measured].reset_index(drop=True)
     return Replicates(rows, simulated, limits[:, measured], unsteady)
 
 
-def _at_posterior_draws(fitted: Fitted, rng: np.random.Generator) -> Floats:
+def _at_posterior_draws(fitted: Population, rng: np.random.Generator) -> Floats:
     """Each observation row's prediction, at one draw from its subject's posterior."""
     subjects = Subjects(fitted.bound_to(fitted.data), 1)
 

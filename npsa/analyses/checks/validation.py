@@ -5,13 +5,12 @@ import pandas as pd
 
 from npsa.analyses.checks import predictive
 from npsa.analyses.checks.strata import strata
-from npsa.analyses.choice import under
 from npsa.engine.progress import Progress
 from npsa.engine.resampling import Refitter, require_folds
 from npsa.inputs.options import require_between, require_count
 from npsa.likelihood.ranks import Ranks
-from npsa.populations.fitted import Fitted
-from npsa.populations.smooth import Smoothed
+from npsa.populations.choice import chosen_population
+from npsa.populations.population import Population
 from npsa.results.checks import Checks, keep_checks
 from pkmodels.errors import listing
 from pkmodels.notes import Kind, Note, noted
@@ -21,17 +20,17 @@ _MOST_VALUES = 2e8
 
 
 def validation(
-    fitted: Fitted,
+    fitted: Population,
     simulations: int,
     bins: int,
     after_dose: bool,
     stratify: str | None,
     folds: int,
     bootstrap: int,
-    population: str | None,
+    distribution: str | None,
     seed: int,
     threads: int | None,
-    progress: bool,
+    progress: Progress,
     ranks: Ranks,
 ) -> Checks:
     """`npsa.validate` explains the arguments. The run keeps what is found."""
@@ -44,10 +43,10 @@ def validation(
     ):
         require_count(name, value, least)
     rng, axis = np.random.default_rng(seed), "after_dose" if after_dose else "time"
-    require_between("simulations times observations", simulations * len(fitted.result.pred), 0, _MOST_VALUES)
+    require_between("simulations times observations", simulations * len(fitted.run.pred), 0, _MOST_VALUES)
     require_folds(folds, fitted)
-    by_row, order = (["all"] * len(fitted.result.pred), ["all"]) if stratify is None else strata(fitted.data, stratify)
-    support, fitted = fitted, under(fitted, population, progress, threads)
+    by_row, order = (["all"] * len(fitted.run.pred), ["all"]) if stratify is None else strata(fitted.data, stratify)
+    fitted = chosen_population(fitted, distribution, progress.stage, threads)
     replicates = predictive.replicate(fitted, simulations, by_row, rng)
     bands, corrected = predictive.vpc(replicates, order, axis, bins)
     rows = replicates.rows.assign(corrected=corrected, npde=predictive.npde(replicates, rng))
@@ -67,21 +66,22 @@ def validation(
         warnings.append(Note(text, Kind.MISFIT))
 
     if folds or bootstrap:
-        with Progress(progress) as shown:
-            refitter = Refitter(support, threads, seed, shown, ranks)
-            if folds:
-                scores = refitter.cross_validation(folds, smooth=isinstance(fitted, Smoothed))
-                own = fitted.smooth.subjects["log_likelihood"] if isinstance(fitted, Smoothed) else refitter.as_fitted()
-                scores.insert(2, "fitted", own)
-                tables["cross_validation"] = scores
-            if bootstrap:
-                tables["bootstrap"] = refitter.bootstrap(bootstrap)
+        refitter = Refitter(fitted.unsmoothed, threads, seed, progress, ranks)
+        if folds:
+            is_smooth = not fitted.distribution.is_discrete
+            scores = refitter.cross_validation(folds, is_smooth)
+            scores.insert(2, "fitted", refitter.as_fitted(is_smooth))
+            tables["cross_validation"] = scores
+        if bootstrap:
+            tables["bootstrap"] = refitter.bootstrap(bootstrap)
         if refitter.unfinished:
             text = f"{refitter.unfinished} of the repeated fits ended at their cycle limit, not converged."
             warnings.append(Note(text, Kind.NOT_CONVERGED))
     counts = {"simulations": simulations, "folds": folds, "bootstrap": bootstrap}
-    found = Checks(tables=tables, warnings=fitted.warnings(warnings), axis=axis, population=fitted.population, **counts)
-    keep_checks(fitted.result, found)
+    found = Checks(
+        tables=tables, warnings=fitted.warnings(warnings), axis=axis, population=fitted.distribution.words, **counts
+    )
+    keep_checks(fitted.run, found)
     return found
 
 

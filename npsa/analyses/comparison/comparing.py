@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from threading import Event
 from typing import Any
 
 import pandas as pd
@@ -15,7 +16,7 @@ from npsa.fitters.registry import REFITTERS
 from npsa.inputs.points import point_columns
 from npsa.inputs.sources import TableSource, table_content
 from npsa.likelihood.ranks import world
-from npsa.populations.fitted import Fitted
+from npsa.populations.run_origin import population_of
 from npsa.results.run import Run
 from pkmodels.errors import InputError, located
 from pkmodels.notes import Kind, Note
@@ -23,7 +24,13 @@ from pkmodels.subjects import Occasion
 
 
 def cross_validated(
-    runs: Mapping[str, Run], folds: int, population: str | None, seed: int, threads: int | None, shown: bool
+    runs: Mapping[str, Run],
+    folds: int,
+    population: str | None,
+    seed: int,
+    threads: int | None,
+    progress: Progress,
+    cancel: Event | None = None,
 ) -> dict[str, pd.Series]:
     """Each fit's held-out log-likelihoods, by subject. Given points were not fitted here, so they have none.
 
@@ -35,10 +42,10 @@ def cross_validated(
 
     def scores() -> dict[str, pd.Series]:
         found = {}
-        with interruptible(), Progress(shown) as progress:
+        with interruptible(cancel):
             for name in (name for name, each in runs.items() if each.method in REFITTERS):
                 progress.say(f"Cross-validating {name} ...")
-                refitter = Refitter(Fitted(runs[name]), threads, seed, progress, ranks)
+                refitter = Refitter(population_of(runs[name]), threads, seed, progress, ranks)
                 found[name] = refitter.cross_validation(folds, population != "support").set_index("id")["held_out"]
         return found
 
@@ -72,7 +79,8 @@ def _doses_and_observations(result: Run, by_input: bool) -> dict[str, Any]:
     if result.pred.empty:
         return {"": result._inputs["data.csv"].splitlines()}
     return {
-        subject.id: [_events(each, by_input) for each in subject.occasions] for subject in Fitted(result).data.subjects
+        subject.id: [_events(each, by_input) for each in subject.occasions]
+        for subject in population_of(result).data.subjects
     }
 
 
@@ -95,7 +103,7 @@ def _events(occasion: Occasion, by_input: bool) -> tuple[list[Any], list[Any]]:
 
 
 def rescored(
-    source: TableSource, runs: Sequence[Run], seed: int, threads: int | None, progress: bool
+    source: TableSource, runs: Sequence[Run], seed: int, threads: int | None, progress: Progress
 ) -> tuple[str, Run]:
     """A name for the points, and their score under the first of the runs that has their parameters."""
     columns, name = {*point_columns(source), "prob"}, table_content(source)[1]
@@ -106,8 +114,8 @@ def rescored(
         )
 
     def prepare(count: int) -> Plan:
-        fitted = Fitted(like)
-        problem = make_problem(fitted.data, fitted.model, fitted.solver, None, count)
+        fitted = population_of(like)
+        problem = make_problem(fitted.data, fitted.model, fitted.origin.solver, None, count)
         if effects := ", ".join(f"{effect.name} = {effect.start:.5g}" for effect in fitted.model.fixed_effects):
             problem.notes.append(
                 Note(f"The points were scored at the fixed effects of the run: {effects}.", Kind.POINTS)

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from npsa.populations.fitted import Fitted
+from npsa.populations.run_origin import population_of
 from npsa.results.comparison import ModelFeatures
 from npsa.results.run import Run, reading_options
 from pkmodels.errors import listing
@@ -13,7 +13,7 @@ def model_features(runs: Mapping[str, Run]) -> dict[str, ModelFeatures]:
     """Of each run; or of none, if they have one model and differ only in method, seed or ranges."""
     if any(run.pred.empty for run in runs.values()):
         return {}
-    models = {name: Fitted(run).model for name, run in runs.items()}
+    models = {name: population_of(run).model for name, run in runs.items()}
     # A model that came back from Pmetrics has its formulae in other brackets, so only its parameters can tell.
     by_names = any("pmetrics" in run.settings for run in runs.values())
     kinds = {tuple(sorted(models[name].names)) if by_names else _identity(models[name], runs[name]) for name in runs}
@@ -25,7 +25,8 @@ def _identity(model: Model, run: Run) -> tuple[object, ...]:
     held = [(scale.kind, scale.value if scale.fixed else None) for scale in model.error.scales]
     carried = [(each.name, each.carry_forward) for each in model.used_covariates.values()]
     routes = model.bolus_compartments.items()
-    return (*model.expressions, *routes, *held, *model.error.assays, *carried, *reading_options(run))
+    families = [model.error.family_name(output) for output in range(len(model.error.assays))]
+    return (*model.expressions, *routes, *held, *families, *model.error.assays, *carried, *reading_options(run))
 
 
 def _features(model: Model, run: Run) -> ModelFeatures:

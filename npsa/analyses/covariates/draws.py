@@ -20,7 +20,7 @@ from npsa.populations.cloud import Function, Weighted
 from npsa.populations.estimation import LEAST_EFFECTIVE, new_clouds
 from npsa.populations.normals import Normals
 from npsa.populations.shared_unknowns import error_step
-from npsa.populations.smooth import Smoothed
+from npsa.populations.smooth import SmoothFit
 from npsa.populations.subjects import Subjects
 from pkmodels.arrays import Floats
 from pkmodels.errors import InputError, located
@@ -34,9 +34,9 @@ _NO_BETA = np.empty(0)
 class Sampler:
     """The model's own fixed effects stay at the smooth population's values. Gamma and lambda follow the search."""
 
-    def __init__(self, smoothed: Smoothed, seed: int, threads: int) -> None:
-        self._smoothed, self._threads, self._rng = smoothed, threads, np.random.default_rng(seed)
-        self._subjects = subjects = Subjects(smoothed.bound_to(smoothed.data), threads)
+    def __init__(self, smooth: SmoothFit, seed: int, threads: int) -> None:
+        self._smooth, self._threads, self._rng = smooth, threads, np.random.default_rng(seed)
+        self._subjects = subjects = Subjects(smooth.population.bound_to(smooth.population.data), threads)
         self._likelihood = PKLikelihood([subjects.accuracy.for_search()])
         self._beta, self._clouds = subjects.beta, new_clouds(subjects, seed)
         self._solving = cache(self._with_terms)
@@ -55,7 +55,7 @@ class Sampler:
         drifting = {term: value for term, value in fit.coefficients.items() if term.drifts}
         count = int(np.clip(_ALL_DRAWS // len(subjects), _FEWEST, _MOST))
         # A relation may be taken out again, so the population without any is covered too.
-        whole = self._smoothed.normals.reduced(3)
+        whole = self._smooth.mixture.normals.reduced(3)
 
         def sampled(k: int, solve: Function) -> tuple[Weighted, Floats]:
             reference = Normals.blend([own.shifted(shifts[k]), whole], [0.65, 0.35]).widened(_WIDENING, _TAILS)
@@ -134,7 +134,7 @@ class Sampler:
     def _with_terms(self, terms: tuple[Term, ...]) -> Subjects:
         if not terms:
             return self._subjects
-        smoothed = self._smoothed
-        text = with_relations(smoothed.model, dict.fromkeys(terms, 0.0), estimated=True)
-        model = parse_model_text(text, smoothed.model.source).with_sd_from(smoothed.model.error.sd_from)
-        return Subjects(Accuracy(smoothed.data, model, smoothed.solver), self._threads)
+        population = self._smooth.population
+        text = with_relations(population.model, dict.fromkeys(terms, 0.0), estimated=True)
+        model = parse_model_text(text, population.model.source).with_sd_from(population.model.error.sd_from)
+        return Subjects(Accuracy(population.data, model, population.origin.solver), self._threads)

@@ -13,8 +13,8 @@ from npsa.analyses.covariates.relations import Relation, chosen_relations
 from npsa.analyses.covariates.search import CovariateSearch, RelationEstimate
 from npsa.engine.progress import Progress
 from npsa.likelihood.team import one_blas_thread
-from npsa.populations.fitted import Fitted
-from npsa.populations.smooth import smoothed
+from npsa.populations.population import Population
+from npsa.populations.smooth import smooth_fit
 from npsa.results.run import Run
 from pkmodels.errors import InputError, listing, located
 from pkmodels.notes import Kind, Note, noted, reworded
@@ -50,7 +50,7 @@ class Findings:
     backward: float
 
 
-def findings(fitted: Fitted, request: CovariateRequest, seed: int, threads: int, progress: bool) -> Findings:
+def findings(fitted: Population, request: CovariateRequest, seed: int, threads: int, progress: Progress) -> Findings:
     data, model = fitted.data, fitted.model
     columns, refused, notes = usable_columns(data, model, request.categorical, request.continuous)
     tried, forced = chosen_relations(model.parameters, columns, refused, request.only, request.never, request.always)
@@ -62,9 +62,9 @@ def findings(fitted: Fitted, request: CovariateRequest, seed: int, threads: int,
         raise InputError(located(f"has under {_FEWEST_SUBJECTS} subjects, too few to test covariates.", data.source))
     backward = request.backward or min(_ANY_FALSE / max(len(tried), 1), request.forward or 1)
     forward = request.forward or max(min(_EASIER_ENTRY * backward, _ANY_FALSE), backward)
-    with Progress(progress) as shown, one_blas_thread():
-        population = smoothed(fitted, shown.stage, threads)
-        search = CovariateSearch(population, seed, threads, shown.stage)
+    with one_blas_thread():
+        smooth = smooth_fit(fitted, progress.stage, threads)
+        search = CovariateSearch(smooth, seed, threads, progress.stage)
         search.run(tried, forced, forward, backward)
         estimates = sorted(search.estimates(tried), key=lambda each: (not each.selected, each.test.rank))
     steps = [
@@ -78,9 +78,9 @@ def findings(fitted: Fitted, request: CovariateRequest, seed: int, threads: int,
         "spread": _spread(search),
         "steps": pd.DataFrame(steps, columns=["step", "action", "parameter", "covariate", "form", "gain", "p"]),
     }
-    warnings = population.warnings([*noted(Kind.INPUT, [*skipped, *notes]), *_warnings(search, fitted)])
+    warnings = smooth.population.warnings([*noted(Kind.INPUT, [*skipped, *notes]), *_warnings(search, fitted)])
     text = with_relations(model, search.current.best.coefficients, estimated=False)
-    return Findings(fitted.result, tables, warnings, text, len(tried), forward, backward)
+    return Findings(fitted.run, tables, warnings, text, len(tried), forward, backward)
 
 
 def _named(estimate: RelationEstimate) -> dict[str, object]:
@@ -121,7 +121,7 @@ def _spread(search: CovariateSearch) -> pd.DataFrame:
     return pd.DataFrame({"parameter": search.design.names, **columns})
 
 
-def _warnings(search: CovariateSearch, fitted: Fitted) -> Iterator[str]:
+def _warnings(search: CovariateSearch, fitted: Population) -> Iterator[str]:
     if effects := [each.name for each in fitted.model.fixed_effects]:
         text = f"The fixed effect {listing(effects)} was held during the search. If a relation competes with it, "
         yield Note(f"{text}that relation's estimate is too small and its interval too narrow.", Kind.SEARCH)

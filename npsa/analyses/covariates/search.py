@@ -10,7 +10,7 @@ from npsa.analyses.covariates.draws import Sampler
 from npsa.analyses.covariates.mixtures import Mixtures, RelationTest, quickly, thoroughly
 from npsa.analyses.covariates.regression import Fit, Regression
 from npsa.analyses.covariates.relations import Relation, Term, terms_of
-from npsa.populations.smooth import Smoothed
+from npsa.populations.smooth import SmoothFit
 
 _LOOKED_AT_AGAIN = 2  # of the strongest relations in a step
 _POWER_UNLESS = 4.0  # the gain by which the exponential form must beat the power, which is the usual one
@@ -32,13 +32,13 @@ class RelationEstimate:
 class CovariateSearch:
     """`steps` are the tests on which a relation was "added", "removed" or "changed to". `base` has no relation."""
 
-    def __init__(self, smoothed: Smoothed, seed: int, threads: int, tell: Callable[[str], None]) -> None:
-        self._sampler, self._tell = Sampler(smoothed, seed, threads), tell
+    def __init__(self, smooth: SmoothFit, seed: int, threads: int, tell: Callable[[str], None]) -> None:
+        self._sampler, self._tell = Sampler(smooth, seed, threads), tell
         self.design, self.settled = self._sampler.design, True
         self.steps: list[tuple[str, RelationTest]] = []
         self._tests: dict[Relation, RelationTest] = {}
         tell("Covariates, the model without any")
-        self._settle(Mixtures((), (Fit.like(smoothed.normals),), self.design.subjects))
+        self._settle(Mixtures((), (Fit.like(smooth.mixture.normals),), self.design.subjects))
         self.base = self.current.best
 
     @property

@@ -88,7 +88,7 @@ class TimeCourse:
 
 
 class Predictor(Protocol):
-    """A model with values for its fixed effects, as a `Fitted` is."""
+    """A model with values for its fixed effects, as a `Population` is."""
 
     def bound_to(self, data: Data) -> Accuracy: ...
 

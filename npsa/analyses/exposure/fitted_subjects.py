@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from npsa.analyses.exposure.regimens import Profiles, sampled_spans
-from npsa.populations.fitted import Fitted
+from npsa.populations.population import Population
 from npsa.results.statistics import weighted_mean, weighted_sd
 from pkmodels.arrays import Floats
 from pkmodels.errors import listing
@@ -16,13 +16,13 @@ _LATER_COLUMNS = ["minimum", "minimum_sd", "trough_time", "auc24", "auc24_sd"]
 
 
 def fitted_exposures(
-    fitted: Fitted, outeq: int, start: float | None, end: float | None
+    fitted: Population, outeq: int, start: float | None, end: float | None
 ) -> tuple[pd.DataFrame, list[str]]:
     """The posterior mean and SD of each measure, for each subject and occasion; and the warnings."""
     spans = sampled_spans(fitted, fitted.data, outeq, start, end, measured=True)
-    posterior = dict(zip((subject.id for subject in fitted.data.subjects), fitted.posterior, strict=True))
+    posterior = dict(zip((subject.id for subject in fitted.data.subjects), fitted.fitted_posteriors(), strict=True))
     weights = [posterior[window.subject.id] for window in spans.windows]
-    profiles = spans.profiles(fitted.points[own > _LEAST_WEIGHT] for own in weights)
+    profiles = spans.profiles(fitted.distribution.points[own > _LEAST_WEIGHT] for own in weights)
     rows = []
     unsteady = []
     for own, found in zip(weights, profiles, strict=True):

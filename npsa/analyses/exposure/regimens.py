@@ -23,7 +23,7 @@ from pkmodels.supply import supplying_inputs
 
 
 class Dosed(Predictor, Protocol):
-    """What spans need of a `Fitted`."""
+    """What spans need of a `Population`."""
 
     @property
     def model(self) -> Model: ...

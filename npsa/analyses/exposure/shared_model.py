@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from npsa.likelihood.accuracy import Accuracy
-from npsa.populations.fitted import Fitted
+from npsa.populations.population import Population
 from pkmodels.arrays import Floats
 from pkmodels.compartments import Compartments
 from pkmodels.expressions import ZERO, Expr, indices, substitute
@@ -20,7 +20,7 @@ class WithCovariates:
     A point has their values after its own. Only the `outputs`, counted from 0, are sure to be computed.
     """
 
-    def __init__(self, fitted: Fitted, names: list[str], outputs: Collection[int]) -> None:
+    def __init__(self, fitted: Population, names: list[str], outputs: Collection[int]) -> None:
         self._fitted = fitted
         self.model = _without_running_totals(_covariates_as_effects(fitted.model, names), outputs)
         self.output = fitted.output
@@ -28,7 +28,7 @@ class WithCovariates:
         self.odd_doses = fitted.odd_doses
 
     def bound_to(self, data: Data) -> Accuracy:
-        return Accuracy(data, self.model, self._fitted.solver)
+        return Accuracy(data, self.model, self._fitted.origin.solver)
 
     def rows(self, points: Floats) -> Floats:
         count = len(self.model.parameters)

@@ -82,7 +82,7 @@ def aim_to_typical(patient: PatientModel, plan: DosePlan, own: OwnDoses | None, 
     """The ratio of the aim to the population's median at steady state, on the daily dose that the patient has."""
     if own is None or own.rate is None or own.may_be_loading:
         return None
-    points = patient.fitted.draw(_TYPICAL_PATIENTS, np.random.default_rng(0))
+    points = patient.fitted.distribution.draw(_TYPICAL_PATIENTS, np.random.default_rng(0))
     typical = PatientModel(patient.fitted, points, np.full(len(points), 1 / len(points)), patient.threads)
     steady = steady_plans(typical, [plan])
     if steady is None:

@@ -10,7 +10,7 @@ from npsa.analyses.patient.dose_goal import Goal
 from npsa.analyses.patient.dose_plan import DosePlan
 from npsa.analyses.patient.dose_response import DoseTrial, PatientModel
 from npsa.inputs.studied import DoseRoute
-from npsa.populations.fitted import Fitted
+from npsa.populations.population import Population
 from pkmodels.arrays import Floats
 from pkmodels.errors import InputError
 from pkmodels.notes import Kind, Level, Note
@@ -84,7 +84,7 @@ def no_effect(plan: DosePlan) -> InputError:
     return InputError(f"a dose of input {plan.input} has no effect on output {plan.outeq} in time. Check `after`.")
 
 
-def typical_amount(fitted: Fitted, plan: DosePlan) -> float:
+def typical_amount(fitted: Population, plan: DosePlan) -> float:
     """An amount of the usual size, from which a search starts: the study's, or else the patient's own."""
     route = DoseRoute(plan.input - 1, plan.duration > 0)
     for data in (fitted.data, plan.data):

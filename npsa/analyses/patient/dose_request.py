@@ -12,6 +12,7 @@ from npsa.analyses.patient.dose_plan import MOST_DOSES, DosePlan, at_each_interv
 from npsa.analyses.patient.dose_response import PatientModel
 from npsa.analyses.patient.dose_steady_state import steady_plans
 from npsa.analyses.patient.history import with_whole_history
+from npsa.engine.progress import Progress
 from npsa.inputs.labels import Labels
 from pkmodels.errors import InputError
 from pkmodels.model import Model
@@ -36,7 +37,7 @@ class DoseRequest:
     sd_from: str | None
     seed: int | None
     threads: int
-    progress: bool
+    progress: Progress
 
     def plans(self) -> list[DosePlan]:
         """A plan for each interval that may be chosen, with the patient as the file has them."""

@@ -10,8 +10,8 @@ import numpy as np
 from npsa.analyses.exposure.curves import Window, curves
 from npsa.analyses.exposure.shared_model import WithCovariates
 from npsa.analyses.patient.dose_plan import DosePlan
-from npsa.populations.fitted import Fitted
 from npsa.populations.normals import systematic
+from npsa.populations.population import Population
 from pkmodels.arrays import Floats
 from pkmodels.regimen import tidy
 
@@ -36,7 +36,7 @@ class DoseTrial:
 class PatientModel:
     """The population's model at the weighted points of one patient's posterior."""
 
-    fitted: Fitted
+    fitted: Population
     points: Floats
     weights: Floats
     threads: int

@@ -7,7 +7,6 @@ from functools import cache, partial
 import numpy as np
 import pandas as pd
 
-from npsa.analyses.choice import under
 from npsa.analyses.exposure.curves import TimeCourse
 from npsa.analyses.patient.amount_guards import Proposal, aim_to_typical, recent_peak
 from npsa.analyses.patient.dose_choice import Chosen
@@ -26,8 +25,9 @@ from npsa.analyses.patient.level_checks import LevelChecks, level_checks
 from npsa.analyses.patient.own_doses import own_doses
 from npsa.analyses.patient.patient_checks import impossible_stops, patient_warnings, stray_dose_warnings
 from npsa.inputs.labels import Labels
-from npsa.populations.fitted import Fitted
+from npsa.populations.choice import chosen_population
 from npsa.populations.patient import Posterior, posterior_of
+from npsa.populations.population import Population
 from pkmodels.arrays import Floats
 from pkmodels.errors import InputError, located
 from pkmodels.notes import Kind, Level, Note, at_level, kind_of, level_of, reworded
@@ -71,7 +71,7 @@ class Advice:
         return bool(self.tables["options"]["steady_state"].all())
 
 
-def advice(fitted: Fitted, request: DoseRequest) -> Advice:
+def advice(fitted: Population, request: DoseRequest) -> Advice:
     plan = request.plan
     fitted.output(plan.outeq)
     asked = request.plans()
@@ -81,8 +81,9 @@ def advice(fitted: Fitted, request: DoseRequest) -> Advice:
     history = with_history[0].data
 
     # The plans differ only after the last sample, so they share a posterior. All else rests on its points and weights.
-    fitted = under(fitted, request.population, request.progress, request.threads).with_sd_from(request.sd_from)
-    seed = fitted.seed if request.seed is None else request.seed
+    fitted = chosen_population(fitted, request.population, request.progress.stage, request.threads)
+    fitted = fitted.with_sd_from(request.sd_from)
+    seed = fitted.origin.seed if request.seed is None else request.seed
     posterior = _posterior(fitted, history, seed)
     weights, unsteady = _given_a_steady_state(fitted, with_history[0], posterior, request.threads)
     likely = weights > _NEGLIGIBLE
@@ -139,7 +140,7 @@ def advice(fitted: Fitted, request: DoseRequest) -> Advice:
     )
 
 
-def _posterior(fitted: Fitted, history: Data, seed: int) -> Posterior:
+def _posterior(fitted: Population, history: Data, seed: int) -> Posterior:
     try:
         return posterior_of(fitted, history, seed)
     except InputError:
@@ -188,7 +189,7 @@ def _too_much_drug_messages(
     return messages
 
 
-def _reading_messages(fitted: Fitted, recorded: DosePlan, trial: DoseTrial) -> list[str]:
+def _reading_messages(fitted: Population, recorded: DosePlan, trial: DoseTrial) -> list[str]:
     """What was assumed of the patient's file, or is odd in it."""
     [patient] = recorded.data.subjects
     if not patient.doses and all(sample.value is None for sample in patient.observations):
@@ -231,7 +232,7 @@ def _tables(chosen: Chosen, goal: Goal, posterior: pd.DataFrame, is_stopped: boo
 
 
 def _given_a_steady_state(
-    fitted: Fitted, plan: DosePlan, posterior: Posterior, threads: int
+    fitted: Population, plan: DosePlan, posterior: Posterior, threads: int
 ) -> tuple[Floats, list[str]]:
     """The posterior's weights without the points at which the patient's doses reach no steady state; and warnings."""
     weights = posterior.weights

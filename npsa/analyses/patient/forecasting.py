@@ -6,20 +6,20 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri
 
 from npsa.analyses.exposure.regimens import continuation_notes
 from npsa.analyses.patient.known_covariates import AsKnown, as_known, late_covariate_warnings
 from npsa.inputs.data_checks import washout_notes
+from npsa.likelihood.error_families.family import ErrorFamily
 from npsa.likelihood.predictions import observation_rows
-from npsa.likelihood.residual_error import standard_deviations
+from npsa.likelihood.residual_error import ResidualError
 from npsa.likelihood.team import one_blas_thread
 from npsa.populations.cloud import Weighted
-from npsa.populations.fitted import Fitted
-from npsa.populations.learning import Learner, for_each_subject
-from npsa.populations.smooth import Smoothed
+from npsa.populations.distributions import Learner
+from npsa.populations.learning import for_each_subject
+from npsa.populations.population import Population
 from npsa.populations.subjects import Subjects
-from pkmodels.arrays import Booleans, Floats, Records
+from pkmodels.arrays import Booleans, Floats
 from pkmodels.continuation import continued, continuing_doses
 from pkmodels.errors import InputError, listing
 from pkmodels.model import Covariate
@@ -31,6 +31,8 @@ _COLUMNS = ["mean", "median", "p05", "p95", "obs_p05", "obs_p95"]
 _EFFECTIVE, _EFFECTIVE_IF_EXACT = 500, 1500  # closed forms are solved so quickly that they can afford more
 _NOISY_VALUES = 200  # the most true values to which noise is added
 _AT_ONCE = 250  # subjects
+_BRACKET = 0.02275013194817922  # A quantile is sought between each level's own of this share and of 1 less this.
+_LEAST_LOG_DENSITY = -450.0  # so that no step of Newton's method divides by 0
 _FAR_OUT = 1e-4  # the chance of a level so far from its forecast
 
 
@@ -61,7 +63,9 @@ def require_given(given: str) -> None:
         raise InputError(f"`given` is {given!r}, but must be 'earlier', 'none' or 'all'.")
 
 
-def forecast(fitted: Fitted, data: Data, given: str, seed: int, threads: int, tell: Callable[[str], None]) -> Forecast:
+def forecast(
+    fitted: Population, data: Data, given: str, seed: int, threads: int, tell: Callable[[str], None]
+) -> Forecast:
     data, notes = _with_regimens_kept_up(data)
     accuracy = fitted.bound_to(data)
     effective = _EFFECTIVE_IF_EXACT if accuracy.exact else _EFFECTIVE
@@ -84,26 +88,26 @@ def forecast(fitted: Fitted, data: Data, given: str, seed: int, threads: int, te
         [(s.id, f.log_likelihood, f.error, f.effective) for s, f in zip(data.subjects, found, strict=True)],
         columns=["id", "log_likelihood", "monte_carlo_error", "effective_size"],
     )
-    if not isinstance(fitted, Smoothed):
+    if fitted.distribution.is_discrete:
         by_subject["monte_carlo_error"] = 0.0
     notes += [*accuracy.notes, *fitted.odd_doses(data), *_doubts(fitted, data, table, found, effective)]
     notes += [*fitted.studied.dose_warnings(data), *fitted.studied.unchecked_notes()]
     tables = {"forecast": table, "subjects": by_subject, "performance": performance(table)}
-    return Forecast(tables, fitted.warnings(notes), fitted.population, given, fitted.error_words)
+    return Forecast(tables, fitted.warnings(notes), fitted.distribution.words, given, fitted.error_words)
 
 
 def _forecasts_of(
-    fitted: Fitted, data: Data, covariates: list[Covariate], given: str, effective: int, seed: int, threads: int
+    fitted: Population, data: Data, covariates: list[Covariate], given: str, effective: int, seed: int, threads: int
 ) -> list[_Found]:
     """Each version of a subject, with the `covariates` that were known at some time, is solved by itself."""
     by_subject = [as_known(data, subject, covariates) for subject in data.subjects]
     versions = [version for own in by_subject for version in own]
     subjects = Subjects(fitted.bound_to(replace(data, subjects=tuple(each.subject for each in versions))), threads)
-    row = np.concatenate([subjects.scale.lower, subjects.beta])
 
     def work(number: int, learner: Learner) -> _Found:
         version = versions[number]
-        found = _subject(version, subjects.samples[number], row, learner, given, effective)
+        error = subjects.residual_error(subjects.samples[number], subjects.beta)
+        found = _subject(version, error, learner, given, effective)
         if version.is_whole and not np.isnan(subjects.samples[number]["value"]).all():
             posterior = learner.likelihood()
             return replace(found, log_likelihood=posterior.log_likelihood, error=math.sqrt(posterior.variance))
@@ -161,7 +165,8 @@ def _stages(subject: Subject, measured: Booleans, given: str) -> Iterator[tuple[
         yield measured & (counts < count), counts == count
 
 
-def _subject(version: AsKnown, samples: Records, row: Floats, learner: Learner, given: str, effective: int) -> _Found:
+def _subject(version: AsKnown, error: ResidualError, learner: Learner, given: str, effective: int) -> _Found:
+    samples = error.samples
     count, measured = len(samples), ~np.isnan(samples["value"])
     values, known, lower = np.full((count, len(_COLUMNS)), np.nan), np.zeros(count), np.full(count, np.nan)
     sizes, unsolved, levels, shares = [], 0.0, np.zeros((count, _NOISY_VALUES)), np.zeros((count, _NOISY_VALUES))
@@ -176,13 +181,12 @@ def _subject(version: AsKnown, samples: Records, row: Floats, learner: Learner, 
         for k in np.flatnonzero(rows).tolist() if posterior.effective else ():
             values[k, :4], levels[k], shares[k] = _summarised(posterior, k)
     # Noise has the SD of the true value, since a level that is not yet measured has no other.
-    of_prediction = samples.copy()
-    of_prediction["from_prediction"] = 1
-    sd = standard_deviations(of_prediction, levels.T, row).T.clip(1e-12)
-    solved = shares.any(axis=1)
-    for column, share in ((4, 0.05), (5, 0.95)):
-        values[solved, column] = _noisy_quantile(levels[solved], sd[solved], shares[solved], share)
-    lower[solved] = (shares * ndtr((samples["value"][:, None] - levels) / sd)).sum(axis=1)[solved]
+    sd = error.of_true_values().sd(levels.T).T.clip(1e-12)
+    for family, own in error.by_family():
+        rows = own & shares.any(axis=1)
+        for column, share in ((4, 0.05), (5, 0.95)):
+            values[rows, column] = _noisy_quantile(family, levels[rows], sd[rows], shares[rows], share)
+        lower[rows] = (shares[rows] * family.cdf(samples["value"][rows, None], levels[rows], sd[rows])).sum(axis=1)
     return _Found(values, known, lower, 0.0, 0.0, min(sizes, default=math.inf), unsolved)
 
 
@@ -201,19 +205,23 @@ def _summarised(posterior: Weighted, column: int) -> tuple[list[float], Floats, 
     return [sums.sum() / reached[-1], *quantiles], levels, shares / reached[-1]
 
 
-def _noisy_quantile(levels: Floats, sd: Floats, shares: Floats, share: float) -> Floats:
-    """Of each row's mixture of normals, by Newton's method. A step that would leave the bracket halves it instead."""
-    low, high = (levels - 2 * sd).min(axis=1), (levels + 2 * sd).max(axis=1)
-    rough = levels + 0.7 * ndtri(share) * sd
+def _noisy_quantile(family: ErrorFamily, levels: Floats, sd: Floats, shares: Floats, share: float) -> Floats:
+    """A quantile of each row's measurement, which lies around each of its `levels` with the chances `shares`.
+
+    It is found by Newton's method. A step that would leave the bracket halves it instead.
+    """
+    low = family.quantile(_BRACKET, levels, sd).min(axis=1)
+    high = family.quantile(1 - _BRACKET, levels, sd).max(axis=1)
+    rough = family.quantile(share, levels, 0.7 * sd)
     guess = rough[np.arange(len(rough)), (shares.cumsum(axis=1) >= share).argmax(axis=1)]
     for _ in range(60):
-        z = ((guess[:, None] - levels) / sd).clip(-30, 30)
-        miss = (shares * ndtr(z)).sum(axis=1) - share
+        miss = (shares * family.cdf(guess[:, None], levels, sd)).sum(axis=1) - share
         done = (np.abs(miss) < 1e-7) | (high - low <= 1e-9 * np.abs(guess))
         if done.all():
             break
         low, high = np.where(miss < 0, guess, low), np.where(miss < 0, high, guess)
-        newton = guess - miss * math.sqrt(2 * math.pi) / (shares * np.exp(-0.5 * z * z) / sd).sum(axis=1)
+        densities = np.exp(family.log_density(guess[:, None], levels, sd).clip(_LEAST_LOG_DENSITY))
+        newton = guess - miss / (shares * densities).sum(axis=1)
         guess = np.where(done, guess, np.where((low < newton) & (newton < high), newton, (low + high) / 2))
     return guess
 
@@ -230,7 +238,7 @@ def performance(table: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(found, columns=["outeq", "known", "n", "bias", "imprecision", "mean_error", "rmse", "coverage"])
 
 
-def _doubts(fitted: Fitted, data: Data, table: pd.DataFrame, found: list[_Found], effective: int) -> Iterator[str]:
+def _doubts(fitted: Population, data: Data, table: pd.DataFrame, found: list[_Found], effective: int) -> Iterator[str]:
     def who(test: Callable[[_Found], bool]) -> str:
         return listing(subject.id for subject, each in zip(data.subjects, found, strict=True) if test(each))
 
@@ -240,7 +248,7 @@ def _doubts(fitted: Fitted, data: Data, table: pd.DataFrame, found: list[_Found]
             "those samples, are left empty or infinite. Check its doses and levels."
         )
         yield Note(text, Kind.UNEXPLAINED_SUBJECT)
-    if isinstance(fitted, Smoothed) and (hard := who(lambda each: 0 < each.effective < effective / 5)):
+    if not fitted.distribution.is_discrete and (hard := who(lambda each: 0 < each.effective < effective / 5)):
         yield Note(f"The posterior of subject {hard} was hard to sample, so its forecasts are rough.", Kind.SAMPLING)
     if unsolved := who(lambda each: each.unsolved > 0.01):
         text = (

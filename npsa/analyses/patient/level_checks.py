@@ -9,13 +9,14 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import ndtr
 
 from npsa.inputs.sampling_times import single_doses
 from npsa.inputs.timeline import Timeline
+from npsa.likelihood.error_families.family import ErrorFamily
 from npsa.likelihood.team import one_blas_thread
-from npsa.populations.fitted import Fitted
-from npsa.populations.learning import Learner, for_each_subject
+from npsa.populations.distributions import Learner
+from npsa.populations.learning import for_each_subject
+from npsa.populations.population import Population
 from npsa.populations.subjects import Subjects
 from npsa.results.statistics import weighted_median
 from pkmodels.arrays import Booleans, Floats
@@ -83,8 +84,9 @@ class _Level:
 
 @dataclass(frozen=True)
 class _Forecast:
-    """The distribution of a measurement: a normal around each of the weighted predictions."""
+    """The distribution of a measurement: the residual error around each of the weighted predictions."""
 
+    family: ErrorFamily
     predictions: Floats
     sds: Floats
     weights: Floats
@@ -95,7 +97,7 @@ class _Forecast:
 
     def chance_as_far(self, value: float, censoring: Censoring) -> float:
         """The chance of a level as far out, on either side. A censored level can be far out on one side only."""
-        lower = float(self.weights @ ndtr((value - self.predictions) / self.sds))
+        lower = float(self.weights @ self.family.cdf(value, self.predictions, self.sds))
         if censoring == Censoring.BELOW:
             return lower
         if censoring == Censoring.ABOVE:
@@ -103,12 +105,12 @@ class _Forecast:
         return 2 * min(lower, 1 - lower)
 
     def density(self, value: float) -> float:
-        """Up to a constant factor."""
-        errors = ((value - self.predictions) / self.sds).clip(-35, 35)
-        return float(self.weights @ (np.exp(-0.5 * errors**2) / self.sds))
+        """The density of a measurement at this value. It is never quite 0, so that it can be divided by."""
+        log_densities = self.family.log_density(value, self.predictions, self.sds)
+        return float(self.weights @ np.exp(log_densities.clip(-600)))
 
 
-def level_checks(fitted: Fitted, data: Data, output: int, timeline: Timeline, seed: int) -> LevelChecks:
+def level_checks(fitted: Population, data: Data, output: int, timeline: Timeline, seed: int) -> LevelChecks:
     """`data` has one patient, and `output` is the one that the doses aim at, counted from 0."""
     levels = list(_measured(data))
     if not levels:
@@ -134,7 +136,9 @@ def _measured(data: Data) -> Iterator[_Level]:
 
 
 class _Checker:
-    def __init__(self, fitted: Fitted, data: Data, levels: list[_Level], learner: Learner, timeline: Timeline) -> None:
+    def __init__(
+        self, fitted: Population, data: Data, levels: list[_Level], learner: Learner, timeline: Timeline
+    ) -> None:
         self._fitted = fitted
         self._data = data
         self._patient = data.subjects[0]
@@ -209,7 +213,7 @@ class _Checker:
     def slips(self) -> list[str]:
         """A warning for the level that is likeliest to be ten or a thousand times off, if any is likely to be."""
         best_ratio = _LIKELIER_AS_A_SLIP
-        found = []
+        found: list[str] = []
         for level in self._levels[-_MOST_TRIED_AS_SLIPS:]:
             if level.sample.censoring or level.value <= 0:
                 continue
@@ -267,9 +271,10 @@ class _Checker:
         if not possible.any():
             return None
         predictions = posterior.predictions[possible]
-        sds = self._fitted.sd(self._data, predictions)[:, level.row]
+        sds = self._fitted.residual_error(self._data).sd(predictions)[:, level.row]
         weights = posterior.weights[possible]
-        return _Forecast(predictions[:, level.row], sds.clip(1e-12), weights / weights.sum())
+        family = self._fitted.error_family(level.sample.output)
+        return _Forecast(family, predictions[:, level.row], sds.clip(1e-12), weights / weights.sum())
 
 
 def _running_infusion(occasion: Occasion, time: float) -> float | None:

@@ -22,7 +22,7 @@ from npsa.analyses.disposition import (
 )
 from npsa.analyses.formulae import Formulae
 from npsa.analyses.units import Powers, Units, doses_match_levels, in_litres, written
-from npsa.populations.fitted import Fitted
+from npsa.populations.population import Population
 from pkmodels.arrays import Floats
 from pkmodels.expressions import Expr, indices, substitute
 from pkmodels.model import covariate, parameter
@@ -43,10 +43,10 @@ class Derived:
     are called apparent if they are over a bioavailability or another factor of the model's.
     """
 
-    def __init__(self, fitted: Fitted) -> None:
+    def __init__(self, fitted: Population) -> None:
         model = fitted.model
         self._model = model
-        self._labels = fitted.labels
+        self._labels = fitted.origin.labels
         usual = {k: usual_value(fitted.data, each) for k, each in model.used_covariates.items()}
         self.covariates = {model.covariates[k].name: value for k, value in usual.items()}
         self._formulae = Formulae(model, usual)
@@ -59,7 +59,7 @@ class Derived:
 
         # The first row is a typical subject, and each other row halves one of its parameters. That shows which
         # of them is a volume, and which is a factor on the dose.
-        typical = fitted.rows(np.average(fitted.points, axis=0, weights=fitted.weights)[None])
+        typical = fitted.rows(np.average(fitted.distribution.points, axis=0, weights=fitted.distribution.weights)[None])
         self._probes = np.vstack([typical, typical * (1 - np.eye(typical.size) / 2)])
         doses = [dose for subject in fitted.data.subjects for dose in subject.doses if dose.amount]
         self._routes = {DispositionRoute(dose.input, is_bolus=not dose.duration) for dose in doses}

@@ -14,8 +14,8 @@ from npsa.engine.progress import Progress
 from npsa.likelihood.base import Likelihood
 from npsa.likelihood.team import one_blas_thread
 from npsa.populations.estimation import plausible
-from npsa.populations.fitted import Fitted
-from npsa.populations.smooth import Smoothed, smoothed
+from npsa.populations.population import Population
+from npsa.populations.smooth import SmoothFit, smooth_fit
 from npsa.populations.subjects import Subjects
 from npsa.results.run import Run
 from npsa.results.smooth import Smooth
@@ -41,36 +41,36 @@ class Publication:
     warnings: list[str]
 
 
-def publication(fitted: Fitted, seed: int, threads: int, progress: bool) -> Publication:
-    with Progress(progress) as shown:
-        population = smoothed(fitted, shown.stage, threads)
-        shown.stage("Sampling populations, for the intervals")
-        derived, run = Derived(population), fitted.result
-        table = pd.DataFrame(_rows(population, derived, seed, threads), columns=_COLUMNS)
-        for name in ("median", "mean", "sd"):
-            table[f"support_{name}"] = table["name"].map(run.parameters[name])
-        shown.stage("Solving the subjects' curves")
-        profiles = _profiles(run)
+def publication(fitted: Population, seed: int, threads: int, progress: Progress) -> Publication:
+    fit = smooth_fit(fitted, progress.stage, threads)
+    progress.stage("Sampling populations, for the intervals")
+    derived, run = Derived(fit.population), fitted.run
+    table = pd.DataFrame(_rows(fit, derived, seed, threads), columns=_COLUMNS)
+    for name in ("median", "mean", "sd"):
+        table[f"support_{name}"] = table["name"].map(run.parameters[name])
+    progress.stage("Solving the subjects' curves")
+    profiles = _profiles(run)
     return Publication(
         run,
-        population.model,
-        population.data,
-        population.smooth,
+        fit.population.model,
+        fit.population.data,
+        fit.record,
         table,
         profiles,
         derived.covariates,
-        population.warnings([]),
+        fit.population.warnings([]),
     )
 
 
-def _rows(population: Smoothed, derived: Derived, seed: int, threads: int) -> Iterator[dict[str, object]]:
+def _rows(fit: SmoothFit, derived: Derived, seed: int, threads: int) -> Iterator[dict[str, object]]:
     """An interval is that of the medians of populations which are drawn from their posterior."""
-    model, smooth, rng = population.model, population.smooth, np.random.default_rng(seed)
+    population = fit.population
+    model, smooth, rng = population.model, fit.record, np.random.default_rng(seed)
     with one_blas_thread():
         subjects = Subjects(population.bound_to(population.data), threads)
-        drawn = plausible(subjects, population.normals, _POPULATIONS, seed, threads)
-    points = [Likelihood.rows(population.scale.points(each.draw_evenly(_EACH, rng)), beta) for each, beta in drawn]
-    rows = np.vstack([population.rows(population.draw(_DRAWS, rng)), *points])
+        drawn = plausible(subjects, fit.mixture.normals, _POPULATIONS, seed, threads)
+    points = [Likelihood.rows(fit.mixture.scale.points(each.draw_evenly(_EACH, rng)), beta) for each, beta in drawn]
+    rows = np.vstack([population.rows(fit.mixture.draw(_DRAWS, rng)), *points])
     quantities = dict(zip((each.name for each in model.unknowns), rows.T, strict=True))
     for name, values in derived.values(rows).items():
         if np.isfinite(values).all() and not any(_is_like(values, other) for other in quantities.values()):
@@ -86,10 +86,10 @@ def _rows(population: Smoothed, derived: Derived, seed: int, threads: int) -> It
             own = reported.loc[name].to_dict() if is_random else _spread(values[:_DRAWS])
             yield row | {"kind": "parameter" if is_random else "derived", **own}
     for name, value in constants_of(model_text(model)).items():
-        yield {"name": name, "kind": "constant", "unit": population.result._labels.unit(name), "median": value}
+        yield {"name": name, "kind": "constant", "unit": population.origin.labels.unit(name), "median": value}
     for k in model.error.estimated:
         scale, suffix = model.error.scales[k], f" of output {k + 1}" if len(model.error.scales) > 1 else ""
-        unit = population.labels.unit(k + 1) if scale.kind == "lambda" else ""
+        unit = population.origin.labels.unit(k + 1) if scale.kind == "lambda" else ""
         yield {"name": scale.kind + suffix, "kind": "error", "unit": unit, "median": scale.value}
 
 

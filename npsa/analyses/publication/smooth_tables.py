@@ -7,8 +7,8 @@ import pandas as pd
 
 from npsa.analyses.checks.marginals import MarginalDensity, marginals
 from npsa.engine.progress import Progress
-from npsa.populations.fitted import Fitted
-from npsa.populations.smooth import smoothed
+from npsa.populations.population import Population
+from npsa.populations.smooth import smooth_fit
 from npsa.results.run import Run
 from npsa.results.smooth import Smooth
 
@@ -22,12 +22,13 @@ class SmoothTables:
     warnings: list[str]
 
 
-def description(fitted: Fitted, draws: int | None, seed: int, threads: int | None, progress: bool) -> SmoothTables:
-    with Progress(progress) as shown:
-        population = smoothed(fitted, shown.stage, threads)
-    smooth, tables = population.smooth, {}
+def description(
+    fitted: Population, draws: int | None, seed: int, threads: int | None, progress: Progress
+) -> SmoothTables:
+    fit = smooth_fit(fitted, progress.stage, threads)
+    smooth, tables = fit.record, {}
     if draws:
-        points = population.draw(draws, np.random.default_rng(seed))
+        points = fit.mixture.draw(draws, np.random.default_rng(seed))
         tables["draws"] = pd.DataFrame(points, columns=fitted.model.names).assign(prob=1 / draws)
     estimates = {"log_likelihood": smooth.log_likelihood, "monte_carlo_error": smooth.monte_carlo_error}
     for kind, values in (("gamma", smooth.gamma), ("lambda", smooth.lambda_)):
@@ -38,4 +39,4 @@ def description(fitted: Fitted, draws: int | None, seed: int, threads: int | Non
         "estimates": pd.DataFrame([*estimates.items(), *smooth.fixed.items()], columns=["name", "value"]),
         **{name: getattr(smooth, name) for name in ("groups", "correlations", "candidates", "subjects")},
     }
-    return SmoothTables(fitted.result, smooth, marginals(population), tables, population.warnings([]))
+    return SmoothTables(fitted.run, smooth, marginals(fit.population), tables, fit.population.warnings([]))

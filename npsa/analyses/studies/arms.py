@@ -8,13 +8,11 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from npsa.analyses.choice import under_sampling
 from npsa.analyses.exposure.impossible import are_impossible
 from npsa.analyses.exposure.regimens import Profiles, Spans, sampled_spans, template_notes
 from npsa.analyses.exposure.shared_model import WithCovariates
 from npsa.analyses.studies.cohort import (
     Stratum,
-    own_patients,
     parse_grid,
     strata,
     stratum_count,
@@ -30,10 +28,10 @@ from npsa.inputs.later_data import usual_assays
 from npsa.inputs.options import require_between, require_count
 from npsa.inputs.patient_table import read_patients
 from npsa.inputs.time_unit import DAY, day_length
-from npsa.populations.fitted import Fitted
+from npsa.populations.choice import chosen_population
 from npsa.populations.normals import systematic
+from npsa.populations.population import Population
 from npsa.populations.sampling import draw, source_of_draws
-from npsa.populations.smooth import Smoothed
 from pkmodels.arrays import Booleans, Floats, Integers
 from pkmodels.errors import InputError, listing, suggestion
 from pkmodels.notes import Kind, Note
@@ -77,7 +75,7 @@ class Study:
     template is measured. `day` is the length of 24 hours in the model's unit of time, or NaN if that is not known.
     """
 
-    def __init__(self, fitted: Fitted, request: StudyRequest, simulating: bool = False) -> None:
+    def __init__(self, fitted: Population, request: StudyRequest, simulating: bool = False) -> None:
         require_count("subjects", request.subjects)
         require_count("seed", request.seed, least=0)
         require_short("regimens", request.regimens)
@@ -87,7 +85,7 @@ class Study:
         self.regimens = [parse_regimen(each) for each in dict.fromkeys(typed)]
         self.is_start_given = request.start is not None
         self.is_per_day = bool(self.regimens) and request.end is None
-        self.units = fitted.known_units
+        self.units = fitted.units
         if request.template is not None:
             self.units = with_units_of(request.template, self.units)
         self.day = day_length(self.units)
@@ -102,8 +100,11 @@ class Study:
         if request.template is not None:
             self._notes += template_notes(WithCovariates(fitted, self._lifted, outputs), request.template)
 
-        sampling = "support" if request.sampling == "posterior" else request.sampling
-        self.fitted = fitted = under_sampling(fitted, sampling, request.progress, request.threads)
+        if request.sampling not in (None, "smooth", "support", "split", "posterior"):
+            choices = "'smooth', 'support', 'split' or 'posterior'"
+            raise InputError(f"`sampling` is {request.sampling!r}, but must be {choices}.")
+        distribution = "support" if request.sampling in ("split", "posterior") else request.sampling
+        self.fitted = fitted = chosen_population(fitted, distribution, request.progress.stage, request.threads)
         self.model = WithCovariates(fitted, self._lifted, outputs)
         if request.template is None and not self.regimens:
             if simulating:
@@ -114,7 +115,7 @@ class Study:
             return
         varies = len(set(pool) - set(grid)) or any(low < high for bands in grid.values() for low, high in bands)
         self.is_drawn = bool(
-            simulating or varies or request.sampling in ("split", "posterior") or isinstance(fitted, Smoothed)
+            simulating or varies or request.sampling in ("split", "posterior") or not fitted.distribution.is_discrete
         )
         points, weights, owners = self._subjects()
         self.strata = list(strata(grid, pool, len(points), self.rng, owners))
@@ -131,7 +132,7 @@ class Study:
     @property
     def who(self) -> str:
         """The subjects, in words."""
-        return f"{len(self.arms[0].points)} draws from {self.population}" if self.is_drawn else self.population
+        return f"{len(self.arms[0].points)} draws from {self.source}" if self.is_drawn else self.source
 
     def messages(self, regimens: Collection[str] | None = None) -> list[str]:
         """The study's messages. Doses that are unlike those studied are warned of in these `regimens`, or in all."""
@@ -196,7 +197,7 @@ class Study:
             return points
         return np.hstack([points, stratum.values[self._lifted].to_numpy(float)])
 
-    def _covariates(self, fitted: Fitted) -> tuple[dict[str, list[tuple[float, float]]], pd.DataFrame]:
+    def _covariates(self, fitted: Population) -> tuple[dict[str, list[tuple[float, float]]], pd.DataFrame]:
         """The grid, and the patients from whom the rest are drawn. A template's own columns serve by default."""
         request, grid = self._request, parse_grid(self._request.covariates)
         needed = [each.name for each in fitted.model.used_covariates.values()]
@@ -237,9 +238,9 @@ class Study:
             self._notes.append(Note(text, Kind.SUSPECT_INPUT))
         return grid, pool
 
-    def _patients(self, fitted: Fitted, names: list[str]) -> pd.DataFrame:
+    def _patients(self, fitted: Population, names: list[str]) -> pd.DataFrame:
         if self._request.covariates_from is None:
-            return own_patients(fitted, names)
+            return fitted.origin.patients(names)
         patients, messages = read_patients(self._request.covariates_from, names)
         self._notes += messages
         return patients
@@ -247,14 +248,19 @@ class Study:
     def _subjects(self) -> tuple[Floats, Floats, Integers | None]:
         """Points and weights; and for draws from the posteriors, whose they are."""
         fitted, request, owners = self.fitted, self._request, None
-        self.population = source_of_draws(fitted, request.sampling == "split")
+        self.source = source_of_draws(fitted, request.sampling == "split")
         if not self.is_drawn:
-            return fitted.points[fitted.weights > 0], fitted.weights[fitted.weights > 0], None
+            return (
+                fitted.distribution.points[fitted.distribution.weights > 0],
+                fitted.distribution.weights[fitted.distribution.weights > 0],
+                None,
+            )
         if request.sampling == "posterior":
             owners, chosen = np.divmod(
-                systematic(fitted.posterior.ravel(), request.subjects, self.rng), len(fitted.points)
+                systematic(fitted.fitted_posteriors().ravel(), request.subjects, self.rng),
+                len(fitted.distribution.points),
             )
-            points, self.population = fitted.points[chosen], "the fitted subjects' own posteriors"
+            points, self.source = fitted.distribution.points[chosen], "the fitted subjects' own posteriors"
         else:
             points, notes = draw(fitted, request.subjects, request.sampling == "split", self.rng)
             self._notes += notes
@@ -336,14 +342,14 @@ class Study:
     def _as_they_were_dosed(self) -> None:
         """An arm for each fitted subject, on the doses of its last sampled occasion."""
         fitted, request = self.fitted, self._request
-        self.design, self.is_drawn, self.population = fitted.data, False, "the fitted subjects' own posteriors"
+        self.design, self.is_drawn, self.source = fitted.data, False, "the fitted subjects' own posteriors"
         self.strata = [Stratum({}, pd.DataFrame())]
         self.spans = sampled_spans(self.model, fitted.data, request.outeq, request.start, request.end, measured=True)
-        posterior = dict(zip((each.id for each in fitted.data.subjects), fitted.posterior, strict=True))
+        posterior = dict(zip((each.id for each in fitted.data.subjects), fitted.fitted_posteriors(), strict=True))
         self.arms = []
         for id, number in {window.subject.id: k for k, window in enumerate(self.spans.windows)}.items():
             kept = posterior[id] > 1e-10
-            points = fitted.points[kept]
+            points = fitted.distribution.points[kept]
             everyone = [(number, np.arange(len(points)))]
             impossible = np.zeros(len(points), bool)
             self.arms.append(Arm(id, self.strata[0], points, posterior[id][kept], everyone, impossible))

@@ -1,7 +1,7 @@
 """The covariates of simulated subjects: a grid of values or bands, and the rest drawn from real patients."""
 
 import math
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from itertools import product
 
@@ -11,12 +11,9 @@ from scipy.spatial import KDTree
 
 from npsa.analyses.studies.limits import require_at_most, require_short
 from npsa.inputs.options import as_words
-from npsa.populations.fitted import Fitted
-from npsa.populations.literature import Literature
+from npsa.populations.population import Population
 from pkmodels.arrays import Integers
-from pkmodels.covariates import courses
 from pkmodels.errors import InputError, listing, shortened
-from pkmodels.model import Covariate
 from pkmodels.notes import Kind, Note
 
 Band = tuple[float, float]
@@ -68,28 +65,14 @@ def stratum_count(grid: Mapping[str, list[Band]]) -> int:
     return math.prod(len(bands) for bands in grid.values())
 
 
-def one_patient(fitted: Fitted, given: Mapping[str, object] | None, more: list[str]) -> dict[str, float]:
+def one_patient(fitted: Population, given: Mapping[str, object] | None, more: list[str]) -> dict[str, float]:
     """The given covariates, and for the model's others and `more` the middle value among the patients."""
     grid, used = parse_grid(given), [each.name for each in fitted.model.used_covariates.values()]
     if several := [name for name, bands in grid.items() if len(bands) > 1 or bands[0][0] != bands[0][1]]:
         raise InputError(f"this is for one patient, so give {listing(several)} one value.")
-    pool = own_patients(fitted, [name for name in dict.fromkeys([*used, *more]) if name not in grid])
+    pool = fitted.origin.patients([name for name in dict.fromkeys([*used, *more]) if name not in grid])
     middles = {name: float(own.quantile(0.5, interpolation="lower")) for name, own in pool.items()}
     return middles | {name: bands[0][0] for name, bands in grid.items()}
-
-
-def own_patients(fitted: Fitted, names: Collection[str]) -> pd.DataFrame:
-    """A row for each of the population's own patients, with those of the covariates `names` that they have."""
-    if isinstance(fitted, Literature):
-        return fitted.covariates[[name for name in names if name in fitted.covariates]]
-    data = fitted.data
-    # Each subject's first values are of one moment, so they suit each other, and a category stays a category.
-    first = {
-        name: [courses(data, each, Covariate(name))[0].values[0] for each in data.subjects]
-        for name in names
-        if name in data.covariates
-    }
-    return pd.DataFrame(first)
 
 
 def strata(

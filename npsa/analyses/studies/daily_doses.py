@@ -8,7 +8,7 @@ import numpy as np
 
 from npsa.inputs.administrations import administrations
 from npsa.inputs.studied import DoseRoute, times
-from npsa.populations.fitted import Fitted
+from npsa.populations.population import Population
 from pkmodels.errors import listing
 from pkmodels.notes import Kind, Note
 from pkmodels.subjects import Subject
@@ -29,7 +29,7 @@ class _DailyDose:
     doses: float
 
 
-def unlike_daily_doses(fitted: Fitted, courses: Sequence[Subject], day: float, are_typed: bool) -> list[str]:
+def unlike_daily_doses(fitted: Population, courses: Sequence[Subject], day: float, are_typed: bool) -> list[str]:
     """Each of the `courses` has the name of its regimen. `day` is the length of one in the model's unit of time."""
     if math.isnan(day):
         return []
@@ -70,7 +70,7 @@ def _beyond(daily: _DailyDose, lowest: float, highest: float) -> str | None:
     return None
 
 
-def _too_often(daily: _DailyDose, fitted: Fitted) -> str | None:
+def _too_often(daily: _DailyDose, fitted: Population) -> str | None:
     """A study of single doses, or a paper, has no daily dose to go by. So only an unusual interval is warned of."""
     if daily.doses <= _MOST_USUAL_DOSES * (1 + 1e-9):
         return None

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 from npsa.analyses.studies.limits import MOST_SUBJECTS, require_at_most
 from npsa.analyses.studies.regimen_text import TypedRegimen
+from npsa.engine.progress import Progress
 from npsa.inputs.sources import TableSource
-from npsa.populations.fitted import Fitted
+from npsa.populations.population import Population
 from pkmodels.errors import InputError, listing
 from pkmodels.notes import Kind, Level, Note
 from pkmodels.subjects import Data
@@ -29,10 +30,10 @@ class StudyRequest:
     subjects: int
     seed: int
     threads: int
-    progress: bool
+    progress: Progress
 
 
-def require_within_limits(fitted: Fitted, request: StudyRequest, typed: int, strata: int, covariates: int) -> None:
+def require_within_limits(fitted: Population, request: StudyRequest, typed: int, strata: int, covariates: int) -> None:
     if request.subjects > MOST_SUBJECTS:
         raise InputError(f"`subjects` is {request.subjects:,}, over the limit of {MOST_SUBJECTS:,}. Ask for fewer.")
     regimens = typed if request.template is None else len(request.template.subjects)
@@ -47,7 +48,7 @@ def require_within_limits(fitted: Fitted, request: StudyRequest, typed: int, str
     require_at_most("values (subjects times strata times parameters and covariates)", values)
 
 
-def outputs_needed(fitted: Fitted, request: StudyRequest, simulating: bool) -> set[int]:
+def outputs_needed(fitted: Population, request: StudyRequest, simulating: bool) -> set[int]:
     needed = {fitted.output(request.outeq)}
     if simulating and request.template is not None:
         needed |= {sample.output for subject in request.template.subjects for sample in subject.observations}
@@ -55,7 +56,7 @@ def outputs_needed(fitted: Fitted, request: StudyRequest, simulating: bool) -> s
 
 
 def checked_request(
-    fitted: Fitted, request: StudyRequest, regimens: list[TypedRegimen], simulating: bool
+    fitted: Population, request: StudyRequest, regimens: list[TypedRegimen], simulating: bool
 ) -> Iterator[str]:
     """Raise InputError for a request that does not hang together, and yield notes on typed regimens."""
     if request.template is not None and regimens:
@@ -65,11 +66,11 @@ def checked_request(
         raise InputError('give a template, or `regimens` such as "1000 q12h over 1h".')
     if regimens and request.start is not None and request.end is None:
         raise InputError("with `regimens`, `start` counts from the first dose, and needs `end`.")
-    if regimens and not fitted.known_units.time_is_hours:
-        unit = fitted.known_units.unit("time")
+    if regimens and not fitted.units.time_is_hours:
+        unit = fitted.units.unit("time")
         raise InputError(f"`regimens` takes the model's time to be in hours, but it is in {unit}. Give a template.")
     units = {phase.unit for each in regimens for phase in each.phases} - {""}
-    known = fitted.known_units.unit("dose").lower()
+    known = fitted.units.unit("dose").lower()
     if wrong := units - {known or "mg"}:
         raise InputError(
             f"a regimen is in {listing(wrong)}. No unit is converted: write the amount as the data have it."

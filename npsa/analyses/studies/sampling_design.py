@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,8 +13,9 @@ import pandas as pd
 from npsa.analyses.exposure.spans import Span
 from npsa.analyses.studies.arms import Study
 from npsa.inputs.later_data import usual_assays
-from npsa.populations.fitted import Fitted
-from npsa.populations.smooth import Smoothed
+from npsa.likelihood.error_families.family import ErrorFamily
+from npsa.likelihood.error_families.normal import bhattacharyya_distance
+from npsa.populations.population import Population
 from pkmodels.arrays import Booleans, Floats
 from pkmodels.errors import InputError, listing
 from pkmodels.notes import Kind, Level, Note
@@ -95,7 +97,14 @@ def sampling_design(
     levels = _levels(study, times, points)
     names, logs = _varying_parameters(fitted, arm.points[usable])
     quantities = np.column_stack([np.log(areas[usable]), logs])
-    bayes = _Bayes(levels, partial(_sd, fitted, outeq - 1), fitted.model.error.sd_from, quantities, study.rng)
+    bayes = _Bayes(
+        levels,
+        fitted.error_family(outeq - 1),
+        partial(_sd, fitted, outeq - 1),
+        fitted.model.error.sd_from,
+        quantities,
+        study.rng,
+    )
     risk = _risk(study, times, outeq - 1) if aim == "risk" else None
     loss = risk or bayes.search_loss(aim, len(allowed))
     designs: dict[str, Design] = {"no sample": ()}
@@ -117,7 +126,7 @@ def sampling_design(
         times=grid,
         curves=curves,
         warnings=fitted.warnings(warnings),
-        population=study.population,
+        population=study.source,
         sd_from=fitted.model.error.sd_from,
         span=span,
     )
@@ -176,18 +185,18 @@ def _levels(study: Study, times: Floats, points: Floats) -> Floats:
     return study.spans.levels_at(study.arms[0].parts[0][0], rising, points).T[places]
 
 
-def _varying_parameters(fitted: Fitted, points: Floats) -> tuple[list[str], Floats]:
+def _varying_parameters(fitted: Population, points: Floats) -> tuple[list[str], Floats]:
     """Their names and their values, as logarithms where they are all positive."""
     logs = np.where((points > 0).all(axis=0), np.log(np.abs(points) + 1e-300), points)
     varying = logs.std(axis=0) > 1e-6
     return np.array(fitted.model.names)[varying].tolist(), logs[:, varying]
 
 
-def _sd(fitted: Fitted, output: int, values: Floats) -> Floats:
+def _sd(fitted: Population, output: int, values: Floats) -> Floats:
     """The error model's SD at each of the values."""
     sample = Observation(0.0, None, output, assay=usual_assays(fitted.data, fitted.model).get(output))
     one_sample = Data((Subject("", (Occasion((), (sample,)),)),))
-    return fitted.sd(one_sample, values.reshape(-1, 1), "prediction").reshape(values.shape)
+    return fitted.residual_error(one_sample).of_true_values().sd(values.reshape(-1, 1)).reshape(values.shape)
 
 
 class _Bayes:
@@ -198,28 +207,35 @@ class _Bayes:
     """
 
     def __init__(
-        self, levels: Floats, sd: Callable[[Floats], Floats], sd_from: str, quantities: Floats, rng: np.random.Generator
+        self,
+        levels: Floats,
+        family: ErrorFamily,
+        sd: Callable[[Floats], Floats],
+        sd_from: str,
+        quantities: Floats,
+        rng: np.random.Generator,
     ) -> None:
         sds = sd(levels)
         if not (sds > 0).all():
             raise InputError("the assay's SD is 0 or less at some of the levels. Raise its C0.")
-        seen = levels + sds * rng.normal(size=levels.shape)
+        seen = family.draw(levels, sds, rng)
         sds_of_seen = sd(seen)
         # Single precision is enough, and twice as fast.
-        self._levels = levels.astype(np.float32)
-        self._sds = np.maximum(sds, _LEAST_SD * sds.max()).astype(np.float32)
-        self._seen = seen.astype(np.float32)
+        self._levels: Any = levels.astype(np.float32)
+        self._sds: Any = np.maximum(sds, _LEAST_SD * sds.max()).astype(np.float32)
+        self._seen: Any = seen.astype(np.float32)
         # Noise can take a level so far below 0 that its SD is not positive. No laboratory would report that.
-        self._sds_of_seen = np.where(sds_of_seen > self._sds * _LEAST_SD, sds_of_seen, self._sds).astype(np.float32)
+        self._sds_of_seen: Any = np.where(sds_of_seen > self._sds * _LEAST_SD, sds_of_seen, self._sds).astype(
+            np.float32
+        )
+        self._family = family
         self._sd_from = sd_from
         self._quantities = (quantities - quantities.mean(axis=0)).astype(np.float32)
         self.variances = self._quantities.var(axis=0)
 
     def _log_likelihoods(self, time: int, patients: slice, draws: slice, sd_from: str) -> Floats:
-        differences = self._seen[time, patients, None] - self._levels[time, draws]
-        if sd_from == "observation":
-            return -0.5 * np.square(differences / self._sds_of_seen[time, patients, None])
-        return -0.5 * np.square(differences / self._sds[time, draws]) - np.log(self._sds[time, draws])
+        sd = self._sds_of_seen[time, patients, None] if sd_from == "observation" else self._sds[time, draws]
+        return self._family.log_weights(self._seen[time, patients, None], self._levels[time, draws], sd, sd_from)
 
     def _moments(self, logs: Floats, draws: slice) -> tuple[Floats, Floats]:
         """Each patient's posterior means and variances."""
@@ -273,24 +289,19 @@ class _Bayes:
 def _risk(study: Study, times: Floats, output: int) -> Callable[[Design], float]:
     """Bayard and Neely's bound on the chance of taking one support point for another. The SD is the assay's alone."""
     [arm], fitted = study.arms, study.fitted
-    support = fitted.support if isinstance(fitted, Smoothed) else fitted
+    support = fitted.unsmoothed.distribution
     kept = np.argsort(-support.weights, kind="stable")[:_MOST_RISK_POINTS]
     known = study.points_of(arm)[0, support.points.shape[1] :]
     points = np.hstack([support.points[kept], np.tile(known, (len(kept), 1))])
     levels = _levels(study, times, points)
     steady, assay = np.isfinite(levels).all(axis=0), fitted.model.error.assays[output].coefficients
     levels, weights = levels[:, steady], support.weights[kept][steady] / support.weights[kept][steady].sum()
-    variances = (
+    variances: Any = (
         np.polynomial.polynomial.polyval(levels, usual_assays(fitted.data, fitted.model).get(output) or assay) ** 2
         + 1e-300
     )
     i, j = np.triu_indices(len(weights), 1)
-    both = variances[:, i] + variances[:, j]
-    apart = (
-        (levels[:, i] - levels[:, j]) ** 2 / (4 * both)
-        + np.log(both / 2) / 2
-        - (np.log(variances[:, i]) + np.log(variances[:, j])) / 4
-    )
+    apart = bhattacharyya_distance(levels[:, i], variances[:, i], levels[:, j], variances[:, j])
     return lambda design: float(
         np.sqrt(weights[i] * weights[j]) @ np.exp(-apart[list(design)].sum(axis=0).clip(None, 700))
     )

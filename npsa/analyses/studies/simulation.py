@@ -61,7 +61,7 @@ def simulation(study: Study, noise: bool, outeq: int) -> Simulation:
         bands=[_band(study, arm, outeq) for arm in study.arms],
         regimens=len({arm.regimen for arm in study.arms}),
         outeq=outeq,
-        population=study.population,
+        population=study.source,
     )
 
 
@@ -140,7 +140,7 @@ def _sampled(study: Study, noise: bool) -> Iterator[Subject]:
             regimen = design.subjects[number]
             values = subject_predictions(solver, number, study.model.rows(points[who]))
             if noise:
-                values = study.fitted.with_noise(replace(design, subjects=(regimen,)), values, study.rng)
+                values = study.fitted.residual_error(replace(design, subjects=(regimen,))).draw(values, study.rng)
             values[arm.impossible[who]] = np.nan
             for k, row in zip(who.tolist(), values.tolist(), strict=True):
                 found[k] = _observed(regimen, f"{arm.name}_{k + 1}", row, covariates[k])

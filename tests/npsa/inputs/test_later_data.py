@@ -11,7 +11,7 @@ from scipy.stats import norm
 
 import npsa
 from npsa import InputError
-from npsa.populations.fitted import Fitted
+from npsa.populations.run_origin import population_of
 from pkmodels.notes import level_of
 
 from helpers import (
@@ -115,7 +115,7 @@ def test_the_assay_of_the_fitted_rows(second):
 
 def test_the_solver():
     run = scored("id,time,dose,out / 1,0,500,. / 1,2,.,8", ONE_COMPARTMENT_ODE, solver="cvode")
-    assert Fitted(run).bound_to(Fitted(run).data).for_prediction().cvode_only
+    assert population_of(run).bound_to(population_of(run).data).for_prediction().cvode_only
 
 
 def test_a_runs_theta_brings_its_fitted_values_and_a_copy_is_warned_of(tmp_path):

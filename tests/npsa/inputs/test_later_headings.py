@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 import npsa
-from npsa.populations.fitted import Fitted
+from npsa.populations.run_origin import population_of
 
 from helpers import ONE_COMPARTMENT, data, model
 
@@ -34,7 +34,7 @@ def scored(later, folder):
 
 def test_an_infusion_in_minutes_is_still_one_in_the_run_of_evaluate(folder):
     result = scored(folder / "later.csv", folder)
-    assert Fitted(result).data.subjects[0].doses[0].duration == 1
+    assert population_of(result).data.subjects[0].doses[0].duration == 1
 
 
 def test_a_subset_keeps_each_warning_once_with_the_lines_of_its_file(folder):

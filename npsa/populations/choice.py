@@ -1,0 +1,29 @@
+"""Which distribution an analysis uses: a run's smooth population, or its support points."""
+
+from npsa.populations.population import Population
+from npsa.populations.smooth import Tell, smooth_fit
+from pkmodels.errors import InputError
+
+
+def require_population(name: str | None) -> None:
+    """Raise InputError unless this is a value of the option `population`."""
+    if name not in (None, "smooth", "support"):
+        raise InputError(f"`population` is {name!r}, but must be 'smooth' or 'support'.")
+
+
+def chosen_population(opened: Population, name: str | None, tell: Tell, threads: int | None = None) -> Population:
+    """The population under the distribution that the user names, which is "smooth", "support" or None for the default.
+
+    Smoothing may take a while, so check all other input first.
+    """
+    require_population(name)
+    if not opened.distribution.is_discrete:
+        if name == "support":
+            raise InputError("a population from the literature has no support points and no fitted subjects.")
+        return opened
+    if name == "support":
+        return opened
+    # Points that were given to `evaluate` are the user's own population, and are smoothed only on request.
+    if name is None and opened.run.method == "evaluate":
+        return opened
+    return smooth_fit(opened, tell, threads).population

@@ -1,0 +1,149 @@
+"""The distribution of the parameters between subjects: on support points, or as a mixture of normals."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+from npsa.populations.cloud import Cloud, Function, Weighted
+from npsa.populations.estimation import fresh_posterior
+from npsa.populations.normals import Normals
+from npsa.populations.scale import Scale
+from pkmodels.arrays import Booleans, Floats
+
+Scoring = Callable[[Booleans | bool], Function]
+"""Given which of a subject's samples are known, the function from rows of predictions to their log-likelihoods."""
+
+
+class Learner(Protocol):
+    """One subject's posteriors, for any choice of the samples that are known."""
+
+    def posterior(self, known: Booleans, effective: int) -> Weighted:
+        """The posterior given the `known` observation rows.
+
+        If it has to be sampled, that goes on until it has this `effective` sample size, if it can be reached.
+        """
+
+    def likelihood(self) -> Weighted:
+        """The posterior given every sample, made such that its log-likelihood can be reported."""
+
+
+class Distribution(Protocol):
+    """How the parameters vary between subjects. Arrays of points have a row for each, and a column per parameter."""
+
+    @property
+    def points(self) -> Floats:
+        """The support points, or draws that stand for a distribution that has none."""
+
+    @property
+    def weights(self) -> Floats:
+        """The weight of each of the `points`."""
+
+    @property
+    def is_discrete(self) -> bool:
+        """Whether the `points` are the whole distribution, so that a sum over them has no Monte Carlo error."""
+
+    @property
+    def words(self) -> str:
+        """What a summary calls it."""
+
+    @property
+    def warnings(self) -> Sequence[str]:
+        """What the reader of any analysis should know of it."""
+
+    def draw(self, count: int, rng: np.random.Generator) -> Floats:
+        """The parameters of this many new subjects."""
+
+    def learner(self, solve: Function, scoring: Scoring, cloud: Cloud) -> Learner:
+        """One subject's posteriors. `solve` predicts its samples at points, and `cloud` keeps any draws for it."""
+
+
+@dataclass(frozen=True, eq=False)
+class SupportPoints:
+    """The `Distribution` that a nonparametric fit finds."""
+
+    points: Floats
+    weights: Floats
+    is_discrete = True
+    warnings = ()
+
+    @property
+    def words(self) -> str:
+        return f"the run's {len(self.points)} support point(s)"
+
+    def draw(self, count: int, rng: np.random.Generator) -> Floats:
+        return self.points[rng.choice(len(self.points), count, p=self.weights / self.weights.sum())]
+
+    def learner(self, solve: Function, scoring: Scoring, cloud: Cloud) -> Learner:
+        possible = self.weights > 0
+        return _ExactLearner(self.points[possible], self.weights[possible], solve, scoring)
+
+
+@dataclass(frozen=True, eq=False)
+class NormalMixture:
+    """A continuous `Distribution`: a mixture of `normals` of the parameters' transformed values.
+
+    `scale` turns those values into parameters. `points` are draws of equal weight.
+    """
+
+    normals: Normals
+    scale: Scale
+    points: Floats
+    words: str
+    warnings: Sequence[str] = ()
+    is_discrete = False
+
+    @property
+    def weights(self) -> Floats:
+        return np.full(len(self.points), 1 / len(self.points))
+
+    def draw(self, count: int, rng: np.random.Generator) -> Floats:
+        return draw_parameters(self.normals, self.scale, count, rng)
+
+    def learner(self, solve: Function, scoring: Scoring, cloud: Cloud) -> Learner:
+        return _SamplingLearner(self.normals, cloud, lambda transformed: solve(self.scale.points(transformed)), scoring)
+
+
+def draw_parameters(normals: Normals, scale: Scale, count: int, rng: np.random.Generator) -> Floats:
+    """Draws that cover a mixture of normals evenly, in a random order, and turned into parameters."""
+    return scale.points(rng.permutation(normals.draw_evenly(count, rng)))
+
+
+@dataclass
+class _ExactLearner:
+    """The `Learner` on support points, where Bayes' rule needs no sampling. Its posteriors' draws are those points."""
+
+    points: Floats
+    weights: Floats
+    solve: Function
+    scoring: Scoring
+
+    @cached_property
+    def _predictions(self) -> Floats:
+        return self.solve(self.points)
+
+    def posterior(self, known: Booleans | bool, effective: int = 0) -> Weighted:
+        log_priors = np.log(self.weights / self.weights.sum())
+        log_likelihoods = self.scoring(known)(self._predictions)
+        return Weighted.of(self.points, self._predictions, log_likelihoods + log_priors)
+
+    def likelihood(self) -> Weighted:
+        return self.posterior(True)
+
+
+@dataclass
+class _SamplingLearner:
+    """The `Learner` under a mixture of normals, by importance sampling. `solve` takes transformed values here."""
+
+    prior: Normals
+    cloud: Cloud
+    solve: Function
+    scoring: Scoring
+
+    def posterior(self, known: Booleans, effective: int) -> Weighted:
+        return self.cloud.refine(self.prior, self.solve, self.scoring(known), effective)
+
+    def likelihood(self) -> Weighted:
+        return fresh_posterior(self.cloud, self.prior, self.solve, self.scoring(True))
