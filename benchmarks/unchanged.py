@@ -4,7 +4,8 @@
     python -m benchmarks.unchanged compare BEFORE AFTER [--words]
 
 A recording has a folder for each case, with the files that the command wrote, its two streams, its exit status and its
-seconds. Numbers must be exactly equal. The wording of messages may differ, and figures need only be there.
+seconds. Numbers must be equal, but for rounding in their last digit.
+The wording of messages may differ, and figures need only be there.
 """
 
 import argparse
@@ -46,7 +47,11 @@ _ELAPSED = re.compile(r" *\d[\d.,]* (?:s|seconds?)\b")
 _VERSION = re.compile(r"\b\d+\.\d+\.\d+\b")
 # These keys and columns tell when and with what a result was made, and are no part of it. A checksum covers
 # the wording of warnings, and all else that it covers is compared directly.
-_IGNORED = {"seconds", "versions", "checksum"}
+_IGNORED = {"seconds", "versions", "checksum", "fingerprint"}
+# These files hold nothing but checksums of the others.
+_LISTS_OF_CHECKSUMS = (".npsa-analysis.json", ".npsa-comparison.json")
+# Two ways to write one formula can differ by this much. Such cells are counted apart from the equal ones.
+_ROUNDING = 1e-14
 # These hold sentences, whose wording is free.
 _PROSE = {"warnings", "message", "note"}
 
@@ -193,13 +198,14 @@ class Differences:
     wording: list[str] = field(default_factory=list)
     tables: int = 0
     cells: int = 0
+    rounded: int = 0
 
     def folders(self, before: Path, after: Path) -> None:
         old, new = _files(before), _files(after)
         self.differences += [f"{after.name}/{name}: no longer written" for name in sorted(old - new)]
         self.differences += [f"{after.name}/{name}: newly written" for name in sorted(new - old)]
         for name in sorted(old & new):
-            if name.suffix in (".csv", ".json", ".txt", ".html"):
+            if name.suffix in (".csv", ".json", ".txt", ".html") and name.name not in _LISTS_OF_CHECKSUMS:
                 self._file(f"{after.name}/{name}", _read(before, name), _read(after, name))
 
     def _file(self, place: str, old: str, new: str) -> None:
@@ -224,6 +230,8 @@ class Differences:
                 continue
             if _PROSE.intersection(key):
                 self._words(f"{place} {'/'.join(key)}", old[key], new[key])
+            elif _relative_difference(old[key], new[key]) <= _ROUNDING:
+                self.rounded += 1
             else:
                 changed.append(key)
         if changed:
@@ -351,6 +359,7 @@ def compare(before: Path, after: Path, words: bool) -> bool:
     for difference in found.differences:
         print(f"DIFFERENT {difference}")
     print(f"{len(names)} cases, {found.tables} tables, {found.cells} cells: {len(found.differences)} differences.")
+    print(f"{found.rounded} cells differ only by rounding.")
     return not found.differences
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 def sections(documented: Any) -> dict[str, str]:
     """The text of each section by its title. What comes before the first has the title ""."""
-    parts = re.split(r"(?m)^(\w+)\n-+\n", inspect.cleandoc(documented.__doc__ or ""))
+    parts = re.split(r"(?m)^(\w+(?: \w+)?)\n-+\n", inspect.cleandoc(documented.__doc__ or ""))
     return {title: text.strip() for title, text in zip(["", *parts[1::2]], parts[::2], strict=True)}
 
 
@@ -18,4 +18,10 @@ def entries(section: str) -> dict[str, tuple[str, str]]:
 
 
 def documented_parameters(documented: Any) -> dict[str, tuple[str, str]]:
-    return entries(sections(documented).get("Parameters", ""))
+    """All of a function's parameters, with the released spellings last."""
+    return entries(sections(documented).get("Parameters", "")) | released_spellings(documented)
+
+
+def released_spellings(documented: Any) -> dict[str, tuple[str, str]]:
+    """The parameters that are kept only so that programs written against a release go on working."""
+    return entries(sections(documented).get("Other Parameters", ""))

@@ -120,12 +120,12 @@ def dosing_table(
     >>> npsa.dosing_table(run, targets="auc24 > 100", sizes=[100, 1000], intervals=[12], duration=1).table.regimen[0]
     '1000 q12h over 1h'
     """
+    from npsa.analyses.exposure.targets import Target, parsed_conditions
+    from npsa.analyses.limits import require_at_most, require_short
     from npsa.analyses.patient.dose_goal import numbers_of
     from npsa.analyses.studies import dosing_table as tabling
     from npsa.analyses.studies.arms import Study
-    from npsa.analyses.studies.limits import require_at_most, require_short
     from npsa.analyses.studies.request import StudyRequest
-    from npsa.analyses.studies.targets import Target, parsed_conditions
     from npsa.api.analysis import carry_out
     from npsa.display.analyses import Shown
     from npsa.display.studies import show_dosing_table

@@ -133,11 +133,11 @@ def pta(
     >>> npsa.pta(run, regimen, measure="time", mics=[0.01, 64], success=0.5).table.pta.round(2).tolist()
     [1.0, 0.0]
     """
+    from npsa.analyses.exposure.conditions import Condition
+    from npsa.analyses.exposure.targets import Target, parsed_conditions
     from npsa.analyses.studies.arms import Study
     from npsa.analyses.studies.attainment import attainment
-    from npsa.analyses.studies.conditions import Condition
     from npsa.analyses.studies.request import StudyRequest
-    from npsa.analyses.studies.targets import Target, parsed_conditions
     from npsa.api.analysis import carry_out
     from npsa.display.analyses import Shown
     from npsa.display.studies import show_attainment

@@ -98,10 +98,10 @@ def sampling_times(
     >>> found.table.design.tolist()
     ['no sample', 'best 1', 'trough', 'peak and trough']
     """
+    from npsa.analyses.exposure.conditions import measure_named
+    from npsa.analyses.limits import require_short
     from npsa.analyses.studies.arms import Study
     from npsa.analyses.studies.cohort import one_patient
-    from npsa.analyses.studies.conditions import measure_named
-    from npsa.analyses.studies.limits import require_short
     from npsa.analyses.studies.request import StudyRequest
     from npsa.analyses.studies.sampling_design import AIMS, DRAWS, sampling_design
     from npsa.api.analysis import carry_out

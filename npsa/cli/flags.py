@@ -9,7 +9,7 @@ from typing import Annotated, Any, get_args, get_origin
 
 from typer import Argument, Option
 
-from npsa.api.docstrings import documented_parameters
+from npsa.api.docstrings import documented_parameters, released_spellings
 from pkmodels.errors import InputError
 
 _TYPES = {"int": int, "float": float, "bool": bool}
@@ -143,7 +143,7 @@ class From:
         described = documented_parameters(self.function)
         for name, given in inspect.signature(self.function).parameters.items():
             gathers = given.kind in (given.VAR_POSITIONAL, given.VAR_KEYWORD)
-            if not gathers and name in (self.only or [name]) and name not in (*self.without, "progress"):
+            if not gathers and name in (self.only or [name]) and name not in (*self.without, "progress", "cancel"):
                 yield self._parameter(given, *described.get(name, ("", "")))
 
     def _parameter(self, given: inspect.Parameter, documented_type: str, description: str) -> _Parameter:
@@ -156,7 +156,12 @@ class From:
             return _Parameter(name, Annotated[bool, option], False, lambda typed: not typed)
         spelling = self.spellings.get(name) or _SPELLINGS.get(name, Spelling())
         choices = "|".join(re.findall(r'"([^"]+)"', documented_type.partition("}")[0]))
-        option = Option(spelling.flag or flag_of(name), metavar=spelling.metavar or choices or None, help=help)
+        option = Option(
+            spelling.flag or flag_of(name),
+            metavar=spelling.metavar or choices or None,
+            help=help,
+            hidden=name in released_spellings(self.function),
+        )
         if spelling.repeatable:
             return _Parameter(name, Annotated[list[str] | None, option], None, spelling.read)
         kind = _TYPES.get(str(given.annotation).removesuffix(" | None"), str)

@@ -47,8 +47,8 @@ class Candidates:
         self, pools: Pools, scale: Scale, rng: np.random.Generator, threads: int, check: Callable[[], None]
     ) -> None:
         self._pools, self._scale, self._rng, self._threads, self._check = pools, scale, rng, threads, check
-        self._centres = pools.places.mean(axis=1)
-        self._scored = Pools(pools.places[:, :_SCORED_DRAWS].copy(), pools.references[:, :_SCORED_DRAWS])
+        self._centres = pools.transformed.mean(axis=1)
+        self._scored = Pools(pools.transformed[:, :_SCORED_DRAWS].copy(), pools.references[:, :_SCORED_DRAWS])
 
     def single(self, every: int) -> Normals:
         """One normal, from a chain that keeps one sweep in `every`."""
@@ -94,11 +94,13 @@ class Candidates:
         heights = np.outer(samples.weights[k], [1 - samples.tails[k], *_tails(samples.tails[k])])
         heights *= np.diag(whitener).prod() / (WIDTHS * math.sqrt(2 * math.pi)) ** size
         whiteners = np.repeat(whitener[None], len(heights), axis=0)
-        return self._against_reference(lambda places: densities(places, samples.means[k], whiteners, heights))
+        return self._against_reference(lambda transformed: densities(transformed, samples.means[k], whiteners, heights))
 
     def _against_reference(self, density: Callable[[Floats], Floats]) -> Floats:
-        places, references = self._scored.places, self._scored.references
-        return (density(places.reshape(-1, places.shape[2])).reshape(references.shape) / references).mean(axis=1)
+        transformed, references = self._scored.transformed, self._scored.references
+        return (density(transformed.reshape(-1, transformed.shape[2])).reshape(references.shape) / references).mean(
+            axis=1
+        )
 
     def _best_start(self, smaller: Candidate, components: int, threads: ThreadPoolExecutor) -> GibbsChain:
         """A chain seldom finds a group by itself, so short ones are begun from several divisions of the subjects."""

@@ -41,19 +41,19 @@ CAREFUL, THOROUGH = Effort(2, 4, 8, 600, (0.12, 0.03)), Effort(10, 8, 16, 1500, 
 class Weighted:
     """Draws on the unbounded scale, each with a row of predictions. The weights sum to 1, unless all are 0."""
 
-    places: Floats
+    transformed: Floats
     predictions: Floats
     weights: Floats
     log_likelihood: float
 
     @classmethod
-    def of(cls, places: Floats, predictions: Floats, logs: Floats) -> "Weighted":
+    def of(cls, transformed: Floats, predictions: Floats, logs: Floats) -> "Weighted":
         """`logs` are the logarithms of weights whose sum is the likelihood."""
         if (top := logs.max()) == -math.inf:
-            return cls(places, predictions, np.zeros(len(logs)), -math.inf)
+            return cls(transformed, predictions, np.zeros(len(logs)), -math.inf)
         weights = np.exp(np.maximum(logs - top, -300)) * (logs > top - 300)
         total = weights.sum()
-        return cls(places, predictions, weights / total, float(top + math.log(total)))
+        return cls(transformed, predictions, weights / total, float(top + math.log(total)))
 
     @cached_property
     def effective(self) -> float:
@@ -82,13 +82,13 @@ class Cloud:
     Draws keep their predictions, so they serve again, with new weights, when the population, the error model or the
     set of known samples changes. More are made only when those weights become too uneven.
 
-    In the methods, `solve` gives the predictions at places, and `score` the log-likelihoods of predictions.
+    In the methods, `solve` gives the predictions at transformed, and `score` the log-likelihoods of predictions.
     """
 
     def __init__(self, rng: np.random.Generator, effort: Effort = BRISK) -> None:
         self.rng, self._effort = rng, effort
         self._batches: list[tuple[Normals, int]] = []
-        self._places = self._predictions = self._coverage = self._logs = np.empty(0)
+        self._transformed = self._predictions = self._coverage = self._logs = np.empty(0)
         self._next: Normals | None = None
         self._yield = 0.7  # the effective size that the last batch added, for each draw
 
@@ -96,7 +96,7 @@ class Cloud:
         """Draw until the effective size is `wanted`, or until it is clear that it will not be reached."""
         least = self._effort.batch * (100 + 50 * population.size)
         if self._batches:
-            self._logs = score(self._predictions) + np.log(population.density(self._places))
+            self._logs = score(self._predictions) + np.log(population.density(self._transformed))
         else:
             first = self._next or population.widened(1.0, (0.05, 0.01))
             self._add(first, max(least, int(1.15 * wanted)), population, solve, score)
@@ -131,29 +131,35 @@ class Cloud:
 
     def _add(self, proposal: Normals, count: int, population: Normals, solve: Function, score: Function) -> None:
         """Each draw is weighed against all proposals together, whichever of them made it (the balance heuristic)."""
-        places = proposal.draw_evenly(count, self.rng)
-        predictions = solve(places)
-        logs, coverage = score(predictions) + np.log(population.density(places)), count * proposal.density(places)
+        transformed = proposal.draw_evenly(count, self.rng)
+        predictions = solve(transformed)
+        logs, coverage = (
+            score(predictions) + np.log(population.density(transformed)),
+            count * proposal.density(transformed),
+        )
         if self._batches:
             for earlier, drawn in self._batches:
-                coverage += drawn * earlier.density(places)
-            coverage = np.append(self._coverage + count * proposal.density(self._places), coverage)
-            places, predictions = np.vstack([self._places, places]), np.vstack([self._predictions, predictions])
+                coverage += drawn * earlier.density(transformed)
+            coverage = np.append(self._coverage + count * proposal.density(self._transformed), coverage)
+            transformed, predictions = (
+                np.vstack([self._transformed, transformed]),
+                np.vstack([self._predictions, predictions]),
+            )
             logs = np.append(self._logs, logs)
-        self._places, self._predictions, self._coverage, self._logs = places, predictions, coverage, logs
+        self._transformed, self._predictions, self._coverage, self._logs = transformed, predictions, coverage, logs
         self._batches.append((proposal, count))
 
     def _drop_oldest(self) -> None:
         """Keep the newer half of the batches, so that time and memory stay bounded."""
         half = len(self._batches) // 2
         first, self._batches = sum(count for _, count in self._batches[:half]), self._batches[half:]
-        self._places, self._predictions, self._logs = (
-            each[first:] for each in (self._places, self._predictions, self._logs)
+        self._transformed, self._predictions, self._logs = (
+            each[first:] for each in (self._transformed, self._predictions, self._logs)
         )
-        self._coverage = np.sum([count * each.density(self._places) for each, count in self._batches], axis=0)
+        self._coverage = np.sum([count * each.density(self._transformed) for each, count in self._batches], axis=0)
 
     def _weighted(self) -> Weighted:
-        return Weighted.of(self._places, self._predictions, self._logs - np.log(self._coverage))
+        return Weighted.of(self._transformed, self._predictions, self._logs - np.log(self._coverage))
 
     def _proposal(self, population: Normals, attempt: int) -> Normals:
         """Normals fitted to the posterior so far. Each failed attempt allows more of them, for a curved posterior."""
@@ -166,7 +172,9 @@ class Cloud:
         chosen, counts = np.unique(systematic(weights, effort.fitted_to, self.rng), return_counts=True)
         most = min(effort.components + attempt, effort.most_components)
         components = int(np.clip(min(effective_size(weights), effort.fitted_to) // (5 * size + 10), 1, most))
-        shares, means, covariances = fit_normals(self._places[possible[chosen]], counts / 1.0, components, self.rng)
+        shares, means, covariances = fit_normals(
+            self._transformed[possible[chosen]], counts / 1.0, components, self.rng
+        )
         fitted = Normals.of(shares, means, covariances * _PROPOSAL_WIDENING**2, effort.tails)
         return Normals.blend([fitted, population.widened(1.0, _DEFENCE_TAILS)], [1 - _DEFENCE, _DEFENCE])
 

@@ -28,8 +28,8 @@ _PILED_UP = 0.1  # the share at an edge of a range
 
 def described(found: SmoothEstimate, subjects: Subjects, run: Run) -> Smooth:
     population, model, rng = found.population, subjects.model, np.random.default_rng(run.seed)
-    places = population.draw_evenly(_DRAWS, rng)
-    points = subjects.scale.points(places)
+    transformed = population.draw_evenly(_DRAWS, rng)
+    points = subjects.scale.points(transformed)
     table = pd.DataFrame({"parameter": model.names, "mean": points.mean(axis=0), "sd": points.std(axis=0)})
     table["cv"] = table["sd"] / table["mean"].abs()
     table[["median", "p05", "p95"]] = np.percentile(points, [50, 5, 95], axis=0).T
@@ -63,7 +63,7 @@ def described(found: SmoothEstimate, subjects: Subjects, run: Run) -> Smooth:
         groups=_groups(population, subjects, rng),
         candidates=pd.DataFrame(candidates),
         subjects=pd.DataFrame(by_subject),
-        warnings=list(_warnings(found, subjects, places, run)),
+        warnings=list(_warnings(found, subjects, transformed, run)),
     )
 
 
@@ -71,7 +71,7 @@ def _posterior_moments(found: SmoothEstimate, subjects: Subjects) -> tuple[Float
     """Each subject's mean and covariance, on the log scale."""
     means, covariances = [], []
     for posterior in found.posteriors:
-        positions = subjects.scale.inside(posterior.places)
+        positions = subjects.scale.inside(posterior.transformed)
         means.append(posterior.weights @ positions)
         covariances.append(((positions - means[-1]).T * posterior.weights) @ (positions - means[-1]))
     return np.array(means), np.array(covariances)
@@ -133,7 +133,7 @@ def _group_of_each_component(population: Normals) -> Integers:
     return labels
 
 
-def _warnings(found: SmoothEstimate, subjects: Subjects, places: Floats, run: Run) -> Iterator[str]:
+def _warnings(found: SmoothEstimate, subjects: Subjects, transformed: Floats, run: Run) -> Iterator[str]:
     count = len(subjects)
     if run.method == "evaluate":
         text = (
@@ -164,7 +164,7 @@ def _warnings(found: SmoothEstimate, subjects: Subjects, places: Floats, run: Ru
             "may be further off than its Monte Carlo error says."
         )
         yield Note(text, Kind.SAMPLING)
-    for side, held in zip(("lower", "upper"), subjects.scale.at_edges(places), strict=True):
+    for side, held in zip(("lower", "upper"), subjects.scale.at_edges(transformed), strict=True):
         shares = held.mean(axis=0)
         piled = [
             f"{name} ({share:.0%})"

@@ -124,7 +124,7 @@ def fresh_posterior(cloud: Cloud, population: Normals, solve: Function, score: F
 def fresh_posteriors(subjects: Subjects, clouds: Sequence[Cloud], population: Normals, beta: Floats) -> list[Weighted]:
     def fresh(k: int, solve: Function) -> Weighted:
         score = subjects.scoring(subjects.samples[k], beta)
-        return fresh_posterior(clouds[k], population, subjects.of_places(solve), score)
+        return fresh_posterior(clouds[k], population, subjects.of_transformed(solve), score)
 
     return subjects.each(fresh, beta)
 
@@ -159,13 +159,15 @@ class _Rounds:
         """The sampler of populations, on new draws. Those of an earlier round would hold it where they had put it."""
         for cloud in self.clouds:
             cloud.restart(reference)
-        places = np.array(
+        transformed = np.array(
             [
-                each.places[self._rng.permutation(systematic(each.weights, stage.effective, self._rng))]
+                each.transformed[self._rng.permutation(systematic(each.weights, stage.effective, self._rng))]
                 for each in self.posteriors(reference, stage.effective)
             ]
         )
-        pools = Pools(places, reference.density(places.reshape(-1, reference.size)).reshape(places.shape[:2]))
+        pools = Pools(
+            transformed, reference.density(transformed.reshape(-1, reference.size)).reshape(transformed.shape[:2])
+        )
         subjects = self._subjects
         return Candidates(pools, subjects.scale, self._rng, self._threads, subjects.accuracy.system.halt.check)
 
@@ -174,7 +176,7 @@ class _Rounds:
 
         def refined(k: int, solve: Function) -> Weighted:
             score = subjects.scoring(subjects.samples[k], beta)
-            found = self.clouds[k].refine(population, subjects.of_places(solve), score, effective)
+            found = self.clouds[k].refine(population, subjects.of_transformed(solve), score, effective)
             if not found.effective:
                 problem = "no draw from the smooth population explains this subject. Use the support points instead."
                 raise InputError(located(problem, subjects.data.source, subject=subjects.data.subjects[k].id))

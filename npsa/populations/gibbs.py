@@ -27,7 +27,7 @@ _MOVES = 2  # that each subject tries in a sweep
 
 _CHAIN = Struct(
     "subjects pool size components",
-    "places references",  # the pools, and the reference's density at each draw
+    "transformed references",  # the pools, and the reference's density at each draw
     "chosen labels widths",  # for each subject: its draw, its component, and which of WIDTHS
     "weights means whitener centre apart spread",
     "expected vagueness",  # the mean and the SD of the centre's prior
@@ -40,9 +40,9 @@ _chain_at = records(_CHAIN.dtype)
 
 @dataclass(frozen=True)
 class Pools:
-    """`places` is subjects x draws x parameters, and `references` has the reference's density at each draw."""
+    """`transformed` is subjects x draws x parameters, and `references` has the reference's density at each draw."""
 
-    places: Floats
+    transformed: Floats
     references: Floats
 
 
@@ -59,15 +59,15 @@ class GibbsChain:
     """`labels` give each subject's first component. The priors follow the ranges of the `scale`."""
 
     def __init__(self, pools: Pools, labels: Integers, components: int, scale: Scale) -> None:
-        subjects, pool, size = pools.places.shape
-        first = pools.places[:, 0]
+        subjects, pool, size = pools.transformed.shape
+        first = pools.transformed[:, 0]
         low, high = scale.low, scale.high
         usual = np.minimum(_SPREAD[0], (high - low) / 4)  # a narrow range speaks of a narrow population
         spread = np.clip(first.std(axis=0), usual / 6, 1.0)
         self._shape = components, size
         self._record = _CHAIN.new(
             **{"subjects": subjects, "pool": pool, "size": size, "components": components},
-            **{"places": pools.places, "references": pools.references},
+            **{"transformed": pools.transformed, "references": pools.references},
             chosen=np.zeros(subjects, np.int64),
             labels=labels.astype(np.int64),
             widths=np.zeros(subjects, np.int64),
@@ -90,7 +90,7 @@ class GibbsChain:
         """Another chain in the same state."""
         other = object.__new__(GibbsChain)
         other._shape = self._shape
-        other._record = self._record.copy(shared=("places", "references"))
+        other._record = self._record.copy(shared=("transformed", "references"))
         return other
 
     def run(self, count: int, every: int, seed: int) -> Samples:
@@ -143,7 +143,7 @@ def _log_prior(value: float, prior: tuple[float, float]) -> float:
 
 @compiled
 def _place(chain: Record, subject: int) -> Pointer:
-    return floats(chain.places, (subject * chain.pool + integers(chain.chosen, 0)[subject]) * chain.size)
+    return floats(chain.transformed, (subject * chain.pool + integers(chain.chosen, 0)[subject]) * chain.size)
 
 
 @compiled
@@ -182,7 +182,7 @@ def _draw_means(chain: Record) -> None:
         for j in range(size):
             for row in range(max(i, j), size):
                 precision[i * size + j] += whitener[row * size + i] * whitener[row * size + j]
-    # Beyond an edge all places are the same point, so a mean that strayed there would find nothing to bring it back.
+    # Beyond an edge all transformed are the same point, so a mean that strayed there would find nothing to bring it back.
     first, last, held = floats(chain.first, 0), floats(chain.last, 0), floats(chain.held, 0)
     for k in range(chain.components):
         mean, strays = floats(chain.means, k * size), True

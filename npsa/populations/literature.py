@@ -40,22 +40,22 @@ class _Limited(Normals):
     upper: Floats
     inside: Floats
 
-    def holds(self, places: Floats) -> Booleans:
-        return np.asarray(((self.lower <= places) & (places <= self.upper)).all(axis=1))
+    def holds(self, transformed: Floats) -> Booleans:
+        return np.asarray(((self.lower <= transformed) & (transformed <= self.upper)).all(axis=1))
 
     def component(self, k: int) -> Normals:
         return Normals.of(np.ones(1), self.means[k : k + 1], self.covariances[k : k + 1], (0.0, 0.0))
 
-    def density(self, places: Floats) -> Floats:
+    def density(self, transformed: Floats) -> Floats:
         whole = Normals(self.shares / self.inside[:, None], self.means, self.covariances)
-        return whole.density(places) * self.holds(places) + 1e-300
+        return whole.density(transformed) * self.holds(transformed) + 1e-300
 
     def draw_evenly(self, count: int, rng: np.random.Generator) -> Floats:
         found = []
         for k, wanted in enumerate(np.bincount(systematic(self.weights, count, rng)).tolist()):
             while wanted:
-                places = self.component(k).draw_evenly(math.ceil(wanted / self.inside[k]), rng)
-                found.append(places[self.holds(places)][:wanted])
+                transformed = self.component(k).draw_evenly(math.ceil(wanted / self.inside[k]), rng)
+                found.append(transformed[self.holds(transformed)][:wanted])
                 wanted -= len(found[-1])
         return np.vstack(found)
 
@@ -188,7 +188,7 @@ def _mixture(
     parameters = tuple(_range(name, own) for name, own in zip(names, zip(*rows, strict=True), strict=True))
     scale, order = Scale(parameters), [list(groups[0].marginals).index(name) for name in names]
     middles = np.array([[math.exp(each.centre) if each.logged else each.centre for each in row] for row in rows])
-    means = _places(scale, middles)
+    means = _transformed(scale, middles)
     sds = np.array([[each.sd for each in row] for row in rows]) * np.where(scale.lower > 0, middles, 1)
     sds = np.maximum(sds / scale.slopes(means), _LEAST_SD)
     covariances = [
@@ -200,7 +200,7 @@ def _mixture(
         for name, each in zip(names, rows[0], strict=True)
     ]
     plain = Normals.of(np.array([each.share for each in groups]), means, np.array(covariances), (0.0, 0.0))
-    limits = _places(scale, np.array([lower, [each.upper for each in rows[0]]]))
+    limits = _transformed(scale, np.array([lower, [each.upper for each in rows[0]]]))
     cut = _Limited(plain.shares, plain.means, plain.covariances, limits[0], limits[1], np.ones(len(groups)))
     rng = np.random.default_rng(0)
     inside = np.array([cut.holds(cut.component(k).draw_evenly(_DRAWS, rng)).mean() for k in range(len(groups))])
@@ -234,9 +234,9 @@ def _range(name: str, marginals: Sequence[Marginal]) -> Parameter:
     return Parameter(name, middle - reach, middle + reach)
 
 
-def _places(scale: Scale, values: Floats) -> Floats:
+def _transformed(scale: Scale, values: Floats) -> Floats:
     """Undoes `scale.points`, with its slight bend. A value beyond a range is infinitely far out."""
-    places = wanted = scale.position(values)
+    transformed = wanted = scale.position(values)
     for _ in range(4):
-        places = places + wanted - scale.inside(places)
-    return np.where(values <= scale.lower, -np.inf, np.where(values >= scale.upper, np.inf, places))
+        transformed = transformed + wanted - scale.inside(transformed)
+    return np.where(values <= scale.lower, -np.inf, np.where(values >= scale.upper, np.inf, transformed))

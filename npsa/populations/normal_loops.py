@@ -1,7 +1,7 @@
 """The compiled loops of `normals.py`. They are three to ten times as fast as NumPy, and let other threads run.
 
 A factor is the Cholesky factor of a covariance, and a whitener is its inverse. Places are worked on in blocks, stored
-with a row for each parameter, so that the innermost loops run along the places and become vector instructions.
+with a row for each parameter, so that the innermost loops run along the transformed and become vector instructions.
 """
 
 import math
@@ -74,7 +74,7 @@ def whiten(components: int, size: int, covariances: int, factors: int, whiteners
 
 @inner
 def _squares(size: int, count: int, rows: int, stride: int, mean: Pointer, whitener: Pointer, work: int) -> None:
-    """The squared distances of up to BLOCK places, put at the start of `work`, which has room for twice as many."""
+    """The squared distances of up to BLOCK transformed, put at the start of `work`, which has room for twice as many."""
     squares, whitened = floats(work, 0), floats(work, BLOCK)
     for j in range(count):
         squares[j] = 0.0
@@ -91,7 +91,15 @@ def _squares(size: int, count: int, rows: int, stride: int, mean: Pointer, white
 
 @Entry
 def densities(
-    count: int, size: int, components: int, places: int, means: int, whiteners: int, heights: int, work: int, out: int
+    count: int,
+    size: int,
+    components: int,
+    transformed: int,
+    means: int,
+    whiteners: int,
+    heights: int,
+    work: int,
+    out: int,
 ) -> int:
     """`work` has room for `size + 2` blocks."""
     rows, squares = work + 16 * BLOCK, floats(work, 0)
@@ -100,7 +108,7 @@ def densities(
         for j in range(length):
             totals[j] = 1e-300
             for i in range(size):
-                floats(rows, i * BLOCK)[j] = floats(places, (first + j) * size)[i]
+                floats(rows, i * BLOCK)[j] = floats(transformed, (first + j) * size)[i]
         for k in range(components):
             _squares(size, length, rows, BLOCK, floats(means, k * size), floats(whiteners, k * size * size), work)
             low, middling, high = floats(heights, 3 * k)[0], floats(heights, 3 * k)[1], floats(heights, 3 * k)[2]
@@ -144,9 +152,9 @@ def draw(count: int, size: int, which: int, steps: int, shifts: int, means: int,
 
 @Entry
 def moments(
-    count: int, size: int, components: int, places: int, weights: int, shares: int, means: int, scatters: int
+    count: int, size: int, components: int, transformed: int, weights: int, shares: int, means: int, scatters: int
 ) -> int:
-    """The M step of EM. `weights` has a row for each component, and `places` one for each place."""
+    """The M step of EM. `weights` has a row for each component, and `transformed` one for each place."""
     for k in range(components):
         own, mean = floats(weights, k * count), floats(means, k * size)
         scatter, share = floats(scatters, k * size * size), 1e-300
@@ -155,12 +163,12 @@ def moments(
         for n in range(count):
             share += own[n]
             for i in range(size):
-                mean[i] += own[n] * floats(places, n * size)[i]
+                mean[i] += own[n] * floats(transformed, n * size)[i]
         for i in range(size):
             mean[i] /= share
         for n in range(count):
             if own[n] > 1e-6 * share:
-                place = floats(places, n * size)
+                place = floats(transformed, n * size)
                 for i in range(size):
                     weighted = own[n] * (place[i] - mean[i])
                     for j in range(i + 1):

@@ -80,29 +80,29 @@ class Normals:
         """The density of each normal at its own mean, times its share."""
         return self.shares * self._roots.determinants[:, None] / (WIDTHS * math.sqrt(2 * math.pi)) ** self.size
 
-    def density(self, places: Floats) -> Floats:
-        return densities(places, self.means, self._roots.whiteners, self._heights)
+    def density(self, transformed: Floats) -> Floats:
+        return densities(transformed, self.means, self._roots.whiteners, self._heights)
 
-    def _terms(self, places: Floats) -> tuple[Floats, Floats]:
+    def _terms(self, transformed: Floats) -> tuple[Floats, Floats]:
         """By component and place: the density of each width, and the whitened distance from the mean."""
-        whitened = (places - self.means[:, None]) @ self._roots.whiteners.transpose(0, 2, 1)
+        whitened = (transformed - self.means[:, None]) @ self._roots.whiteners.transpose(0, 2, 1)
         squares = np.einsum("kji,kji->kj", whitened, whitened)
         return self._heights[:, None] * np.exp(-0.5 * squares[:, :, None] / WIDTHS**2) + 1e-300, whitened
 
-    def log_slopes(self, places: Floats) -> Floats:
+    def log_slopes(self, transformed: Floats) -> Floats:
         """The gradient of the log density."""
-        terms, whitened = self._terms(places)
+        terms, whitened = self._terms(transformed)
         pulls = (terms @ WIDTHS**-2) / terms.sum(axis=(0, 2))
         return -np.einsum("kj,kji->ji", pulls, whitened @ self._roots.whiteners)
 
     def summits(self) -> Floats:
         """For each component, the mode of the whole density that lies uphill from its mean (mean shift)."""
-        places, precisions = self.means, np.linalg.inv(self.covariances)
+        transformed, precisions = self.means, np.linalg.inv(self.covariances)
         for _ in range(300):
-            pulls = self._terms(places)[0] @ WIDTHS**-2
+            pulls = self._terms(transformed)[0] @ WIDTHS**-2
             pulled = np.einsum("kj,kab,kb->ja", pulls, precisions, self.means)
-            places = np.linalg.solve(np.einsum("kj,kab->jab", pulls, precisions), pulled[:, :, None])[:, :, 0]
-        return places
+            transformed = np.linalg.solve(np.einsum("kj,kab->jab", pulls, precisions), pulled[:, :, None])[:, :, 0]
+        return transformed
 
     def draw_evenly(self, count: int, rng: np.random.Generator) -> Floats:
         """Draws that cover the distribution more evenly than chance would, in the order of their components.
@@ -110,10 +110,10 @@ class Normals:
         They come from Richtmyer's sequence with a random shift, so averages over them have no bias. SciPy's Sobol
         points would do as well, but importing them takes longer than finding a patient's posterior.
         """
-        shifts, places = rng.random(self.size), np.empty((count, self.size))
+        shifts, transformed = rng.random(self.size), np.empty((count, self.size))
         which, steps = systematic(self.shares.ravel(), count, rng), _roots_of_primes(self.size)
-        normal_loops.draw(*places.shape, which, steps, shifts, self.means.copy(), self._roots.factors, places)
-        return places
+        normal_loops.draw(*transformed.shape, which, steps, shifts, self.means.copy(), self._roots.factors, transformed)
+        return transformed
 
 
 class _Roots(NamedTuple):
@@ -143,11 +143,13 @@ def _roots_of_primes(count: int) -> Floats:
     return np.sqrt(primes[:count])
 
 
-def fit_normals(places: Floats, weights: Floats, count: int, rng: np.random.Generator) -> tuple[Floats, Floats, Floats]:
-    """The weights, means and covariances of up to `count` normals, roughly fitted to weighted places by EM."""
-    size, weights = places.shape[1], weights / weights.sum()
-    centre, effective = weights @ places, 1 / (weights @ weights)
-    centred = np.ascontiguousarray(places - centre)
+def fit_normals(
+    transformed: Floats, weights: Floats, count: int, rng: np.random.Generator
+) -> tuple[Floats, Floats, Floats]:
+    """The weights, means and covariances of up to `count` normals, roughly fitted to weighted transformed by EM."""
+    size, weights = transformed.shape[1], weights / weights.sum()
+    centre, effective = weights @ transformed, 1 / (weights @ weights)
+    centred = np.ascontiguousarray(transformed - centre)
     whole = (centred.T * weights) @ centred
     whole += np.diag(1e-8 * np.diag(whole) + 1e-18)
     if count == 1:
@@ -156,7 +158,7 @@ def fit_normals(places: Floats, weights: Floats, count: int, rng: np.random.Gene
     memberships = _first_memberships(_roots_of(whole[None]).whiteners[0] @ rows, weights, count, rng)
     for step in range(_EM_STEPS + 1):
         memberships = memberships[memberships @ weights > 1e-4] * weights
-        count, sizes = len(memberships), (len(places), size, len(memberships))
+        count, sizes = len(memberships), (len(transformed), size, len(memberships))
         shares, means, scatters = np.empty(count), np.empty((count, size)), np.empty((count, size, size))
         normal_loops.moments(*sizes, centred, memberships, shares, means, scatters)
         # A component that rests on few draws borrows its shape from the others.
@@ -177,9 +179,12 @@ def _first_memberships(whitened: Floats, weights: Floats, count: int, rng: np.ra
     return (distances.argmin(axis=0) == np.arange(count)[:, None]).astype(float)
 
 
-def densities(places: Floats, means: Floats, whiteners: Floats, heights: Floats) -> Floats:
+def densities(transformed: Floats, means: Floats, whiteners: Floats, heights: Floats) -> Floats:
     """A whitener is the inverse of a covariance's Cholesky factor. `heights` are the normals' values at their means."""
-    values, arrays = np.empty(len(places)), [np.ascontiguousarray(each) for each in (places, means, whiteners, heights)]
-    work = np.empty((places.shape[1] + 2, normal_loops.BLOCK))
-    normal_loops.densities(*places.shape, len(means), *arrays, work, values)
+    values, arrays = (
+        np.empty(len(transformed)),
+        [np.ascontiguousarray(each) for each in (transformed, means, whiteners, heights)],
+    )
+    work = np.empty((transformed.shape[1] + 2, normal_loops.BLOCK))
+    normal_loops.densities(*transformed.shape, len(means), *arrays, work, values)
     return values

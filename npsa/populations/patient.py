@@ -105,7 +105,7 @@ def _on_draws(
     # Thinning in the order of the last level keeps its distribution, and so that of the next, nearly as it was.
     order = np.argsort(found.predictions[:, np.flatnonzero(~np.isnan(samples["value"]))[-1]])
     chosen, counts = np.unique(systematic(found.weights[order], _KEPT, np.random.default_rng(seed)), return_counts=True)
-    places, predictions = found.places[order[chosen]], found.predictions[order[chosen]]
+    transformed, predictions = found.transformed[order[chosen]], found.predictions[order[chosen]]
     best = predictions[subjects.scoring(samples, subjects.beta)(predictions).argmax()]
     notes = _unexplained(fitted, data, best, "No one in the population explains")
     solved = found.predictions[np.isfinite(found.predictions).all(axis=1)]
@@ -118,15 +118,15 @@ def _on_draws(
             "The doses are rough, and their spread may be too narrow."
         )
         notes.append(Note(text, Kind.SAMPLING))
-    return mixture.scale.points(places), counts / _KEPT, found.effective, notes
+    return mixture.scale.points(transformed), counts / _KEPT, found.effective, notes
 
 
 def _unusual(mixture: NormalMixture, names: list[str], posterior: Weighted) -> Iterator[str]:
     """Warn of a posterior in the population's tails, or against an edge. It follows the levels, right or wrong."""
     normals = mixture.normals
     others = normals.draw_evenly(4000, np.random.default_rng(0))
-    [density] = weighted_median(normals.density(posterior.places)[:, None], posterior.weights)
-    middle = weighted_median(posterior.places, posterior.weights)
+    [density] = weighted_median(normals.density(posterior.transformed)[:, None], posterior.weights)
+    middle = weighted_median(posterior.transformed, posterior.weights)
     below = (others < middle).mean(axis=0)
     k = int(np.abs(below - 0.5).argmax())
     if min(below[k], 1 - below[k], (normals.density(others) < density).mean()) < _UNUSUAL:
@@ -137,7 +137,7 @@ def _unusual(mixture: NormalMixture, names: list[str], posterior: Weighted) -> I
             "point of each OUT, DOSE and covariate."
         )
     edges = zip(
-        ("lower", "upper"), mixture.scale.at_edges(posterior.places), mixture.scale.at_edges(others), strict=True
+        ("lower", "upper"), mixture.scale.at_edges(posterior.transformed), mixture.scale.at_edges(others), strict=True
     )
     for side, own, usual in edges:
         for k in np.flatnonzero(posterior.weights @ own > _AT_AN_EDGE + usual.mean(axis=0)).tolist():

@@ -33,30 +33,30 @@ class Scale:
         inside = np.clip(points, self._least, self.upper)
         return np.where(self._logged, np.log(np.where(self._logged, inside, 1)), inside / self._unit)
 
-    def inside(self, places: Floats) -> Floats:
+    def inside(self, transformed: Floats) -> Floats:
         """The `position` of each of the `points`."""
-        below, above = self._distances(places)
+        below, above = self._distances(transformed)
         return 0.5 * (self.first + self.last + below - above)
 
-    def points(self, places: Floats) -> Floats:
-        inside = self.inside(places)
+    def points(self, transformed: Floats) -> Floats:
+        inside = self.inside(transformed)
         values = np.exp(inside) if self._logged.all() else self._mixed(inside)
         return np.minimum(np.maximum(values, self._least, out=values), self.upper, out=values)  # against rounding
 
-    def slopes(self, places: Floats) -> Floats:
+    def slopes(self, transformed: Floats) -> Floats:
         """The derivative of each value of `points`."""
-        below, above = self._distances(places)
-        bending = 0.5 * ((places - self.first) / below - (places - self.last) / above)
-        return bending * np.where(self._logged, self.points(places), self._unit)
+        below, above = self._distances(transformed)
+        bending = 0.5 * ((transformed - self.first) / below - (transformed - self.last) / above)
+        return bending * np.where(self._logged, self.points(transformed), self._unit)
 
-    def at_edges(self, places: Floats) -> tuple[Booleans, Booleans]:
+    def at_edges(self, transformed: Floats) -> tuple[Booleans, Booleans]:
         """Which values the lower edge of their range holds back, and which the upper."""
-        return places < self.first, places > self.last
+        return transformed < self.first, transformed > self.last
 
     def _mixed(self, inside: Floats) -> Floats:
         return np.where(self._logged, np.exp(inside * self._logged), inside * self._unit)
 
-    def _distances(self, places: Floats) -> tuple[Floats, Floats]:
+    def _distances(self, transformed: Floats) -> tuple[Floats, Floats]:
         """From each edge, with the corner at the edge itself rounded off."""
         square = self._bend**2
-        return np.sqrt((places - self.first) ** 2 + square), np.sqrt((places - self.last) ** 2 + square)
+        return np.sqrt((transformed - self.first) ** 2 + square), np.sqrt((transformed - self.last) ** 2 + square)

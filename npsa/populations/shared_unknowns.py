@@ -58,12 +58,12 @@ def error_step(
     return beta, longest
 
 
-def _peak(places: Floats, values: Floats) -> tuple[float, float]:
+def _peak(transformed: Floats, values: Floats) -> tuple[float, float]:
     """Where the parabola through the best three values peaks, and its curvature."""
     best = int(values.argmax())
-    if best in (0, len(places) - 1):
-        return float(places[best]), 4.0 + abs(values[best] - values[places == 0][0])
-    square, slope, _ = np.polyfit(places[best - 1 : best + 2], values[best - 1 : best + 2], 2)
+    if best in (0, len(transformed) - 1):
+        return float(transformed[best]), 4.0 + abs(values[best] - values[transformed == 0][0])
+    square, slope, _ = np.polyfit(transformed[best - 1 : best + 2], values[best - 1 : best + 2], 2)
     return float(-slope / (2 * square)), float(-2 * square)
 
 
@@ -101,10 +101,10 @@ def effect_step(
     in turn would crawl.
     """
     size, effects, count = population.size, likelihood.fixed_effects, len(posteriors)
-    places = np.vstack([each.places[systematic(each.weights, _EFFECT_DRAWS, rng)] for each in posteriors])
-    gradient, information = _scores(subjects, likelihood, places, beta)
+    transformed = np.vstack([each.transformed[systematic(each.weights, _EFFECT_DRAWS, rng)] for each in posteriors])
+    gradient, information = _scores(subjects, likelihood, transformed, beta)
     precision = np.linalg.inv(np.tensordot(population.weights, population.covariances, 1))
-    pull = population.log_slopes(places)
+    pull = population.log_slopes(transformed)
 
     # The unknowns are the population's shift and then the fixed effects. `coupling` ties them to a subject's own place.
     own = information[:, :size, :size] + precision
@@ -130,13 +130,13 @@ def effect_step(
     return found.times(1 / max(1, np.abs(step).max() / _LONGEST_STEP, np.abs(shift).max() / _LONGEST_SHIFT))
 
 
-def _scores(subjects: Subjects, likelihood: PKLikelihood, places: Floats, beta: Floats) -> tuple[Floats, Floats]:
+def _scores(subjects: Subjects, likelihood: PKLikelihood, transformed: Floats, beta: Floats) -> tuple[Floats, Floats]:
     """Each draw's gradient and information: along the unbounded scale, and the fixed effects' unit coordinates."""
-    points, kept = subjects.scale.points(places), places.shape[1] + likelihood.fixed_effects
+    points, kept = subjects.scale.points(transformed), transformed.shape[1] + likelihood.fixed_effects
     owners = np.repeat(np.arange(len(subjects)), _EFFECT_DRAWS)
     _, gradient, information = likelihood.scores(owners, points, beta, with_beta=True)
-    slopes = np.ones((len(places), kept))
-    slopes[:, : places.shape[1]] = subjects.scale.slopes(places) / likelihood.theta.jacobian(points)
+    slopes = np.ones((len(transformed), kept))
+    slopes[:, : transformed.shape[1]] = subjects.scale.slopes(transformed) / likelihood.theta.jacobian(points)
     return gradient[:, :kept] * slopes, information[:, :kept, :kept] * slopes[:, :, None] * slopes[:, None, :]
 
 

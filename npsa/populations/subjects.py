@@ -56,9 +56,9 @@ class Subjects:
 
         return solve
 
-    def of_places(self, solve: Function) -> Function:
-        """The same predictions, from places on the unbounded scale."""
-        return lambda places: solve(self.scale.points(places))
+    def of_transformed(self, solve: Function) -> Function:
+        """The same predictions, from transformed on the unbounded scale."""
+        return lambda transformed: solve(self.scale.points(transformed))
 
     def residual_error(self, samples: Records, beta: Floats) -> ResidualError:
         """The residual error of one subject's samples, at these shared unknowns."""

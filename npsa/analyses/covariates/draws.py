@@ -70,18 +70,20 @@ class Sampler:
                 problem = "no draw explains this subject with these relations. Check its covariates."
                 raise InputError(located(problem, subjects.data.source, subject=subjects.data.subjects[k].id))
             with np.errstate(divide="ignore"):
-                return found, np.log(found.weights / reference.density(found.places))
+                return found, np.log(found.weights / reference.density(found.transformed))
 
         self._found, logs = map(list, zip(*self._solving(tuple(drifting)).each(sampled, _NO_BETA), strict=True))
         posteriors = [
-            Weighted.of(each.places, each.predictions, log + np.log(own.density(each.places - shift) + 1e-300))
+            Weighted.of(
+                each.transformed, each.predictions, log + np.log(own.density(each.transformed - shift) + 1e-300)
+            )
             for each, log, shift in zip(self._found, logs, shifts, strict=True)
         ]
         before = self._scores()
         self._beta, step = error_step(subjects, self._likelihood, posteriors, self._beta, self._rng)
         logs = np.array(logs) + np.maximum(self._scores(), -1e6) - np.maximum(before, -1e6)
         weights = np.exp(np.maximum(logs - logs.max(axis=1, keepdims=True), -80))
-        places = np.array([each.places.T for each in self._found], order="C")
+        places = np.array([each.transformed.T for each in self._found], order="C")
         return self.with_derivatives(Draws(places, weights, drifting), list(drifting)), step
 
     def with_derivatives(self, draws: Draws, terms: Sequence[Term]) -> Draws:
@@ -103,7 +105,7 @@ class Sampler:
         self, at: Mapping[Term, float], terms: list[Term], pairs: list[tuple[Term, Term]], k: int, solve: Function
     ) -> Floats:
         """One subject's rows of slopes, and then of curvatures. Predictions are taken as linear in the coefficients."""
-        places, score = self._found[k].places, self._subjects.scoring(self._subjects.samples[k], self._beta)
+        places, score = self._found[k].transformed, self._subjects.scoring(self._subjects.samples[k], self._beta)
         if not terms[0].relation.column.changes[k]:
             return np.zeros((len(terms) + len(pairs), len(places)), np.float32)
         middle, steps = self._predictions(solve, k, at, places), {t: _NUDGE * self.design.natural_size(t) for t in at}

@@ -34,7 +34,7 @@ class Draws:
     derivatives of each draw's log-likelihood with respect to such coefficients.
     """
 
-    places: Floats
+    transformed: Floats
     weights: Floats
     solved_at: Mapping[Term, float] = field(default_factory=dict)
     slopes: Mapping[Term, Floats] = field(default_factory=dict)
@@ -141,7 +141,7 @@ class Regression:
     def residuals(self, fit: Fit) -> Floats:
         """Each subject's posterior mean, less its shift."""
         shifts, population = self._design.shifts(fit.coefficients), fit.population
-        places = (self._draws.places - shifts[:, :, None]).transpose(0, 2, 1)
+        places = (self._draws.transformed - shifts[:, :, None]).transpose(0, 2, 1)
         weights = self._draws.weights * population.density(places.reshape(-1, population.size)).reshape(len(places), -1)
         return np.einsum("im,imj->ij", weights, places) / np.maximum(weights.sum(axis=1, keepdims=True), 1e-300)
 
@@ -174,7 +174,7 @@ class Regression:
     def _objective(self, fit: Fit) -> tuple[float, Floats, Floats]:
         """The value, its gradient, and each subject's part of the gradient."""
         self._check()
-        count, _, draws = self._draws.places.shape
+        count, _, draws = self._draws.transformed.shape
         factor: Floats = np.linalg.inv(fit.whitener).astype(float)
         shifts, size = self._design.shifts(fit.coefficients), _AT_ONCE // draws + 1
         parts = [self._subjects(fit, shifts, factor, slice(first, first + size)) for first in range(0, count, size)]
@@ -185,7 +185,7 @@ class Regression:
     def _subjects(self, fit: Fit, shifts: Floats, factor: Floats, who: slice) -> tuple[float, Floats]:
         """Arrays run over subjects first and draws last, with components or parameters between."""
         whitener, size = fit.whitener, len(factor)
-        places = whitener @ self._draws.places[who]
+        places = whitener @ self._draws.transformed[who]
         centres = (fit.means + shifts[who, None]) @ whitener.T
         squares = np.einsum("ijm,ijm->im", places, places)[:, None] - 2 * centres @ places
         squares += (centres**2).sum(axis=2, keepdims=True)

@@ -11,6 +11,7 @@ import pandas as pd
 from npsa.analyses.exposure.impossible import are_impossible
 from npsa.analyses.exposure.regimens import Profiles, Spans, sampled_spans, template_notes
 from npsa.analyses.exposure.shared_model import WithCovariates
+from npsa.analyses.limits import require_at_most, require_short
 from npsa.analyses.studies.cohort import (
     Stratum,
     parse_grid,
@@ -20,7 +21,6 @@ from npsa.analyses.studies.cohort import (
 )
 from npsa.analyses.studies.daily_doses import unlike_daily_doses
 from npsa.analyses.studies.extrapolation import beyond_the_study, unlike_the_study
-from npsa.analyses.studies.limits import require_at_most, require_short
 from npsa.analyses.studies.regimen_text import TypedRegimen, parse_regimen
 from npsa.analyses.studies.request import StudyRequest, checked_request, outputs_needed, require_within_limits
 from npsa.inputs.known_units import with_units_of

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from npsa.analyses.exposure.targets import Target
 from npsa.analyses.studies.arms import Study
 from npsa.analyses.studies.judging import (
     Judged,
@@ -16,7 +17,6 @@ from npsa.analyses.studies.judging import (
     unsteady_warnings,
     wilson,
 )
-from npsa.analyses.studies.targets import Target
 from npsa.results.statistics import weighted_median
 from pkmodels.arrays import Floats
 

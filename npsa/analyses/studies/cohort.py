@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
-from npsa.analyses.studies.limits import require_at_most, require_short
+from npsa.analyses.limits import require_at_most, require_short
 from npsa.inputs.options import as_words
 from npsa.populations.population import Population
 from pkmodels.arrays import Integers

@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from npsa.analyses.exposure.conditions import Condition
+from npsa.analyses.exposure.targets import Target
 from npsa.analyses.studies.arms import Study
-from npsa.analyses.studies.conditions import Condition
 from npsa.analyses.studies.judging import (
     Judged,
     as_judged,
@@ -16,7 +17,6 @@ from npsa.analyses.studies.judging import (
     span_warnings,
     unsteady_warnings,
 )
-from npsa.analyses.studies.targets import Target
 from pkmodels.arrays import Booleans, Floats
 from pkmodels.errors import InputError, listing
 from pkmodels.notes import Kind, Level, Note

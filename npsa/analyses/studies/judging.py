@@ -8,8 +8,8 @@ import pandas as pd
 
 from npsa.analyses.exposure.regimens import Profiles
 from npsa.analyses.exposure.spans import Span
+from npsa.analyses.exposure.targets import Target
 from npsa.analyses.studies.arms import Arm, Study
-from npsa.analyses.studies.targets import Target
 from npsa.inputs.time_unit import DAY
 from npsa.results.statistics import weighted_median
 from pkmodels.arrays import Booleans, Floats

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
-from npsa.analyses.studies.limits import MOST_SUBJECTS, require_at_most
+from npsa.analyses.limits import MOST_SUBJECTS, require_at_most
 from npsa.analyses.studies.regimen_text import TypedRegimen
 from npsa.engine.progress import Progress
 from npsa.inputs.sources import TableSource

@@ -12,9 +12,9 @@ from io_pmetrics.data.writer import data_text
 from io_pmetrics.table import unguarded
 from npsa.analyses.exposure.curves import TimeCourse
 from npsa.analyses.exposure.regimens import MEASURES, Profiles, kept_up
+from npsa.analyses.limits import require_at_most
 from npsa.analyses.studies.arms import Arm, Study
 from npsa.analyses.studies.judging import NO_STEADY_STATE
-from npsa.analyses.studies.limits import require_at_most
 from npsa.likelihood.predictions import subject_predictions
 from pkmodels.arrays import Floats, Integers
 from pkmodels.errors import listing

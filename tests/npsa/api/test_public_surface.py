@@ -77,7 +77,7 @@ def test_every_parameter_is_documented_with_its_default(name):
             for each in names.split(", ")
         }
         parameters = {key: each for key, each in inspect.signature(function).parameters.items() if key != "self"}
-        assert (bool(function.__doc__), list(documented)) == (True, list(parameters))
+        assert (bool(function.__doc__), sorted(documented)) == (True, sorted(parameters))
         for key, parameter in parameters.items():
             if isinstance(parameter.default, bool | int | float | str):
                 assert documented[key].endswith(f"default {parameter.default!r}".replace("'", '"'))

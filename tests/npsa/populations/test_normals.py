@@ -66,7 +66,7 @@ def test_a_cloud_finds_a_narrow_posterior_and_its_likelihood(observed):
     functions = (lambda places: places), (lambda predictions: stats.norm.logpdf(levels, predictions, 0.05).sum(axis=1))
     found = cloud.refine(population, *functions, 1000)
     assert found.effective >= 1000
-    assert found.weights @ found.places == pytest.approx(levels / 1.0025, abs=0.005)
+    assert found.weights @ found.transformed == pytest.approx(levels / 1.0025, abs=0.005)
     fresh = cloud.fresh(population, *functions, 2000)
     exact = stats.norm.logpdf(levels, 0, 1.0025**0.5).sum()
     assert abs(fresh.log_likelihood - exact) < 3 * fresh.variance**0.5 < 0.1
@@ -98,4 +98,4 @@ def test_a_patients_posterior_keeps_its_minor_mode(seed):
 
     found = Cloud(np.random.default_rng(seed), THOROUGH).refine(population, solve, score, 1500)
     minor, major = stats.norm.pdf([0.7 + 1.8, 0.7 - 1.8])
-    assert found.weights @ (found.places[:, 0] > 0.7) == pytest.approx(minor / (minor + major), abs=0.02)
+    assert found.weights @ (found.transformed[:, 0] > 0.7) == pytest.approx(minor / (minor + major), abs=0.02)

@@ -12,7 +12,7 @@ from scipy.stats import norm
 
 import npsa
 from npsa import InputError
-from npsa.analyses.studies.conditions import Condition
+from npsa.analyses.exposure.conditions import Condition
 from npsa.analyses.studies.regimen_text import parse_regimen
 
 from helpers import ONE_COMPARTMENT, bolus_study, lines, model

@@ -10,8 +10,8 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import npsa
 from npsa import InputError
+from npsa.analyses.exposure.conditions import Condition
 from npsa.analyses.studies import arms
-from npsa.analyses.studies.conditions import Condition
 from npsa.populations import smooth
 
 from helpers import ONE_COMPARTMENT, bolus_study, data, lines, model

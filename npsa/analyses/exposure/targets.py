@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from npsa.analyses.studies.conditions import Condition, require_fraction
-from npsa.analyses.studies.limits import require_at_most, require_short
+from npsa.analyses.exposure.conditions import Condition, require_fraction
+from npsa.analyses.limits import require_at_most, require_short
 from npsa.inputs.mic_table import read_mic_distribution
 from npsa.inputs.options import require_between
 from npsa.inputs.sources import TableSource
