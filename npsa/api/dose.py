@@ -24,6 +24,7 @@ def dose(
     run: Result | PathLike,
     patient: TableSource | Data,
     *,
+    targets: Sequence[str | float] = (),
     target: float | None = None,
     window: Sequence[float] | None = None,
     start: float | str | datetime,
@@ -76,6 +77,8 @@ def dose(
     patient : path, DataFrame or the result of `read_data`
         A data file with one patient's doses, covariates and samples. A new patient needs one row with an OUT of -99.
         A steady state goes on up to the first future dose, and doses of other inputs may run past that.
+    targets : list of str, optional
+        The value to reach.
     target : float, optional
         The concentration or the AUC to reach. Give this, `window` or both.
     window : (low, high), optional
@@ -182,6 +185,13 @@ def dose(
     from pkmodels.errors import InputError
     from pkmodels.notes import Level
 
+    for written in targets or ():
+        if target is not None:
+            raise InputError("there are two values to aim at. Give one.")
+        try:
+            target = float(written)
+        except ValueError:
+            raise InputError(f"`targets` has {written!r}, but must have a number.") from None
     if (interval is None) == (intervals is None):
         raise InputError("give either `interval`, the time between doses, or `intervals` to choose among several.")
     if doses is not None:

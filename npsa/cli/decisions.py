@@ -65,7 +65,7 @@ def sampling_times(given: Annotated[Keywords, From(npsa.sampling_times, spelling
     show(npsa.sampling_times(**given, progress=True), given["out"])
 
 
-def dose(given: Annotated[Keywords, From(npsa.dose, required=["out"])]) -> None:
+def dose(given: Annotated[Keywords, From(npsa.dose, without=["target"], required=["out"])]) -> None:
     show(npsa.dose(**given, progress=True), given["out"])
 
 
