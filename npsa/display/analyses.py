@@ -35,7 +35,7 @@ def show_validation(found: Checks, run: Run) -> Shown:
     tables = found.tables
     text = [
         f"NPDE, from {found.simulations} simulations of {found.population}.\n"
-        "A right model gives mean 0 and variance 1.",
+        "A correct model gives mean 0 and variance 1.",
         frame_text(tables["npde_tests"]),
     ]
     if (scores := tables.get("cross_validation")) is not None:
@@ -45,12 +45,12 @@ def show_validation(found: Checks, run: Run) -> Shown:
         )
     if "bootstrap" in tables:
         text += [
-            f"95% intervals from {found.bootstrap} bootstrap fits, for the support points:",
+            f"95% confidence intervals from {found.bootstrap} bootstrap fits, for the support points:",
             frame_text(tables["bootstrap"]),
         ]
     text.append(sd_sentence(run.settings))
     if run.settings["sd_from"] == "observation":
-        text[-1] += "\nSimulated levels have the noise of their true values."
+        text[-1] += "\nIn the simulations, it is taken from the prediction."
     return Shown(tables, found.warnings, "\n\n".join(text), check_figures(found, run._labels))
 
 

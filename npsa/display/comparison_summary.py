@@ -54,7 +54,9 @@ def choice(compared: ComparedRuns) -> str:
     if not ties:
         return f"{best} predicts held-out subjects clearly best."
     simplest = (
-        "No simpler one comes near it." if chosen == best else f"{chosen} is simpler and comes near, so it is chosen."
+        "No simpler one comes near it."
+        if chosen == best
+        else f"{chosen} is simpler and nearly as good, so it is chosen."
     )
     return f"{best} predicts held-out subjects best, with no clear difference from {ties} other(s). {simplest}"
 
@@ -87,9 +89,9 @@ def _about_the_sd(compared: ComparedRuns) -> str:
 def _about_the_columns(compared: ComparedRuns) -> str:
     if compared.ranks_models:
         return paragraph(
-            "Held-out is the log-likelihood of subjects that a fit has not seen. A difference is clear if it is over 4 "
-            "and over two standard errors. Fitted and Pmetrics' AIC favour larger models: the AIC counts neither "
-            "support points nor fixed effects."
+            "Held-out is the log-likelihood of subjects that a fit has not seen, and SE is the standard error of the "
+            "difference from the best. A difference is clear if it is over 4 and over two standard errors. "
+            "Fitted and Pmetrics' AIC favour larger models: the AIC counts neither support points nor fixed effects."
         )
     notes = []
     if "r2" in compared.table:

@@ -15,7 +15,7 @@ from npsa.display.text import Table, fact_list, figure, frame_table, paragraph, 
 from npsa.inputs.labels import Labels
 from pkmodels.notes import Level, at_level, stops_and_warnings
 
-_ABSORBED = "Volumes are in DOSE's unit over OUT's. After absorption, cl and vz are over the bioavailability."
+_ABSORBED = "Volumes are in the unit of DOSE over that of OUT. After absorption, cl and vz are apparent: CL/F and Vz/F."
 # title: (how its figures' names start, how to read them)
 _FIGURES = {
     "Profiles": (("profiles",), "Lines join a subject's samples. Triangles are censored samples, at their limit."),
@@ -57,21 +57,23 @@ def _page(found: Exploration) -> str:
     if found.nca and len(found.nca.table):
         first = found.nca.table[found.nca.table["outeq"] == found.nca.table["outeq"].min()]
         own_notes = [each for each in at_level(Level.NOTE, found.nca.warnings) if each not in found.warnings]
-        note = " ".join([f"This is the first output, and nca.csv has each profile of all. {_ABSORBED}", *own_notes])
+        note = " ".join(
+            [f"This is the first output; nca.csv has every profile of every output. {_ABSORBED}", *own_notes]
+        )
         table = _nca_table(nca_summary(first), found.labels)
         sections.append(Section("Non-compartmental analysis", note=note, tables=[table]))
     return document(f"npsa: a first look at {PurePath(found.source).name}", sections)
 
 
 def _covariate_table(covariates: pd.DataFrame, labels: Labels) -> Table:
-    return ["Covariate", "Subjects", "Median", "Least", "Most"], [
+    return ["Covariate", "Subjects", "Median", "Minimum", "Maximum"], [
         [labels.axis(name), str(values.count()), *map(figure, (values.median(), values.min(), values.max()))]
         for name, values in covariates.items()
     ]
 
 
 def _nca_table(summary: pd.DataFrame, labels: Labels) -> Table:
-    header = ["Profiles", "Measure", "n", "Median", "Least", "Most", "Geometric mean", "CV"]
+    header = ["Profiles", "Measure", "n", "Median", "Minimum", "Maximum", "Geometric mean", "CV"]
     groups = [f"{labels.name(row.outeq)}, {row.route}, {row.state}" for row in summary.itertuples()]
     return header, [
         [
@@ -93,5 +95,5 @@ def show_nca(found: Nca) -> Shown:
 def show_assay(found: AssayFit) -> Shown:
     table = found.polynomials
     line = ", ".join(f"{value:.4g}" for value in table.loc[table["chosen"], COEFFICIENTS].iloc[0])
-    text = f"{text_table(*frame_table(table, '.4g'))}\n\nThe chosen one, for #Err or `assay`: {line}"
+    text = f"{text_table(*frame_table(table, '.4g'))}\n\nThe chosen polynomial, for #Err or `assay`: {line}"
     return Shown({"assay": table}, found.warnings, text, {"assay": partial(draw_assay, found=found)})

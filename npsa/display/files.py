@@ -17,7 +17,7 @@ from pkmodels.solvers.halt import CURRENT, Halted
 
 def require_format(kind: str) -> str:
     if kind not in FIGURE_FORMATS:
-        raise InputError(f"the figures' format is {kind!r}, but must be png, pdf or svg.")
+        raise InputError(f"`figures` is {kind!r}, but must be png, pdf or svg.")
     return kind
 
 

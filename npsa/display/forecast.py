@@ -33,17 +33,17 @@ def show_forecast(found: Forecast, labels: Labels) -> Shown:
             for row in scores.groupby("outeq").head(_MOST_ROWS // 2).itertuples()
         ]
         header = ["Output", "Samples known", "Levels", "Bias", "Imprecision", "RMSE", "In the 90% interval"]
-        more = " The table performance goes on for more samples known." if len(lines) < len(scores) else ""
+        more = " The table 'performance' has the rest of the rows." if len(lines) < len(scores) else ""
         text += [
             text_table(header, lines),
-            "Bias and imprecision are the median of (forecast - observed) / observed, and of its size.\n"
+            "Bias is the median of (forecast - observed) / observed, and imprecision that of its absolute value.\n"
             f"Censored levels are left out.{more}",
         ]
         if found.given == "all":
-            text.append("Each level was among those that it was predicted from, so this is no validation.")
+            text.append("Each level was used in its own prediction, so this is not a validation.")
         error = (subjects["monte_carlo_error"] ** 2).sum() ** 0.5
-        doubt = f" (Monte Carlo error {error:.2f})" if error else ""
-        text.append(f"Log-likelihood {subjects['log_likelihood'].sum():.2f}{doubt}.")
+        error_text = f" (Monte Carlo error {error:.2f})" if error else ""
+        text.append(f"Log-likelihood {subjects['log_likelihood'].sum():.2f}{error_text}.")
         figures = {
             "forecasts": partial(draw_forecasts, rows=rows, labels=labels),
             "performance": partial(draw_performance, scores=scores, labels=labels),

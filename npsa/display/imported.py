@@ -54,7 +54,7 @@ def _left_to_gain(result: Run) -> str:
     if math.isinf(result.d_bound):
         return f"How far they are from the maximum is not known. {carry_on}"
     if is_at_maximum(result):
-        return "The bound finds next to nothing left to gain, at this gamma or lambda."
+        return "The bound finds next to no log-likelihood left to gain, at this gamma or lambda."
     return f"They are not the maximum: the bound allows up to {result.d_bound:.3g} more. {carry_on}"
 
 

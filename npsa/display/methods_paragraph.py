@@ -167,7 +167,7 @@ def _estimation(run: Run) -> Iterator[str]:
     yield f"{ending}There were {len(run.theta)} support points, whose log-likelihood was {run.log_likelihood:.2f}."
     if math.isfinite(run.d_bound):
         bound = "under 0.01" if run.d_bound < 0.01 else f"{run.d_bound:.2g}"
-        yield f"A search of the directional derivative {{lindsay}} put the most that was left to gain at {bound}."
+        yield f"A search of the directional derivative {{lindsay}} bounded the log-likelihood left to gain at {bound}."
 
 
 def _population(run: Run) -> Iterator[str]:
@@ -175,7 +175,8 @@ def _population(run: Run) -> Iterator[str]:
         "The parameters are reported for a smooth population, a mixture of multivariate normals with heavy tails on "
         "the log scale {magder}, which was estimated from the same data, with its own residual error, by importance "
         "sampling and Gibbs sampling. "
-        "The 95% intervals of its medians are percentiles over populations drawn from their posterior."
+        "The uncertainty of its medians is given by 95% credible intervals, which are percentiles over populations "
+        "drawn from their posterior."
     )
     if checks := kept_checks(run):
         yield (

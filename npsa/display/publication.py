@@ -57,13 +57,13 @@ def _legend(found: Publication) -> str:
     kinds, labels = set(found.parameters["kind"]), found.run._labels
     sentences = [
         f"The smooth population of {len(found.smooth.subjects)} subjects. The 95% interval is the uncertainty of "
-        "the median. The CV and the percentiles are the between-subject variability."
+        "the median (a credible interval). The CV and the percentiles are the between-subject variability."
     ]
     if "derived" in kinds:
         values = (
             f"{labels.name(name)} {value:.4g} {labels.unit(name)}".strip() for name, value in found.covariates.items()
         )
-        sentences.append(f"* Derived{f', at the usual covariates: {listing(values, 20)}' if found.covariates else ''}.")
+        sentences.append(f"* Derived{f', at typical covariates: {listing(values, 20)}' if found.covariates else ''}.")
     if "fixed effect" in kinds:
         sentences.append("† One value for all subjects.")
     if "constant" in kinds:
@@ -71,11 +71,13 @@ def _legend(found: Publication) -> str:
     derived = found.parameters.loc[found.parameters["kind"] == "derived", "name"]
     if derived.str.contains(f"{CLEARANCE}|{VOLUME}").any():
         sentences.append(
-            "The derived clearance is the available dose over the AUC, and the volume at steady state is that times "
-            "the mean residence time."
+            "The derived clearance is the available dose divided by the AUC, and the volume at steady state is the "
+            "clearance times the mean residence time."
         )
     if derived.str.startswith(APPARENT).any():
-        sentences.append("An apparent one is over the bioavailability, or any other factor that the model has.")
+        sentences.append("An apparent value is divided by the bioavailability, or by any other factor in the model.")
     if found.model.compartments is None or found.model.compartments.ka is not None:
-        sentences.append("After absorption, a clearance or a volume is over any bioavailability that the model lacks.")
+        sentences.append(
+            "After absorption, clearances and volumes are apparent (CL/F, V/F) unless the model has a term for F."
+        )
     return " ".join(sentences)

@@ -94,7 +94,8 @@ def shrinkage_notes(smooth: Smooth) -> list[str]:
     shrinkage = zip(smooth.parameters["parameter"], smooth.parameters["shrinkage"], strict=True)
     if high := [f"{name} ({value:.0%})" for name, value in shrinkage if value > _HIGH_SHRINKAGE]:
         return [
-            f"Shrinkage is high for {', '.join(high)}: individual values lean on the population, not on the samples."
+            f"Shrinkage is high for {', '.join(high)}: individual estimates come more from the population than from "
+            "the subjects' own samples."
         ]
     return []
 

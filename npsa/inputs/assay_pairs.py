@@ -27,7 +27,9 @@ def read_assay_pairs(source: TableSource) -> tuple[pd.DataFrame, str, list[str]]
         concentration = row.required(column)
         sd = row.required("sd") * concentration / 100 if relative else row.required("sd")
         if concentration < 0 or sd <= 0:
-            text = f"{row.shown(column)} and {row.shown('sd')}. The SD must be above 0, and the other 0 or more."
+            text = (
+                f"{row.shown(column)} and {row.shown('sd')}. The SD must be above 0, and the concentration 0 or more."
+            )
             raise row.error(text)
         pairs[row.line] = (concentration, sd)
     if len({concentration for concentration, _ in pairs.values()}) < 2:

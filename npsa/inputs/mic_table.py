@@ -37,11 +37,13 @@ def read_mic_distribution(source: TableSource) -> tuple[dict[float, float], list
     if not sum(counts.values()):
         raise InputError(located("has no isolates.", table.source))
     if len(columns) == 1:
-        isolates, doubts = _isolates(table, columns[0], counts)
+        isolates, count_warnings = _isolates(table, columns[0], counts)
     else:
         isolates = _agreed_isolates(table, {name: _column(table, rows, name)[0] for name in columns})
-        doubts = []
-    return _shares(isolates), noted(Kind.INPUT, [*table.notes, *_unit_warnings(table), *messages, *marks, *doubts])
+        count_warnings = []
+    return _shares(isolates), noted(
+        Kind.INPUT, [*table.notes, *_unit_warnings(table), *messages, *marks, *count_warnings]
+    )
 
 
 def _holds_numbers(table: Table, column: str) -> bool:
@@ -137,7 +139,7 @@ def _isolates(table: Table, column: str, counts: Counts) -> tuple[Counts, list[s
                 f"{name} is cumulative, but falls as the MIC rises. Give the isolates at each MIC."
             )
         messages: list[str] = [
-            located(f"{name} is cumulative, so each MIC has the step from the one below.", table.source)
+            located(f"{name} is cumulative, so each MIC was given the increase over the MIC below.", table.source)
         ]
         if in_percent and values[-1] < whole * (1 - _AGREEMENT):
             messages.append(_missing_isolates_warning(table, name, values[-1]))

@@ -45,7 +45,10 @@ def as_model(
             f"{suggestion(str(model), library.NAMES)}"
         )
     if assay is not None or gamma is not None or lambda_ is not None or fix_error:
-        raise InputError("the error options are for library models. A model file has its own in #Err.")
+        raise InputError(
+            "`assay`, `gamma`, `lambda_` and `fix_error` are for library models. "
+            "A model file has its residual error in #Err."
+        )
     read = model if isinstance(model, Model) else _read_file(path, choice)
     effects = {effect.name: effect for effect in read.fixed_effects}
     for name, (low, high) in bounds.items():

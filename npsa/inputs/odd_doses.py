@@ -34,7 +34,7 @@ class OddDose:
 
     def note(self, data: Data, evidence: str = "") -> Note:
         text = (
-            f"DOSE of {self.dose.amount:g} looks mistyped: like doses are about {self.usual:g}{evidence}. "
+            f"DOSE of {self.dose.amount:g} looks mistyped: comparable doses are about {self.usual:g}{evidence}. "
             "Check its decimal point and its unit."
         )
         return Note(located(text, data.source, self.dose.line, data.subjects[self.subject].id), Kind.SUSPECT_ROW)

@@ -122,6 +122,6 @@ def _only_moment(text: str, data: Data) -> datetime:
         raise InputError(f"`start` is '{shortened(text)}', which can be read in two ways. Write it like {_EXAMPLE}.")
     if not moments:
         raise InputError(
-            f"start is '{shortened(text)}', but must be a number, or a date and a time such as {_EXAMPLE}."
+            f"`start` is '{shortened(text)}', but must be a number, or a date and a time such as {_EXAMPLE}."
         )
     return moments.pop()

@@ -90,7 +90,8 @@ class ComparedRuns:
         sd_sources = {run.settings.get("sd_from") for run in self.runs.values()}
         if len(sd_sources - {None}) > 1:
             text = (
-                "An SD from the observation gives no true density, so it cannot be fairly set against the other kind."
+                "An SD from the observation gives no true density, so it cannot be fairly compared with one from the "
+                "prediction."
             )
             warnings.append(Note(text, Kind.COMPARISON))
         names: dict[str, list[str]] = {}

@@ -56,7 +56,7 @@ def unexplained_subjects(likelihood: PKLikelihood, mixture: Mixture, pred: pd.Da
     return [
         Note(
             f"No support point explains subject {listing(poor.index)}: residuals are up to "
-            f"{np.sqrt(poor.iloc[0]):.3g} times the error model's SD (root mean square). "
+            f"{np.sqrt(poor.iloc[0]):.3g} times the SD of the residual error (root mean square). "
             "Check the data, the ranges and the error model.",
             Kind.UNEXPLAINED_SUBJECT,
         )
@@ -96,7 +96,7 @@ def _pressed_edges(box: Box, mixture: Mixture) -> list[str]:
     if places := [place for bound, place in found if bound == 0]:
         warnings.append(
             f"Much weight lies at 0: {', '.join(places)}. "
-            "Those subjects do without that part of the model, or their data do not determine it."
+            "Those subjects do not need that part of the model, or their data do not determine it."
         )
     return warnings
 
@@ -114,7 +114,7 @@ def _beta_on_edges(likelihood: Likelihood, beta: Floats) -> list[str]:
             elif name.startswith("lambda") and side == "lower":
                 continue  # a lambda of next to nothing is a proper answer
             else:
-                remedy = "Fix it, or check the error model."
+                remedy = "Hold it at a fixed value, or check the residual error model."
             if on_edge[k]:
                 warnings.append(f"The estimate of {name} is at the {side} limit of its search, {bounds[k]:g}. {remedy}")
     return warnings

@@ -51,7 +51,7 @@ def moments(values: Floats, weights: Floats) -> Floats:
 
 def weighted_covariance(values: Floats, weights: Floats) -> Floats:
     centred = values - weighted_mean(values, weights)
-    centred[:, np.ptp(values[weights > 0], axis=0) == 0] = 0  # a constant has no spread, not even by rounding
+    centred[:, np.ptp(values[weights > 0], axis=0) == 0] = 0  # a constant has no variance, not even by rounding
     return (centred.T * weights) @ centred / weights.sum()
 
 

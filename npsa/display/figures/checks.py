@@ -78,7 +78,7 @@ def _draw_bands(axes: Axes, bands: pd.DataFrame, axis: str, floor: float | None)
     """On a logarithmic scale, a band that reaches 0 is drawn down to the `floor`."""
     for percentile, band in bands.groupby("percentile"):
         colour, name = (COLOURS[1], "median") if percentile == 50 else (COLOURS[0], "2.5th, 97.5th")
-        names = [None] * 2 if percentile > 50 else [f"Simulated {name}, 95% interval", f"Observed {name}"]
+        names = [None] * 2 if percentile > 50 else [f"Simulated {name}, 95% CI", f"Observed {name}"]
         low = band["low"].clip(lower=floor)
         high = band["high"].clip(lower=floor)
         if len(band) > 1:
@@ -93,7 +93,7 @@ def _draw_censored(page: Figure, checks: Checks, labels: Labels) -> None:
     page.set_size_inches(8, 2.8 * len(groups) + 0.4)
     for (*_, words, own), axes in zip(groups, page.subplots(len(groups), squeeze=False).flat, strict=True):
         band = (100 * own[column] for column in ("low", "high"))
-        axes.fill_between(own[axis], *band, color=COLOURS[2], alpha=0.25, label="Simulated, 95% interval")
+        axes.fill_between(own[axis], *band, color=COLOURS[2], alpha=0.25, label="Simulated, 95% CI")
         axes.plot(own[axis], 100 * own["observed"], "o-", color=COLOURS[2], markersize=3, label="Observed")
         axes.set(title=words, xlabel=axis_title(labels, "time", _TIMES[axis]), ylabel="Censored, %", ylim=(-3, 103))
     page.legend(*page.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False)

@@ -24,7 +24,7 @@ def draw_forecasts(page: Figure, rows: pd.DataFrame, labels: Labels) -> None:
         axes.plot(span, span, color="0.35", linestyle="--", linewidth=1)
         axes.set(xlim=span, ylim=span, xlabel=axis_title(labels, outeq, "Forecast"), ylabel=axis_title(labels, outeq))
         axes.set_title(f"{known}{' or more' if own['known'].max() > known else ''} known", fontsize=10, y=1, pad=3)
-    heading(page, "Observed and forecast; orange is outside the 90% interval")
+    heading(page, "Observed and forecast; orange is outside the 90% prediction interval")
 
 
 def draw_performance(page: Figure, scores: pd.DataFrame, labels: Labels) -> None:
@@ -60,4 +60,4 @@ def draw_subjects(page: Figure, rows: pd.DataFrame, labels: Labels) -> None:
         axes.set_title(literal(str(id), 18) + (f", occasion {block}" if block != 1 else ""), fontsize=10, y=1, pad=3)
         axes.set(xlabel=axis_title(labels, "time"), ylabel=axis_title(labels, outeq))
     which = f" (the first {len(shown)})" if len(shown) < len(groups) else ""
-    heading(page, f"Samples, and 90% intervals: thick for the true level, thin with assay noise{which}")
+    heading(page, f"Samples, and 90% intervals: thick for the true level, thin with residual error{which}")

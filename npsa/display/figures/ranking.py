@@ -15,5 +15,5 @@ def draw_ranking(page: Figure, table: pd.DataFrame) -> None:
         axes.errorbar(row.cv_difference, place, xerr=2 * row.cv_se, fmt="o", color=colour, linewidth=2)
     axes.axvline(0, color="0.35", linestyle="--", linewidth=1)
     axes.set_yticks(range(len(rows)), [literal(name) for name in rows["run"]])
-    axes.set(ylim=(len(rows) - 0.4, -0.6), xlabel="Held-out log-likelihood less the best's, with two standard errors")
+    axes.set(ylim=(len(rows) - 0.4, -0.6), xlabel="Held-out log-likelihood minus the best's, with two standard errors")
     axes.set_title("Grey is clearly worse than the best", fontsize=11)

@@ -25,8 +25,9 @@ from pkmodels.solvers.halt import CURRENT, Halted
 
 _MOST_COVARIATES = 20
 _SHRINKAGE = (
-    "Shrinkage is the share of the smooth population's variance that a subject's own samples leave unknown: "
-    "0% means that they settle the parameter, and 100% that they say nothing of it."
+    "The SD and the percentiles are the between-subject variability; `npsa tables` gives the medians' uncertainty. "
+    "Shrinkage is the share of the between-subject variance that a subject's own samples leave unknown: "
+    "0% means that they determine the parameter exactly, and 100% that they carry no information on it."
 )
 # title: (how its figures' names start, how to read them)
 _FIGURES = {
@@ -37,8 +38,8 @@ _FIGURES = {
     ),
     "Residuals": (
         ("residuals",),
-        "Individual prediction less observation, over the error model's SD. Most should lie between the dotted lines, "
-        "with no pattern.",
+        "Individual prediction minus observation, divided by the SD of the residual error. Most should lie between the "
+        "dotted lines, with no pattern.",
     ),
     "Predictive checks": (
         ("vpc", "npde"),

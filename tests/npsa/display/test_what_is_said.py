@@ -42,7 +42,7 @@ def test_each_analysis_of_a_fit_says_once_where_its_sd_is_from(runs, source):
 def test_a_comparison_of_the_two_names_each_and_warns(runs):
     said = words(npsa.compare(*runs.values(), folds=0))
     assert f"{SAID}observation in hybrid, and from the prediction in hybrid-2." in said
-    assert "cannot be fairly set against the other kind" in said
+    assert "cannot be fairly compared with one from the prediction" in said
 
 
 @pytest.mark.parametrize("options", [{}, {"sd_from": "observation"}])
