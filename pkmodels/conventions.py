@@ -12,6 +12,13 @@ _CHOICES = {
 }
 
 
+def keyword_of(convention: str) -> str:
+    """The public functions' keyword for a convention. A run records the convention under its own name."""
+    if convention == "covariates":
+        return "interpolation"
+    return convention
+
+
 @dataclass(frozen=True)
 class Conventions:
     """How to read a data file where the file does not say, or where Pmetrics' versions differ. See `npsa.read_data`."""
@@ -24,7 +31,8 @@ class Conventions:
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
             if (value := getattr(self, name)) not in choices:
-                raise InputError(f"{name} is {value!r}, but must be one of: {', '.join(filter(None, choices))}.")
+                words = ", ".join(filter(None, choices))
+                raise InputError(f"`{keyword_of(name)}` is {value!r}, but must be one of: {words}.")
 
     @property
     def chosen(self) -> dict[str, str]:

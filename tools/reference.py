@@ -12,6 +12,7 @@ from typing import Any, get_args
 import npsa
 from npsa.api.docstrings import entries, sections
 from npsa.cli import application
+from npsa.cli.commands import TASKS, name_of
 
 _FOLDER = Path(__file__).parents[1] / "docs" / "reference"
 _MADE = "<!-- Made from the docstrings by `make reference`. Edit those, and not this file. -->"
@@ -55,18 +56,24 @@ def _described(name: str, value: Any) -> Iterator[str]:
             yield from (f"**{title}** {kind}. {what}" for kind, (_, what) in entries(text).items())
         else:
             rows = [(f"`{key}`", kind, what) for key, (kind, what) in entries(text).items()]
-            yield _table((title.removesuffix("s"), "Type", "Meaning"), rows)
+            heading = "Released spelling" if title == "Other Parameters" else title.removesuffix("s")
+            yield _table((heading, "Type", "Meaning"), rows)
 
 
 def _command_page() -> Iterator[str]:
     yield "# Commands"
     yield "`npsa COMMAND --help` prints the same. The [Python interface](api.md) says more of each option."
-    for command in application().registered_commands:
-        assert command.callback is not None
-        yield f"## npsa {command.name}"
-        yield str(command.help)
-        parameters = inspect.signature(command.callback).parameters.values()
-        yield _table(("Argument or flag", "Default", "Meaning"), list(map(_flag_row, parameters)))
+    registered = {command.name: command for command in application().registered_commands}
+    for task, commands in TASKS.items():
+        yield f"## {task}"
+        for name in map(name_of, commands):
+            callback = registered[name].callback
+            assert callback is not None
+            yield f"### npsa {name}"
+            yield str(registered[name].help)
+            parameters = inspect.signature(callback).parameters.values()
+            listed = [each for each in parameters if not get_args(each.annotation)[1].hidden]
+            yield _table(("Argument or flag", "Default", "Meaning"), list(map(_flag_row, listed)))
 
 
 def _flag_row(parameter: inspect.Parameter) -> tuple[str, str, str]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from npsa.api.guard import guards_inputs
+from npsa.inputs.options import DEFAULT_SEED, require_seed_and_threads
 
 if TYPE_CHECKING:
     from npsa.api.analysis import Analysis
@@ -12,13 +13,25 @@ if TYPE_CHECKING:
 
 
 @guards_inputs
-def assay(pairs: TableSource, *, out: PathLike | None = None, force: bool = False, figures: str = "png") -> Analysis:
-    """Find an assay's polynomial, C0 to C3, from its SD at several concentrations.
+def assay(
+    pairs: TableSource,
+    *,
+    seed: int = DEFAULT_SEED,
+    threads: int | None = None,
+    out: PathLike | None = None,
+    force: bool = False,
+    figures: str = "png",
+) -> Analysis:
+    """Find an assay's error polynomial, C0 to C3, from its SDs.
 
     Parameters
     ----------
     pairs : path or DataFrame
         A table with the columns concentration and sd.
+    seed : int, default 23
+        Every command that computes takes a seed, but this one draws no random numbers.
+    threads : int, optional
+        Every command that computes takes a number of threads, but this one needs only one.
     out : path, optional
         The folder to write.
     force : bool, default False
@@ -43,5 +56,6 @@ def assay(pairs: TableSource, *, out: PathLike | None = None, force: bool = Fals
     from npsa.api.analysis import delivered, require_destination
     from npsa.display.exploration import show_assay
 
+    require_seed_and_threads(seed, threads)
     require_destination(out, force, figures)
     return delivered(show_assay(assay_fit(pairs)), out, force, figures)

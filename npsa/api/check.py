@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
+from npsa.api.guard import guards_inputs
+from npsa.api.released import under_either_name
 from pkmodels.conventions import Conventions
 
 if TYPE_CHECKING:
     from npsa.inputs.sources import PathLike, TableSource
     from pkmodels.model import Model
     from pkmodels.subjects import Data
-
-from dataclasses import dataclass, field
 
 
 @dataclass(frozen=True)
@@ -21,7 +22,7 @@ class Check:
     Attributes
     ----------
     errors : list of str
-        What would stop a fit.
+        What would stop a fit. Each has the `file`, `row` and `subject` that it is about, or None for them.
     warnings : list of str
         What looks like a slip, and the notes on what a fit would assume. Each has its `level`, "warning" or "note".
 
@@ -43,10 +44,19 @@ class Check:
         return check_text(self._facts, self.warnings, self.errors)
 
 
+@guards_inputs
 def check(
-    data: TableSource | Data, model: PathLike | Model | None = None, *, sd_from: str | None = None, **options: Any
+    data: TableSource | Data,
+    model: PathLike | Model | None = None,
+    *,
+    sd_from: str | None = None,
+    out: PathLike | None = None,
+    force: bool = False,
+    **options: Any,
 ) -> Check:
-    """List every problem of a data file and a model, and summarise the data.
+    """List every problem of a data file and a model.
+
+    It also summarises the data.
 
     Parameters
     ----------
@@ -57,6 +67,10 @@ def check(
         A library model needs no ranges here.
     sd_from : {"observation", "prediction"}, optional
         The value that is put into the assay's polynomial; by default the model's own choice.
+    out : path, optional
+        The folder to write, which gets the summary.
+    force : bool, default False
+        Replace what was written there before.
     **options : keywords
         Those of `read_data`.
 
@@ -76,4 +90,18 @@ def check(
 
     sheet = options.pop("sheet", None)
     subset = Subset.of(*(options.pop(name, ()) for name in ("subjects", "exclude", "outputs")))
-    return Check(*survey(data, model, sd_from, sheet, Conventions(**options), subset))
+    default = Conventions.covariates
+    interpolation = options.pop("interpolation", default)
+    released = options.pop("covariates", None)
+    interpolation = under_either_name("interpolation", interpolation, default, "covariates", released)
+    found = Check(*survey(data, model, sd_from, sheet, Conventions(covariates=interpolation, **options), subset))
+    if out is not None:
+        _save(found, out, force)
+    return found
+
+
+def _save(found: Check, out: PathLike, force: bool) -> None:
+    from npsa.api.analysis import delivered
+    from npsa.display.analyses import Shown
+
+    delivered(Shown({}, [], found.summary(), {}), out, force, "png")

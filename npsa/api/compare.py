@@ -16,8 +16,11 @@ from npsa.inputs.options import DEFAULT_SEED, require_count
 from pkmodels.errors import InputError
 
 if TYPE_CHECKING:
+    from threading import Event
+
     from npsa.api.comparison import Comparison
     from npsa.api.result import Result
+    from npsa.engine.progress import ProgressCallback
     from npsa.inputs.sources import PathLike, TableSource
     from npsa.results.comparison_folder import ComparisonFolder
 
@@ -34,10 +37,10 @@ def compare(
     population: str = "smooth",
     report: bool = True,
     force: bool = False,
-    progress: bool = False,
+    progress: bool | ProgressCallback = False,
     **options: Any,
 ) -> Comparison:
-    """Fit with several methods, or take finished runs, and set them side by side.
+    """Set fitting methods, or finished runs, side by side.
 
     Parameters
     ----------
@@ -60,10 +63,11 @@ def compare(
         Whether to write report.html and the figures beside the numbers.
     force : bool, default False
         Replace what was written there before.
-    progress : bool, default False
-        Show the progress on standard error.
+    progress : bool or callable, default False
+        Show the progress on standard error, or call this function with each line of it.
     **options : keywords
-        Those of `fit`, such as `seed`, `sd_from` or `max_time`.
+        Those of `fit`, such as `seed`, `sd_from` or `cancel`. `max_time` holds for each fit, or where finished runs
+        are compared, for their cross-validation.
 
     Returns
     -------
@@ -95,10 +99,13 @@ def compare(
     tables = [source for source in sources if not _is_run(source)]
     seed = options.get("seed", DEFAULT_SEED)
     threads = options.get("threads")
+    cancel = options.get("cancel")
+    time_to_validate = None
     with comparison_folder(out, force, options.get("resume", False)) as place:
         fitted = {}
         if len(tables) < len(sources):
-            if methods is not None or options.keys() - {"seed", "threads"}:
+            time_to_validate = options.pop("max_time", None)
+            if methods is not None or options.keys() - {"seed", "threads", "cancel"}:
                 raise InputError(
                     "methods and fitting options are for DATA and MODEL. Finished runs are compared as they are."
                 )
@@ -118,14 +125,21 @@ def compare(
                 name, run = rescored(source, [result for _, result in named], seed, threads, reporter)
             named.append((name, Result._of(run)))
         results = dict(zip(distinct([name for name, _ in named]), (result for _, result in named), strict=True))
-        compared = compare_results(results, folds, population, seed, threads, progress)
+        compared = compare_results(results, folds, population, seed, threads, progress, cancel, time_to_validate)
         if place is not None:
-            save_comparison(compared, place, fitted, report)
+            save_comparison(compared, place, fitted, report, cancel)
     return compared
 
 
 def compare_results(
-    results: dict[str, Result], folds: int | None, population: str, seed: int, threads: int | None, progress: bool
+    results: dict[str, Result],
+    folds: int | None,
+    population: str,
+    seed: int,
+    threads: int | None,
+    progress: bool | ProgressCallback,
+    cancel: Event | None = None,
+    max_time: float | None = None,
 ) -> Comparison:
     from npsa.analyses.comparison.comparing import cross_validated
     from npsa.analyses.comparison.differences import model_features
@@ -138,7 +152,7 @@ def compare_results(
     if was_interrupted(results):
         folds = 0
     with reporting(progress) as reporter:
-        scores = cross_validated(results, folds, population, seed, threads, reporter)
+        scores = cross_validated(results, folds, population, seed, threads, reporter, cancel)
     return Comparison(results, scores, population, features, files_read())
 
 

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterator, Mapping
+from concurrent.futures import CancelledError
 from dataclasses import dataclass, field
 from pathlib import Path
+from threading import Event
 from typing import TYPE_CHECKING
 
 import pandas as pd
@@ -157,10 +159,15 @@ def comparison_folder(out: PathLike | None, force: bool, resume: bool = False) -
         yield world().lead(claim)
 
 
-def save_comparison(compared: Comparison, place: ComparisonFolder, fitted: Mapping[str, Result], report: bool) -> None:
+def save_comparison(
+    compared: Comparison, place: ComparisonFolder, fitted: Mapping[str, Result], report: bool, cancel: Event | None
+) -> None:
     """Save it, unless it was interrupted and would replace an earlier one. Under MPI every rank calls this."""
     if place.keeps_earlier and was_interrupted(fitted):
-        raise KeyboardInterrupt(f"{place.folder} was kept as it was. The new fits so far are in {place.workplace}.")
+        text = f"{place.folder} was kept as it was. The new fits so far are in {place.workplace}."
+        if cancel is not None and cancel.is_set():
+            raise CancelledError(text)
+        raise KeyboardInterrupt(text)
     world().lead(lambda: compared._write(place, fitted, report and not was_interrupted(compared.results)))
 
 

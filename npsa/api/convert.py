@@ -5,6 +5,7 @@ from __future__ import annotations
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from npsa.api.destinations import names_a_folder
 from npsa.api.guard import guards_inputs
 from pkmodels.conventions import Conventions
 
@@ -23,14 +24,14 @@ def convert(
     addl_minus_one: str = Conventions.addl_minus_one,
     force: bool = False,
 ) -> list[str]:
-    """Write data as a plain Pmetrics CSV, and say how each column was mapped.
+    """Turn NONMEM-style data or a workbook into a Pmetrics CSV.
 
     Parameters
     ----------
     data : path, DataFrame or the result of `read_data`
         A NONMEM-style table with AMT and DV, or any form of Pmetrics data.
     out : path
-        The file to write.
+        A folder that exists or ends in a slash, which gets converted.csv; or else the file to write.
     sheet : str, optional
         The sheet of a workbook; by default the only one that has ID and TIME columns.
     date_order : {"dmy", "mdy", "ymd"}, optional
@@ -57,7 +58,7 @@ def convert(
     from npsa.results.saving import write_file
 
     read, notes = any_table_as_data(data, sheet, Conventions(date_order, addl_minus_one))
-    path = Path(out)
+    path = Path(out, "converted.csv") if names_a_folder(out) else Path(out)
     check_destination(path.parent, [path.name], force, may_hold_run=True)
     write_file(path, data_text(read).encode())
     return notes

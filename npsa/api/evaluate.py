@@ -10,8 +10,11 @@ from npsa.api.long_work import reporting
 from npsa.inputs.options import DEFAULT_SEED
 
 if TYPE_CHECKING:
+    from threading import Event
+
     from npsa.api.custom_likelihood import CustomLikelihood
     from npsa.api.result import Result
+    from npsa.engine.progress import ProgressCallback
     from npsa.inputs.sources import PathLike, TableSource
     from pkmodels.model import Model
     from pkmodels.subjects import Data
@@ -31,9 +34,12 @@ def evaluate(
     max_time: float | None = None,
     report: bool = True,
     force: bool = False,
-    progress: bool = False,
+    cancel: Event | None = None,
+    progress: bool | ProgressCallback = False,
 ) -> Result:
-    """Score given points and weights: their likelihood, bound, posteriors and predictions. Nothing is fitted.
+    """Score given support points and weights, with nothing fitted.
+
+    The result has their likelihood, bound, posteriors and predictions.
 
     Gamma, lambda and fixed effects are taken as the model has them. But if the points are the theta.csv in a run's
     folder, and the model is that run's, then its fitted values and its reading of the data apply.
@@ -63,8 +69,11 @@ def evaluate(
         Whether to write report.html and the figures beside the numbers.
     force : bool, default False
         Replace what was written there before.
-    progress : bool, default False
-        Show the progress on standard error.
+    cancel : threading.Event, optional
+        Set it from another thread to stop as at Ctrl-C. Where there is nothing to keep, the call raises
+        `concurrent.futures.CancelledError`.
+    progress : bool or callable, default False
+        Show the progress on standard error, or call this function with each line of it.
 
     Returns
     -------
@@ -91,6 +100,7 @@ def evaluate(
             write_report=write_report if report else None,
             force=force,
             progress=reporter,
+            cancel=cancel,
             max_time=max_time,
         )
         return Result._of(run(lambda count: evaluation_plan(data, model, points, solver, sd_from, count), options))

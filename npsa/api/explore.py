@@ -6,11 +6,13 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 from npsa.api.guard import guards_inputs
-from npsa.api.read_model import read_model
-from npsa.inputs.options import require_bolus
+from npsa.inputs.options import require_bolus, require_count, thread_count
 
 if TYPE_CHECKING:
+    from threading import Event
+
     from npsa.api.analysis import Analysis
+    from npsa.engine.progress import ProgressCallback
     from npsa.inputs.sources import PathLike, TableSource
     from pkmodels.model import Model
     from pkmodels.subjects import Data
@@ -23,12 +25,18 @@ def explore(
     *,
     bolus: str | None = None,
     labels: Mapping[str | int, str] | None = None,
-    progress: bool = False,
+    seed: int = 0,
+    threads: int | None = None,
+    max_time: float | None = None,
+    cancel: Event | None = None,
+    progress: bool | ProgressCallback = False,
     out: PathLike | None = None,
     force: bool = False,
     figures: str = "png",
 ) -> Analysis:
-    """Look at the data before a fit: profiles, covariates, suspect rows, NCA, and what a model's ranges allow.
+    """Plot the data before a fit, and find suspect rows.
+
+    It shows the profiles, the covariates, NCA, and what a model's ranges allow.
 
     Parameters
     ----------
@@ -40,8 +48,16 @@ def explore(
         Whether doses with no duration are absorbed; by default they are if levels often rise after them.
     labels : dict of str, optional
         Names and units for the figures, as in 1=Vancomycin (mg/L), time=h or dose=mg.
-    progress : bool, default False
-        Show the progress on standard error.
+    seed : int, default 0
+        The seed of the points that are drawn from the model's ranges.
+    threads : int, optional
+        How many threads to use in finding a library model's ranges; by default all cores.
+    max_time : float, optional
+        The seconds after which to stop. An analysis that is not done by then raises TimeoutError.
+    cancel : threading.Event, optional
+        Set it from another thread to stop the work, which then raises `concurrent.futures.CancelledError`.
+    progress : bool or callable, default False
+        Show the progress on standard error, or call this function with each line of it.
     out : path, optional
         The folder to write. Its page is explore.html.
     force : bool, default False
@@ -64,13 +80,21 @@ def explore(
     from npsa.api.analysis import delivered, require_destination
     from npsa.api.long_work import long_work
     from npsa.display.exploration import show_exploration
+    from npsa.engine.ranges import lacks_ranges, model_for
     from npsa.inputs.labels import Labels, labelled
+    from npsa.inputs.models import as_model
     from npsa.inputs.sources import as_data
 
     require_bolus(bolus)
+    require_count("seed", seed, least=0)
+    count = thread_count(threads)
     require_destination(out, force, figures)
     read = as_data(data)
-    parsed = None if model is None else read_model(model, data=read, progress=progress)
-    with long_work(progress) as shown:
-        found = exploration(read, parsed, bolus, Labels().updated(labels, labelled(read, parsed)), shown.stage)
+    with long_work(progress, cancel, max_time) as reporter:
+        parsed = None
+        if model is not None and lacks_ranges(model, None):
+            parsed = model_for(read, str(model), threads=count, tell=reporter.stage)
+        elif model is not None:
+            parsed = as_model(model)
+        found = exploration(read, parsed, bolus, Labels().updated(labels, labelled(read, parsed)), reporter.stage)
     return delivered(show_exploration(found), out, force, figures)

@@ -2,24 +2,38 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import TYPE_CHECKING
+
+from npsa.api.guard import guards_inputs
+from npsa.inputs.options import DEFAULT_SEED, require_seed_and_threads
 
 if TYPE_CHECKING:
     import pandas as pd
 
     from npsa.api.result import Result
     from npsa.inputs.sources import PathLike
+    from npsa.populations.population import Population
 
 
+@guards_inputs
 def exposure(
-    run: Result | PathLike, *, outeq: int = 1, start: float | None = None, end: float | None = None
+    run: Result | Population | PathLike,
+    *,
+    outeq: int = 1,
+    start: float | None = None,
+    end: float | None = None,
+    seed: int = DEFAULT_SEED,
+    threads: int | None = None,
+    out: PathLike | None = None,
+    force: bool = False,
 ) -> pd.DataFrame:
-    """Give each fitted subject's AUC, peak, trough, last value and minimum in each occasion.
+    """Give each fitted subject's AUC, peak and trough.
+
+    They are taken in each occasion, with the last value and the minimum.
 
     Parameters
     ----------
-    run : Result or path
+    run : Result, path or the result of `read_population`
         A finished run.
     outeq : int, default 1
         Which output, counted from 1.
@@ -27,6 +41,14 @@ def exposure(
         The time at which the span begins; by default the span is the last whole cycle of doses that was sampled.
     end : float, optional
         The time at which the span ends.
+    seed : int, default 23
+        Every command that computes takes a seed, but this one draws no random numbers.
+    threads : int, optional
+        Every command that computes takes a number of threads, but this one needs only one.
+    out : path, optional
+        The folder to write, which gets exposure.csv.
+    force : bool, default False
+        Replace what was written there before.
 
     Returns
     -------
@@ -43,12 +65,14 @@ def exposure(
     (20, True)
     """
     from npsa.analyses.exposure.fitted_subjects import fitted_exposures
+    from npsa.api.analysis import require_destination
+    from npsa.api.destinations import delivered_table
     from npsa.api.read_population import read_population
     from npsa.engine.stopping import interruptible
     from pkmodels.notes import stops_and_warnings
 
+    require_seed_and_threads(seed, threads)
+    require_destination(out, force, "png")
     with interruptible():
         table, notes = fitted_exposures(read_population(run), outeq, start, end)
-    for note in stops_and_warnings(notes):
-        warnings.warn(note, stacklevel=2)
-    return table
+    return delivered_table("exposure", table, stops_and_warnings(notes), out, force)

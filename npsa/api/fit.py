@@ -12,8 +12,11 @@ from npsa.api.methods import Method, as_method
 from npsa.inputs.options import DEFAULT_SEED
 
 if TYPE_CHECKING:
+    from threading import Event
+
     from npsa.api.custom_likelihood import CustomLikelihood
     from npsa.api.result import Result
+    from npsa.engine.progress import ProgressCallback
     from npsa.inputs.sources import PathLike, TableSource
     from pkmodels.model import Model
     from pkmodels.subjects import Data
@@ -36,9 +39,12 @@ def fit(
     labels: Mapping[str | int, str] | None = None,
     report: bool = True,
     force: bool = False,
-    progress: bool = False,
+    cancel: Event | None = None,
+    progress: bool | ProgressCallback = False,
 ) -> Result:
-    """Fit a model to data: find the distribution of its parameters under which the data are most likely.
+    """Fit a model to data, by nonparametric maximum likelihood.
+
+    It finds the distribution of the parameters under which the data are most likely.
 
     Parameters
     ----------
@@ -72,8 +78,11 @@ def fit(
         Whether to write report.html and the figures beside the numbers.
     force : bool, default False
         Replace what was written there before.
-    progress : bool, default False
-        Show the progress on standard error.
+    cancel : threading.Event, optional
+        Set it from another thread to stop as at Ctrl-C. Where there is nothing to keep, the call raises
+        `concurrent.futures.CancelledError`.
+    progress : bool or callable, default False
+        Show the progress on standard error, or call this function with each line of it.
 
     Returns
     -------
@@ -106,6 +115,7 @@ def fit(
             write_report=write_report if report else None,
             force=force,
             progress=reporter,
+            cancel=cancel,
             max_time=max_time,
             resume=resume,
             labels=labels,

@@ -8,11 +8,15 @@ from typing import TYPE_CHECKING
 from npsa.api.guard import guards_inputs
 from npsa.api.long_work import reporting
 from npsa.api.methods import Hybrid
+from npsa.api.released import under_either_name
 from npsa.inputs.options import DEFAULT_SEED
 from pkmodels.conventions import Conventions
 
 if TYPE_CHECKING:
+    from threading import Event
+
     from npsa.api.result import Result
+    from npsa.engine.progress import ProgressCallback
     from npsa.inputs.sources import PathLike
     from pkmodels.model import Model
 
@@ -25,7 +29,7 @@ def import_run(
     model: PathLike | Model | None = None,
     to_maximum: bool = False,
     addl_minus_one: str = Conventions.addl_minus_one,
-    covariates: str = Conventions.covariates,
+    interpolation: str = Conventions.covariates,
     initial: str = Conventions.initial,
     seed: int = DEFAULT_SEED,
     threads: int | None = None,
@@ -33,9 +37,13 @@ def import_run(
     resume: bool = False,
     report: bool = True,
     force: bool = False,
-    progress: bool = False,
+    cancel: Event | None = None,
+    progress: bool | ProgressCallback = False,
+    covariates: str | None = None,
 ) -> Result:
-    """Make a run from a finished run of Pmetrics 2 or 3, and check its likelihood. Its folder is only read.
+    """Make a run from a finished run of Pmetrics 2 or 3.
+
+    Its likelihood is checked, and its folder is only read.
 
     Parameters
     ----------
@@ -50,7 +58,7 @@ def import_run(
         Carry the fit on from Pmetrics' points to the maximum likelihood.
     addl_minus_one : {"steady-state", "one-dose"}, default "steady-state"
         What ADDL -1 means; Pmetrics 3 takes it for one earlier dose.
-    covariates : {"interpolate", "step-at-doses"}, default "interpolate"
+    interpolation : {"interpolate", "step-at-doses"}, default "interpolate"
         How covariates change between rows; Pmetrics 2 steps at doses.
     initial : {"every-occasion", "first-occasion"}, default "every-occasion"
         When initial amounts apply; Pmetrics 3 has the first occasion only.
@@ -66,8 +74,16 @@ def import_run(
         Whether to write report.html and the figures beside the numbers.
     force : bool, default False
         Replace what was written there before.
-    progress : bool, default False
-        Show the progress on standard error.
+    cancel : threading.Event, optional
+        Set it from another thread to stop as at Ctrl-C. Where there is nothing to keep, the call raises
+        `concurrent.futures.CancelledError`.
+    progress : bool or callable, default False
+        Show the progress on standard error, or call this function with each line of it.
+
+    Other Parameters
+    ----------------
+    covariates : {"interpolate", "step-at-doses"}, optional
+        The released name of `interpolation`.
 
     Returns
     -------
@@ -94,7 +110,8 @@ def import_run(
     from npsa.engine.plans import Plan
     from npsa.inputs.models import as_model
 
-    conventions = Conventions(None, addl_minus_one, covariates, initial)
+    interpolation = under_either_name("interpolation", interpolation, Conventions.covariates, "covariates", covariates)
+    conventions = Conventions(None, addl_minus_one, interpolation, initial)
     with reporting(progress) as reporter:
         options = Options(
             out=None if out is None else Path(out),
@@ -103,6 +120,7 @@ def import_run(
             write_report=write_report if report else None,
             force=force,
             progress=reporter,
+            cancel=cancel,
             max_time=max_time,
             resume=resume,
         )

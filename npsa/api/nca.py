@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from npsa.api.guard import guards_inputs
-from npsa.inputs.options import require_bolus, require_count
+from npsa.inputs.options import DEFAULT_SEED, require_bolus, require_count, require_seed_and_threads
 from pkmodels.errors import InputError, located
 
 if TYPE_CHECKING:
@@ -20,10 +20,14 @@ def nca(
     *,
     input: int = 1,
     bolus: str | None = None,
+    seed: int = DEFAULT_SEED,
+    threads: int | None = None,
     out: PathLike | None = None,
     force: bool = False,
 ) -> Analysis:
-    """Non-compartmental analysis: the AUC, peak, half-life and clearance of each dose that has three or more levels.
+    """Do a non-compartmental analysis of each sampled dose.
+
+    It gives the AUC, peak, half-life and clearance of each dose that has three or more levels.
 
     Parameters
     ----------
@@ -34,6 +38,10 @@ def nca(
     bolus : {"oral", "iv"}, optional
         Whether doses with no duration are absorbed; by default the levels decide. Where they cannot, such doses
         get no areas.
+    seed : int, default 23
+        Every command that computes takes a seed, but this one draws no random numbers.
+    threads : int, optional
+        Every command that computes takes a number of threads, but this one needs only one.
     out : path, optional
         The folder to write.
     force : bool, default False
@@ -57,6 +65,7 @@ def nca(
 
     require_count("input", input)
     require_bolus(bolus)
+    require_seed_and_threads(seed, threads)
     require_destination(out, force, "png")
     read = as_data(data)
     found = nca_table(read, input, bolus)

@@ -5,33 +5,41 @@ from __future__ import annotations
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from npsa.api.destinations import names_a_folder
 from npsa.api.guard import guards_inputs
 from npsa.inputs.options import DEFAULT_SEED, require_between, require_count
 
 if TYPE_CHECKING:
+    from threading import Event
+
     from npsa.api.analysis import Analysis
     from npsa.api.result import Result
+    from npsa.display.analyses import Shown
+    from npsa.engine.progress import Progress, ProgressCallback
     from npsa.inputs.sources import PathLike
+    from npsa.populations.population import Population
 
 
 @guards_inputs
 def population(
-    run: Result | PathLike,
+    run: Result | Population | PathLike,
     *,
     draws: int | None = None,
     seed: int = DEFAULT_SEED,
     threads: int | None = None,
-    progress: bool = False,
+    max_time: float | None = None,
+    cancel: Event | None = None,
+    progress: bool | ProgressCallback = False,
     out: PathLike | None = None,
     force: bool = False,
 ) -> Analysis:
-    """Describe a run's smooth population, which is the one for new patients, or draw from it.
+    """Describe a run's smooth population, or draw from it.
 
-    It is estimated when it is first needed, and then kept in the run's folder.
+    That is the one for new patients. It is estimated when it is first needed, and then kept in the run's folder.
 
     Parameters
     ----------
-    run : Result or path
+    run : Result, path or the result of `read_population`
         A finished run.
     draws : int, optional
         How many subjects to draw, as a points file with equal weights.
@@ -39,10 +47,14 @@ def population(
         The seed of the draws. The population itself follows the run's seed.
     threads : int, optional
         How many threads to use; by default all cores.
-    progress : bool, default False
-        Show the progress on standard error.
+    max_time : float, optional
+        The seconds after which to stop. An analysis that is not done by then raises TimeoutError.
+    cancel : threading.Event, optional
+        Set it from another thread to stop the work, which then raises `concurrent.futures.CancelledError`.
+    progress : bool or callable, default False
+        Show the progress on standard error, or call this function with each line of it.
     out : path, optional
-        The CSV file to write, with the draws if there are any, and otherwise the parameters' table.
+        A folder that exists or ends in a slash, which gets every table; or else a CSV file for the first table.
     force : bool, default False
         Replace what was written there before.
 
@@ -74,16 +86,18 @@ def population(
     if draws is not None:
         require_count("draws", draws)
         require_between("draws", draws, 0, 2e6)
-    if path := Path(out) if out is not None and is_root() else None:
-        check_destination(path.parent, [path.name], force, may_hold_run=True, before_work=True)
-    found = carry_out(
-        lambda fitted, reporter: show_population(description(fitted, draws, seed, threads, reporter)),
-        run,
-        None,
-        force,
-        "png",
-        progress=progress,
-    )
-    if path:
-        write_file(path, to_csv(found.table).encode())
+
+    def describe(opened: Population, reporter: Progress) -> Shown:
+        return show_population(description(opened, draws, seed, threads, reporter))
+
+    folder = None
+    file = None
+    if out is not None and names_a_folder(out):
+        folder = out
+    elif out is not None and is_root():
+        file = Path(out)
+        check_destination(file.parent, [file.name], force, may_hold_run=True, before_work=True)
+    found = carry_out(describe, run, folder, force, "png", progress=progress, cancel=cancel, max_time=max_time)
+    if file is not None:
+        write_file(file, to_csv(found.table).encode())
     return found

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import TYPE_CHECKING
 
-from npsa.inputs.options import thread_count
+from npsa.api.guard import guards_inputs
+from npsa.inputs.options import DEFAULT_SEED, require_count, thread_count
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -15,15 +15,19 @@ if TYPE_CHECKING:
     from pkmodels.subjects import Data
 
 
+@guards_inputs
 def predict(
     data: TableSource | Data,
     model: PathLike | Model,
     points: TableSource,
     *,
+    seed: int = DEFAULT_SEED,
     threads: int | None = None,
     solver: str = "auto",
+    out: PathLike | None = None,
+    force: bool = False,
 ) -> pd.DataFrame:
-    """Predict each observation row at each of some points.
+    """Predict each observation at given parameter values.
 
     As in `evaluate`, a run's own theta.csv and model bring its fixed effects and its reading of the data.
 
@@ -36,10 +40,16 @@ def predict(
         A library model needs no ranges here.
     points : path or DataFrame
         Points, with a column for each parameter.
+    seed : int, default 23
+        Every command that computes takes a seed, but this one draws no random numbers.
     threads : int, optional
         How many threads to use; by default all cores, or under MPI this rank's share of them.
     solver : {"auto", "cvode", "scikits-odes"}, default "auto"
         The last two send every solve through CVODE, which is far slower.
+    out : path, optional
+        The folder to write, which gets predictions.csv.
+    force : bool, default False
+        Replace what was written there before.
 
     Returns
     -------
@@ -54,10 +64,12 @@ def predict(
     [3.679]
     """
     from npsa.analyses.checks.point_predictions import predictions_at
+    from npsa.api.analysis import require_destination
+    from npsa.api.destinations import delivered_table
     from npsa.engine.stopping import interruptible
 
+    require_count("seed", seed, least=0)
+    require_destination(out, force, "png")
     with interruptible():
         table, notes = predictions_at(data, model, points, thread_count(threads), solver)
-    for note in notes:
-        warnings.warn(note, stacklevel=2)
-    return table
+    return delivered_table("predictions", table, notes, out, force)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
+from npsa.api.released import under_either_name
 from pkmodels.conventions import Conventions
 
 if TYPE_CHECKING:
@@ -18,11 +19,12 @@ def read_data(
     sheet: str | None = None,
     date_order: str | None = None,
     addl_minus_one: str = Conventions.addl_minus_one,
-    covariates: str = Conventions.covariates,
+    interpolation: str = Conventions.covariates,
     initial: str = Conventions.initial,
     subjects: Sequence[str | int] = (),
     exclude: Sequence[str | int] = (),
     outputs: Sequence[int] = (),
+    covariates: str | None = None,
 ) -> Data:
     """Read a Pmetrics data file or workbook, or a DataFrame that has its columns.
 
@@ -36,7 +38,7 @@ def read_data(
         The order of day, month and year, for dates that could be read in two ways.
     addl_minus_one : {"steady-state", "one-dose"}, default "steady-state"
         What an ADDL of -1 means; Pmetrics 3 reads it as one earlier dose.
-    covariates : {"interpolate", "step-at-doses"}, default "interpolate"
+    interpolation : {"interpolate", "step-at-doses"}, default "interpolate"
         How covariates run between their rows; Pmetrics 2 steps them at the doses.
     initial : {"every-occasion", "first-occasion"}, default "every-occasion"
         Which occasions begin with the model's initial amounts; in Pmetrics 3 only the first does.
@@ -46,6 +48,11 @@ def read_data(
         Leave these subjects out.
     outputs : list of int, optional
         Use only these outputs' samples. They count from 1, and keep their numbers.
+
+    Other Parameters
+    ----------------
+    covariates : {"interpolate", "step-at-doses"}, optional
+        The released name of `interpolation`.
 
     Returns
     -------
@@ -62,11 +69,12 @@ def read_data(
     --------
     >>> from npsa.datasets import infusion
     >>> data, model = infusion()
-    >>> npsa.fit(npsa.read_data(data, covariates="step-at-doses"), model).settings["covariates"]
+    >>> npsa.fit(npsa.read_data(data, interpolation="step-at-doses"), model).settings["covariates"]
     'step-at-doses'
     """
     from npsa.inputs.sources import unchecked_data
     from npsa.inputs.subset import Subset
 
-    whole = unchecked_data(data, sheet, Conventions(date_order, addl_minus_one, covariates, initial))
+    interpolation = under_either_name("interpolation", interpolation, Conventions.covariates, "covariates", covariates)
+    whole = unchecked_data(data, sheet, Conventions(date_order, addl_minus_one, interpolation, initial))
     return Subset.of(subjects, exclude, outputs).taken_from(whole)

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from npsa.engine.progress import ProgressCallback
     from npsa.inputs.sources import PathLike, TableSource
     from pkmodels.model import Model
     from pkmodels.subjects import Data
@@ -20,7 +21,8 @@ def read_model(
     lambda_: float | None = None,
     fix_error: bool = False,
     data: TableSource | Data | None = None,
-    progress: bool = False,
+    threads: int | None = None,
+    progress: bool | ProgressCallback = False,
 ) -> Model:
     """Read a Pmetrics model file, or build the library's model of that name.
 
@@ -41,8 +43,10 @@ def read_model(
         For a library model: hold gamma or lambda at that value, and do not estimate it.
     data : path, DataFrame or the result of `read_data`, optional
         For a library model: the data from which to take the ranges that are not given, and the assay if that is not.
-    progress : bool, default False
-        Show the progress on standard error.
+    threads : int, optional
+        How many threads to use in finding ranges; by default all cores.
+    progress : bool or callable, default False
+        Show the progress on standard error, or call this function with each line of it.
 
     Returns
     -------
@@ -64,4 +68,4 @@ def read_model(
     if data is None or not lacks_ranges(model, ranges):
         return as_model(model, *options)
     with long_work(progress) as shown:
-        return model_for(as_data(data), str(model), *options, threads=thread_count(None), tell=shown.stage)
+        return model_for(as_data(data), str(model), *options, threads=thread_count(threads), tell=shown.stage)

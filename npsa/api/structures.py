@@ -10,7 +10,10 @@ from npsa.inputs.options import DEFAULT_SEED, require_bolus, require_count, thre
 from pkmodels.errors import InputError, located
 
 if TYPE_CHECKING:
+    from threading import Event
+
     from npsa.api.comparison import Comparison
+    from npsa.engine.progress import ProgressCallback
     from npsa.inputs.sources import PathLike, TableSource
     from pkmodels.subjects import Data
 
@@ -26,12 +29,15 @@ def structures(
     labels: Mapping[str | int, str] | None = None,
     seed: int = DEFAULT_SEED,
     threads: int | None = None,
-    progress: bool = False,
+    max_time: float | None = None,
+    cancel: Event | None = None,
+    progress: bool | ProgressCallback = False,
     out: PathLike | None = None,
     force: bool = False,
 ) -> Comparison:
-    """Fit the library's structures to a data file, and rank them by how well they predict held-out subjects.
+    """Fit the library's structures, and choose among them.
 
+    They are ranked by how well they predict held-out subjects.
     They have one to three compartments, a lag or none if the drug is absorbed, and gamma or lambda. Their ranges come
     from the data.
 
@@ -53,8 +59,13 @@ def structures(
         The same seed gives the same result, on any number of threads or MPI ranks.
     threads : int, optional
         How many threads to use; by default all cores, or under MPI this rank's share of them.
-    progress : bool, default False
-        Show the progress on standard error.
+    max_time : float, optional
+        The seconds after which each fit stops and keeps what it has.
+    cancel : threading.Event, optional
+        Set it from another thread to stop as at Ctrl-C. Where there is nothing to keep, the call raises
+        `concurrent.futures.CancelledError`.
+    progress : bool or callable, default False
+        Show the progress on standard error, or call this function with each line of it.
     out : path, optional
         The folder to write. It gets each structure's run, and the chosen one again as `chosen`.
     force : bool, default False
@@ -91,7 +102,7 @@ def structures(
         raise InputError(located(f"has {len(read.subjects)} subject(s), too few for {folds} folds.", read.source))
     with comparison_folder(out, force) as place:
         count = thread_count(threads, world().neighbours)
-        with long_work(progress) as shown:
+        with long_work(progress, cancel) as shown:
             models = dict(candidates(read, bolus, assay, count, shown.stage, sd_from))
         results = {}
         for number, (name, model) in enumerate(models.items(), start=1):
@@ -99,15 +110,24 @@ def structures(
                 shown.say(f"Fitting {name}, {number} of {len(models)} ...")
             folder = None if place is None else place.workplace / name
             results[name] = fit(
-                read, model, out=folder, labels=labels, seed=seed, threads=threads, report=False, force=force
+                read,
+                model,
+                out=folder,
+                labels=labels,
+                seed=seed,
+                threads=threads,
+                max_time=max_time,
+                cancel=cancel,
+                report=False,
+                force=force,
             )
             if results[name].stop_reason == "interrupted":
                 break
-        compared = compare_results(results, folds, "smooth", seed, threads, progress)
+        compared = compare_results(results, folds, "smooth", seed, threads, progress, cancel)
         if place is not None:
             fitted = dict(results)
             if compared.chosen:
                 fitted[CHOSEN] = results[compared.chosen]
                 world().lead(lambda: fitted[CHOSEN].save(place.workplace / CHOSEN, force=force))
-            save_comparison(compared, place, fitted, report=True)
+            save_comparison(compared, place, fitted, report=True, cancel=cancel)
     return compared

@@ -13,7 +13,7 @@ import npsa
 from io_pmetrics.files_read import recording_reads
 from npsa.cli.flags import as_command, summary_of
 from npsa.cli.messages import show_message
-from npsa.cli.spelling import as_flag
+from npsa.cli.options_in_messages import as_flag
 from npsa.display.wording import options_spelled_by, worded
 from npsa.likelihood.ranks import is_root
 from pkmodels.errors import InputError, SaveError
@@ -30,19 +30,32 @@ def _show_version(asked: bool) -> None:
 def _npsa(
     version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
 ) -> None:
-    """Nonparametric population PK/PD modelling with Pmetrics' files."""
+    """Nonparametric population PK/PD modelling with Pmetrics' files.
+
+    The commands are listed in the order of work. `npsa COMMAND --help` explains each.
+    """
 
 
 def application(words: Collection[str] | None = None) -> typer.Typer:
     """All the commands. Making flags takes time, so given the `words` typed, only a command among them gets its own."""
-    from npsa.cli import decisions, files, fitting  # They load here, where Ctrl-C is caught.
+    from npsa.cli.commands import TASKS, CommandsByTask, name_of  # They load here, where Ctrl-C is caught.
 
-    app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+    app = typer.Typer(
+        cls=CommandsByTask,
+        add_completion=False,
+        no_args_is_help=True,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+    )
     app.callback()(_npsa)
-    for command in (*fitting.COMMANDS, *files.COMMANDS, *decisions.COMMANDS):
-        name = command.__name__.removesuffix("_").replace("_", "-")  # `import` is a word of Python's
-        needed = words is None or name in words
-        app.command(name, help=summary_of(command))(_guarded(as_command(command)) if needed else lambda: None)
+    for commands in TASKS.values():
+        for command in commands:
+            name = name_of(command)
+            register = app.command(name, help=summary_of(command))
+            if words is None or name in words:
+                register(_guarded(as_command(command)))
+            else:
+                register(lambda: None)
     return app
 
 

@@ -1,6 +1,5 @@
 """The commands that fit, score and predict."""
 
-import sys
 import warnings
 from collections.abc import Iterable
 from dataclasses import asdict, replace
@@ -11,22 +10,24 @@ from typer import Argument, Exit, Option
 
 import npsa
 from npsa.api.methods import METHODS, Method, as_method
-from npsa.cli.files import DataFlags, ModelFlags
-from npsa.cli.flags import From, FromAny, Keywords, Spelling, flag_of
-from npsa.cli.messages import show_message
+from npsa.cli.data import DataFlags, ModelFlags
+from npsa.cli.flags import From, FromAny, Keywords
+from npsa.cli.messages import show_message, show_table
+from npsa.cli.spellings import OF_READING, Spelling, flag_of
 from npsa.likelihood.ranks import world
 from pkmodels.errors import InputError, listing
 from pkmodels.notes import Kind, kind_of
 
 MethodFlags = Annotated[Keywords, FromAny(METHODS.values())]
+_OF_IMPORT = {"model": Spelling("SCRIPT"), "covariates": OF_READING["covariates"]}
 _SEVERAL_POINTS = {"points": Spelling("CSV", repeatable=True)}
 
 
 def demo(
-    given: Annotated[Keywords, From(npsa.fit, only=["force"])],
+    given: Annotated[Keywords, From(npsa.fit, only=["seed", "threads", "max_time", "force"])],
     out: Annotated[str, Option(metavar="DIR", help="The run folder to write.")] = "npsa-demo",
 ) -> None:
-    """Fit the bundled voriconazole example: 50 simulated subjects, 7 parameters."""
+    """Fit the bundled example, a simulated study of voriconazole."""
     from npsa.display.catalogue import EXAMPLES
 
     data, model = EXAMPLES / "voriconazole.csv", EXAMPLES / "voriconazole.txt"
@@ -40,15 +41,15 @@ def fit(
     tuning: MethodFlags,
 ) -> None:
     [given["method"]] = _with_options([given["method"]], tuning)
-    given["data"], given["model"] = _read(given["data"], given["model"], reading, library)
+    given["data"], given["model"] = _read(given["data"], given["model"], reading, library, given["threads"])
     _show(npsa.fit(**given, progress=True), given["out"])
 
 
 def compare(
     sources: Annotated[list[str], Argument(metavar="DATA MODEL | RUN...", help="A RUN may be a theta.csv.")],
     given: Annotated[Keywords, From(npsa.compare, required=["out"], spellings=_SEVERAL_POINTS)],
-    shared: Annotated[Keywords, From(npsa.fit, only=["seed", "threads"])],
-    search: Annotated[Keywords, From(npsa.fit, only=["prior", "solver", "sd_from", "max_time", "resume", "labels"])],
+    shared: Annotated[Keywords, From(npsa.fit, only=["seed", "threads", "max_time"])],
+    search: Annotated[Keywords, From(npsa.fit, only=["prior", "solver", "sd_from", "resume", "labels"])],
     reading: DataFlags,
     library: ModelFlags,
     tuning: MethodFlags,
@@ -56,7 +57,7 @@ def compare(
     given["points"] = given["points"] or ()
     if len(sources) == 2 and not any(Path(source).is_dir() for source in sources):
         given["methods"] = _with_options(given["methods"] or METHODS, tuning)
-        data, model = _read(sources[0], sources[1], reading, library)
+        data, model = _read(sources[0], sources[1], reading, library, shared["threads"])
         compared = npsa.compare(data, model, **given, **shared, **search, progress=True)
     else:
         reason = "is for DATA and MODEL. Finished runs are compared as they are."
@@ -78,25 +79,25 @@ def structures(given: Annotated[Keywords, From(npsa.structures, required=["out"]
 def evaluate(
     given: Annotated[Keywords, From(npsa.evaluate, required=["points", "out"])], reading: DataFlags, library: ModelFlags
 ) -> None:
-    given["data"], given["model"] = _read(given["data"], given["model"], reading, library, to_fit=False)
+    given["data"], given["model"] = _read(
+        given["data"], given["model"], reading, library, given["threads"], to_fit=False
+    )
     _show(npsa.evaluate(**given, progress=True), given["out"])
 
 
 def import_(
-    given: Annotated[Keywords, From(npsa.import_run, required=["out"], spellings={"model": Spelling("SCRIPT")})],
+    given: Annotated[Keywords, From(npsa.import_run, required=["out"], spellings=_OF_IMPORT)],
 ) -> None:
     _show(npsa.import_run(**given, progress=True), given["out"])
 
 
 def predict(given: Annotated[Keywords, From(npsa.predict, required=["points"])], reading: DataFlags) -> None:
-    from npsa.results.csv_tables import to_csv
-
     given["data"] = npsa.read_data(given["data"], **reading)
     with warnings.catch_warnings(record=True) as caught:
         table = npsa.predict(**given)
     for each in caught:
         show_message(each.message)
-    sys.stdout.write(to_csv(table))
+    show_table(table, given["out"])
     kinds = [kind_of(each.message.args[0]) for each in caught if isinstance(each.message, Warning)]
     predicted = table.groupby("id", sort=False)["pred"].count()
     if Kind.NO_STEADY_STATE in kinds and len(failed := predicted.index[predicted == 0]):
@@ -105,12 +106,14 @@ def predict(given: Annotated[Keywords, From(npsa.predict, required=["points"])],
         )
 
 
-def _read(data: str, model: str, reading: Keywords, library: Keywords, to_fit: bool = True) -> tuple[Any, Any]:
+def _read(
+    data: str, model: str, reading: Keywords, library: Keywords, threads: int | None, to_fit: bool = True
+) -> tuple[Any, Any]:
     """Under MPI, a fault that one rank finds must end all of them. A model `to_fit` may get ranges from the data."""
     from npsa.engine.ranges import lacks_ranges
 
     def read_model(data: Any = None) -> Any:
-        return world().together(lambda: npsa.read_model(model, **library, data=data, progress=True))
+        return world().together(lambda: npsa.read_model(model, **library, data=data, threads=threads, progress=True))
 
     as_given = None if to_fit and lacks_ranges(model, library["ranges"]) else read_model()
     read_data = world().together(lambda: npsa.read_data(data, **reading))
@@ -134,6 +137,3 @@ def _show(outcome: "npsa.Result | npsa.Comparison", out: str) -> None:
     results = [outcome] if isinstance(outcome, npsa.Result) else outcome.results.values()
     if any(result.stop_reason == "interrupted" for result in results):
         raise Exit(1)
-
-
-COMMANDS = (demo, fit, structures, compare, evaluate, import_, predict)

@@ -10,95 +10,11 @@ from typing import Annotated, Any, get_args, get_origin
 from typer import Argument, Option
 
 from npsa.api.docstrings import documented_parameters, released_spellings
+from npsa.cli.spellings import SPELLINGS, Spelling, flag_of
 from pkmodels.errors import InputError
 
 _TYPES = {"int": int, "float": float, "bool": bool}
-
-
-def _numbers(text: str, separator: str, count: int | None, complaint: str) -> list[float]:
-    try:
-        values = [float(part) for part in text.split(separator)]
-    except ValueError:
-        values = []
-    if not values or len(values) != (count or len(values)):
-        raise InputError(complaint)
-    return values
-
-
-def _ranges(texts: list[str]) -> dict[str, list[float]]:
-    parts = {text: text.partition("=") for text in texts}
-    return {
-        name.strip(): _numbers(bounds, ":", 2, f"--range {text} must look like ke=0.01:2.")
-        for text, (name, _, bounds) in parts.items()
-    }
-
-
-def _pairs(texts: list[str], flag: str, example: str) -> dict[str, str]:
-    for text in (text for text in texts if "=" not in text):
-        raise InputError(f"{flag} {text} must look like {example}.")
-    pairs = {name: value for name, _, value in (text.partition("=") for text in texts)}
-    if len(pairs) < len(texts):
-        raise InputError(f"{flag} is given twice for one name. Give it once.")
-    return pairs
-
-
-@dataclass(frozen=True)
-class Spelling:
-    """How a keyword is typed, where that does not follow from its name and type. `read` makes the text a value."""
-
-    metavar: str | None = None
-    flag: str | None = None
-    repeatable: bool = False
-    read: Callable[[Any], Any] | None = None
-
-
-COVARIATES = Spelling("NAME=VALUES", "--covariate", True, lambda texts: _pairs(texts, "--covariate", "crcl=30,60,90"))
-WORDS = Spelling("A,B", repeatable=True, read=",".join)
-"""A list, typed with commas or by repeating its flag."""
-_SPELLINGS = {
-    "out": Spelling("DIR"),
-    "points": Spelling("CSV"),
-    "prior": Spelling("CSV"),
-    "sheet": Spelling("NAME"),
-    "max_time": Spelling("SECONDS"),
-    "ranges": Spelling("NAME=LOW:HIGH", "--range", repeatable=True, read=_ranges),
-    "assay": Spelling(
-        "C0,C1,C2,C3", read=lambda text: _numbers(text, ",", 4, f"--assay {text} must look like 0.1,0.05,0,0.")
-    ),
-    "mics": Spelling("A,B", read=lambda text: _numbers(text, ",", None, f"--mics {text} must look like 0.5,1,2.")),
-    "window": Spelling(
-        "LOW:HIGH", read=lambda text: _numbers(text, ":", 2, f"--window {text} must look like 400:600.")
-    ),
-    "sizes": Spelling(
-        "A,B", read=lambda text: _numbers(text, ",", None, f"--sizes {text} must look like 250,500,750.")
-    ),
-    "intervals": Spelling(
-        "A,B", read=lambda text: _numbers(text, ",", None, f"--intervals {text} must look like 8,12,24.")
-    ),
-    "labels": Spelling(
-        "WHAT=TEXT", "--label", repeatable=True, read=lambda texts: _pairs(texts, "--label", '"1=Drug (mg/L)"')
-    ),
-    "regimens": Spelling("TEXT", "--regimen", repeatable=True),
-    "targets": Spelling("TEXT", "--target", repeatable=True),
-    "toxic": Spelling("TEXT", repeatable=True),
-    "covariates_from": Spelling("CSV"),
-    "mic_distribution": Spelling("CSV"),
-    "weight": Spelling("NAME"),
-    "model": Spelling("MODEL"),
-    "windows": Spelling(
-        "A:B,C:D",
-        read=lambda text: [
-            _numbers(each, ":", 2, f"--windows {text} must look like 0:3,10:12.") for each in text.split(",")
-        ],
-    ),
-    "stratify": Spelling("NAME"),
-    **dict.fromkeys(("only", "never", "always", "categorical", "continuous", "exclude", "outputs"), WORDS),
-    "methods": Spelling("A,B", read=lambda text: [name.strip() for name in text.split(",")]),
-}
-
-
-def flag_of(keyword: str) -> str:
-    return _SPELLINGS.get(keyword, Spelling()).flag or f"--{keyword.strip('_').replace('_', '-')}"
+_FOR_PYTHON_ALONE = ("progress", "cancel")  # A command always shows its progress, and Ctrl-C cancels it.
 
 
 class Keywords(dict[str, Any]):
@@ -109,7 +25,8 @@ class Keywords(dict[str, Any]):
     def refuse(self, reason: str) -> None:
         """Raise InputError if any of these flags was given."""
         if self.changed:
-            raise InputError(f"{flag_of(self.changed[0])} {reason}")
+            name = "interpolation" if self.changed[0] == "covariates" else self.changed[0]  # as it is listed
+            raise InputError(f"`{name}` {reason}")
 
 
 @dataclass(frozen=True)
@@ -142,19 +59,22 @@ class From:
     def parameters(self) -> Iterator[_Parameter]:
         described = documented_parameters(self.function)
         for name, given in inspect.signature(self.function).parameters.items():
-            gathers = given.kind in (given.VAR_POSITIONAL, given.VAR_KEYWORD)
-            if not gathers and name in (self.only or [name]) and name not in (*self.without, "progress", "cancel"):
-                yield self._parameter(given, *described.get(name, ("", "")))
+            if given.kind in (given.VAR_POSITIONAL, given.VAR_KEYWORD):
+                continue
+            if name in (*self.without, *_FOR_PYTHON_ALONE) or (self.only and name not in self.only):
+                continue
+            yield self._parameter(given, *described.get(name, ("", "")))
 
     def _parameter(self, given: inspect.Parameter, documented_type: str, description: str) -> _Parameter:
-        name, help = given.name, first_sentence(description)
+        name = given.name
+        help = first_sentence(description)
         default = given.empty if name in self.required else given.default
         if given.kind is given.POSITIONAL_OR_KEYWORD and name not in self.required:
             return _Parameter(name, Annotated[str | None, Argument(metavar=name.upper(), help=help)], default)
         if name == "report":  # It is on by default, so its flag turns it off.
             option = Option("--no-report", help="Write the numbers only, and no page or figure.")
             return _Parameter(name, Annotated[bool, option], False, lambda typed: not typed)
-        spelling = self.spellings.get(name) or _SPELLINGS.get(name, Spelling())
+        spelling = self.spellings.get(name) or SPELLINGS.get(name, Spelling())
         choices = "|".join(re.findall(r'"([^"]+)"', documented_type.partition("}")[0]))
         option = Option(
             spelling.flag or flag_of(name),

@@ -17,7 +17,7 @@ from npsa.inputs.points import outside_ranges
 from npsa.likelihood.accuracy import Accuracy
 from npsa.likelihood.pk import PKLikelihood
 from npsa.results.statistics import weighted_mean, weighted_median
-from pkmodels.conventions import Conventions
+from pkmodels.conventions import Conventions, keyword_of
 from pkmodels.errors import InputError
 from pkmodels.messages import option_text
 from pkmodels.model import Model
@@ -128,7 +128,7 @@ def _other_readings(finished: FinishedRun, data: Data) -> Iterator[tuple[Data, M
     names = ["covariates"] if is_version_2 else ["addl_minus_one", "initial"]
     for chosen in [[name] for name in names] + ([] if is_version_2 else [names]):
         conventions = replace(data.conventions, **{name: _READINGS[name][0] for name in chosen})
-        options = " and ".join(option_text(name, _READINGS[name][0]) for name in chosen)
+        options = " and ".join(option_text(keyword_of(name), _READINGS[name][0]) for name in chosen)
         words = f"{', and '.join(_READINGS[name][1] for name in chosen)}. With {options}, they have {{}}."
         if conventions != data.conventions:
             yield parse_data(finished.data, finished.data_source, conventions), model, words

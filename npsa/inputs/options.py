@@ -45,6 +45,12 @@ def as_names(given: object) -> list[str]:
     return [word.lower() for word in as_words(given)]
 
 
+def require_seed_and_threads(seed: int, threads: int | None) -> None:
+    """Check these two options of every command that computes, in one that has no use for them."""
+    require_count("seed", seed, least=0)
+    thread_count(threads)
+
+
 def thread_count(threads: int | None, neighbours: Sequence[Cores] | None = None) -> int:
     """This process's share of the cores, unless told otherwise. `neighbours` are the ranks on its machine."""
     if threads is None:

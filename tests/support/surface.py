@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from typer.main import get_command
 from typer.testing import CliRunner
 
 import npsa
@@ -41,20 +42,15 @@ def python_names():
 def flags():
     """By command: its arguments, and then its flags, each with whether it takes a value and must be given."""
 
-    def help_of(*command):
-        return CliRunner().invoke(application(), [*command, "--help"], terminal_width=1000).output
-
     found = {}
-    for command in re.findall(r"(?m)^  ([a-z-]+)  ", help_of().partition("Commands:")[2]):
-        text = help_of(command)
-        options = re.findall(r"(?m)^  (--[a-z0-9-]+)( \S)?(.*(?:\n   +.*)*)", text)
-        found[command] = [
-            re.sub(r"[{}]", "", text.splitlines()[0].partition("[OPTIONS]")[2]).strip(),
-            *(
-                f"{flag}{' VALUE' if value else ''}{' required' if '[required]' in rest else ''}"
-                for flag, value, rest in options
-            ),
-        ]
+    for name, command in get_command(application()).commands.items():
+        usage = CliRunner().invoke(application([name]), [name, "--help"], terminal_width=1000).output.splitlines()[0]
+        found[name] = [re.sub(r"[{}]", "", usage.partition("[OPTIONS]")[2]).strip()]
+        for option in command.params:  # These include the released spellings that the help does not list.
+            if option.param_type_name == "option":
+                value = "" if option.is_flag else " VALUE"
+                found[name].append(f"{option.opts[0]}{value}{' required' if option.required else ''}")
+        found[name].append("--help")
     return found
 
 

@@ -22,6 +22,12 @@ RELEASES = {path.stem: json.loads(path.read_text()) for path in Path(__file__).w
 CHANGED_DEFAULTS = {name: {"sampling keyword_only 'support'"} for name in ("simulate", "pta")}
 CHANGED_DEFAULTS["compare"] = {"folds keyword_only 0"}
 CHANGED_DEFAULTS["dose"] = {"doses keyword_only 1"}
+# These keywords have a new name, which has the default.
+for name in ("simulate", "pta"):
+    CHANGED_DEFAULTS[name].add("subjects keyword_only 1000")
+CHANGED_DEFAULTS["dosing_table"] = {"subjects keyword_only 2000"}
+for name in ("read_data", "import_run"):
+    CHANGED_DEFAULTS[name] = {"covariates keyword_only 'interpolate'"}
 every_release = pytest.mark.parametrize("released", RELEASES.values(), ids=RELEASES)
 
 

@@ -212,3 +212,48 @@ def test_sampling_times_may_be_anywhere_in_the_span(run, tmp_path):
     (tmp_path / "population.csv").write_text("parameter,median,cv\nV,20,20%\nKe,0.2,30%\n")
     status, summary, _ = run("sampling-times population.csv 100 --model model.txt --samples 1 --out times")
     assert (status, "0.25 24" in summary) == (0, True)
+
+
+def test_out_is_a_folder_for_the_commands_that_print_a_table(run, tmp_path):
+    run("fit data.csv model.txt --out run --no-report")
+    for command, table in (
+        ("exposure run", "exposure"),
+        ("predict data.csv model.txt --points points.csv", "predictions"),
+    ):
+        printed = run(command)[1]
+        assert run(f"{command} --out {table} --seed 1 --threads 1")[:2] == (0, f"Saved in {table}\n")
+        assert (tmp_path / table / f"{table}.csv").read_text() == printed
+        assert run(f"{command} --out {table}")[0] == 2
+
+
+def test_out_is_a_folder_for_the_commands_that_also_take_a_file(run, tmp_path):
+    run("fit data.csv model.txt --out run --no-report")
+    assert run("population run --draws 5 --out smooth/")[0] == 0
+    assert run("population run --draws 5 --out draws")[0] == 0
+    assert (tmp_path / "smooth/draws.csv").read_text() == (tmp_path / "draws").read_text()
+    assert (tmp_path / "smooth/parameters.csv").exists()
+    assert run("convert data.csv --out plain/")[0] == 0
+    assert len(npsa.read_data("plain/converted.csv").subjects) == 4
+
+
+def test_a_check_and_a_report_can_be_saved_in_a_folder(run, tmp_path):
+    assert run("check data.csv model.txt --out checked")[1].startswith((tmp_path / "checked/summary.txt").read_text())
+    run("fit data.csv model.txt --out run --no-report")
+    assert run("report run --out pages")[0] == 0
+    assert "<img" in (tmp_path / "pages/report.html").read_text(encoding="utf-8")
+    assert not (tmp_path / "run/report.html").exists()
+
+
+def test_errors_summaries_and_pages_spell_options_as_flags(run, tmp_path):
+    assert run("fit data.csv model.txt --out run --seed -1")[2].startswith("Error: --seed is -1")
+    summary = run("fit data.csv model.txt --out run --method npag --max-cycles 1")[1]
+    assert "Raise --max-cycles." in summary
+    assert "Raise --max-cycles." in (tmp_path / "run/report.html").read_text(encoding="utf-8")
+    assert "Raise `max_cycles`." in npsa.load("run").summary()
+
+
+def test_an_analysis_that_passes_its_time_limit_says_so(run):
+    run("fit data.csv model.txt --out run --no-report")
+    status, printed, said = run("validate run --max-time 0.000001")
+    assert (status, printed) == (1, "")
+    assert said.endswith("so it has no result. Raise --max-time.\n")

@@ -5,7 +5,7 @@ import functools
 import inspect
 
 import npsa
-from npsa.cli.flags import flag_of
+from npsa.cli.spellings import flag_of
 
 
 def as_flag(keyword: str, value: str | None) -> str | None:
@@ -25,7 +25,7 @@ def as_flag(keyword: str, value: str | None) -> str | None:
 @functools.cache
 def _keywords() -> set[str]:
     """The keywords of all public functions and classes. Any other word between backticks is left alone."""
-    keywords = {"max_cycles"}
+    keywords = set[str]()
     for name in vars(npsa)["__all__"]:
         public = getattr(npsa, name)
         if inspect.isfunction(public) or name in ("NPSA", "NPAG"):
