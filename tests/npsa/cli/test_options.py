@@ -3,6 +3,7 @@
 import inspect
 import pickle
 import re
+from typing import get_args
 
 import pandas as pd
 import pytest
@@ -62,10 +63,13 @@ def test_every_command_that_computes_has_the_common_options(name):
 
 def test_a_listed_flag_takes_one_kind_of_value_in_every_command():
     kinds = {}
-    for name in COMMANDS:
-        for flag, option in listed_options(name).items():
-            kinds.setdefault(flag, set()).add((option.multiple, option.metavar or kind_of_value(option)))
-    assert {flag for flag, own in kinds.items() if len(own) > 1} == {"--start"}  # A dose's start may be a date.
+    for command in application().registered_commands:
+        annotations = command.callback.__annotations__
+        for flag, option in listed_options(command.name).items():
+            kind = str(get_args(annotations[option.name])[0]).removesuffix(" | None")
+            kinds.setdefault(flag, set()).add(kind.removeprefix("<class '").removesuffix("'>"))
+    # A dose's start may be a date, and a comparison may have several points files.
+    assert {flag for flag, own in kinds.items() if len(own) > 1} == {"--start", "--points"}
     assert not {"--covariates", "--window", "--windows", "--sampling"} & kinds.keys()
 
 
