@@ -10,12 +10,9 @@ import pandas as pd
 from npsa.fitters.numerics.d_function import BOUND
 from npsa.inputs.labels import Labels
 from npsa.results.statistics import shrinkage, weighted_correlation, weighted_mean, weighted_median, weighted_sd
-from pkmodels.conventions import Conventions
+from pkmodels.conventions import Conventions, keyword_of
 from pkmodels.messages import option_text
 from pkmodels.notes import Kind, kind_of
-
-# The keyword of each option that a run's settings hold under another name.
-_KEYWORDS = {"covariates": "interpolation"}
 
 
 @dataclass
@@ -103,7 +100,7 @@ def reading_options(run: Run) -> list[str]:
     chosen = {item.name: run.settings[item.name] for item in fields(Conventions) if run.settings.get(item.name)}
     if run.settings.get("sd_from") == "prediction":
         chosen["sd_from"] = "prediction"
-    return [option_text(_KEYWORDS.get(name, name), value) for name, value in chosen.items()]
+    return [option_text(keyword_of(name), value) for name, value in chosen.items()]
 
 
 def has_suspect_rows(run: Run) -> bool:

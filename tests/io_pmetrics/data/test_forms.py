@@ -43,7 +43,7 @@ def test_clock_times(first, second):
 
 def test_day_and_month_are_never_guessed():
     pair = "01/02/2024;8:00", "02/02/2024;8:00"
-    with pytest.raises(InputError, match=r"line 3, subject 1: the dates are ambiguous.*--date-order"):
+    with pytest.raises(InputError, match=r"line 3, subject 1: the dates are ambiguous.*`date_order='dmy'`"):
         dated(*pair)
     assert (dated(*pair, date_order="dmy"), dated(*pair, date_order="mdy")) == ([[0, 24]], [[0, 744]])
     assert dated("01/02/2024;8:00", "01/02/2024;9:30") == [[0, 1.5]]  # either way
@@ -104,7 +104,7 @@ def test_a_workbook(tmp_path):
 
 def test_a_workbook_that_needs_a_decision(tmp_path):
     both = workbook(tmp_path / "a.xlsx", old=SHEET[:4], new=SHEET)
-    with pytest.raises(InputError, match=r"has the sheets old, new\. Choose one with --sheet"):
+    with pytest.raises(InputError, match=r"has the sheets old, new\. Choose one with `sheet`"):
         npsa.read_data(both)
     assert times(npsa.read_data(both, sheet="new")) == [[0, 24.5]]
     with pytest.raises(InputError, match="line 6: the formula in E6 has no stored value"):

@@ -107,7 +107,7 @@ def test_a_folder_of_3_2_needs_no_script(tmp_path, dsl):
 
 def test_a_folder_of_3_1_asks_for_the_script(tmp_path, script):
     folder = of_3(tmp_path, dsl=None)
-    with pytest.raises(InputError, match="--model"):
+    with pytest.raises(InputError, match="`model`"):
         npsa.import_run(folder)
     assert_agrees(npsa.import_run(folder / "outputs", model=script), scored())
     script.write_text(SCRIPT.replace("Ke =", "CL =").replace("ke *", "cl *"))
@@ -134,7 +134,7 @@ def test_a_disagreement_is_a_warning_with_its_cause_and_its_remedy(tmp_path):
     one_earlier_dose = 100 / THETA.v * (np.exp(-4 * THETA.ke) + np.exp(-10 * THETA.ke))
     stored = np.log(norm.pdf(4, one_earlier_dose, GAMMA * 0.5) @ THETA.prob)
     run = npsa.import_run(folder := of_3(tmp_path, data=data, log_likelihood=stored))
-    assert "--addl-minus-one one-dose" in next(warning for warning in run.warnings if warning.kind == "import")
+    assert '`addl_minus_one="one-dose"`' in next(warning for warning in run.warnings if warning.kind == "import")
     assert "DISAGREE" in run.summary()
     assert_agrees(npsa.import_run(folder, addl_minus_one="one-dose"), stored)
 

@@ -221,7 +221,7 @@ def test_a_named_route_that_a_given_script_lacks_is_refused(tmp_path):
 
 def test_a_given_script_serves_when_the_folders_model_cannot_be_read(tmp_path):
     folder = folder_of(tmp_path, dsl="model m { kind ode")
-    with pytest.raises(InputError, match=r"model\.txt.*--model"):
+    with pytest.raises(InputError, match=r"model\.txt.*`model`"):
         imported(folder)
     assert_agrees(imported(folder, model=script_of(tmp_path)), scored())
 

@@ -88,7 +88,7 @@ def test_counting_from_zero(fitted, given, share):
     assert npsa.simulate(run, plan, subjects=1, end=300).tables["exposure"].auc[0] == pytest.approx(
         100 * share, rel=1e-5
     )
-    assert said(npsa.dose(run, plan, **DOSING), "--input 1 is their INPUT 0") == (fitted == (0, 1))
+    assert said(npsa.dose(run, plan, **DOSING), "`input=1` is their INPUT 0") == (fitted == (0, 1))
 
 
 def test_a_word_for_another_route_is_refused():

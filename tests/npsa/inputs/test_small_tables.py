@@ -161,7 +161,7 @@ def test_two_sheets_with_the_table_are_refused_unless_one_is_hidden(kind, clean,
     book.save(tmp_path / "table.xlsx")
     with pytest.raises(InputError, match="has the sheets Sheet, Sheet Copy") as refusal:
         kind.read(tmp_path / "table.xlsx")
-    assert ("--sheet" in str(refusal.value)) == (kind.read is template)
+    assert ("`sheet`" in str(refusal.value)) == (kind.read is template)
     copy.sheet_state = "hidden"
     book.save(tmp_path / "table.xlsx")
     assert kind.read(tmp_path / "table.xlsx")[0] == clean
