@@ -8,16 +8,20 @@ from npsa.api.guard import guards_inputs
 from npsa.inputs.options import DEFAULT_SEED, require_count, thread_count
 
 if TYPE_CHECKING:
+    from threading import Event
+
     from npsa.api.analysis import Analysis
     from npsa.api.result import Result
+    from npsa.engine.progress import Progress, ProgressCallback
     from npsa.inputs.sources import PathLike, TableSource
+    from npsa.populations.population import Population
     from pkmodels.model import Model
     from pkmodels.subjects import Data
 
 
 @guards_inputs
 def forecast(
-    run: Result | PathLike,
+    run: Result | Population | PathLike,
     data: TableSource | Data,
     *,
     given: str = "earlier",
@@ -26,18 +30,20 @@ def forecast(
     sd_from: str | None = None,
     seed: int = DEFAULT_SEED,
     threads: int | None = None,
-    progress: bool = False,
+    max_time: float | None = None,
+    cancel: Event | None = None,
+    progress: bool | ProgressCallback = False,
     sheet: str | None = None,
     date_order: str | None = None,
     out: PathLike | None = None,
     force: bool = False,
     figures: str = "png",
 ) -> Analysis:
-    """Predict each level of new subjects from their earlier ones, and say how well that did.
+    """Predict each level of new subjects from their earlier ones, and score that.
 
     Parameters
     ----------
-    run : Result or path
+    run : Result, path or the result of `read_population`
         A finished run, or with `model` the file of a population from the literature.
     data : path, DataFrame or the result of `read_data`
         The new subjects. A row with an OUT of -99 is predicted, and tells nothing.
@@ -55,8 +61,12 @@ def forecast(
         The same seed gives the same result, on any number of threads or MPI ranks.
     threads : int, optional
         How many threads to use; by default all cores.
-    progress : bool, default False
-        Show the progress on standard error.
+    max_time : float, optional
+        The seconds after which to stop. An analysis that is not done by then raises TimeoutError.
+    cancel : threading.Event, optional
+        Set it from another thread to stop the work, which then raises `concurrent.futures.CancelledError`.
+    progress : bool or callable, default False
+        Show the progress on standard error, or call this function with each line of it.
     sheet : str, optional
         The sheet of a workbook; by default the only one that has ID and TIME columns.
     date_order : {"dmy", "mdy", "ymd"}, optional
@@ -72,7 +82,7 @@ def forecast(
     -------
     Analysis
         Its table `forecast` has a row for each observation row, with the true value's `mean`, `median`, `p05` and
-        `p95`, and with assay noise `obs_p05` and `obs_p95`. `subjects` has each one's log-likelihood, and
+        `p95`, and with residual error `obs_p05` and `obs_p95`. `subjects` has each one's log-likelihood, and
         `performance` the bias, imprecision and coverage by the number of samples known.
 
     Examples
@@ -89,21 +99,21 @@ def forecast(
     from npsa.api.analysis import carry_out
     from npsa.display.analyses import Shown
     from npsa.display.forecast import show_forecast
-    from npsa.engine.progress import Progress
     from npsa.populations.choice import chosen_population
-    from npsa.populations.population import Population
 
     forecasting.require_given(given)
     require_count("seed", seed, least=0)
-    count = thread_count(threads)
+    threads_to_use = thread_count(threads)
 
-    def predict(fitted: Population, reporter: Progress) -> Shown:
-        fitted = fitted.with_residual_error()
-        subjects = fitted.read(data, sheet, date_order)
-        fitted.with_sd_from(sd_from).bound_to(subjects)
-        fitted = chosen_population(fitted, population, reporter.stage, count).with_sd_from(sd_from)
-        return show_forecast(
-            forecasting.forecast(fitted, subjects, given, seed, count, reporter.stage), fitted.origin.labels
-        )
+    def analyse(opened: Population, reporter: Progress) -> Shown:
+        opened = opened.with_residual_error()
+        new_subjects = opened.read(data, sheet, date_order)
+        # Joining the model to the data finds any fault in them, which should not wait for the smoothing.
+        opened.with_sd_from(sd_from).bound_to(new_subjects)
+        chosen = chosen_population(opened, population, reporter.stage, threads_to_use).with_sd_from(sd_from)
+        forecasts = forecasting.forecast(chosen, new_subjects, given, seed, threads_to_use, reporter.stage)
+        return show_forecast(forecasts, chosen.origin.labels)
 
-    return carry_out(predict, run, out, force, figures, progress=progress, model=model)
+    return carry_out(
+        analyse, run, out, force, figures, progress=progress, cancel=cancel, max_time=max_time, model=model
+    )

@@ -8,33 +8,43 @@ from npsa.api.guard import guards_inputs
 from npsa.inputs.options import DEFAULT_SEED, require_count, thread_count
 
 if TYPE_CHECKING:
+    from threading import Event
+
     from npsa.api.analysis import Analysis
     from npsa.api.result import Result
+    from npsa.engine.progress import Progress, ProgressCallback
     from npsa.inputs.sources import PathLike
+    from npsa.populations.population import Population
 
 
 @guards_inputs
 def tables(
-    run: Result | PathLike,
+    run: Result | Population | PathLike,
     *,
     seed: int = DEFAULT_SEED,
     threads: int | None = None,
-    progress: bool = False,
+    max_time: float | None = None,
+    cancel: Event | None = None,
+    progress: bool | ProgressCallback = False,
     out: PathLike | None = None,
     force: bool = False,
 ) -> Analysis:
-    """Make what a paper needs: the parameter table, a paragraph of methods, and each subject's curves.
+    """Make a paper's parameter table, methods paragraph and subjects' curves.
 
     Parameters
     ----------
-    run : Result or path
+    run : Result, path or the result of `read_population`
         A finished run. Its labels give the units.
     seed : int, default 23
         The seed of the intervals. The population itself follows the run's seed.
     threads : int, optional
         How many threads to use; by default all cores.
-    progress : bool, default False
-        Show the progress on standard error.
+    max_time : float, optional
+        The seconds after which to stop. An analysis that is not done by then raises TimeoutError.
+    cancel : threading.Event, optional
+        Set it from another thread to stop the work, which then raises `concurrent.futures.CancelledError`.
+    progress : bool or callable, default False
+        Show the progress on standard error, or call this function with each line of it.
     out : path, optional
         The folder to write. Its page tables.html pastes into Word.
     force : bool, default False
@@ -44,8 +54,8 @@ def tables(
     -------
     Analysis
         Its table `parameters` has the smooth population's `median` of each parameter and derived quantity, that
-        median's 95% interval from `low` to `high`, and the spread. `profiles` has the curves on a fine grid.
-        `files["methods.txt"]` is the paragraph, with its references.
+        median's 95% interval from `low` to `high`, and the between-subject variability. `profiles` has the curves on
+        a fine grid. `files["methods.txt"]` is the paragraph, with its references.
 
     Examples
     --------
@@ -56,15 +66,17 @@ def tables(
     """
     from npsa.analyses.publication.paper_tables import publication
     from npsa.api.analysis import carry_out
+    from npsa.api.read_population import read_population
+    from npsa.display.analyses import Shown
     from npsa.display.publication import show_publication
 
+    opened = read_population(run)
+    # A population from the literature has no run, so this raises. That comes first, as no other option could mend it.
+    _ = opened.run
     require_count("seed", seed, least=0)
-    count = thread_count(threads)
-    return carry_out(
-        lambda fitted, reporter: show_publication(publication(fitted, seed, count, reporter)),
-        run,
-        out,
-        force,
-        "png",
-        progress=progress,
-    )
+    threads_to_use = thread_count(threads)
+
+    def analyse(support: Population, reporter: Progress) -> Shown:
+        return show_publication(publication(support, seed, threads_to_use, reporter))
+
+    return carry_out(analyse, opened, out, force, "png", progress=progress, cancel=cancel, max_time=max_time)

@@ -8,14 +8,18 @@ from npsa.api.guard import guards_inputs
 from npsa.inputs.options import DEFAULT_SEED
 
 if TYPE_CHECKING:
+    from threading import Event
+
     from npsa.api.analysis import Analysis
     from npsa.api.result import Result
+    from npsa.engine.progress import ProgressCallback
     from npsa.inputs.sources import PathLike
+    from npsa.populations.population import Population
 
 
 @guards_inputs
 def validate(
-    run: Result | PathLike,
+    run: Result | Population | PathLike,
     *,
     simulations: int = 1000,
     bins: int = 8,
@@ -27,18 +31,20 @@ def validate(
     seed: int = DEFAULT_SEED,
     threads: int | None = None,
     all_ranks: bool = False,
-    progress: bool = False,
+    max_time: float | None = None,
+    cancel: Event | None = None,
+    progress: bool | ProgressCallback = False,
     out: PathLike | None = None,
     force: bool = False,
     figures: str = "png",
 ) -> Analysis:
-    """Check a fit: predictive checks, NPDE, cross-validation and bootstrap intervals.
+    """Check a fit by VPC, NPDE, cross-validation and bootstrap intervals.
 
     The run keeps the latest checks, and its report shows them.
 
     Parameters
     ----------
-    run : Result or path
+    run : Result, path or the result of `read_population`
         A finished run.
     simulations : int, default 1000
         How many replicates of the whole study to simulate.
@@ -61,8 +67,12 @@ def validate(
         How many threads to use; by default all cores, or under MPI this rank's share of them.
     all_ranks : bool, default False
         Under MPI, deal the folds and the bootstrap's fits among the ranks. Every rank must then make this call.
-    progress : bool, default False
-        Show the progress on standard error.
+    max_time : float, optional
+        The seconds after which to stop. An analysis that is not done by then raises TimeoutError.
+    cancel : threading.Event, optional
+        Set it from another thread to stop the work, which then raises `concurrent.futures.CancelledError`.
+    progress : bool or callable, default False
+        Show the progress on standard error, or call this function with each line of it.
     out : path, optional
         The folder to write.
     force : bool, default False
@@ -83,7 +93,7 @@ def validate(
     >>> list(npsa.validate(run, simulations=200, folds=2).tables)
     ['npde_tests', 'npde', 'vpc', 'cross_validation']
     """
-    from npsa.analyses.checks.validation import validation
+    from npsa.analyses.checks.validation import ValidationRequest, validation
     from npsa.api.analysis import delivered, require_destination
     from npsa.api.long_work import long_work
     from npsa.api.read_population import read_population
@@ -95,17 +105,32 @@ def validate(
     from npsa.results.destination import PAGE
     from npsa.results.run import Run
 
+    request = ValidationRequest(
+        simulations=simulations,
+        bins=bins,
+        after_dose=after_dose,
+        stratify=stratify,
+        folds=folds,
+        bootstrap=bootstrap,
+        distribution=population,
+        seed=seed,
+        threads=threads,
+    )
     ranks = world() if all_ranks else Ranks()
 
-    def checks() -> tuple[Checks, Run]:
+    def make_checks() -> tuple[Checks, Run]:
+        opened = read_population(run)
+        # A population from the literature has no run. That is said first, since no other option could mend it.
+        checked_run = opened.run
         require_destination(out, force, figures)
-        fitted = read_population(run)
-        with long_work(progress) as reporter:
-            refits = (folds, bootstrap, population, seed, threads, reporter, ranks)
-            return validation(fitted, simulations, bins, after_dose, stratify, *refits), fitted.run
+        with long_work(progress, cancel, max_time) as reporter:
+            return validation(opened, request, reporter, ranks), checked_run
 
-    found, checked = with_refits(ranks, threads, checks)
-    analysis = delivered(show_validation(found, checked), out, force, figures)
-    if is_root() and (folder := checked._kept.folder) and (folder / PAGE).exists():
-        write_page(checked, folder)
+    checks, checked_run = with_refits(ranks, threads, make_checks, cancel=cancel, max_time=max_time)
+    analysis = delivered(show_validation(checks, checked_run), out, force, figures)
+
+    # A report that the run's folder has is written again, so that it shows these checks.
+    run_folder = checked_run._kept.folder
+    if is_root() and run_folder and (run_folder / PAGE).exists():
+        write_page(checked_run, run_folder)
     return analysis

@@ -1,8 +1,14 @@
-"""Fits again to some of the subjects: cross-validation, and the bootstrap."""
+"""Repeats a run's fit on some of its subjects, for cross-validation and for the bootstrap.
 
+Subjects go by their numbers in the run's data. Beta is the vector of the unknowns that all subjects share: the fixed
+effects, and then each gamma or lambda that is estimated. A rank is one of the processes of an MPI job.
+"""
+
+import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from threading import Event
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,15 +35,27 @@ from npsa.results.statistics import MOMENTS, moments
 from pkmodels.arrays import Floats, Integers
 from pkmodels.errors import InputError
 
+_LEAST_SECONDS_LEFT = 0.001  # A time limit must be above 0, even when the time is already up.
 
-def require_folds(folds: int, fitted: Population) -> None:
-    if folds and not 2 <= folds <= (count := len(fitted.data.subjects)):
-        raise InputError(f"`folds` is {folds}, but must be from 2 to the number of subjects, {count}; or 0 for none.")
+
+def require_folds(folds: int, population: Population) -> None:
+    """Raise InputError unless the population's subjects can be dealt into this many folds, or it is 0 for none."""
+    if not folds:
+        return
+    subject_count = len(population.data.subjects)
+    if not 2 <= folds <= subject_count:
+        raise InputError(
+            f"`folds` is {folds}, but must be from 2 to the number of subjects, {subject_count}; or 0 for none."
+        )
 
 
 @dataclass(frozen=True)
 class _RefitJob:
-    """A fit to these `subjects`. Each has its own seed, so that its result is the same on whichever rank it runs."""
+    """One fit that is to be made, to the `subjects` with these numbers. In a bootstrap a number may be repeated.
+
+    `stage` names it in the progress. It has its own `seed`, so that its result is the same on whichever rank it runs.
+    It estimates the smooth population if `smooth`, and otherwise support points.
+    """
 
     stage: str
     subjects: Integers
@@ -46,7 +64,11 @@ class _RefitJob:
 
 
 class _Refit(NamedTuple):
-    """`summaries` are the support points' moments, then the shared unknowns. The rest is for the subjects left out."""
+    """What one repeated fit gives.
+
+    `summaries` has the mean, median and SD of each parameter, and then beta. It is empty for a smooth population.
+    `held_out` has the log-likelihood of each subject that was left out, and `monte_carlo_error` its standard error.
+    """
 
     converged: bool
     summaries: Floats
@@ -55,135 +77,223 @@ class _Refit(NamedTuple):
 
 
 class _RefitWorker:
-    """Does one rank's jobs, with a run's own method and options."""
+    """Makes one rank's share of the repeated fits, with the run's own method and options."""
 
-    def __init__(self, fitted: Population, threads: int, progress: Progress) -> None:
-        self._fitted, self._threads, self._progress = fitted, threads, progress
-        self.everyone = np.arange(len(fitted.data.subjects))
+    def __init__(self, population: Population, threads: int, progress: Progress) -> None:
+        self._population = population
+        self._threads = threads
+        self._progress = progress
+        self._all_subjects = np.arange(len(population.data.subjects))
 
-    def results(self, jobs: Sequence[_RefitJob]) -> list[_Refit]:
-        found = []
+    def refit_each(self, jobs: Sequence[_RefitJob]) -> list[_Refit]:
+        refits = []
         for job in jobs:
             self._progress.stage(job.stage)
-            found.append(self._smooth(job) if job.smooth else self._support(job))
-        return found
+            if job.smooth:
+                refits.append(self._refit_smooth_population(job))
+            else:
+                refits.append(self._refit_support_points(job))
+        return refits
 
-    @property
-    def _fitter(self) -> Fitter[Any]:
-        result = self._fitted.run
-        if result.method not in REFITTERS:
+    @cached_property
+    def likelihood_of_all(self) -> PKLikelihood:
+        """The likelihood of all the run's subjects. Its `beta_start` has the run's estimates."""
+        return self._likelihood_of(self._all_subjects)
+
+    def subject_log_likelihoods(self, points: Floats, weights: Floats, beta: Floats) -> Floats:
+        """The log-likelihood of each of the run's subjects, under these support points and their weights."""
+        log_matrix = self.likelihood_of_all.matrix(points, beta)
+        return Mixture(points, weights, beta, log_matrix).log_marginals
+
+    def _fitter_of_the_run(self) -> Fitter[Any]:
+        """The run's fitting method, with the options that it had. It raises InputError if the run was no fit."""
+        run = self._population.run
+        if run.method not in REFITTERS:
             raise InputError(
                 "this run scored given points, so there is no fit to repeat. Give `folds=0`, and no `bootstrap`."
             )
-        kind = REFITTERS[result.method]
-        return kind(**{item.name: result.settings[item.name] for item in fields(kind)})
+        fitter_class = REFITTERS[run.method]
+        options = {option.name: run.settings[option.name] for option in fields(fitter_class)}
+        return fitter_class(**options)
 
     def _bound_to(self, subjects: Integers) -> Accuracy:
-        data = self._fitted.data
-        return self._fitted.bound_to(replace(data, subjects=tuple(data.subjects[k] for k in subjects)))
+        """The model joined to the data of just these subjects, from which solvers are made."""
+        data = self._population.data
+        chosen = tuple(data.subjects[number] for number in subjects)
+        return self._population.bound_to(replace(data, subjects=chosen))
 
-    def _likelihood(self, subjects: Integers) -> PKLikelihood:
+    def _likelihood_of(self, subjects: Integers) -> PKLikelihood:
         accuracy = self._bound_to(subjects)
-        return PKLikelihood([accuracy.for_search() for _ in range(self._threads)])
+        solver_by_thread = [accuracy.for_search() for _ in range(self._threads)]
+        return PKLikelihood(solver_by_thread)
 
-    @cached_property
-    def of_everyone(self) -> PKLikelihood:
-        return self._likelihood(self.everyone)
+    def _refit_support_points(self, job: _RefitJob) -> _Refit:
+        """Fit support points to the job's subjects, and score the other subjects under them.
 
-    def scored(self, points: Floats, weights: Floats, beta: Floats) -> Floats:
-        return Mixture(points, weights, beta, self.of_everyone.matrix(points, beta)).log_marginals
+        The fit starts afresh, because the run's own points were fitted to the subjects that are left out too.
+        """
+        fitter = self._fitter_of_the_run()
+        fit, converged = fit_mixture(self._likelihood_of(job.subjects), fitter, np.random.default_rng(job.seed))
+        log_likelihoods = self.subject_log_likelihoods(fit.points, fit.weights, fit.beta)
+        held_out = np.delete(log_likelihoods, job.subjects)
+        return _Refit(
+            converged=converged,
+            summaries=_summaries(fit.points, fit.weights, fit.beta),
+            held_out=held_out,
+            monte_carlo_error=np.zeros(len(held_out)),
+        )
 
-    def _support(self, job: _RefitJob) -> _Refit:
-        """It starts from no prior, because the run's own points were fitted to the subjects that are left out."""
-        fitter = self._fitter
-        fit, converged = fit_mixture(self._likelihood(job.subjects), fitter, np.random.default_rng(job.seed))
-        held_out = np.delete(self.scored(fit.points, fit.weights, fit.beta), job.subjects)
-        return _Refit(converged, _summaries(fit.points, fit.weights, fit.beta), held_out, np.zeros(len(held_out)))
+    def _refit_smooth_population(self, job: _RefitJob) -> _Refit:
+        """Estimate the smooth population from the job's subjects, and score the other subjects under it.
 
-    def _smooth(self, job: _RefitJob) -> _Refit:
-        """The run's points give no more than a rough start for the smooth population."""
-        left_out = np.delete(self.everyone, job.subjects)
-        others, own = (Subjects(self._bound_to(who), self._threads) for who in (job.subjects, left_out))
+        The run's points, which were fitted to all subjects, give no more than a rough start.
+        """
+        included = Subjects(self._bound_to(job.subjects), self._threads)
+        left_out = Subjects(self._bound_to(np.delete(self._all_subjects, job.subjects)), self._threads)
+        support = self._population.distribution
         with one_blas_thread():
-            start = first_guess(others.scale, self._fitted.distribution.points, self._fitted.distribution.weights)
-            found = estimate(others, start, job.seed, self._threads, lambda _: None, scored=False)
-            posteriors = fresh_posteriors(own, new_clouds(own, job.seed), found.population, found.beta)
-        held_out, variances = np.transpose([(each.log_likelihood, each.variance) for each in posteriors])
-        return _Refit(found.settled, np.empty(0), held_out, np.sqrt(variances))
+            start = first_guess(included.scale, support.points, support.weights)
+            smooth = estimate(included, start, job.seed, self._threads, _report_nothing, scored=False)
+            posteriors = fresh_posteriors(left_out, new_clouds(left_out, job.seed), smooth.population, smooth.beta)
+        return _Refit(
+            converged=smooth.settled,
+            summaries=np.empty(0),
+            held_out=np.array([posterior.log_likelihood for posterior in posteriors]),
+            monte_carlo_error=np.sqrt([posterior.variance for posterior in posteriors]),
+        )
+
+
+def _report_nothing(stage: str) -> None:
+    """Stands in for a function that shows the progress, where a stage is too small a part of the work to show."""
 
 
 def _summaries(points: Floats, weights: Floats, beta: Floats) -> Floats:
+    """One vector with the mean, median and SD of the first parameter, then those of each other, and then beta."""
     return np.append(moments(points, weights), beta)
 
 
-def with_refits(ranks: Ranks, threads: int | None, work: Callable[[], Value]) -> Value:
-    """Every rank calls this. Rank 0 does the `work`, and the others do their share of its Refitters' fits."""
+def with_refits(
+    ranks: Ranks,
+    threads: int | None,
+    work: Callable[[], Value],
+    cancel: Event | None = None,
+    max_time: float | None = None,
+) -> Value:
+    """Do `work` on rank 0, while the other ranks make their share of the fits of any `Refitter` that it uses.
 
-    def serve(run: Run, jobs: Sequence[_RefitJob]) -> list[_Refit]:
-        with interruptible():
-            return _RefitWorker(population_of(run), thread_count(threads, ranks.neighbours), Progress()).results(jobs)
+    Every rank must call this, and each gets what `work` returns. `cancel` and `max_time` stop only the other ranks'
+    fits, so that rank 0 need not wait for them: `work` must heed both itself.
+    """
+    started = time.perf_counter()
 
-    return ranks.lead(work, serve)
+    def make_share_of_fits(run: Run, jobs: Sequence[_RefitJob]) -> list[_Refit]:
+        seconds_left = None
+        if max_time is not None:
+            seconds_used = time.perf_counter() - started
+            seconds_left = max(max_time - seconds_used, _LEAST_SECONDS_LEFT)
+        with interruptible(cancel, seconds_left):
+            worker = _RefitWorker(population_of(run), thread_count(threads, ranks.neighbours), Progress())
+            return worker.refit_each(jobs)
+
+    return ranks.lead(work, make_share_of_fits)
 
 
 class Refitter:
-    """Deals fits of subsets among the `ranks`, inside `with_refits`. `unfinished` counts the unconverged."""
+    """Cross-validates and bootstraps a run, which is given as the population under its support points.
 
-    def __init__(self, fitted: Population, threads: int | None, seed: int, progress: Progress, ranks: Ranks) -> None:
-        self._fitted, self._rng, self._ranks, self.unfinished = fitted, np.random.default_rng(seed), ranks, 0
-        self._worker = _RefitWorker(fitted, thread_count(threads, ranks.neighbours), progress)
+    It deals the fits among the `ranks`, so it must be used inside `with_refits`. `unconverged_count` is the number of
+    its fits so far that did not converge.
+    """
 
-    def _job(self, stage: str, subjects: Integers, smooth: bool = False) -> _RefitJob:
-        return _RefitJob(stage, subjects, int(self._rng.integers(1 << 31)), smooth)
+    def __init__(
+        self, population: Population, threads: int | None, seed: int, progress: Progress, ranks: Ranks
+    ) -> None:
+        self.unconverged_count = 0
+        self._population = population
+        self._rng = np.random.default_rng(seed)
+        self._ranks = ranks
+        self._worker = _RefitWorker(population, thread_count(threads, ranks.neighbours), progress)
 
-    def _results(self, jobs: list[_RefitJob]) -> list[_Refit]:
-        if (size := self._ranks.size) == 1:
-            found = self._worker.results(jobs)
-        else:
-            requests = [(self._fitted.run, jobs[rank::size]) for rank in range(size)]
-            shares = self._ranks.ask(lambda _, own: self._worker.results(own), requests)
-            found = [shares[k % size][k // size] for k in range(len(jobs))]
-        self.unfinished += sum(not each.converged for each in found)
-        return found
-
-    def as_fitted(self, smooth: bool) -> Floats:
-        """Each subject's log-likelihood under the run's smooth population, or else under its support points."""
+    def fitted_log_likelihoods(self, smooth: bool) -> Floats:
+        """Each subject's log-likelihood in the fit to all: under the `smooth` population, or the support points."""
         if smooth:
-            record = smooth_fit(self._fitted, lambda _: None).record
+            record = smooth_fit(self._population, _report_nothing).record
             return record.subjects["log_likelihood"].to_numpy()
-        return self._worker.scored(
-            self._fitted.distribution.points, self._fitted.distribution.weights, self._worker.of_everyone.beta_start
-        )
+        support = self._population.distribution
+        beta = self._worker.likelihood_of_all.beta_start
+        return self._worker.subject_log_likelihoods(support.points, support.weights, beta)
 
     def cross_validation(self, folds: int, smooth: bool) -> pd.DataFrame:
-        """Each subject's log-likelihood under a population that was estimated without it."""
-        require_folds(folds, self._fitted)
-        ids = [subject.id for subject in self._fitted.data.subjects]
-        # Dealt by ID, so that runs on the same subjects in another order have the same folds.
-        fold = (self._rng.permutation(len(ids)) % folds)[np.argsort(np.argsort(ids))]
-        jobs = [
-            self._job(f"Cross-validation, fold {k + 1} of {folds}", np.flatnonzero(fold != k), smooth)
-            for k in range(folds)
-        ]
-        held_out, errors = np.empty(len(ids)), np.empty(len(ids))
-        for k, found in enumerate(self._results(jobs)):
-            held_out[fold == k], errors[fold == k] = found.held_out, found.monte_carlo_error
-        return pd.DataFrame({"id": ids, "fold": fold + 1, "held_out": held_out, "monte_carlo_error": errors})
+        """A row for each subject, with its log-likelihood `held_out` under a population estimated without its fold.
+
+        That population is the smooth one if `smooth`, and otherwise support points, which have no Monte Carlo error.
+        """
+        require_folds(folds, self._population)
+        ids = [subject.id for subject in self._population.data.subjects]
+        # The folds are dealt in the order of the IDs, so that runs on the same subjects in another order share them.
+        fold_in_id_order = self._rng.permutation(len(ids)) % folds
+        positions_in_id_order = np.argsort(np.argsort(ids))
+        fold_by_subject = fold_in_id_order[positions_in_id_order]
+
+        jobs = []
+        for fold in range(folds):
+            included = np.flatnonzero(fold_by_subject != fold)
+            jobs.append(self._new_job(f"Cross-validation, fold {fold + 1} of {folds}", included, smooth))
+
+        held_out = np.empty(len(ids))
+        monte_carlo_errors = np.empty(len(ids))
+        for fold, refit in enumerate(self._refit_each(jobs)):
+            is_left_out = fold_by_subject == fold
+            held_out[is_left_out] = refit.held_out
+            monte_carlo_errors[is_left_out] = refit.monte_carlo_error
+        return pd.DataFrame(
+            {"id": ids, "fold": fold_by_subject + 1, "held_out": held_out, "monte_carlo_error": monte_carlo_errors}
+        )
 
     def bootstrap(self, count: int) -> pd.DataFrame:
-        """95% percentile intervals of the population's summaries, and of the shared unknowns."""
-        fitted, n, everyone = self._fitted, len(self._fitted.data.subjects), self._worker.of_everyone
-        jobs = [
-            self._job(f"Bootstrap, fit {k + 1} of {count}", np.sort(self._rng.integers(n, size=n)))
-            for k in range(count)
-        ]
-        low, high = np.percentile([found.summaries for found in self._results(jobs)], [2.5, 97.5], axis=0)
-        names = [(name, moment) for name in everyone.theta.names for moment in MOMENTS]
-        table = pd.DataFrame(
-            [*names, *((name, "value") for name in everyone.beta.names)], columns=["parameter", "statistic"]
-        )
-        return table.assign(
-            estimate=_summaries(fitted.distribution.points, fitted.distribution.weights, everyone.beta_start),
-            low=low,
-            high=high,
-        )
+        """95% percentile intervals, from `count` fits of support points to subjects resampled with replacement.
+
+        There is a row for the mean, the median and the SD of each parameter, and for each unknown in beta. It has the
+        run's own `estimate`, and the interval from `low` to `high`.
+        """
+        subject_count = len(self._population.data.subjects)
+        likelihood = self._worker.likelihood_of_all
+        jobs = []
+        for number in range(1, count + 1):
+            resampled = np.sort(self._rng.integers(subject_count, size=subject_count))
+            jobs.append(self._new_job(f"Bootstrap, fit {number} of {count}", resampled, smooth=False))
+        summaries_by_fit = [refit.summaries for refit in self._refit_each(jobs)]
+        low, high = np.percentile(summaries_by_fit, [2.5, 97.5], axis=0)
+
+        row_names = [(name, statistic) for name in likelihood.theta.names for statistic in MOMENTS]
+        row_names += [(name, "value") for name in likelihood.beta.names]
+        support = self._population.distribution
+        estimates = _summaries(support.points, support.weights, likelihood.beta_start)
+        table = pd.DataFrame(row_names, columns=["parameter", "statistic"])
+        return table.assign(estimate=estimates, low=low, high=high)
+
+    def _new_job(self, stage: str, subjects: Integers, smooth: bool) -> _RefitJob:
+        """A job whose seed is the next that this refitter draws."""
+        seed = int(self._rng.integers(1 << 31))
+        return _RefitJob(stage, subjects, seed, smooth)
+
+    def _refit_each(self, jobs: list[_RefitJob]) -> list[_Refit]:
+        """Have the jobs done, and count those that did not converge. The results are in the order of the jobs."""
+        refits = self._worker.refit_each(jobs) if self._ranks.size == 1 else self._refit_on_all_ranks(jobs)
+        self.unconverged_count += sum(not refit.converged for refit in refits)
+        return refits
+
+    def _refit_on_all_ranks(self, jobs: list[_RefitJob]) -> list[_Refit]:
+        """Deal the jobs round the ranks as cards are dealt, and gather the results in the order of the jobs."""
+        rank_count = self._ranks.size
+        requests = [(self._population.run, jobs[rank::rank_count]) for rank in range(rank_count)]
+
+        def make_this_ranks_share(run: Run, share: Sequence[_RefitJob]) -> list[_Refit]:
+            return self._worker.refit_each(share)
+
+        refits_by_rank = self._ranks.ask(make_this_ranks_share, requests)
+        refits = []
+        for number in range(len(jobs)):
+            position, rank = divmod(number, rank_count)
+            refits.append(refits_by_rank[rank][position])
+        return refits

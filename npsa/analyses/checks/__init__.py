@@ -1,1 +1,1 @@
-"""Checks of a fitted model: its diagnostics, predictive checks, NPDE, cross-validation and the bootstrap."""
+"""Checks of a model: its predictions at given points, its diagnostics, VPC, NPDE, cross-validation and bootstrap."""

@@ -1,72 +1,105 @@
-"""Divides sampling times into the bins of a visual predictive check."""
+"""Divides sampling times into the bins of a visual predictive check.
+
+An edge is a position in the sorted times at which a bin may start or end. Edge position k lies just before sample k.
+"""
 
 import numpy as np
 
 from pkmodels.arrays import Floats, Integers
 
-_ENOUGH = 10  # samples in a bin
-_FEWEST = 5  # samples in a bin, in a study that is too small to give each enough
-_MOST_EDGES = 400
+_ENOUGH_SAMPLES = 10  # A bin should have this many samples.
+_FEWEST_SAMPLES = 5  # A bin may have as few as this, in a study that is too small to give each enough.
+_BINS_ALWAYS_ALLOWED = 3  # However few samples a study has, that alone does not limit it to fewer bins.
+_MOST_EDGES = 400  # The time and the memory that the search takes grow with the square of the number of edges.
 
 
-def binned(times: Floats, most: int) -> Integers:
-    """Each time's bin, out of at most `most`. Equal times share a bin, and no bin is too small for percentiles.
+def binned(times: Floats, most_bins: int) -> Integers:
+    """The number of each time's bin, counted from 0. Equal times share a bin, and no bin is too small for percentiles.
 
     The bins are those with the least sum of squares about their means, as in k-means. They are found exactly, by
     dynamic programming, because iterating lets a few late samples draw every bin away from the rest. The squares are of
     the square root of time, since levels change fastest, and are sampled most closely, early on.
     """
-    count = len(times)
-    fewest = min(_ENOUGH, max(count // (2 * most), _FEWEST), max(count // 2, 1))
-    ordered = np.sort(times)
-    roots = np.sqrt(ordered - min(ordered[0], 0))
-    edges = _possible_edges(roots)
-    costs = _costs(roots, edges, fewest)
-    if len(edges) - 1 > most:
-        # Unless each time can have a bin of its own, many small bins would show only noise.
-        most = min(most, max(count // _ENOUGH, 3))
+    sample_count = len(times)
+    least_samples = _least_samples_in_a_bin(sample_count, most_bins)
+    sorted_times = np.sort(times)
+    origin = min(sorted_times[0], 0)  # A negative time has no square root.
+    root_times = np.sqrt(sorted_times - origin)
+    edges = _possible_edges(root_times)
+    costs = _bin_costs(root_times, edges, least_samples)
 
-    # `best[j]` is the least cost of dividing the samples before edge j into as many bins as there have been rounds.
-    best = costs[0]
-    totals = [best[-1]]
+    possible_bins = len(edges) - 1
+    if possible_bins > most_bins:
+        # Unless each time can have a bin of its own, many small bins would show only noise.
+        well_filled_bins = max(sample_count // _ENOUGH_SAMPLES, _BINS_ALWAYS_ALLOWED)
+        most_bins = min(most_bins, well_filled_bins)
+    most_bins = min(most_bins, possible_bins, sample_count // least_samples)
+
+    first_times = [sorted_times[edges[edge]] for edge in _cheapest_cuts(costs, most_bins)]
+    return np.searchsorted(sorted(first_times), times, side="right")
+
+
+def _least_samples_in_a_bin(sample_count: int, most_bins: int) -> int:
+    """How many samples a bin must have: fewer in a small study, and never so many that two bins are impossible."""
+    half_an_even_share = sample_count // (2 * most_bins)
+    half_of_all = max(sample_count // 2, 1)
+    return min(_ENOUGH_SAMPLES, max(half_an_even_share, _FEWEST_SAMPLES), half_of_all)
+
+
+def _possible_edges(sorted_values: Floats) -> Integers:
+    """The positions in the values at which a bin may start or end: the two ends, and wherever the value rises.
+
+    In a large study they are thinned to the widest gaps, and to positions that are evenly spaced among the samples.
+    """
+    gaps = np.diff(sorted_values)
+    inner_edges = np.flatnonzero(gaps > 0) + 1
+    if len(inner_edges) > _MOST_EDGES:
+        of_each_kind = _MOST_EDGES // 2
+        at_widest_gaps = np.argsort(gaps)[-of_each_kind:] + 1
+        evenly_spaced = np.linspace(0, len(inner_edges) - 1, of_each_kind).astype(int)
+        inner_edges = np.union1d(at_widest_gaps, inner_edges[evenly_spaced])
+    return np.concatenate([[0], inner_edges, [len(sorted_values)]])
+
+
+def _bin_costs(sorted_values: Floats, edges: Integers, least_samples: int) -> Floats:
+    """A matrix of the sum of squares of each possible bin, from the edge of its row to the edge of its column.
+
+    The cost of a bin with fewer than `least_samples` is infinite.
+    """
+
+    def sums_between_edges(values: Floats) -> Floats:
+        running_sums = np.concatenate([[0], np.cumsum(values)])
+        at_edges = running_sums[edges]
+        return at_edges[None, :] - at_edges[:, None]
+
+    centred = sorted_values - sorted_values.mean()
+    counts = sums_between_edges(np.ones(len(sorted_values)))
+    sums = sums_between_edges(centred)
+    sums_of_squares = sums_between_edges(centred**2) - sums**2 / np.maximum(counts, 1)
+    return np.where(counts >= least_samples, sums_of_squares, np.inf)
+
+
+def _cheapest_cuts(costs: Floats, most_bins: int) -> list[int]:
+    """The numbers of the edges between the bins, last first, for the division with the least total cost.
+
+    `costs[i, j]` is the cost of a bin from edge i to edge j.
+    """
+    # Each round allows one more bin. `least_costs[j]` is the least cost of dividing the samples before edge j into
+    # that many bins, and the round's entry in `last_bin_starts` says, for each j, where the last of them starts.
+    least_costs = costs[0]
+    total_by_round = [least_costs[-1]]
     last_bin_starts = []
-    for _ in range(min(most, len(edges) - 1, count // fewest) - 1):
-        extended = best[:, None] + costs
-        last_bin_starts.append(extended.argmin(axis=0))
-        best = extended.min(axis=0)
-        totals.append(best[-1])
+    for _ in range(most_bins - 1):
+        with_another_bin = least_costs[:, None] + costs
+        last_bin_starts.append(with_another_bin.argmin(axis=0))
+        least_costs = with_another_bin.min(axis=0)
+        total_by_round.append(least_costs[-1])
 
     # More bins can cost more, when filling each of them would cut through the samples of one nominal time.
+    cut_count = int(np.argmin(total_by_round))
     cuts = []
-    edge = len(edges) - 1
-    for starts in reversed(last_bin_starts[: int(np.argmin(totals))]):
+    edge = len(costs) - 1
+    for starts in reversed(last_bin_starts[:cut_count]):
         edge = starts[edge]
-        cuts.append(ordered[edges[edge]])
-    return np.searchsorted(sorted(cuts), times, side="right")
-
-
-def _possible_edges(ordered: Floats) -> Integers:
-    """The places in the ordered values at which a bin may start or end.
-
-    In a large study they are thinned to the widest gaps, and places that are evenly spread over the samples.
-    """
-    gaps = np.diff(ordered)
-    inner = np.flatnonzero(gaps > 0) + 1
-    if len(inner) > _MOST_EDGES:
-        widest = np.argsort(gaps)[-_MOST_EDGES // 2 :] + 1
-        spread = inner[np.linspace(0, len(inner) - 1, _MOST_EDGES // 2).astype(int)]
-        inner = np.union1d(widest, spread)
-    return np.concatenate([[0], inner, [len(ordered)]])
-
-
-def _costs(ordered: Floats, edges: Integers, fewest: int) -> Floats:
-    """The sum of squares of a bin from each edge to each other. It is infinite if the bin has too few samples."""
-
-    def between_edges(values: Floats) -> Floats:
-        running = np.concatenate([[0], np.cumsum(values)])[edges]
-        return running[None, :] - running[:, None]
-
-    centred = ordered - ordered.mean()
-    counts = between_edges(np.ones(len(ordered)))
-    squares = between_edges(centred**2) - between_edges(centred) ** 2 / np.maximum(counts, 1)
-    return np.where(counts >= fewest, squares, np.inf)
+        cuts.append(edge)
+    return cuts

@@ -1,16 +1,27 @@
-"""The density of each parameter in the smooth population, for the figures."""
+"""The density of each parameter in a run's smooth population, for the figures."""
 
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from npsa.populations.population import Population
 from pkmodels.arrays import Floats
 
+_DRAWS = 60_000  # The histograms are of this many subjects.
+_BINS = 120
+_QUANTILES_SPANNED = (0.001, 0.999)
+# A parameter is shown on the log scale if its highest value is between these multiples of its lowest.
+_LEAST_RATIO_FOR_LOG = 8
+_MOST_RATIO_FOR_LOG = 1e4
+
 
 @dataclass(frozen=True)
 class MarginalDensity:
-    """One parameter's density on the log scale if `logged`: the share of the population in each of equal bins."""
+    """One parameter's distribution as a histogram: the `shares` of the population in the bins between the `edges`.
+
+    The bins are equally wide on the log scale if `logged`, and otherwise on the parameter's own scale.
+    """
 
     edges: Floats
     shares: Floats
@@ -18,13 +29,21 @@ class MarginalDensity:
 
 
 def marginals(population: Population) -> dict[str, MarginalDensity]:
-    """The bins span the support points as well, so that both can be drawn together."""
-    points, found = population.distribution.draw(60_000, np.random.default_rng(0)), {}
-    for parameter, values in zip(population.model.parameters, points.T, strict=True):
-        support = population.run.theta[parameter.name]
-        low, high = np.quantile(values, [0.001, 0.999])
-        low, high = min(low, support.min()), max(high, support.max())
-        logged = bool(low > 0 and 8 * low < high < 1e4 * low)
-        edges = (np.geomspace if logged else np.linspace)(low, high, 121)
-        found[parameter.name] = MarginalDensity(edges, np.histogram(values, edges)[0] / len(values), logged)
-    return found
+    """A histogram of each parameter, by name, from draws of a population that has a run behind it."""
+    draws = population.distribution.draw(_DRAWS, np.random.default_rng(0))
+    densities = {}
+    for parameter, values in zip(population.model.parameters, draws.T, strict=True):
+        support_values = population.run.theta[parameter.name]
+        densities[parameter.name] = _histogram(values, support_values)
+    return densities
+
+
+def _histogram(values: Floats, support_values: pd.Series) -> MarginalDensity:
+    """The histogram of one parameter's drawn values. It spans the support points too, so that both can be drawn."""
+    low, high = np.quantile(values, _QUANTILES_SPANNED)
+    low = min(low, support_values.min())
+    high = max(high, support_values.max())
+    logged = bool(low > 0 and _LEAST_RATIO_FOR_LOG * low < high < _MOST_RATIO_FOR_LOG * low)
+    edges = np.geomspace(low, high, _BINS + 1) if logged else np.linspace(low, high, _BINS + 1)
+    counts, _ = np.histogram(values, edges)
+    return MarginalDensity(edges, counts / len(values), logged)

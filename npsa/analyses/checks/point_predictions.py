@@ -1,4 +1,7 @@
-"""Predictions at given points, with no likelihood."""
+"""The work behind `npsa.predict`: a model's predictions at given parameter values, with no fit and no likelihood.
+
+A point is one value for each of the model's random parameters.
+"""
 
 import pandas as pd
 
@@ -16,15 +19,22 @@ from pkmodels.subjects import Data
 def predictions_at(
     data: TableSource | Data, model: PathLike | Model, points: TableSource, threads: int, solver: str
 ) -> tuple[pd.DataFrame, list[str]]:
-    """A row for each observation row and point, and the warnings."""
+    """Predict each observation row of the data at each point. It gives a table with a row for each pair, and warnings.
+
+    Fixed effects have the values that the model file gives. But if the points are the theta.csv of a run of this very
+    model, they have that run's estimates, the data are read as that run's were, and "auto" means that run's solver.
+    """
     structure = as_structure(model, points)
-    if fitted := population_of_points(points, structure):
-        accuracy = Accuracy(
-            as_data(fitted.read(data)), fitted.model, fitted.origin.solver if solver == "auto" else solver
-        )
-        notes = fitted.warnings([*accuracy.notes, *values_used_notes(points, fitted.model)])
-    else:
+    population = population_of_points(points, structure)
+    if population is None:
         accuracy = Accuracy(as_data(data), structure, solver)
-        notes = [*accuracy.notes, *effects_as_written(structure.fixed_effects), *unused_parameters(structure)]
-    table, failures = point_predictions(accuracy, read_points(points, structure.parameters)[0], threads)
-    return table, [*notes, *failures]
+        warnings = [*accuracy.notes, *effects_as_written(structure.fixed_effects), *unused_parameters(structure)]
+    else:
+        if solver == "auto":
+            solver = population.origin.solver
+        accuracy = Accuracy(as_data(population.read(data)), population.model, solver)
+        warnings = population.warnings([*accuracy.notes, *values_used_notes(points, population.model)])
+
+    parameter_values = read_points(points, structure.parameters)[0]
+    table, solver_warnings = point_predictions(accuracy, parameter_values, threads)
+    return table, [*warnings, *solver_warnings]

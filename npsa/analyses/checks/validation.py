@@ -1,10 +1,15 @@
-"""Checks of a fit: predictive checks, NPDE, cross-validation and the bootstrap."""
+"""The work behind `npsa.validate`: a fit's visual predictive check (VPC), NPDE, cross-validation and bootstrap."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from npsa.analyses.checks import predictive
-from npsa.analyses.checks.strata import strata
+from npsa.analyses.checks.npde import misfit_warnings, npde, npde_tests
+from npsa.analyses.checks.replicates import simulate_replicates
+from npsa.analyses.checks.strata import RowStrata, one_stratum, strata_by
+from npsa.analyses.checks.vpc import VpcBinning, censored_shares, visual_predictive_check
 from npsa.engine.progress import Progress
 from npsa.engine.resampling import Refitter, require_folds
 from npsa.inputs.options import require_between, require_count
@@ -13,83 +18,128 @@ from npsa.populations.choice import chosen_population
 from npsa.populations.population import Population
 from npsa.results.checks import Checks, keep_checks
 from pkmodels.errors import listing
-from pkmodels.notes import Kind, Note, noted
+from pkmodels.notes import Kind, Note
 
-_LEVEL = 0.01  # the chance that a right model is flagged, shared among the tests
-_MOST_VALUES = 2e8
+_MOST_SIMULATED_VALUES = 2e8  # All the simulated observations are held in memory at once.
 
 
-def validation(
-    fitted: Population,
-    simulations: int,
-    bins: int,
-    after_dose: bool,
-    stratify: str | None,
-    folds: int,
-    bootstrap: int,
-    distribution: str | None,
-    seed: int,
-    threads: int | None,
-    progress: Progress,
-    ranks: Ranks,
-) -> Checks:
-    """`npsa.validate` explains the arguments. The run keeps what is found."""
-    for name, value, least in (
-        ("simulations", simulations, 20),
-        ("bins", bins, 1),
-        ("folds", folds, 0),
-        ("bootstrap", bootstrap, 0),
-        ("seed", seed, 0),
-    ):
-        require_count(name, value, least)
-    rng, axis = np.random.default_rng(seed), "after_dose" if after_dose else "time"
-    require_between("simulations times observations", simulations * len(fitted.run.pred), 0, _MOST_VALUES)
-    require_folds(folds, fitted)
-    by_row, order = (["all"] * len(fitted.run.pred), ["all"]) if stratify is None else strata(fitted.data, stratify)
-    fitted = chosen_population(fitted, distribution, progress.stage, threads)
-    replicates = predictive.replicate(fitted, simulations, by_row, rng)
-    bands, corrected = predictive.vpc(replicates, order, axis, bins)
-    rows = replicates.rows.assign(corrected=corrected, npde=predictive.npde(replicates, rng))
-    rows["stratum"] = rows.pop("stratum")  # the released columns come first
-    tests = predictive.npde_tests(rows, axis, bins)
-    tables = {"npde_tests": tests, "npde": rows, "vpc": bands}
-    warnings = noted(Kind.MISFIT, _flags(tests))
-    if replicates.unsteady:
+@dataclass(frozen=True, kw_only=True)
+class ValidationRequest:
+    """Which checks of a fit the user asks for, and how they are to be made.
+
+    - `simulations` is the number of times that the whole study is simulated, for the VPC and the NPDE.
+    - `bins` is the most bins of time. With `after_dose`, time counts from the last dose.
+    - `stratify` is the covariate, or "dose", by which the VPC divides the subjects. None leaves them together.
+    - `folds` is the number of folds of the cross-validation, and `bootstrap` the number of fits to resampled subjects.
+      Either is 0 for none.
+    - `distribution` is the one to check: "smooth", "support", or None for the run's default.
+    - `seed` fixes every random draw, and `threads` is None for all cores.
+    """
+
+    simulations: int
+    bins: int
+    after_dose: bool
+    stratify: str | None
+    folds: int
+    bootstrap: int
+    distribution: str | None
+    seed: int
+    threads: int | None
+
+    @property
+    def axis(self) -> str:
+        """The name of the column that has the time in the tables."""
+        return "after_dose" if self.after_dose else "time"
+
+
+class _CheckFindings(NamedTuple):
+    """The tables that some of the checks give, by name, and their warnings."""
+
+    tables: dict[str, pd.DataFrame]
+    warnings: list[str]
+
+
+def validation(support: Population, request: ValidationRequest, progress: Progress, ranks: Ranks) -> Checks:
+    """Make the checks of a run that is given under its `support` points, and keep them with the run for its report.
+
+    The repeated fits are shared among the MPI `ranks`.
+    """
+    run = support.run
+    _require_feasible(request, support)
+    strata = one_stratum(len(run.pred)) if request.stratify is None else strata_by(support.data, request.stratify)
+
+    population = chosen_population(support, request.distribution, progress.stage, request.threads)
+    by_simulation = _check_by_simulation(population, request, strata)
+    by_refitting = _check_by_refitting(population, request, progress, ranks)
+    checks = Checks(
+        tables=by_simulation.tables | by_refitting.tables,
+        warnings=population.warnings([*by_simulation.warnings, *by_refitting.warnings]),
+        axis=request.axis,
+        simulations=request.simulations,
+        folds=request.folds,
+        bootstrap=request.bootstrap,
+        population=population.distribution.words,
+    )
+    keep_checks(run, checks)
+    return checks
+
+
+def _require_feasible(request: ValidationRequest, population: Population) -> None:
+    """Raise InputError if one of the request's counts is out of range, in itself or for a study of this size."""
+    require_count("simulations", request.simulations, least=20)
+    require_count("bins", request.bins, least=1)
+    require_count("folds", request.folds, least=0)
+    require_count("bootstrap", request.bootstrap, least=0)
+    require_count("seed", request.seed, least=0)
+    simulated_values = request.simulations * len(population.run.pred)
+    require_between("`simulations` times observations", simulated_values, 0, _MOST_SIMULATED_VALUES)
+    require_folds(request.folds, population)
+
+
+def _check_by_simulation(population: Population, request: ValidationRequest, strata: RowStrata) -> _CheckFindings:
+    """Set the observations against simulations of the study: the VPC, the NPDE, and the shares that are censored."""
+    rng = np.random.default_rng(request.seed)
+    replicates = simulate_replicates(population, request.simulations, strata.by_row, rng)
+    binning = VpcBinning(strata.names, request.axis, request.bins)
+    vpc = visual_predictive_check(replicates, binning)
+    rows = replicates.rows.assign(corrected=vpc.corrected_observations, npde=npde(replicates, rng))
+    rows["stratum"] = rows.pop("stratum")  # It goes last, so that the released columns keep their positions.
+    tests = npde_tests(rows, request.axis, request.bins)
+
+    tables = {"npde_tests": tests, "npde": rows, "vpc": vpc.table}
+    warnings = misfit_warnings(tests)
+    if replicates.without_steady_state:
         text = (
-            f"The doses of subject {listing(replicates.unsteady)} reach no steady state in part of the population. "
-            "Their replicates are drawn from the rest."
+            f"The doses of subject {listing(replicates.without_steady_state)} reach no steady state in part of the "
+            "population. Their replicates are drawn from the rest."
         )
         warnings.append(Note(text, Kind.NO_STEADY_STATE))
-    if censored := (rows["cens"] != "none").sum():
-        text = f"{censored} censored sample(s) were given a value from the fit, which flatters it."
-        tables["censored"] = predictive.censored_shares(replicates, order, axis, bins)
+    censored_count = (rows["cens"] != "none").sum()
+    if censored_count:
+        tables["censored"] = censored_shares(replicates, binning)
+        text = f"{censored_count} censored sample(s) were given a value from the fit, which flatters it."
         warnings.append(Note(text, Kind.MISFIT))
-
-    if folds or bootstrap:
-        refitter = Refitter(fitted.unsmoothed, threads, seed, progress, ranks)
-        if folds:
-            is_smooth = not fitted.distribution.is_discrete
-            scores = refitter.cross_validation(folds, is_smooth)
-            scores.insert(2, "fitted", refitter.as_fitted(is_smooth))
-            tables["cross_validation"] = scores
-        if bootstrap:
-            tables["bootstrap"] = refitter.bootstrap(bootstrap)
-        if refitter.unfinished:
-            text = f"{refitter.unfinished} of the repeated fits ended at their cycle limit, not converged."
-            warnings.append(Note(text, Kind.NOT_CONVERGED))
-    counts = {"simulations": simulations, "folds": folds, "bootstrap": bootstrap}
-    found = Checks(
-        tables=tables, warnings=fitted.warnings(warnings), axis=axis, population=fitted.distribution.words, **counts
-    )
-    keep_checks(fitted.run, found)
-    return found
+    return _CheckFindings(tables, warnings)
 
 
-def _flags(tests: pd.DataFrame) -> list[str]:
-    level = _LEVEL / (len(tests) * len(predictive.TESTS))
-    return [
-        f"The model does not describe output {row['outeq']}: its NPDE have {', and '.join(found)}. "
-        "Look at the figures, and reconsider the structure or the error model."
-        for row in tests.to_dict("records")
-        if (found := [words for name, words in predictive.TESTS.items() if row[name] < level])
-    ]
+def _check_by_refitting(
+    population: Population, request: ValidationRequest, progress: Progress, ranks: Ranks
+) -> _CheckFindings:
+    """Repeat the fit on some of the subjects, for the cross-validation and the bootstrap, if either is asked for."""
+    tables: dict[str, pd.DataFrame] = {}
+    warnings: list[str] = []
+    if not request.folds and not request.bootstrap:
+        return _CheckFindings(tables, warnings)
+
+    refitter = Refitter(population.unsmoothed, request.threads, request.seed, progress, ranks)
+    if request.folds:
+        is_smooth = not population.distribution.is_discrete
+        log_likelihoods = refitter.cross_validation(request.folds, smooth=is_smooth)
+        log_likelihoods.insert(2, "fitted", refitter.fitted_log_likelihoods(smooth=is_smooth))
+        tables["cross_validation"] = log_likelihoods
+    if request.bootstrap:
+        tables["bootstrap"] = refitter.bootstrap(request.bootstrap)
+    if refitter.unconverged_count:
+        text = f"{refitter.unconverged_count} of the repeated fits ended at their cycle limit, not converged."
+        warnings.append(Note(text, Kind.NOT_CONVERGED))
+    return _CheckFindings(tables, warnings)

@@ -1,13 +1,17 @@
-"""The work behind a comparison: checking that runs share their data, rescoring points, and cross-validating."""
+"""The work behind a comparison of runs: checking that they share their data, scoring points, and cross-validating.
+
+A run of a likelihood that was a Python function has no PK model, and shows that by an empty table `pred`.
+"""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from threading import Event
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
-from npsa.engine.driver import Options, run
+from npsa.engine.driver import Options
+from npsa.engine.driver import run as run_plan
 from npsa.engine.plans import Plan, make_problem, scoring_plan
 from npsa.engine.progress import Progress
 from npsa.engine.resampling import Refitter, with_refits
@@ -20,7 +24,7 @@ from npsa.populations.run_origin import population_of
 from npsa.results.run import Run
 from pkmodels.errors import InputError, located
 from pkmodels.notes import Kind, Note
-from pkmodels.subjects import Occasion
+from pkmodels.subjects import Dose, Occasion
 
 
 def cross_validated(
@@ -32,95 +36,143 @@ def cross_validated(
     progress: Progress,
     cancel: Event | None = None,
 ) -> dict[str, pd.Series]:
-    """Each fit's held-out log-likelihoods, by subject. Given points were not fitted here, so they have none.
+    """Cross-validate each run. It gives, by the run's name, each subject's log-likelihood when left out of the fit.
 
-    Every rank calls this.
+    A run that only scored given points has no fit to repeat, and is left out. With 0 `folds`, all are. Subjects are
+    scored under support points if `population` is "support", and otherwise under the smooth population.
+
+    Under MPI, every rank must call this.
     """
     if not folds:
         return {}
     ranks = world()
+    is_smooth = population != "support"
 
-    def scores() -> dict[str, pd.Series]:
-        found = {}
+    def cross_validate_each() -> dict[str, pd.Series]:
+        held_out = {}
         with interruptible(cancel):
-            for name in (name for name, each in runs.items() if each.method in REFITTERS):
+            for name, run in runs.items():
+                if run.method not in REFITTERS:
+                    continue
                 progress.say(f"Cross-validating {name} ...")
-                refitter = Refitter(population_of(runs[name]), threads, seed, progress, ranks)
-                found[name] = refitter.cross_validation(folds, population != "support").set_index("id")["held_out"]
-        return found
+                refitter = Refitter(population_of(run), threads, seed, progress, ranks)
+                table = refitter.cross_validation(folds, smooth=is_smooth)
+                held_out[name] = table.set_index("id")["held_out"]
+        return held_out
 
-    return with_refits(ranks, threads, scores)
+    return with_refits(ranks, threads, cross_validate_each, cancel=cancel)
 
 
 def distinct(names: list[str]) -> list[str]:
-    """The names, with a number added to each that repeats an earlier one."""
+    """The names, with a number added to each that repeats an earlier one, as in "run", "run-2" and "run-3"."""
     taken: list[str] = []
     for name in names:
-        options = [name, *(f"{name}-{k}" for k in range(2, len(names) + 2))]
-        taken.append(next(option for option in options if option not in taken))
+        candidate = name
+        number = 1
+        while candidate in taken:
+            number += 1
+            candidate = f"{name}-{number}"
+        taken.append(candidate)
     return taken
 
 
 def require_same_data(named: Sequence[tuple[str, Run]]) -> None:
-    by_input = not any("pmetrics" in result.settings for _, result in named)  # since 3.2 renumbers infusions
-    (first, reference), *others = [(name, _doses_and_observations(result, by_input)) for name, result in named]
-    for name, events in others:
-        if events != reference:
-            subject = next(id for id in (*reference, *events) if reference.get(id) != events.get(id))
-            where = f" (first at subject {subject})" if subject else ""
-            raise InputError(
-                f"{first} and {name} were fitted to different data{where}, "
-                "so their likelihoods cannot be ranked. Fit both to the same doses and observations."
-            )
+    """Raise InputError unless all these runs, each given with its name, have the same doses and observations."""
+    # Pmetrics 3.2 renumbers infusions, so the inputs' numbers cannot be compared if a run was imported from Pmetrics.
+    compare_inputs = not any("pmetrics" in run.settings for _, run in named)
+    names = [name for name, _ in named]
+    events_by_run = [_events_by_subject(run, compare_inputs) for _, run in named]
 
-
-def _doses_and_observations(result: Run, by_input: bool) -> dict[str, Any]:
-    """What must agree, however the file was written. Covariates and assays belong to the model."""
-    if result.pred.empty:
-        return {"": result._inputs["data.csv"].splitlines()}
-    return {
-        subject.id: [_events(each, by_input) for each in subject.occasions]
-        for subject in population_of(result).data.subjects
-    }
-
-
-def _events(occasion: Occasion, by_input: bool) -> tuple[list[Any], list[Any]]:
-    doses = [
-        (
-            d.time,
-            d.input if by_input else 0,
-            d.amount,
-            d.duration,
-            d.additional,
-            d.steady_state,
-            d.interval if d.steady_state or d.additional else 0,
+    reference = events_by_run[0]
+    for name, events in zip(names[1:], events_by_run[1:], strict=True):
+        if events == reference:
+            continue
+        subject_ids = [*reference, *events]
+        first_unlike = next(each for each in subject_ids if reference.get(each) != events.get(each))
+        where = f" (first at subject {first_unlike})" if first_unlike else ""
+        raise InputError(
+            f"{names[0]} and {name} were fitted to different data{where}, "
+            "so their likelihoods cannot be ranked. Fit both to the same doses and observations."
         )
-        for d in occasion.doses
-        if d.amount
-    ]
-    samples = [(o.time, o.output, o.value, o.censoring) for o in occasion.observations if o.value is not None]
-    return sorted(doses), sorted(samples)
+
+
+class _ComparableDose(NamedTuple):
+    """What must agree between two doses. A field that does not count is 0."""
+
+    time: float
+    input: int
+    amount: float
+    duration: float
+    additional: int
+    steady_state: bool
+    interval: float
+
+
+class _ComparableOccasion(NamedTuple):
+    """What must agree between two occasions: their doses, and each sample's time, output, value and censoring."""
+
+    doses: list[_ComparableDose]
+    samples: list[tuple[Any, ...]]
+
+
+def _events_by_subject(run: Run, compare_inputs: bool) -> dict[str, list[Any]]:
+    """Each subject's doses and observations, by ID, in a form that does not depend on how the file was written.
+
+    Covariates and assay coefficients are left out, since they belong to the model. A run with no PK model gives the
+    lines of its data file, under an empty ID.
+    """
+    if run.pred.empty:
+        return {"": run._inputs["data.csv"].splitlines()}
+    events = {}
+    for subject in population_of(run).data.subjects:
+        events[subject.id] = [_comparable_occasion(occasion, compare_inputs) for occasion in subject.occasions]
+    return events
+
+
+def _comparable_occasion(occasion: Occasion, compare_inputs: bool) -> _ComparableOccasion:
+    """An occasion's doses and samples, sorted, without doses of 0 and samples that were not measured."""
+    doses = [_comparable_dose(dose, compare_inputs) for dose in occasion.doses if dose.amount]
+    measured = [sample for sample in occasion.observations if sample.value is not None]
+    samples = [(sample.time, sample.output, sample.value, sample.censoring) for sample in measured]
+    return _ComparableOccasion(sorted(doses), sorted(samples))
+
+
+def _comparable_dose(dose: Dose, compare_inputs: bool) -> _ComparableDose:
+    """The dose as it is compared. Its interval counts only if it is repeated, and its input only on request."""
+    is_repeated = dose.steady_state or dose.additional
+    return _ComparableDose(
+        time=dose.time,
+        input=dose.input if compare_inputs else 0,
+        amount=dose.amount,
+        duration=dose.duration,
+        additional=dose.additional,
+        steady_state=dose.steady_state,
+        interval=dose.interval if is_repeated else 0,
+    )
 
 
 def rescored(
     source: TableSource, runs: Sequence[Run], seed: int, threads: int | None, progress: Progress
 ) -> tuple[str, Run]:
-    """A name for the points, and their score under the first of the runs that has their parameters."""
-    columns, name = {*point_columns(source), "prob"}, table_content(source)[1]
-    like = next((each for each in runs if set(each.theta) == columns and not each.pred.empty), None)
-    if like is None:
-        raise InputError(
-            located("is not a run folder, nor points with the parameters of any of the runs' PK models.", name)
-        )
+    """Score a table of support points, so that it can be compared with the runs. It gives a name, and the new run.
 
-    def prepare(count: int) -> Plan:
-        fitted = population_of(like)
-        problem = make_problem(fitted.data, fitted.model, fitted.origin.solver, None, count)
-        if effects := ", ".join(f"{effect.name} = {effect.start:.5g}" for effect in fitted.model.fixed_effects):
-            problem.notes.append(
-                Note(f"The points were scored at the fixed effects of the run: {effects}.", Kind.POINTS)
-            )
+    The points take the data and the model of the first of the runs that has just their parameters.
+    """
+    columns = {*point_columns(source), "prob"}
+    source_name = table_content(source)[1]
+    matching_runs = [run for run in runs if set(run.theta) == columns and not run.pred.empty]
+    if not matching_runs:
+        text = "is not a run folder, nor points with the parameters of any of the runs' PK models."
+        raise InputError(located(text, source_name))
+
+    def plan_the_scoring(thread_count: int) -> Plan:
+        population = population_of(matching_runs[0])
+        problem = make_problem(population.data, population.model, population.origin.solver, None, thread_count)
+        fixed_effects = [f"{effect.name} = {effect.start:.5g}" for effect in population.model.fixed_effects]
+        if fixed_effects:
+            text = f"The points were scored at the fixed effects of the run: {', '.join(fixed_effects)}."
+            problem.notes.append(Note(text, Kind.POINTS))
         return scoring_plan(problem, source)
 
     options = Options(out=None, seed=seed, threads=threads, write_report=None, force=False, progress=progress)
-    return Path(name).name, run(prepare, options)
+    return Path(source_name).name, run_plan(plan_the_scoring, options)

@@ -1,4 +1,4 @@
-"""What differs between the models of some runs."""
+"""What differs between the models of some runs, in words for the table of a comparison."""
 
 from collections.abc import Mapping
 
@@ -8,41 +8,92 @@ from npsa.results.run import Run, reading_options
 from pkmodels.errors import listing
 from pkmodels.model import Model
 
+_MOST_NAMES_LISTED = 20
+
 
 def model_features(runs: Mapping[str, Run]) -> dict[str, ModelFeatures]:
-    """Of each run; or of none, if they have one model and differ only in method, seed or ranges."""
+    """A description of each run's model, by the run's name, if the models differ.
+
+    It is empty if the runs differ only in method, seed or ranges, or if one of them has no PK model.
+    """
     if any(run.pred.empty for run in runs.values()):
         return {}
     models = {name: population_of(run).model for name, run in runs.items()}
-    # A model that came back from Pmetrics has its formulae in other brackets, so only its parameters can tell.
-    by_names = any("pmetrics" in run.settings for run in runs.values())
-    kinds = {tuple(sorted(models[name].names)) if by_names else _identity(models[name], runs[name]) for name in runs}
-    return {name: _features(models[name], runs[name]) for name in runs} if len(kinds) > 1 else {}
+    identities: set[tuple[object, ...]]
+    if any("pmetrics" in run.settings for run in runs.values()):
+        # A model that came back from Pmetrics has its formulae in other brackets, so only its parameters can tell.
+        identities = {tuple(sorted(model.names)) for model in models.values()}
+    else:
+        identities = {_identity(models[name], run) for name, run in runs.items()}
+    if len(identities) <= 1:
+        return {}
+    return {name: _features(models[name], run) for name, run in runs.items()}
 
 
 def _identity(model: Model, run: Run) -> tuple[object, ...]:
-    """Equal formulae are one object, so they can be compared as they are."""
-    held = [(scale.kind, scale.value if scale.fixed else None) for scale in model.error.scales]
-    carried = [(each.name, each.carry_forward) for each in model.used_covariates.values()]
-    routes = model.bolus_compartments.items()
-    families = [model.error.family_name(output) for output in range(len(model.error.assays))]
-    return (*model.expressions, *routes, *held, *families, *model.error.assays, *carried, *reading_options(run))
+    """A value that is equal for two runs if they have the same equations and error model, and read their data alike.
+
+    Equal formulae are one object, so they can be compared as they are.
+    """
+    # The value of a gamma or a lambda is part of the model only if it is held fixed.
+    error_scales = [(scale.kind, scale.value if scale.fixed else None) for scale in model.error.scales]
+    error_families = [model.error.family_name(output) for output in range(len(model.error.assays))]
+    covariates = [(covariate.name, covariate.carry_forward) for covariate in model.used_covariates.values()]
+    return (
+        *model.expressions,
+        *model.bolus_compartments.items(),
+        *error_scales,
+        *error_families,
+        *model.error.assays,
+        *covariates,
+        *reading_options(run),
+    )
 
 
 def _features(model: Model, run: Run) -> ModelFeatures:
-    system, covariates = model.compartments, [each.name for each in model.used_covariates.values()]
-    structure = "explicit formulae" if model.explicit else f"{len(model.derivatives)} differential equation(s)"
-    if system:
-        structure = f"{1 + len(system.exchange)} compartment(s)" + (" and a depot" if system.ka is not None else "")
-    scales = [scale.kind + (f" held at {scale.value:g}" if scale.fixed else "") for scale in model.error.scales]
+    """Words for each aspect of a run's model, and its size: the number of its parameters and covariates."""
+    fixed_effects = [effect.name for effect in model.fixed_effects]
+    covariates = [covariate.name for covariate in model.used_covariates.values()]
     words = {
-        "Structure": structure,
+        "Structure": _structure_words(model),
         "Lag": "yes" if model.lag else "no",
-        "Random parameters": listing(model.names, 20),
-        "Fixed effects": listing((each.name for each in model.fixed_effects), 20) or "none",
-        "Covariates": listing(covariates, 20) or "none",
-        "Error": listing(scales),
-        "Assay": "; ".join(listing(f"{c:g}" for c in assay.coefficients) for assay in model.error.assays),
+        "Random parameters": listing(model.names, _MOST_NAMES_LISTED),
+        "Fixed effects": listing(fixed_effects, _MOST_NAMES_LISTED) or "none",
+        "Covariates": listing(covariates, _MOST_NAMES_LISTED) or "none",
+        "Error": _error_words(model),
+        "Assay": _assay_words(model),
         "Options": " ".join(reading_options(run)) or "none",
     }
-    return ModelFeatures(words, len(model.unknowns) + len(covariates))
+    return ModelFeatures(words, size=len(model.unknowns) + len(covariates))
+
+
+def _structure_words(model: Model) -> str:
+    """The model's compartments if it is a standard compartmental one, and otherwise its kind of equations."""
+    system = model.compartments
+    if system:
+        words = f"{1 + len(system.exchange)} compartment(s)"
+        if system.ka is not None:
+            words += " and a depot"
+        return words
+    if model.explicit:
+        return "explicit formulae"
+    return f"{len(model.derivatives)} differential equation(s)"
+
+
+def _error_words(model: Model) -> str:
+    """Whether each residual error has a gamma or a lambda, with its value if that is held fixed."""
+    scales = []
+    for scale in model.error.scales:
+        if scale.fixed:
+            scales.append(f"{scale.kind} held at {scale.value:g}")
+        else:
+            scales.append(scale.kind)
+    return listing(scales)
+
+
+def _assay_words(model: Model) -> str:
+    """The coefficients of each output's assay error polynomial."""
+    polynomials = []
+    for assay in model.error.assays:
+        polynomials.append(listing(f"{coefficient:g}" for coefficient in assay.coefficients))
+    return "; ".join(polynomials)

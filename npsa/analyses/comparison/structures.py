@@ -1,7 +1,8 @@
-"""The library's structures that could suit a data set, each ready to be fitted."""
+"""The work behind `npsa.structures`: the library's models that could suit a data set, each ready to be fitted."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,16 +14,39 @@ from pkmodels.errors import InputError, listing, located
 from pkmodels.model import Model
 from pkmodels.subjects import Data
 
-_COUNTS = ("one", "two", "three")
+_COUNTS = ("one", "two", "three")  # The numbers of compartments that are tried, as the library's names spell them.
+_STARTING_GAMMA = 2.0
+_STARTING_LAMBDA_SHARE = 0.1  # Lambda starts at this share of the median level.
+
+
+class _LibraryStructure(NamedTuple):
+    """The `name` of one of the library's models, and whether it is given a lag time."""
+
+    name: str
+    with_lag: bool = False
+
+    def run_name(self, error_kind: str) -> str:
+        """The name of its run with a "gamma" or a "lambda", such as "two_comp_oral-lag-gamma"."""
+        parts = [self.name.removesuffix("_cl").replace("bolus", "oral")]
+        if self.with_lag:
+            parts.append("lag")
+        parts.append(error_kind)
+        return "-".join(parts)
 
 
 def of_one_output(data: Data) -> Data:
-    """The library has one input and one output, so the lowest output of the data is taken for that one."""
-    if len(inputs := {dose.input + 1 for subject in data.subjects for dose in subject.doses if dose.amount}) > 1:
+    """The data with only their lowest output, renumbered as the first, since the library's models have just one.
+
+    Those models have just one input too, so data with several raise InputError.
+    """
+    inputs = {dose.input + 1 for subject in data.subjects for dose in subject.doses if dose.amount}
+    if len(inputs) > 1:
         text = f"has the inputs {listing(sorted(inputs))}, but the library's models have one. Write a model file."
         raise InputError(located(text, data.source))
-    outputs = {each.output for subject in data.subjects for each in subject.observations}
-    return as_only_output(Subset.of(outputs=min(outputs) + 1).taken_from(data) if len(outputs) > 1 else data)
+    outputs = {sample.output + 1 for subject in data.subjects for sample in subject.observations}
+    if len(outputs) > 1:
+        data = Subset.of(outputs=min(outputs)).taken_from(data)
+    return as_only_output(data)
 
 
 def candidates(
@@ -33,22 +57,48 @@ def candidates(
     tell: Callable[[str], None],
     sd_from: str = "prediction",
 ) -> Iterator[tuple[str, Model]]:
-    """Each with a name for its run."""
+    """The models to try on the data, each with a name for its run and with ranges that come from the data.
+
+    Each structure comes twice: with a gamma in its residual error, and with a lambda. `bolus` is "oral", "iv", or None
+    to let the levels tell. `assay` has the coefficients of the assay's SD, or is None to assume some. `tell` is given
+    the name of each stage of the search for ranges.
+    """
     coefficients = assumed_assay(data) if assay is None else assay
-    levels = [abs(each.value) for subject in data.subjects for each in subject.observations if each.value]
-    for name, with_lag in _structures(data, bolus):
-        found = model_for(data, name, assay=assay, with_lag=with_lag, threads=threads, tell=tell)
-        ranges = {each.name: (each.lower, each.upper) for each in found.parameters}
-        for kind, start in (("gamma", 2.0), ("lambda", float(f"{0.1 * np.median(levels):.2g}"))):
-            model = as_model(name, ranges, coefficients, *((start, None) if kind == "gamma" else (None, start)))
-            title = "-".join([name.removesuffix("_cl").replace("bolus", "oral"), *["lag"] * with_lag, kind])
-            yield title, replace(model, notes=found.notes[1:]).with_sd_from(sd_from)
+    for structure in _structures_to_try(data, bolus):
+        with_ranges = model_for(
+            data, structure.name, assay=assay, with_lag=structure.with_lag, threads=threads, tell=tell
+        )
+        ranges = {parameter.name: (parameter.lower, parameter.upper) for parameter in with_ranges.parameters}
+        # The first note only lists the ranges that came from the data, which is where they always come from here.
+        notes = with_ranges.notes[1:]
+        models_by_error_kind = {
+            "gamma": as_model(structure.name, ranges, coefficients, gamma=_STARTING_GAMMA),
+            "lambda": as_model(structure.name, ranges, coefficients, lambda_=_starting_lambda(data)),
+        }
+        for error_kind, model in models_by_error_kind.items():
+            yield structure.run_name(error_kind), replace(model, notes=notes).with_sd_from(sd_from)
 
 
-def _structures(data: Data, bolus: str | None) -> list[tuple[str, bool]]:
-    """Where boluses show no rise they may still be oral, so the simplest such model is tried too."""
-    by_vein = [(f"{count}_comp_iv_cl", False) for count in _COUNTS]
-    by_mouth = [(f"{count}_comp_bolus_cl", with_lag) for count in _COUNTS for with_lag in (False, True)]
-    if bolus == "iv" or all(dose.duration for subject in data.subjects for dose in subject.doses if dose.amount):
-        return by_vein
-    return by_mouth if bolus == "oral" or rises_after_boluses(data, 0) else [*by_vein, by_mouth[0]]
+def _starting_lambda(data: Data) -> float:
+    """A share of the median size of the levels that are not 0, to two significant figures."""
+    levels = [abs(sample.value) for subject in data.subjects for sample in subject.observations if sample.value]
+    return float(f"{_STARTING_LAMBDA_SHARE * np.median(levels):.2g}")
+
+
+def _structures_to_try(data: Data, bolus: str | None) -> list[_LibraryStructure]:
+    """The intravenous structures or the oral ones, as `bolus` says or else as the doses and the levels suggest."""
+    intravenous = []
+    oral = []
+    for count in _COUNTS:
+        intravenous.append(_LibraryStructure(f"{count}_comp_iv_cl"))
+        oral.append(_LibraryStructure(f"{count}_comp_bolus_cl"))
+        oral.append(_LibraryStructure(f"{count}_comp_bolus_cl", with_lag=True))
+
+    doses = [dose for subject in data.subjects for dose in subject.doses if dose.amount]
+    are_all_infusions = all(dose.duration for dose in doses)
+    if bolus == "iv" or are_all_infusions:
+        return intravenous
+    if bolus == "oral" or rises_after_boluses(data, output=0):
+        return oral
+    # Boluses that show no rise may still be oral, so the simplest such model is tried too.
+    return [*intravenous, oral[0]]

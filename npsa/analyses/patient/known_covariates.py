@@ -2,17 +2,21 @@
 
 A fit interpolates a covariate between its values. A forecast that did so would know of a failing kidney before anyone
 had measured it, and would look better than it could be on the ward.
+
+A block is the number of an occasion within its subject, from 0. A cell is one value of a covariate that the file gives,
+with its time. A course is the covariate through one occasion, as it is interpolated between its cells.
 """
 
 import math
 from bisect import bisect_left, bisect_right
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from pkmodels.arrays import Booleans
-from pkmodels.covariates import courses, given_cells
+from pkmodels.covariates import Course, courses, given_cells
 from pkmodels.errors import listing, located
 from pkmodels.model import Covariate
 from pkmodels.notes import Kind, Note
@@ -20,79 +24,143 @@ from pkmodels.subjects import Data, Subject
 
 
 @dataclass(frozen=True)
-class AsKnown:
-    """A subject with the covariates that were known at some time. `rows` marks the observation rows of that time."""
+class SubjectAsKnown:
+    """A version of a subject, with only the covariate values that were known at some time.
+
+    `rows` marks the observation rows that are forecast from this version. It `is_whole` if no value was taken out.
+    """
 
     subject: Subject
     rows: Booleans
     is_whole: bool = False
 
 
-def as_known(data: Data, subject: Subject, covariates: Sequence[Covariate]) -> list[AsKnown]:
-    """Versions of the subject that share out its observation rows.
+class _RowsWithSameKnowledge(NamedTuple):
+    """Some observation rows of one occasion, at all of which the same covariate values were known.
+
+    `rows` are their numbers within the subject, and `last_time` is the time of the last. Values from the time
+    `first_unknown` on were not yet known. That is infinite if all were.
+    """
+
+    block: int
+    rows: list[int]
+    last_time: float
+    first_unknown: float
+
+
+def versions_as_known(data: Data, subject: Subject, covariates: Sequence[Covariate]) -> list[SubjectAsKnown]:
+    """Versions of the subject that share out its observation rows, so that no row sees a later covariate value.
 
     The first is the whole subject, for the rows that no later value bears on. It is there even if it has no such row.
     """
-    count = len(subject.observations)
-    versions = [AsKnown(subject, np.ones(count, bool), is_whole=True)]
-    whole = {covariate: courses(data, subject, covariate) for covariate in covariates}
-    changing = [each for each in covariates if any(len(set(course.values)) > 1 for course in whole[each])]
-    if not changing:
+    row_count = len(subject.observations)
+    whole = SubjectAsKnown(subject, np.ones(row_count, bool), is_whole=True)
+    versions = [whole]
+    whole_courses = _courses_that_change(data, subject, covariates)
+    if not whole_courses:
         return versions
 
+    changing = list(whole_courses)
+    for group in _rows_by_knowledge(data, subject, changing):
+        as_known = _without_later_values(data, subject, group.block, group.first_unknown, changing)
+        if _differs_at(data, as_known, whole_courses, group.block, group.last_time):
+            is_in_group = np.isin(np.arange(row_count), group.rows)
+            whole.rows[is_in_group] = False
+            versions.append(SubjectAsKnown(as_known, is_in_group))
+    return versions
+
+
+def _courses_that_change(
+    data: Data, subject: Subject, covariates: Sequence[Covariate]
+) -> dict[Covariate, Sequence[Course]]:
+    """The course in each occasion, for those of the covariates that change within some occasion."""
+    changing: dict[Covariate, Sequence[Course]] = {}
+    for covariate in covariates:
+        course_by_block = courses(data, subject, covariate)
+        if any(len(set(course.values)) > 1 for course in course_by_block):
+            changing[covariate] = course_by_block
+    return changing
+
+
+def _rows_by_knowledge(
+    data: Data, subject: Subject, covariates: Sequence[Covariate]
+) -> Iterator[_RowsWithSameKnowledge]:
+    """The subject's observation rows, grouped by occasion and by how many of the covariates' times came before."""
     first_row = 0
     for block, occasion in enumerate(subject.occasions):
-        measured_at = sorted({cell.time for each in changing for cell in given_cells(data, occasion, each)})
-        # Samples that know equally many of those times share a version.
-        rows_by_stage: dict[int, list[int]] = {}
-        for row, sample in enumerate(occasion.observations, start=first_row):
-            # A value with a measured level's time came back with that level. One beside a question was known.
-            count_known = bisect_right if sample.value is None else bisect_left
-            rows_by_stage.setdefault(count_known(measured_at, sample.time), []).append(row)
-        for stage, rows in rows_by_stage.items():
-            time = occasion.observations[rows[-1] - first_row].time
-            cut = _without_later_values(data, subject, block, [*measured_at, math.inf][stage], changing)
-            if any(courses(data, cut, each)[block].at(time)[0] != whole[each][block].at(time)[0] for each in changing):
-                own = np.isin(np.arange(count), rows)
-                versions[0].rows[own] = False
-                versions.append(AsKnown(cut, own))
+        cells = [cell for covariate in covariates for cell in given_cells(data, occasion, covariate)]
+        cell_times = sorted({cell.time for cell in cells})
+        positions_by_times_known: dict[int, list[int]] = {}
+        for position, sample in enumerate(occasion.observations):
+            if sample.value is None:
+                # The row only asks for a level, so a value that is written at its time was known.
+                times_known = bisect_right(cell_times, sample.time)
+            else:
+                # A value with a measured level's time came back from the laboratory with that level.
+                times_known = bisect_left(cell_times, sample.time)
+            positions_by_times_known.setdefault(times_known, []).append(position)
+
+        for times_known, positions in positions_by_times_known.items():
+            yield _RowsWithSameKnowledge(
+                block=block,
+                rows=[first_row + position for position in positions],
+                last_time=occasion.observations[positions[-1]].time,
+                first_unknown=cell_times[times_known] if times_known < len(cell_times) else math.inf,
+            )
         first_row += len(occasion.observations)
-    return versions
+
+
+def _differs_at(
+    data: Data, as_known: Subject, whole_courses: Mapping[Covariate, Sequence[Course]], block: int, time: float
+) -> bool:
+    """Whether some covariate has another value at this time in the subject `as_known` than in the whole subject."""
+    for covariate, course_by_block in whole_courses.items():
+        known_value, _slope = courses(data, as_known, covariate)[block].at(time)
+        whole_value, _slope = course_by_block[block].at(time)
+        if known_value != whole_value:
+            return True
+    return False
 
 
 def _without_later_values(
     data: Data, subject: Subject, block: int, first_unknown: float, covariates: Sequence[Covariate]
 ) -> Subject:
-    """Later occasions stay, since an occasion never interpolates towards the next."""
+    """The subject without the covariates' values in one occasion from the time `first_unknown` on.
+
+    Later occasions stay, since an occasion never interpolates towards the next.
+    """
     occasion = subject.occasions[block]
-    cells = dict(occasion.covariates)
+    cells_by_name = dict(occasion.covariates)
     for covariate in covariates:
-        given = given_cells(data, occasion, covariate)
-        known = [cell for cell in given if cell.time < first_unknown]
-        if block == 0 and not known:
+        cells = given_cells(data, occasion, covariate)
+        known_cells = [cell for cell in cells if cell.time < first_unknown]
+        if block == 0 and not known_cells:
             # With no value at all the model could not be solved, so the very first stays however late it is.
-            known = given[:1]
-        if known:
-            cells[covariate.name] = tuple(known)
+            known_cells = cells[:1]
+        if known_cells:
+            cells_by_name[covariate.name] = tuple(known_cells)
         else:
-            cells.pop(covariate.name, None)
+            cells_by_name.pop(covariate.name, None)
     occasions = list(subject.occasions)
-    occasions[block] = replace(occasion, covariates=cells)
+    occasions[block] = replace(occasion, covariates=cells_by_name)
     return replace(subject, occasions=tuple(occasions))
 
 
 def late_covariate_warnings(data: Data, covariates: Sequence[Covariate]) -> Iterator[str]:
     """Warn where a level comes before a covariate's very first value, which its forecast then cannot do without."""
     for covariate in covariates:
-        late = []
-        for subject in data.subjects:
-            first = subject.occasions[0]
-            cells = given_cells(data, first, covariate)
-            if cells and first.observations and first.observations[0].time < cells[0].time:
-                late.append(subject.id)
-        if late:
+        ids = [subject.id for subject in data.subjects if _is_sampled_before_first_value(data, subject, covariate)]
+        if ids:
             text = (
-                f"{covariate.name.upper()} is first given after a sample of subject {listing(late)}. That sample's "
+                f"{covariate.name.upper()} is first given after a sample of subject {listing(ids)}. That sample's "
                 "forecast uses it all the same, and may look better than it could have been. Add an earlier value."
             )
             yield located(Note(text, Kind.MISFIT), data.source)
+
+
+def _is_sampled_before_first_value(data: Data, subject: Subject, covariate: Covariate) -> bool:
+    occasion = subject.occasions[0]
+    cells = given_cells(data, occasion, covariate)
+    if not cells or not occasion.observations:
+        return False
+    return occasion.observations[0].time < cells[0].time

@@ -1,12 +1,14 @@
-"""Whether each of a patient's levels is one that the model could have forecast.
+"""Whether each of a patient's levels is one that the model could have forecast, before a dose is advised from them.
 
 A posterior follows the levels, right or wrong, so a fitted curve that passes through a level says little. Here each
-level is set against its forecast from the other levels. The noise always has the SD of the prediction here:
+level is set against its forecast from the other levels. The residual error always has the SD of the prediction here:
 an SD that is taken from a level that is far too high would excuse that level.
+
+A stop is a message that withholds the advice. A slip is a level that was typed ten or a thousand times too high or low.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,26 +24,34 @@ from npsa.results.statistics import weighted_median
 from pkmodels.arrays import Booleans, Floats
 from pkmodels.errors import located
 from pkmodels.notes import Kind, Level, Note
-from pkmodels.subjects import Censoring, Data, Observation, Occasion
+from pkmodels.subjects import Censoring, Data, Observation, Subject
 
-# These are chances of a level as far from its forecast, on either side. A level that does not fit stops the advice.
+# These four are chances of a level as far from its forecast, on either side.
+# A level that does not fit stops the advice.
 _DOES_NOT_FIT = 0.002
 # A level that was drawn during an infusion is easily drawn from the line, or at another time than was charted.
-_FAR_OFF_IN_AN_INFUSION = 0.05
-_FAR_OFF_IN_A_CONTINUOUS_INFUSION = 0.006  # There every level is drawn so, and the time hardly matters.
-_CONTINUOUS = 6.0  # hours
-_UNUSUAL = 0.02  # A level must be this unusual before it is taken for a slip.
-_HALFWAY_TO_TENFOLD = 3.0
-_SLIPS = (10.0, 0.1, 1000.0, 0.001)
-_LIKELIER_AS_A_SLIP = 20.0  # times
-_MOST_RECENT = 3  # levels of the last day, which count as the latest
-_MOST_TRIED_AS_SLIPS = 6
-_EFFECTIVE = 400  # the effective sample size of each forecast
+_DOES_NOT_FIT_IN_AN_INFUSION = 0.05
+# In a continuous infusion every level is drawn so, and the time hardly matters. The recent levels share this chance.
+_DOES_NOT_FIT_IN_A_CONTINUOUS_INFUSION = 0.006
+# A level must be this unusual before it is taken for a slip.
+_UNUSUAL = 0.02
+
+_CONTINUOUS_INFUSION_HOURS = 6.0  # A longer infusion counts as continuous.
+_HALFWAY_TO_TENFOLD = 3.0  # This ratio is about halfway between 1 and 10 on the log scale.
+_SLIP_FACTORS = (10.0, 0.1, 1000.0, 0.001)  # What a misplaced decimal point or a wrong unit multiplies a level by.
+_LIKELIER_AS_A_SLIP = 20.0  # A level is warned of if it is this many times likelier as a slip than as it stands.
+_MOST_RECENT = 3  # At most this many levels of the last day count as the latest.
+_MOST_LOOKED_BACK_ON = 6  # This many of the last levels are tried as slips, or set against the population.
+_EFFECTIVE_SAMPLE_SIZE = 400  # The posterior behind each forecast is sampled until it is worth this many draws.
+_LEAST_SD = 1e-12  # An SD of 0 could not be divided by.
+_LEAST_LOG_DENSITY = -600  # With this floor, a density can be divided by.
+
+_WORDS_BEFORE_VALUE = {Censoring.NONE: "", Censoring.BELOW: "below ", Censoring.ABOVE: "above "}
 
 
 @dataclass(frozen=True)
 class LevelsToPopulation:
-    """How many times the population's median the patient's levels are, on the same doses.
+    """The `ratio` of the patient's levels to the median of those that the population would have on the same doses.
 
     They `are_unusual` if few of the population would have one of them.
     """
@@ -51,15 +61,18 @@ class LevelsToPopulation:
 
     @property
     def are_far(self) -> bool:
-        """Whether they are nearer to being tenfold off than to being right."""
+        """Whether the levels are nearer to being tenfold off, either way, than to being the population's."""
         return max(self.ratio, 1 / self.ratio) > _HALFWAY_TO_TENFOLD
 
 
 @dataclass(frozen=True)
 class LevelChecks:
-    """The stops on the latest levels, the warnings of levels that look mistyped, and notes on when they were drawn.
+    """What the checks of a patient's levels found.
 
-    `to_population` is None if the output that the doses aim at has no level above 0.
+    - `stops` are for recent levels that do not fit their forecasts.
+    - `slips` has a warning of the level that looks most like a typing error, if any does.
+    - `notes` says so if the latest level was drawn during a short infusion.
+    - `to_population` is None if the output that the doses aim at has no level above 0.
     """
 
     stops: list[str]
@@ -69,8 +82,8 @@ class LevelChecks:
 
 
 @dataclass(frozen=True)
-class _Level:
-    """A measured level. `row` is its place among the patient's observation rows."""
+class _MeasuredLevel:
+    """One of the patient's measured levels. `row` numbers it among the observation rows, and `block` its occasion."""
 
     row: int
     block: int
@@ -79,12 +92,13 @@ class _Level:
 
     @property
     def moment(self) -> tuple[int, float]:
+        """The occasion and the time, which together put levels in order."""
         return self.block, self.sample.time
 
 
 @dataclass(frozen=True)
-class _Forecast:
-    """The distribution of a measurement: the residual error around each of the weighted predictions."""
+class _LevelForecast:
+    """The distribution of one measurement: a residual error around each of the `predictions`, which have `weights`."""
 
     family: ErrorFamily
     predictions: Floats
@@ -93,103 +107,139 @@ class _Forecast:
 
     @property
     def median(self) -> float:
+        """The median prediction, without residual error."""
         return float(weighted_median(self.predictions[:, None], self.weights)[0])
 
-    def chance_as_far(self, value: float, censoring: Censoring) -> float:
-        """The chance of a level as far out, on either side. A censored level can be far out on one side only."""
-        lower = float(self.weights @ self.family.cdf(value, self.predictions, self.sds))
+    def chance_as_far(self, value: float, censoring: Censoring = Censoring.NONE) -> float:
+        """The chance of a measurement as far out as this, on either side. A censored one is so on one side only."""
+        chance_of_lower = float(self.weights @ self.family.cdf(value, self.predictions, self.sds))
         if censoring == Censoring.BELOW:
-            return lower
+            return chance_of_lower
         if censoring == Censoring.ABOVE:
-            return 1 - lower
-        return 2 * min(lower, 1 - lower)
+            return 1 - chance_of_lower
+        return 2 * min(chance_of_lower, 1 - chance_of_lower)
 
     def density(self, value: float) -> float:
-        """The density of a measurement at this value. It is never quite 0, so that it can be divided by."""
+        """The density of a measurement at this value. It is never quite 0."""
         log_densities = self.family.log_density(value, self.predictions, self.sds)
-        return float(self.weights @ np.exp(log_densities.clip(-600)))
+        return float(self.weights @ np.exp(log_densities.clip(_LEAST_LOG_DENSITY)))
 
 
-def level_checks(fitted: Population, data: Data, output: int, timeline: Timeline, seed: int) -> LevelChecks:
-    """`data` has one patient, and `output` is the one that the doses aim at, counted from 0."""
-    levels = list(_measured(data))
+class _PossibleSlip(NamedTuple):
+    """A level that may be mistyped, its forecast, and how many times likelier it is as a slip than as it stands."""
+
+    level: _MeasuredLevel
+    forecast: _LevelForecast
+    likelihood_ratio: float
+
+
+def level_checks(population: Population, data: Data, output: int, timeline: Timeline, seed: int) -> LevelChecks:
+    """Check the measured levels of the one patient in `data`.
+
+    `output` is the one that the doses aim at, counted from 0. `timeline` knows the unit of time, and words a time.
+    """
+    levels = _measured_levels(data.subjects[0])
     if not levels:
-        return LevelChecks([], [], [], None)
-    fitted = fitted.with_sd_from("prediction")
+        return LevelChecks(stops=[], slips=[], notes=[], to_population=None)
+    population = population.with_sd_from("prediction")
 
-    def check(_: int, learner: Learner) -> LevelChecks:
-        checker = _Checker(fitted, data, levels, learner, timeline)
-        return LevelChecks(checker.stops(), checker.slips(), checker.notes(), checker.to_population(output))
+    def check(subject_number: int, learner: Learner) -> LevelChecks:
+        checker = _LevelChecker(population, data, levels, learner, timeline)
+        return LevelChecks(
+            stops=checker.stops(),
+            slips=checker.slip_warnings(),
+            notes=checker.infusion_notes(),
+            to_population=checker.ratio_to_population(output),
+        )
 
     with one_blas_thread():
-        [found] = for_each_subject(fitted, Subjects(fitted.bound_to(data), 1), check, seed, by_id=False)
-    return found
+        subjects = Subjects(population.bound_to(data), threads=1)
+        [checks] = for_each_subject(population, subjects, check, seed, by_id=False)
+    return checks
 
 
-def _measured(data: Data) -> Iterator[_Level]:
+def _measured_levels(patient: Subject) -> list[_MeasuredLevel]:
+    levels = []
     row = 0
-    for block, occasion in enumerate(data.subjects[0].occasions):
+    for block, occasion in enumerate(patient.occasions):
         for sample in occasion.observations:
             if sample.value is not None:
-                yield _Level(row, block, sample, sample.value)
+                levels.append(_MeasuredLevel(row, block, sample, sample.value))
             row += 1
+    return levels
 
 
-class _Checker:
+class _LevelChecker:
+    """Forecasts one patient's `levels` from each other, and words what does not fit.
+
+    The `learner` gives the patient's posterior for any choice of the levels that are known. It keeps its random draws
+    from one posterior to the next.
+    """
+
     def __init__(
-        self, fitted: Population, data: Data, levels: list[_Level], learner: Learner, timeline: Timeline
+        self, population: Population, data: Data, levels: list[_MeasuredLevel], learner: Learner, timeline: Timeline
     ) -> None:
-        self._fitted = fitted
+        self._population = population
         self._data = data
         self._patient = data.subjects[0]
         self._levels = levels
         self._learner = learner
         self._timeline = timeline
-        # The draws that suit all the levels are kept. They make the far tail of each forecast accurate.
-        learner.posterior(self._rows(levels), _EFFECTIVE)
+        # The draws that suit all the levels are made first, and kept. They make the far tail of each forecast accurate.
+        learner.posterior(self._mask_of(levels), _EFFECTIVE_SAMPLE_SIZE)
 
     def stops(self) -> list[str]:
-        """Each output has its own latest level, so that a later effect does not hide a toxic concentration."""
-        found = []
-        for output in sorted({level.sample.output for level in self._levels}):
-            found += self._stops_of([level for level in self._levels if level.sample.output == output])
-        return found
+        """A stop for each output whose latest levels do not fit.
 
-    def _stops_of(self, levels: list[_Level]) -> list[str]:
-        """A stop for the first of the last day's levels that does not fit its forecast from the earlier ones.
+        Each output has its own latest levels, so that a later effect does not hide a toxic concentration.
+        """
+        stops = []
+        for output in sorted({level.sample.output for level in self._levels}):
+            stop = self._stop_for_output(output)
+            if stop is not None:
+                stops.append(stop)
+        return stops
+
+    def _stop_for_output(self, output: int) -> str | None:
+        """A stop for the first of the output's last day's levels that does not fit its forecast from earlier ones.
 
         The very last is not enough: of a peak and a trough that are both far off, the second fits the first.
         """
+        levels = [level for level in self._levels if level.sample.output == output]
         last = levels[-1]
-        since = (last.block, last.sample.time - self._timeline.day)
-        recent = [level for level in levels if level.moment > since][-_MOST_RECENT:]
+        a_day_before_last = (last.block, last.sample.time - self._timeline.day)
+        of_the_last_day = [level for level in levels if level.moment > a_day_before_last]
+        recent = of_the_last_day[-_MOST_RECENT:]
         for level in recent:
             earlier = [other for other in self._levels if other.moment < level.moment]
-            forecast = self._forecast(level, earlier)
+            forecast = self._forecast(level, given=earlier)
             if forecast is None:
                 continue
             chance = forecast.chance_as_far(level.value, level.sample.censoring)
-            infusion = _running_infusion(self._patient.occasions[level.block], level.sample.time)
-            if infusion is None:
-                limit = _DOES_NOT_FIT
-            elif infusion > _CONTINUOUS * self._timeline.hour:
-                limit = _FAR_OFF_IN_A_CONTINUOUS_INFUSION / len(recent)
-            else:
-                limit = _FAR_OFF_IN_AN_INFUSION
-            if chance < limit:
-                return [self._stop(level, forecast, earlier, infusion is not None)]
-        return []
+            if chance < self._least_chance_that_fits(level, len(recent)):
+                return self._stop_message(level, forecast, earlier)
+        return None
 
-    def _stop(self, level: _Level, forecast: _Forecast, earlier: list[_Level], in_infusion: bool) -> str:
-        sign = {Censoring.NONE: "", Censoring.BELOW: "below ", Censoring.ABOVE: "above "}[level.sample.censoring]
+    def _least_chance_that_fits(self, level: _MeasuredLevel, recent_count: int) -> float:
+        """The chance below which a level does not fit. It depends on whether it was drawn during an infusion."""
+        duration = self._running_infusion_duration(level)
+        if duration is None:
+            return _DOES_NOT_FIT
+        if self._is_continuous(duration):
+            return _DOES_NOT_FIT_IN_A_CONTINUOUS_INFUSION / recent_count
+        return _DOES_NOT_FIT_IN_AN_INFUSION
+
+    def _stop_message(self, level: _MeasuredLevel, forecast: _LevelForecast, earlier: list[_MeasuredLevel]) -> str:
+        """The stop for a level that does not fit its forecast from the `earlier` ones, with what to check."""
+        value = f"{_WORDS_BEFORE_VALUE[level.sample.censoring]}{level.value:g}"
         basis = "the doses and the earlier levels" if earlier else "the doses"
         text = (
-            f"OUT of {sign}{level.value:g}, at {self._timeline.at(level.sample.time)}, does not fit: {basis} lead one "
+            f"OUT of {value}, at {self._timeline.at(level.sample.time)}, does not fit: {basis} lead one "
             f"to expect about {forecast.median:.3g}."
         )
-        if in_infusion:
+        if self._running_infusion_duration(level) is not None:
             text += " It was drawn during an infusion, so it may be from the line, or its time may be wrong."
-        odder = self._odder_than(level, earlier)
+        odder = self._odder_earlier_level(level, earlier)
         if odder is not None:
             text += f" The OUT of {odder.value:g} at line {odder.sample.line} is odder, and may be the wrong one."
         text += (
@@ -198,86 +248,123 @@ class _Checker:
         )
         if level.value > forecast.median:
             text += " Until it is repeated, take the level to be as high as was measured."
-        return located(Note(text, Kind.MISFIT, Level.STOP), self._data.source, level.sample.line, self._patient.id)
+        return self._located_at(level, Note(text, Kind.MISFIT, Level.STOP))
 
-    def _odder_than(self, level: _Level, earlier: list[_Level]) -> _Level | None:
-        """A repeat that is right does not fit a level that was wrong. The population can say which is likelier so."""
+    def _odder_earlier_level(self, level: _MeasuredLevel, earlier: list[_MeasuredLevel]) -> _MeasuredLevel | None:
+        """The oddest of the last few `earlier` levels, if it is unusual in the population and more so than this one.
 
-        def chance(each: _Level) -> float:
-            forecast = self._forecast(each, [])
-            return 0.0 if forecast is None else forecast.chance_as_far(each.value, each.sample.censoring)
+        A repeat that is right does not fit a level that was wrong. The population can say which is likelier to be so.
+        """
+        if not earlier:
+            return None
+        oddest = min(earlier[-_MOST_RECENT:], key=self._chance_in_population)
+        if self._chance_in_population(oddest) < min(self._chance_in_population(level), _UNUSUAL):
+            return oddest
+        return None
 
-        oddest = min(earlier[-_MOST_RECENT:], key=chance, default=None)
-        return oddest if oddest is not None and chance(oddest) < min(chance(level), _UNUSUAL) else None
+    def _chance_in_population(self, level: _MeasuredLevel) -> float:
+        """The chance of a level as far out as this one, when it is forecast from the doses and no other level."""
+        forecast = self._forecast(level, given=[])
+        if forecast is None:
+            return 0.0
+        return forecast.chance_as_far(level.value, level.sample.censoring)
 
-    def slips(self) -> list[str]:
+    def slip_warnings(self) -> list[str]:
         """A warning for the level that is likeliest to be ten or a thousand times off, if any is likely to be."""
-        best_ratio = _LIKELIER_AS_A_SLIP
-        found: list[str] = []
-        for level in self._levels[-_MOST_TRIED_AS_SLIPS:]:
-            if level.sample.censoring or level.value <= 0:
-                continue
-            # A row that was pasted twice must not vouch for itself.
-            forecast = self._forecast(level, [other for other in self._levels if other.moment != level.moment])
-            if forecast is None or forecast.chance_as_far(level.value, Censoring.NONE) > _UNUSUAL:
-                continue
-            for factor in _SLIPS:
-                meant = level.value / factor
-                if forecast.chance_as_far(meant, Censoring.NONE) < _UNUSUAL:
-                    continue
-                ratio = forecast.density(meant) / factor / forecast.density(level.value)
-                if ratio > best_ratio:
-                    best_ratio = ratio
-                    text = (
-                        f"OUT of {level.value:g} looks mistyped: the other data lead one to expect about "
-                        f"{forecast.median:.3g}. Check its decimal point, its unit and the doses before it."
-                    )
-                    note = Note(text, Kind.SUSPECT_ROW)
-                    found = [located(note, self._data.source, level.sample.line, self._patient.id)]
-        return found
+        likely_slips = []
+        for level in self._levels[-_MOST_LOOKED_BACK_ON:]:
+            for slip in self._possible_slips(level):
+                if slip.likelihood_ratio > _LIKELIER_AS_A_SLIP:
+                    likely_slips.append(slip)
+        if not likely_slips:
+            return []
+        likeliest = max(likely_slips, key=lambda slip: slip.likelihood_ratio)
+        text = (
+            f"OUT of {likeliest.level.value:g} looks mistyped: the other data lead one to expect about "
+            f"{likeliest.forecast.median:.3g}. Check its decimal point, its unit and the doses before it."
+        )
+        return [self._located_at(likeliest.level, Note(text, Kind.SUSPECT_ROW))]
 
-    def notes(self) -> list[str]:
+    def _possible_slips(self, level: _MeasuredLevel) -> list[_PossibleSlip]:
+        """Each slip that would turn an ordinary level into this one, if this one is unusual given the others."""
+        if level.sample.censoring or level.value <= 0:
+            return []
+        # A row that was pasted twice must not vouch for itself, so no level of the same moment is given.
+        others = [other for other in self._levels if other.moment != level.moment]
+        forecast = self._forecast(level, given=others)
+        if forecast is None or forecast.chance_as_far(level.value) > _UNUSUAL:
+            return []
+        slips = []
+        for factor in _SLIP_FACTORS:
+            meant = level.value / factor
+            if forecast.chance_as_far(meant) < _UNUSUAL:
+                continue
+            # A slip stretches the scale by its factor, which divides the density.
+            density_as_a_slip = forecast.density(meant) / factor
+            slips.append(_PossibleSlip(level, forecast, density_as_a_slip / forecast.density(level.value)))
+        return slips
+
+    def infusion_notes(self) -> list[str]:
+        """A note of what is assumed, if the latest level was drawn during an infusion that is not continuous."""
         last = self._levels[-1]
-        infusion = _running_infusion(self._patient.occasions[last.block], last.sample.time)
-        if infusion is None or infusion > _CONTINUOUS * self._timeline.hour:
+        duration = self._running_infusion_duration(last)
+        if duration is None or self._is_continuous(duration):
             return []
         text = "the latest level was drawn during an infusion. It is taken to be from a vein, and exactly timed."
-        return [located(Note(text, Kind.INPUT), self._data.source, last.sample.line, self._patient.id)]
+        return [self._located_at(last, Note(text, Kind.INPUT))]
 
-    def to_population(self, output: int) -> LevelsToPopulation | None:
-        """The median ratio of the output's latest levels to what the population would have on the same doses."""
-        own = [level for level in self._levels if level.sample.output == output and not level.sample.censoring]
+    def ratio_to_population(self, output: int) -> LevelsToPopulation | None:
+        """The median ratio of the output's last levels to what the population would have on the same doses.
+
+        Only uncensored levels above 0 count. It is None if there is no such level.
+        """
+        uncensored = [level for level in self._levels if level.sample.output == output and not level.sample.censoring]
         ratios = []
         chances = []
-        for level in own[-_MOST_TRIED_AS_SLIPS:]:
-            forecast = self._forecast(level, [])
+        for level in uncensored[-_MOST_LOOKED_BACK_ON:]:
+            forecast = self._forecast(level, given=[])
             if forecast is not None and forecast.median > 0 and level.value > 0:
                 ratios.append(level.value / forecast.median)
-                chances.append(forecast.chance_as_far(level.value, Censoring.NONE))
+                chances.append(forecast.chance_as_far(level.value))
         if not ratios:
             return None
-        ratio = float(np.exp(np.median(np.log(ratios))))
-        return LevelsToPopulation(ratio, min(chances) < _UNUSUAL)
+        median_ratio = float(np.exp(np.median(np.log(ratios))))
+        return LevelsToPopulation(ratio=median_ratio, are_unusual=min(chances) < _UNUSUAL)
 
-    def _rows(self, levels: list[_Level]) -> Booleans:
-        known = np.zeros(len(self._patient.observations), bool)
-        known[[level.row for level in levels]] = True
-        return known
-
-    def _forecast(self, level: _Level, given: list[_Level]) -> _Forecast | None:
-        """None if no one in the population explains the `given` levels."""
-        posterior = self._learner.posterior(self._rows(given), _EFFECTIVE)
-        possible = (posterior.weights > 0) & np.isfinite(posterior.predictions[:, level.row])
-        if not possible.any():
+    def _forecast(self, level: _MeasuredLevel, given: list[_MeasuredLevel]) -> _LevelForecast | None:
+        """The forecast of one level from the `given` ones. It is None if no one in the population explains those."""
+        posterior = self._learner.posterior(self._mask_of(given), _EFFECTIVE_SAMPLE_SIZE)
+        is_usable = (posterior.weights > 0) & np.isfinite(posterior.predictions[:, level.row])
+        if not is_usable.any():
             return None
-        predictions = posterior.predictions[possible]
-        sds = self._fitted.residual_error(self._data).sd(predictions)[:, level.row]
-        weights = posterior.weights[possible]
-        family = self._fitted.error_family(level.sample.output)
-        return _Forecast(family, predictions[:, level.row], sds.clip(1e-12), weights / weights.sum())
+        predictions = posterior.predictions[is_usable]
+        sds = self._population.residual_error(self._data).sd(predictions)
+        weights = posterior.weights[is_usable]
+        return _LevelForecast(
+            family=self._population.error_family(level.sample.output),
+            predictions=predictions[:, level.row],
+            sds=sds[:, level.row].clip(_LEAST_SD),
+            weights=weights / weights.sum(),
+        )
 
+    def _mask_of(self, levels: list[_MeasuredLevel]) -> Booleans:
+        """For each of the patient's observation rows, whether it is one of these levels."""
+        mask = np.zeros(len(self._patient.observations), bool)
+        mask[[level.row for level in levels]] = True
+        return mask
 
-def _running_infusion(occasion: Occasion, time: float) -> float | None:
-    """The duration of the shortest infusion that was running at this time, if one was."""
-    durations = [end - start for start, end, _ in single_doses(occasion, time) if start < time < end - 1e-6]
-    return min(durations, default=None)
+    def _running_infusion_duration(self, level: _MeasuredLevel) -> float | None:
+        """The duration of the shortest infusion that was running when the level was drawn, or None if none was."""
+        time = level.sample.time
+        doses = single_doses(self._patient.occasions[level.block], since=time)
+        # A level at the very end of an infusion is not within it, however the sum of start and duration was rounded.
+        durations = [end - start for start, end, _amount in doses if start < time < end - 1e-6]
+        return min(durations, default=None)
+
+    def _is_continuous(self, duration: float) -> bool:
+        """Whether an infusion of this duration, in the data's unit of time, counts as continuous."""
+        return duration > _CONTINUOUS_INFUSION_HOURS * self._timeline.hour
+
+    def _located_at(self, level: _MeasuredLevel, note: Note) -> str:
+        """The message with the file, the level's line and the patient in front."""
+        return located(note, self._data.source, level.sample.line, self._patient.id)

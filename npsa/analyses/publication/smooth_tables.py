@@ -1,4 +1,7 @@
-"""A smooth population's tables, draws from it, and the curves of its density."""
+"""The work behind `npsa.population`: the tables of a run's smooth population, draws from it, and its densities.
+
+The smooth population is a continuous distribution, a mixture of normals, that is estimated from the run's subjects.
+"""
 
 from dataclasses import dataclass
 
@@ -15,6 +18,8 @@ from npsa.results.smooth import Smooth
 
 @dataclass(frozen=True)
 class SmoothTables:
+    """A run's smooth population as it is shown: the run's record of it, each parameter's density, and its tables."""
+
     run: Run
     smooth: Smooth
     marginals: dict[str, MarginalDensity]
@@ -23,20 +28,42 @@ class SmoothTables:
 
 
 def description(
-    fitted: Population, draws: int | None, seed: int, threads: int | None, progress: Progress
+    support: Population, draws: int | None, seed: int, threads: int | None, progress: Progress
 ) -> SmoothTables:
-    fit = smooth_fit(fitted, progress.stage, threads)
-    smooth, tables = fit.record, {}
+    """Describe the smooth population of a run that is given under its `support` points. It is estimated if need be.
+
+    With `draws`, the first table has that many random subjects, as points of equal weight.
+    """
+    fit = smooth_fit(support, progress.stage, threads)
+    smooth = fit.record
+    tables = {}
     if draws:
         points = fit.mixture.draw(draws, np.random.default_rng(seed))
-        tables["draws"] = pd.DataFrame(points, columns=fitted.model.names).assign(prob=1 / draws)
-    estimates = {"log_likelihood": smooth.log_likelihood, "monte_carlo_error": smooth.monte_carlo_error}
-    for kind, values in (("gamma", smooth.gamma), ("lambda", smooth.lambda_)):
-        names = [kind] if len(values) == 1 else [f"{kind}_{k + 1}" for k in range(len(values))]
-        estimates |= {name: value for name, value in zip(names, values, strict=True) if value is not None}
+        tables["draws"] = pd.DataFrame(points, columns=support.model.names).assign(prob=1 / draws)
     tables |= {
         "parameters": smooth.parameters,
-        "estimates": pd.DataFrame([*estimates.items(), *smooth.fixed.items()], columns=["name", "value"]),
-        **{name: getattr(smooth, name) for name in ("groups", "correlations", "candidates", "subjects")},
+        "estimates": _estimates_table(smooth),
+        "groups": smooth.groups,
+        "correlations": smooth.correlations,
+        "candidates": smooth.candidates,
+        "subjects": smooth.subjects,
     }
-    return SmoothTables(fitted.run, smooth, marginals(fit.population), tables, fit.population.warnings([]))
+    return SmoothTables(
+        run=support.run,
+        smooth=smooth,
+        marginals=marginals(fit.population),
+        tables=tables,
+        warnings=fit.population.warnings([]),
+    )
+
+
+def _estimates_table(smooth: Smooth) -> pd.DataFrame:
+    """The name and value of the log-likelihood, its Monte Carlo error, each gamma or lambda, and each fixed effect."""
+    rows = [("log_likelihood", smooth.log_likelihood), ("monte_carlo_error", smooth.monte_carlo_error)]
+    for kind, value_by_output in (("gamma", smooth.gamma), ("lambda", smooth.lambda_)):
+        for outeq, value in enumerate(value_by_output, start=1):
+            if value is not None:
+                name = kind if len(value_by_output) == 1 else f"{kind}_{outeq}"
+                rows.append((name, value))
+    rows += smooth.fixed.items()
+    return pd.DataFrame(rows, columns=["name", "value"])

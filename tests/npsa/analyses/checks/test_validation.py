@@ -1,5 +1,8 @@
 """Predictive checks on data from a known model, and the repeated fits."""
 
+import threading
+from concurrent.futures import CancelledError
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -43,7 +46,7 @@ def test_the_true_model_passes(limit):
         bands[(bands.kind == kind) & (bands.time == 1)].observed.to_numpy() for kind in ("plain", "corrected")
     )
     assert plain == pytest.approx(np.percentile(rows.out[rows.time == 1], [2.5, 50, 97.5]))
-    assert np.ptp(corrected) < 0.6 * np.ptp(plain)  # the doses' share of the spread is gone
+    assert np.ptp(corrected) < 0.6 * np.ptp(plain)  # the doses' share of the variability is gone
     assert [len(found.plot(name).axes) for name in found.figures[:3]] == [2, 3, 2]
 
 
@@ -151,3 +154,26 @@ def test_the_bootstrap_interval_of_a_mean_is_near_its_standard_error(small):
     mean, known = table.set_index(["parameter", "statistic"]).loc["ke", "mean"], small.parameters.loc["ke"]
     assert mean.estimate == pytest.approx(known["mean"])
     assert mean.high - mean.low == pytest.approx(2 * 1.96 * known.sd / 3, rel=0.35)
+
+
+@pytest.mark.parametrize("analysis", [npsa.validate, npsa.tables])
+def test_a_population_from_the_literature_is_refused_before_any_other_fault(analysis, tmp_path):
+    table = pd.DataFrame({"parameter": ["cl", "v"], "median": [4, 50], "cv": ["30%", "20%"]})
+    published = npsa.read_population(table, "one_comp_iv_cl")
+    not_a_folder = tmp_path / "notes.txt"
+    not_a_folder.write_text("")
+    with pytest.raises(npsa.InputError, match="needs a fitted run"):
+        analysis(published, seed=-1, threads=0, max_time=-1, out=not_a_folder)
+
+
+@pytest.mark.parametrize("name", ["validate", "tables", "forecast"])
+def test_the_work_can_be_timed_out_and_cancelled_from_its_progress(small, name):
+    analysis = getattr(npsa, name)
+    inputs = [npsa.read_population(small)]
+    if name == "forecast":
+        inputs.append(bolus_study(2, seed=5))
+    with pytest.raises(TimeoutError):
+        analysis(*inputs, max_time=1e-6)
+    cancel = threading.Event()
+    with pytest.raises(CancelledError):
+        analysis(*inputs, cancel=cancel, progress=lambda line: cancel.set())

@@ -29,7 +29,7 @@ def test_ranges_from_the_data_lose_no_likelihood_even_for_an_outlier(hours, amou
 def test_a_given_range_is_kept_and_an_assumed_assay_is_named():
     read = npsa.read_model("one_comp_iv", ranges={"V": (19, 21)}, data=bolus_study(6))
     assert (read.parameters[1].lower, read.parameters[1].upper) == (19, 21)
-    assert any("--assay sets it" in warning for warning in npsa.fit(bolus_study(6), "advan1").warnings)
+    assert any("`assay` sets it" in warning for warning in npsa.fit(bolus_study(6), "advan1").warnings)
 
 
 def test_a_subset_fits_as_the_edited_file_would(tmp_path):

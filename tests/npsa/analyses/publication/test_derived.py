@@ -7,8 +7,10 @@ import pandas as pd
 import pytest
 
 import npsa
-from npsa.analyses.publication.derived import Derived
+from npsa.analyses.publication.derived import DerivedQuantities
 from npsa.inputs.labels import Labels
+from npsa.populations.distributions import SupportPoints
+from npsa.populations.population import Population
 
 from helpers import data, model
 
@@ -30,8 +32,8 @@ def derived(text, doses, dose="mg", level="mg/L"):
     labels = Labels({"1": f"Drug ({level})", "time": "h", "dose": dose, "wt": "kg", "bsa": "m2"})
     point = np.array([list(POINT.values())])
     # A run of one point would do, but takes far longer to make.
-    run = SimpleNamespace(model=parsed, data=study, labels=labels, points=point, weights=[1.0], rows=np.asarray)
-    found = Derived(run)
+    origin = SimpleNamespace(data=study, labels=labels)
+    found = DerivedQuantities(Population(parsed, SupportPoints(point, np.ones(1)), origin))
     values = found.values(point)
     names = [name for name in values if "clearance" in name or "volume" in name]
     return {name: (values[name][0], found.unit(name)) for name in names}, [found.unit("cl"), found.unit("v")]

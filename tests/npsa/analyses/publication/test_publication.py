@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import npsa
-from npsa.analyses.publication.derived import Derived
+from npsa.analyses.publication.derived import DerivedQuantities
 from npsa.populations.run_origin import population_of
 
 from helpers import ONE_COMPARTMENT, bolus_study, data, model
@@ -19,7 +19,7 @@ def derived(text, tmp_path, **point):
     npsa.evaluate(data(ROWS), model(text), pd.DataFrame([point]), out=tmp_path, report=False)
     run = npsa.load(tmp_path)
     object.__setattr__(run, "_labels", run._labels.updated(LABELS, ["1", "wt"]))
-    found = Derived(population_of(run))
+    found = DerivedQuantities(population_of(run))
     return found, {name: values[0] for name, values in found.values(np.array([list(point.values())], float)).items()}
 
 
