@@ -28,7 +28,7 @@ from npsa.analyses.publication.disposition import (
     most_direct_delivery,
     unit_dose_response,
 )
-from npsa.analyses.publication.formulae import Formulae
+from npsa.analyses.publication.formulae import FormulaEvaluator
 from npsa.analyses.publication.implied_units import ImpliedUnits
 from npsa.analyses.units import Powers, UnitConversion, doses_match_levels, in_litres, unit_text
 from npsa.populations.population import Population
@@ -64,8 +64,8 @@ class DerivedQuantities:
         self._labels = population.origin.labels
         usual_covariates = {index: usual_value(population.data, used) for index, used in model.used_covariates.items()}
         self.covariates = {model.covariates[index].name: value for index, value in usual_covariates.items()}
-        self._formulae = Formulae(model, usual_covariates)
-        self._secondary_variables = _reportable_secondary_variables(self._formulae)
+        self._evaluator = FormulaEvaluator(model, usual_covariates)
+        self._secondary_variables = _reportable_secondary_variables(self._evaluator)
         self._probes = _probes_of(population)
 
         doses = [dose for subject in population.data.subjects for dose in subject.doses if dose.amount]
@@ -100,7 +100,7 @@ class DerivedQuantities:
 
     def values(self, rows: Floats) -> dict[str, Floats]:
         """Each derived quantity's value at each of the rows, by its name. One that cannot be derived is left out."""
-        secondary_values = self._formulae.values(list(self._secondary_variables.values()), rows)
+        secondary_values = self._evaluator.values(list(self._secondary_variables.values()), rows)
         quantities = dict(zip(self._secondary_variables, secondary_values, strict=True))
         output_count = len(self._model.outputs)
         for output in range(output_count):
@@ -111,10 +111,10 @@ class DerivedQuantities:
 
     def _quantities_of_output(self, output: int, rows: Floats) -> dict[str, Floats]:
         """An output's half-life, and for the first its clearances and volumes. It is empty unless that is linear."""
-        disposition = disposition_of(self._formulae, output)
+        disposition = disposition_of(self._evaluator, output)
         if disposition is None:
             return {}
-        half_life = half_lives(self._formulae, disposition, rows)
+        half_life = half_lives(self._evaluator, disposition, rows)
         if half_life is None:
             return {}
         quantities = {_HALF_LIFE: half_life}
@@ -125,11 +125,11 @@ class DerivedQuantities:
 
     def _clearances_and_volumes(self, disposition: Disposition, rows: Floats) -> dict[str, Floats]:
         """The clearance and the volume at each row, by name: the true ones, the apparent ones, both, or neither."""
-        delivery = most_direct_delivery(self._formulae, disposition, self._routes)
-        if delivery is None or half_lives(self._formulae, disposition, self._probes) is None:
+        delivery = most_direct_delivery(self._evaluator, disposition, self._routes)
+        if delivery is None or half_lives(self._evaluator, disposition, self._probes) is None:
             return {}
-        response = unit_dose_response(self._formulae, disposition, delivery, rows)
-        probed = unit_dose_response(self._formulae, disposition, delivery, self._probes)
+        response = unit_dose_response(self._evaluator, disposition, delivery, rows)
+        probed = unit_dose_response(self._evaluator, disposition, delivery, self._probes)
         if response is None or probed is None:
             return {}
         output_is_an_amount = _is_power_of(1000, probed.bioavailability * probed.arriving * probed.scale)
@@ -201,17 +201,17 @@ class DerivedQuantities:
         """
         if _is_power_of(1000, probed):
             return True
-        body_size = math.prod(self._formulae.usual_covariates[index] for index in indices(formulae, "covariate"))
+        body_size = math.prod(self._evaluator.usual_covariates[index] for index in indices(formulae, "covariate"))
         return body_size != 0 and _is_power_of(1000, probed / body_size)
 
     def _is_fraction(self, fa: Expr) -> bool:
         """Whether an FA is the share of the dose that is absorbed, and not a change of units, a body size or 1/V."""
         [time_invariant_fa] = at_state([fa], 1.0)
         # A covariate that is usually 0 or 1 marks a category, and is no size.
-        sizes = [index for index, value in self._formulae.usual_covariates.items() if value not in (0, 1)]
+        sizes = [index for index, value in self._evaluator.usual_covariates.items() if value not in (0, 1)]
         doubled_sizes = {covariate(index): 2 * covariate(index) for index in sizes}
         [fa_at_double_size] = substitute([time_invariant_fa], doubled_sizes)
-        probed, probed_at_double_size = self._formulae.values([time_invariant_fa, fa_at_double_size], self._probes)
+        probed, probed_at_double_size = self._evaluator.values([time_invariant_fa, fa_at_double_size], self._probes)
 
         typical = probed[0]
         is_plausible = _LEAST_FRACTION < typical <= _MOST_FRACTION
@@ -230,13 +230,13 @@ class DerivedQuantities:
         return in_litres(powers, self._labels)
 
 
-def _reportable_secondary_variables(formulae: Formulae) -> dict[str, Expr]:
+def _reportable_secondary_variables(evaluator: FormulaEvaluator) -> dict[str, Expr]:
     """The formulae of the model's own secondary variables that depend on a parameter and not on time, by name."""
-    model = formulae.model
+    model = evaluator.model
     reportable = {}
     for name, formula in secondary_variables(model_text(model)).items():
         is_made_up = re.fullmatch(r"z\d+", name)  # The writer of model files numbers the variables that it makes up.
-        if is_made_up or not indices([formula], "parameter") or not formulae.are_time_invariant([formula]):
+        if is_made_up or not indices([formula], "parameter") or not evaluator.are_time_invariant([formula]):
             continue
         if name in model.names:  # The model redefines a parameter, as in CL = CL * wt/70.
             reportable[f"{name} with covariates"] = formula

@@ -3,7 +3,7 @@
 These follow from the response to a dose, so they do not depend on whether the equations are in amounts or in
 concentrations, or on where a factor is written.
 
-Compartments, inputs and outputs count from 0. A `Matrix` is a list of rows of formulae. `formulae` evaluates those at
+Compartments, inputs and outputs count from 0. A `Matrix` is a list of rows of formulae. `evaluator` evaluates those at
 `rows`, each of which has the model's random parameters and then its fixed effects, with the covariates held constant.
 """
 
@@ -14,7 +14,7 @@ from itertools import combinations
 import numpy as np
 from scipy.sparse.csgraph import shortest_path
 
-from npsa.analyses.publication.formulae import Formulae
+from npsa.analyses.publication.formulae import FormulaEvaluator
 from pkmodels.arrays import Floats
 from pkmodels.expressions import ONE, ZERO, Expr, constant, indices, substitute, symbols
 from pkmodels.model import Model, amount, rate
@@ -90,13 +90,13 @@ class UnitDoseResponse:
     residence_time: Floats
 
 
-def disposition_of(formulae: Formulae, output: int) -> Disposition | None:
+def disposition_of(evaluator: FormulaEvaluator, output: int) -> Disposition | None:
     """The disposition of an output. It is None unless that is linear, with rates that do not change in time.
 
     The output must be in proportion to one compartment. Only compartments that both take from that one and give back
     to it count, so that a slow depot does not set the half-life.
     """
-    model = formulae.model
+    model = evaluator.model
     measured_compartments = indices([model.outputs[output]], "amount")
     if len(measured_compartments) != 1:
         return None
@@ -119,7 +119,7 @@ def disposition_of(formulae: Formulae, output: int) -> Disposition | None:
         return None
     matrix = [form[:-1] for form in derivative_forms]
     disposition = Disposition(output, compartments, matrix, scale=output_form[0])
-    if not formulae.are_time_invariant([disposition.scale, *disposition.matrix_entries]):
+    if not evaluator.are_time_invariant([disposition.scale, *disposition.matrix_entries]):
         return None
     return disposition
 
@@ -137,11 +137,11 @@ def _reachability(model: Model) -> list[list[bool]]:
     return np.isfinite(shortest_path(direct_links)).tolist()
 
 
-def half_lives(formulae: Formulae, disposition: Disposition, rows: Floats) -> Floats | None:
+def half_lives(evaluator: FormulaEvaluator, disposition: Disposition, rows: Floats) -> Floats | None:
     """The terminal half-life at each row, from the slowest eigenvalue. None unless the output always decays."""
     size = len(disposition.compartments)
     slowest_by_block = []
-    for block in _in_blocks(formulae.values(disposition.matrix_entries, rows)):
+    for block in _in_blocks(evaluator.values(disposition.matrix_entries, rows)):
         if not np.isfinite(block).all():
             return None
         rate_matrices = -block.reshape(-1, size, size)
@@ -163,7 +163,7 @@ def _flattened(matrix: Matrix) -> list[Expr]:
 
 
 def most_direct_delivery(
-    formulae: Formulae, disposition: Disposition, routes: Iterable[DispositionRoute]
+    evaluator: FormulaEvaluator, disposition: Disposition, routes: Iterable[DispositionRoute]
 ) -> Delivery | None:
     """The delivery by the most direct of the routes: one into a vein if there is one, as it needs no bioavailability.
 
@@ -171,15 +171,15 @@ def most_direct_delivery(
     """
     deliveries = []
     for route in routes:
-        delivery = _delivery_by(formulae.model, disposition, route)
+        delivery = _delivery_by(evaluator.model, disposition, route)
         if delivery is not None:
             deliveries.append(delivery)
     if not deliveries:
         return None
     most_direct = min(deliveries, key=_indirectness)
-    if not formulae.are_time_invariant([most_direct.bioavailability]):
+    if not evaluator.are_time_invariant([most_direct.bioavailability]):
         return None
-    if _is_metabolite_or_effect(formulae, disposition, most_direct):
+    if _is_metabolite_or_effect(evaluator, disposition, most_direct):
         return None
     return most_direct
 
@@ -225,31 +225,31 @@ def _delivery_by(model: Model, disposition: Disposition, route: DispositionRoute
     )
 
 
-def _is_metabolite_or_effect(formulae: Formulae, disposition: Disposition, delivery: Delivery) -> bool:
+def _is_metabolite_or_effect(evaluator: FormulaEvaluator, disposition: Disposition, delivery: Delivery) -> bool:
     """Whether the output is a metabolite or an effect, and not the drug that was given.
 
     It is if a depot is itself measured or exchanges with another, or if the output is also made with no drug.
     """
-    model = formulae.model
+    model = evaluator.model
     depots = delivery.depots
     if not depots:
         return False
     a_depot_is_measured = bool(indices(model.outputs, "amount") & set(depots))
     reaches = _reachability(model)
     depots_exchange = any(reaches[one][other] and reaches[other][one] for one, other in combinations(depots, 2))
-    is_made_with_no_drug = _is_made_with_no_drug(formulae, disposition)
+    is_made_with_no_drug = _is_made_with_no_drug(evaluator, disposition)
     return a_depot_is_measured or depots_exchange or is_made_with_no_drug
 
 
-def _is_made_with_no_drug(formulae: Formulae, disposition: Disposition) -> bool:
+def _is_made_with_no_drug(evaluator: FormulaEvaluator, disposition: Disposition) -> bool:
     """Whether any of the disposition's compartments changes while all amounts and infusion rates are 0."""
-    model = formulae.model
+    model = evaluator.model
     derivatives = [model.derivatives[compartment] for compartment in disposition.compartments]
     no_drug = {symbol: ZERO for symbol in symbols(derivatives) if symbol.op in ("amount", "rate")}
     changes = at_state(substitute(derivatives, no_drug), 1.0)
     # The point is off the centre of each range, since that may be 0 and would then hide a term.
     inner_point = [(unknown.lower + 2 * unknown.upper) / 3 for unknown in model.unknowns]
-    return any(values[0] != 0 for values in formulae.values(changes, np.array([inner_point])))
+    return any(values[0] != 0 for values in evaluator.values(changes, np.array([inner_point])))
 
 
 def at_state(expressions: Sequence[Expr], value: float) -> list[Expr]:
@@ -259,7 +259,7 @@ def at_state(expressions: Sequence[Expr], value: float) -> list[Expr]:
 
 
 def unit_dose_response(
-    formulae: Formulae, disposition: Disposition, delivery: Delivery, rows: Floats
+    evaluator: FormulaEvaluator, disposition: Disposition, delivery: Delivery, rows: Floats
 ) -> UnitDoseResponse | None:
     """What one unit of dose by this delivery leads to, at each row.
 
@@ -267,16 +267,16 @@ def unit_dose_response(
     Absorption may still be saturable or change with time, as long as nothing is lost by it.
     """
     size = len(disposition.compartments)
-    arrivals = _arrivals(formulae, delivery, size, rows, state=1.0)
-    arrivals_at_another_state = _arrivals(formulae, delivery, size, rows, state=30.0)
+    arrivals = _arrivals(evaluator, delivery, size, rows, state=1.0)
+    arrivals_at_another_state = _arrivals(evaluator, delivery, size, rows, state=30.0)
     if not np.allclose(arrivals, arrivals_at_another_state, rtol=1e-6, atol=0):
         return None
-    bioavailability, scale = formulae.values([delivery.bioavailability, disposition.scale], rows)
+    bioavailability, scale = evaluator.values([delivery.bioavailability, disposition.scale], rows)
 
     # For dx/dt = -K x from x0, the area under x is K^-1 x0, and that under its first moment is K^-2 x0.
     areas_by_block = []
     moments_by_block = []
-    for block in _in_blocks([*arrivals.T, *formulae.values(disposition.matrix_entries, rows)]):
+    for block in _in_blocks([*arrivals.T, *evaluator.values(disposition.matrix_entries, rows)]):
         initial_amounts = block[:, :size, None]
         rate_matrices = -block[:, size:].reshape(-1, size, size)
         areas = np.linalg.solve(rate_matrices, initial_amounts)
@@ -297,14 +297,14 @@ def unit_dose_response(
     )
 
 
-def _arrivals(formulae: Formulae, delivery: Delivery, size: int, rows: Floats, state: float) -> Floats:
+def _arrivals(evaluator: FormulaEvaluator, delivery: Delivery, size: int, rows: Floats, state: float) -> Floats:
     """What one bioavailable unit brings in all to each of the disposition's `size` compartments, in a column for each.
 
     The flows are taken with the time and every amount held at the value `state`.
     """
     compartment_count = len(delivery.entry)
     arrivals_by_block = []
-    for block in _in_blocks(formulae.values(at_state(delivery.entry_and_flows, state), rows)):
+    for block in _in_blocks(evaluator.values(at_state(delivery.entry_and_flows, state), rows)):
         entry = block[:, :compartment_count, None]
         arriving = entry[:, :size]
         if delivery.depots:

@@ -13,7 +13,7 @@ from pkmodels.subjects import Data, Observation, Occasion, Subject
 _MOST_AT_ONCE = MAX_INDEX  # Formulae are evaluated as a model's outputs, and a model can have only so many.
 
 
-class Formulae:
+class FormulaEvaluator:
     """Evaluates formulae of a model's parameters and covariates, with each covariate held at its usual value.
 
     `usual_covariates` has those values, by the covariate's index in the model.
