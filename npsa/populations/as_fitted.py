@@ -4,7 +4,7 @@ Their hashes in result.json settle that. Where one differs, or the run is from b
 are put to the test: they must give the run's observations, ranges, covariates and log-likelihood again.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -24,107 +24,154 @@ from npsa.results.tables import covs_table
 from pkmodels.errors import InputError
 from pkmodels.notes import Kind, Level, Note
 
-_CARRIES_WEIGHT = 1e-8
-_TOLERANCE = 0.01  # of the log-likelihood
-_TOLERANCE_IF_STOPPED = 0.5  # A stopped run's log-likelihood was not checked at a tight tolerance.
+# A support point counts towards a subject's likelihood if it has more than this of the subject's posterior.
+_LEAST_POSTERIOR_WEIGHT = 1e-8
+# How far the log-likelihood may be from the run's own.
+_TOLERANCE = 0.01
+# The same for a run that was stopped, whose log-likelihood was not checked at a tight solver tolerance.
+_TOLERANCE_IF_STOPPED = 0.5
+
 _REMEDY = "Put back what was there, or fit the edited files into another folder."
 
 
-def as_fitted(run: Run | PathLike, refuse: bool = True) -> Run:
-    """The run, with a warning first among its own if its inputs have changed.
+@dataclass(frozen=True)
+class _Discrepancy:
+    """A way in which a run's inputs fail to give the run's results again."""
 
-    If it is certain that they have, and that this matters, InputError is raised unless `refuse` is false.
+    words: str
+    """What differs, as a clause of a message."""
+    proves_an_edit: bool
+    """Whether only an edit explains it. Other numbers may instead come from an earlier release's way of computing."""
+
+
+def as_fitted(run: Run | PathLike, refuse: bool = True) -> Run:
+    """The run, or the one in this folder, with a message first among its warnings if its inputs have changed.
+
+    If it is certain that they have, and that this changes its results, InputError is raised unless `refuse` is false.
     """
     if not isinstance(run, Run):
         run = read_run(Path(run))
-    present = digests_of(run._inputs)
-    saved = run._kept.digests
-    if saved == present:
+    present_hashes = digests_of(run._inputs)
+    saved_hashes = run._kept.digests
+    if saved_hashes == present_hashes:
         return run
-    edited = [] if saved is None else [f"inputs/{name}" for name in present if saved.get(name) != present[name]]
-    mismatch, difference = _tested(run)
-    if not (edited or mismatch or difference):
-        run._kept.digests = present
-        return run
+    edited_files = _edited_files(saved_hashes, present_hashes)
+    files = " and ".join(edited_files) or "inputs/data.csv or inputs/model.txt"
 
-    files = " and ".join(edited) or "inputs/data.csv or inputs/model.txt"
-    if mismatch or (edited and difference):
-        text = f"The run's {files} changed after the fit: {mismatch or difference}. {_REMEDY}"
+    discrepancy = _discrepancy(run)
+    if discrepancy is None:
+        if not edited_files:
+            run._kept.digests = present_hashes  # The run had no hashes, and has passed the test.
+            return run
+        text = f"The run's {files} changed after the fit. The run's numbers are those of what was there before."
+        return _with_message_first(run, text, Level.WARNING)
+
+    if edited_files or discrepancy.proves_an_edit:
+        text = f"The run's {files} changed after the fit: {discrepancy.words}. {_REMEDY}"
         if refuse:
-            raise InputError(text if run._kept.folder is None else f"{run._kept.folder}: {text}")
-        level = Level.STOP
-    elif difference:
+            folder = run._kept.folder
+            raise InputError(text if folder is None else f"{folder}: {text}")
+    else:
         text = (
-            f"The run's {files} seems to have changed after the fit: {difference}. {_REMEDY} "
+            f"The run's {files} seems to have changed after the fit: {discrepancy.words}. {_REMEDY} "
             "If neither was edited, an earlier npsa computed this run otherwise: fit it again."
         )
-        level = Level.STOP
-    else:
-        text = f"The run's {files} changed after the fit. The run's numbers are those of what was there before."
-        level = Level.WARNING
+    return _with_message_first(run, text, Level.STOP)
+
+
+def _edited_files(saved_hashes: dict[str, str] | None, present_hashes: dict[str, str]) -> list[str]:
+    """The input files whose hash is not the saved one. If no hashes were saved, none is known to have been edited."""
+    if saved_hashes is None:
+        return []
+    return [f"inputs/{name}" for name, present in present_hashes.items() if saved_hashes.get(name) != present]
+
+
+def _with_message_first(run: Run, text: str, level: Level) -> Run:
+    """A copy of the run with this message ahead of its warnings. After a stop, the copy is not tied to the folder."""
     note = Note(text, Kind.SUSPECT_INPUT, level)
     others = [warning for warning in run.warnings if warning != note]  # A run that `load` gave has it already.
-    # What is worked out from the wrong inputs must not take the place of what the folder keeps.
-    kept = replace(run._kept, folder=None) if level == Level.STOP else run._kept
+    kept = run._kept
+    if level == Level.STOP:
+        # What is worked out from the wrong inputs must not take the place of what the folder keeps.
+        kept = replace(kept, folder=None)
     return replace(run, warnings=[note, *others], _kept=kept)
 
 
-def _tested(run: Run) -> tuple[str | None, str | None]:
-    """Words for a mismatch with the run's tables, which only an edit explains, and for a difference in its numbers."""
+def _discrepancy(run: Run) -> _Discrepancy | None:
+    """Put the run's inputs to the test, and return the first way in which they fail it, if there is one."""
     if run.pred.empty:  # The likelihood was a Python function, which the folder cannot run.
-        return None, None
+        return None
     try:
-        fitted = population_of(run)
-        mismatch = _mismatch(fitted)
+        population = population_of(run)
+        mismatch = _mismatch_with_the_tables(population)
         if mismatch:
-            return mismatch, None
-        return None, _difference(fitted)
+            return _Discrepancy(mismatch, proves_an_edit=True)
+        difference = _difference_in_the_numbers(population)
+        if difference:
+            return _Discrepancy(difference, proves_an_edit=False)
     except (ValueError, KeyError) as error:
-        return f"the fit's points and values cannot be used with it ({error})", None
+        return _Discrepancy(f"the fit's points and values cannot be used with it ({error})", proves_an_edit=True)
+    return None
 
 
-def _mismatch(fitted: Population) -> str | None:
-    run = fitted.run
-    if list(fitted.model.names) != list(run.theta.drop(columns="prob")):
+def _mismatch_with_the_tables(population: Population) -> str | None:
+    """Words for how the inputs' parameters or observations differ from those in the run's tables, if they do."""
+    run = population.run
+    if list(population.model.names) != list(run.theta.drop(columns="prob")):
         return "the model's parameters are not those of theta.csv"
-    rows = observation_rows(fitted.data)
-    if not _are_equal(rows, run.pred, ["id", "time", "outeq", "obs", "cens"]):
+    observations = observation_rows(population.data)
+    if not _have_equal_columns(observations, run.pred, ["id", "time", "outeq", "obs", "cens"]):
         return "the observations are not those of pred.csv"
     return None
 
 
-def _difference(fitted: Population) -> str | None:
-    run = fitted.run
-    log_likelihood = _log_likelihood(fitted)
-    tolerance = _TOLERANCE_IF_STOPPED if run.stop_reason in ("max_time", "interrupted") else _TOLERANCE
-    if not abs(log_likelihood - run.log_likelihood) <= tolerance + (run.solver_disagreement or 0):
+def _difference_in_the_numbers(population: Population) -> str | None:
+    """Words for how the inputs' log-likelihood, ranges or covariates differ from the run's, if they do."""
+    run = population.run
+    log_likelihood = _log_likelihood(population)
+    was_stopped = run.stop_reason in ("max_time", "interrupted")
+    tolerance = _TOLERANCE_IF_STOPPED if was_stopped else _TOLERANCE
+    tolerance += run.solver_disagreement or 0
+    agrees = abs(log_likelihood - run.log_likelihood) <= tolerance  # This is false for NaN too.
+    if not agrees:
         return f"they give a log-likelihood of {log_likelihood:.2f}, where the fit had {run.log_likelihood:.2f}"
-    for parameter in fitted.model.parameters:
-        if not np.allclose([parameter.lower, parameter.upper], run.settings["ranges"][parameter.name], atol=0):
+    for parameter in population.model.parameters:
+        searched_range = run.settings["ranges"][parameter.name]
+        if not np.allclose([parameter.lower, parameter.upper], searched_range, atol=0):
             return f"the range of {parameter.name} is not the one that was searched"
-    if not _are_equal(covs_table(fitted.data, fitted.model), run.covs, list(run.covs)):
+    covariates = covs_table(population.data, population.model)
+    if not _have_equal_columns(covariates, run.covs, list(run.covs)):
         return "the rows and covariates are not those of covs.csv"
     return None
 
 
-def _log_likelihood(fitted: Population) -> float:
-    """Each subject is solved only at the few points that carry its posterior weight."""
-    accuracy = Accuracy(fitted.data, fitted.model.with_error_fixed(), fitted.origin.solver)
+def _log_likelihood(population: Population) -> float:
+    """The log-likelihood of the run's support points and weights, worked out again from its inputs.
+
+    Each subject is solved only at the few points that carry its posterior weight.
+    """
+    support = population.distribution
+    accuracy = Accuracy(population.data, population.model.with_error_fixed(), population.origin.solver)
     likelihood = PKLikelihood([accuracy.for_prediction()])
-    subjects, points = np.nonzero(fitted.fitted_posteriors() > _CARRIES_WEIGHT)
-    log_matrix = np.full(fitted.fitted_posteriors().shape, -np.inf)
-    log_matrix[subjects, points] = likelihood.pairs(subjects, fitted.distribution.points[points], likelihood.beta_start)
+    posteriors = population.fitted_posteriors()  # As subjects x points.
+    subject_numbers, point_numbers = np.nonzero(posteriors > _LEAST_POSTERIOR_WEIGHT)
+    of_the_pairs = likelihood.pairs(subject_numbers, support.points[point_numbers], likelihood.beta_start)
+    log_likelihoods = np.full(posteriors.shape, -np.inf)
+    log_likelihoods[subject_numbers, point_numbers] = of_the_pairs
     with np.errstate(divide="ignore", invalid="ignore"):
-        return float(logsumexp(log_matrix + np.log(fitted.distribution.weights), axis=1).sum())
+        by_subject = logsumexp(log_likelihoods + np.log(support.weights), axis=1)
+        return float(by_subject.sum())
 
 
-def _are_equal(now: pd.DataFrame, saved: pd.DataFrame, columns: list[str]) -> bool:
-    if len(now) != len(saved) or not set(columns) <= set(now):
+def _have_equal_columns(present: pd.DataFrame, saved: pd.DataFrame, columns: list[str]) -> bool:
+    """Whether a table that was made from the present inputs has these columns, with the values of the saved table."""
+    if len(present) != len(saved) or not set(columns) <= set(present):
         return False
-    for name in columns:
-        if pd.api.types.is_numeric_dtype(now[name]) and pd.api.types.is_numeric_dtype(saved[name]):
-            if not np.allclose(now[name], saved[name], rtol=1e-9, atol=1e-12, equal_nan=True):
-                return False
-        elif now[name].fillna("").astype(str).tolist() != saved[name].fillna("").astype(str).tolist():
-            return False
-    return True
+    return all(_have_equal_values(present[name], saved[name]) for name in columns)
+
+
+def _have_equal_values(present: pd.Series, saved: pd.Series) -> bool:
+    """Whether two columns agree: as numbers but for rounding, or else as text, in which a missing value is empty."""
+    if pd.api.types.is_numeric_dtype(present) and pd.api.types.is_numeric_dtype(saved):
+        return bool(np.allclose(present, saved, rtol=1e-9, atol=1e-12, equal_nan=True))
+    return present.fillna("").astype(str).tolist() == saved.fillna("").astype(str).tolist()

@@ -1,10 +1,22 @@
-"""One subject's posterior, as weighted draws: adaptive multiple importance sampling (Cornuet and others, 2012)."""
+"""One subject's posterior as weighted draws, by adaptive multiple importance sampling (Cornuet and others, 2012).
+
+This is step 1 of a round in docs/smooth-population.md, and also how a patient's posterior is found.
+
+- *Transformed values* are parameters on an unbounded scale, which is mostly their logarithm. Draws are of those, and an
+  array called `transformed` is draws x parameters.
+- A *proposal* is a mixture of normals from which one *batch* of draws is made. Each is fitted to the weighted draws so
+  far, so the proposals close in on the posterior. A *component* is one bell of a mixture, and *tails* are the shares of
+  it that have twice and four times its SDs.
+- A draw's *weight* is its likelihood, times the population's density there, over the density of the draws themselves.
+- The *effective sample size* is the number of draws of equal weight that the weighted draws are worth.
+"""
 
 import math
 import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,34 +24,57 @@ from npsa.populations.normals import Normals, fit_normals, systematic
 from pkmodels.arrays import Floats
 
 Function = Callable[[Floats], Floats]
+"""A function of an array with a row for each draw, which gives a row or a number for each."""
 
-_DEFENCE = 0.08  # the share of each batch that is drawn from the population, so that no weight can be enormous
-_DEFENCE_TAILS = (0.2, 0.05)
+# The share of each batch that is drawn from the population, so that no weight can be enormous.
+_DEFENSIVE_SHARE = 0.08
+# The tails that the population is given for that purpose.
+_DEFENSIVE_TAILS = (0.2, 0.05)
+# The tails that the population is given when it is the first proposal.
+_FIRST_TAILS = (0.05, 0.01)
+# The factor on the SDs of a fitted proposal, since one that is too narrow does more harm than one that is too wide.
 _PROPOSAL_WIDENING = 1.08
-_MOST_BATCHES = 40  # in one call of `refine`
+# The most batches that one call of `refine` adds after the first.
+_MOST_BATCHES = 40
+# When a cloud has this many batches, it drops the older half.
 _BATCHES_KEPT = 10
+# A draw whose log weight is this far below the largest one counts for nothing.
+_NEGLIGIBLE_LOG_WEIGHT = 300
 
 
 @dataclass(frozen=True)
 class Effort:
-    """How warily a posterior is approached. A hasty sampler can lose a minor mode, or the ends of a curved ridge."""
+    """How much work goes into sampling a posterior. A hasty sampler can lose a minor mode, or the ends of a ridge."""
 
-    batch: int  # how many times larger than the least its batches are
-    components: int  # of the first proposal. It grows by one with each failed attempt, up to `most_components`.
+    batch_multiple: int
+    """How many times larger its batches are than the smallest that are ever used."""
+    first_components: int
+    """The components that the first fitted proposal may have. Each attempt that falls short allows one more."""
     most_components: int
-    fitted_to: int  # the most draws that a proposal is fitted to
+    """The components that no proposal may exceed."""
+    most_draws_fitted: int
+    """The most draws that a proposal is fitted to."""
     tails: tuple[float, float]
+    """The tails of the fitted proposals."""
 
 
-BRISK = Effort(1, 2, 8, 600, (0.08, 0.005))
-"""For the subjects of a study, whose errors average out."""
-CAREFUL, THOROUGH = Effort(2, 4, 8, 600, (0.12, 0.03)), Effort(10, 8, 16, 1500, (0.2, 0.05))
-"""For a patient: with differential equations, and with a closed form, whose draws cost little."""
+BRISK = Effort(batch_multiple=1, first_components=2, most_components=8, most_draws_fitted=600, tails=(0.08, 0.005))
+"""For the subjects of a study, whose Monte Carlo errors average out."""
+
+CAREFUL = Effort(batch_multiple=2, first_components=4, most_components=8, most_draws_fitted=600, tails=(0.12, 0.03))
+"""For a patient, when the model has differential equations."""
+
+THOROUGH = Effort(batch_multiple=10, first_components=8, most_components=16, most_draws_fitted=1500, tails=(0.2, 0.05))
+"""For a patient, when the model has a closed form, whose draws cost little."""
 
 
 @dataclass(frozen=True)
 class Weighted:
-    """Draws on the unbounded scale, each with a row of predictions. The weights sum to 1, unless all are 0."""
+    """One subject's posterior as weighted draws, with the subject's marginal log-likelihood.
+
+    `transformed` is draws x parameters, and `predictions` is draws x the subject's observation rows. The `weights` sum
+    to 1, unless no draw explains the subject, and then all are 0.
+    """
 
     transformed: Floats
     predictions: Floats
@@ -48,12 +83,14 @@ class Weighted:
 
     @classmethod
     def of(cls, transformed: Floats, predictions: Floats, logs: Floats) -> "Weighted":
-        """`logs` are the logarithms of weights whose sum is the likelihood."""
-        if (top := logs.max()) == -math.inf:
+        """Weigh draws by `logs`, which are the logarithms of weights whose sum is the marginal likelihood."""
+        largest = logs.max()
+        if largest == -math.inf:
             return cls(transformed, predictions, np.zeros(len(logs)), -math.inf)
-        weights = np.exp(np.maximum(logs - top, -300)) * (logs > top - 300)
+        counts_at_all = logs > largest - _NEGLIGIBLE_LOG_WEIGHT
+        weights = np.exp(np.maximum(logs - largest, -_NEGLIGIBLE_LOG_WEIGHT)) * counts_at_all
         total = weights.sum()
-        return cls(transformed, predictions, weights / total, float(top + math.log(total)))
+        return cls(transformed, predictions, weights / total, float(largest + math.log(total)))
 
     @cached_property
     def effective(self) -> float:
@@ -62,133 +99,203 @@ class Weighted:
 
     @property
     def variance(self) -> float:
-        """The Monte Carlo variance of the log-likelihood, if the draws are `fresh`."""
-        return max(1 / self.effective - 1 / len(self.weights), 0.0) if self.effective else math.inf
+        """The Monte Carlo variance of the log-likelihood. It holds only for draws that `Cloud.fresh` made."""
+        if not self.effective:
+            return math.inf
+        return max(1 / self.effective - 1 / len(self.weights), 0.0)
 
 
 def effective_size(weights: Floats) -> float:
-    squares = weights @ weights
-    return float(weights.sum() ** 2 / squares) if squares else 0.0
+    """The effective sample size of draws with these weights, which need not sum to 1. It is 0 if all of them are."""
+    sum_of_squares = weights @ weights
+    if not sum_of_squares:
+        return 0.0
+    return float(weights.sum() ** 2 / sum_of_squares)
 
 
-def generator_for(seed: int, id: str) -> np.random.Generator:
-    """Each subject has its own random numbers, so its result depends on neither threads nor the other subjects."""
-    return np.random.default_rng([seed, zlib.crc32(id.encode())])
+def generator_for(seed: int, subject_id: str) -> np.random.Generator:
+    """Random numbers for one subject alone, so that its result depends on neither threads nor the other subjects."""
+    return np.random.default_rng([seed, zlib.crc32(subject_id.encode())])
+
+
+class _ProposalBatch(NamedTuple):
+    """A proposal, and the number of draws that were made from it."""
+
+    proposal: Normals
+    draws: int
 
 
 class Cloud:
-    """The draws made so far for one subject.
+    """The importance sampler of one subject's posterior, which keeps the draws that it has made so far.
 
-    Draws keep their predictions, so they serve again, with new weights, when the population, the error model or the
+    Draws keep their predictions, so they serve again, with new weights, when the population, the residual error or the
     set of known samples changes. More are made only when those weights become too uneven.
 
-    In the methods, `solve` gives the predictions at transformed, and `score` the log-likelihoods of predictions.
+    In the methods, `population` is the prior. `solve` gives a row of predictions for each row of transformed values,
+    and `score` gives the log-likelihood of the subject's samples for each row of predictions.
     """
 
     def __init__(self, rng: np.random.Generator, effort: Effort = BRISK) -> None:
-        self.rng, self._effort = rng, effort
-        self._batches: list[tuple[Normals, int]] = []
-        self._transformed = self._predictions = self._coverage = self._logs = np.empty(0)
-        self._next: Normals | None = None
-        self._yield = 0.7  # the effective size that the last batch added, for each draw
+        self.rng = rng
+        self._effort = effort
+        self._batches: list[_ProposalBatch] = []
+        # These four have a row or a number for each draw of the batches, with the oldest first.
+        self._transformed = np.empty(0)
+        self._predictions = np.empty(0)
+        self._log_posteriors = np.empty(0)  # The log-likelihood, plus the log of the population's density.
+        self._draw_densities = np.empty(0)  # The sum over the batches of their size times their proposal's density.
+        # The proposal that `restart` leaves for the next batch.
+        self._first_proposal: Normals | None = None
+        # The effective sample size that the last batch added, for each of its draws.
+        self._gain_per_draw = 0.7
 
     def refine(self, population: Normals, solve: Function, score: Function, wanted: int) -> Weighted:
-        """Draw until the effective size is `wanted`, or until it is clear that it will not be reached."""
-        least = self._effort.batch * (100 + 50 * population.size)
+        """Add batches of draws until the effective sample size is `wanted`, and return the posterior.
+
+        It gives up after `_MOST_BATCHES`, so the caller must look at the size that was reached.
+        """
+        usual_count = self._effort.batch_multiple * (100 + 50 * population.size)
         if self._batches:
-            self._logs = score(self._predictions) + np.log(population.density(self._transformed))
+            self._log_posteriors = score(self._predictions) + np.log(population.density(self._transformed))
         else:
-            first = self._next or population.widened(1.0, (0.05, 0.01))
-            self._add(first, max(least, int(1.15 * wanted)), population, solve, score)
-        found = self._weighted()
+            proposal = self._first_proposal or population.widened(1.0, _FIRST_TAILS)
+            count = max(usual_count, int(1.15 * wanted))
+            self._add_batch(proposal, count, population, solve, score)
+
+        posterior = self._posterior()
         for attempt in range(_MOST_BATCHES):
-            if found.effective >= wanted:
+            reached = posterior.effective
+            if reached >= wanted:
                 break
-            count = least
-            if found.effective > 6 * population.size:  # enough to fit a proposal that deserves a larger batch
-                needed = 1.1 * (wanted - found.effective) / self._yield
-                count = int(np.clip(needed, least / 2, max(least, min(12 * found.effective, 4 * wanted))))
-            proposal, before = self._proposal(population, attempt), found.effective
+            count = self._next_batch_size(reached, wanted, usual_count, population.size)
+            proposal = self._fitted_proposal(population, extra_components=attempt)
             if len(self._batches) >= _BATCHES_KEPT:
-                self._drop_oldest()
-            self._add(proposal, count, population, solve, score)
-            found = self._weighted()
-            self._yield = min(max((found.effective - before) / count, 0.15), 1.0)
-        return found
+                self._drop_older_half()
+            self._add_batch(proposal, count, population, solve, score)
+            posterior = self._posterior()
+            gain_per_draw = (posterior.effective - reached) / count
+            self._gain_per_draw = min(max(gain_per_draw, 0.15), 1.0)
+        return posterior
 
     def fresh(self, population: Normals, solve: Function, score: Function, count: int) -> Weighted:
-        """New draws alone, after `refine`. No estimate has been fitted to them, so their likelihood has no bias."""
-        other = Cloud(self.rng)
-        other._add(self._proposal(population, 2), count, population, solve, score)
-        return other._weighted()
+        """The posterior from `count` new draws alone, which are not kept. Call `refine` first, for a good proposal.
+
+        No estimate has been fitted to these draws, so their likelihood has no bias.
+        """
+        proposal = self._fitted_proposal(population, extra_components=2)
+        new_cloud = Cloud(self.rng)
+        new_cloud._add_batch(proposal, count, population, solve, score)
+        return new_cloud._posterior()
 
     def restart(self, population: Normals, shift: Floats | float = 0.0) -> None:
-        """Forget the draws, but not where they lay. The posterior is expected to have moved by `shift`."""
-        if self._batches:
-            sufficed = len(self._batches) == 1  # and so the proposal need not be fitted again
-            proposal = self._batches[0][0] if sufficed else self._proposal(population, 0)
-            self._next, self._batches = proposal.shifted(shift) if np.any(shift) else proposal, []
+        """Forget the draws, but keep a proposal for where they lay, moved by the `shift` expected of the posterior."""
+        if not self._batches:
+            return
+        if len(self._batches) == 1:
+            proposal = self._batches[0].proposal  # It sufficed, so it need not be fitted again.
+        else:
+            proposal = self._fitted_proposal(population, extra_components=0)
+        if np.any(shift):
+            proposal = proposal.shifted(shift)
+        self._first_proposal = proposal
+        self._batches = []
 
-    def _add(self, proposal: Normals, count: int, population: Normals, solve: Function, score: Function) -> None:
-        """Each draw is weighed against all proposals together, whichever of them made it (the balance heuristic)."""
+    def _next_batch_size(self, reached: float, wanted: int, usual_count: int, parameters: int) -> int:
+        """How many draws to make next, when the effective sample size has `reached` less than is `wanted`."""
+        if reached > 6 * parameters:  # That is enough to fit a proposal that deserves a larger batch.
+            needed = 1.1 * (wanted - reached) / self._gain_per_draw
+            most = max(usual_count, min(12 * reached, 4 * wanted))
+            return int(np.clip(needed, usual_count / 2, most))
+        return usual_count
+
+    def _add_batch(self, proposal: Normals, count: int, population: Normals, solve: Function, score: Function) -> None:
+        """Make `count` draws from a proposal, solve and score them, and keep them after the earlier ones.
+
+        Each draw is weighed against all proposals together, whichever of them made it (the balance heuristic).
+        """
         transformed = proposal.draw_evenly(count, self.rng)
         predictions = solve(transformed)
-        logs, coverage = (
-            score(predictions) + np.log(population.density(transformed)),
-            count * proposal.density(transformed),
-        )
+        log_posteriors = score(predictions) + np.log(population.density(transformed))
+        draw_densities = count * proposal.density(transformed)
         if self._batches:
-            for earlier, drawn in self._batches:
-                coverage += drawn * earlier.density(transformed)
-            coverage = np.append(self._coverage + count * proposal.density(self._transformed), coverage)
-            transformed, predictions = (
-                np.vstack([self._transformed, transformed]),
-                np.vstack([self._predictions, predictions]),
-            )
-            logs = np.append(self._logs, logs)
-        self._transformed, self._predictions, self._coverage, self._logs = transformed, predictions, coverage, logs
-        self._batches.append((proposal, count))
+            for batch in self._batches:
+                draw_densities += batch.draws * batch.proposal.density(transformed)
+            at_earlier_draws = self._draw_densities + count * proposal.density(self._transformed)
+            draw_densities = np.append(at_earlier_draws, draw_densities)
+            transformed = np.vstack([self._transformed, transformed])
+            predictions = np.vstack([self._predictions, predictions])
+            log_posteriors = np.append(self._log_posteriors, log_posteriors)
+        self._transformed = transformed
+        self._predictions = predictions
+        self._log_posteriors = log_posteriors
+        self._draw_densities = draw_densities
+        self._batches.append(_ProposalBatch(proposal, count))
 
-    def _drop_oldest(self) -> None:
-        """Keep the newer half of the batches, so that time and memory stay bounded."""
+    def _drop_older_half(self) -> None:
+        """Keep only the newer half of the batches, so that time and memory stay bounded."""
         half = len(self._batches) // 2
-        first, self._batches = sum(count for _, count in self._batches[:half]), self._batches[half:]
-        self._transformed, self._predictions, self._logs = (
-            each[first:] for each in (self._transformed, self._predictions, self._logs)
-        )
-        self._coverage = np.sum([count * each.density(self._transformed) for each, count in self._batches], axis=0)
+        dropped_draws = sum(batch.draws for batch in self._batches[:half])
+        self._batches = self._batches[half:]
+        self._transformed = self._transformed[dropped_draws:]
+        self._predictions = self._predictions[dropped_draws:]
+        self._log_posteriors = self._log_posteriors[dropped_draws:]
+        by_batch = [batch.draws * batch.proposal.density(self._transformed) for batch in self._batches]
+        self._draw_densities = np.sum(by_batch, axis=0)
 
-    def _weighted(self) -> Weighted:
-        return Weighted.of(self._transformed, self._predictions, self._logs - np.log(self._coverage))
+    def _log_weights(self) -> Floats:
+        return self._log_posteriors - np.log(self._draw_densities)
 
-    def _proposal(self, population: Normals, attempt: int) -> Normals:
-        """Normals fitted to the posterior so far. Each failed attempt allows more of them, for a curved posterior."""
-        size, effort, logs = population.size, self._effort, self._logs - np.log(self._coverage)
-        possible = np.flatnonzero(logs > -math.inf)
-        enough = max((7 * size + 10) * (effort.batch + 1) // 2, len(possible) // 40)
-        if len(possible) < 2 * enough:
-            return population.widened(1.5, _DEFENCE_TAILS)
-        weights = _tempered(logs[possible], enough)
-        chosen, counts = np.unique(systematic(weights, effort.fitted_to, self.rng), return_counts=True)
-        most = min(effort.components + attempt, effort.most_components)
-        components = int(np.clip(min(effective_size(weights), effort.fitted_to) // (5 * size + 10), 1, most))
-        shares, means, covariances = fit_normals(
-            self._transformed[possible[chosen]], counts / 1.0, components, self.rng
-        )
-        fitted = Normals.of(shares, means, covariances * _PROPOSAL_WIDENING**2, effort.tails)
-        return Normals.blend([fitted, population.widened(1.0, _DEFENCE_TAILS)], [1 - _DEFENCE, _DEFENCE])
+    def _posterior(self) -> Weighted:
+        return Weighted.of(self._transformed, self._predictions, self._log_weights())
+
+    def _fitted_proposal(self, population: Normals, extra_components: int) -> Normals:
+        """Normals fitted to the weighted draws so far, blended with a little of the population.
+
+        `extra_components` are allowed beyond the effort's first number, to follow a curved posterior. If too few draws
+        explain the subject at all, the proposal is a wider copy of the population.
+        """
+        effort = self._effort
+        size = population.size
+        log_weights = self._log_weights()
+        possible = np.flatnonzero(log_weights > -math.inf)
+        enough_to_fit = (7 * size + 10) * (effort.batch_multiple + 1) // 2
+        least_effective = max(enough_to_fit, len(possible) // 40)
+        if len(possible) < 2 * least_effective:
+            return population.widened(1.5, _DEFENSIVE_TAILS)
+
+        weights = _tempered_weights(log_weights[possible], least_effective)
+        resampled = systematic(weights, effort.most_draws_fitted, self.rng)
+        chosen, times_chosen = np.unique(resampled, return_counts=True)
+
+        allowed_components = min(effort.first_components + extra_components, effort.most_components)
+        draws_per_component = 5 * size + 10
+        supported_components = min(effective_size(weights), effort.most_draws_fitted) // draws_per_component
+        components = int(np.clip(supported_components, 1, allowed_components))
+
+        fit = fit_normals(self._transformed[possible[chosen]], times_chosen.astype(float), components, self.rng)
+        fitted = Normals.of(fit.weights, fit.means, fit.covariances * _PROPOSAL_WIDENING**2, effort.tails)
+        defensive = population.widened(1.0, _DEFENSIVE_TAILS)
+        return Normals.blend([fitted, defensive], [1 - _DEFENSIVE_SHARE, _DEFENSIVE_SHARE])
 
 
-def _tempered(logs: Floats, enough: int) -> Floats:
-    """The weights, raised to a power below 1 if that is needed for `enough` of them to count.
+def _tempered_weights(log_weights: Floats, least_effective: int) -> Floats:
+    """The weights, raised to a power below 1 if their effective sample size would be less than `least_effective`.
 
     A proposal fitted to these lies part of the way to the posterior, where one fitted to a few draws would collapse.
     """
-    logs = logs - logs.max()
-    weights = np.exp(np.maximum(logs, -300))
-    if effective_size(weights) >= enough:
+    log_weights = log_weights - log_weights.max()
+
+    def raised_to(power: float) -> Floats:
+        return np.exp(np.maximum(power * log_weights, -_NEGLIGIBLE_LOG_WEIGHT))
+
+    weights = raised_to(1.0)
+    if effective_size(weights) >= least_effective:
         return weights
-    power = min(1.0, 3 / max(-np.partition(logs, -enough)[-enough], 1e-9))
-    while effective_size(weights := np.exp(np.maximum(power * logs, -300))) < enough:
+    # The first power to be tried brings the best `least_effective` draws within a factor of exp(3) of each other.
+    last_of_the_best = np.partition(log_weights, -least_effective)[-least_effective]
+    power = min(1.0, 3 / max(-last_of_the_best, 1e-9))
+    weights = raised_to(power)
+    while effective_size(weights) < least_effective:
         power *= 0.75
+        weights = raised_to(power)
     return weights

@@ -1,13 +1,22 @@
-"""The tables and the warnings that describe a smooth population."""
+"""The tables and the warnings that describe a smooth population, once it has been estimated.
+
+This is "Groups and shrinkage" in docs/smooth-population.md, and the warnings under "Where it is weak".
+
+- *Transformed values* are parameters on an unbounded scale, which is mostly their logarithm. The population is a
+  mixture of normals of those, and each subject's posterior is a set of weighted draws of them.
+- A *component* is one bell of the mixture. A *group* is a peak of its density, which several components may make.
+- A *candidate* is the estimate with one number of components. The population is a weighted average of the candidates.
+- The *effective sample size* is the number of draws of equal weight that a posterior's weighted draws are worth.
+"""
 
 import math
-from collections.abc import Iterator
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from npsa.populations.candidates import weights_of
+from npsa.populations.candidates import CandidateMixture, weights_of
 from npsa.populations.estimation import LEAST_EFFECTIVE, SmoothEstimate
 from npsa.populations.normals import Normals
 from npsa.populations.subjects import Subjects
@@ -18,162 +27,240 @@ from pkmodels.arrays import Floats, Integers
 from pkmodels.errors import listing
 from pkmodels.notes import Kind, Note
 
-_DRAWS = 40_000
-_VALLEY = 0.6  # two peaks are two groups if the density between them falls below this share of the lower one's
-_LEAST_GROUP = 0.03
-_FEW_SUBJECTS = 10
-_LOOSE = 0.3  # the standard error of the logarithm of a typical value
-_PILED_UP = 0.1  # the share at an edge of a range
+_DRAWS = 40_000  # The draws from the population on which its statistics rest.
+_DRAWS_PER_GROUP = 4000  # The draws on which a group's medians rest.
+_DEEP_VALLEY = 0.6  # Two peaks are two groups if the density between them falls below this share of the lower one's.
+_STEPS_BETWEEN_PEAKS = 30  # The points on the line between two peaks at which the density is looked at.
+_LEAST_GROUP_SHARE = 0.03  # A peak that holds less of the population is not listed as a group.
+_FEW_SUBJECTS = 10  # With fewer subjects, the prior decides much of the between-subject variability.
+_LARGE_STANDARD_ERROR = 0.3  # Of the logarithm of a typical value.
+_NOTABLE_SHARE_AT_AN_EDGE = 0.1  # A warning says if more of the population is held at one edge of a range.
 
 
-def described(found: SmoothEstimate, subjects: Subjects, run: Run) -> Smooth:
-    population, model, rng = found.population, subjects.model, np.random.default_rng(run.seed)
+def described(estimate: SmoothEstimate, subjects: Subjects, run: Run) -> Smooth:
+    """The record that a run keeps of its smooth population: the estimate itself, with its tables and its warnings."""
+    population = estimate.population
+    model = subjects.model
+    rng = np.random.default_rng(run.seed)
     transformed = population.draw_evenly(_DRAWS, rng)
     points = subjects.scale.points(transformed)
-    table = pd.DataFrame({"parameter": model.names, "mean": points.mean(axis=0), "sd": points.std(axis=0)})
-    table["cv"] = table["sd"] / table["mean"].abs()
-    table[["median", "p05", "p95"]] = np.percentile(points, [50, 5, 95], axis=0).T
-    table["shrinkage"] = _shrinkage(found, subjects)
-    correlations = pd.DataFrame(np.atleast_2d(np.corrcoef(points.T)), columns=model.names)
-    correlations.insert(0, "parameter", model.names, allow_duplicates=True)
-    left_out = np.array([each.left_out.sum() for each in found.candidates])
-    candidates = {
-        "components": [each.components for each in found.candidates],
-        "left_out_gain": left_out - left_out[0],
-        "weight": weights_of(found.candidates),
-    }
-    by_subject = {
-        "id": [subject.id for subject in subjects.data.subjects],
-        "log_likelihood": [each.log_likelihood for each in found.posteriors],
-        "monte_carlo_error": [math.sqrt(each.variance) for each in found.posteriors],
-        "effective_size": [each.effective for each in found.posteriors],
-    }
-    scales = scales_by_output(model.error, found.error_unknowns)
+    scales = scales_by_output(model.error, estimate.error_unknowns)
+    # Beta has the fixed effects first, and goes on with gamma or lambda.
+    fixed_effects = zip(model.fixed_effects, estimate.beta, strict=False)
     return Smooth(
         shares=population.shares,
         means=population.means,
         covariances=population.covariances,
         gamma=scales.gamma,
         lambda_=scales.lambda_,
-        fixed={effect.name: float(value) for effect, value in zip(model.fixed_effects, found.beta, strict=False)},
-        log_likelihood=sum(each.log_likelihood for each in found.posteriors),
-        monte_carlo_error=math.sqrt(sum(each.variance for each in found.posteriors)),
-        parameters=table,
-        correlations=correlations,
-        groups=_groups(population, subjects, rng),
-        candidates=pd.DataFrame(candidates),
-        subjects=pd.DataFrame(by_subject),
-        warnings=list(_warnings(found, subjects, transformed, run)),
+        fixed={effect.name: float(value) for effect, value in fixed_effects},
+        log_likelihood=sum(posterior.log_likelihood for posterior in estimate.posteriors),
+        monte_carlo_error=math.sqrt(sum(posterior.variance for posterior in estimate.posteriors)),
+        parameters=_parameter_table(model.names, points, _shrinkage(estimate, subjects)),
+        correlations=_correlation_table(model.names, points),
+        groups=_group_table(population, subjects, rng),
+        candidates=_candidate_table(estimate.candidates),
+        subjects=_subject_table(estimate, subjects),
+        warnings=_warnings(estimate, subjects, transformed, run),
     )
 
 
-def _posterior_moments(found: SmoothEstimate, subjects: Subjects) -> tuple[Floats, Floats]:
-    """Each subject's mean and covariance, on the log scale."""
-    means, covariances = [], []
-    for posterior in found.posteriors:
-        positions = subjects.scale.inside(posterior.transformed)
-        means.append(posterior.weights @ positions)
-        covariances.append(((positions - means[-1]).T * posterior.weights) @ (positions - means[-1]))
+def _parameter_table(names: list[str], points: Floats, shrinkage: Floats) -> pd.DataFrame:
+    """A row of statistics for each parameter. `points` are draws from the population, as draws x parameters."""
+    table = pd.DataFrame({"parameter": names, "mean": points.mean(axis=0), "sd": points.std(axis=0)})
+    table["cv"] = table["sd"] / table["mean"].abs()
+    table[["median", "p05", "p95"]] = np.percentile(points, [50, 5, 95], axis=0).T
+    table["shrinkage"] = shrinkage
+    return table
+
+
+def _correlation_table(names: list[str], points: Floats) -> pd.DataFrame:
+    """The correlations of the parameters between subjects, in their own units, after a column of their names."""
+    table = pd.DataFrame(np.atleast_2d(np.corrcoef(points.T)), columns=names)
+    table.insert(0, "parameter", names, allow_duplicates=True)
+    return table
+
+
+def _candidate_table(candidates: list[CandidateMixture]) -> pd.DataFrame:
+    """For each candidate: its gain in left-out log-likelihood over one normal, and its weight in the population."""
+    scores = np.array([candidate.score for candidate in candidates])
+    return pd.DataFrame(
+        {
+            "components": [candidate.components for candidate in candidates],
+            "left_out_gain": scores - scores[0],
+            "weight": weights_of(candidates),
+        }
+    )
+
+
+def _subject_table(estimate: SmoothEstimate, subjects: Subjects) -> pd.DataFrame:
+    """Each subject's log-likelihood, with its Monte Carlo error and the effective sample size behind it."""
+    posteriors = estimate.posteriors
+    return pd.DataFrame(
+        {
+            "id": [subject.id for subject in subjects.data.subjects],
+            "log_likelihood": [posterior.log_likelihood for posterior in posteriors],
+            "monte_carlo_error": [math.sqrt(posterior.variance) for posterior in posteriors],
+            "effective_size": [posterior.effective for posterior in posteriors],
+        }
+    )
+
+
+def _posterior_moments(estimate: SmoothEstimate, subjects: Subjects) -> tuple[Floats, Floats]:
+    """The means and the covariances of the subjects' posteriors, of transformed values held inside their ranges.
+
+    They are subjects x parameters, and subjects x parameters x parameters.
+    """
+    means = []
+    covariances = []
+    for posterior in estimate.posteriors:
+        inside = subjects.scale.inside(posterior.transformed)
+        mean = posterior.weights @ inside
+        deviations = inside - mean
+        means.append(mean)
+        covariances.append((deviations.T * posterior.weights) @ deviations)
     return np.array(means), np.array(covariances)
 
 
-def _shrinkage(found: SmoothEstimate, subjects: Subjects) -> Floats:
+def _shrinkage(estimate: SmoothEstimate, subjects: Subjects) -> Floats:
     """The share of each parameter's variance that is left within the subjects' posteriors."""
-    means, covariances = _posterior_moments(found, subjects)
-    within = np.diag(covariances.mean(axis=0))
-    return within / (within + np.var(means, axis=0))
+    means, covariances = _posterior_moments(estimate, subjects)
+    within_subjects = np.diag(covariances.mean(axis=0))
+    between_subjects = np.var(means, axis=0)
+    return within_subjects / (within_subjects + between_subjects)
 
 
-def _loosely_placed(found: SmoothEstimate, subjects: Subjects) -> list[str]:
-    """The parameters whose centre the data leave in so much doubt that the population cannot show it all.
+def _poorly_determined(estimate: SmoothEstimate, subjects: Subjects) -> list[str]:
+    """The parameters whose typical value is so uncertain that the population cannot show all of that uncertainty.
 
-    The information about the centre is the sum of the subjects' squared scores. For a normal population those follow
-    from the posterior means.
+    Their standard error is over 30%, and over half their SD between subjects. The information about the typical values
+    is the sum of the subjects' squared scores. For a normal population those follow from the posterior means.
     """
-    scale, count = subjects.scale, len(subjects)
-    if count < 2 * len(scale.low):  # too few scores to span all directions
+    scale = subjects.scale
+    names = subjects.model.names
+    if len(subjects) < 2 * len(names):  # There are too few scores to span all directions.
         return []
-    means, covariances = _posterior_moments(found, subjects)
-    between = np.atleast_2d(np.cov(means.T, bias=True))
-    precision = np.linalg.inv(between + covariances.mean(axis=0))
-    information = count * precision @ between @ precision + np.diag(12 / (scale.high - scale.low) ** 2)
-    doubts = np.sqrt(np.diag(np.linalg.inv(information)))
-    spreads = np.sqrt(np.diag(between + covariances.mean(axis=0)))
-    is_loose = doubts > np.maximum(_LOOSE, spreads / 2)
-    return [name for name, loose in zip(subjects.model.names, is_loose, strict=True) if loose]
+    means, covariances = _posterior_moments(estimate, subjects)
+    covariance_of_means = np.atleast_2d(np.cov(means.T, bias=True))
+    population_covariance = covariance_of_means + covariances.mean(axis=0)
+    precision = np.linalg.inv(population_covariance)
+    information_from_data = len(subjects) * precision @ covariance_of_means @ precision
+    information_from_ranges = np.diag(12 / (scale.high - scale.low) ** 2)  # That of a uniform distribution on each.
+    standard_errors = np.sqrt(np.diag(np.linalg.inv(information_from_data + information_from_ranges)))
+    sds = np.sqrt(np.diag(population_covariance))
+    is_poor = standard_errors > np.maximum(_LARGE_STANDARD_ERROR, sds / 2)
+    return [name for name, poor in zip(names, is_poor, strict=True) if poor]
 
 
-def _groups(population: Normals, subjects: Subjects, rng: np.random.Generator) -> pd.DataFrame:
-    """The share and the medians of each group, the largest first. Several components may make one group."""
-    labels, found = _group_of_each_component(population), []
-    for own in (labels == label for label in np.unique(labels)):
-        part = Normals(population.shares[own], population.means[own], population.covariances[own])
-        medians = np.median(subjects.scale.points(part.draw_evenly(_DRAWS // 10, rng)), axis=0)
-        found.append([part.shares.sum(), *medians])
-    kept = sorted((row for row in found if row[0] >= _LEAST_GROUP), reverse=True)
-    rows = [[number, *row] for number, row in enumerate(kept, start=1)]
+def _group_table(population: Normals, subjects: Subjects, rng: np.random.Generator) -> pd.DataFrame:
+    """A row for each group that is large enough to list, the largest first: its number, its share and its medians."""
+    labels = _group_of_each_component(population)
+    groups = []
+    for label in np.unique(labels):
+        is_member = labels == label
+        group = Normals(population.shares[is_member], population.means[is_member], population.covariances[is_member])
+        points = subjects.scale.points(group.draw_evenly(_DRAWS_PER_GROUP, rng))
+        share = group.shares.sum()
+        if share >= _LEAST_GROUP_SHARE:
+            groups.append([share, *np.median(points, axis=0)])
+    groups.sort(reverse=True)
+    rows = [[number, *share_and_medians] for number, share_and_medians in enumerate(groups, start=1)]
     return pd.DataFrame(rows, columns=["group", "share", *subjects.model.names])
 
 
-def _group_of_each_component(population: Normals) -> Integers:
-    """Summits are joined across the highest valley first, and a valley is judged by its groups' highest summits.
+class _Valley(NamedTuple):
+    """The lowest density on the straight line between the peaks of two components, and the numbers of those."""
 
-    So a small bump between two groups joins one of them, and does not make a bridge.
+    density: float
+    first: int
+    second: int
+
+
+def _group_of_each_component(population: Normals) -> Integers:
+    """A label for each component, which is the same for those whose peaks no deep valley of the density divides.
+
+    Peaks are joined across the highest valley first, and a valley is judged by its groups' highest peaks. So a small
+    bump between two groups joins one of them, and does not make a bridge.
     """
-    summits = population.summits()
-    labels, heights = np.arange(len(summits)), population.density(summits)
-    valleys = [
-        (population.density(np.linspace(summits[first], summits[second], 30)).min(), first, second)
-        for first, second in combinations(range(len(summits)), 2)
-    ]
-    for valley, *ends in sorted(valleys, reverse=True):
-        first, second = (labels == labels[end] for end in ends)
-        if valley > _VALLEY * min(heights[first].max(), heights[second].max()):
-            labels[second] = labels[ends[0]]
+    peaks = population.summits()
+    heights = population.density(peaks)
+    valleys = []
+    for first, second in combinations(range(len(peaks)), 2):
+        line = np.linspace(peaks[first], peaks[second], _STEPS_BETWEEN_PEAKS)
+        valleys.append(_Valley(population.density(line).min(), first, second))
+
+    labels = np.arange(len(peaks))
+    for valley in sorted(valleys, reverse=True):
+        in_first_group = labels == labels[valley.first]
+        in_second_group = labels == labels[valley.second]
+        lower_peak = min(heights[in_first_group].max(), heights[in_second_group].max())
+        if valley.density > _DEEP_VALLEY * lower_peak:
+            labels[in_second_group] = labels[valley.first]
     return labels
 
 
-def _warnings(found: SmoothEstimate, subjects: Subjects, transformed: Floats, run: Run) -> Iterator[str]:
-    count = len(subjects)
+def _warnings(estimate: SmoothEstimate, subjects: Subjects, transformed: Floats, run: Run) -> list[str]:
+    """All that the reader of an analysis should know of this population. `transformed` are draws from it."""
+    warnings: list[str] = []
     if run.method == "evaluate":
         text = (
-            f"The smooth population was estimated from this run's {count} subject(s). The given points were only "
-            "its start."
+            f"The smooth population was estimated from this run's {len(subjects)} subject(s). The given points were "
+            "only its start."
         )
-        yield Note(text, Kind.POINTS)
-    if count < _FEW_SUBJECTS:
-        text = (
-            f"The smooth population rests on only {count} subject(s), so much of its spread comes from a prior "
-            "belief in about 30%."
-        )
-        yield Note(text, Kind.SAMPLING)
-    elif loose := _loosely_placed(found, subjects):
-        text = (
-            f"The study's samples hardly determine the typical value of {listing(loose)}. Levels like those sampled "
-            "can still be forecast. Whatever else depends on it, such as an AUC or a peak when only troughs were "
-            "sampled, may be far off, and changes with the seed and the ranges. Narrow those, or add other samples."
-        )
-        yield Note(text, Kind.SAMPLING)
-    if not found.settled:
+        warnings.append(Note(text, Kind.POINTS))
+    warnings += _too_little_data_warnings(estimate, subjects)
+    if not estimate.settled:
         text = "The smooth population was still moving when its rounds ended, so the data may not determine it well."
-        yield Note(text, Kind.NOT_CONVERGED)
-    pairs = zip(subjects.data.subjects, found.posteriors, strict=True)
-    if hard := [subject.id for subject, posterior in pairs if posterior.effective < LEAST_EFFECTIVE / 2]:
+        warnings.append(Note(text, Kind.NOT_CONVERGED))
+    warnings += _hard_to_sample_warnings(estimate, subjects)
+    warnings += _edge_warnings(subjects, transformed)
+    return warnings
+
+
+def _too_little_data_warnings(estimate: SmoothEstimate, subjects: Subjects) -> list[str]:
+    """A warning if there are few subjects, or else if their samples hardly determine some typical value."""
+    if len(subjects) < _FEW_SUBJECTS:
         text = (
-            f"The posterior of subject {listing(hard)} was hard to sample, so the smooth population's log-likelihood "
-            "may be further off than its Monte Carlo error says."
+            f"The smooth population rests on only {len(subjects)} subject(s), so much of its between-subject "
+            "variability comes from a prior belief in a CV of about 30%."
         )
-        yield Note(text, Kind.SAMPLING)
-    for side, held in zip(("lower", "upper"), subjects.scale.at_edges(transformed), strict=True):
-        shares = held.mean(axis=0)
-        piled = [
-            f"{name} ({share:.0%})"
-            for name, share in zip(subjects.model.names, shares, strict=True)
-            if share > _PILED_UP
-        ]
-        if piled:
+        return [Note(text, Kind.SAMPLING)]
+    names = _poorly_determined(estimate, subjects)
+    if not names:
+        return []
+    text = (
+        f"The study's samples hardly determine the typical value of {listing(names)}. Levels like those sampled "
+        "can still be forecast. Whatever else depends on it, such as an AUC or a peak when only troughs were "
+        "sampled, may be far off, and changes with the seed and the ranges. Narrow those, or add other samples."
+    )
+    return [Note(text, Kind.SAMPLING)]
+
+
+def _hard_to_sample_warnings(estimate: SmoothEstimate, subjects: Subjects) -> list[str]:
+    """A warning that names the subjects whose posteriors have a very small effective sample size, if there are any."""
+    pairs = zip(subjects.data.subjects, estimate.posteriors, strict=True)
+    ids = [subject.id for subject, posterior in pairs if posterior.effective < LEAST_EFFECTIVE / 2]
+    if not ids:
+        return []
+    text = (
+        f"The posterior of subject {listing(ids)} was hard to sample, so the smooth population's log-likelihood "
+        "may be further off than its Monte Carlo error says."
+    )
+    return [Note(text, Kind.SAMPLING)]
+
+
+def _edge_warnings(subjects: Subjects, transformed: Floats) -> list[str]:
+    """A warning for each side, lower or upper, on which a range holds back a notable share of these draws."""
+    warnings: list[str] = []
+    for side, is_held in zip(("lower", "upper"), subjects.scale.at_edges(transformed), strict=True):
+        names_and_shares = []
+        for name, share in zip(subjects.model.names, is_held.mean(axis=0), strict=True):
+            if share > _NOTABLE_SHARE_AT_AN_EDGE:
+                names_and_shares.append(f"{name} ({share:.0%})")
+        if names_and_shares:
             text = (
-                f"Part of the smooth population is held at the {side} end of the range of {listing(piled)}. "
+                f"Part of the smooth population is held at the {side} end of the range of {listing(names_and_shares)}. "
                 "Unless that is a true limit, widen it: no patient can be followed beyond it."
             )
-            yield Note(text, Kind.RANGE)
+            warnings.append(Note(text, Kind.RANGE))
+    return warnings

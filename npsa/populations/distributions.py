@@ -1,4 +1,7 @@
-"""The distribution of the parameters between subjects: on support points, or as a mixture of normals."""
+"""The distribution of the parameters between subjects: on support points, or as a mixture of normals.
+
+The mixture is of *transformed values*: parameters on an unbounded scale, which is mostly their logarithm.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass

@@ -1,8 +1,13 @@
-"""A population from the literature, with a model."""
+"""A population from the literature: a paper's table of typical values and between-subject variability, with a model.
+
+The table has a row for each parameter, and may have rows for covariates. It has one or more *groups*, which are
+subpopulations. In each group, a row has a *marginal*, which is its normal or log-normal distribution. A row with only a
+MIN and a MAX states the range that the paper studied.
+"""
 
 import math
 import os
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,53 +16,22 @@ import pandas as pd
 from npsa.inputs.labels import Labels
 from npsa.inputs.models import as_structure, effects_as_written, error_as_written
 from npsa.inputs.options import DEFAULT_SEED
-from npsa.inputs.population_file import Group, Marginal, PopulationFile, read_population
+from npsa.inputs.population_file import Group, PopulationFile, read_population
 from npsa.inputs.sources import PathLike, TableSource, library_name
 from npsa.inputs.studied import Studied, StudiedRange
 from npsa.populations.distributions import Distribution, NormalMixture, draw_parameters
-from npsa.populations.normals import Normals, systematic
 from npsa.populations.population import Population
-from npsa.populations.scale import Scale
+from npsa.populations.published_mixture import NOTABLE_SHARE, published_mixture
 from npsa.results.run import Run
-from pkmodels.arrays import Booleans, Floats
+from pkmodels.arrays import Floats
 from pkmodels.errors import InputError, listing, located, suggestion
 from pkmodels.matching import unused_parameters
-from pkmodels.model import Model, Parameter
+from pkmodels.model import Model
 from pkmodels.notes import Kind, Level, Note, kind_of, noted
 from pkmodels.subjects import Data
 
-_DRAWS = 20_000
-_DRAWS_THAT_STAND_FOR_IT = 1000
-_LEAST_INSIDE, _NOTABLY_CUT = 0.02, 0.01
-_LEAST_SD = 1e-8  # on the unbounded scale, so that a constant has a density
-
-
-@dataclass(frozen=True)
-class _Limited(Normals):
-    """Cut at `lower` and `upper`. Each component keeps its weight, and has the share `inside` within those."""
-
-    lower: Floats
-    upper: Floats
-    inside: Floats
-
-    def holds(self, transformed: Floats) -> Booleans:
-        return np.asarray(((self.lower <= transformed) & (transformed <= self.upper)).all(axis=1))
-
-    def component(self, k: int) -> Normals:
-        return Normals.of(np.ones(1), self.means[k : k + 1], self.covariances[k : k + 1], (0.0, 0.0))
-
-    def density(self, transformed: Floats) -> Floats:
-        whole = Normals(self.shares / self.inside[:, None], self.means, self.covariances)
-        return whole.density(transformed) * self.holds(transformed) + 1e-300
-
-    def draw_evenly(self, count: int, rng: np.random.Generator) -> Floats:
-        found = []
-        for k, wanted in enumerate(np.bincount(systematic(self.weights, count, rng)).tolist()):
-            while wanted:
-                transformed = self.component(k).draw_evenly(math.ceil(wanted / self.inside[k]), rng)
-                found.append(transformed[self.holds(transformed)][:wanted])
-                wanted -= len(found[-1])
-        return np.vstack(found)
+_PARAMETER_DRAWS = 1000  # The draws that stand for the distribution where an analysis needs points.
+_COVARIATE_DRAWS = 20_000  # The draws that stand for the covariates of the paper's patients.
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,163 +54,176 @@ class LiteratureOrigin:
     seed = DEFAULT_SEED
 
     def patients(self, covariates: Collection[str]) -> pd.DataFrame:
-        return self.covariates[[name for name in covariates if name in self.covariates]]
+        """A row for each drawn patient, with a column for each of these covariates that the table describes."""
+        described = [name for name in covariates if name in self.covariates]
+        return self.covariates[described]
 
     def residual_error_notes(self) -> list[str]:
+        """Notes that a gamma or lambda is taken as written. It raises InputError if the model has no residual error."""
         if not self.has_residual_error:
             name = self.model.source
             raise InputError(f"this needs the assay's error. Run `npsa models {name} > model.txt`, and set its #Err.")
         return _as_notes(error_as_written(self.model))
 
     def messages(self, own: list[str], distribution: Distribution) -> list[str]:
+        """An analysis' `own` messages, and then those from the reading of the table, with none repeated."""
         return list(dict.fromkeys([*own, *self.notes]))
 
 
 def literature_population(source: TableSource, model: PathLike | Model) -> Population:
-    """The population that a paper's table describes, with this model."""
-    if isinstance(source, Run) or (isinstance(source, str | os.PathLike) and os.path.isdir(source)):
+    """The population that a paper's table describes, with this model. It raises InputError if the two do not match."""
+    is_folder = isinstance(source, str | os.PathLike) and os.path.isdir(source)
+    if isinstance(source, Run) or is_folder:
         raise InputError("a run has its own model. `model` is for the file of a population from the literature.")
     file = read_population(source)
     row_names = list(file.groups[0].marginals)
-    given = as_structure(model, pd.DataFrame(columns=row_names))
-    if not given.error.states_sd_from:
-        # Papers give the residual error as a function of the prediction, as NONMEM and its like define it.
-        given = given.with_sd_from("prediction")
-    missing = [name for name in given.names if name not in row_names]
-    if missing:
-        raise InputError(located(f"has no row for {listing(missing)}, which {given.source} needs.", file.source))
-    covariate_names = [name for name in row_names if name not in given.names]
-    _require_covariates(file.source, file.groups, covariate_names, given)
+    given_model = _model_for_rows(model, row_names, file.source)
+    covariate_names = [name for name in row_names if name not in given_model.names]
+    for name in covariate_names:
+        _require_covariate(name, file, given_model)
 
-    floors = {each.name: 0.0 for each in given.parameters if each.lower >= 0}
-    parameters, normals, notes_on_limits = _mixture(file.source, file.groups, given.names, floors)
-    scale = Scale(parameters)
+    never_negative = [parameter.name for parameter in given_model.parameters if parameter.lower >= 0]
+    mixture = published_mixture(file.source, file.groups, given_model.names, never_negative)
     rng = np.random.default_rng(DEFAULT_SEED)
-    points = draw_parameters(normals, scale, _DRAWS_THAT_STAND_FOR_IT, rng)
+    points = draw_parameters(mixture.normals, mixture.scale, _PARAMETER_DRAWS, rng)
     covariates, notes_on_covariates = _drawn_covariates(file, covariate_names, rng)
-    studied = _studied(file, given, covariates)
+    studied = _studied(file, given_model, covariates)
 
     # A library model has no residual error, and its ranges mean nothing.
     is_from_library = library_name(model) is not None
     notes = list(file.messages)
     if not is_from_library:
-        notes += noted(Kind.SUSPECT_INPUT, _beyond_the_ranges(given, points))
-    notes += unused_parameters(given)
-    notes = noted(Kind.INPUT, [*notes, *notes_on_limits, *notes_on_covariates])
-    notes += _as_notes(effects_as_written(given.fixed_effects))
+        notes += noted(Kind.SUSPECT_INPUT, _beyond_the_ranges_warnings(given_model, points))
+    notes += unused_parameters(given_model)
+    notes = noted(Kind.INPUT, [*notes, *mixture.notes, *notes_on_covariates])
+    notes += _as_notes(effects_as_written(given_model.fixed_effects))
 
-    with_wide_ranges = replace(given, parameters=parameters)
-    distribution = NormalMixture(normals, scale, points, f"the population of {file.source}")
-    origin = LiteratureOrigin(with_wide_ranges, Labels(file.units), studied, covariates, notes, not is_from_library)
+    with_wide_ranges = replace(given_model, parameters=mixture.parameters)
+    distribution = NormalMixture(mixture.normals, mixture.scale, points, words=f"the population of {file.source}")
+    origin = LiteratureOrigin(
+        model=with_wide_ranges,
+        labels=Labels(file.units),
+        studied=studied,
+        covariates=covariates,
+        notes=notes,
+        has_residual_error=not is_from_library,
+    )
     return Population(with_wide_ranges, distribution, origin)
+
+
+def _model_for_rows(model: PathLike | Model, row_names: list[str], source: str) -> Model:
+    """Read the model that goes with a table of these rows. It raises InputError if one of its parameters has no row."""
+    # A library model gets a lag or a bioavailability if the table has a row for it.
+    given_model = as_structure(model, pd.DataFrame(columns=row_names))
+    if not given_model.error.states_sd_from:
+        # Papers give the residual error as a function of the prediction, as NONMEM and its like define it.
+        given_model = given_model.with_sd_from("prediction")
+    missing = [name for name in given_model.names if name not in row_names]
+    if missing:
+        raise InputError(located(f"has no row for {listing(missing)}, which {given_model.source} needs.", source))
+    return given_model
+
+
+def _require_covariate(name: str, file: PopulationFile, model: Model) -> None:
+    """Raise InputError unless this row, which is no parameter, is a covariate that can be drawn by itself.
+
+    It must be one of the model's covariates or the weight, not a category with an SD, the same in every group, and not
+    correlated with a parameter.
+    """
+    covariate_names = [covariate.name for covariate in model.covariates]
+    if name not in (*covariate_names, "wt"):
+        text = (
+            f"'{name}' is neither a covariate nor one of {listing(model.names, 20)}. "
+            "Write a constant or a fixed effect in the model."
+        )
+        raise InputError(located(text, file.source))
+    if name in model.categories and file.groups[0].marginals[name].sd:
+        text = (
+            f"the model tests {name} for equality, so it is a category and has no SD or CV. Remove its row, "
+            f"and give `covariates={{'{name}': [A, B]}}` or `covariates_from`."
+        )
+        raise InputError(located(text, file.source))
+    differs_by_group = len({group.marginals[name] for group in file.groups}) > 1
+    if differs_by_group or _is_correlated(name, model.names, file.groups):
+        text = f"the covariate {name} differs by group, or is correlated with a parameter. Put that in the model."
+        raise InputError(located(text, file.source))
+
+
+def _is_correlated(name: str, others: list[str], groups: list[Group]) -> bool:
+    """Whether, in any group, the named row has a correlation with any of the other rows."""
+    row_names = list(groups[0].marginals)
+    row = row_names.index(name)
+    columns = [row_names.index(other) for other in others]
+    return any(group.correlations[row, columns].any() for group in groups)
 
 
 def _drawn_covariates(
     file: PopulationFile, names: list[str], rng: np.random.Generator
 ) -> tuple[pd.DataFrame, list[str]]:
-    """Draws of the covariates that the table describes, and notes on what their limits cut."""
+    """Draws of the named covariates, with a column for each, and notes on what their limits cut off."""
     if not names:
         return pd.DataFrame(), []
-    ranges, normals, notes = _mixture(file.source, file.groups[:1], names, dict.fromkeys(names, 0.0))
-    values = Scale(ranges).points(normals.draw_evenly(_DRAWS, rng))
-    return pd.DataFrame(values, columns=names), notes
+    # Covariates are the same in every group, so the first will do.
+    mixture = published_mixture(file.source, file.groups[:1], names, never_negative=names)
+    values = mixture.scale.points(mixture.normals.draw_evenly(_COVARIATE_DRAWS, rng))
+    return pd.DataFrame(values, columns=names), mixture.notes
 
 
 def _studied(file: PopulationFile, model: Model, covariates: pd.DataFrame) -> Studied:
-    """A covariate's range is its MIN and MAX, or else the one that holds nearly all of its distribution."""
+    """The ranges of the covariates and the doses that the paper studied. `covariates` are draws of the former.
+
+    A covariate's range is its MIN and MAX. If it lacks either, it is the range that holds nearly all of its draws.
+    """
     marginals = file.groups[0].marginals
-    known = [*(covariate.name for covariate in model.covariates), "wt", "dose"]
-    ranges = {}
-    for name, (low, high) in file.ranges.items():
-        if name not in (*marginals, *known):
-            text = f"'{name}' has only a range, which is for one of {listing(dict.fromkeys(known), 20)}."
-            raise InputError(located(f"{text}{suggestion(name, known)}", file.source))
-        ranges[name] = StudiedRange.stated(low, high, file.source)
+    ranges = _stated_ranges(file, model)
     for name in covariates:
         lower, upper = file.ranges.get(name, (-math.inf, math.inf))
-        if marginals[name].sd and math.isinf(upper - lower):
+        lacks_a_limit = math.isinf(upper - lower)
+        if marginals[name].sd and lacks_a_limit:
             low, high = covariates[name].quantile([0.01, 0.99])
-            described = StudiedRange.of_sample(low, high, f"that {file.source} describes")
-            ranges[name] = replace(described, least=max(described.least, lower), most=min(described.most, upper))
-    amounts = None if "dose" in model.names else file.ranges.get("dose")
-    return Studied.of_literature(file.source, model, ranges, amounts)
+            of_the_draws = StudiedRange.of_sample(low, high, f"that {file.source} describes")
+            # The margin around the draws' range must not cross a limit that is stated.
+            least = max(of_the_draws.least, lower)
+            most = min(of_the_draws.most, upper)
+            ranges[name] = replace(of_the_draws, least=least, most=most)
+    # The row "dose" is the range of the single doses, unless the model has a parameter of that name.
+    dose_range = None if "dose" in model.names else file.ranges.get("dose")
+    return Studied.of_literature(file.source, model, ranges, dose_range)
 
 
-def _require_covariates(source: str, groups: list[Group], others: list[str], model: Model) -> None:
-    """A row that is no parameter must be a covariate, which stands apart from the parameters and the groups."""
-    names, known = list(groups[0].marginals), [each.name for each in model.covariates]
-    for name in others:
-        if name not in (*known, "wt"):
-            text = f"'{name}' is neither a covariate nor one of {listing(model.names, 20)}."
-            raise InputError(located(f"{text} Write a constant or a fixed effect in the model.", source))
-        if name in model.categories and groups[0].marginals[name].sd:
-            text = f"the model tests {name} for equality, so it is a category and has no SD or CV. Remove its row,"
-            raise InputError(
-                located(f"{text} and give `covariates={{'{name}': [A, B]}}` or `covariates_from`.", source)
+def _stated_ranges(file: PopulationFile, model: Model) -> dict[str, StudiedRange]:
+    """The MIN and MAX of each row that has any. A row with nothing else must be a covariate, the weight or the dose."""
+    described_names = list(file.groups[0].marginals)
+    covariate_names = [covariate.name for covariate in model.covariates]
+    may_have_only_a_range = [*covariate_names, "wt", "dose"]
+    ranges = {}
+    for name, (low, high) in file.ranges.items():
+        if name not in described_names and name not in may_have_only_a_range:
+            choices = listing(dict.fromkeys(may_have_only_a_range), 20)
+            hint = suggestion(name, may_have_only_a_range)
+            raise InputError(located(f"'{name}' has only a range, which is for one of {choices}.{hint}", file.source))
+        ranges[name] = StudiedRange.stated(low, high, file.source)
+    return ranges
+
+
+def _beyond_the_ranges_warnings(model: Model, points: Floats) -> list[str]:
+    """A warning for each parameter of which notably many draws are outside its range in the model file.
+
+    The draws are kept, because a range may be a true limit, as 1 is for a bioavailability, or only where a fit was to
+    search. `points` is draws x parameters.
+    """
+    warnings = []
+    for parameter, values in zip(model.parameters, points.T, strict=True):
+        share_outside = np.mean((values < parameter.lower) | (values > parameter.upper))
+        if share_outside > NOTABLE_SHARE:
+            warnings.append(
+                f"{share_outside:.0%} of the draws of {parameter.name} are outside the model's range, "
+                f"{parameter.lower:g} to {parameter.upper:g}, and are kept. "
+                "If that is a true limit, give it as MIN and MAX."
             )
-        tied = any(each.correlations[names.index(name), names.index(p)] for each in groups for p in model.names)
-        if tied or len({each.marginals[name] for each in groups}) > 1:
-            text = f"the covariate {name} differs by group, or is correlated with a parameter. Put that in the model."
-            raise InputError(located(text, source))
-
-
-def _mixture(
-    source: str, groups: list[Group], names: Sequence[str], floors: dict[str, float]
-) -> tuple[tuple[Parameter, ...], _Limited, list[str]]:
-    """Ranges so wide that their scale is the file's own, the normals on it, and notes on what the limits cut."""
-    rows = [[group.marginals[name] for name in names] for group in groups]
-    parameters = tuple(_range(name, own) for name, own in zip(names, zip(*rows, strict=True), strict=True))
-    scale, order = Scale(parameters), [list(groups[0].marginals).index(name) for name in names]
-    middles = np.array([[math.exp(each.centre) if each.logged else each.centre for each in row] for row in rows])
-    means = _transformed(scale, middles)
-    sds = np.array([[each.sd for each in row] for row in rows]) * np.where(scale.lower > 0, middles, 1)
-    sds = np.maximum(sds / scale.slopes(means), _LEAST_SD)
-    covariances = [
-        each.correlations[np.ix_(order, order)] * np.outer(sd, sd) for each, sd in zip(groups, sds, strict=True)
-    ]
-    # A normal value that should be positive is cut at 0, unless the file gives its own limit.
-    lower = [
-        floors[name] if name in floors and each.lower == -math.inf and each.centre > 0 else each.lower
-        for name, each in zip(names, rows[0], strict=True)
-    ]
-    plain = Normals.of(np.array([each.share for each in groups]), means, np.array(covariances), (0.0, 0.0))
-    limits = _transformed(scale, np.array([lower, [each.upper for each in rows[0]]]))
-    cut = _Limited(plain.shares, plain.means, plain.covariances, limits[0], limits[1], np.ones(len(groups)))
-    rng = np.random.default_rng(0)
-    inside = np.array([cut.holds(cut.component(k).draw_evenly(_DRAWS, rng)).mean() for k in range(len(groups))])
-    if inside.min() < _LEAST_INSIDE:
-        raise InputError(located("its limits leave next to nothing. Check MIN and MAX.", source))
-    lost = 1 - plain.weights @ inside
-    note = f"{lost:.0%} of the draws of {listing(names)} fall outside MIN and MAX, or below 0, and are drawn again."
-    return parameters, replace(cut, inside=inside), [note] if lost > _NOTABLY_CUT else []
-
-
-def _beyond_the_ranges(model: Model, points: Floats) -> list[str]:
-    """A range may be a true limit, as 1 is for a bioavailability, or only where a fit was to search."""
-    return [
-        f"{share:.0%} of the draws of {each.name} are outside the model's range, {each.lower:g} to {each.upper:g}, "
-        "and are kept. If that is a true limit, give it as MIN and MAX."
-        for each, own in zip(model.parameters, points.T, strict=True)
-        if (share := np.mean((own < each.lower) | (own > each.upper))) > _NOTABLY_CUT
-    ]
+    return warnings
 
 
 def _as_notes(messages: list[str]) -> list[str]:
-    """A paper's values are meant to be taken as they are written, so that is no cause for a warning."""
+    """The messages at the level of a note, since a paper's values are meant to be taken as they are written."""
     return [Note(message, kind_of(message), Level.NOTE) for message in messages]
-
-
-def _range(name: str, marginals: Sequence[Marginal]) -> Parameter:
-    centres, middle = [each.centre for each in marginals], float(np.mean([each.centre for each in marginals]))
-    if marginals[0].logged:
-        return Parameter(name, math.exp(middle - 60), math.exp(middle + 60))
-    reach = 100 * (max(each.sd for each in marginals) + np.ptp(centres)) + 2 * abs(middle) + 1e-9
-    return Parameter(name, middle - reach, middle + reach)
-
-
-def _transformed(scale: Scale, values: Floats) -> Floats:
-    """Undoes `scale.points`, with its slight bend. A value beyond a range is infinitely far out."""
-    transformed = wanted = scale.position(values)
-    for _ in range(4):
-        transformed = transformed + wanted - scale.inside(transformed)
-    return np.where(values <= scale.lower, -np.inf, np.where(values >= scale.upper, np.inf, transformed))

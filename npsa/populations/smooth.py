@@ -24,7 +24,7 @@ from pkmodels.notes import Kind, Note
 Tell = Callable[[str], None]
 """A function that is told the name of each stage of some long work, as it begins."""
 
-_DRAWS_THAT_STAND_FOR_IT = 2000
+_DRAWS_THAT_STAND_FOR_IT = 2000  # They serve where an analysis needs the smooth population as points.
 
 
 @dataclass(frozen=True)
@@ -40,13 +40,13 @@ def smooth_fit(support: Population, tell: Tell, threads: int | None = None) -> S
     """The smooth population of a run that is given under its `support` points. It is estimated unless it was kept."""
     if kept_smooth(support.run) is None:
         _estimate_and_keep(support, tell, thread_count(threads))
-    found = kept_smooth_fit(support)
-    assert found is not None
-    return found
+    fit = kept_smooth_fit(support)
+    assert fit is not None
+    return fit
 
 
 def kept_smooth_fit(support: Population) -> SmoothFit | None:
-    """The same, if it has been estimated already."""
+    """The smooth population of a run that is given under its `support` points, or None if it is not yet estimated."""
     run = support.run
     record = kept_smooth(run)
     if record is None:
@@ -68,8 +68,10 @@ def _estimate_and_keep(support: Population, tell: Tell, threads: int) -> None:
     with one_blas_thread():
         subjects = Subjects(support.bound_to(support.data), threads)
         start = first_guess(subjects.scale, support.distribution.points, support.distribution.weights)
-        found = estimate(subjects, start, run.seed, threads, lambda stage: tell(f"Smooth population, {stage}"))
-        keep_smooth(run, described(found, subjects, run))
+        smooth_estimate = estimate(
+            subjects, start, run.seed, threads, lambda stage: tell(f"Smooth population, {stage}")
+        )
+        keep_smooth(run, described(smooth_estimate, subjects, run))
 
 
 def smooth_for_report(run: Run, tell: Tell = lambda _: None, threads: int | None = None) -> None:

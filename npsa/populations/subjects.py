@@ -1,4 +1,10 @@
-"""The subjects of a data set, ready to have their posteriors sampled."""
+"""The subjects of a data set, ready to have their posteriors sampled.
+
+- *Beta* is the vector of the unknowns that all subjects share: the fixed effects, and then each gamma or lambda of the
+  residual error that is estimated.
+- *Transformed values* are parameters on an unbounded scale, which is mostly their logarithm. *Points* are parameters in
+  their own units. Arrays of either are draws x parameters.
+"""
 
 from collections.abc import Callable
 from typing import TypeVar
@@ -18,20 +24,37 @@ from pkmodels.arrays import Floats, Records
 from pkmodels.errors import Faults
 from pkmodels.solvers.solver import Solver
 
-Found = TypeVar("Found")
+SubjectResult = TypeVar("SubjectResult")
+"""Whatever some work gives for one subject."""
+
+# What one subject's work is taken to cost, in solves, when the subjects are shared out among the threads.
+_COST_OF_A_SUBJECT = 1 << 15
 
 
 class Subjects:
-    """Beta is as in `PKLikelihood`: the fixed effects, and then each gamma or lambda that is estimated."""
+    """The subjects of a data set with a model, and the means to predict and score the samples of each, on threads.
+
+    `accuracy` is the model joined to the data, from which solvers are made. `samples` has a table for each subject,
+    with a record for each of its observation rows. `scale` turns transformed values into points, and `beta` has the
+    values that the model states.
+    """
 
     def __init__(self, accuracy: Accuracy, threads: int) -> None:
-        self.accuracy, system, faults = accuracy, accuracy.system, Faults()
-        self.model, self.data, self.scale = system.model, system.data, Scale(system.model.parameters)
-        table = sample_table(self.data, self.model, faults)
+        system = accuracy.system
+        self.accuracy = accuracy
+        self.model = system.model
+        self.data = system.data
+        self.scale = Scale(self.model.parameters)
+
+        faults = Faults()
+        all_samples = sample_table(self.data, self.model, faults)
         faults.raise_any()
-        self.samples = np.split(table, np.cumsum(system.samples)[:-1])
+        subject_ends = np.cumsum(system.samples)
+        self.samples = np.split(all_samples, subject_ends[:-1])
+
         # A closed form is solved so quickly that threads would mostly wait for each other's Python.
-        self.solvers = [accuracy.for_search() for _ in range(1 if accuracy.exact else threads)]
+        solver_count = 1 if accuracy.exact else threads
+        self.solvers = [accuracy.for_search() for _ in range(solver_count)]
         self._team = Team(self.solvers)
         self.beta = shared_values(self.model)
         self._families = families_of(self.model)
@@ -39,30 +62,42 @@ class Subjects:
     def __len__(self) -> int:
         return len(self.samples)
 
-    def each(self, work: Callable[[int, Function], Found], beta: Floats) -> list[Found]:
-        """Call `work(subject, solve)` for the subjects. `solve` gives a row of predictions for each point."""
-        chosen = range(len(self))
+    def each(self, work: Callable[[int, Function], SubjectResult], beta: Floats) -> list[SubjectResult]:
+        """Call `work(number, solve)` for every subject, on the threads, and return the results in the subjects' order.
 
-        def work_on(solver: Solver, part: slice) -> list[Found]:
-            return [work(number, self._solving(solver, number, beta)) for number in chosen[part]]
+        `solve` takes points, and gives that subject's predictions at this beta, as points x observation rows.
+        """
+        numbers = range(len(self))
 
-        return [found for piece in self._team.map(work_on, len(chosen), cost=1 << 15) for found in piece]
+        def work_on(solver: Solver, part: slice) -> list[SubjectResult]:
+            return [work(number, self._solve_function(solver, number, beta)) for number in numbers[part]]
 
-    def _solving(self, solver: Solver, subject: int, beta: Floats) -> Function:
+        results = []
+        for results_of_a_part in self._team.map(work_on, len(numbers), cost=_COST_OF_A_SUBJECT):
+            results.extend(results_of_a_part)
+        return results
+
+    def _solve_function(self, solver: Solver, number: int, beta: Floats) -> Function:
+        """The function from points to the predictions of the subject with this number."""
+        sample_count = len(self.samples[number])
+
         def solve(points: Floats) -> Floats:
             rows = Likelihood.rows(points, beta)
-            predictions = solver.solve(np.full(len(rows), subject), rows).predictions
-            return np.ascontiguousarray(predictions[:, : len(self.samples[subject])])
+            predictions = solver.solve(np.full(len(rows), number), rows).predictions
+            # The solver's rows are padded to the length that the subject with the most samples needs.
+            return np.ascontiguousarray(predictions[:, :sample_count])
 
         return solve
 
     def of_transformed(self, solve: Function) -> Function:
-        """The same predictions, from transformed on the unbounded scale."""
+        """Turn a function that takes points into one that takes their transformed values."""
         return lambda transformed: solve(self.scale.points(transformed))
 
     def residual_error(self, samples: Records, beta: Floats) -> ResidualError:
-        """The residual error of one subject's samples, at these shared unknowns."""
-        return ResidualError(self._families, samples, np.concatenate([self.scale.lower, beta]))
+        """The residual error of one subject's samples, with the gamma or lambda that `beta` has."""
+        # It reads beta from its place after the parameters in a solver's row, so any parameters will do.
+        row = np.concatenate([self.scale.lower, beta])
+        return ResidualError(self._families, samples, row)
 
     def scoring(self, samples: Records, beta: Floats) -> Function:
         """A function that gives the log-likelihood of one subject's samples, for each row of predictions."""

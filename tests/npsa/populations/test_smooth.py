@@ -50,7 +50,7 @@ def sparse():
     return fit(sparse_study(150, 1, times=3))
 
 
-def test_a_log_normal_population_stays_one_with_its_true_spread_and_gamma(sparse):
+def test_a_log_normal_population_stays_one_with_its_true_variability_and_gamma(sparse):
     found = npsa.population(sparse, draws=4000)
     logs, true = np.log(found.table[["cl", "v"]]), np.log(sparse_study(150, 1, times=3)[["true_cl", "true_v"]])
     assert len(found.tables["groups"]) == 1
