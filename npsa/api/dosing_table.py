@@ -6,19 +6,27 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 from npsa.api.guard import guards_inputs
+from npsa.api.released import under_either_name
 from npsa.inputs.options import DEFAULT_SEED, require_between, thread_count
 from pkmodels.errors import InputError
 
 if TYPE_CHECKING:
+    from threading import Event
+
     from npsa.api.analysis import Analysis
     from npsa.api.result import Result
+    from npsa.display.analyses import Shown
+    from npsa.engine.progress import Progress, ProgressCallback
     from npsa.inputs.sources import PathLike, TableSource
+    from npsa.populations.population import Population
     from pkmodels.model import Model
+
+_DEFAULT_DRAWS = 2000
 
 
 @guards_inputs
 def dosing_table(
-    run: Result | PathLike,
+    run: Result | Population | PathLike,
     *,
     targets: Sequence[str],
     toxic: Sequence[str] = (),
@@ -38,19 +46,24 @@ def dosing_table(
     outeq: int = 1,
     start: float | None = None,
     end: float | None = None,
-    subjects: int = 2000,
+    draws: int = _DEFAULT_DRAWS,
     seed: int = DEFAULT_SEED,
     threads: int | None = None,
-    progress: bool = False,
+    max_time: float | None = None,
+    cancel: Event | None = None,
+    progress: bool | ProgressCallback = False,
     out: PathLike | None = None,
     force: bool = False,
     figures: str = "png",
+    subjects: int | None = None,
 ) -> Analysis:
-    """For each band of a covariate, choose the regimen that best meets a target without too much risk.
+    """Choose a regimen for each band of a covariate, by attainment and risk.
+
+    It is the one that best meets the target without harming too many subjects.
 
     Parameters
     ----------
-    run : Result or path
+    run : Result, path or the result of `read_population`
         A finished run, or with `model` the file of a population from the literature.
     targets : list of str
         Conditions that must all hold, such as "auc24/mic >= 400", "trough 10 to 20" or "time above 4 mic >= 50%".
@@ -90,20 +103,29 @@ def dosing_table(
         The time after the first dose at which the span begins.
     end : float, optional
         The time after the first dose at which it ends; by default the span is one interval at steady state.
-    subjects : int, default 2000
+    draws : int, default 2000
         How many subjects to draw. The same ones take each regimen.
     seed : int, default 23
         The same seed gives the same result, on any number of threads.
     threads : int, optional
         How many threads to use; by default all cores.
-    progress : bool, default False
-        Show the progress on standard error.
+    max_time : float, optional
+        The seconds after which to stop. An analysis that is not done by then raises TimeoutError.
+    cancel : threading.Event, optional
+        Set it from another thread to stop the work, which then raises `concurrent.futures.CancelledError`.
+    progress : bool or callable, default False
+        Show the progress on standard error, or call this function with each line of it.
     out : path, optional
         The folder to write.
     force : bool, default False
         Replace what was written there before.
     figures : {"png", "pdf", "svg"}, default "png"
         The format in which figures are saved.
+
+    Other Parameters
+    ----------------
+    subjects : int, optional
+        Another name for `draws`.
 
     Returns
     -------
@@ -121,41 +143,39 @@ def dosing_table(
     '1000 q12h over 1h'
     """
     from npsa.analyses.exposure.targets import Target, parsed_conditions
-    from npsa.analyses.limits import require_at_most, require_short
-    from npsa.analyses.patient.dose_goal import numbers_of
-    from npsa.analyses.studies import dosing_table as tabling
-    from npsa.analyses.studies.arms import Study
+    from npsa.analyses.limits import require_short
+    from npsa.analyses.studies.building import build_study
+    from npsa.analyses.studies.dosing_table import choose_regimens, require_no_mic
+    from npsa.analyses.studies.regimen_choice import ChoiceRule
     from npsa.analyses.studies.request import StudyRequest
     from npsa.api.analysis import carry_out
-    from npsa.display.analyses import Shown
     from npsa.display.studies import show_dosing_table
-    from npsa.engine.progress import Progress
     from npsa.likelihood.team import one_blas_thread
-    from npsa.populations.population import Population
 
+    draws = under_either_name("draws", draws, _DEFAULT_DRAWS, "subjects", subjects)
     require_between("risk", risk, 0, 1)
     require_between("enough", enough, 0, 1)
+    rule = ChoiceRule(max_risk=risk, enough=enough)
     require_short("sizes", sizes)
     require_short("intervals", intervals)
     require_short("regimens", regimens)
-    allowed = [regimens] if isinstance(regimens, str) else list(regimens or ())
-    if (sizes is None) != (intervals is None) or (sizes is None and (duration or not allowed)):
+    to_try = [regimens] if isinstance(regimens, str) else list(regimens or ())
+    has_sizes = sizes is not None and intervals is not None
+    has_only_regimens = bool(to_try) and sizes is None and intervals is None and not duration
+    if not (has_sizes or has_only_regimens):
         raise InputError("give `sizes` with `intervals` and any `duration`, or `regimens`, or both.")
     if mic is not None and mic_distribution is not None:
         raise InputError("give `mic` or `mic_distribution`, and not both.")
-    if sizes is not None:
-        over = f" over {duration:g}h" if duration else ""
-        amounts = numbers_of("sizes", sizes, "[250, 500, 750]")
-        hours = sorted(numbers_of("intervals", intervals, "[8, 12, 24]"), reverse=True)
-        require_at_most("regimens", len(allowed) + len(amounts) * len(hours), "Give fewer sizes or intervals.")
-        allowed += [f"{amount:.10g} q{interval:g}h{over}" for interval in hours for amount in amounts]
+    if has_sizes:
+        to_try += _regimens_of_sizes(sizes, intervals, duration, other_regimens=len(to_try))
     harms = parsed_conditions(toxic)
-    tabling.require_levels(harms)
-    target = Target.of(parsed_conditions(targets), None if mic is None else [mic], mic_distribution, free_fraction)
+    require_no_mic(harms)
+    mics = None if mic is None else [mic]
+    target = Target.of(parsed_conditions(targets), mics, mic_distribution, free_fraction)
 
-    def tabled(fitted: Population, reporter: Progress) -> Shown:
+    def analyse(opened: Population, reporter: Progress) -> Shown:
         request = StudyRequest(
-            regimens=allowed,
+            regimens=to_try,
             covariates=covariates,
             covariates_from=covariates_from,
             weight=weight,
@@ -163,14 +183,33 @@ def dosing_table(
             start=start,
             end=end,
             judgements=len(target.mics) * (len(target.conditions) + len(harms)),
-            subjects=subjects,
+            draws=draws,
             seed=seed,
             threads=thread_count(threads),
             progress=reporter,
         )
-        study = Study(fitted, request)
-        found = tabling.dosing_table(study, target, harms, risk, enough, reporter.stage)
-        return show_dosing_table(found, risk, enough)
+        study = build_study(opened, request)
+        return show_dosing_table(choose_regimens(study, target, harms, rule))
 
     with one_blas_thread():
-        return carry_out(tabled, run, out, force, figures, progress=progress, model=model)
+        return carry_out(
+            analyse, run, out, force, figures, progress=progress, cancel=cancel, max_time=max_time, model=model
+        )
+
+
+def _regimens_of_sizes(sizes: object, intervals: object, duration: float, other_regimens: int) -> list[str]:
+    """The text of a regimen for each size at each interval, the longest interval first.
+
+    With the number of `other_regimens`, they must be within the limit.
+    """
+    from npsa.analyses.limits import require_at_most
+    from npsa.analyses.patient.dose_goal import numbers_of
+
+    infusion = f" over {duration:g}h" if duration else ""
+    amounts = numbers_of("sizes", sizes, "[250, 500, 750]")
+    hours = numbers_of("intervals", intervals, "[8, 12, 24]")
+    require_at_most("regimens", other_regimens + len(amounts) * len(hours), "Give fewer `sizes` or `intervals`.")
+    regimens = []
+    for interval in sorted(hours, reverse=True):
+        regimens += [f"{amount:.10g} q{interval:g}h{infusion}" for amount in amounts]
+    return regimens

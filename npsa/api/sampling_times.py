@@ -6,24 +6,32 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 from npsa.api.guard import guards_inputs
+from npsa.api.released import under_either_name
 from npsa.inputs.options import DEFAULT_SEED, require_between, require_count, thread_count
 from pkmodels.errors import InputError
 
 if TYPE_CHECKING:
+    from threading import Event
+
     from npsa.api.analysis import Analysis
     from npsa.api.result import Result
+    from npsa.display.analyses import Shown
+    from npsa.engine.progress import Progress, ProgressCallback
     from npsa.inputs.sources import PathLike
+    from npsa.populations.population import Population
     from pkmodels.model import Model
+
+_MOST_SAMPLES = 4
 
 
 @guards_inputs
 def sampling_times(
-    run: Result | PathLike,
+    run: Result | Population | PathLike,
     regimen: str,
     *,
     samples: int = 2,
     aim: str = "auc",
-    windows: Sequence[Sequence[float]] | None = None,
+    allowed_times: Sequence[Sequence[float]] | None = None,
     step: float | None = None,
     sd_from: str | None = None,
     model: PathLike | Model | None = None,
@@ -34,16 +42,19 @@ def sampling_times(
     end: float | None = None,
     seed: int = DEFAULT_SEED,
     threads: int | None = None,
-    progress: bool = False,
+    max_time: float | None = None,
+    cancel: Event | None = None,
+    progress: bool | ProgressCallback = False,
     out: PathLike | None = None,
     force: bool = False,
     figures: str = "png",
+    windows: Sequence[Sequence[float]] | None = None,
 ) -> Analysis:
-    """Find the best times at which to sample a patient, and the precision to expect.
+    """Find the best times to sample a patient, and the precision to expect.
 
     Parameters
     ----------
-    run : Result or path
+    run : Result, path or the result of `read_population`
         A finished run, or with `model` the file of a population from the literature.
     regimen : str
         The patient's regimen, such as "1000 q12h over 1h".
@@ -51,14 +62,14 @@ def sampling_times(
         How many samples, from 1 to 4.
     aim : {"auc", "auc24", "parameters", "risk"}, default "auc"
         What the samples are to settle. The risk is Pmetrics' multiple-model one.
-    windows : list of (low, high), optional
+    allowed_times : list of (low, high), optional
         The times at which samples may be taken, as in 0:3,10:12; by default the whole span. A sample at a dose's
         time is taken just before it.
     step : float, optional
         The time between those that are tried; by default one that gives up to 24.
     sd_from : {"observation", "prediction"}, optional
-        Which value a level's SD is taken from when the patient is estimated; by default the population's own choice.
-        Give `forecast` and `dose` the same.
+        Which value the residual error's SD is taken from when the patient is estimated; by default the population's
+        own choice. Give `forecast` and `dose` the same.
     model : path, name or model object, optional
         The model, if a population from the literature stands in place of the run.
     covariates : dict, optional
@@ -75,14 +86,23 @@ def sampling_times(
         The same seed gives the same result, on any number of threads.
     threads : int, optional
         How many threads to use; by default all cores.
-    progress : bool, default False
-        Show the progress on standard error.
+    max_time : float, optional
+        The seconds after which to stop. An analysis that is not done by then raises TimeoutError.
+    cancel : threading.Event, optional
+        Set it from another thread to stop the work, which then raises `concurrent.futures.CancelledError`.
+    progress : bool or callable, default False
+        Show the progress on standard error, or call this function with each line of it.
     out : path, optional
         The folder to write.
     force : bool, default False
         Replace what was written there before.
     figures : {"png", "pdf", "svg"}, default "png"
         The format in which figures are saved.
+
+    Other Parameters
+    ----------------
+    windows : list of (low, high), optional
+        Another name for `allowed_times`.
 
     Returns
     -------
@@ -94,40 +114,38 @@ def sampling_times(
     Examples
     --------
     >>> from npsa.datasets import infusion
-    >>> found = npsa.sampling_times(npsa.fit(*infusion()), "500 q12h over 1h", samples=1, step=2)
-    >>> found.table.design.tolist()
+    >>> designs = npsa.sampling_times(npsa.fit(*infusion()), "500 q12h over 1h", samples=1, step=2)
+    >>> designs.table.design.tolist()
     ['no sample', 'best 1', 'trough', 'peak and trough']
     """
     from npsa.analyses.exposure.conditions import measure_named
-    from npsa.analyses.limits import require_short
-    from npsa.analyses.studies.arms import Study
-    from npsa.analyses.studies.cohort import one_patient
+    from npsa.analyses.studies.allowed_times import parse_allowed_times
+    from npsa.analyses.studies.building import build_study
+    from npsa.analyses.studies.covariate_grid import one_patient
+    from npsa.analyses.studies.design_errors import DRAWS
     from npsa.analyses.studies.request import StudyRequest
-    from npsa.analyses.studies.sampling_design import AIMS, DRAWS, sampling_design
+    from npsa.analyses.studies.sampling_design import AIMS, DesignRequest, sampling_design
     from npsa.api.analysis import carry_out
-    from npsa.display.analyses import Shown
     from npsa.display.studies import show_sampling_design
-    from npsa.engine.progress import Progress
     from npsa.likelihood.team import one_blas_thread
-    from npsa.populations.population import Population
 
+    allowed_times = under_either_name("allowed_times", allowed_times, None, "windows", windows)
     require_count("samples", samples)
-    require_between("samples", samples, 0, 5)
+    require_between("samples", samples, 0, _MOST_SAMPLES + 1)
     if step is not None:
         require_between("step", step, 0)
     aim = measure_named(aim)
     if aim not in AIMS:
         raise InputError(f"`aim` is {aim!r}, but must be one of: {', '.join(AIMS)}.")
-    require_short("sampling windows", windows)
-    try:
-        spans = [(float(low), float(high)) for low, high in (() if windows is None else windows)]
-    except (TypeError, ValueError):
-        raise InputError(f"`windows` is {windows!r}, but must be pairs, such as [(0, 3), (10, 12)].") from None
+    allowed = parse_allowed_times(allowed_times)
+    design_request = DesignRequest(aim=aim, samples=samples, allowed=allowed, step=step, sd_from=sd_from)
 
-    def designed(fitted: Population, reporter: Progress) -> Shown:
-        fitted = fitted.with_residual_error()
-        fitted.model.with_sd_from(sd_from)  # a wrong word must not wait for the smooth population
-        patient = one_patient(fitted, covariates, [weight.lower()] if "kg" in regimen.lower() else [])
+    def analyse(opened: Population, reporter: Progress) -> Shown:
+        opened = opened.with_residual_error()
+        # This only checks `sd_from`, so that a wrong word does not wait for the smooth population.
+        opened.model.with_sd_from(sd_from)
+        is_by_weight = "kg" in regimen.lower()
+        patient = one_patient(opened, covariates, also_needed=[weight.lower()] if is_by_weight else [])
         request = StudyRequest(
             regimens=[regimen],
             covariates=patient,
@@ -135,14 +153,16 @@ def sampling_times(
             outeq=outeq,
             start=start,
             end=end,
-            subjects=DRAWS,
+            is_simulation=True,
+            draws=DRAWS,
             seed=seed,
             threads=thread_count(threads),
             progress=reporter,
         )
-        study = Study(fitted, request, simulating=True)
-        found = sampling_design(study, aim, samples, spans, step, outeq, sd_from, reporter.stage)
-        return show_sampling_design(found, patient, fitted.origin.labels, outeq)
+        study = build_study(opened, request)
+        return show_sampling_design(sampling_design(study, design_request), patient, opened.origin.labels, outeq)
 
     with one_blas_thread():
-        return carry_out(designed, run, out, force, figures, progress=progress, model=model)
+        return carry_out(
+            analyse, run, out, force, figures, progress=progress, cancel=cancel, max_time=max_time, model=model
+        )

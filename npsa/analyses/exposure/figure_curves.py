@@ -1,50 +1,73 @@
-"""Curves for figures, in a bounded amount of memory however long the history of doses is."""
+"""Curves for figures, in a bounded amount of memory however long the history of doses is.
+
+A `Window` is a span of time in one occasion of a subject, with the grid of times at which its curve is solved. A
+stretch is the time from one start or end of a dose to the next.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
 from npsa.analyses.exposure.curves import Predictor, TimeCourse, Window, curves
 from npsa.inputs.sampling_times import single_doses
 from pkmodels.arrays import Floats
-from pkmodels.subjects import Data, Subject
+from pkmodels.subjects import Data, Occasion, Subject
 
-# A stretch is the time from one start or end of a dose to the next.
-_FEW_STRETCHES = 100
-_MOST_STRETCHES = 4000
-_FINE_STEPS = 48
-_COARSE_STEPS = 8
-_JUST_AFTER = 1e-8  # A sample at a dose's own time would come before it.
-_TIMES_IN_A_SOLVE = 6000
-_TIMES_IN_A_SOLVER = 50_000
+_FEW_STRETCHES = 100  # So many can each be seen in a figure, and get a fine grid.
+_MOST_STRETCHES = 4000  # Of more, only the last are drawn.
+_STEPS_IN_A_SHORT_HISTORY = 100  # The steps that are asked of the usual grid, where the stretches are few.
+_FINE_STEPS = 48  # The steps in one of many stretches, if it has a sample.
+_COARSE_STEPS = 8  # The steps in any other.
+_SAME_TIME = 1e-6  # A dose that is this near an end of the span makes no stretch of its own.
+_JUST_AFTER = 1e-8  # A stretch's first time is this much after its dose, since a sample at that time would come before.
+_TIMES_IN_A_SOLVE = 6000  # A longer window is solved in pieces.
+_TIMES_IN_A_SOLVER = 50_000  # One solver is made for pieces that have up to so many times in all.
+
+
+class _WindowPiece(NamedTuple):
+    """A window with only some of its times, and the number of the whole window."""
+
+    window_number: int
+    window: Window
 
 
 def figure_window(subject: Subject, block: int, start: float, end: float) -> Window:
-    """A span of one occasion, with as fine a grid as a figure can show.
+    """The span from `start` to `end` of the occasion numbered `block`, with as fine a grid as a figure can show.
 
     Among many doses each is narrower than a line, so a few times in it are enough for its peak and its trough. Of
     thousands of doses, only the last are kept.
     """
     occasion = subject.occasions[block]
-    corners = {time for dose in single_doses(occasion, start) for time in dose[:2]}
-    edges = [start, *sorted(time for time in corners if start + 1e-6 < time < end - 1e-6), end]
+    edges = _edges_of_stretches(occasion, start, end)
     if len(edges) <= _FEW_STRETCHES:
-        return Window.of(subject, block, start, end, 100)
+        return Window.of(subject, block, start, end, _STEPS_IN_A_SHORT_HISTORY)
 
     edges = edges[-_MOST_STRETCHES:]
-    sampled = set(np.searchsorted(edges, [sample.time for sample in occasion.observations]).tolist())
-    stretches = []
+    sample_times = [sample.time for sample in occasion.observations]
+    sampled_stretches = set(np.searchsorted(edges, sample_times).tolist())
+    has_few_samples = len(sampled_stretches) <= _FEW_STRETCHES
+    times_by_stretch = []
     for number, (left, right) in enumerate(pairwise(edges), start=1):
-        steps = _FINE_STEPS if number in sampled and len(sampled) <= _FEW_STRETCHES else _COARSE_STEPS
+        steps = _FINE_STEPS if has_few_samples and number in sampled_stretches else _COARSE_STEPS
         # The level changes fastest just after a dose, so the times are densest there.
         inner = left + (right - left) * np.linspace(0, 1, steps, endpoint=False) ** 2
-        stretches.append(np.append(np.maximum(inner, left + _JUST_AFTER), right))
-    times = np.concatenate(stretches)
+        times_by_stretch.append(np.append(np.maximum(inner, left + _JUST_AFTER), right))
+    times = np.concatenate(times_by_stretch)
     half_steps = np.diff(times) / 2
     trapezoid_weights = np.append(half_steps, 0) + np.append(0, half_steps)
     return Window(subject, block, times, trapezoid_weights, edges[0], end)
+
+
+def _edges_of_stretches(occasion: Occasion, start: float, end: float) -> list[float]:
+    """`start`, each time after it at which a dose starts or ends, and `end`, in rising order."""
+    dose_times = set()
+    for dose_start, dose_end, _ in single_doses(occasion, start):
+        dose_times.update([dose_start, dose_end])
+    inside = [time for time in dose_times if start + _SAME_TIME < time < end - _SAME_TIME]
+    return [start, *sorted(inside), end]
 
 
 def summarised_courses(
@@ -55,38 +78,40 @@ def summarised_courses(
     points: Floats,
     summary: Callable[[Window, Floats], dict[str, Floats]],
 ) -> list[TimeCourse]:
-    """For each window, the named curves that `summary` makes of the predictions at all the points.
+    """For each window, the named curves that `summary` makes of one output's predictions at all the points.
 
     `summary` is given a row for each point and a column for each time. It sees only some of a window's times at once,
     so it must treat each column by itself.
     """
-    parts: list[list[dict[str, Floats]]] = [[] for _ in windows]
+    summaries_by_window: list[list[dict[str, Floats]]] = [[] for _ in windows]
     for batch in _batches(windows):
-        pieces = [piece for _, piece in batch]
-        solved = curves(predictor, data, pieces, output, [points] * len(pieces), strict=False)
-        for (number, piece), predictions in zip(batch, solved, strict=True):
-            parts[number].append(summary(piece, predictions))
+        to_solve = [piece.window for piece in batch]
+        solved = curves(predictor, data, to_solve, output, [points] * len(batch), strict=False)
+        for piece, predictions in zip(batch, solved, strict=True):
+            summaries_by_window[piece.window_number].append(summary(piece.window, predictions))
 
     courses = []
-    for window, own in zip(windows, parts, strict=True):
-        named = {name: np.concatenate([part[name] for part in own], axis=-1) for name in own[0]}
-        courses.append(TimeCourse(window, output, named))
+    for window, summaries in zip(windows, summaries_by_window, strict=True):
+        joined = {}
+        for name in summaries[0]:
+            joined[name] = np.concatenate([of_piece[name] for of_piece in summaries], axis=-1)
+        courses.append(TimeCourse(window, output, joined))
     return courses
 
 
-def _batches(windows: Sequence[Window]) -> Iterator[list[tuple[int, Window]]]:
-    """The windows cut into pieces, each with its window's number, and as many pieces together as a solver may hold."""
-    batch: list[tuple[int, Window]] = []
-    count = 0
+def _batches(windows: Sequence[Window]) -> Iterator[list[_WindowPiece]]:
+    """The windows cut into pieces, in batches of as many pieces as one solver may hold."""
+    batch: list[_WindowPiece] = []
+    times_in_batch = 0
     for number, window in enumerate(windows):
         for first in range(0, len(window.times), _TIMES_IN_A_SOLVE):
             part = slice(first, first + _TIMES_IN_A_SOLVE)
             piece = replace(window, times=window.times[part], weights=window.weights[part])
-            if count + len(piece.times) > _TIMES_IN_A_SOLVER:
+            if times_in_batch + len(piece.times) > _TIMES_IN_A_SOLVER:
                 yield batch
                 batch = []
-                count = 0
-            batch.append((number, piece))
-            count += len(piece.times)
+                times_in_batch = 0
+            batch.append(_WindowPiece(number, piece))
+            times_in_batch += len(piece.times)
     if batch:
         yield batch

@@ -1,4 +1,4 @@
-"""The exposures of the subjects that were fitted."""
+"""The exposures of the subjects that were fitted, on the doses that they really had."""
 
 import numpy as np
 import pandas as pd
@@ -10,39 +10,64 @@ from pkmodels.arrays import Floats
 from pkmodels.errors import listing
 from pkmodels.notes import Kind, Note
 
-_LEAST_WEIGHT = 1e-10
-# These come last, for programs that take the columns by their places.
-_LATER_COLUMNS = ["minimum", "minimum_sd", "trough_time", "auc24", "auc24_sd"]
+LEAST_POSTERIOR_WEIGHT = 1e-10
+"""A support point with no more weight than this in a subject's posterior is not solved for that subject."""
+
+# These come last, for programs that take the columns by their positions.
+_LAST_COLUMNS = ["minimum", "minimum_sd", "trough_time", "auc24", "auc24_sd"]
+
+
+def posteriors_by_id(population: Population) -> dict[str, Floats]:
+    """Each fitted subject's posterior weights on the support points, by the subject's ID."""
+    ids = [subject.id for subject in population.data.subjects]
+    return dict(zip(ids, population.fitted_posteriors(), strict=True))
 
 
 def fitted_exposures(
-    fitted: Population, outeq: int, start: float | None, end: float | None
+    population: Population, outeq: int, start: float | None, end: float | None
 ) -> tuple[pd.DataFrame, list[str]]:
-    """The posterior mean and SD of each measure, for each subject and occasion; and the warnings."""
-    spans = sampled_spans(fitted, fitted.data, outeq, start, end, measured=True)
-    posterior = dict(zip((subject.id for subject in fitted.data.subjects), fitted.fitted_posteriors(), strict=True))
-    weights = [posterior[window.subject.id] for window in spans.windows]
-    profiles = spans.profiles(fitted.distribution.points[own > _LEAST_WEIGHT] for own in weights)
+    """The posterior mean and SD of each measure of exposure, in a row for each subject and occasion; and the warnings.
+
+    `outeq` is the output, counted from 1. Exposure is measured from `start` to `end`, or by default over the last
+    whole cycle of doses that was sampled.
+    """
+    spans = sampled_spans(population, population.data, outeq, start, end, measured=True)
+    posteriors = posteriors_by_id(population)
+    posterior_by_occasion = [posteriors[window.subject.id] for window in spans.windows]
+    support = population.distribution.points
+    points_by_occasion = (support[posterior > LEAST_POSTERIOR_WEIGHT] for posterior in posterior_by_occasion)
+
     rows = []
-    unsteady = []
-    for own, found in zip(weights, profiles, strict=True):
-        rows.append(_row(found, own[own > _LEAST_WEIGHT]))
-        if not found.steady.all():
-            unsteady.append(found.window.subject.id)
+    without_steady_state = []
+    for posterior, profiles in zip(posterior_by_occasion, spans.profiles(points_by_occasion), strict=True):
+        rows.append(_exposure_row(profiles, weights=posterior[posterior > LEAST_POSTERIOR_WEIGHT]))
+        if not profiles.steady.all():
+            without_steady_state.append(profiles.window.subject.id)
+    table = pd.DataFrame(rows)
+    table = table[[*table.columns.drop(_LAST_COLUMNS), *_LAST_COLUMNS]]
 
     notes = spans.notes()
-    if unsteady:
-        text = f"Subject {listing(unsteady)} has no steady state at some support points. Those are left out."
+    if without_steady_state:
+        ids = listing(without_steady_state)
+        text = f"Subject {ids} has no steady state at some support points. Those are left out."
         notes.append(Note(text, Kind.NO_STEADY_STATE))
-    table = pd.DataFrame(rows)
-    return table[[*table.columns.drop(_LATER_COLUMNS), *_LATER_COLUMNS]], fitted.warnings(notes)
+    return table, population.warnings(notes)
 
 
-def _row(found: Profiles, weights: Floats) -> dict[str, object]:
-    measures = {**found.measures, "auc24": found.measure("auc24")}
+def _exposure_row(profiles: Profiles, weights: Floats) -> dict[str, object]:
+    """One occasion's row, from its curve at each support point and the posterior weights of those points.
+
+    Points that reach no steady state get no weight. If none reaches one, the values are NaN.
+    """
+    measures = {**profiles.measures, "auc24": profiles.measure("auc24")}
     values = np.column_stack(list(measures.values()))
-    if found.steady.any():
-        weights = weights * found.steady
-    means = dict(zip(measures, weighted_mean(values, weights), strict=True))
-    sds = {f"{name}_sd": sd for name, sd in zip(measures, weighted_sd(values, weights), strict=True)}
-    return {"id": found.window.subject.id, **found.place, **means, **sds, "trough_time": found.span.trough_time}
+    if profiles.steady.any():
+        weights = weights * profiles.steady
+
+    row: dict[str, object] = {"id": profiles.window.subject.id, **profiles.place}
+    for name, mean in zip(measures, weighted_mean(values, weights), strict=True):
+        row[name] = mean
+    for name, sd in zip(measures, weighted_sd(values, weights), strict=True):
+        row[f"{name}_sd"] = sd
+    row["trough_time"] = profiles.span.trough_time
+    return row

@@ -2,10 +2,14 @@
 
 A straight line in a covariate does that beyond the range in which it was fitted. The equations can still be solved, and
 their huge or negative levels would then meet a target.
+
+A formula is a tree of `Expr` nodes, each with an operation `op` and its `args`. Its leaves are constants, parameters,
+covariates, the time, the amounts in compartments and the rates of infusion.
 """
 
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -18,9 +22,9 @@ from pkmodels.solvers.calculus import jacobian
 from pkmodels.solvers.growth import multiplying
 from pkmodels.subjects import Data, Subject
 
-_ROUNDING = 1e-9  # of the largest rate constant
+_ROUNDING = 1e-9  # A rate of growth below this share of the largest rate constant is only rounding error.
 
-# Any other operation has the same name in NumPy.
+# The function for each operation of a formula. Any other operation has the same name in NumPy.
 _OPERATIONS: dict[str, Callable[..., Floats]] = {
     "sub": np.subtract,
     "mul": np.multiply,
@@ -38,111 +42,148 @@ _OPERATIONS: dict[str, Callable[..., Floats]] = {
     "erfc": special.erfc,
     "lgamma": special.gammaln,
     "tgamma": special.gamma,
-    **{f"a{name}": getattr(np, f"arc{name}") for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
+    "asin": np.arcsin,
+    "acos": np.arccos,
+    "atan": np.arctan,
+    "asinh": np.arcsinh,
+    "acosh": np.arccosh,
+    "atanh": np.arctanh,
 }
+
+
+class _CompartmentVolume(NamedTuple):
+    """A compartment's number, and the formula that its amount is divided by."""
+
+    compartment: int
+    formula: Expr
 
 
 def are_impossible(model: Model, rows: Floats, data: Data, subject: Subject, bolused: Collection[int]) -> Booleans:
     """Whether a volume, a clearance or a bioavailability is negative, for each row of parameters and fixed effects.
 
-    It is enough if that is so at any of the subject's covariates. `bolused` are the inputs that get boluses.
+    It is enough if that is so at any of the covariates that this subject of the data has over time. `bolused` are the
+    inputs that get boluses, since only their bioavailability matters.
     """
-    found = np.zeros(len(rows), bool)
+    impossible = np.zeros(len(rows), bool)
     for covariates in _extreme_covariates(model, data, subject):
-        found |= _are_impossible_at(model, rows, covariates, bolused)
-    return found
+        impossible |= _are_impossible_at(model, rows, covariates, bolused)
+    return impossible
+
+
+def _extreme_covariates(model: Model, data: Data, subject: Subject) -> list[dict[int, float]]:
+    """All the subject's covariates, by their index in the model, at each moment when one is lowest or highest."""
+    by_covariate = {index: courses(data, subject, used) for index, used in model.used_covariates.items()}
+    if not by_covariate:
+        return [{}]
+    values_by_moment = []
+    for block in range(len(subject.occasions)):
+        time_courses = [by_occasion[block] for by_occasion in by_covariate.values()]
+        times = {time for course in time_courses for time in course.times}
+        for time in sorted(times):
+            # A covariate's course gives its value and its slope.
+            values_by_moment.append([course.at(time)[0] for course in time_courses])
+    extreme_moments = {*np.argmin(values_by_moment, axis=0), *np.argmax(values_by_moment, axis=0)}
+    return [dict(zip(by_covariate, values_by_moment[moment], strict=True)) for moment in extreme_moments]
 
 
 def _are_impossible_at(
     model: Model, rows: Floats, covariates: Mapping[int, float], bolused: Collection[int]
 ) -> Booleans:
-    """`covariates` are by their index in the model."""
-    known: dict[Expr, Floats] = {parameter(k): column for k, column in enumerate(rows.T)}
+    """Whether each row is impossible at these values of the covariates, which are by their index in the model."""
+    leaf_values: dict[Expr, Floats] = {parameter(index): column for index, column in enumerate(rows.T)}
     for index, value in covariates.items():
-        known[covariate(index)] = np.full(len(rows), value)
+        leaf_values[covariate(index)] = np.full(len(rows), value)
 
     volumes = _volumes(model)
-    never_negative = [volume for _, volume in volumes]
-    never_negative += [share for input, share in model.bioavailability.items() if input in bolused]
+    never_negative = [volume.formula for volume in volumes]
+    never_negative += [formula for input, formula in model.bioavailability.items() if input in bolused]
     if model.compartments:
         never_negative += model.compartments.rate_constants
-    impossible = (_values(never_negative, known, len(rows)) < 0).any(axis=1)
+    impossible = (_evaluate(never_negative, leaf_values, len(rows)) < 0).any(axis=1)
 
+    # Differential equations name no rate constants, so a negative clearance has to be found from what it does.
     if not model.compartments:
-        holding_drug = _holding_drug(model, bolused, {compartment for compartment, _ in volumes})
-        impossible |= _makes_drug(model, holding_drug, known, len(rows))
+        with_volume = {volume.compartment for volume in volumes}
+        impossible |= _drug_grows(model, _drug_compartments(model, bolused, with_volume), leaf_values, len(rows))
     return np.asarray(impossible)
 
 
-def _extreme_covariates(model: Model, design: Data, subject: Subject) -> list[dict[int, float]]:
-    """The values that a template gives a subject, by index in the model, wherever one is at its lowest or highest."""
-    by_index = {index: courses(design, subject, each) for index, each in model.used_covariates.items()}
-    if not by_index:
-        return [{}]
-    moments = []
-    for block in range(len(subject.occasions)):
-        own = [occasions[block] for occasions in by_index.values()]
-        for time in sorted({time for course in own for time in course.times}):
-            moments.append([course.at(time)[0] for course in own])
-    extremes = {*np.argmin(moments, axis=0), *np.argmax(moments, axis=0)}
-    return [dict(zip(by_index, moments[k], strict=True)) for k in extremes]
-
-
-def _volumes(model: Model) -> list[tuple[int, Expr]]:
-    """Each compartment whose amount a formula divides by something, with that divisor."""
-    if model.explicit:  # such formulas also divide by differences of rate constants
+def _volumes(model: Model) -> list[_CompartmentVolume]:
+    """The volumes in the model's equations. A volume is whatever the amount in one compartment is divided by."""
+    if model.explicit:  # A solution that is written out also divides by differences of rate constants.
         return []
-    found = []
+    volumes = []
     for node in walk([*model.outputs, *model.derivatives]):
-        if node.op != "div" or indices([node.args[1]], "amount"):
+        if node.op != "div":
             continue
         dividend, divisor = node.args
+        if indices([divisor], "amount"):
+            continue  # A divisor with an amount in it, as in saturable elimination, is no volume.
         # A change of unit, as in 1000*X(1)/V, makes no difference.
         factors = dividend.args if dividend.op == "mul" else (dividend,)
-        others = [factor for factor in factors if factor.op != "constant"]
-        if len(others) == 1 and others[0].op == "amount":
-            found.append((others[0].index, divisor))
-    return found
+        variables = [factor for factor in factors if factor.op != "constant"]
+        if len(variables) == 1 and variables[0].op == "amount":
+            volumes.append(_CompartmentVolume(variables[0].index, divisor))
+    return volumes
 
 
-def _holding_drug(model: Model, bolused: Collection[int], with_volume: Collection[int]) -> list[int]:
-    """The compartments that get doses or have a volume, and those that feed them. Cells and baselines may grow."""
-    dosed = {model.bolus_compartment(input) for input in bolused}
-    infused = {k for k, change in enumerate(model.derivatives) if indices([change], "rate")}
-    found = {*dosed, *infused, *with_volume} & model.observable
+def _drug_compartments(model: Model, bolused: Collection[int], with_volume: Collection[int]) -> list[int]:
+    """The compartments that hold drug: those that get doses or have a volume, and those that feed them.
+
+    Those that multiply, as cells do, or that start from a baseline are left out, since they may rightly grow.
+    """
+    with_bolus = {model.bolus_compartment(input) for input in bolused}
+    with_infusion = {number for number, derivative in enumerate(model.derivatives) if indices([derivative], "rate")}
+    compartments = {*with_bolus, *with_infusion, *with_volume} & model.observable
     while True:
-        feeding = indices([model.derivatives[k] for k in found], "amount")
-        if feeding <= found:
+        feeding = indices([model.derivatives[number] for number in compartments], "amount")
+        if feeding <= compartments:
             break
-        found |= feeding
-    with_baseline = {k for k, initial in model.initial.items() if initial is not ZERO}
-    return sorted(found - multiplying(model, dosed) - with_baseline)
+        compartments |= feeding
+    with_baseline = {number for number, initial in model.initial.items() if initial is not ZERO}
+    return sorted(compartments - multiplying(model, with_bolus) - with_baseline)
 
 
-def _makes_drug(model: Model, compartments: list[int], known: Mapping[Expr, Floats], count: int) -> Booleans:
-    """Whether a trace of drug would grow by itself, which is what a negative clearance does in any equations."""
+def _drug_grows(model: Model, compartments: list[int], leaf_values: Mapping[Expr, Floats], count: int) -> Booleans:
+    """For each of `count` subjects, whether a trace of drug in these compartments would grow by itself.
+
+    That is what a negative clearance does in any equations. It shows as an eigenvalue with a positive real part, in the
+    Jacobian before any dose. `leaf_values` has the subjects' parameters and covariates.
+    """
     if not compartments:
         return np.zeros(count, bool)
-    slopes = jacobian([model.derivatives[k] for k in compartments], [amount(k) for k in compartments])
-    before_any_dose = {amount(k): initial for k, initial in model.initial.items()}
+    derivatives = [model.derivatives[number] for number in compartments]
+    slopes = jacobian(derivatives, [amount(number) for number in compartments])
+    before_any_dose = {amount(number): initial for number, initial in model.initial.items()}
     entries = substitute([slope for row in slopes for slope in row], before_any_dose)
+
     size = len(compartments)
-    matrices = _values(entries, known, count).reshape(count, size, size)
-    matrices[~np.isfinite(matrices).all(axis=(1, 2))] = 0  # the solver reports a formula that has no value
-    growth = np.linalg.eigvals(matrices).real.max(axis=1)
-    return np.asarray(growth > _ROUNDING * np.abs(matrices).max(axis=(1, 2)))
+    matrices = _evaluate(entries, leaf_values, count).reshape(count, size, size)
+    is_finite = np.isfinite(matrices).all(axis=(1, 2))
+    matrices[~is_finite] = 0  # It is left to the solver to report a formula that has no value.
+    growth_rates = np.linalg.eigvals(matrices).real.max(axis=1)
+    largest_rate_constants = np.abs(matrices).max(axis=(1, 2))
+    return np.asarray(growth_rates > _ROUNDING * largest_rate_constants)
 
 
-def _values(formulas: Sequence[Expr], known: Mapping[Expr, Floats], count: int) -> Floats:
-    """A column for each formula. The time, the amounts and the rates of infusion are 0."""
+def _evaluate(formulas: Sequence[Expr], leaf_values: Mapping[Expr, Floats], count: int) -> Floats:
+    """The values of the formulas, with a row for each of `count` subjects and a column for each formula.
+
+    `leaf_values` has the subjects' parameters and covariates. The time, the amounts and the rates of infusion are 0.
+    """
     values: dict[Expr, Floats] = {}
     with np.errstate(all="ignore"):
-        for node in walk(formulas):
+        for node in walk(formulas):  # A node comes after its arguments.
             if node.args:
                 operation = _OPERATIONS.get(node.op) or getattr(np, node.op)
-                values[node] = np.asarray(operation(*(values[arg] for arg in node.args)), float)
+                arguments = [values[argument] for argument in node.args]
+                values[node] = np.asarray(operation(*arguments), float)
+            elif node in leaf_values:
+                values[node] = leaf_values[node]
+            elif node.op == "constant":
+                values[node] = np.asarray(node.value)
             else:
-                values[node] = known.get(node, np.asarray(node.value if node.op == "constant" else 0.0))
+                values[node] = np.asarray(0.0)
     table = np.full((count, len(formulas)), math.nan)
     for column, formula in enumerate(formulas):
         table[:, column] = values[formula]

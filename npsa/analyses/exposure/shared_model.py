@@ -1,4 +1,8 @@
-"""A model for subjects who differ in their covariates, and can yet be solved side by side."""
+"""A model for subjects who differ in their covariates, and can yet be solved side by side.
+
+A solver takes one subject's doses and covariates, and many rows of parameters. So simulated subjects can share a solve
+if the covariates in which they differ are turned into parameters.
+"""
 
 from collections.abc import Collection, Mapping
 from dataclasses import replace
@@ -15,60 +19,77 @@ from pkmodels.subjects import Data
 
 
 class WithCovariates:
-    """A fit's model in which some covariates are parameters, so that subjects who differ in them can share a solve.
+    """A population's model in which the named `covariates` are parameters. It stands in for the population in a solve.
 
-    A point has their values after its own. Only the `outputs`, counted from 0, are sure to be computed.
+    A point has the values of those covariates after its own parameters. Only the `outputs`, counted from 0, are sure
+    to be computed.
     """
 
-    def __init__(self, fitted: Population, names: list[str], outputs: Collection[int]) -> None:
-        self._fitted = fitted
-        self.model = _without_running_totals(_covariates_as_effects(fitted.model, names), outputs)
-        self.output = fitted.output
-        self.numbering_notes = fitted.numbering_notes
-        self.odd_doses = fitted.odd_doses
+    def __init__(self, population: Population, covariates: list[str], outputs: Collection[int]) -> None:
+        self._population = population
+        self.covariates = covariates
+        self.model = _without_running_totals(_with_covariates_as_effects(population.model, covariates), outputs)
+        # These methods do not depend on the changes to the model, so the population's own serve.
+        self.output = population.output
+        self.numbering_notes = population.numbering_notes
+        self.odd_doses = population.odd_doses
 
     def bound_to(self, data: Data) -> Accuracy:
-        return Accuracy(data, self.model, self._fitted.origin.solver)
+        """The changed model joined to these data, from which solvers are made."""
+        return Accuracy(data, self.model, self._population.origin.solver)
 
     def rows(self, points: Floats) -> Floats:
-        count = len(self.model.parameters)
-        return np.hstack([self._fitted.rows(points[:, :count]), points[:, count:]])
+        """The points as a solver takes them: the parameters, the population's fixed effects, and the covariates."""
+        parameter_count = len(self.model.parameters)
+        with_fixed_effects = self._population.rows(points[:, :parameter_count])
+        return np.hstack([with_fixed_effects, points[:, parameter_count:]])
 
 
 def _without_running_totals(model: Model, wanted: Collection[int]) -> Model:
-    """An output such as a cumulative AUC, or the amount in urine, grows for ever and would forbid a steady state."""
-    totals = set()
-    for k, change in enumerate(model.derivatives):
-        sources = indices([change], "amount")
-        if sources and k not in sources:
-            totals.add(k)
+    """The model with each output that reads a running total set to 0, unless that output is `wanted`.
+
+    A running total, such as a cumulative AUC or the amount in urine, is a compartment that is fed by others and never
+    emptied. It grows for ever, and would forbid a steady state.
+    """
+    running_totals = set()
+    for compartment, derivative in enumerate(model.derivatives):
+        depends_on = indices([derivative], "amount")
+        if depends_on and compartment not in depends_on:
+            running_totals.add(compartment)
     outputs = list(model.outputs)
-    for k, formula in enumerate(model.outputs):
-        if k not in wanted and indices([formula], "amount") & totals:
-            outputs[k] = ZERO
+    for output, formula in enumerate(model.outputs):
+        reads_a_total = bool(indices([formula], "amount") & running_totals)
+        if reads_a_total and output not in wanted:
+            outputs[output] = ZERO
     return replace(model, outputs=tuple(outputs))
 
 
-def _covariates_as_effects(model: Model, names: list[str]) -> Model:
-    """They come after the fixed effects, in that order."""
+def _with_covariates_as_effects(model: Model, names: list[str]) -> Model:
+    """The model with a new fixed effect in place of each named covariate. They come after its own, in that order."""
     declared = [each.name for each in model.covariates]
-    symbols = {covariate(declared.index(name)): parameter(k) for k, name in enumerate(names, start=len(model.unknowns))}
+    replacements = {}
+    for column, name in enumerate(names, start=len(model.unknowns)):
+        replacements[covariate(declared.index(name))] = parameter(column)
 
     def changed(formula: Expr) -> Expr:
-        return substitute([formula], symbols)[0]
+        return substitute([formula], replacements)[0]
 
-    def each_changed(formulae: Mapping[int, Expr]) -> dict[int, Expr]:
-        return {k: changed(formula) for k, formula in formulae.items()}
+    def each_changed(formulas: Mapping[int, Expr]) -> dict[int, Expr]:
+        return {number: changed(formula) for number, formula in formulas.items()}
 
-    if system := model.compartments:
-        exchange = tuple((changed(outward), changed(back)) for outward, back in system.exchange)
-        system = Compartments(changed(system.ke), None if system.ka is None else changed(system.ka), exchange)
+    compartments = model.compartments
+    if compartments:
+        ka = None if compartments.ka is None else changed(compartments.ka)
+        exchange = tuple((changed(outward), changed(back)) for outward, back in compartments.exchange)
+        compartments = Compartments(changed(compartments.ke), ka, exchange)
+    # The effects' own values are never used, since each row that is solved has the subject's.
+    new_effects = [FixedEffect.around(f"covariate {name}", 0) for name in names]
     return replace(
         model,
-        fixed_effects=(*model.fixed_effects, *(FixedEffect.around(f"covariate {name}", 0) for name in names)),
+        fixed_effects=(*model.fixed_effects, *new_effects),
         derivatives=tuple(map(changed, model.derivatives)),
         outputs=tuple(map(changed, model.outputs)),
-        compartments=system,
+        compartments=compartments,
         initial=each_changed(model.initial),
         lag=each_changed(model.lag),
         bioavailability=each_changed(model.bioavailability),

@@ -1,6 +1,11 @@
 """Dosing studies: simulated subjects on regimens.
 
-Start with `arms`, which gives each regimen to each stratum of subjects. `regimen_text` reads a regimen that was typed,
-and `cohort` gives the subjects their covariates. On the arms rest `simulation`, `sampling_design`, and `judging`, which
-sets them against `targets` for `attainment` and `dosing_table`.
+A study has an arm for each regimen in each stratum of subjects. Start with `building`, which turns a `request` into a
+`study`:
+
+- `basis` checks the request and settles the population, with the help of `covariate_grid` and `covariate_sources`.
+- `cohort` draws the subjects, and `strata` gives them their covariates.
+- `of_typed_regimens`, `of_template` and `of_fitted_subjects` make the `arms`, each for one way of giving the doses.
+
+Four analyses rest on a study: `simulation`, `attainment`, `dosing_table` and `sampling_design`.
 """

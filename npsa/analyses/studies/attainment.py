@@ -1,144 +1,190 @@
-"""The probability of target attainment, and the cumulative fraction of response."""
+"""The probability of target attainment (PTA), and the cumulative fraction of response (CFR).
 
-from collections.abc import Callable, Iterator
+The PTA is the share of an arm's subjects who meet all of a target's conditions at one MIC. The CFR is its mean over a
+distribution of MICs. An arm is one regimen in one stratum of simulated subjects.
+"""
+
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from npsa.analyses.exposure.targets import Target
-from npsa.analyses.studies.arms import Study
-from npsa.analyses.studies.judging import (
-    Judged,
-    as_judged,
-    each_arm_judged,
-    first_day_words,
-    span_warnings,
-    unsteady_warnings,
-    wilson,
-)
+from npsa.analyses.studies.judging import JudgedArm, as_judged, each_arm_judged, wilson_interval
+from npsa.analyses.studies.of_typed_regimens import first_day_of
+from npsa.analyses.studies.span_warnings import first_day_words, no_steady_state_warnings, span_warnings
+from npsa.analyses.studies.study import Study
 from npsa.results.statistics import weighted_median
 from pkmodels.arrays import Floats
 
-ALL_SUBJECTS = "all subjects"
+_ALL_SUBJECTS = "all subjects"  # The name in the column `regimen` of a row that pools the fitted subjects.
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Attainment:
-    """The tables of `npsa.pta`, with what its reader needs to know of them.
+    """The attainment of a target in each arm of a study, with what its reader needs to know.
 
-    `late_troughs` has the time of the trough for each regimen in which that comes after the span. `first_day` explains
-    the columns of that name, and is empty if there are none.
+    Attributes
+    ----------
+    target
+        The target as it was judged.
+    tables
+        "pta", with a row for each arm and MIC; and given a distribution of MICs, "cfr", with a row for each arm. If the
+        arms are fitted subjects, those two pool them, and "subjects" has each one's own rows.
+    late_troughs
+        The time of the trough, for each regimen in which that comes after the span.
+    subjects_in_words
+        Who was simulated.
+    first_day_words
+        What the columns `first_day` mean. It is empty if there are none.
+    at_steady_state
+        The names of the typed regimens that were judged at steady state.
     """
 
     target: Target
     tables: dict[str, pd.DataFrame]
     warnings: list[str]
     late_troughs: dict[str, float]
-    population: str
-    first_day: str
+    subjects_in_words: str
+    first_day_words: str
     at_steady_state: list[str]
 
 
-def attainment(study: Study, target: Target, own_doses: bool, tell: Callable[[str], None]) -> Attainment:
-    """With `own_doses`, each arm is a fitted subject."""
+def attainment(study: Study, target: Target) -> Attainment:
+    """Judge each arm against the target. Regimens at steady state are also judged on their first day."""
     target = as_judged(study, target)
-    rows: list[dict[str, object]] = []
-    responses = []
-    empty_at_first = []
-    for judged in each_arm_judged(study, target, tell):
-        rows += _rows(judged)
+    pta_rows = []
+    cfr_rows = []
+    starting_empty = []
+    for judged in each_arm_judged(study, target):
+        pta_rows += _pta_rows(judged)
         if target.isolates:
-            responses.append(_response(judged))
+            cfr_rows.append(_cfr_row(judged))
         if judged.starts_empty:
-            empty_at_first.append(judged.span)
-    tables = {"pta": pd.DataFrame(rows)}
-    if responses:
-        tables["cfr"] = pd.DataFrame(responses)
-    first_day = _add_first_day(tables, study, target, tell)
+            starting_empty.append(judged.span)
+    tables = {"pta": pd.DataFrame(pta_rows)}
+    if cfr_rows:
+        tables["cfr"] = pd.DataFrame(cfr_rows)
+    about_the_first_day = _add_first_day(tables, study, target)
 
     warnings = [
         *target.messages,
         *study.messages(),
-        *unsteady_warnings(tables["pta"]),
-        *span_warnings(study, target, empty_at_first),
+        *no_steady_state_warnings(tables["pta"]),
+        *span_warnings(study, target, starting_empty),
     ]
-    if own_doses:
-        tables = {name: _pooled(table, name) for name, table in tables.items()} | {"subjects": tables["pta"]}
-    late_troughs = _late_troughs(study, target)
-    messages = study.fitted.warnings(warnings)
-    return Attainment(target, tables, messages, late_troughs, study.who, first_day, study.at_steady_state)
+    if study.has_fitted_doses:
+        by_subject = tables["pta"]
+        tables = {name: _pooled(table, share_column=name) for name, table in tables.items()}
+        tables["subjects"] = by_subject
+    return Attainment(
+        target=target,
+        tables=tables,
+        warnings=study.population.warnings(warnings),
+        late_troughs=_late_troughs(study, target),
+        subjects_in_words=study.subjects_in_words,
+        first_day_words=about_the_first_day,
+        at_steady_state=study.at_steady_state,
+    )
 
 
-def _add_first_day(tables: dict[str, pd.DataFrame], study: Study, target: Target, tell: Callable[[str], None]) -> str:
-    """Give the tables the column `first_day`, if the study has one, and return the words that explain it."""
-    day = study.first_day()
-    if day is None:
-        return ""
-    shares = []
-    empty_at_first = []
-    for judged in each_arm_judged(day, target, tell, of="the first day of "):
-        shares.append([judged.share(at_one_mic) for at_one_mic in np.asarray(judged.met.all(axis=0))])
-        if judged.starts_empty:
-            empty_at_first.append(judged.span)
-    tables["pta"]["first_day"] = np.ravel(shares)
-    if target.isolates:
-        tables["cfr"]["first_day"] = np.array(shares) @ target.isolates
-    return first_day_words(study, day, target, empty_at_first)
-
-
-def _late_troughs(study: Study, target: Target) -> dict[str, float]:
-    if not any(each.measure == "trough" for each in target.conditions):
-        return {}
-    pairs = zip(study.spans.windows, study.spans.spans, strict=True)
-    return {window.subject.id: span.trough_time for window, span in pairs if span.trough_time != span.end}
-
-
-def _rows(judged: Judged) -> Iterator[dict[str, object]]:
+def _pta_rows(judged: JudgedArm) -> list[dict[str, object]]:
+    """An arm's row for each MIC. Of several conditions, each also gets its own share: `pta_1`, `pta_2` and so on."""
     met = judged.met
     stratum = judged.arm.stratum
-    for k, mic in enumerate(judged.target.mics):
-        attains = np.asarray(met[:, k].all(axis=0))
-        mean, median = _mean_and_median(judged, judged.indices[0, k])
+    rows = []
+    for mic_number, mic in enumerate(judged.target.mics):
+        met_by_condition = met[:, mic_number]
+        attains = np.asarray(met_by_condition.all(axis=0))
+        mean, median = _mean_and_median(judged, judged.measures[0, mic_number])
         row = {
-            **judged.place,
+            **judged.regimen_columns,
             "mic": mic,
             "pta": judged.share(attains),
             "mean": mean,
             "median": median,
             "no_steady_state": judged.share(judged.no_steady_state),
-            **judged.uncertainty(attains),
+            **judged.uncertainty(attains)._asdict(),
         }
-        if len(met) > 1:
-            for number, own in enumerate(met, start=1):
-                row[f"pta_{number}"] = judged.share(own[k])
-        yield {**row, "stratum": stratum.name, **stratum.cell, "impossible": judged.share(judged.arm.impossible)}
+        if len(met_by_condition) > 1:
+            for number, meets_condition in enumerate(met_by_condition, start=1):
+                row[f"pta_{number}"] = judged.share(meets_condition)
+        row["stratum"] = stratum.name
+        row.update(stratum.labels)
+        row["impossible"] = judged.share(judged.arm.impossible)
+        rows.append(row)
+    return rows
 
 
-def _mean_and_median(judged: Judged, index: Floats) -> tuple[float, float]:
-    values = index[judged.has_profile]
+def _mean_and_median(judged: JudgedArm, by_subject: Floats) -> tuple[float, float]:
+    """The weighted mean and median of a measure, over the arm's subjects who have a profile."""
+    values = by_subject[judged.has_profile]
     weights = judged.arm.weights[judged.has_profile]
     if not len(values):
         return np.nan, np.nan
     mean = float(np.average(values, weights=weights))
-    if judged.study.is_drawn:  # with equal weights there is no need to sort
+    if judged.study.is_drawn:  # Draws have equal weights, so there is no need to sort.
         middle = len(values) // 2
         return mean, np.partition(values, middle)[middle]
     return mean, weighted_median(values[:, None], weights)[0]
 
 
-def _response(judged: Judged) -> dict[str, object]:
-    responding = np.array(judged.target.isolates) @ judged.met.all(axis=0)
+def _cfr_row(judged: JudgedArm) -> dict[str, object]:
+    """An arm's CFR. A subject's own response is the share of the isolates against which it attains the target."""
+    attains_by_mic = judged.met.all(axis=0)
+    responses = np.array(judged.target.isolates) @ attains_by_mic
     stratum = judged.arm.stratum
-    cfr = {"cfr": judged.share(responding), **judged.uncertainty(responding)}
-    return {**judged.place, **cfr, "stratum": stratum.name, **stratum.cell}
+    return {
+        **judged.regimen_columns,
+        "cfr": judged.share(responses),
+        **judged.uncertainty(responses)._asdict(),
+        "stratum": stratum.name,
+        **stratum.labels,
+    }
 
 
-def _pooled(table: pd.DataFrame, name: str) -> pd.DataFrame:
-    """The mean of the subjects' own chances."""
-    groups = table.groupby(table.get("mic", table["stratum"]), sort=False, dropna=False)
-    pooled = groups.mean(numeric_only=True).reset_index(drop="mic" not in table)
-    pooled["low"], pooled["high"] = wilson(pooled[name], 1 / table["regimen"].nunique())
+def _add_first_day(tables: dict[str, pd.DataFrame], study: Study, target: Target) -> str:
+    """Give the tables the column `first_day`, and return the words that explain it.
+
+    If no regimen is judged at steady state, the tables are left alone and the words are empty.
+    """
+    first_day = first_day_of(study)
+    if first_day is None:
+        return ""
+    shares_by_arm_and_mic = []
+    starting_empty = []
+    for judged in each_arm_judged(first_day, target, stage="Simulating the first day of"):
+        attains_by_mic = np.asarray(judged.met.all(axis=0))
+        shares_by_arm_and_mic.append([judged.share(attains) for attains in attains_by_mic])
+        if judged.starts_empty:
+            starting_empty.append(judged.span)
+    tables["pta"]["first_day"] = np.ravel(shares_by_arm_and_mic)
+    if target.isolates:
+        tables["cfr"]["first_day"] = np.array(shares_by_arm_and_mic) @ target.isolates
+    return first_day_words(study, first_day, target, starting_empty)
+
+
+def _late_troughs(study: Study, target: Target) -> dict[str, float]:
+    """If the target has a trough, its time for each regimen whose next dose comes after the span's end."""
+    if not any(condition.measure == "trough" for condition in target.conditions):
+        return {}
+    pairs = zip(study.spans.windows, study.spans.spans, strict=True)
+    return {window.subject.id: span.trough_time for window, span in pairs if span.trough_time != span.end}
+
+
+def _pooled(table: pd.DataFrame, share_column: str) -> pd.DataFrame:
+    """Pool a table whose arms are the fitted subjects into one row, or into one for each MIC if it has that column.
+
+    Each value is the mean over the subjects, but the median is that of their medians. The interval of the
+    `share_column` is that of a sample of so many subjects.
+    """
+    has_mics = "mic" in table
+    # The fitted subjects are all in one stratum, so that column makes a single group.
+    groups = table.groupby(table["mic" if has_mics else "stratum"], sort=False, dropna=False)
+    pooled = groups.mean(numeric_only=True).reset_index(drop=not has_mics)
+    subject_count = table["regimen"].nunique()
+    pooled["low"], pooled["high"] = wilson_interval(pooled[share_column], 1 / subject_count)
     if "median" in table:
         pooled["median"] = groups["median"].median().to_numpy()
-    return pooled.assign(regimen=ALL_SUBJECTS, stratum="", start=np.nan, end=np.nan)[table.columns]
+    pooled = pooled.assign(regimen=_ALL_SUBJECTS, stratum="", start=np.nan, end=np.nan)
+    return pooled[table.columns]

@@ -1,133 +1,124 @@
-"""The covariates of simulated subjects: a grid of values or bands, and the rest drawn from real patients."""
+"""Draws the simulated subjects who take every regimen of a dosing study."""
 
-import math
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
-from itertools import product
+from dataclasses import dataclass, field
 
 import numpy as np
-import pandas as pd
-from scipy.spatial import KDTree
 
-from npsa.analyses.limits import require_at_most, require_short
-from npsa.inputs.options import as_words
+from npsa.analyses.studies.basis import StudyBasis
+from npsa.analyses.studies.extrapolation import covariate_range_warnings
+from npsa.analyses.studies.strata import Stratum, draw_strata, few_patients_warnings
+from npsa.populations.normals import systematic
 from npsa.populations.population import Population
-from pkmodels.arrays import Integers
-from pkmodels.errors import InputError, listing, shortened
-from pkmodels.notes import Kind, Note
+from npsa.populations.sampling import draw, source_of_draws
+from pkmodels.arrays import Floats, Integers
 
-Band = tuple[float, float]
-"""The least and the greatest value. One value is both."""
-_FEWEST_NEAR, _SHARE_NEAR, _MOST_NEAR = 10, 0.1, 50
-_MOST_CATEGORIES = 5
+OWN_POSTERIORS = "the fitted subjects' own posteriors"
+"""What a summary calls the source of subjects who stand for the fitted ones."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Cohort:
+    """The simulated subjects of a dosing study.
+
+    Attributes
+    ----------
+    points
+        Their parameters, with a row for each subject. These are the same in every stratum.
+    weights
+        The weight of each subject.
+    strata
+        Their covariates in each stratum.
+    is_drawn
+        False if the subjects are the support points themselves, so that results have no Monte Carlo error.
+    source
+        Where the parameters come from, in words.
+    notes
+        The warnings and notes about the draws and the covariates.
+    """
+
+    points: Floats
+    weights: Floats
+    strata: list[Stratum]
+    is_drawn: bool
+    source: str
+    notes: list[str]
 
 
 @dataclass(frozen=True)
-class Stratum:
-    """`cell` has the words for its place in the grid, by covariate. `values` has a row for each subject.
+class _CohortParameters:
+    """A cohort before it has covariates. Draws from the posteriors have the number of each one's `fitted_subject`."""
 
-    `alike` counts the patients of its categories, if its other covariates were drawn from those.
-    """
-
-    cell: dict[str, str]
-    values: pd.DataFrame
-    alike: int | None = None
-
-    @property
-    def name(self) -> str:
-        return ", ".join(f"{name} {words}" for name, words in self.cell.items())
+    points: Floats
+    weights: Floats
+    source: str
+    fitted_subject: Integers | None = None
+    notes: list[str] = field(default_factory=list)
 
 
-def parse_grid(given: Mapping[str, object] | None) -> dict[str, list[Band]]:
-    """Each covariate has a number, a list of numbers and pairs, or text such as 15:30,30:60."""
-    grid = {}
-    for name, values in (given or {}).items():
-        require_short("values of one covariate", values)
-        items = (
-            [":".join(map(str, each)) if isinstance(each, tuple | list) else each for each in values]
-            if isinstance(values, list | tuple)
-            else values
-        )
-        try:
-            ends = [[float(part) for part in word.split(":")] for word in as_words(items)]
-        except ValueError:
-            ends = []
-        if not ends or not all(len(own) < 3 and own[0] <= own[-1] and math.isfinite(sum(own)) for own in ends):
-            shown = shortened(str(values))
-            raise InputError(f"the covariate {name} is '{shown}', but must look like 30,60,90 or 15:30,30:60.")
-        require_at_most("values of one covariate", len(ends))
-        grid[str(name).lower()] = list(dict.fromkeys((own[0], own[-1]) for own in ends))
-    require_at_most("strata", stratum_count(grid), "Give fewer values of the covariates.")
-    return grid
+def draw_cohort(basis: StudyBasis) -> Cohort:
+    """Draw the subjects' parameters, and then their covariates in each stratum."""
+    request = basis.request
+    is_drawn = _needs_draws(basis)
+    if not is_drawn:
+        parameters = _support_points(basis.population)
+    elif request.population == "posterior":
+        parameters = _from_the_posteriors(basis.population, request.draws, basis.rng)
+    else:
+        parameters = _from_the_population(basis.population, request.draws, request.population == "split", basis.rng)
 
+    sources = basis.covariates
+    if request.covariates_from is None:
+        # The patients are the population's own, so a fitted subject can keep its covariates.
+        own_rows = parameters.fitted_subject
+        given_by_the_user = set(sources.grid)
+    else:
+        own_rows = None
+        given_by_the_user = sources.names
+    strata = draw_strata(sources.grid, sources.patients, len(parameters.points), basis.rng, own_rows)
 
-def stratum_count(grid: Mapping[str, list[Band]]) -> int:
-    return math.prod(len(bands) for bands in grid.values())
-
-
-def one_patient(fitted: Population, given: Mapping[str, object] | None, more: list[str]) -> dict[str, float]:
-    """The given covariates, and for the model's others and `more` the middle value among the patients."""
-    grid, used = parse_grid(given), [each.name for each in fitted.model.used_covariates.values()]
-    if several := [name for name, bands in grid.items() if len(bands) > 1 or bands[0][0] != bands[0][1]]:
-        raise InputError(f"this is for one patient, so give {listing(several)} one value.")
-    pool = fitted.origin.patients([name for name in dict.fromkeys([*used, *more]) if name not in grid])
-    middles = {name: float(own.quantile(0.5, interpolation="lower")) for name, own in pool.items()}
-    return middles | {name: bands[0][0] for name, bands in grid.items()}
-
-
-def strata(
-    grid: Mapping[str, list[Band]], pool: pd.DataFrame, count: int, rng: np.random.Generator, owners: Integers | None
-) -> Iterator[Stratum]:
-    """Subjects are spread evenly over a band. Their other covariates are those of patients who are like them in it.
-
-    `owners` names each subject's own row of the `pool`, if it has one. All strata share their random numbers.
-    """
-    shares = {name: rng.permutation((np.arange(count) + 0.5) / count) for name in grid}
-    lots, drawn = (
-        rng.permutation((np.arange(count) + rng.random()) / count),
-        [name for name in pool if name not in grid],
+    notes = [
+        *parameters.notes,
+        *covariate_range_warnings(basis.population.studied, strata, given_by_the_user),
+        *few_patients_warnings(strata),
+    ]
+    return Cohort(
+        points=parameters.points,
+        weights=parameters.weights,
+        strata=strata,
+        is_drawn=is_drawn,
+        source=parameters.source,
+        notes=notes,
     )
-    shared = [name for name in grid if name in pool and pool[name].nunique() > 1]
-    for bands in product(*grid.values()):
-        cell = dict(zip(grid, bands, strict=True))
-        values = pd.DataFrame({name: a + (b - a) * shares[name] for name, (a, b) in cell.items()}, index=range(count))
-        rows = (lots * len(pool)).astype(int) if owners is None else owners
-        alike = None
-        if drawn and shared and owners is None:
-            same = [name for name in shared if _is_category(pool[name], cell[name])]
-            kept = np.flatnonzero((pool[same] == [cell[name][0] for name in same]).all(axis=1))
-            alike, kept = len(kept) if same else None, kept if len(kept) else np.arange(len(pool))
-            near = [name for name in shared if pool[name].iloc[kept].nunique() > 1]
-            rows = kept[
-                _among_the_nearest(pool[near].iloc[kept], values[near], lots, rng)
-                if near
-                else (lots * len(kept)).astype(int)
-            ]
-        values[drawn] = pool[drawn].to_numpy()[rows] if drawn else np.empty((count, 0))
-        words = {
-            name: f"{a:g}" if a == b else f"{a:g} to {b:g}" for name, (a, b) in cell.items() if len(grid[name]) > 1
-        }
-        yield Stratum(words, values, alike)
 
 
-def _is_category(known: pd.Series, band: Band) -> bool:
-    return band[0] == band[1] and known.nunique() <= _MOST_CATEGORIES and bool((known == band[0]).any())
+def _needs_draws(basis: StudyBasis) -> bool:
+    """Whether subjects must be drawn. Otherwise a weighted sum over the support points is exact."""
+    return (
+        basis.request.is_simulation
+        or basis.covariates.vary_within_a_stratum
+        or basis.request.population in ("split", "posterior")
+        or not basis.population.distribution.is_discrete
+    )
 
 
-def thinly_drawn(found: list[Stratum]) -> Iterator[str]:
-    counts = [(each.name or "the stratum", each.alike) for each in found if each.alike is not None]
-    if few := [f"{count} for {name}" for name, count in counts if count < _FEWEST_NEAR]:
-        text = f"Few patients are in the categories from which the other covariates are drawn: {listing(few)}."
-        yield Note(
-            f"{text} Where there is none, the nearest serve. `covariates_from` can give more.", Kind.EXTRAPOLATION
-        )
+def _support_points(population: Population) -> _CohortParameters:
+    """The support points that have any weight."""
+    distribution = population.distribution
+    has_weight = distribution.weights > 0
+    return _CohortParameters(distribution.points[has_weight], distribution.weights[has_weight], distribution.words)
 
 
-def _among_the_nearest(
-    pool: pd.DataFrame, wanted: pd.DataFrame, lots: np.ndarray, rng: np.random.Generator
-) -> Integers:
-    """Patients who tie all get their chance, because each subject looks from a little aside."""
-    near, spread = int(min(len(pool), np.clip(_SHARE_NEAR * len(pool), _FEWEST_NEAR, _MOST_NEAR))), pool.std()
-    known, asked = (np.column_stack([each / spread, 1e-3 * rng.random(len(each))]) for each in (pool, wanted))
-    nearest = KDTree(known).query(asked, list(range(1, near + 1)))[1]
-    return nearest[np.arange(len(lots)), (lots * near).astype(int)]
+def _from_the_posteriors(population: Population, count: int, rng: np.random.Generator) -> _CohortParameters:
+    """Draw pairs of a fitted subject and a support point, by that subject's posterior weight on the point."""
+    support = population.distribution.points
+    pairs = systematic(population.fitted_posteriors().ravel(), count, rng)
+    fitted_subject, support_point = np.divmod(pairs, len(support))
+    return _CohortParameters(support[support_point], np.ones(len(pairs)), OWN_POSTERIORS, fitted_subject)
+
+
+def _from_the_population(
+    population: Population, count: int, split: bool, rng: np.random.Generator
+) -> _CohortParameters:
+    """Draw from the distribution. With `split`, a draw comes from a normal around a support point, as in Pmetrics."""
+    points, notes = draw(population, count, split, rng)
+    return _CohortParameters(points, np.ones(len(points)), source_of_draws(population, split), notes=notes)

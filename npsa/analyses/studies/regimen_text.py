@@ -1,22 +1,37 @@
-"""Regimens as people write them, such as "1000 q12h over 1h" or "25/kg then 15/kg q8h"."""
+"""Reads regimens as people write them, such as "1000 q12h over 1h" or "25/kg then 15/kg q8h".
+
+A regimen is one phase, or several joined by "then". A phase is an amount followed by clauses, such as "q12h" or "x6".
+"""
 
 import math
 import re
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import pairwise
 
-import numpy as np
-
-from pkmodels.arrays import Floats
+from npsa.analyses.studies.typed_regimen import Phase, TypedRegimen
 from pkmodels.errors import InputError, shortened
-from pkmodels.regimen import MAX_REPEATS, dose_times, tidy
-from pkmodels.subjects import Dose
 
-_NUMBER = r"(\d+\.?\d*|\.\d+)"
-_HOURS = {"min": 1 / 60, "h": 1.0, "d": 24.0}
-_TIME = rf"{_NUMBER} ?(min|h|d)"
-_UNIT = "(mg|g|mcg|ug|µg|units?|iu|mmol)"
-_AMOUNT = re.compile(rf"{_NUMBER} ?{_UNIT}? ?(/ ?kg)?(?: |$)")
+_HOURS_IN = {"min": 1 / 60, "h": 1.0, "d": 24.0}
+_TOO_LARGE = 1e12  # No number of a regimen may reach this.
+_EXAMPLES = 'Write it like "1000 q12h over 1h", or "25/kg max 3000 then 15/kg q8h x6 round 250".'
+
+_NUMBER = r"(?P<number>\d+\.?\d*|\.\d+)"
+_TIME = rf"{_NUMBER} ?(?P<time_unit>min|h|d)"
+_END_OF_WORD = r"(?: |$)"
+_AMOUNT = re.compile(rf"{_NUMBER} ?(?P<unit>mg|g|mcg|ug|µg|units?|iu|mmol)? ?(?P<per_kg>/ ?kg)?{_END_OF_WORD}")
+_TIME_WITHOUT_UNIT = re.compile(rf"(?:q ?|every |over ){_NUMBER}{_END_OF_WORD}")
+
+# The clauses that may follow the amount, by the field of the phase that each sets.
+_CLAUSES = {
+    "interval": re.compile(rf"(?:q ?|every ){_TIME}{_END_OF_WORD}"),
+    "duration": re.compile(rf"over (?:{_TIME}|0){_END_OF_WORD}"),
+    "count": re.compile(rf"x ?(?P<number>\d+){_END_OF_WORD}"),
+    "cap": re.compile(rf"max {_NUMBER}(?: ?mg)?{_END_OF_WORD}"),
+    "round_to": re.compile(rf"round {_NUMBER}(?: ?mg)?{_END_OF_WORD}"),
+    "input": re.compile(rf"input (?P<number>\d+){_END_OF_WORD}"),
+}
+
+# Other ways to say the same, each with what it is replaced by before the clauses are read.
 _SYNONYMS = {
     r"(?<=[\d ])(hours?|hrs?)\b": "h",
     r"(?<=[\d ])(minutes?|mins)\b": "min",
@@ -28,144 +43,128 @@ _SYNONYMS = {
     r"\bqid\b": "q6h",
     r", ": " ",
 }
-_PARTS = {
-    "interval": re.compile(rf"(?:q ?|every ){_TIME}(?: |$)"),
-    "duration": re.compile(rf"over (?:{_TIME}|(0))(?: |$)"),
-    "count": re.compile(r"x ?(\d+)(?: |$)"),
-    "cap": re.compile(rf"max {_NUMBER}(?: ?mg)?(?: |$)"),
-    "step": re.compile(rf"round {_NUMBER}(?: ?mg)?(?: |$)"),
-    "input": re.compile(r"input (\d+)(?: |$)"),
-}
-_EXAMPLES = 'Write it like "1000 q12h over 1h", or "25/kg max 3000 then 15/kg q8h x6 round 250".'
-_DAY = 24.0
-_FINEST = 0.01  # Unrounded doses by weight are put on a grid this fine, so that subjects can share a schedule.
-_MOST_AMOUNTS = 100
 
 
-@dataclass(frozen=True)
-class Phase:
-    """`count` doses, or with None as many as are needed. A lone dose with no `interval` takes the next phase's."""
-
-    amount: float
-    by_weight: bool
-    unit: str
-    interval: float | None = None
-    duration: float | None = None
-    count: float | None = None
-    cap: float = math.inf
-    step: float | None = None
-    input: float = 1
-
-    @property
-    def length(self) -> float:
-        """The interval; or for a lone dose a day, and more if its infusion needs that."""
-        return self.interval or _DAY * max(math.ceil((self.duration or 0) / _DAY), 1)
-
-    def amounts(self, weights: Floats) -> Floats:
-        """Rounded to the nearest step, but never to nothing and never above the cap."""
-        exact = self.amount * (weights if self.by_weight else np.ones(len(weights)))
-        if self.step:
-            exact = np.maximum(np.floor(exact / self.step + 0.5 + 1e-9), 1) * self.step
-        elif len(np.unique(exact)) > _MOST_AMOUNTS:
-            exact = np.exp(np.round(np.log(exact) / _FINEST) * _FINEST)
-        return np.minimum(exact, self.cap)
-
-
-@dataclass(frozen=True)
-class TypedRegimen:
-    name: str
-    phases: tuple[Phase, ...]
-
-    @property
-    def by_weight(self) -> bool:
-        return any(phase.by_weight for phase in self.phases)
-
-    @property
-    def is_endless(self) -> bool:
-        return self.phases[-1].count is None
-
-    def course(self, amounts: Floats, start: float | None, end: float | None) -> tuple[list[Dose], float, float]:
-        """The doses, with an amount for each phase; and the span.
-
-        With no `end`, that is one interval at steady state, or the last interval of a course that ends.
-        """
-        doses, time = [], 0.0
-        for phase, amount in zip(self.phases, amounts.tolist(), strict=True):
-            interval = phase.length
-            dose = Dose(tidy(time), amount, int(phase.input) - 1, phase.duration or 0.0, interval=interval)
-            if phase.count is None and end is None:
-                return [replace(dose, time=0.0, steady_state=True)], 0.0, interval
-            count = int(phase.count or max(math.ceil(((end or 0) - time) / interval - 1e-9), 0) + 1)
-            if count > MAX_REPEATS:
-                raise InputError(f"the regimen '{shortened(self.name)}' has over {MAX_REPEATS:,} doses. Shorten it.")
-            doses.append(replace(dose, additional=count - 1))
-            time += count * interval
-        return (doses, tidy(time - interval), tidy(time)) if end is None else (doses, start or 0.0, end)
-
-    def total(self, amounts: Floats, end: float | None) -> float:
-        """The doses that begin before the span ends, added up. At steady state that is NaN."""
-        doses, _, end = self.course(amounts, None, end)
-        if doses[0].steady_state:
-            return math.nan
-        return sum(dose.amount for dose in doses for time in dose_times(dose) if time < end - 1e-9)
+class _UnclearRegimenError(Exception):
+    """A fault in a regimen's text. Its message goes on from the words "the regimen ..."."""
 
 
 def parse_regimen(written: str) -> TypedRegimen:
+    """Read one regimen. If it cannot be read, or could mean two things, InputError says why."""
     name = " ".join(str(written).split())
-
-    def refused(problem: str) -> InputError:
-        return InputError(f"the regimen '{shortened(name)}' {problem}")
-
-    if re.search(r"\d,\d", name):
-        raise refused("has a comma, which could mark decimals or thousands. Write 1000 or 1.5.")
-    if re.search(r"(?i)/ ?(day|d|h|hr)\b", name):
-        raise refused("could give each dose or their sum. Write the amount of one dose, such as 15/kg q8h.")
-    plain = name.lower()
-    if re.search(r"\b(iv|po|sc|im|oral)\b", plain):
-        raise refused("names a route, but the model decides that. Write 'over 1h' for an infusion, or 'input 2'.")
-    for words, meaning in _SYNONYMS.items():
-        plain = re.sub(words, meaning, plain)
     try:
-        phases = [_phase(part.strip()) for part in plain.split(" then ")]
-    except ValueError as error:
-        raise refused(f"{error} {_EXAMPLES}") from None
-    if len({phase.duration is None for phase in phases}) > 1:
-        raise refused("says how long only some doses last. Say so for each part, with 'over 0' for a bolus.")
-    if any(phase.count is None and phase.interval for phase in phases[:-1]):
-        raise refused("does not say when a part ends. Give its number of doses, such as x2.")
-    for k, (phase, following) in enumerate(pairwise(phases)):
-        if not (phase.interval or following.interval):
-            raise refused("does not say when its next part starts. Give the first an interval, such as q12h x1.")
-        if not phase.interval and following.duration == following.interval:
-            raise refused(
-                "could start its continuous infusion at once or an interval later. Give the load's wait, as in q1h x1."
-            )
-        phases[k] = replace(phase, interval=phase.interval or following.interval)
-    return TypedRegimen(name, tuple(phases))
+        text = name.lower()
+        _refuse_ambiguous_words(text)
+        for pattern, replacement in _SYNONYMS.items():
+            text = re.sub(pattern, replacement, text)
+        phases = [_parse_phase(part.strip()) for part in text.split(" then ")]
+        return TypedRegimen(name, _joined(phases))
+    except _UnclearRegimenError as fault:
+        raise InputError(f"the regimen '{shortened(name)}' {fault}") from None
 
 
-def _phase(text: str) -> Phase:
-    if not (amount := _AMOUNT.match(text)):
-        raise ValueError("does not start with an amount.")
-    parts: dict[str, float] = {}
-    rest = text[amount.end() :]
-    while rest:
-        key, found = next(((key, own) for key, part in _PARTS.items() if (own := part.match(rest))), ("", None))
-        if found is None or key in parts:
-            bare = re.match(rf"(q ?|every |over ){_NUMBER}( |$)", rest)
-            raise ValueError(
-                f"cannot be read from '{shortened(rest)}' on.{' A time needs its unit: h, min or d.' * bool(bare)}"
-            )
-        hours = _HOURS.get(found[2], 0.0) if key in ("interval", "duration") else 1.0
-        parts[key], rest = float(found[1] or 0) * hours, rest[found.end() :]
-    if not all(
-        0 < value < 1e12 or (key, value) == ("duration", 0) for key, value in [("", float(amount[1])), *parts.items()]
-    ):
-        raise ValueError("has a number that is 0, or too large.")
-    if amount[2] not in (None, "mg") and "mg" in text:
-        raise ValueError("has two units.")
-    if "interval" not in parts and parts.setdefault("count", 1) != 1:
-        raise ValueError("has several doses and no interval.")
-    if parts.get("duration", 0) > parts.get("interval", math.inf):
-        raise ValueError("has infusions that last longer than their interval.")
-    return Phase(float(amount[1]), bool(amount[3]), amount[2] or "", **parts)
+def _refuse_ambiguous_words(text: str) -> None:
+    if re.search(r"\d,\d", text):
+        raise _UnclearRegimenError("has a comma, which could mark decimals or thousands. Write 1000 or 1.5.")
+    if re.search(r"/ ?(day|d|h|hr)\b", text):
+        raise _UnclearRegimenError(
+            "could give each dose or their sum. Write the amount of one dose, such as 15/kg q8h."
+        )
+    if re.search(r"\b(iv|po|sc|im|oral)\b", text):
+        raise _UnclearRegimenError(
+            "names a route, but the model decides that. Write 'over 1h' for an infusion, or 'input 2'."
+        )
+
+
+def _joined(phases: list[Phase]) -> tuple[Phase, ...]:
+    """Check that it is clear when each phase starts. A lone dose with no interval takes that of the next phase."""
+    with_duration = [phase for phase in phases if phase.duration is not None]
+    if 0 < len(with_duration) < len(phases):
+        raise _UnclearRegimenError(
+            "says how long only some doses last. Say so for each part, with 'over 0' for a bolus."
+        )
+    if any(phase.count is None for phase in phases[:-1]):
+        raise _UnclearRegimenError("does not say when a part ends. Give its number of doses, such as x2.")
+
+    joined = []
+    for phase, following in pairwise(phases):
+        if phase.interval is None:
+            if following.interval is None:
+                raise _UnclearRegimenError(
+                    "does not say when its next part starts. Give the first an interval, such as q12h x1."
+                )
+            if following.duration == following.interval:
+                raise _UnclearRegimenError(
+                    "could start its continuous infusion at once or an interval later. "
+                    "Give the load's wait, as in q1h x1."
+                )
+            phase = replace(phase, interval=following.interval)
+        joined.append(phase)
+    return (*joined, phases[-1])
+
+
+def _parse_phase(text: str) -> Phase:
+    """Read an amount and its clauses. A phase with no interval is a lone dose."""
+    amount = _AMOUNT.match(text)
+    if not amount:
+        raise _unreadable("does not start with an amount.")
+    clauses = _parse_clauses(text[amount.end() :])
+
+    for field, value in {"amount": float(amount["number"]), **clauses}.items():
+        is_bolus = field == "duration" and value == 0
+        if not (is_bolus or 0 < value < _TOO_LARGE):
+            raise _unreadable("has a number that is 0, or too large.")
+    if amount["unit"] not in (None, "mg") and "mg" in text:
+        raise _unreadable("has two units.")
+    if "interval" not in clauses:
+        if clauses.get("count", 1) != 1:
+            raise _unreadable("has several doses and no interval.")
+        clauses["count"] = 1
+    if clauses.get("duration", 0) > clauses.get("interval", math.inf):
+        raise _unreadable("has infusions that last longer than their interval.")
+
+    return Phase(
+        amount=float(amount["number"]),
+        by_weight=bool(amount["per_kg"]),
+        unit=amount["unit"] or "",
+        interval=clauses.get("interval"),
+        duration=clauses.get("duration"),
+        count=int(clauses["count"]) if "count" in clauses else None,
+        cap=clauses.get("cap", math.inf),
+        round_to=clauses.get("round_to"),
+        input=int(clauses.get("input", 1)),
+    )
+
+
+def _parse_clauses(text: str) -> dict[str, float]:
+    """The number in each clause of the text, by the field that it sets. No clause may come twice."""
+    clauses: dict[str, float] = {}
+    while text:
+        for field, pattern in _CLAUSES.items():
+            clause = pattern.match(text)
+            if clause and field not in clauses:
+                clauses[field] = _value_of(clause)
+                text = text[clause.end() :]
+                break
+        else:
+            fault = f"cannot be read from '{shortened(text)}' on."
+            if _TIME_WITHOUT_UNIT.match(text):
+                fault += " A time needs its unit: h, min or d."
+            raise _unreadable(fault)
+    return clauses
+
+
+def _value_of(clause: re.Match[str]) -> float:
+    """The clause's number, in hours if it is a time."""
+    if clause["number"] is None:  # This is "over 0", which needs no unit.
+        return 0.0
+    number = float(clause["number"])
+    time_unit = clause.groupdict().get("time_unit")
+    if time_unit:
+        return number * _HOURS_IN[time_unit]
+    return number
+
+
+def _unreadable(fault: str) -> _UnclearRegimenError:
+    """The error for a fault within one phase, with examples of how to write it."""
+    return _UnclearRegimenError(f"{fault} {_EXAMPLES}")

@@ -38,32 +38,32 @@ def test_auc24_is_that_of_a_day_in_any_unit(unit, hour, place):
         run = run_of(study.rename(columns={"time": f"Time ({unit})"}), hour)
     daily = 2000 / 5  # Its unit has hours, as a guideline's target does.
     assert npsa.exposure(run).auc24[0] == pytest.approx(daily, rel=1e-4)
-    simulated = npsa.simulate(run, study, subjects=2, sampling="support")
+    simulated = npsa.simulate(run, study, draws=2, population="support")
     assert simulated.tables["exposure"].auc24[0] == pytest.approx(daily, rel=1e-4)
-    found = npsa.pta(run, study, targets="auc24 > 1", sampling="support")
+    found = npsa.pta(run, study, targets="auc24 > 1", population="support")
     assert found.table["mean"][0] == pytest.approx(daily, rel=1e-4)
-    bare = npsa.pta(run, study, targets="auc > 1", sampling="support")
+    bare = npsa.pta(run, study, targets="auc > 1", population="support")
     assert any("taken over 12 h" in warning for warning in bare.warnings)
     with pytest.raises(InputError, match="takes the model's time to be in hours"):
-        npsa.pta(run, regimens="1000 q12h", targets="auc24 > 1", sampling="support")
+        npsa.pta(run, regimens="1000 q12h", targets="auc24 > 1", population="support")
 
 
 def test_a_templates_header_gives_the_unit_for_a_paper():
     template = twice_daily(60).rename(columns={"time": "Time (min)"})
-    found = npsa.pta(PAPER.assign(median=[5 / 60, 40]), template, model=model(PLAIN), targets="auc > 1", subjects=5)
+    found = npsa.pta(PAPER.assign(median=[5 / 60, 40]), template, model=model(PLAIN), targets="auc > 1", draws=5)
     assert found.table["mean"][0] == pytest.approx(1000 / (5 / 60), rel=1e-4)
     assert any("taken over 12 h" in warning for warning in found.warnings)
 
 
-def warnings_of(population, regimen, **options):
-    return npsa.pta(population, regimens=regimen, targets="peak > 1", subjects=5, **options).warnings
+def warnings_of(run, regimen, **options):
+    return npsa.pta(run, regimens=regimen, targets="peak > 1", draws=5, **options).warnings
 
 
 @pytest.mark.parametrize("additional", [-1, 5])
 @pytest.mark.parametrize("end", [None, 500])
 def test_a_daily_dose_far_from_the_studys_is_warned_of(additional, end):
     run = run_of(twice_daily(additional=additional))
-    options = {"end": end, "sampling": "support"}
+    options = {"end": end, "population": "support"}
     [too_often] = warnings_of(run, "1000 q1h", **options)
     assert "24000 a day, 12 times the highest daily dose" in too_often
     [too_seldom] = warnings_of(run, "1000 q120h", **options)
@@ -73,7 +73,7 @@ def test_a_daily_dose_far_from_the_studys_is_warned_of(additional, end):
 
 def test_with_no_daily_dose_to_go_by_only_an_unusual_interval_is_warned_of():
     single_doses = run_of(twice_daily().assign(addl=np.nan, ii=np.nan))
-    for population, options in ((single_doses, {"sampling": "support"}), (PAPER, {"model": model(PLAIN)})):
+    for population, options in ((single_doses, {"population": "support"}), (PAPER, {"model": model(PLAIN)})):
         [warning] = warnings_of(population, "1000 q1h", **options)
         assert "24000 a day in 24 doses" in warning
         assert not warnings_of(population, ["1000 q4h", "1000 q7d"], **options)

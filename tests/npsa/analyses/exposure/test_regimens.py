@@ -66,7 +66,7 @@ def mean_of(run, rows, measure, **span):
 
 def by_each_command(run, rows, first, **span):
     """The AUC and the trough at each point: from simulate, from exposure, and their means from pta."""
-    simulated = npsa.simulate(run, table(*rows, sample(first)), subjects=20, **span)
+    simulated = npsa.simulate(run, table(*rows, sample(first)), draws=20, **span)
     exposures = simulated.tables["exposure"].groupby(simulated.tables["parameters"].ke)[["auc", "trough"]].mean()
     fitted = pd.concat(
         npsa.exposure(scored([*rows, sample(first, 5)], points=POINTS[["ke"]][k : k + 1]), **span) for k in (0, 1)
@@ -140,7 +140,7 @@ def test_an_advised_dose_written_into_the_file_gives_the_predicted_level(
         *(dose(row.time, row.dose, length) for row in future.itertuples()),
         sample(future.until.iloc[-1], 1),
     ]
-    simulated = npsa.simulate(run, table(*written), subjects=20)
+    simulated = npsa.simulate(run, table(*written), draws=20)
     last = simulated.table.groupby("ID", sort=False).OUT.last().to_numpy()
     assert last == pytest.approx(expected[-1][np.searchsorted(KE, simulated.tables["parameters"].ke)], rel=1e-6)
 
@@ -217,7 +217,7 @@ def test_the_same_drug_by_another_route_is_pointed_out(run):
 def test_a_trough_comes_just_before_the_next_dose_and_the_minimum_is_the_lowest_value(run, end, trough_time):
     rows, doses = [dose(0, addl=1, ii=12)], [(0, 500, 0), (12, 500, 0)]
     assert by_each_command(run, rows, 2, start=0, end=end)[1] == pytest.approx(level(trough_time, doses))
-    found = npsa.simulate(run, table(*rows, sample(2)), subjects=2, start=0, end=end).tables["exposure"]
+    found = npsa.simulate(run, table(*rows, sample(2)), draws=2, start=0, end=end).tables["exposure"]
     assert (found.trough_time[0], found.minimum[0]) == (trough_time, pytest.approx(0, abs=1e-6))
     assert mean_of(run, [*rows, sample(2)], "minimum", start=0, end=end)["mean"] == pytest.approx(0, abs=1e-6)
 
@@ -247,7 +247,7 @@ def test_a_row_that_ends_a_steady_state_with_too_few_doses_is_pointed_out(run, l
         npsa.exposure(scored(rows), start=0, end=48)
     said = [
         [str(warning.message) for warning in caught],
-        npsa.simulate(run, table(*rows), subjects=2, start=0, end=48).warnings,
+        npsa.simulate(run, table(*rows), draws=2, start=0, end=48).warnings,
         npsa.pta(run, table(*rows), measure="auc", mics=[1], success=1, start=0, end=48).warnings,
         npsa.dose(run, table(*rows), target=20, start=48, interval=12).warnings,
     ]
@@ -301,7 +301,7 @@ class TestWithoutASteadyState:
         assert "10% on r" in found.warnings[0]
 
     def test_simulate_leaves_them_unmeasured(self, run):
-        found = npsa.simulate(run, table(self.ROW, sample(12, 1)), subjects=50, noise=True)
+        found = npsa.simulate(run, table(self.ROW, sample(12, 1)), draws=50, noise=True)
         lost = (found.tables["parameters"].vmax == 15).to_numpy()
         assert (
             (found.table.OUT.dropna() == -99).tolist() == lost.tolist() == found.tables["exposure"].auc.isna().tolist()

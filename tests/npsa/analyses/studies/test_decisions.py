@@ -28,7 +28,7 @@ def run():
 
 def test_simulated_subjects_follow_the_distribution_and_can_be_fitted(run, tmp_path):
     template = data(f"{SINGLE} / =b,0,50,2,.,.,. / =b,2,.,.,.,.,-1 / =b,3,.,.,.,.,-99")
-    simulated = npsa.simulate(run, template, subjects=600)
+    simulated = npsa.simulate(run, template, draws=600)
     drawn, rows, exposure = (simulated.tables[name] for name in ("parameters", "data", "exposure"))
     ke, v = drawn.ke.to_numpy(), drawn.v.to_numpy()
     assert [np.mean(ke == each) for each in KE] == pytest.approx(PROB, abs=0.05)
@@ -39,20 +39,20 @@ def test_simulated_subjects_follow_the_distribution_and_can_be_fitted(run, tmp_p
     expected = [100 / v / ke * -np.expm1(-6 * ke), 100 / v, 100 / v * np.exp(-6 * ke)]
     assert pytest.approx(np.array(expected), rel=1e-7) == first[["auc", "peak", "trough"]].to_numpy().T
 
-    npsa.simulate(run, data(SINGLE), subjects=30).save(tmp_path, figures="svg")
+    npsa.simulate(run, data(SINGLE), draws=30).save(tmp_path, figures="svg")
     again = npsa.fit(tmp_path / "data.csv", model(f"{ONE_COMPARTMENT} / #Err / G=1! / 0.001, 0, 0, 0"), threads=1)
     assert np.sort(again.theta.ke) == pytest.approx(KE, abs=1e-4)
     assert (tmp_path / "profiles.svg").exists()
 
 
 def test_noise_has_the_error_models_sd_about_the_true_value(run):
-    true, noisy = (npsa.simulate(run, data(SINGLE), subjects=1500, noise=noise).table.OUT for noise in (False, True))
+    true, noisy = (npsa.simulate(run, data(SINGLE), draws=1500, noise=noise).table.OUT for noise in (False, True))
     errors = ((noisy - true) / (0.1 + 0.1 * true)).dropna()
     assert (errors.mean(), errors.std()) == pytest.approx((0, 1), abs=0.05)
 
 
 def test_split_sampling_spreads_the_points_within_the_ranges(run):
-    drawn = npsa.simulate(run, data(SINGLE), subjects=3000, sampling="split").tables["parameters"]
+    drawn = npsa.simulate(run, data(SINGLE), draws=3000, population="split").tables["parameters"]
     variance = PROB @ (V - PROB @ V) ** 2
     assert drawn.v.var() == pytest.approx(variance * (1 + 1 / 3), rel=0.06)
     assert drawn.ke.between(0.01, 1).all()

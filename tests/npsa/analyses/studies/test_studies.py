@@ -39,7 +39,7 @@ def assert_within_its_error(rows, column, expected):
 
 
 def test_attainment_a_window_and_the_fraction_of_response():
-    options = {"model": model(PLAIN), "regimens": ["500 q12h over 1h", "500 q8h"], "subjects": 5000}
+    options = {"model": model(PLAIN), "regimens": ["500 q12h over 1h", "500 q8h"], "draws": 5000}
     isolates = table("MIC,n / 0.25,10 / 0.5,60 / 1,30")
     found = npsa.pta(ONLY_CL, targets="auc/mic >= 400", mic_distribution=isolates, free_fraction=0.8, **options)
     expected = clearance_under(np.outer([1000, 1500], 0.8 / 400 / np.array([0.25, 0.5, 1])))
@@ -62,7 +62,7 @@ def test_time_above_a_multiple_of_the_mic_on_the_first_dose():
 
 def test_the_dosing_table_is_that_of_the_closed_form():
     sizes, bands = [250, 500, 750, 1000, 1500], [(20, 30), (50, 70), (90, 110)]
-    options = {"sizes": sizes, "intervals": [12], "duration": 1, "covariates": {"crcl": bands}, "subjects": 5000}
+    options = {"sizes": sizes, "intervals": [12], "duration": 1, "covariates": {"crcl": bands}, "draws": 5000}
     found = npsa.dosing_table(ONLY_CL, model=model(RENAL), targets="auc >= 300", toxic="auc > 700", risk=0.2, **options)
 
     def above(auc, dose, band):
@@ -78,7 +78,7 @@ def test_the_dosing_table_is_that_of_the_closed_form():
 
 
 def drawn(text):
-    found = npsa.simulate(table(text), model=model(PLAIN), regimens="100", subjects=8000)
+    found = npsa.simulate(table(text), model=model(PLAIN), regimens="100", draws=8000)
     return found.tables["parameters"]
 
 
@@ -101,7 +101,7 @@ def test_doses_by_weight_are_capped_and_rounded_and_the_data_have_each_subjects_
     options = {
         "model": model(RENAL),
         "regimens": "25/kg max 2000 round 250 then 15/kg q12h x3 round 250",
-        "subjects": 60,
+        "draws": 60,
     }
     patients = table("wt,crcl / 50,40 / 100,120")
     found = npsa.simulate(ONLY_CL, covariates_from=patients, end=24, **options).tables
@@ -117,7 +117,7 @@ def test_doses_by_weight_are_capped_and_rounded_and_the_data_have_each_subjects_
 
 def test_the_other_covariates_follow_the_band():
     patients = pd.DataFrame({"crcl": np.arange(20, 120), "wt": np.where(np.arange(100) < 50, 50, 90)})
-    options = {"covariates": {"crcl": "20:50,90:120"}, "covariates_from": patients, "subjects": 50}
+    options = {"covariates": {"crcl": "20:50,90:120"}, "covariates_from": patients, "draws": 50}
     found = npsa.simulate(ONLY_CL, model=model(RENAL), regimens="10/kg q24h", **options).tables["exposure"]
     assert found.groupby("stratum").wt.unique().map(list).to_dict() == {"crcl 20 to 50": [50], "crcl 90 to 120": [90]}
 
@@ -136,18 +136,20 @@ def test_a_patient_is_forecast_and_dosed_by_bayes_rule():
 
 def test_the_fitted_subjects_own_posteriors():
     run = npsa.fit(bolus_study(noise=0.02), model(ONE_COMPARTMENT))
-    found = npsa.pta(run, targets="trough > 0.6", sampling="posterior")
+    found = npsa.pta(run, targets="trough > 0.6", population="posterior")
     assert (found.table.pta[0], found.tables["subjects"].pta.round().tolist()) == (
         pytest.approx(0.5, abs=0.01),
         [1, 0] * 6,
     )
-    again = npsa.pta(run, regimens="100", end=8, targets="trough > 0.6", sampling="posterior")
+    again = npsa.pta(run, regimens="100", end=8, targets="trough > 0.6", population="posterior")
     assert again.table.pta[0] == pytest.approx(0.5, abs=0.01)
 
 
 def test_sampling_times_are_those_of_a_brute_force_search_and_keep_their_promise():
     times, rng = np.array([1, 4, 8, 12.0]), np.random.default_rng(0)
-    found = npsa.sampling_times(BOTH, "500 q12h", model=model(PLAIN), windows=[(time, time) for time in times]).table
+    found = npsa.sampling_times(
+        BOTH, "500 q12h", model=model(PLAIN), allowed_times=[(time, time) for time in times]
+    ).table
 
     def levels(cl, v):
         return 500 / v[:, None] * np.exp(-np.outer(cl / v, times)) / (1 - np.exp(-12 * cl / v))[:, None]
@@ -226,8 +228,8 @@ def test_a_condition_that_is_unclear_is_refused(text):
         ("parameter,median,cv / CL,5,.3 / V,9,.3", {"regimens": "15/kg q12h"}, "by weight needs WT"),
         ("parameter,median,cv / CL,5,.3 / V,9,.3", {"regimens": "1 g q12h"}, "No unit is converted"),
         ("parameter,median,cv / CL,5,.3 / V,9,.3", {"covariates": {"age": 3}}, "nothing depends on"),
-        ("parameter,median,cv / CL,5,.3 / V,9,.3", {"subjects": 10**9}, "subjects is"),
-        ("parameter,median,cv / CL,5,.3 / V,9,.3", {"sampling": "support"}, "no support points"),
+        ("parameter,median,cv / CL,5,.3 / V,9,.3", {"draws": 10**9}, "`draws` is"),
+        ("parameter,median,cv / CL,5,.3 / V,9,.3", {"population": "support"}, "no support points"),
     ],
 )
 def test_bad_input_names_its_cause(population, options, words):
@@ -243,15 +245,15 @@ def test_a_regimen_may_be_typed_in_words():
 def test_peaks_do_not_depend_on_the_number_of_subjects():
     oral = model("#Pri / Ka,0,9 / Ke,0,1 / V,1,99 / L,0,3 / #Lag / TLAG(1) = L / #Out / Y(1) = X(2)/V")
     same = table("parameter,median,cv / Ka,8,0 / Ke,0.9,0 / V,40,0 / L,2.2,0")
-    for subjects, end in ((2000, 168), (2001, 168), (2001, None)):
-        found = npsa.pta(same, model=oral, regimens="400 q12h", end=end, targets="peak > 1", subjects=subjects)
+    for draws, end in ((2000, 168), (2001, 168), (2001, None)):
+        found = npsa.pta(same, model=oral, regimens="400 q12h", end=end, targets="peak > 1", draws=draws)
         assert found.table["mean"][0] == pytest.approx(10 * (0.9 / 8) ** (0.9 / 7.1), rel=0.01)
 
 
 def test_a_category_draws_on_its_own_patients_and_never_takes_a_value_between():
     sexed = model(RENAL.replace("crcl /", "sex /").replace("Ke = CL*crcl/100/V", "Ke = CL/V / IF (sex.EQ.1) Ke = Ke/2"))
     patients = pd.DataFrame({"sex": [1] * 3 + [0] * 30, "wt": [40, 45, 50, *range(70, 100)]})
-    options = {"model": sexed, "regimens": "10/kg q24h", "covariates_from": patients, "subjects": 60}
+    options = {"model": sexed, "regimens": "10/kg q24h", "covariates_from": patients, "draws": 60}
     found = npsa.simulate(ONLY_CL, covariates={"sex": [0, 1]}, **options)
     assert found.tables["exposure"].groupby("sex").wt.mean().tolist() == pytest.approx([84.5, 45])
     assert any("3 for sex 1" in each for each in found.warnings)

@@ -11,7 +11,8 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import npsa
 from npsa import InputError
 from npsa.analyses.exposure.conditions import Condition
-from npsa.analyses.studies import arms
+from npsa.analyses.studies import basis
+from npsa.analyses.studies.study import Study
 from npsa.populations import smooth
 
 from helpers import ONE_COMPARTMENT, bolus_study, data, lines, model
@@ -79,7 +80,7 @@ class TestAuc24:
 
 
 def test_a_table_names_the_steady_state_and_no_regimen_that_attains_nothing():
-    options = {"model": model(PLAIN), "sizes": [100, 200], "intervals": [12], "subjects": 200}
+    options = {"model": model(PLAIN), "sizes": [100, 200], "intervals": [12], "draws": 200}
     reached = npsa.dosing_table(ONLY_CL, targets="auc24 > 40", **options)
     assert ("steady state " in reached.summary(), reached.stops) == (True, [])
     out_of_reach = npsa.dosing_table(ONLY_CL, targets="auc24 > 4000", **options)
@@ -103,7 +104,7 @@ class TestTheFirstDay:
         assert "first_day" not in named.table
 
     def test_it_decides_among_loads_and_a_harmful_one_is_warned_of(self):
-        options = {"model": model(PLAIN), "targets": "auc24 >= 120", "toxic": "peak > 60", "subjects": 300}
+        options = {"model": model(PLAIN), "targets": "auc24 >= 120", "toxic": "peak > 60", "draws": 300}
         regimens = ["4000 then 500 q12h", "500 q12h", "1000 then 500 q12h"]
         assert npsa.dosing_table(ONLY_CL, regimens=regimens, **options).table.regimen[0] == regimens[2]
         assert said(npsa.dosing_table(ONLY_CL, regimens=regimens[:1], **options).warnings, "on its first day")
@@ -123,7 +124,7 @@ class TestTheFirstDay:
 
     def test_the_empty_start_hides_no_harm(self):
         options = {"model": model(PLAIN), "regimens": "9000 q12h over 1h", "targets": "peak > 1", "end": 24}
-        assert npsa.dosing_table(ALIKE, toxic="minimum > 20", subjects=5, **options).table.risk[0] == 1
+        assert npsa.dosing_table(ALIKE, toxic="minimum > 20", draws=5, **options).table.risk[0] == 1
 
     def test_a_continuous_infusion_does_not_hide_its_slow_rise(self):
         found = pta("2400 q24h over 24h", "minimum > 1", ALIKE, end=24)
@@ -154,12 +155,12 @@ class TestTheDosingTable:
 
     def test_they_are_weighed_over_the_isolates(self):
         isolates = table("mic,n / 0.25,1 / 1,6 / 4,3")
-        options = {"model": model(PLAIN), "regimens": "500 q12h", "mic_distribution": isolates, "subjects": 5}
+        options = {"model": model(PLAIN), "regimens": "500 q12h", "mic_distribution": isolates, "draws": 5}
         row = npsa.dosing_table(ALIKE, targets="auc24/mic 100 to 400", **options).table.iloc[0]
         assert row[["under", "within", "over", "median"]].tolist() == pytest.approx([0.3, 0.6, 0.1, 200], rel=1e-5)
 
     def test_no_regimen_is_named_where_none_keeps_the_risk(self):
-        options = {"regimens": "750 q12h", "targets": "auc24 > 100", "toxic": "auc24 > 700", "subjects": 100}
+        options = {"regimens": "750 q12h", "targets": "auc24 > 100", "toxic": "auc24 > 700", "draws": 100}
         found = npsa.dosing_table(ONLY_CL, model=model(RENAL), covariates={"crcl": [20, 100]}, **options)
         [stop] = found.stops
         assert "crcl 20" in stop
@@ -179,7 +180,7 @@ class TestImpossibleSubjects:
 
     @pytest.mark.parametrize("text", MODELS)
     def test_they_never_attain(self, text):
-        options = {"covariates": {"x": [(25, 125)]}, "subjects": 200}
+        options = {"covariates": {"x": [(25, 125)]}, "draws": 200}
         for target, end in (("peak > 0", 24), ("peak < 99999", None)):
             found = pta("500 q12h over 1h", target, text=text, end=end, **options)
             assert found.table.loc[0, ["pta", "impossible", "no_steady_state"]].tolist() == pytest.approx(
@@ -193,7 +194,7 @@ class TestImpossibleSubjects:
             "model": model(self.MODELS[0]),
             "regimens": "500 q12h",
             "covariates": {"x": "25:125"},
-            "subjects": 40,
+            "draws": 40,
         }
         assert npsa.dosing_table(ONLY_CL, targets="peak > 0", **options).table.risk[0] == pytest.approx(0.25)
         found = npsa.simulate(ONLY_CL, end=24, **options).tables
@@ -211,7 +212,7 @@ class TestImpossibleSubjects:
             "#Pri / CL,0,20 / V,1,99 / #Ini / X(2) = 100 / #Dif / XP(1) = RATEIV(1) - CL*X(1)/V"
             " / XP(2) = (0.3 - 0.01*X(1)/V)*X(2) / #Out / Y(1) = X(2)/V"
         )
-        assert pta("500 q12h", "peak > 0", text=text, end=24, subjects=20).table.pta[0] == 1
+        assert pta("500 q12h", "peak > 0", text=text, end=24, draws=20).table.pta[0] == 1
 
 
 def test_a_running_total_in_another_output_leaves_the_steady_state_alone():
@@ -219,13 +220,13 @@ def test_a_running_total_in_another_output_leaves_the_steady_state_alone():
         "#Pri / CL,0,20 / V,1,99 / #Dif / XP(1) = RATEIV(1) - CL/V*X(1) / XP(2) = X(1)/V"
         " / #Out / Y(1) = X(1)/V / Y(2) = X(2) / #Err / G=1! / 0.1,0.1,0,0 / 0.1,0.1,0,0"
     )
-    assert pta("500 q12h", "auc24 > 1", ALIKE, text, subjects=5).table["mean"][0] == pytest.approx(200, rel=1e-5)
+    assert pta("500 q12h", "auc24 > 1", ALIKE, text, draws=5).table["mean"][0] == pytest.approx(200, rel=1e-5)
 
 
 class TestWhatWasStudied:
     def test_a_run_warns_of_covariates_doses_and_routes(self, run):
         def warnings(regimen, **options):
-            return npsa.pta(run, regimens=regimen, targets="peak > 1", subjects=20, **options).warnings
+            return npsa.pta(run, regimens=regimen, targets="peak > 1", draws=20, **options).warnings
 
         assert not warnings("100 q12h")
         assert not warnings("1.5/kg q12h", covariates={"wt": [60, 73]})
@@ -235,10 +236,10 @@ class TestWhatWasStudied:
         assert said(warnings("0.1 q12h"), "less than the smallest")
         assert said(warnings("100 q12h over 1h"), "no dose by the route")
         template = data("id,time,dose,dur,out,wt / r,0,100,1,.,65 / r,8,.,.,-1,65")
-        assert said(npsa.simulate(run, template, subjects=2).warnings, "no dose by the route")
+        assert said(npsa.simulate(run, template, draws=2).warnings, "no dose by the route")
 
     def test_a_table_warns_only_of_the_doses_that_it_shows(self, run):
-        options = {"sizes": [100, 5000], "intervals": [12], "subjects": 20}
+        options = {"sizes": [100, 5000], "intervals": [12], "draws": 20}
         assert not npsa.dosing_table(run, targets="peak > 1", **options).warnings
         assert said(npsa.dosing_table(run, targets="peak > 100", **options).warnings, "dose of 5000")
 
@@ -251,35 +252,35 @@ class TestWhatWasStudied:
 
     def test_the_tail_of_a_population_is_not_beyond_it(self):
         wide = table("parameter,median,cv / CL,5,30% / V,40,0 / crcl,80,70%")
-        assert not pta("500 q12h", "peak > 1", wide, RENAL, subjects=5000).warnings
+        assert not pta("500 q12h", "peak > 1", wide, RENAL, draws=5000).warnings
 
 
 class TestSamplingTimes:
-    def designed(self, regimen, windows, **options):
-        return npsa.sampling_times(BOTH, regimen, model=model(PLAIN), windows=windows, samples=1, **options)
+    def designed(self, regimen, allowed_times, **options):
+        return npsa.sampling_times(BOTH, regimen, model=model(PLAIN), allowed_times=allowed_times, samples=1, **options)
 
     def test_a_sample_before_the_dose_is_the_trough(self):
         found = self.designed("1000 q12h", [(0, 0)], aim="AUC24").table.set_index("design")
         assert found.times["best 1"] == "0"
         assert found.error_auc["best 1"] == pytest.approx(found.error_auc["trough"], rel=0.06)
 
-    def test_a_window_with_no_drug_is_named_and_a_time_is_not_rounded(self):
+    def test_an_allowed_time_with_no_drug_is_named_and_a_time_is_not_rounded(self):
         found = self.designed("1000 q168h over 1h", [(0, 0), (100.25, 100.25)], end=168)
         assert found.table.times[1] == "100.25"
-        assert said(found.warnings, "nothing of the window 0 to 0")
+        assert said(found.warnings, "nothing of the allowed times 0 to 0")
 
     @pytest.mark.parametrize("sd_from", ["observation", "prediction"])
     def test_the_promise_is_that_of_the_likelihood_in_use(self, sd_from):
         """Two samples of a constant level, whose posterior is found on a grid."""
         text = f"{PLAIN} / #Err / L=3! / 0, 0.25, 0, 0"
         population = table("parameter,median,cv / CL,4,60% / V,40,0")
-        options = {"model": model(text), "windows": [(6, 6), (18, 18)], "sd_from": sd_from}
+        options = {"model": model(text), "allowed_times": [(6, 6), (18, 18)], "sd_from": sd_from}
         found = npsa.sampling_times(population, "2400 q24h over 24h", **options)
 
         rng = np.random.default_rng(0)
-        spread = np.sqrt(np.log1p(0.6**2))
-        true = 25 * rng.lognormal(0, spread, (6000, 1))
-        grid = 25 * np.exp(spread * norm.ppf((np.arange(300) + 0.5) / 300))
+        log_sd = np.sqrt(np.log1p(0.6**2))
+        true = 25 * rng.lognormal(0, log_sd, (6000, 1))
+        grid = 25 * np.exp(log_sd * norm.ppf((np.arange(300) + 0.5) / 300))
         weights = 1.0
         for _ in range(2):
             seen = rng.normal(true, np.hypot(3, 0.25 * true))
@@ -299,11 +300,11 @@ class TestSamplingTimes:
         ({"covariates": {"crcl": ",".join(map(str, range(1, 102)))}}, "101 values of one covariate"),
         ({"covariates": {"crcl": range(1, 31), "wt": range(1, 31)}}, "900 strata"),
         ({"sizes": range(1, 101), "intervals": [8, 12], "covariates": {"crcl": range(1, 61)}}, "12,000 arms"),
-        ({"sizes": range(1, 101), "subjects": 10**6}, "100,000,000 profiles"),
+        ({"sizes": range(1, 101), "draws": 10**6}, "100,000,000 profiles"),
     ],
 )
 def test_too_large_a_study_is_refused_before_any_work(options, words, monkeypatch):
-    monkeypatch.delattr(arms, "under_sampling")
+    monkeypatch.delattr(basis, "chosen_population")
     usual = {"targets": "peak > 1", "sizes": [500], "intervals": [12], "covariates": {"crcl": 80}}
     with pytest.raises(InputError, match=words):
         npsa.dosing_table(ONLY_CL, model=model(RENAL), **usual | options)
@@ -321,12 +322,12 @@ def test_one_thread_is_one_for_the_smooth_population_and_for_blas(monkeypatch):
     def subjects(_, threads):
         raise AskedError(threads)
 
-    def reduced(*_):
+    def measured(*_):
         raise AskedError(max(each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"))
 
     monkeypatch.setattr(smooth, "Subjects", subjects)
-    monkeypatch.setattr(arms.Study, "reduced", reduced)
+    monkeypatch.setattr(Study, "measured", measured)
     run = npsa.fit(bolus_study(4), model(ONE_COMPARTMENT), labels={"time": "Hours"}, threads=1)
-    for sampling in ("smooth", "support"):
+    for population in ("smooth", "support"):
         with threadpool_limits(2), pytest.raises(AskedError, match=r"^1$"):
-            npsa.pta(run, regimens="100 q12h", targets="peak > 1", sampling=sampling, threads=1)
+            npsa.pta(run, regimens="100 q12h", targets="peak > 1", population=population, threads=1)
