@@ -74,7 +74,9 @@ def _subjects_of_arm(study: Study, arm: Arm, design: Data, solver: Solver, noise
         course = design.subjects[group.course]
         levels = subject_predictions(solver, group.course, study.basis.model.rows(points[group.subjects]))
         if noise:
-            residual_error = study.population.residual_error(replace(design, subjects=(course,)))
+            # The design's own values are placeholders, from which no SD may be taken.
+            population = study.population.with_sd_from("prediction")
+            residual_error = population.residual_error(replace(design, subjects=(course,)))
             levels = residual_error.draw(levels, study.basis.rng)
         levels[arm.impossible[group.subjects]] = np.nan
         for row, levels_of_row in zip(group.subjects.tolist(), levels.tolist(), strict=True):
