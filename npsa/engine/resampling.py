@@ -4,7 +4,6 @@ Subjects go by their numbers in the run's data. Beta is the vector of the unknow
 effects, and then each gamma or lambda that is estimated. A rank is one of the processes of an MPI job.
 """
 
-import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
@@ -34,8 +33,6 @@ from npsa.results.run import Run
 from npsa.results.statistics import MOMENTS, moments
 from pkmodels.arrays import Floats, Integers
 from pkmodels.errors import InputError
-
-_LEAST_SECONDS_LEFT = 0.001  # A time limit must be above 0, even when the time is already up.
 
 
 def require_folds(folds: int, population: Population) -> None:
@@ -182,16 +179,12 @@ def with_refits(
     """Do `work` on rank 0, while the other ranks make their share of the fits of any `Refitter` that it uses.
 
     Every rank must call this, and each gets what `work` returns. `cancel` and `max_time` stop only the other ranks'
-    fits, so that rank 0 need not wait for them: `work` must heed both itself.
+    fits, so that rank 0 is not kept waiting long: `work` must heed both itself.
     """
-    started = time.perf_counter()
 
     def make_share_of_fits(run: Run, jobs: Sequence[_RefitJob]) -> list[_Refit]:
-        seconds_left = None
-        if max_time is not None:
-            seconds_used = time.perf_counter() - started
-            seconds_left = max(max_time - seconds_used, _LEAST_SECONDS_LEFT)
-        with interruptible(cancel, seconds_left):
+        # The time counts from here, since this rank may have been waiting long before rank 0 began.
+        with interruptible(cancel, max_time):
             worker = _RefitWorker(population_of(run), thread_count(threads, ranks.neighbours), Progress())
             return worker.refit_each(jobs)
 
