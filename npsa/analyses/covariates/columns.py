@@ -1,9 +1,12 @@
-"""The data's covariates, as a search needs them: each subject's values, and whether they are categories."""
+"""The data's covariates, as a search needs them: each subject's values, and whether they are categories.
+
+This comes before the search itself, under "Relations" in docs/covariates.md.
+"""
 
 from collections import Counter
 from collections.abc import Collection
 from dataclasses import dataclass
-from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,109 +19,188 @@ from pkmodels.model import Covariate, Model, checked_name
 from pkmodels.notes import Kind, Note
 from pkmodels.subjects import Data
 
-_MOST_CODES = 5  # a column with no more whole numbers than this is taken for categories
-_FEWEST_IN_CATEGORY = 3
+_MOST_CATEGORIES = 5  # A column with no more whole numbers than this is taken for categories.
+_FEWEST_IN_CATEGORY = 3  # A category with fewer subjects is too rare to test.
 _ONE_VALUE = "It has one value only."
 
 
 @dataclass(frozen=True, eq=False)
-class Column:
-    """`at_samples` has each subject's values at its samples, and `written` all that the data hold.
+class CovariateValues:
+    """The values that one covariate takes in a study."""
 
-    `levels` are the categories that are set against the `reference`. A continuous covariate has none.
-    """
+    at_samples: list[Floats]  # for each subject, its value at each of its samples
+    written: Floats  # all that the data hold, of all subjects together
+    changes_in_time: Booleans  # for each subject, whether it has more than one value
+
+    @property
+    def look_like_categories(self) -> bool:
+        """Whether there are only two different values, or only a few whole numbers."""
+        distinct = np.unique(self.written)
+        are_whole_numbers = not (distinct % 1).any()
+        return len(distinct) <= 2 or (len(distinct) <= _MOST_CATEGORIES and are_whole_numbers)
+
+    def subjects_by_category(self) -> dict[float, int]:
+        """How many subjects have a sample at each value, with the most common value first."""
+        counts: Counter[float] = Counter()
+        for values_of_subject in self.at_samples:
+            counts.update(np.unique(values_of_subject).tolist())
+        return {float(category): count for category, count in counts.most_common()}
+
+    def most_common(self) -> float:
+        """The value that most subjects have."""
+        return next(iter(self.subjects_by_category()))
+
+    def rounded_median(self) -> float:
+        """The median of the subjects' means, to two significant figures."""
+        means = [values_of_subject.mean() for values_of_subject in self.at_samples]
+        return float(f"{np.median(means):.2g}")
+
+
+@dataclass(frozen=True, eq=False)
+class CovariateColumn:
+    """A covariate that the search can use."""
 
     covariate: Covariate
-    at_samples: list[Floats]
-    written: Floats
-    changes: Booleans  # for each subject, whether its value changes in time
-    reference: float
-    levels: tuple[float, ...]
+    values: CovariateValues
+    reference: float  # the value at which the covariate has no effect
+    categories: tuple[float, ...]  # those that are set against the reference. A continuous covariate has none.
 
     @property
     def name(self) -> str:
         return self.covariate.name
 
-    @cached_property
-    def by_subject(self) -> Floats:
-        return np.array([values.mean() for values in self.at_samples])
+
+class UsableColumns(NamedTuple):
+    """The data's covariates, sorted into those that a model could use and those that it could not."""
+
+    columns: list[CovariateColumn]
+    refused: dict[str, str]  # for the name of each other covariate, the reason against it
+    notes: list[str]  # what was assumed about the usable ones
 
 
 def usable_columns(
     data: Data, model: Model, categorical: Collection[str], continuous: Collection[str]
-) -> tuple[list[Column], dict[str, str], list[str]]:
-    """The columns that a model could use; the reason against each of the others; and notes on what was assumed."""
-    kinds = {name.lower(): name in categorical for name in (*continuous, *categorical)}
-    for name in kinds.keys() - set(data.covariates):
-        raise InputError(located(f"has no covariate '{name}'.{suggestion(name, data.covariates)}", data.source))
-    declared = {each.name: model.used_covariates.get(k, each) for k, each in enumerate(model.covariates)}
-    taken = words_of(model_text(model))
-    columns = []
-    refused: dict[str, str] = {}
-    notes = []
+) -> UsableColumns:
+    """Sort the data's covariates into those that could be added to the model, and those that could not.
+
+    `categorical` and `continuous` name the covariates whose kind the user has stated. Others go by their values.
+    """
+    is_categorical = _stated_kinds(data, categorical, continuous)
+    declared = _declared_covariates(model)
+    names_in_model = words_of(model_text(model))
+    usable = UsableColumns(columns=[], refused={}, notes=[])
     for name in data.covariates:
         try:
-            if name not in declared and checked_name(name) in taken:
-                raise InputError("The model has that name for something else. Rename the column.")
-            if declared.get(name, Covariate(name)).tests_for_missing:
-                raise InputError("The model takes -99 in it for a value.")
-            column, own_notes = _column(data, name, declared.get(name), kinds.get(name))
+            _require_model_can_take(name, declared.get(name), names_in_model)
+            column = _column(data, name, declared.get(name), is_categorical.get(name))
         except InputError as error:
             # A column that never varies has no relation to find. Any other may be the one that matters.
-            refused[name] = Note(str(error), Kind.INPUT if str(error) == _ONE_VALUE else Kind.SUSPECT_INPUT)
-        else:
-            columns.append(column)
-            notes += own_notes + ([] if name in declared else list(covariate_notes(data, column.covariate)))
-    return columns, refused, notes
+            kind = Kind.INPUT if str(error) == _ONE_VALUE else Kind.SUSPECT_INPUT
+            usable.refused[name] = Note(str(error), kind)
+            continue
+        usable.columns.append(column)
+        usable.notes.extend(_rare_category_warnings(column))
+        if name not in declared:
+            usable.notes.extend(covariate_notes(data, column.covariate))
+    return usable
 
 
 def usual_value(data: Data, covariate: Covariate) -> float:
     """The reference that a search would take: the most common category, or else the median to two figures."""
-    at_samples, written, _ = _values(data, covariate)
-    return _by_frequency(at_samples)[0][0] if _are_codes(written) else _rounded_median(at_samples)
+    values = _covariate_values(data, covariate)
+    if values.look_like_categories:
+        return values.most_common()
+    return values.rounded_median()
 
 
-def _are_codes(values: Floats) -> bool:
-    codes = np.unique(values)
-    return len(codes) <= 2 or (len(codes) <= _MOST_CODES and not (codes % 1).any())
+def _stated_kinds(data: Data, categorical: Collection[str], continuous: Collection[str]) -> dict[str, bool]:
+    """For each covariate that the user named, whether it is categorical. A name that the data lack is an InputError."""
+    is_categorical = {name.lower(): name in categorical for name in (*continuous, *categorical)}
+    for name in is_categorical:
+        if name not in data.covariates:
+            raise InputError(located(f"has no covariate '{name}'.{suggestion(name, data.covariates)}", data.source))
+    return is_categorical
 
 
-def _by_frequency(at_samples: list[Floats]) -> list[tuple[float, int]]:
-    return Counter(float(code) for own in at_samples for code in np.unique(own)).most_common()
+def _declared_covariates(model: Model) -> dict[str, Covariate]:
+    """The covariates of the model's #Cov block by name, each as the model's equations use it if they do."""
+    declared = {}
+    for number, covariate in enumerate(model.covariates):
+        declared[covariate.name] = model.used_covariates.get(number, covariate)
+    return declared
 
 
-def _rounded_median(at_samples: list[Floats]) -> float:
-    return float(f"{np.median([values.mean() for values in at_samples]):.2g}")
+def _require_model_can_take(name: str, declared: Covariate | None, names_in_model: Collection[str]) -> None:
+    """Raise InputError if a relation with this covariate could not be written into the model.
+
+    `declared` is the covariate as the model has it, or None if the model does not have it.
+    """
+    if declared is None:
+        if checked_name(name) in names_in_model:
+            raise InputError("The model has that name for something else. Rename the column.")
+    elif declared.tests_for_missing:
+        raise InputError("The model takes -99 in it for a value.")
 
 
-def _column(data: Data, name: str, declared: Covariate | None, is_categorical: bool | None) -> tuple[Column, list[str]]:
+def _column(data: Data, name: str, declared: Covariate | None, is_categorical: bool | None) -> CovariateColumn:
+    """One covariate with its reference and its categories. It raises InputError if there is nothing in it to test.
+
+    `declared` is the covariate as the model has it, if it does. `is_categorical` is None unless the user has said.
+    """
     covariate = declared or Covariate(name)
-    at_samples, written, changes = _values(data, covariate)
-    if len(np.unique(np.concatenate(at_samples))) < 2:
+    values = _covariate_values(data, covariate)
+    if len(np.unique(np.concatenate(values.at_samples))) < 2:
         raise InputError(_ONE_VALUE)
-    is_categorical = _are_codes(written) if is_categorical is None else is_categorical
-    if is_categorical and changes.any() and not (covariate.carry_forward or name in data.carried_forward):
-        if declared:  # the model interpolates it, so it passes through values that are no category
-            is_categorical = False
+    if is_categorical is None:
+        is_categorical = values.look_like_categories
+
+    is_carried_forward = covariate.carry_forward or name in data.carried_forward
+    if is_categorical and values.changes_in_time.any() and not is_carried_forward:
+        if declared:
+            is_categorical = False  # The model interpolates it, so it passes through values that are no category.
         else:
-            at_samples, written, changes = _values(data, covariate := Covariate(name, carry_forward=True))
+            covariate = Covariate(name, carry_forward=True)
+            values = _covariate_values(data, covariate)
     if not is_categorical:
-        return Column(covariate, at_samples, written, changes, _rounded_median(at_samples), ()), []
-    (reference, _), *others = _by_frequency(at_samples)
-    levels = sorted(code for code, count in others if count >= _FEWEST_IN_CATEGORY)
-    if not levels:
+        return CovariateColumn(covariate, values, values.rounded_median(), categories=())
+
+    reference = values.most_common()
+    categories = [
+        category
+        for category, subject_count in values.subjects_by_category().items()
+        if category != reference and subject_count >= _FEWEST_IN_CATEGORY
+    ]
+    if not categories:
         raise InputError(f"No category besides {reference:g} has {_FEWEST_IN_CATEGORY} subjects.")
-    notes: list[str] = []
-    if rare := [f"{code:g}" for code, _ in others if code not in levels]:
-        text = f"{name.upper()} of {listing(rare)} is too rare to test, and counts as {reference:g}."
-        notes.append(Note(text, Kind.SUSPECT_INPUT))
-    return Column(covariate, at_samples, written, changes, reference, tuple(levels)), notes
+    return CovariateColumn(covariate, values, reference, tuple(sorted(categories)))
 
 
-def _values(data: Data, covariate: Covariate) -> tuple[list[Floats], Floats, Booleans]:
-    at_samples, written = [], []
+def _rare_category_warnings(column: CovariateColumn) -> list[str]:
+    """A warning if the column has categories with too few subjects, which count as the reference."""
+    if not column.categories:
+        return []
+    tested = (column.reference, *column.categories)
+    rare = [f"{category:g}" for category in column.values.subjects_by_category() if category not in tested]
+    if not rare:
+        return []
+    text = f"{column.name.upper()} of {listing(rare)} is too rare to test, and counts as {column.reference:g}."
+    return [Note(text, Kind.SUSPECT_INPUT)]
+
+
+def _covariate_values(data: Data, covariate: Covariate) -> CovariateValues:
+    """Follow a covariate through each subject's occasions. It raises InputError if one has text or no value in it."""
+    at_samples = []
+    written: list[float] = []
+    changes_in_time = []
     for subject in data.subjects:
-        pairs = list(zip(courses(data, subject, covariate), subject.occasions, strict=True))
-        at_samples.append(np.array([course.at(each.time)[0] for course, own in pairs for each in own.observations]))
-        written.append([value for course, _ in pairs for value in course.values])
-    return at_samples, np.concatenate(written), np.array([len(set(values)) > 1 for values in written])
+        subject_at_samples = []
+        subject_written: list[float] = []
+        for course, occasion in zip(courses(data, subject, covariate), subject.occasions, strict=True):
+            subject_written += course.values
+            for sample in occasion.observations:
+                value, _slope = course.at(sample.time)
+                subject_at_samples.append(value)
+        at_samples.append(np.array(subject_at_samples))
+        written += subject_written
+        changes_in_time.append(len(set(subject_written)) > 1)
+    return CovariateValues(at_samples, np.array(written), np.array(changes_in_time))

@@ -1,133 +1,137 @@
-"""Runs a search, and makes its tables and its model file."""
+"""Runs a covariate search from beginning to end, and gathers its tables, its warnings and its model file.
+
+A relation is one covariate's effect on one parameter, in one form. The thresholds that are set here are those of "The
+tests" in docs/covariates.md.
+"""
 
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 
-import numpy as np
 import pandas as pd
 
 from npsa.analyses.covariates.columns import usable_columns
+from npsa.analyses.covariates.likelihood_ratio import weakness
 from npsa.analyses.covariates.model_file import with_relations
-from npsa.analyses.covariates.regression import overall_covariance
-from npsa.analyses.covariates.relations import Relation, chosen_relations
-from npsa.analyses.covariates.search import CovariateSearch, RelationEstimate
+from npsa.analyses.covariates.relations import ChosenRelations, chosen_relations
+from npsa.analyses.covariates.search import CovariateSearch
+from npsa.analyses.covariates.tables import search_tables
 from npsa.engine.progress import Progress
 from npsa.likelihood.team import one_blas_thread
 from npsa.populations.population import Population
 from npsa.populations.smooth import smooth_fit
 from npsa.results.run import Run
 from pkmodels.errors import InputError, listing, located
+from pkmodels.model import Model
 from pkmodels.notes import Kind, Note, noted, reworded
+from pkmodels.subjects import Data
 
-_ANY_FALSE = 0.05  # the chance of selecting anything where there is nothing
-_EASIER_ENTRY = 4.0
+_FAMILYWISE_ERROR = 0.05  # This is the chance of selecting anything where there is nothing.
+_EASIER_ENTRY = 4.0  # By default a relation enters at this multiple of the p at which it stays.
 _FEWEST_SUBJECTS = 6
 
 
 @dataclass(frozen=True)
 class CovariateRequest:
-    """`npsa.covariates` explains these."""
+    """What the user asks of a covariate search. Relations are named by patterns, such as wt, cl:wt or cl:wt:power."""
 
-    only: Collection[str]
-    never: Collection[str]
-    always: Collection[str]
-    categorical: Collection[str]
-    continuous: Collection[str]
-    forward: float | None
-    backward: float | None
+    only: Collection[str]  # the relations to try, or none to try all
+    never: Collection[str]  # the relations not to try
+    always: Collection[str]  # the relations that are in the model from the start, and stay
+    categorical: Collection[str]  # the covariates that are categories, whatever their values
+    continuous: Collection[str]  # the covariates that are not
+    forward: float | None  # the p below which a relation enters, or None for the default
+    backward: float | None  # the p below which it stays, or None for the default
 
 
 @dataclass(frozen=True)
-class Findings:
-    """`tried` counts the relations. `model` is the text of a model file."""
+class CovariateFindings:
+    """The outcome of a covariate search on a run."""
 
     run: Run
-    tables: dict[str, pd.DataFrame]
-    warnings: list[str]
-    model: str
-    tried: int
-    forward: float
-    backward: float
+    tables: dict[str, pd.DataFrame]  # `covariates`, `effects`, `spread` and `steps`
+    warnings: list[str]  # the notes too
+    model_text: str  # a model file with the selected relations
+    tried_count: int  # how many relations were tried
+    forward: float  # the p below which a relation entered
+    backward: float  # the p below which it stayed
 
 
-def findings(fitted: Population, request: CovariateRequest, seed: int, threads: int, progress: Progress) -> Findings:
-    data, model = fitted.data, fitted.model
-    columns, refused, notes = usable_columns(data, model, request.categorical, request.continuous)
-    tried, forced = chosen_relations(model.parameters, columns, refused, request.only, request.never, request.always)
-    skipped = [reworded(reason, f"{name.upper()} was not tried. {reason}") for name, reason in refused.items()]
-    if not (tried or forced):
+def covariate_findings(
+    population: Population, request: CovariateRequest, seed: int, threads: int, progress: Progress
+) -> CovariateFindings:
+    """Search for the covariates that act on the parameters of a population, which must be that of a fitted run."""
+    # This comes first, so that a population from the literature is told that it needs a run, and not more covariates.
+    run = population.run
+    model = population.model
+    usable = usable_columns(population.data, model, request.categorical, request.continuous)
+    relations = chosen_relations(
+        model.parameters, usable.columns, usable.refused, only=request.only, never=request.never, always=request.always
+    )
+    skipped = [reworded(reason, f"{name.upper()} was not tried. {reason}") for name, reason in usable.refused.items()]
+    _require_something_to_test(population.data, relations, skipped)
+    backward = _backward_threshold(request, len(relations.tried))
+    forward = _forward_threshold(request, backward)
+
+    with one_blas_thread():
+        smooth = smooth_fit(population, progress.stage, threads)
+        search = CovariateSearch(smooth, seed, threads, progress.stage)
+        search.select(relations.tried, relations.forced, forward, backward)
+        estimates = list(search.estimates(relations.tried))
+    estimates.sort(key=lambda estimate: (not estimate.selected, weakness(estimate.test)))
+
+    messages = noted(Kind.INPUT, [*skipped, *usable.notes])
+    messages += _search_warnings(search, model)
+    return CovariateFindings(
+        run=run,
+        tables=search_tables(search, estimates, relations.forced),
+        warnings=smooth.population.warnings(messages),
+        model_text=with_relations(model, search.current.best.coefficients, estimated=False),
+        tried_count=len(relations.tried),
+        forward=forward,
+        backward=backward,
+    )
+
+
+def _require_something_to_test(data: Data, relations: ChosenRelations, skipped: Sequence[str]) -> None:
+    """Raise InputError if there is no relation or too few subjects. `skipped` says why covariates were not tried."""
+    if not (relations.tried or relations.forced):
         advice = " ".join(skipped) or "Add a column for each covariate, or allow more relations."
         raise InputError(located(f"there is no relation to try. {advice}", data.source))
     if len(data.subjects) < _FEWEST_SUBJECTS:
         raise InputError(located(f"has under {_FEWEST_SUBJECTS} subjects, too few to test covariates.", data.source))
-    backward = request.backward or min(_ANY_FALSE / max(len(tried), 1), request.forward or 1)
-    forward = request.forward or max(min(_EASIER_ENTRY * backward, _ANY_FALSE), backward)
-    with one_blas_thread():
-        smooth = smooth_fit(fitted, progress.stage, threads)
-        search = CovariateSearch(smooth, seed, threads, progress.stage)
-        search.run(tried, forced, forward, backward)
-        estimates = sorted(search.estimates(tried), key=lambda each: (not each.selected, each.test.rank))
-    steps = [
-        (number, action, *relation.pair, relation.form, test.gain, test.p)
-        for number, (action, test) in enumerate(search.steps, start=1)
-        for relation in test.added
-    ]
-    tables = {
-        "covariates": pd.DataFrame([_row(each, forced) for each in estimates]),
-        "effects": pd.DataFrame([row for each in estimates for row in _effects(each)]),
-        "spread": _spread(search),
-        "steps": pd.DataFrame(steps, columns=["step", "action", "parameter", "covariate", "form", "gain", "p"]),
-    }
-    warnings = smooth.population.warnings([*noted(Kind.INPUT, [*skipped, *notes]), *_warnings(search, fitted)])
-    text = with_relations(model, search.current.best.coefficients, estimated=False)
-    return Findings(fitted.run, tables, warnings, text, len(tried), forward, backward)
 
 
-def _named(estimate: RelationEstimate) -> dict[str, object]:
-    relation = estimate.term.relation
-    return {"parameter": relation.parameter.name, "covariate": relation.column.name, "form": relation.form}
+def _backward_threshold(request: CovariateRequest, tried_count: int) -> float:
+    """The p below which a relation stays: the user's, or else Bonferroni's, but not above the user's `forward`."""
+    if request.backward:
+        return request.backward
+    bonferroni = _FAMILYWISE_ERROR / max(tried_count, 1)
+    if request.forward:
+        return min(bonferroni, request.forward)
+    return bonferroni
 
 
-def _row(estimate: RelationEstimate, forced: Sequence[Relation]) -> dict[str, object]:
-    value, margin, relation = estimate.value, estimate.margin, estimate.term.relation
-    return {
-        **_named(estimate),
-        **{"estimate": value, "low": value - margin, "high": value + margin, "p": estimate.test.p},
-        **{"selected": estimate.selected, "forced": relation in forced, "gain": estimate.test.gain},
-        **{"level": estimate.term.level, "reference": relation.column.reference},
-    }
+def _forward_threshold(request: CovariateRequest, backward: float) -> float:
+    """The p below which a relation enters: the user's, or else a multiple of `backward`, between that and 0.05."""
+    if request.forward:
+        return request.forward
+    eased = min(_EASIER_ENTRY * backward, _FAMILYWISE_ERROR)
+    return max(eased, backward)
 
 
-def _effects(estimate: RelationEstimate) -> Iterator[dict[str, object]]:
-    """The parameter at a category, or at the 5th and 95th percentiles, against its value at the reference."""
-    term, column = estimate.term, estimate.term.relation.column
-    values = np.array([term.level]) if column.levels else np.percentile(np.concatenate(column.at_samples), [5, 95])
-    for value, regressor in zip(values, term.regressor(values), strict=True):
-        changes = regressor * estimate.value + abs(regressor) * estimate.margin * np.array([0, -1, 1])
-        effect, low, high = changes if term.relation.adds else np.exp(changes)
-        yield {
-            **_named(estimate),
-            **{"value": value, "reference": column.reference, "measure": "change" if term.relation.adds else "ratio"},
-            **{"effect": effect, "low": low, "high": high, "selected": estimate.selected},
-        }
-
-
-def _spread(search: CovariateSearch) -> pd.DataFrame:
-    """SDs on the unbounded scale, and the share of each parameter's variance that its relations explain."""
-    final = search.current.best
-    before, after = (np.diag(overall_covariance(fit.population)) for fit in (search.base, final))
-    explained = search.design.shifts(final.coefficients).var(axis=0)
-    columns = {"sd_before": np.sqrt(before), "sd_after": np.sqrt(after), "explained": explained / (explained + after)}
-    return pd.DataFrame({"parameter": search.design.names, **columns})
-
-
-def _warnings(search: CovariateSearch, fitted: Population) -> Iterator[str]:
-    if effects := [each.name for each in fitted.model.fixed_effects]:
-        text = f"The fixed effect {listing(effects)} was held during the search. If a relation competes with it, "
-        yield Note(f"{text}that relation's estimate is too small and its interval too narrow.", Kind.SEARCH)
-    if not search.settled:
-        text = "The last model was still moving when its rounds ended. Repeat the search with another seed."
+def _search_warnings(search: CovariateSearch, model: Model) -> Iterator[str]:
+    """Warnings that the model's fixed effects were held, that the search had not settled, or that sampling was poor."""
+    fixed_effects = [effect.name for effect in model.fixed_effects]
+    if fixed_effects:
+        text = (
+            f"The fixed effect {listing(fixed_effects)} was held during the search. If a relation competes with it, "
+            "that relation's estimate is too small and its interval too narrow."
+        )
+        yield Note(text, Kind.SEARCH)
+    if not search.is_settled:
+        text = "The last model was still moving when its rounds ended. Repeat the search with another `seed`."
         yield Note(text, Kind.NOT_CONVERGED)
-    if hard := search.hard_to_sample:
-        text = f"The posterior of subject {listing(hard)} was hard to sample, so a p near its threshold is in doubt."
+    if search.hard_to_sample:
+        subjects = listing(search.hard_to_sample)
+        text = f"The posterior of subject {subjects} was hard to sample, so a p near its threshold is uncertain."
         yield Note(text, Kind.SAMPLING)

@@ -1,115 +1,137 @@
-"""The fits of one set of relations, with one normal and with several, and the test between two such sets.
+"""Fits one set of covariate relations with one normal and with several, and chooses the number of normals.
 
-A mixture can stand in for a covariate, as two groups can for a genotype. So a set's likelihood is that of its best
-number of components, and a relation is judged together with the components that it makes needless.
+This is Schwarz's criterion under "The likelihood" in docs/covariates.md. A mixture can stand in for a covariate, as two
+groups can for a genotype. So a set's likelihood is that of its best number of normals, or components, and a relation is
+judged together with the components that it makes needless.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
 
-from npsa.analyses.covariates.regression import Design, Fit, Regression
+from npsa.analyses.covariates.design import CovariateDesign
+from npsa.analyses.covariates.mixture_fit import MixtureFit
+from npsa.analyses.covariates.regression import CovariateRegression
 from npsa.analyses.covariates.relations import Relation, terms_of
 from npsa.populations.candidates import best_cut
+from pkmodels.arrays import Booleans, Floats
 
-_MOST_COMPONENTS, _SUBJECTS_FOR_EACH = 3, 5
-_DIVISIONS = 2  # tried as starts for one more component
+_MOST_COMPONENTS = 3
+_SUBJECTS_PER_COMPONENT = 5  # A study needs so many for each component.
+_SPLITS_TRIED = 2  # So many ways to split a component are tried as starts for one more.
 
 
 @dataclass(frozen=True)
-class Mixtures:
-    """`fits` has the one with a single normal first."""
+class CovariateModel:
+    """A set of relations, with its fits for different numbers of components. That with one normal comes first."""
 
     relations: tuple[Relation, ...]
-    fits: tuple[Fit, ...]
-    subjects: int
+    fits: tuple[MixtureFit, ...]
+    subject_count: int
 
-    def score(self, fit: Fit) -> float:
-        """Schwarz's criterion, for the components alone."""
-        return fit.value - (fit.means.size + len(fit.means)) * math.log(self.subjects) / 2
+    def schwarz_criterion(self, fit: MixtureFit) -> float:
+        """The fit's objective, less Schwarz's penalty for its components alone. Larger is better."""
+        means_and_weights = fit.means.size + fit.component_count
+        return fit.objective - means_and_weights * math.log(self.subject_count) / 2
 
     @property
-    def best(self) -> Fit:
-        return max(self.fits, key=self.score)
+    def best(self) -> MixtureFit:
+        """The fit whose number of components the criterion prefers."""
+        return max(self.fits, key=self.schwarz_criterion)
 
-    def starts_for(self, relations: Sequence[Relation], design: Design) -> list[Fit]:
-        """Its fits with other relations. The means move, so that the middle of the study stays where it is."""
+    def starts_for(self, relations: Sequence[Relation], design: CovariateDesign) -> list[MixtureFit]:
+        """Its fits as starts for another set of relations, where a new coefficient is 0.
+
+        The means make up for any relation that is dropped, so that the middle of the study stays where it is.
+        """
         starts = []
         for fit in self.fits:
-            kept = {term: fit.coefficients.get(term, 0.0) for term in terms_of(relations)}
-            moved = (design.shifts(fit.coefficients) - design.shifts(kept)).mean(axis=0)
-            starts.append(replace(fit, means=fit.means + moved, coefficients=kept))
+            coefficients = {term: fit.coefficients.get(term, 0.0) for term in terms_of(relations)}
+            lost_shift = (design.shifts(fit.coefficients) - design.shifts(coefficients)).mean(axis=0)
+            starts.append(replace(fit, means=fit.means + lost_shift, coefficients=coefficients))
         return starts
 
 
-@dataclass(frozen=True)
-class RelationTest:
-    """A likelihood ratio test. `gain` is twice the rise in log-likelihood from the `smaller` set to the `larger`."""
+class _ComponentSplit(NamedTuple):
+    """A way to split the subjects of one component in two, at a value of one parameter."""
 
-    smaller: Mixtures
-    larger: Mixtures
-
-    @property
-    def gain(self) -> float:
-        return max(2 * (self.larger.score(self.larger.best) - self.smaller.score(self.smaller.best)), 0.0)
-
-    @property
-    def added(self) -> list[Relation]:
-        return [each for each in self.larger.relations if each not in self.smaller.relations]
-
-    @property
-    def freedom(self) -> int:
-        """What a regression of one parameter would have left, with the other parameters among its regressors."""
-        fit, names = self.larger.best, {each.parameter for each in self.added}
-        own = sum(term.relation.parameter in names for term in fit.coefficients)
-        return max(self.larger.subjects - len(fit.whitener) - (len(fit.means) - 1) - own, 2)
-
-    @property
-    def p(self) -> float:
-        """Chi-squared would be too generous in a small study, so the ratio is turned into such a regression's F."""
-        count = len(terms_of(self.added))
-        ratio = math.expm1(min(self.gain / self.larger.subjects, 500)) * self.freedom / count
-        return float(stats.f.sf(ratio, count, self.freedom))
-
-    @property
-    def rank(self) -> tuple[float, float]:
-        """The strongest comes first."""
-        return self.p, -self.gain
+    component: int
+    explained: float  # the sum of squares that the split explains, over that parameter's variance
+    members: Floats  # the component's subjects x parameters
+    is_above: Booleans  # for each of those subjects, whether it lies above the cut
 
 
-def quickly(regression: Regression, design: Design, near: Mixtures, relations: Sequence[Relation]) -> Mixtures:
-    """From the fits of a set that is `near`: that with one normal, and the best."""
-    starts = [fit for fit in near.starts_for(relations, design) if len(fit.means) in (1, len(near.best.means))]
-    return Mixtures(tuple(relations), tuple(map(regression.fitted, starts)), near.subjects)
+def fitted_quickly(
+    regression: CovariateRegression, relations: Sequence[Relation], near: CovariateModel
+) -> CovariateModel:
+    """Fit the relations from two fits of a model that is `near` them: that with one normal, and its best."""
+    component_counts = (1, near.best.component_count)
+    starts = near.starts_for(relations, regression.design)
+    fits = [regression.fitted(start) for start in starts if start.component_count in component_counts]
+    return CovariateModel(tuple(relations), tuple(fits), near.subject_count)
 
 
-def thoroughly(regression: Regression, design: Design, relations: Sequence[Relation], *near: Mixtures) -> Mixtures:
-    """From all the fits of those sets, and from new divisions of the subjects."""
-    starts = [fit for each in near for fit in each.starts_for(relations, design)]
-    found = Mixtures(tuple(relations), (regression.fitted(starts[0]),), near[0].subjects)
-    for count in range(2, min(_MOST_COMPONENTS, found.subjects // _SUBJECTS_FOR_EACH) + 1):
-        if found.best is not found.fits[-1]:
+def fitted_thoroughly(
+    regression: CovariateRegression, relations: Sequence[Relation], near: Sequence[CovariateModel]
+) -> CovariateModel:
+    """Fit the relations with one normal, and then with one more for as long as the last one has paid for itself.
+
+    One normal starts from the first model that is `near`. A mixture starts from every fit of those models that has as
+    many components, and from new splits of the mixture before it.
+    """
+    subject_count = regression.design.subject_count
+    near_starts = [start for model in near for start in model.starts_for(relations, regression.design)]
+    model = CovariateModel(tuple(relations), (regression.fitted(near_starts[0]),), subject_count)
+
+    most_components = min(_MOST_COMPONENTS, subject_count // _SUBJECTS_PER_COMPONENT)
+    for component_count in range(2, most_components + 1):
+        largest = model.fits[-1]
+        if model.best is not largest:
             break
-        tried = [*(fit for fit in starts if len(fit.means) == count), *_divided(regression, found.fits[-1])]
-        found = replace(found, fits=(*found.fits, max(map(regression.fitted, tried), key=lambda fit: fit.value)))
-    return found
+        starts = [start for start in near_starts if start.component_count == component_count]
+        starts += _starts_with_one_more_component(regression, largest)
+        fits = [regression.fitted(start) for start in starts]
+        model = replace(model, fits=(*model.fits, max(fits, key=lambda fit: fit.objective)))
+    return model
 
 
-def _divided(regression: Regression, fit: Fit) -> Iterator[Fit]:
-    """With one component cut in two, along each of the parameters in which a cut explains most."""
-    places, cuts = regression.residuals(fit), []
-    labels = (((places[:, None] - fit.means) @ fit.whitener.T) ** 2).sum(axis=2).argmin(axis=1)
-    for label in np.unique(labels):
-        own = places[labels == label]
-        for values, variance in zip(own.T, np.diag(fit.population.covariances[0]), strict=True):
-            explained, cut = best_cut(values)
-            if 0 < (above := values > cut).sum() < len(values):
-                cuts.append((explained / variance, label, own[~above].mean(axis=0), own[above].mean(axis=0), above))
-    for _, label, low, high, above in sorted(cuts, key=lambda each: -each[0])[:_DIVISIONS]:
-        weights = np.append(np.delete(fit.weights, label), fit.weights[label] * np.bincount(above) / len(above))
-        yield replace(fit, weights=weights, means=np.vstack([np.delete(fit.means, label, axis=0), low, high]))
-    if not cuts:  # all subjects are alike
-        yield replace(fit, weights=np.append(fit.weights, 1) / 2, means=np.vstack([fit.means, fit.means[0]]))
+def _starts_with_one_more_component(regression: CovariateRegression, fit: MixtureFit) -> list[MixtureFit]:
+    """The fit with one component split in two, in each of the few ways that explain most."""
+    splits = _possible_splits(fit, regression.unshifted_posterior_means(fit))
+    if not splits:  # All subjects are alike, so the first component is repeated.
+        return [replace(fit, weights=np.append(fit.weights, 1) / 2, means=np.vstack([fit.means, fit.means[0]]))]
+    splits.sort(key=lambda split: -split.explained)
+    return [_with_split(fit, split) for split in splits[:_SPLITS_TRIED]]
+
+
+def _possible_splits(fit: MixtureFit, subject_means: Floats) -> list[_ComponentSplit]:
+    """The best split of each component along each parameter. A subject belongs to the component nearest to it.
+
+    `subject_means` is subjects x parameters: their posterior means, without the shifts of their covariates.
+    """
+    whitened_distances = (subject_means[:, None] - fit.means) @ fit.whitener.T  # subjects x components x parameters
+    nearest_components = (whitened_distances**2).sum(axis=2).argmin(axis=1)
+    variances = np.diag(fit.covariance)
+    splits = []
+    for component in np.unique(nearest_components):
+        members = subject_means[nearest_components == component]
+        for values, variance in zip(members.T, variances, strict=True):
+            sum_of_squares, cut = best_cut(values)
+            is_above = values > cut
+            if is_above.any() and not is_above.all():
+                splits.append(_ComponentSplit(component, sum_of_squares / variance, members, is_above))
+    return splits
+
+
+def _with_split(fit: MixtureFit, split: _ComponentSplit) -> MixtureFit:
+    """The fit with one component replaced by two, each at the mean of its side of the split and with its share."""
+    lower_mean = split.members[~split.is_above].mean(axis=0)
+    upper_mean = split.members[split.is_above].mean(axis=0)
+    new_weights = fit.weights[split.component] * np.bincount(split.is_above) / len(split.is_above)
+    other_weights = np.delete(fit.weights, split.component)
+    other_means = np.delete(fit.means, split.component, axis=0)
+    weights = np.append(other_weights, new_weights)
+    return replace(fit, weights=weights, means=np.vstack([other_means, lower_mean, upper_mean]))

@@ -1,53 +1,89 @@
-"""Writes covariate relations into a model file."""
+"""Writes covariate relations into the text of a model file.
+
+The search solves such a model for time-varying covariates (step 2 of the likelihood in docs/covariates.md), and gives
+the user one with the selected relations. A term is the part of a relation that has one coefficient.
+"""
 
 import re
-from collections.abc import Mapping
-from itertools import chain, count
+from collections.abc import Collection
 
 from io_pmetrics.models.editing import with_lines, words_of
 from io_pmetrics.models.writer import model_text
-from npsa.analyses.covariates.relations import Term
+from npsa.analyses.covariates.relations import CATEGORICAL, EXPONENTIAL, POWER, Coefficients, CovariateTerm
 from pkmodels.model import Model
 
 
-def with_relations(model: Model, coefficients: Mapping[Term, float], estimated: bool) -> str:
-    """The coefficients come after the model's other parameters: as fixed effects if `estimated`, or as constants.
+def with_relations(model: Model, coefficients: Coefficients, estimated: bool) -> str:
+    """The text of the model's file, with these terms added to it.
 
+    The coefficients come after the model's other parameters: as fixed effects if `estimated`, or else as constants.
     The relations come first in #Sec and give the parameters new values, so the rest of the file stays as it is.
     """
     text = model_text(model)
     if not coefficients:
         return text
-    used = dict.fromkeys(term.relation.column.covariate for term in coefficients)
-    taken, primary, secondary = words_of(text) | {each.name for each in used}, [], []
+    covariates = dict.fromkeys(term.relation.column.covariate for term in coefficients)
+    taken_names = words_of(text) | {covariate.name for covariate in covariates}
+
+    parameter_lines = []
+    statements = []
     for term, value in coefficients.items():
-        stem = "_".join(word[:25] for word in term.relation.pair)
-        if term.relation.form == "categorical":
-            stem += "_" + re.sub(r"\W", "_", f"{term.level:.6g}")[:8]
-        name = next(each for each in chain([stem], (f"{stem}_{k}" for k in count(2))) if each not in taken)
-        taken.add(name)
-        primary.append(f"{name.upper()}, {value:.5g}{'' if estimated else '!'}")
-        secondary.append(_statement(term, name.upper()))
-    declared = {each.name for each in model.covariates}
-    covariates = [each.name + "!" * each.carry_forward for each in used if each.name not in declared]
-    return with_lines(text, last={"pri": primary, "cov": covariates}, first={"sec": secondary})
+        name = _coefficient_name(term, taken_names)
+        taken_names.add(name)
+        line = f"{name.upper()}, {value:.5g}"
+        if not estimated:
+            line += "!"  # In #Pri this marks a constant.
+        parameter_lines.append(line)
+        statements.append(_statement(term, name.upper()))
+
+    declared_names = {covariate.name for covariate in model.covariates}
+    covariate_lines = []
+    for covariate in covariates:
+        if covariate.name not in declared_names:
+            # In #Cov the same mark means that values are carried forward, and not interpolated.
+            covariate_lines.append(f"{covariate.name}!" if covariate.carry_forward else covariate.name)
+    return with_lines(text, last={"pri": parameter_lines, "cov": covariate_lines}, first={"sec": statements})
 
 
-def _statement(term: Term, coefficient: str) -> str:
+def _coefficient_name(term: CovariateTerm, taken_names: Collection[str]) -> str:
+    """A name that is not yet taken, such as cl_wt, or v_site_3 for a category. A number is added if need be."""
+    parameter, covariate = term.relation.pair
+    stem = f"{parameter[:25]}_{covariate[:25]}"
+    if term.relation.form == CATEGORICAL:
+        category = re.sub(r"\W", "_", f"{term.category:.6g}")
+        stem += f"_{category[:8]}"
+    name = stem
+    number = 1
+    while name in taken_names:
+        number += 1
+        name = f"{stem}_{number}"
+    return name
+
+
+def _statement(term: CovariateTerm, coefficient: str) -> str:
+    """The line of #Sec that applies a term to its parameter, given the name of its coefficient."""
     relation = term.relation
-    parameter, covariate = (name.upper() for name in relation.pair)
+    parameter = relation.parameter.name.upper()
+    covariate = relation.column.name.upper()
     reference = float(relation.column.reference)
-    regressor = {
-        "power": f"*LOG({covariate}/{reference!r})",
-        "exponential": f"*({covariate} {'-' if reference >= 0 else '+'} {abs(reference)!r})",
-        "categorical": "",
-    }[relation.form]
-    if relation.adds:
-        value = f"{parameter} + {coefficient}{regressor}"
-    elif relation.form == "power":
-        value = f"{parameter}*({covariate}/{reference!r})**{coefficient}"
+
+    if relation.form == POWER:
+        effect = f"{coefficient}*LOG({covariate}/{reference!r})"
+    elif relation.form == EXPONENTIAL:
+        sign = "-" if reference >= 0 else "+"
+        effect = f"{coefficient}*({covariate} {sign} {abs(reference)!r})"
     else:
-        value = f"{parameter}*EXP({coefficient}{regressor})"
-    if relation.form == "categorical":
-        return f"&IF ({covariate} == {term.level!r}) {parameter} = {value}"
-    return f"{' ' * (parameter == 'C')}{parameter} = {value}"  # a line that starts with C and a space is a comment
+        effect = coefficient
+
+    if relation.is_additive:
+        assignment = f"{parameter} = {parameter} + {effect}"
+    elif relation.form == POWER:
+        assignment = f"{parameter} = {parameter}*({covariate}/{reference!r})**{coefficient}"
+    else:
+        assignment = f"{parameter} = {parameter}*EXP({effect})"
+
+    if relation.form == CATEGORICAL:
+        return f"&IF ({covariate} == {term.category!r}) {assignment}"
+    if parameter == "C":
+        return f" {assignment}"  # A line that starts with C and a space is a comment.
+    return assignment

@@ -1,118 +1,173 @@
-"""The ways in which a covariate may act on a parameter, and the user's choice among them."""
+"""The ways in which a covariate may act on a parameter, and the user's choice among them.
+
+This is "Relations" in docs/covariates.md. A relation has one term, or one for each category but the reference. A term
+is a coefficient times a regressor, which is a function of the covariate that is 0 at its reference value.
+"""
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from npsa.analyses.covariates.columns import Column
+from npsa.analyses.covariates.columns import CovariateColumn
 from pkmodels.arrays import Floats
 from pkmodels.errors import InputError, listing, shortened, suggestion
 from pkmodels.model import Parameter
 
-FORMS = ("power", "exponential", "categorical")
+POWER = "power"
+EXPONENTIAL = "exponential"
+CATEGORICAL = "categorical"
+FORMS = (POWER, EXPONENTIAL, CATEGORICAL)
 
 
 @dataclass(frozen=True)
 class Relation:
-    """It multiplies the parameter by exp(coefficient x regressor), or adds that product if the range goes below 0."""
+    """One covariate's effect on one parameter, in one of the forms "power", "exponential" and "categorical".
+
+    It multiplies the parameter by exp(coefficient x regressor), or adds that product if the range goes below 0.
+    """
 
     parameter: Parameter
-    column: Column
+    column: CovariateColumn
     form: str
 
     @property
     def pair(self) -> tuple[str, str]:
+        """The names of the parameter and the covariate. A model has at most one relation for each pair."""
         return self.parameter.name, self.column.name
 
     @property
-    def adds(self) -> bool:
+    def is_additive(self) -> bool:
         return self.parameter.lower < 0
 
     @cached_property
-    def terms(self) -> tuple["Term", ...]:
-        return tuple(Term(self, level) for level in self.column.levels or [np.nan])
+    def terms(self) -> tuple["CovariateTerm", ...]:
+        """One term for each category but the reference, or a single one for a continuous covariate."""
+        if self.column.categories:
+            return tuple(CovariateTerm(self, category) for category in self.column.categories)
+        return (CovariateTerm(self, category=np.nan),)
 
     def __str__(self) -> str:
         return f"{self.column.name.upper()} on {self.parameter.name.upper()} ({self.form})"
 
 
 @dataclass(frozen=True, eq=False)
-class Term:
-    """One coefficient of a relation. Only that of a category has a `level`."""
+class CovariateTerm:
+    """The part of a relation that has one coefficient. Its `category` is NaN if the covariate is continuous."""
 
     relation: Relation
-    level: float
+    category: float
 
     def regressor(self, values: Floats) -> Floats:
-        reference, form = self.relation.column.reference, self.relation.form
-        if form == "categorical":
-            return (values == self.level).astype(float)
-        return np.log(values / reference) if form == "power" else values - reference
+        """What the coefficient is multiplied by, at these values of the covariate."""
+        reference = self.relation.column.reference
+        if self.relation.form == CATEGORICAL:
+            return (values == self.category).astype(float)
+        if self.relation.form == POWER:
+            return np.log(values / reference)
+        return values - reference
 
     @cached_property
-    def by_subject(self) -> Floats:
-        """The regressor's mean at each subject's samples."""
-        return np.array([self.regressor(values).mean() for values in self.relation.column.at_samples])
+    def mean_regressors(self) -> Floats:
+        """For each subject, the regressor's mean at its samples."""
+        at_samples = self.relation.column.values.at_samples
+        return np.array([self.regressor(values).mean() for values in at_samples])
 
     @cached_property
-    def spread(self) -> float:
-        """The regressor's SD, which gives the coefficient a natural size. A category counts as half of a study."""
-        if self.relation.form == "categorical":
+    def regressor_sd(self) -> float:
+        """The regressor's SD over all samples. A category has that of one which holds half of the study."""
+        if self.relation.form == CATEGORICAL:
             return 0.5
-        return float(self.regressor(np.concatenate(self.relation.column.at_samples)).std())
+        values = np.concatenate(self.relation.column.values.at_samples)
+        return float(self.regressor(values).std())
 
-    @property
-    def drifts(self) -> bool:
-        """Whether it changes within a subject, so that its effect cannot be had without solving again."""
-        return bool(self.relation.column.changes.any())
+    @cached_property
+    def is_time_varying(self) -> bool:
+        """Whether its covariate changes within a subject, so that its effect cannot be had without solving again."""
+        return bool(self.relation.column.values.changes_in_time.any())
 
 
-def terms_of(relations: Sequence[Relation]) -> tuple[Term, ...]:
+Coefficients = Mapping[CovariateTerm, float]
+"""The value of each term's coefficient."""
+
+
+class ChosenRelations(NamedTuple):
+    """The relations that a search tests, and those that are in the model from the start and stay there."""
+
+    tried: list[Relation]
+    forced: list[Relation]
+
+
+def terms_of(relations: Sequence[Relation]) -> tuple[CovariateTerm, ...]:
     return tuple(term for relation in relations for term in relation.terms)
 
 
 def chosen_relations(
     parameters: Sequence[Parameter],
-    columns: Sequence[Column],
+    columns: Sequence[CovariateColumn],
     refused: Mapping[str, str],
+    *,
     only: Collection[str],
     never: Collection[str],
     always: Collection[str],
-) -> tuple[list[Relation], list[Relation]]:
-    """Those to try, and those that are in the model from the start. `refused` says why a covariate has no column."""
-    possible = list(_possible(parameters, columns))
+) -> ChosenRelations:
+    """Apply the user's patterns to all the possible relations between these parameters and covariates.
 
-    def matching(pattern: str) -> list[Relation]:
-        words = [word.strip() for word in pattern.lower().split(":")]
-        known = [*(each.name for each in parameters), *(each.name for each in columns), *FORMS]
-        for word in words:
-            if word in refused and pattern not in never:
-                raise InputError(f"the covariate {word.upper()} cannot be used. {refused[word]}")
-            if word not in (*known, *refused):
-                raise InputError(
-                    f"'{shortened(word)}' is not a random parameter, a covariate or a form. A relation looks like "
-                    f"cl:wt or cl:wt:power, with names from {listing(known, 40)}.{suggestion(word, known)}"
-                )
-        found = [each for each in possible if set(words) <= {*each.pair, each.form}]
-        if not found and pattern not in never:
-            raise InputError(
-                f"no relation is '{shortened(pattern)}'. It takes one parameter and one covariate. A power needs "
-                "values above 0, and categories have only their own form (see `categorical` and `continuous`)."
-            )
-        return found
+    A pattern such as "wt", "cl:wt" or "cl:wt:power" matches the relations that have all of its words. Those of `always`
+    are forced. Those of `only`, or all if it is empty, are tried unless they are in `never`. `refused` has the reason
+    against each covariate that has no column.
+    """
+    possible = list(_possible_relations(parameters, columns))
+    known_words = [parameter.name for parameter in parameters] + [column.name for column in columns] + list(FORMS)
 
-    forced: dict[tuple[str, str], Relation] = {}
-    for relation in (each for pattern in always for each in matching(pattern)):
-        forced.setdefault(relation.pair, relation)
-    allowed = {each for pattern in only for each in matching(pattern)} if only else set(possible)
-    allowed -= {each for pattern in never for each in matching(pattern)}
-    return [each for each in possible if each in allowed and each.pair not in forced], list(forced.values())
+    def matching(patterns: Collection[str]) -> Iterator[Relation]:
+        for pattern in patterns:
+            # There is no harm in ruling out what could not be tried anyway.
+            yield from _matching_relations(pattern, possible, known_words, refused, must_match=pattern not in never)
+
+    forced_by_pair: dict[tuple[str, str], Relation] = {}
+    for relation in matching(always):
+        forced_by_pair.setdefault(relation.pair, relation)
+    allowed = set(matching(only)) if only else set(possible)
+    allowed -= set(matching(never))
+    tried = [relation for relation in possible if relation in allowed and relation.pair not in forced_by_pair]
+    return ChosenRelations(tried, forced=list(forced_by_pair.values()))
 
 
-def _possible(parameters: Sequence[Parameter], columns: Sequence[Column]) -> Iterator[Relation]:
+def _possible_relations(parameters: Sequence[Parameter], columns: Sequence[CovariateColumn]) -> Iterator[Relation]:
+    """Each covariate on each parameter, in each form that its values allow."""
     for parameter in parameters:
         for column in columns:
-            continuous = FORMS[:2] if column.written.min() > 0 else FORMS[1:2]
-            yield from (Relation(parameter, column, form) for form in (FORMS[2:] if column.levels else continuous))
+            if column.categories:
+                yield Relation(parameter, column, CATEGORICAL)
+                continue
+            if column.values.written.min() > 0:
+                yield Relation(parameter, column, POWER)
+            yield Relation(parameter, column, EXPONENTIAL)
+
+
+def _matching_relations(
+    pattern: str, possible: Sequence[Relation], known_words: list[str], refused: Mapping[str, str], must_match: bool
+) -> list[Relation]:
+    """The possible relations whose parameter, covariate and form include all the words between the pattern's colons.
+
+    An unknown word is an InputError. With `must_match`, so is a `refused` covariate or a pattern that matches nothing.
+    """
+    words = [word.strip() for word in pattern.lower().split(":")]
+    for word in words:
+        if word in refused and must_match:
+            raise InputError(f"the covariate {word.upper()} cannot be used. {refused[word]}")
+        if word not in known_words and word not in refused:
+            raise InputError(
+                f"'{shortened(word)}' is not a random parameter, a covariate or a form. A relation looks like "
+                f"cl:wt or cl:wt:power, with names from {listing(known_words, 40)}.{suggestion(word, known_words)}"
+            )
+    matches = [relation for relation in possible if set(words) <= {*relation.pair, relation.form}]
+    if must_match and not matches:
+        raise InputError(
+            f"no relation is '{shortened(pattern)}'. It takes one parameter and one covariate. A power needs "
+            "values above 0, and categories have only their own form (see `categorical` and `continuous`)."
+        )
+    return matches

@@ -1,4 +1,4 @@
-"""An assay's polynomial, from pairs of a concentration and its SD.
+"""Fits an assay's error polynomial, SD = C0 + C1 x + C2 x² + C3 x³, to pairs of a concentration x and its SD.
 
 Ordinary least squares comes first, as it is what other tools give. It heeds mostly the largest SDs, though, and can
 miss the smallest many times over. The polynomials are then fitted by their relative error, and kept above 0.
@@ -19,31 +19,36 @@ from pkmodels.errors import InputError, listing, located
 from pkmodels.notes import Kind, Note
 
 COEFFICIENTS = ["c0", "c1", "c2", "c3"]
-_REACH = 3  # times the largest concentration, up to which the SD must stay above 0, since levels may go there
-_CLEARLY_BETTER = 0.05  # the p of a further coefficient
-_LEAST_SD = 0.1  # of the SD of the nearest pairs, under which a relative fit may not go
+_POSITIVE_UP_TO = 3  # Levels may reach this multiple of the largest concentration, so the SD must stay above 0.
+_SIGNIFICANCE = 0.05  # A higher degree is clearly better if the p of its F test is below this.
+_FLOOR_SHARE = 0.1  # A relative fit may not go below this share of the SD of the nearest pairs.
 
-# These are the factors by which a polynomial may miss its worst pair.
-_ORDINARY_SERVES = 1.5
-_NEAR = 2.0
-_USELESS = 4.0
+# A polynomial is judged by the factor by which it misses its worst pair.
+_MOST_ORDINARY_MISS = 1.5  # Beyond this, ordinary least squares is given up.
+_MISS_TO_WARN = 2.0
+_MISS_TO_REFUSE = 4.0
 
 
 @dataclass(frozen=True)
 class AssayFit:
+    """The polynomials that were fitted to an assay's `pairs`, which have the columns `concentration` and `sd`.
+
+    `polynomials` has a row for each degree, one of which is `chosen`. `warnings` holds the notes too.
+    """
+
     pairs: pd.DataFrame
     polynomials: pd.DataFrame
     warnings: list[str]
 
 
 @dataclass(frozen=True)
-class _Candidate:
-    """One polynomial. `misfit` is the sum of squares that was minimised, and `misses` the factor at each pair."""
+class _FittedPolynomial:
+    """A polynomial of one degree, and how well it fits the pairs."""
 
-    coefficients: Floats
-    misfit: float
-    positive: bool
-    misses: Floats
+    coefficients: Floats  # from C0 up
+    sum_of_squares: float  # that which the fit minimised
+    is_positive: bool  # whether the SD is above 0 wherever a level may go
+    misses: Floats  # for each pair, the factor between the fitted and the given SD, which is 1 or more
 
     @property
     def degree(self) -> int:
@@ -55,132 +60,172 @@ class _Candidate:
 
 
 def assay_fit(source: TableSource) -> AssayFit:
-    """A polynomial of each degree that the pairs determine, and the choice among them."""
-    pairs, name, messages = read_assay_pairs(source)
-    levels = pairs["concentration"].to_numpy()
+    """Read a table of pairs, fit a polynomial of each degree that they determine, and choose among those."""
+    pairs, source_name, messages = read_assay_pairs(source)
+    concentrations = pairs["concentration"].to_numpy()
     sds = pairs["sd"].to_numpy()
-    degrees = range(min(len(np.unique(levels)), len(COEFFICIENTS)))
+    most_coefficients = min(len(np.unique(concentrations)), len(COEFFICIENTS))
+    degrees = range(most_coefficients)
 
     method = "ordinary"
-    candidates = [_ordinary_fit(levels, sds, degree) for degree in degrees]
-    chosen = _simplest_that_serves(candidates, len(levels))
-    if chosen.worst_miss > _ORDINARY_SERVES:
-        method = "relative"
+    polynomials = [_ordinary_fit(concentrations, sds, degree) for degree in degrees]
+    chosen = _chosen_by_f_test(polynomials, len(pairs))
+    if chosen.worst_miss > _MOST_ORDINARY_MISS:
         text = (
             f"Ordinary least squares misses a pair by a factor of {chosen.worst_miss:.3g}, so the polynomials were "
             "fitted by their relative error, and kept above 0."
         )
         messages.append(Note(text, Kind.INPUT))
-        candidates = [_relative_fit(levels, sds, degree) for degree in degrees]
-        chosen = _near_every_pair(candidates, _simplest_that_serves(candidates, len(levels)))
-        messages += _doubts(chosen, pairs, name)
+        method = "relative"
+        polynomials = [_relative_fit(concentrations, sds, degree) for degree in degrees]
+        chosen = _chosen_by_f_test(polynomials, len(pairs))
+        chosen = _simplest_near_every_pair(polynomials, chosen)
+        _require_near_every_pair(chosen, pairs, source_name)
+        messages += _relative_fit_messages(chosen, pairs, source_name)
 
-    rows = [
-        {
-            "degree": each.degree,
-            **dict(zip(COEFFICIENTS, np.pad(each.coefficients, (0, 3 - each.degree)), strict=True)),
-            "positive": each.positive,
-            "r2": 1 - each.misfit / candidates[0].misfit,
-            "chosen": each is chosen,
-            "worst_ratio": each.worst_miss,
-            "fit": method,
-        }
-        for each in candidates
-    ]
-    return AssayFit(pairs.reset_index(drop=True), pd.DataFrame(rows), messages)
+    table = _polynomial_table(polynomials, chosen, method)
+    return AssayFit(pairs.reset_index(drop=True), table, messages)
 
 
-def _reach(levels: Floats, count: int) -> Floats:
-    """The concentrations at which the SD must be above 0. They lie closer together near 0."""
-    return _REACH * levels.max() * np.linspace(0, 1, count) ** 2
+def _polynomial_table(polynomials: list[_FittedPolynomial], chosen: _FittedPolynomial, method: str) -> pd.DataFrame:
+    """A row for each polynomial. Its R² is measured against the first of them, which is a constant."""
+    constant = polynomials[0]
+    rows = []
+    for polynomial in polynomials:
+        absent = len(COEFFICIENTS) - len(polynomial.coefficients)
+        all_coefficients = np.pad(polynomial.coefficients, (0, absent))
+        rows.append(
+            {
+                "degree": polynomial.degree,
+                **dict(zip(COEFFICIENTS, all_coefficients, strict=True)),
+                "positive": polynomial.is_positive,
+                "r2": 1 - polynomial.sum_of_squares / constant.sum_of_squares,
+                "chosen": polynomial is chosen,
+                "worst_ratio": polynomial.worst_miss,
+                "fit": method,
+            }
+        )
+    return pd.DataFrame(rows)
 
 
-def _candidate(coefficients: Floats, misfit: float, levels: Floats, sds: Floats) -> _Candidate:
-    ratios = polyval(levels, coefficients) / sds
+def _concentration_grid(concentrations: Floats, count: int) -> Floats:
+    """The `count` concentrations at which the SD must be above 0. They lie closer together near 0."""
+    return _POSITIVE_UP_TO * concentrations.max() * np.linspace(0, 1, count) ** 2
+
+
+def _assessed(coefficients: Floats, sum_of_squares: float, concentrations: Floats, sds: Floats) -> _FittedPolynomial:
+    """The polynomial with these coefficients, with how far it misses each pair and whether it stays above 0."""
+    ratios = polyval(concentrations, coefficients) / sds
     misses = np.full(len(ratios), np.inf)
-    above = ratios > 0
-    misses[above] = np.maximum(ratios[above], 1 / ratios[above])
-    positive = bool(polyval(_reach(levels, 3001), coefficients).min() > 1e-9 * sds.max())
-    return _Candidate(coefficients, misfit, positive, misses)
+    is_above_zero = ratios > 0
+    misses[is_above_zero] = np.maximum(ratios[is_above_zero], 1 / ratios[is_above_zero])
+    lowest_sd = polyval(_concentration_grid(concentrations, 3001), coefficients).min()
+    is_positive = bool(lowest_sd > 1e-9 * sds.max())
+    return _FittedPolynomial(coefficients, sum_of_squares, is_positive, misses)
 
 
-def _ordinary_fit(levels: Floats, sds: Floats, degree: int) -> _Candidate:
-    fitted = Polynomial.fit(levels, sds, degree, domain=[0, levels.max()], window=[0, 1])
-    coefficients = np.append(fitted.convert().coef, np.zeros(degree))[: degree + 1].astype(float)
-    rounding = 1e-20 * (sds @ sds)  # so that rounding earns no higher degree
-    return _candidate(coefficients, float(((sds - fitted(levels)) ** 2).sum() + rounding), levels, sds)
+def _ordinary_fit(concentrations: Floats, sds: Floats, degree: int) -> _FittedPolynomial:
+    """The polynomial of this degree by ordinary least squares."""
+    polynomial = Polynomial.fit(concentrations, sds, degree, domain=[0, concentrations.max()], window=[0, 1])
+    # NumPy leaves out the highest coefficients if they are 0.
+    coefficients = np.append(polynomial.convert().coef, np.zeros(degree))[: degree + 1].astype(float)
+    residuals = sds - polynomial(concentrations)
+    rounding = 1e-20 * (sds @ sds)  # This is added so that rounding errors earn no higher degree.
+    sum_of_squares = float((residuals**2).sum() + rounding)
+    return _assessed(coefficients, sum_of_squares, concentrations, sds)
 
 
-def _relative_fit(levels: Floats, sds: Floats, degree: int) -> _Candidate:
-    """Least squares of the logarithm of fitted over given SD, with the polynomial held above a floor."""
-    grid = _reach(levels, 300)
-    order = np.argsort(levels)
-    floors = _LEAST_SD * np.interp(grid, levels[order], sds[order])
-    # The unknowns are the coefficients times `scales`, so that they are all of one size.
-    terms = polyvander(levels, degree) / sds[:, None]
-    scales = terms.max(axis=0)
-    terms = terms / scales
+def _relative_fit(concentrations: Floats, sds: Floats, degree: int) -> _FittedPolynomial:
+    """The polynomial of this degree by least squares of log(fitted SD / given SD), held above a floor."""
+    grid = _concentration_grid(concentrations, 300)
+    order = np.argsort(concentrations)
+    floors = _FLOOR_SHARE * np.interp(grid, concentrations[order], sds[order])
+
+    # The unknowns are the coefficients times `scales`, so that they are all of one size. Multiplied by the unknowns,
+    # `over_given` gives the fitted SD over the given one at each pair, and `over_floor` over the floor on the grid.
+    unscaled = polyvander(concentrations, degree) / sds[:, None]
+    scales = unscaled.max(axis=0)
+    over_given = unscaled / scales
     over_floor = polyvander(grid, degree) / scales / floors[:, None]
 
-    def misfit(unknowns: Floats) -> float:
-        return float((np.log((terms @ unknowns).clip(1e-9)) ** 2).sum())
+    def sum_of_squares(unknowns: Floats) -> float:
+        ratios = (over_given @ unknowns).clip(1e-9)
+        return float((np.log(ratios) ** 2).sum())
 
     # With no negative coefficient, the polynomial is surely above 0. That gives a safe start.
-    least = np.zeros(degree + 1)
-    least[0] = floors[0] * scales[0]
-    start = least + optimize.nnls(terms, 1 - terms @ least)[0]
-    stays_above = optimize.LinearConstraint(over_floor / over_floor.max(axis=1)[:, None], 1 / over_floor.max(axis=1))
-    best = optimize.minimize(misfit, start, method="SLSQP", constraints=stays_above, options={"ftol": 1e-10}).x
-    rounding = 1e-8  # so that the search's tolerance earns no higher degree
-    found = [_candidate(each / scales, misfit(each) + rounding, levels, sds) for each in (start, best)]
-    return min(found, key=lambda each: (not each.positive, each.misfit))
+    at_the_floor = np.zeros(degree + 1)
+    at_the_floor[0] = floors[0] * scales[0]
+    increments, _ = optimize.nnls(over_given, 1 - over_given @ at_the_floor)
+    start = at_the_floor + increments
+
+    # The constraint is `over_floor @ unknowns >= 1`, with each row divided by its largest entry.
+    row_sizes = over_floor.max(axis=1)
+    stays_above = optimize.LinearConstraint(over_floor / row_sizes[:, None], 1 / row_sizes)
+    search = optimize.minimize(sum_of_squares, start, method="SLSQP", constraints=stays_above, options={"ftol": 1e-10})
+
+    tolerance = 1e-8  # This is added so that the search's tolerance earns no higher degree.
+    start_and_end = [
+        _assessed(unknowns / scales, sum_of_squares(unknowns) + tolerance, concentrations, sds)
+        for unknowns in (start, search.x)
+    ]
+    return min(start_and_end, key=lambda polynomial: (not polynomial.is_positive, polynomial.sum_of_squares))
 
 
-def _simplest_that_serves(candidates: list[_Candidate], pairs: int) -> _Candidate:
+def _chosen_by_f_test(polynomials: list[_FittedPolynomial], pair_count: int) -> _FittedPolynomial:
     """The lowest degree that keeps the SD above 0, and that no higher such one clearly beats by the F test."""
-    chosen = candidates[0]
-    for candidate in candidates[1:]:
-        if not candidate.positive:
+    chosen = polynomials[0]
+    for higher in polynomials[1:]:
+        if not higher.is_positive:
             continue
-        added = candidate.degree - chosen.degree
-        freedom = pairs - candidate.degree - 1
-        if freedom:
-            ratio = (chosen.misfit / candidate.misfit - 1) * freedom / added
-            if stats.f.sf(ratio, added, freedom) < _CLEARLY_BETTER:
-                chosen = candidate
-        elif candidate.degree == 1:  # Two pairs leave nothing to test, and a line through them is the plain reading.
-            chosen = candidate
+        added_coefficients = higher.degree - chosen.degree
+        degrees_of_freedom = pair_count - higher.degree - 1
+        if degrees_of_freedom:
+            f_ratio = (chosen.sum_of_squares / higher.sum_of_squares - 1) * degrees_of_freedom / added_coefficients
+            if stats.f.sf(f_ratio, added_coefficients, degrees_of_freedom) < _SIGNIFICANCE:
+                chosen = higher
+        elif higher.degree == 1:  # Two pairs leave nothing to test, and a line through them is the plain reading.
+            chosen = higher
     return chosen
 
 
-def _near_every_pair(candidates: list[_Candidate], chosen: _Candidate) -> _Candidate:
-    """A few pairs give the F test little power, so a higher degree is taken if only that comes near them all."""
-    usable = [each for each in candidates[chosen.degree :] if each.positive]
-    for factor in (_NEAR, _USELESS):
-        for candidate in usable:
-            if candidate.worst_miss <= factor:
-                return candidate
+def _simplest_near_every_pair(polynomials: list[_FittedPolynomial], chosen: _FittedPolynomial) -> _FittedPolynomial:
+    """The lowest degree, from the `chosen` one up, that comes near all pairs. If none does, it is the chosen one.
+
+    A few pairs give the F test little power, so a higher degree is taken if only that comes near them all.
+    """
+    usable = [polynomial for polynomial in polynomials[chosen.degree :] if polynomial.is_positive]
+    for allowed_miss in (_MISS_TO_WARN, _MISS_TO_REFUSE):
+        for polynomial in usable:
+            if polynomial.worst_miss <= allowed_miss:
+                return polynomial
     return chosen
 
 
-def _doubts(chosen: _Candidate, pairs: pd.DataFrame, source: str) -> list[str]:
-    """Warnings about a relative fit. Raises InputError if it is far from a pair."""
-    if chosen.worst_miss > _USELESS:
-        raise InputError(located(f"{_missed(chosen, pairs, _USELESS)} Correct a mistyped pair, or delete it.", source))
-    doubts: list[str] = []
-    if chosen.worst_miss > _NEAR:
-        doubts.append(located(Note(f"{_missed(chosen, pairs, _NEAR)} Check the pairs.", Kind.MISFIT), source))
-    lowest_sd = pairs.sort_values("concentration")["sd"].iloc[0]
-    if chosen.coefficients[0] < 1.01 * _LEAST_SD * lowest_sd:
+def _require_near_every_pair(chosen: _FittedPolynomial, pairs: pd.DataFrame, source: str) -> None:
+    """Raise InputError if the polynomial is so far from a pair that it is of no use."""
+    if chosen.worst_miss > _MISS_TO_REFUSE:
+        missed = _missed_pairs_sentence(chosen, pairs, _MISS_TO_REFUSE)
+        raise InputError(located(f"{missed} Correct a mistyped pair, or delete it.", source))
+
+
+def _relative_fit_messages(chosen: _FittedPolynomial, pairs: pd.DataFrame, source: str) -> list[str]:
+    """A warning if the polynomial is not near every pair, and a note if its C0 was held at the floor."""
+    messages: list[str] = []
+    if chosen.worst_miss > _MISS_TO_WARN:
+        missed = _missed_pairs_sentence(chosen, pairs, _MISS_TO_WARN)
+        messages.append(located(Note(f"{missed} Check the pairs.", Kind.MISFIT), source))
+    sd_of_lowest_pair = pairs.sort_values("concentration")["sd"].iloc[0]
+    if chosen.coefficients[0] < 1.01 * _FLOOR_SHARE * sd_of_lowest_pair:
         text = (
             "The pairs point to an SD of 0 or less in a blank sample, so C0 was held at a tenth of the lowest pair's. "
             "If levels can be lower than these, add a pair for a blank."
         )
-        doubts.append(Note(text, Kind.INPUT))
-    return doubts
+        messages.append(Note(text, Kind.INPUT))
+    return messages
 
 
-def _missed(chosen: _Candidate, pairs: pd.DataFrame, factor: float) -> str:
+def _missed_pairs_sentence(chosen: _FittedPolynomial, pairs: pd.DataFrame, factor: float) -> str:
+    """A sentence that names the pairs which the polynomial misses by more than `factor`. Their index is their line."""
     missed = pairs[chosen.misses > factor]
-    shown = listing(f"{sd:g} at {level:g} (line {line})" for line, level, sd in missed.itertuples())
+    shown = listing(f"{sd:g} at {concentration:g} (line {line})" for line, concentration, sd in missed.itertuples())
     return f"the best polynomial is over {factor:g} times off the SD of {shown}."

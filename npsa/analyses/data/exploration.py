@@ -3,11 +3,12 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from npsa.analyses.data.data_check import survey
+from npsa.analyses.data.data_check import Fact, survey
 from npsa.analyses.data.nca_table import Nca, nca_table
 from npsa.analyses.data.odd_levels import odd_levels
 from npsa.analyses.exposure.curves import TimeCourse, Window
@@ -25,17 +26,30 @@ from pkmodels.model import Model
 from pkmodels.notes import Kind, Note, kind_of, stops_and_warnings
 from pkmodels.subjects import NOT_MEASURED, Data, Subject
 
-_POINTS, _SUBJECTS_DRAWN, _CURVES = 1000, 12, 30
-_NOISE = 1.3  # the factor by which a level may lie beyond every curve, and still be only noise
+_POINTS = 1000  # So many points from across the model's ranges are solved at every sample.
+_POINTS_IN_FIGURE = 250  # So many of those make the band in the figure.
+_EXAMPLE_CURVES = 30  # So many of those are drawn as lines.
+_SUBJECTS_IN_FIGURE = 12  # The figure has at most so many subjects.
+_NOISE_FACTOR = 1.3  # A level may lie beyond every curve by this factor, and still be only noise.
 
 
 @dataclass(frozen=True)
 class Exploration:
-    """`courses` have curves from across the model's ranges, for some subjects. `facts` are as in `survey`."""
+    """All that the first look at a study shows.
+
+    - `source` names the data file, and `labels` has the user's names and units.
+    - `facts` say what the data and the model hold, as pairs of a heading and a text.
+    - `suspects` are the messages about rows that look mistyped, and `warnings` all other messages.
+    - `samples` has a row for each observation, with its `line`, its last `dose` and its time `after_dose`. With a model
+      it also has the `least` and the `most` that the model's ranges allow.
+    - `covariates` has a row for each subject, with its median of each numeric covariate.
+    - `nca` is the non-compartmental analysis, or None if no dose is of a drug that was measured.
+    - `courses` have curves from across the model's ranges, for some subjects.
+    """
 
     source: str
     labels: Labels
-    facts: list[tuple[str, str]]
+    facts: list[Fact]
     warnings: list[str]
     suspects: list[str]
     samples: pd.DataFrame
@@ -44,95 +58,157 @@ class Exploration:
     courses: list[TimeCourse]
 
 
-def exploration(
-    data: Data, model: Model | None, bolus: str | None, labels: Labels, tell: Callable[[str], None]
-) -> Exploration:
-    errors, notes, facts = survey(data, model, None, None, Conventions(), Subset.of())
-    Faults(errors).raise_any()
-    after, amounts = last_doses_of_drug(data)
-    lines = [each.line for subject in data.subjects for each in subject.observations]
-    samples = observation_rows(data).assign(after_dose=after, dose=amounts, line=lines)
-    suspects = [*(each for each in notes if kind_of(each) == Kind.SUSPECT_ROW), *odd_levels(samples, data.source)]
-    warnings, courses = [each for each in notes if each not in suspects], []
-    if model is not None:
-        tell("Solving the model across its ranges")
-        points = Box([Range.natural(each) for each in model.parameters]).draw(np.random.default_rng(0), _POINTS)
-        samples[["least", "most"]] = _reach(data, _Unfitted(model), points)
-        warnings += _out_of_reach(samples)
-        courses = list(_courses(data, _Unfitted(model), points))
-    measured_inputs = set[int]().union(*inputs_by_output(data).values())
-    nca = nca_table(data, min(measured_inputs) + 1, bolus, labels) if measured_inputs else None
-    if nca and len(nca.table):
-        warnings += [each for each in stops_and_warnings(nca.warnings) if each not in notes]
-    return Exploration(data.source, labels, facts, warnings, suspects, samples, _covariates(data), nca, courses)
-
-
 @dataclass(frozen=True)
-class _Unfitted:
-    """A model with its fixed effects as they are written."""
+class _UnfittedModel:
+    """A model with its fixed effects as they are written. It stands in for a population where curves are solved."""
 
     model: Model
 
     def bound_to(self, data: Data) -> Accuracy:
+        """The model joined to these data, from which solvers are made."""
         return Accuracy(data, self.model, "auto")
 
     def rows(self, points: Floats) -> Floats:
+        """The points with the fixed effects after their own columns, as a solver takes them."""
         return with_fixed_effects(self.model, points)
 
 
-def _covariates(data: Data) -> pd.DataFrame:
+class _SampledSpan(NamedTuple):
+    """The time from the start of one of a subject's occasions, counted from 0, to its last sample of an output."""
+
+    subject: Subject
+    occasion_number: int
+    start: float
+    end: float
+
+
+def exploration(
+    data: Data, model: Model | None, bolus: str | None, labels: Labels, tell: Callable[[str], None]
+) -> Exploration:
+    """Take the first look at a study. It raises InputError if the data, or the model with them, cannot be used.
+
+    `bolus` is the route of doses with no duration, "iv" or "oral", or None to judge that by the levels. `tell` is
+    called with the name of a stage that may take long.
+    """
+    check = survey(data, model, sd_from=None, sheet=None, conventions=Conventions(), subset=Subset.of())
+    Faults(check.errors).raise_any()
+
+    samples = _sample_rows(data)
+    suspects = [message for message in check.messages if kind_of(message) == Kind.SUSPECT_ROW]
+    suspects += odd_levels(samples, data.source)
+    warnings = [message for message in check.messages if message not in suspects]
+
+    courses: list[TimeCourse] = []
+    if model is not None:
+        tell("Solving the model across its ranges")
+        unfitted = _UnfittedModel(model)
+        ranges = Box([Range.natural(parameter) for parameter in model.parameters])
+        points = ranges.draw(np.random.default_rng(0), _POINTS)
+        samples[["least", "most"]] = _prediction_limits(data, unfitted, points)
+        warnings += _beyond_the_ranges_warnings(samples)
+        courses = list(_curves_across_the_ranges(data, unfitted, points[:_POINTS_IN_FIGURE]))
+
+    nca = _nca_of_first_measured_input(data, bolus, labels)
+    if nca and len(nca.table):
+        warnings += [message for message in stops_and_warnings(nca.warnings) if message not in check.messages]
+
+    return Exploration(
+        source=data.source,
+        labels=labels,
+        facts=check.facts,
+        warnings=warnings,
+        suspects=suspects,
+        samples=samples,
+        covariates=_covariate_medians(data),
+        nca=nca,
+        courses=courses,
+    )
+
+
+def _sample_rows(data: Data) -> pd.DataFrame:
+    """A row for each observation, with the amount of its drug's last dose, the time since that, and its line."""
+    times_after_dose, amounts = last_doses_of_drug(data)
+    lines = [sample.line for subject in data.subjects for sample in subject.observations]
+    return observation_rows(data).assign(after_dose=times_after_dose, dose=amounts, line=lines)
+
+
+def _nca_of_first_measured_input(data: Data, bolus: str | None, labels: Labels) -> Nca | None:
+    """The non-compartmental analysis of the lowest input whose doses raise an output, if there is such an input."""
+    measured_inputs = [input for inputs in inputs_by_output(data).values() for input in inputs]
+    if not measured_inputs:
+        return None
+    return nca_table(data, min(measured_inputs) + 1, bolus, labels)
+
+
+def _covariate_medians(data: Data) -> pd.DataFrame:
     """Each subject's median of each numeric covariate, by ID."""
     medians = {}
     for subject in data.subjects:
-        cells = [
-            (name, cell.value) for each in subject.occasions for name, own in each.covariates.items() for cell in own
-        ]
-        numbers: dict[str, list[float]] = {name: [] for name in data.covariates}
-        for name, value in cells:
-            if not isinstance(value, str) and value != NOT_MEASURED:
-                numbers[name].append(value)
-        medians[subject.id] = [np.median(own) if own else np.nan for own in numbers.values()]
-    return pd.DataFrame(medians.values(), list(medians), list(data.covariates), float).dropna(axis=1, how="all")
+        medians[subject.id] = [_covariate_median(subject, name) for name in data.covariates]
+    table = pd.DataFrame(medians.values(), index=list(medians), columns=list(data.covariates), dtype=float)
+    return table.dropna(axis=1, how="all")
 
 
-def _reach(data: Data, model: _Unfitted, points: Floats) -> Floats:
-    """For each observation row, the least and the greatest prediction."""
-    solver, rows = model.bound_to(data).for_search(), model.rows(points)
-    each = (subject_predictions(solver, number, rows, strict=False) for number in range(len(data.subjects)))
-    return np.vstack([np.column_stack([np.fmin.reduce(own), np.fmax.reduce(own)]) for own in each])
+def _covariate_median(subject: Subject, name: str) -> float:
+    """The median of the numbers that are written for a subject in a covariate's column, or NaN if there are none."""
+    values = [cell.value for occasion in subject.occasions for cell in occasion.covariates.get(name, ())]
+    numbers = [value for value in values if not isinstance(value, str) and value != NOT_MEASURED]
+    if not numbers:
+        return math.nan
+    return float(np.median(numbers))
 
 
-def _out_of_reach(samples: pd.DataFrame) -> Iterator[str]:
+def _prediction_limits(data: Data, unfitted: _UnfittedModel, points: Floats) -> Floats:
+    """The least and the greatest prediction among the points, as observation rows x 2. Failed solves are ignored."""
+    solver = unfitted.bound_to(data).for_search()
+    rows = unfitted.rows(points)
+    limits = []
+    for subject_number in range(len(data.subjects)):
+        predictions = subject_predictions(solver, subject_number, rows, strict=False)
+        limits.append(np.column_stack([np.fmin.reduce(predictions), np.fmax.reduce(predictions)]))
+    return np.vstack(limits)
+
+
+def _beyond_the_ranges_warnings(samples: pd.DataFrame) -> Iterator[str]:
+    """A warning for the levels well above the `most` that the model's ranges allow, and one for those below `least`."""
     rows = samples[(samples["cens"] == "none") & (samples["dose"] > 0) & (samples["obs"] > 0)]
-    for side, beyond in (
-        ("above", rows["obs"] > _NOISE * rows["most"]),
-        ("below", _NOISE * rows["obs"] < rows["least"]),
-    ):
-        if beyond.any():
-            text = f"{beyond.sum()} level(s) lie well {side} all of {_POINTS:,} curves from across the model's ranges"
-            yield Note(f"{text} (line {listing(rows['line'][beyond])}). Widen those, or check the units.", Kind.RANGE)
+    lines_by_side = {
+        "above": rows.loc[rows["obs"] > _NOISE_FACTOR * rows["most"], "line"],
+        "below": rows.loc[_NOISE_FACTOR * rows["obs"] < rows["least"], "line"],
+    }
+    for side, lines in lines_by_side.items():
+        if len(lines):
+            text = (
+                f"{len(lines)} level(s) lie well {side} all of {_POINTS:,} curves from across the model's ranges "
+                f"(line {listing(lines)}). Widen those, or check the units."
+            )
+            yield Note(text, Kind.RANGE)
 
 
-def _courses(data: Data, model: _Unfitted, points: Floats) -> Iterator[TimeCourse]:
-    """For each output, those of the first sampled occasion of subjects from all through the file."""
-    for output in range(len(model.model.outputs)):
-        found = [_first_sampled_span(subject, output) for subject in data.subjects]
-        spans = [span for span in found if span]
-        step = max(math.ceil(len(spans) / _SUBJECTS_DRAWN), 1)
-        windows = [figure_window(*span) for span in spans[::step]]
-        yield from summarised_courses(model, data, windows, output, points[: _POINTS // 4], _band_and_examples)
+def _curves_across_the_ranges(data: Data, unfitted: _UnfittedModel, points: Floats) -> Iterator[TimeCourse]:
+    """The points' curves of each output, in the first sampled occasion of a few subjects from all through the file."""
+    for output in range(len(unfitted.model.outputs)):
+        spans = []
+        for subject in data.subjects:
+            span = _first_sampled_span(subject, output)
+            if span:
+                spans.append(span)
+        step = max(math.ceil(len(spans) / _SUBJECTS_IN_FIGURE), 1)
+        windows = [figure_window(span.subject, span.occasion_number, span.start, span.end) for span in spans[::step]]
+        yield from summarised_courses(unfitted, data, windows, output, points, _band_and_examples)
 
 
-def _first_sampled_span(subject: Subject, output: int) -> tuple[Subject, int, float, float] | None:
-    """The subject, the first of its occasions with a sample of the output, its start, and its last such sample."""
-    for block, occasion in enumerate(subject.occasions):
-        end = max((sample.time for sample in occasion.observations if sample.output == output), default=-math.inf)
-        if end > occasion.start:
-            return subject, block, occasion.start, end
+def _first_sampled_span(subject: Subject, output: int) -> _SampledSpan | None:
+    """The span of the subject's first occasion that has a sample of the output after its start, if any has."""
+    for number, occasion in enumerate(subject.occasions):
+        times = [sample.time for sample in occasion.observations if sample.output == output]
+        if times and max(times) > occasion.start:
+            return _SampledSpan(subject, number, occasion.start, max(times))
     return None
 
 
 def _band_and_examples(window: Window, predictions: Floats) -> dict[str, Floats]:
+    """From predictions that are points x times: the `least` and the `most` at each time, and `some` whole curves."""
     # A slice would keep all the predictions in memory, so the examples are copied.
-    examples = predictions[:_CURVES].copy()
+    examples = predictions[:_EXAMPLE_CURVES].copy()
     return {"least": np.fmin.reduce(predictions), "most": np.fmax.reduce(predictions), "some": examples}

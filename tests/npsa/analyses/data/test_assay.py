@@ -13,10 +13,12 @@ WIDE = np.array([0.1, 0.3, 1, 3, 10, 30, 100])
 
 
 def fitted(levels, sds):
+    """The chosen polynomial's coefficients, its row of the table, and the warnings."""
     found = assay_fit(pd.DataFrame({"concentration": levels, "sd": sds}))
     [chosen] = found.polynomials.query("chosen").to_dict("records")
     # The user copies them as they are printed.
-    return [float(f"{chosen[name]:.4g}") for name in COEFFICIENTS], chosen, stops_and_warnings(found.warnings)
+    coefficients = [float(f"{chosen[name]:.4g}") for name in COEFFICIENTS]
+    return coefficients, chosen, stops_and_warnings(found.warnings)
 
 
 @pytest.mark.parametrize("unit", [1e-3, 1, 1e6])
@@ -32,7 +34,8 @@ def fitted(levels, sds):
     ],
 )
 def test_the_choice_is_near_every_pair(levels, sds, unit):
-    levels, sds = unit * np.array(levels), unit * np.array(sds)
+    levels = unit * np.array(levels)
+    sds = unit * np.array(sds)
     coefficients, chosen, warnings = fitted(levels, sds)
     ratios = polyval(levels, coefficients) / sds
     assert max(ratios.max(), 1 / ratios.min()) == pytest.approx(chosen["worst_ratio"], rel=0.01)

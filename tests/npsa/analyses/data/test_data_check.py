@@ -14,9 +14,12 @@ from helpers import HEADER, ONE_COMPARTMENT, ROOT, data, lines, model, model_tex
 
 
 def checked(tmp_path, rows, text=None):
+    """The check of a data file with these rows, and of a model file with this text if there is any."""
     (tmp_path / "data.csv").write_text(lines(rows))
-    (tmp_path / "model.txt").write_text(model_text(text or ONE_COMPARTMENT))
-    return npsa.check(tmp_path / "data.csv", text and tmp_path / "model.txt")
+    if text is None:
+        return npsa.check(tmp_path / "data.csv")
+    (tmp_path / "model.txt").write_text(model_text(text))
+    return npsa.check(tmp_path / "data.csv", tmp_path / "model.txt")
 
 
 def test_every_problem_is_listed_in_order(tmp_path):
@@ -71,9 +74,9 @@ def test_the_summary(tmp_path):
     ],
 )
 def test_too_many_doses(tmp_path, rows, words):
-    assert words in " ".join(
-        checked(tmp_path, " / ".join([HEADER, *rows, "1,0,1,.,.,.,.,.,1,1"]), ONE_COMPARTMENT).errors
-    )
+    sample = "1,0,1,.,.,.,.,.,1,1"
+    found = checked(tmp_path, " / ".join([HEADER, *rows, sample]), ONE_COMPARTMENT)
+    assert words in " ".join(found.errors)
 
 
 @pytest.mark.parametrize(
@@ -112,10 +115,11 @@ pieces = st.sampled_from(
 @settings(max_examples=300)
 @given(edits=st.lists(st.tuples(st.floats(0, 1), st.integers(0, 6), pieces), max_size=4))
 def test_a_damaged_file_is_read_or_its_fault_is_placed(parse, edits):
-    text, message = SAMPLES[parse], "file"
+    text = SAMPLES[parse]
     for share, length, piece in edits:
         place = int(share * len(text))
         text = text[:place] + piece + text[place + length :]
+    message = "file"
     try:
         parse(text.encode(), "file")
     except InputError as error:
@@ -125,6 +129,7 @@ def test_a_damaged_file_is_read_or_its_fault_is_placed(parse, edits):
 
 @pytest.fixture
 def score(reference):
+    """A function that gives the log-likelihood of a data file at the points that Pmetrics found for rifapentine."""
     folder = reference / "rifapentine"
 
     def log_likelihood(path, text=folder / "model.txt"):
@@ -134,7 +139,8 @@ def score(reference):
 
 
 def test_reference_forms_of_rifapentine(reference, score, tmp_path):
-    formats, plain = reference / "formats", reference / "rifapentine"
+    formats = reference / "formats"
+    plain = reference / "rifapentine"
     expected = score(plain / "data.csv")
     for name in ("ex.csv", "zero_based.csv", "bad.csv"):
         assert score(formats / name) == pytest.approx(expected, abs=1e-9)
@@ -146,13 +152,13 @@ def test_reference_forms_of_rifapentine(reference, score, tmp_path):
 
 
 def test_reference_forms_are_checked(reference):
-    formats, text = reference / "formats", reference / "rifapentine" / "model.txt"
+    formats = reference / "formats"
+    text = reference / "rifapentine" / "model.txt"
     for name in ("bad.csv", "bad_legacy.csv"):
         found = npsa.check(formats / name, text)
         assert not found.errors
-        assert all(
-            words in " ".join(found.warnings) for words in ("GENDER holds text", "HEIGHT is missing at the start")
-        )
+        assert "GENDER holds text" in " ".join(found.warnings)
+        assert "HEIGHT is missing at the start" in " ".join(found.warnings)
     for name in ("addl_test.csv", "covariate_test.csv"):
         assert not npsa.check(formats / name).errors
         assert "OUTEQ is 100" in npsa.check(formats / name, text).errors[0]

@@ -9,17 +9,21 @@ from npsa import InputError
 
 from helpers import ONE_COMPARTMENT, bolus_study, data, model
 
-K, V, DOSE = 0.2, 20.0, 100.0
+K = 0.2
+V = 20.0
+DOSE = 100.0
 TIMES = np.array([0.5, 1, 2, 4, 8, 12.0])
 
 
 def profile(times, levels, cens="none", **dose):
+    """One subject's rows: a dose at time 0, which has these further columns, and the samples."""
     samples = pd.DataFrame({"time": times, "out": levels, "cens": cens})
     rows = pd.concat([pd.DataFrame([{"time": 0, "dose": DOSE, **dose}]), samples])
     return rows.sort_values("time", kind="stable").assign(id=1)
 
 
 def analysed(*given, bolus=None, **dose):
+    """The last row of the analysis of such a `profile`."""
     return npsa.nca(profile(*given, **dose), bolus=bolus).table.iloc[-1]
 
 
@@ -33,7 +37,8 @@ def assert_one_compartment(row, tolerance=1e-9):
 
 
 def test_a_bolus_is_exact():
-    assert_one_compartment(row := analysed(TIMES, bolus(TIMES)))
+    row = analysed(TIMES, bolus(TIMES))
+    assert_one_compartment(row)
     assert (row.route, row.state, row.terminal_points) == ("iv", "first dose", 5)
     assert [row.auc_inf, row.extrapolated] == pytest.approx([DOSE / V / K, np.exp(-12 * K)])
 
@@ -44,9 +49,12 @@ def test_a_sample_at_time_0_comes_before_the_bolus():
 
 @pytest.mark.parametrize("place", [2, 5], ids=["in the middle", "at the end"])
 def test_a_censored_level_is_left_out(place):
-    levels, cens = bolus(TIMES), ["none"] * 6
-    levels[place], cens[place] = 0.01, "bloq"
-    assert_one_compartment(row := analysed(TIMES, levels, cens))
+    levels = bolus(TIMES)
+    levels[place] = 0.01
+    cens = ["none"] * 6
+    cens[place] = "bloq"
+    row = analysed(TIMES, levels, cens)
+    assert_one_compartment(row)
     assert (row.tlast, row.samples) == (8 if place == 5 else 12, 5)
 
 
@@ -63,7 +71,8 @@ def test_a_rising_tail_gives_no_terminal_phase():
 
 
 def test_absorption_and_an_infusion_approach_their_closed_forms():
-    times, ka = np.round(np.concatenate([np.arange(0.02, 6, 0.02), np.arange(6, 60.0)]), 2), 1.5
+    times = np.round(np.concatenate([np.arange(0.02, 6, 0.02), np.arange(6, 60.0)]), 2)
+    ka = 1.5
     row = analysed(times, DOSE / V * ka / (ka - K) * (np.exp(-K * times) - np.exp(-ka * times)))
     assert [row.cl, row.mrt, row.tmax] == pytest.approx([K * V, 1 / K + 1 / ka, 1.54], rel=2e-3)
     assert np.isnan(row.vss)
@@ -79,8 +88,11 @@ def test_the_terminal_phase_is_the_slow_one():
 
 @pytest.mark.parametrize("times", [TIMES, TIMES[:-1], [*TIMES[:-1], 20]], ids=["trough", "short", "washout"])
 def test_a_steady_state_is_exact(times):
-    assert_one_compartment(row := analysed(times, bolus(times) / (1 - np.exp(-12 * K)), addl=-1, ii=12))
-    assert (row.state, row.auc_tau, np.isnan(row.auc_inf)) == ("steady state", pytest.approx(DOSE / V / K), True)
+    row = analysed(times, bolus(times) / (1 - np.exp(-12 * K)), addl=-1, ii=12)
+    assert_one_compartment(row)
+    assert row.state == "steady state"
+    assert row.auc_tau == pytest.approx(DOSE / V / K)
+    assert np.isnan(row.auc_inf)
 
 
 @pytest.mark.parametrize(("earlier", "state"), [(1, "later dose"), (9, "steady state")])
@@ -103,9 +115,9 @@ def test_an_assay_gets_the_degree_that_its_pairs_show():
     for true in ([0.1, 0.05, 0, 0], [0.2, 0.01, 0.002, 0]):
         sd = np.polynomial.polynomial.polyval(x, true) + 0.002 * (-1) ** np.arange(7)
         chosen = npsa.assay(pd.DataFrame({"Conc": x, "SD": sd})).table.query("chosen").iloc[0]
-        assert chosen[["c0", "c1", "c2", "c3"]].tolist()[: chosen.degree + 1] == pytest.approx(
-            np.polyfit(x, sd, np.count_nonzero(true) - 1)[::-1]
-        )
+        coefficients = chosen[["c0", "c1", "c2", "c3"]].tolist()[: chosen.degree + 1]
+        true_degree = np.count_nonzero(true) - 1
+        assert coefficients == pytest.approx(np.polyfit(x, sd, true_degree)[::-1])
 
 
 def test_an_assay_with_an_sd_of_0_is_refused():
@@ -118,12 +130,10 @@ def test_the_first_look_names_a_mistyped_level_and_ranges_that_miss():
     assert not npsa.explore(study, model(ONE_COMPARTMENT)).warnings
     study.loc[8, "out"] *= 10
     odd, beyond = npsa.explore(study, model(ONE_COMPARTMENT.replace("V, 1,", "V, 10,"))).warnings
-    assert (odd.kind, "line 10, subject s1" in odd, beyond.kind, "line 10)" in beyond) == (
-        "suspect_row",
-        True,
-        "range",
-        True,
-    )
+    assert odd.kind == "suspect_row"
+    assert "line 10, subject s1" in odd
+    assert beyond.kind == "range"
+    assert "line 10)" in beyond
 
 
 def test_the_time_after_dose_follows_repeats_and_steady_states():
@@ -132,7 +142,8 @@ def test_the_time_after_dose_follows_repeats_and_steady_states():
 
 
 def test_profiles_that_start_late_do_not_hide_the_absorption():
-    early, late = profile([0.5, 2, 8, 24], [2, 6, 4, 1]), profile([24, 36, 48], [1, 0.5, 0.25])
+    early = profile([0.5, 2, 8, 24], [2, 6, 4, 1])
+    late = profile([24, 36, 48], [1, 0.5, 0.25])
     rows = pd.concat([early, *(late.assign(id=k) for k in range(2, 5))])
     assert set(npsa.nca(pd.concat([rows, early.assign(id=5)])).table.route) == {"oral"}
 
@@ -150,4 +161,6 @@ def test_profiles_that_start_late_do_not_hide_the_absorption():
 def test_a_dose_that_does_not_stand_for_its_regimen_gives_no_clearance(doses, start, tau):
     samples = " / ".join(f"1,{start + t},.,.,.,.,{level}" for t, level in zip(TIMES, bolus(5 * TIMES), strict=True))
     [row] = npsa.nca(data(f"id,time,dose,dur,addl,ii,out / {doses} / {samples}")).table.to_dict("records")
-    assert (row["state"], np.isnan(row["cl"]), row["tau"]) == ("later dose", True, pytest.approx(tau, nan_ok=True))
+    assert row["state"] == "later dose"
+    assert np.isnan(row["cl"])
+    assert row["tau"] == pytest.approx(tau, nan_ok=True)

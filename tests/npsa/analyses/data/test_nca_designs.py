@@ -9,7 +9,9 @@ from npsa.analyses.data.nca import areas, terminal_phase
 
 from helpers import REFERENCE, data
 
-K, V, KA = 0.2, 20.0, 1.2
+K = 0.2
+V = 20.0
+KA = 1.2
 CL = K * V
 TIMES = np.array([0.25, 0.5, 1, 1.5, 2, 3, 4, 6, 8, 12, 18, 24])
 
@@ -28,7 +30,9 @@ def infused(times, amount, duration):
 
 def subject(doses, times, *outputs, id=1):
     """`doses` are rows, and each output is its levels at the times. A sample comes before a dose at its time."""
-    samples = [pd.DataFrame({"time": times, "out": own, "outeq": k}) for k, own in enumerate(outputs, start=1)]
+    samples = []
+    for outeq, levels in enumerate(outputs, start=1):
+        samples.append(pd.DataFrame({"time": times, "out": levels, "outeq": outeq}))
     given = pd.DataFrame([{"dose": 100, "input": 1, **dose} for dose in doses])
     return pd.concat([*samples, given]).sort_values("time", kind="stable").assign(id=id)
 
@@ -43,7 +47,8 @@ def crossover(first, second, gap, k=K):
 @pytest.mark.parametrize("gap", [24, 72])
 @pytest.mark.parametrize("routes", [("oral", "iv"), ("iv", "oral")])
 def test_each_period_of_a_crossover_has_its_own_route_and_clearance(routes, gap):
-    rows = crossover(*({"oral": by_mouth, "iv": by_vein}[route] for route in routes), gap)
+    curves = {"oral": by_mouth, "iv": by_vein}
+    rows = crossover(curves[routes[0]], curves[routes[1]], gap)
     for input, route in enumerate(routes, start=1):
         found = npsa.nca(rows, input=input)
         [row] = found.table.itertuples()
@@ -56,7 +61,9 @@ def test_a_period_that_has_not_washed_out_gives_areas_and_no_clearance():
     rows = crossover(by_mouth, by_vein, 24, k=0.05)
     assert npsa.nca(rows).table.cl[0] == pytest.approx(0.05 * V, rel=0.02)
     [row] = npsa.nca(rows, input=2).table.itertuples()
-    assert (row.state, np.isnan(row.cl), "washed out" in row.note) == ("later dose", True, True)
+    assert row.state == "later dose"
+    assert np.isnan(row.cl)
+    assert "washed out" in row.note
     fine = np.linspace(1e-9, 24, 5000)
     whole = by_vein(fine, k=0.05) + by_mouth(fine + 24, k=0.05)
     assert row.auc_last == pytest.approx(whole.mean() * 24, rel=1e-3)
@@ -100,7 +107,9 @@ def test_two_drugs_do_not_end_each_others_profiles(later, swapped):
     times = np.union1d(TIMES, later + TIMES)
     outputs = [by_mouth(times), by_vein(times - later, 300, k=0.1)]
     doses = [{"time": 0}, {"time": later, "input": 2, "dose": 300}]
-    rows = subject(doses, times, *(outputs[::-1] if swapped else outputs))
+    if swapped:
+        outputs.reverse()
+    rows = subject(doses, times, *outputs)
     for input, clearance in ((1, CL), (2, 0.1 * V)):
         found = npsa.nca(rows, input=input)
         [row] = found.table.itertuples()
@@ -113,13 +122,15 @@ def test_two_drugs_do_not_end_each_others_profiles(later, swapped):
 def test_an_input_that_raises_no_level_is_another_drug_with_a_warning():
     found = npsa.nca(subject([{"time": 0}, {"time": 6, "input": 2}], TIMES, by_vein(TIMES)))
     assert found.table.cl.tolist() == pytest.approx([CL])
-    assert ["Input 2 was taken for a drug that was not measured" in each for each in found.warnings] == [True]
+    [warning] = found.warnings
+    assert "Input 2 was taken for a drug that was not measured" in warning
 
 
 def test_two_routes_at_once_give_no_clearance():
     rows = subject([{"time": 0}, {"time": 0, "input": 2}], TIMES, by_mouth(TIMES) + by_vein(TIMES))
     [row] = npsa.nca(rows).table.itertuples()
-    assert (np.isnan(row.cl), "two routes at once" in row.note) == (True, True)
+    assert np.isnan(row.cl)
+    assert "two routes at once" in row.note
 
 
 def test_a_parent_and_its_metabolite_both_follow_both_routes():
@@ -196,7 +207,8 @@ def test_a_split_dose_is_one_dose(parts, more):
 def test_an_extra_dose_on_top_of_a_steady_state_gives_no_clearance():
     rows = subject([{"time": 0, "addl": -1, "ii": 24}, {"time": 0}], TIMES, 2 * by_vein(TIMES))
     [row] = npsa.nca(rows).table.itertuples()
-    assert (row.state, np.isnan(row.cl)) == ("later dose", True)
+    assert row.state == "later dose"
+    assert np.isnan(row.cl)
 
 
 def test_the_first_look_adds_a_bolus_to_its_infusion():
@@ -231,7 +243,8 @@ def test_the_level_at_an_infusions_end_is_left_off_whatever_the_rounding_of_its_
 def test_the_peak_of_a_dose_into_a_vein_serves_when_levels_are_few_and_says_so():
     rows = subject([{"time": 0}], [1, 2, 3], [4, 2, 1])
     row = npsa.nca(rows, bolus="iv").table.iloc[0]
-    assert (row.half_life, "the peak is on the terminal line" in row.note) == (pytest.approx(1), True)
+    assert row.half_life == pytest.approx(1)
+    assert "the peak is on the terminal line" in row.note
     assert npsa.nca(rows, bolus="oral").table.terminal_points[0] == 0
 
 

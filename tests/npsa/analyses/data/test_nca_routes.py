@@ -1,4 +1,4 @@
-"""Non-compartmental analysis where the route is in doubt, or a bolus and an infusion start minutes apart."""
+"""Non-compartmental analysis where the route is uncertain, or a bolus and an infusion start minutes apart."""
 
 import numpy as np
 import pandas as pd
@@ -9,7 +9,7 @@ import npsa
 K = 0.2
 V = 20.0
 CL = K * V
-OF_THE_ROUTE = ["auc_last", "auc_inf", "cl", "vz", "vss", "mrt"]
+ROUTE_DEPENDENT = ["auc_last", "auc_inf", "cl", "vz", "vss", "mrt"]
 RICH = np.array([0.25, 0.5, 1, 2, 3, 4, 6, 8, 12, 18, 24])
 
 
@@ -38,10 +38,10 @@ def test_an_oral_dose_whose_rise_was_missed_gets_nothing_that_depends_on_the_rou
     rows = study(times, by_mouth(times, ka))
     found = npsa.nca(rows)
     assert found.table.route[0] == "unknown"
-    assert found.table[OF_THE_ROUTE].isna().all(axis=None)
+    assert found.table[ROUTE_DEPENDENT].isna().all(axis=None)
     assert found.table.lambda_z[0] == pytest.approx(K, rel=0.05)
     assert not found.warnings
-    assert any("--bolus oral or --bolus iv" in note for note in found.notes)
+    assert any("`bolus='oral'` or `bolus='iv'`" in note for note in found.notes)
     assert np.isfinite(npsa.nca(rows, bolus="oral").table.cl[0])
 
 

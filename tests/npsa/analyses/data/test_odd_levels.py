@@ -15,7 +15,7 @@ def study(first_subject):
     levels = 5 * np.exp(-0.1 * TIMES) * rng.lognormal(0, 0.15, (12, len(TIMES)))
     levels[0] *= first_subject
     design = pd.DataFrame({"time": [0, *TIMES], "dose": [100, *[None] * len(TIMES)], "dur": [0, *[None] * len(TIMES)]})
-    return pd.concat(design.assign(id=k, out=[None, *own]) for k, own in enumerate(levels))
+    return pd.concat(design.assign(id=id, out=[None, *row]) for id, row in enumerate(levels))
 
 
 @pytest.mark.parametrize(
