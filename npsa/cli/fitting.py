@@ -30,7 +30,8 @@ def demo(
     """Fit the bundled example, a simulated study of voriconazole."""
     from npsa.display.catalogue import EXAMPLES
 
-    data, model = EXAMPLES / "voriconazole.csv", EXAMPLES / "voriconazole.txt"
+    data = EXAMPLES / "voriconazole.csv"
+    model = EXAMPLES / "voriconazole.txt"
     _show(npsa.fit(data, model, out=out, sd_from="prediction", progress=True, **given), out)
 
 
@@ -71,7 +72,8 @@ def compare(
 
 def structures(given: Annotated[Keywords, From(npsa.structures, required=["out"])], reading: DataFlags) -> None:
     given["data"] = world().together(lambda: npsa.read_data(given["data"], **reading))
-    _show(compared := npsa.structures(**given, progress=True), given["out"])
+    compared = npsa.structures(**given, progress=True)
+    _show(compared, given["out"])
     if compared.chosen:
         print(f"The run of {compared.chosen} is also in {Path(given['out'], 'chosen')}")
 
@@ -99,10 +101,11 @@ def predict(given: Annotated[Keywords, From(npsa.predict, required=["points"])],
         show_message(each.message)
     show_table(table, given["out"])
     kinds = [kind_of(each.message.args[0]) for each in caught if isinstance(each.message, Warning)]
-    predicted = table.groupby("id", sort=False)["pred"].count()
-    if Kind.NO_STEADY_STATE in kinds and len(failed := predicted.index[predicted == 0]):
+    counts = table.groupby("id", sort=False)["pred"].count()
+    unpredicted = counts.index[counts == 0]
+    if Kind.NO_STEADY_STATE in kinds and len(unpredicted):
         raise InputError(
-            f"subject {listing(failed)} has no prediction at any point. Check the dose, II and the points."
+            f"subject {listing(unpredicted)} has no prediction at any point. Check the dose, II and the points."
         )
 
 
@@ -115,9 +118,15 @@ def _read(
     def read_model(data: Any = None) -> Any:
         return world().together(lambda: npsa.read_model(model, **library, data=data, threads=threads, progress=True))
 
-    as_given = None if to_fit and lacks_ranges(model, library["ranges"]) else read_model()
-    read_data = world().together(lambda: npsa.read_data(data, **reading))
-    return read_data, as_given or read_model(read_data)
+    def read_data() -> Any:
+        return world().together(lambda: npsa.read_data(data, **reading))
+
+    if to_fit and lacks_ranges(model, library["ranges"]):
+        subjects = read_data()
+        return subjects, read_model(subjects)
+    # A fault in the model is reported before any in the data.
+    as_given = read_model()
+    return read_data(), as_given
 
 
 def _with_options(names: Iterable[str], tuning: Keywords) -> list[Method]:

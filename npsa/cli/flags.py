@@ -122,7 +122,8 @@ def summary_of(command: Callable[..., None]) -> str:
 
 def as_command(command: Callable[..., None]) -> Callable[..., None]:
     """The command as Typer needs it: each of its `Keywords` gives way to the flags that it stands for."""
-    own, groups = [], {}
+    own = []
+    groups = {}
     for name, given in inspect.signature(command).parameters.items():
         if get_origin(given.annotation) is Annotated and get_args(given.annotation)[0] is Keywords:
             source = get_args(given.annotation)[1]

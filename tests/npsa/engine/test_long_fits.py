@@ -174,7 +174,7 @@ def test_a_forced_fit_that_is_stopped_at_once_keeps_the_earlier_run(monkeypatch)
 
 def test_a_checkpoint_serves_only_the_fit_that_made_it(folder):
     assert fit(method="npsa", max_time=0.2, out="run").stop_reason == "max_time"
-    for options, words in [({}, "Go on with --resume"), ({"resume": True, "seed": 1}, "another seed")]:
+    for options, words in [({}, "Go on with `resume=True`"), ({"resume": True, "seed": 1}, "another seed")]:
         with pytest.raises(npsa.InputError, match=words):
             fit(method="npsa", out="run", **options)
     (folder / "run" / "checkpoint.json").write_text("{")
