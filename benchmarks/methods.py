@@ -10,7 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 from benchmarks.common import fit, print_table, require_reference
 
 METHODS = ["npsa", "npsa --choice 2", "osat", "npag"]
-# At their defaults these take up to hours where no two subjects share a solve.
+# At their defaults these take many minutes where no two subjects share a solve.
 SHORTENED = [
     "npsa --t0 1 --nt 1 --max-cycles 3",
     "osat --rt 0.5 --nt 2 --max-cycles 25",

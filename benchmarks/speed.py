@@ -1,4 +1,4 @@
-"""The speed table of docs/performance.md: python -m benchmarks.speed [PART...], with PARTS as below.
+"""The speed tables of the manual and of README.md here: python -m benchmarks.speed [PART...], with PARTS as below.
 
 A time is the best of three, or of as many runs as begin within a minute. Its yardstick is the best of the readings
 taken between those runs, so that both come from the machine's quick spells.

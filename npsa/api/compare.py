@@ -152,7 +152,7 @@ def compare_results(
     if was_interrupted(results):
         folds = 0
     with reporting(progress) as reporter:
-        scores = cross_validated(results, folds, population, seed, threads, reporter, cancel)
+        scores = cross_validated(results, folds, population, seed, threads, reporter, cancel, max_time)
     return Comparison(results, scores, population, features, files_read())
 
 

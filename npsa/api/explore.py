@@ -96,5 +96,5 @@ def explore(
             parsed = model_for(read, str(model), threads=count, tell=reporter.stage)
         elif model is not None:
             parsed = as_model(model)
-        found = exploration(read, parsed, bolus, Labels().updated(labels, labelled(read, parsed)), reporter.stage)
+        found = exploration(read, parsed, bolus, Labels().updated(labels, labelled(read, parsed)), reporter.stage, seed)
     return delivered(show_exploration(found), out, force, figures)

@@ -158,7 +158,8 @@ def _read(folder: Path) -> Run:
     if folder.is_file():
         raise InputError(
             located(
-                "is a file, and not a run folder. Give the run's folder first, or with a population, `model`.",
+                "is a file, and not a run folder. Give the run's folder. In forecasts, doses and dosing studies, "
+                "a population from the literature may take its place, with its `model`.",
                 str(folder),
             )
         )

@@ -35,13 +35,14 @@ def cross_validated(
     threads: int | None,
     progress: Progress,
     cancel: Event | None = None,
+    max_time: float | None = None,
 ) -> dict[str, pd.Series]:
     """Cross-validate each run. It gives, by the run's name, each subject's log-likelihood when left out of the fit.
 
     A run that only scored given points has no fit to repeat, and is left out. With 0 `folds`, all are. Subjects are
     scored under support points if `population` is "support", and otherwise under the smooth population.
 
-    Under MPI, every rank must call this.
+    Setting `cancel`, or passing `max_time` seconds, stops it with an exception. Under MPI, every rank must call this.
     """
     if not folds:
         return {}
@@ -50,7 +51,7 @@ def cross_validated(
 
     def cross_validate_each() -> dict[str, pd.Series]:
         held_out = {}
-        with interruptible(cancel):
+        with interruptible(cancel, max_time):
             for name, run in runs.items():
                 if run.method not in REFITTERS:
                     continue
@@ -60,7 +61,7 @@ def cross_validated(
                 held_out[name] = table.set_index("id")["held_out"]
         return held_out
 
-    return with_refits(ranks, threads, cross_validate_each, cancel=cancel)
+    return with_refits(ranks, threads, cross_validate_each, cancel, max_time)
 
 
 def distinct(names: list[str]) -> list[str]:

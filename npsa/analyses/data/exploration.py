@@ -83,12 +83,12 @@ class _SampledSpan(NamedTuple):
 
 
 def exploration(
-    data: Data, model: Model | None, bolus: str | None, labels: Labels, tell: Callable[[str], None]
+    data: Data, model: Model | None, bolus: str | None, labels: Labels, tell: Callable[[str], None], seed: int
 ) -> Exploration:
     """Take the first look at a study. It raises InputError if the data, or the model with them, cannot be used.
 
     `bolus` is the route of doses with no duration, "iv" or "oral", or None to judge that by the levels. `tell` is
-    called with the name of a stage that may take long.
+    called with the name of a stage that may take long. The `seed` is for the points at which the model is solved.
     """
     check = survey(data, model, sd_from=None, sheet=None, conventions=Conventions(), subset=Subset.of())
     Faults(check.errors).raise_any()
@@ -103,7 +103,7 @@ def exploration(
         tell("Solving the model across its ranges")
         unfitted = _UnfittedModel(model)
         ranges = Box([Range.natural(parameter) for parameter in model.parameters])
-        points = ranges.draw(np.random.default_rng(0), _POINTS)
+        points = ranges.draw(np.random.default_rng(seed), _POINTS)
         samples[["least", "most"]] = _prediction_limits(data, unfitted, points)
         warnings += _beyond_the_ranges_warnings(samples)
         courses = list(_curves_across_the_ranges(data, unfitted, points[:_POINTS_IN_FIGURE]))
