@@ -31,6 +31,7 @@ def fitted_exposures(
     `outeq` is the output, counted from 1. Exposure is measured from `start` to `end`, or by default over the last
     whole cycle of doses that was sampled.
     """
+    _ = population.run  # This raises InputError for a population from the literature, which has no fitted subjects.
     spans = sampled_spans(population, population.data, outeq, start, end, measured=True)
     posteriors = posteriors_by_id(population)
     posterior_by_occasion = [posteriors[window.subject.id] for window in spans.windows]
