@@ -11,7 +11,7 @@ import re
 import sys
 import tempfile
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -36,9 +36,12 @@ Y(1) = X(1)/Vc
 G=1!
 0.5, 0.12, 0, 0
 """
+# The medians of CL and V, and their between-subject variability as coefficients of variation.
 MEDIANS = np.array([4.5, 55.0])
 CVS = np.array([0.3, 0.25])
+# The hours that each infusion lasts.
 DURATION = 1.5
+# Each aim is spelt in separate keywords, so that a slip can change or forget one part of it.
 AIMS: dict[str, dict[str, Any]] = {
     "window": {"measure": "auc24", "window": (400, 600), "intervals": [12, 24, 8], "sizes": range(250, 3001, 250)},
     "auc": {"measure": "auc24", "target": 500, "interval": 12, "same_dose": True},
@@ -46,7 +49,8 @@ AIMS: dict[str, dict[str, Any]] = {
     "peak": {"target": 32, "after": 2.5, "interval": 24},
     "horizon": {"target": 14, "interval": 12, "doses": 4},
 }
-MOVED = 3.0  # times
+# A slip has moved the advice if it changes a dose by this factor.
+MOVED = 3.0
 
 
 @dataclass(frozen=True)
@@ -59,7 +63,11 @@ class Request:
 
 @dataclass(frozen=True)
 class Slip:
-    """`make` gives the request with the slip, or None if it has no place there. A message must match `cause`."""
+    """One mistake that a user might make.
+
+    `make` gives a request with the mistake in it, or None if it has no place there. The mistake counts as noticed if
+    a new warning matches the regular expression `cause`. Numbers in the warning are replaced by # before that.
+    """
 
     name: str
     cause: str
@@ -68,7 +76,12 @@ class Slip:
 
 @dataclass
 class Tally:
-    """`unnoticed` describes each slip that moved the advice, and drew no message that names its cause."""
+    """What came of advising some `patients`, first cleanly and then with some `slips`.
+
+    `warned` and `stopped` have the first such message of each clean request that drew one. Of the slips, some were
+    `refused` as bad input and some `moved` the advice. `unnoticed` describes each that moved it, and drew no warning
+    that names its cause.
+    """
 
     patients: int = 0
     warned: list[str] = field(default_factory=list)
@@ -80,10 +93,11 @@ class Tally:
 
 
 def simulated_patient(rng: np.random.Generator, name: str, rich: bool = False) -> pd.DataFrame:
-    """Three to eight infusions at roughly even times, and one to three levels; or for a study, five."""
+    """A patient's file: three to eight infusions at roughly even times, and one to three levels, or five if `rich`."""
     wt = round(float(np.clip(rng.lognormal(np.log(76), 0.2), 42, 140)), 1)
     crcl = round(rng.uniform(30, 140))
-    cl, v = MEDIANS * np.exp(np.sqrt(np.log1p(CVS**2)) * rng.standard_normal(2))
+    log_sds = np.sqrt(np.log1p(CVS**2))
+    cl, v = MEDIANS * np.exp(log_sds * rng.standard_normal(2))
     volume = v * wt / 70
     ke = cl * (crcl / 100) ** 0.8 / volume
 
@@ -92,14 +106,18 @@ def simulated_patient(rng: np.random.Generator, name: str, rich: bool = False) -
     count = int(rng.integers(3, 9))
     times = (interval * np.arange(count) + rng.uniform(0, 0.5, count)).round(2)
     times[0] = 0
-    possible = [times[-1] + interval - 1, times[-1] + 3, times[-1] - 0.6, times[1] - 0.6, 2.5]
-    samples = np.unique(np.round(possible[: 5 if rich else rng.integers(1, 4)], 2))
+    # These are the last trough and peak, the troughs before the last and the second dose, and the first peak.
+    possible_samples = [times[-1] + interval - 1, times[-1] + 3, times[-1] - 0.6, times[1] - 0.6, 2.5]
+    sample_count = len(possible_samples) if rich else rng.integers(1, 4)
+    samples = np.unique(np.round(possible_samples[:sample_count], 2))
 
     rows = [{"time": time, "dose": amount, "dur": DURATION} for time in times]
     for sample in samples:
         since_the_end = sample - times[times < sample] - DURATION
-        true = amount / DURATION / (ke * volume) * -np.expm1(-ke * DURATION) * np.exp(-ke * since_the_end).sum()
-        rows.append({"time": sample, "out": round(max(true + (0.5 + 0.12 * true) * rng.standard_normal(), 0.1), 1)})
+        peak_of_one_dose = amount / DURATION / (ke * volume) * -np.expm1(-ke * DURATION)
+        true_level = peak_of_one_dose * np.exp(-ke * since_the_end).sum()
+        residual_error = (0.5 + 0.12 * true_level) * rng.standard_normal()
+        rows.append({"time": sample, "out": round(max(true_level + residual_error, 0.1), 1)})
     table = pd.DataFrame(rows).sort_values("time", ignore_index=True).assign(wt=wt, crcl=crcl)
     table.insert(0, "id", name)
     return table.astype({"dose": float, "crcl": float})
@@ -116,19 +134,20 @@ def populations(folder: Path, seed: int) -> dict[str, dict[str, Any]]:
 
 
 def clean_request(rng: np.random.Generator, aim: str) -> Request:
+    """A new patient with one of the AIMS, whose future doses begin soon after the last row."""
     rows = simulated_patient(rng, "p")
     start = float(np.ceil(rows["time"].max() + 0.5))
     return Request(rows, {**AIMS[aim], "start": start, "duration": DURATION})
 
 
 def _cells(column: str, factor: float, which: str) -> Slip:
-    """`which` is "all" of the column's cells, its "last", or "any" one."""
+    """The slip that multiplies cells of a column by the factor: "all" of them, the "last", or "any" one."""
 
     def make(request: Request, rng: np.random.Generator) -> Request:
         rows = request.rows.copy()
         filled = rows.index[rows[column].notna()]
-        chosen = {"all": filled, "last": filled[-1:], "any": [rng.choice(filled)]}[which]
-        rows.loc[chosen, column] *= factor
+        cells = {"all": filled, "last": filled[-1:], "any": [rng.choice(filled)]}
+        rows.loc[cells[which], column] *= factor
         return replace(request, rows=rows)
 
     cause = column.upper() if column in ("out", "dose", "dur", "time") else f"{column.upper()}|covariate"
@@ -136,6 +155,8 @@ def _cells(column: str, factor: float, which: str) -> Slip:
 
 
 def _doubled(column: str) -> Slip:
+    """The slip that pastes a row twice, which is one of those with a value in this column."""
+
     def make(request: Request, rng: np.random.Generator) -> Request:
         rows = request.rows
         again = rng.choice(rows.index[rows[column].notna()])
@@ -145,7 +166,7 @@ def _doubled(column: str) -> Slip:
 
 
 def _flag(name: str, factor: float | None, cause: str) -> Slip:
-    """The flag is multiplied by the factor, or with None is forgotten."""
+    """The slip that multiplies a flag's value by the factor, or with None forgets the flag."""
 
     def make(request: Request, _: np.random.Generator) -> Request | None:
         if name not in request.flags:
@@ -159,6 +180,7 @@ def _flag(name: str, factor: float | None, cause: str) -> Slip:
     return Slip(f"no {name}" if factor is None else f"{name} x {factor:g}", cause, make)
 
 
+_NAMES_THE_AIM = r"\btarget\b|window|aim"
 SLIPS = [
     *(_cells(column, factor, which) for column in ("out", "dose") for factor in (10, 0.1) for which in ("any", "all")),
     *(_cells(column, factor, which) for column in ("wt", "crcl") for factor in (10, 0.1) for which in ("last", "all")),
@@ -171,15 +193,15 @@ SLIPS = [
     _cells("time", 1 / 24, "all"),
     _doubled("out"),
     _doubled("dose"),
-    *(_flag(name, factor, "target|window|aim") for name in ("target", "window") for factor in (10, 0.1, 1000)),
+    *(_flag(name, factor, _NAMES_THE_AIM) for name in ("target", "window") for factor in (10, 0.1, 1000)),
     *(_flag("interval", factor, "interval") for factor in (10, 0.1)),
     _flag("sizes", 0.001, "sizes"),
-    _flag("start", 10, "--start"),
-    _flag("after", 10, "--after"),
-    _flag("after", None, "--after"),
-    _flag("measure", None, "--measure"),
-    _flag("duration", None, "--duration"),
-    _flag("same_dose", None, "--same-dose"),
+    _flag("start", 10, "`start`"),
+    _flag("after", 10, "level at"),
+    _flag("after", None, "level at"),
+    _flag("measure", None, "auc#|which measure"),
+    _flag("duration", None, "`duration`"),
+    _flag("same_dose", None, "`same_dose"),
 ]
 
 
@@ -188,29 +210,40 @@ def _advise(population: dict[str, Any], request: Request) -> npsa.Analysis:
 
 
 def _daily_dose(advice: npsa.Analysis) -> float:
-    """What the patient ends up on."""
-    chosen = advice.tables.get("maintenance", advice.tables["options"].query("chosen")).iloc[0]
+    """The daily dose that the patient ends up on: that of the maintenance regimen, or else of the chosen option."""
+    chosen_option = advice.tables["options"].query("chosen")
+    chosen = advice.tables.get("maintenance", chosen_option).iloc[0]
     return float(chosen["dose"] * 24 / chosen["interval"])
 
 
 def _has_moved(clean: npsa.Analysis, slipped: npsa.Analysis, interval_slipped: bool) -> bool:
-    """Whether the daily dose has moved, or the first dose has grown by as much."""
-    before, after = _daily_dose(clean), _daily_dose(slipped)
-    first, new_first = (advice.table["dose"][0] for advice in (clean, slipped))
+    """Whether the daily dose has moved, or the first dose has grown by as much. With another interval, or shrunk."""
+    daily_dose = _daily_dose(clean)
+    has_daily_dose_moved = not daily_dose / MOVED <= _daily_dose(slipped) <= daily_dose * MOVED
+
+    first_dose = clean.table["dose"][0]
+    new_first_dose = slipped.table["dose"][0]
     # A top-up of next to nothing is easily tripled, so the first dose is set against half a day's at least.
-    has_grown = new_first > MOVED * max(first, before / 2)
-    return bool(
-        not before / MOVED <= after <= before * MOVED or has_grown or (interval_slipped and first > MOVED * new_first)
-    )
+    has_grown = new_first_dose > MOVED * max(first_dose, daily_dose / 2)
+    has_shrunk = interval_slipped and first_dose > MOVED * new_first_dose
+    return bool(has_daily_dose_moved or has_grown or has_shrunk)
 
 
-def _without_numbers(messages: list[str]) -> Iterator[str]:
-    return (re.sub(r"[0-9][0-9.,e+-]*", "#", message) for message in messages)
+def _without_numbers(messages: list[str]) -> list[str]:
+    """The messages with # for each number, so that those of one kind are equal."""
+    return [re.sub(r"[0-9][0-9.,e+-]*", "#", message) for message in messages]
+
+
+def _is_noticed(slip: Slip, clean: npsa.Analysis, slipped: npsa.Analysis) -> bool:
+    """Whether a warning that the clean request did not draw names the slip's cause."""
+    usual = set(_without_numbers(clean.warnings))
+    new_warnings = [message for message in _without_numbers(slipped.warnings) if message not in usual]
+    return any(re.search(slip.cause, message) for message in new_warnings)
 
 
 def tally(population: dict[str, Any], patients: int, slips_each: int, seed: int) -> Tally:
     """Advise each patient once cleanly, and once with each of `slips_each` slips. The slips take turns."""
-    found = Tally(patients)
+    counts = Tally(patients)
     rng = np.random.default_rng([seed, 1])
     turn = 0
     for number in range(patients):
@@ -218,43 +251,44 @@ def tally(population: dict[str, Any], patients: int, slips_each: int, seed: int)
         request = clean_request(rng, aim)
         clean = _advise(population, request)
         if clean.warnings:
-            found.warned.append(clean.warnings[0])
+            counts.warned.append(clean.warnings[0])
         if clean.stops:
-            found.stopped.append(clean.stops[0])
+            counts.stopped.append(clean.stops[0])
 
-        last_slip = found.slips + slips_each
-        while found.slips < last_slip:
+        last_slip = counts.slips + slips_each
+        while counts.slips < last_slip:
             slip = SLIPS[turn % len(SLIPS)]
             turn += 1
-            slipped = slip.make(request, np.random.default_rng([seed, 2, turn]))
-            if slipped is None:
+            slipped_request = slip.make(request, np.random.default_rng([seed, 2, turn]))
+            if slipped_request is None:
                 continue
-            found.slips += 1
+            counts.slips += 1
             try:
-                advice = _advise(population, slipped)
+                slipped = _advise(population, slipped_request)
             except npsa.InputError:
-                found.refused += 1
+                counts.refused += 1
                 continue
-            if _has_moved(clean, advice, slip.name.startswith("interval")):
-                found.moved += 1
-                usual = set(_without_numbers(clean.warnings))
-                new = [message for message in _without_numbers(advice.warnings) if message not in usual]
-                if not any(re.search(slip.cause, message) for message in new):
-                    doses = f"{_daily_dose(clean):.0f} to {_daily_dose(advice):.0f} a day"
-                    found.unnoticed.append(f"patient {number} ({aim}), {slip.name}: {doses}; said {advice.warnings}")
-    return found
+            if not _has_moved(clean, slipped, interval_slipped=slip.name.startswith("interval")):
+                continue
+            counts.moved += 1
+            if not _is_noticed(slip, clean, slipped):
+                doses = f"{_daily_dose(clean):.0f} to {_daily_dose(slipped):.0f} a day"
+                counts.unnoticed.append(f"patient {number} ({aim}), {slip.name}: {doses}; said {slipped.warnings}")
+    return counts
 
 
 def main(patients: int = 200, seed: int = 1) -> None:
+    """Print the tally for each kind of population."""
     with tempfile.TemporaryDirectory() as folder:
         for name, population in populations(Path(folder), seed).items():
-            found = tally(population, patients, 4, seed)
-            print(f"{name}: of {found.patients} clean patients, {len(found.warned)} drew a warning,", end=" ")
-            print(f"and {len(found.stopped)} a stop.")
-            for message, count in Counter(_without_numbers(found.warned)).most_common():
+            counts = tally(population, patients, slips_each=4, seed=seed)
+            print(f"{name}: of {counts.patients} clean patients, {len(counts.warned)} drew a warning,", end=" ")
+            print(f"and {len(counts.stopped)} a stop.")
+            for message, count in Counter(_without_numbers(counts.warned)).most_common():
                 print(f"  {count}: {message[:150]}")
-            print(f"Of {found.slips} slips, {found.refused} were refused and {found.moved} moved the advice.", end=" ")
-            print(f"{len(found.unnoticed)} of those went unnoticed.", *found.unnoticed, sep="\n  ", flush=True)
+            print(f"Of {counts.slips} slips, {counts.refused} were refused", end=" ")
+            print(f"and {counts.moved} moved the advice.", end=" ")
+            print(f"{len(counts.unnoticed)} of those went unnoticed.", *counts.unnoticed, sep="\n  ", flush=True)
 
 
 if __name__ == "__main__":

@@ -11,29 +11,29 @@ from npsa.api.guard import guards_inputs
 if TYPE_CHECKING:
     from collections.abc import Mapping, Sequence
     from datetime import datetime
+    from threading import Event
 
     from npsa.api.analysis import Analysis
     from npsa.api.result import Result
+    from npsa.engine.progress import ProgressCallback
     from npsa.inputs.sources import PathLike, TableSource
+    from npsa.populations.population import Population
     from pkmodels.model import Model
     from pkmodels.subjects import Data
 
 
 @guards_inputs
 def dose(
-    run: Result | PathLike,
+    run: Result | Population | PathLike,
     patient: TableSource | Data,
     *,
     targets: Sequence[str | float] = (),
-    target: float | None = None,
-    window: Sequence[float] | None = None,
+    toxic: Sequence[str] = (),
+    risk: float = 0.1,
     start: float | str | datetime,
     interval: float | None = None,
     intervals: Sequence[float] | None = None,
     doses: int | None = None,
-    measure: str = "concentration",
-    auc_per: float | None = None,
-    after: float | None = None,
     same_dose: bool = False,
     duration: float = 0.0,
     input: int = 1,
@@ -41,9 +41,6 @@ def dose(
     min_dose: float = 0.0,
     max_dose: float = math.inf,
     sizes: Sequence[float] | None = None,
-    max_trough: float | None = None,
-    max_peak: float | None = None,
-    risk: float = 0.1,
     bias_weight: float = 0.0,
     model: PathLike | Model | None = None,
     population: str | None = None,
@@ -51,39 +48,52 @@ def dose(
     labels: Mapping[str | int, str] | None = None,
     seed: int | None = None,
     threads: int | None = None,
-    progress: bool = False,
+    max_time: float | None = None,
+    cancel: Event | None = None,
+    progress: bool | ProgressCallback = False,
     sheet: str | None = None,
     date_order: str | None = None,
     out: PathLike | None = None,
     force: bool = False,
     figures: str = "png",
+    target: float | None = None,
+    window: Sequence[float] | None = None,
+    measure: str = "concentration",
+    auc_per: float | None = None,
+    after: float | None = None,
+    max_trough: float | None = None,
+    max_peak: float | None = None,
 ) -> Analysis:
-    """Find the doses that best meet a target in one patient. It is a research tool, not a medical device.
+    """Find the doses that best meet a target in one patient, for research only.
 
-    The amounts minimise the sum of (target - mean)^2 + (1 - bias_weight) x variance, over the patient's posterior.
-    With a window and no target, they make the chance of being in it greatest. That, `intervals`, `sizes` and a ceiling
-    each imply `same_dose`.
+    It is a research tool, not a medical device.
 
-    A regimen is judged at steady state, unless `doses` names a horizon. With only a target and no horizon, the advice
-    is one dose that reaches the target, and then the regimen that holds it.
+    For a value to aim at, the amounts minimise the sum of (value - mean)^2 + (1 - bias_weight) x variance, over the
+    patient's posterior. For a range alone, they make the chance of being in it greatest. That, `intervals`, `sizes` and
+    `toxic` each imply `same_dose`.
+
+    A regimen is judged at steady state, unless `doses` names a horizon. With only a value and no horizon, the advice
+    is one dose that reaches the value, and then the regimen that holds it.
 
     While the result has `stops`, its tables are no advice. Times are those of the patient's last occasion, and
     amounts are in the units of the data's DOSE.
 
     Parameters
     ----------
-    run : Result or path
+    run : Result, path or the result of `read_population`
         A finished run, or with `model` the file of a population from the literature.
     patient : path, DataFrame or the result of `read_data`
         A data file with one patient's doses, covariates and samples. A new patient needs one row with an OUT of -99.
         A steady state goes on up to the first future dose, and doses of other inputs may run past that.
-    targets : list of str, optional
-        The value to reach.
-    target : float, optional
-        The concentration or the AUC to reach. Give this, `window` or both.
-    window : (low, high), optional
-        The range that the concentration or the AUC should lie in. The chances of being under, within and over it are
-        reported. Without a target, the doses aim at it.
+    targets : list of str
+        A range, a value to aim at, or both, such as "trough 10 to 20", "auc24 = 500" or "level at 2h = 20". They are
+        of one measure: "trough"; "level at" a time after each dose; "auc24", the AUC per 24 hours; "auc per" a span;
+        or "auc", which is per interval, but per 24 with `intervals`. A time is in min, h or d, or with no unit in the
+        data's. The chances of being under, within and over a range are reported. A bare number is a trough to aim at.
+    toxic : list of str, optional
+        Ceilings on the trough or the peak, written as the harm, such as "trough > 20" or "peak > 40".
+    risk : float, default 0.1
+        The largest accepted chance of passing each ceiling. If no option keeps to it, that is a stop.
     start : float, str or datetime
         When the first future dose is due: a time as the file counts it, or a date such as "2026-03-05 08:00".
     interval : float, optional
@@ -93,12 +103,6 @@ def dose(
     doses : int, optional
         A horizon in place of the steady state: how many future doses to find, up to 100. With `intervals` it counts
         the longest, and each is kept up to the same time.
-    measure : {"concentration", "auc24", "auc"}, default "concentration"
-        What the target and the window are of. The second is the AUC per 24 hours.
-    auc_per : float, optional
-        The span of time that a bare AUC is per; by default one interval, but 24 with `intervals`.
-    after : float, optional
-        How long after each dose the concentration is meant; by default a whole interval, which is the trough.
     same_dose : bool, default False
         Find one amount for all the doses, and aim it at the end. Otherwise each has its own, and the first may load.
     duration : float, default 0.0
@@ -113,12 +117,6 @@ def dose(
         The largest amount allowed.
     sizes : list of float, optional
         The amounts that can be given, up to 5,000. Each is a whole dose, so they are not added together.
-    max_trough : float, optional
-        A ceiling on the concentration at the end of the last interval.
-    max_peak : float, optional
-        A ceiling on the highest concentration in the last interval.
-    risk : float, default 0.1
-        The largest accepted chance of passing each ceiling. If no option keeps to it, that is a stop.
     bias_weight : float, default 0.0
         With 0 the expected squared miss is least, and with 1 the mean is put on the target.
     model : path, name or model object, optional
@@ -134,8 +132,12 @@ def dose(
         The seed of the posterior's draws; by default the run's.
     threads : int, optional
         How many threads to use; by default all cores.
-    progress : bool, default False
-        Show the progress on standard error.
+    max_time : float, optional
+        The seconds after which to stop. An analysis that is not done by then raises TimeoutError.
+    cancel : threading.Event, optional
+        Set it from another thread to stop the work, which then raises `concurrent.futures.CancelledError`.
+    progress : bool or callable, default False
+        Show the progress on standard error, or call this function with each line of it.
     sheet : str, optional
         The sheet of a workbook; by default the only one that has ID and TIME columns.
     date_order : {"dmy", "mdy", "ymd"}, optional
@@ -146,6 +148,23 @@ def dose(
         Replace what was written there before.
     figures : {"png", "pdf", "svg"}, default "png"
         The format in which figures are saved.
+
+    Other Parameters
+    ----------------
+    target : float, optional
+        A value of the `measure` to aim at. It is the same as a bare number among the `targets`.
+    window : (low, high), optional
+        A range for the `measure`, as "trough 10 to 20" is among the `targets`.
+    measure : {"concentration", "auc24", "auc"}, default "concentration"
+        What `target`, `window` and a bare number are of. A concentration is the trough, unless `after` is given.
+    auc_per : float, optional
+        The span of time that the measure "auc" is per, as in "auc per 12 = 250".
+    after : float, optional
+        How long after each dose the concentration is taken, as in "level at 2 = 20".
+    max_trough : float, optional
+        A ceiling on the trough, as "trough > 20" is in `toxic`.
+    max_peak : float, optional
+        A ceiling on the peak, as "peak > 40" is in `toxic`.
 
     Returns
     -------
@@ -161,17 +180,19 @@ def dose(
     >>> from npsa.datasets import infusion
     >>> run = npsa.fit(*infusion())
     >>> patient = pd.DataFrame({"id": "P", "time": [0, 6], "dose": [500, None], "dur": 1, "out": [None, 9.5]})
-    >>> advice = npsa.dose(run, patient, target=8, start=12, interval=12, duration=1, bias_weight=1)
+    >>> advice = npsa.dose(run, patient, targets=["trough = 8"], start=12, interval=12, duration=1, bias_weight=1)
     >>> advice.table["mean"].round(3).tolist()
     [8.0]
     >>> choices = {"intervals": [8, 12, 24], "sizes": range(250, 2001, 250), "duration": 1}
-    >>> advice = npsa.dose(run, patient, start=12, measure="auc24", window=(400, 600), max_trough=20, **choices)
+    >>> advice = npsa.dose(run, patient, start=12, targets=["auc24 400 to 600"], toxic=["trough > 20"], **choices)
     >>> advice.tables["options"].query("chosen")["steady_state"].tolist()
     [True]
     """
-    from npsa.analyses.patient.dose_goal import Goal, numbers_of
-    from npsa.analyses.patient.dose_plan import MOST_DOSES, MOST_INTERVALS, DosePlan, require_one_patient
+    from npsa.analyses.patient.dose_conditions import AimKeywords, read_aim
+    from npsa.analyses.patient.dose_goal import numbers_of
+    from npsa.analyses.patient.dose_plan import MOST_DOSES, AimedMeasure, DosePlan, require_one_patient
     from npsa.analyses.patient.dose_request import DoseRequest
+    from npsa.analyses.patient.dose_rules import DoseRules
     from npsa.analyses.patient.dosing import advice
     from npsa.api.analysis import carry_out
     from npsa.display.advice import show_advice
@@ -181,77 +202,92 @@ def dose(
     from npsa.inputs.labels import labelled
     from npsa.inputs.options import require_between, require_count, thread_count
     from npsa.inputs.timeline import Timeline
-    from npsa.populations.population import Population
     from pkmodels.errors import InputError
     from pkmodels.notes import Level
 
-    for written in targets or ():
-        if target is not None:
-            raise InputError("there are two values to aim at. Give one.")
-        try:
-            target = float(written)
-        except ValueError:
-            raise InputError(f"`targets` has {written!r}, but must have a number.") from None
-    if (interval is None) == (intervals is None):
-        raise InputError("give either `interval`, the time between doses, or `intervals` to choose among several.")
+    offered_intervals = _offered_intervals(interval, intervals)
     if doses is not None:
         require_count("doses", doses)
         require_between("doses", doses, 0, MOST_DOSES + 1)
     if seed is not None:
         require_count("seed", seed, least=0)
-    if measure == "auc24" and auc_per is not None:
-        raise InputError("auc24 is per 24 hours. For another span, give `auc_per` with `measure='auc'`.")
-    count = thread_count(threads)
-    choices = numbers_of("intervals", intervals, "[8, 12, 24]", MOST_INTERVALS) if interval is None else (interval,)
-    goal = Goal(
-        target,
-        same_dose,
-        min_dose,
-        max_dose,
-        bias_weight,
-        window=None if window is None else numbers_of("window", window, "(400, 600)"),
+    threads_to_use = thread_count(threads)
+    offered_sizes = None if sizes is None else numbers_of("sizes", sizes, "[250, 500, 750]")
+    aim_keywords = AimKeywords(
+        target=target,
+        window=window,
+        measure=measure,
+        auc_per=auc_per,
+        after=after,
         max_trough=max_trough,
         max_peak=max_peak,
-        risk=risk,
-        sizes=None if sizes is None else numbers_of("sizes", sizes, "[250, 500, 750]"),
-        among_intervals=intervals is not None,
     )
 
-    def advise(fitted: Population, reporter: Progress) -> Shown:
-        fitted = fitted.with_residual_error()
-        data = fitted.read(patient, sheet, date_order, grave=Level.STOP)
+    def advise(opened: Population, reporter: Progress) -> Shown:
+        opened = opened.with_residual_error()
+        data = opened.read(patient, sheet, date_order, grave=Level.STOP)
         require_one_patient(data)
-        names = relabelled(with_units_of(data, fitted.units), labels, labelled(data, fitted.model))
-        timeline = Timeline.of(data, names)
-        if measure == "auc24" and not timeline.unit:
+        all_labels = relabelled(with_units_of(data, opened.units), labels, labelled(data, opened.model))
+        timeline = Timeline.of(data, all_labels)
+
+        # A time in a condition may have a unit, so the conditions can be read only once the data's is known.
+        aim = read_aim(targets, toxic, aim_keywords, risk, timeline)
+        if aim.target is None and bias_weight:
+            raise InputError(
+                "`bias_weight` says how a value is aimed at. Give one, as in `targets=['trough = 15']`, "
+                "or leave it out."
+            )
+        aimed_measure = AimedMeasure.of(aim.conditions[0], timeline.day)
+        if aimed_measure.is_auc24 and not timeline.unit:
             timeline = replace(timeline, unit="h")
+
+        has_choices = intervals is not None or sizes is not None
+        rules = DoseRules(
+            min_dose=min_dose,
+            max_dose=max_dose,
+            sizes=offered_sizes,
+            bias_weight=bias_weight,
+            same_dose=same_dose,
+            compares_regimens=has_choices or aim.target is None or bool(aim.ceilings),
+        )
         plan = DosePlan(
             data=data,
             start=timeline.time_of(start, data),
-            interval=choices[0],
+            interval=offered_intervals[0],
             doses=1,
-            measure="auc" if measure == "auc24" else measure,
-            after=after,
+            measure=aimed_measure,
             duration=duration,
             input=input,
             outeq=outeq,
-            auc_per=timeline.day if measure == "auc24" else auc_per,
-            one_amount=goal.one_amount,
+            one_amount=rules.one_amount,
             timeline=timeline,
-            is_auc24=measure == "auc24",
         )
         request = DoseRequest(
             plan=plan,
-            intervals=None if intervals is None else choices,
+            intervals=None if intervals is None else offered_intervals,
             horizon=doses,
-            goal=goal,
-            labels=names,
+            aim=aim,
+            rules=rules,
+            labels=all_labels,
             population=population,
             sd_from=sd_from,
             seed=seed,
-            threads=count,
+            threads=threads_to_use,
             progress=reporter,
         )
-        return show_advice(advice(fitted, request))
+        return show_advice(advice(opened, request))
 
-    return carry_out(advise, run, out, force, figures, progress=progress, model=model)
+    return carry_out(advise, run, out, force, figures, progress=progress, cancel=cancel, max_time=max_time, model=model)
+
+
+def _offered_intervals(interval: float | None, intervals: Sequence[float] | None) -> tuple[float, ...]:
+    """The one interval, or those to choose among. Exactly one of the two options must be given."""
+    from npsa.analyses.patient.dose_goal import numbers_of
+    from npsa.analyses.patient.dose_plan import MOST_INTERVALS
+    from pkmodels.errors import InputError
+
+    if (interval is None) == (intervals is None):
+        raise InputError("give either `interval`, the time between doses, or `intervals` to choose among several.")
+    if interval is not None:
+        return (interval,)
+    return numbers_of("intervals", intervals, "[8, 12, 24]", MOST_INTERVALS)

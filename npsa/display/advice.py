@@ -1,8 +1,9 @@
-"""The text of one patient's dose advice."""
+"""One patient's dose advice as its reader gets it: the summary, the figure and the page to print."""
 
 from functools import partial
 
 from npsa.analyses.patient.dosing import Advice
+from npsa.display import advice_tables as tables
 from npsa.display import advice_words as words
 from npsa.display.analyses import Shown
 from npsa.display.figures.advice import draw_advice
@@ -10,25 +11,39 @@ from npsa.display.pages.patient import patient_page
 from npsa.display.text import Table, paragraph, text_table
 
 
-def show_advice(found: Advice) -> Shown:
-    parts = [paragraph(f"Patient {found.recorded.id}. {words.aim(found)}")]
-    if found.stops:
-        parts.append(paragraph(words.verdict(found)))
+def show_advice(advice: Advice) -> Shown:
+    """The advice's tables, messages and summary, with the functions that make its figure and its page."""
+    figures = {"course": partial(draw_advice, advice=advice)}
+    pages = {"patient": partial(patient_page, advice)}
+    return Shown(advice.tables, advice.messages, _summary(advice), figures, pages=pages)
+
+
+def _summary(advice: Advice) -> str:
+    """The aim, then the order or why there is none, and then the tables."""
+    parts = [paragraph(f"Patient {advice.recorded.id}. {words.aim(advice)}")]
+    if advice.stops:
+        parts.append(paragraph(words.verdict(advice)))
     else:
-        parts.append(f"Doses: {words.order(found)}")  # It stays one line, so that it can be copied whole.
-        parts.append(paragraph(words.outcome(found)))
-    if words.has_options(found):
-        parts += [paragraph(words.when(found)), _lines(words.options_table(found))]
-    parts += [f"{words.doses_heading(found)}:", _lines(words.doses_table(found))]
-    maintenance = words.maintenance_table(found)
+        # The order stays one line, so that it can be copied whole.
+        parts.append(f"Doses: {words.order(advice)}")
+        parts.append(paragraph(words.outcome(advice)))
+
+    if words.has_options(advice):
+        parts.append(paragraph(words.how_options_are_judged(advice)))
+        parts.append(_as_text(tables.options_table(advice)))
+    parts.append(f"{words.doses_heading(advice)}:")
+    parts.append(_as_text(tables.doses_table(advice)))
+    maintenance = tables.maintenance_table(advice)
     if maintenance is not None:
-        parts += [f"{words.maintenance_heading(found)}:", _lines(maintenance)]
-    parts += [paragraph(found.basis), words.NOTICE]
+        parts.append(f"{words.maintenance_heading(advice)}:")
+        parts.append(_as_text(maintenance))
 
-    figures = {"course": partial(draw_advice, advice=found)}
-    pages = {"patient": partial(patient_page, found)}
-    return Shown(found.tables, found.messages, "\n\n".join(parts), figures, pages=pages)
+    parts.append(paragraph(advice.basis))
+    parts.append(words.NOTICE)
+    return "\n\n".join(parts)
 
 
-def _lines(table: Table) -> str:
-    return "\n".join(line.rstrip() for line in text_table(*table).splitlines())
+def _as_text(table: Table) -> str:
+    """The table in aligned columns, without the spaces that an empty last cell would leave."""
+    header, rows = table
+    return "\n".join(line.rstrip() for line in text_table(header, rows).splitlines())

@@ -1,17 +1,17 @@
-"""The sentences and tables that the summary of dose advice and the patient's page share."""
+"""The sentences that the summary of dose advice and the patient's page share."""
 
 import math
 
 import pandas as pd
 
+from npsa.analyses.patient.dose_aim import ceiling_words
 from npsa.analyses.patient.dosing import Advice
-from npsa.display.text import Table, figure
-from npsa.inputs.labels import Labels
-from npsa.inputs.timeline import Timeline
+from npsa.display.text import figure
 from pkmodels.notes import Kind, kind_of
 
 NOTICE = "This is a research tool, not a medical device. A clinician must judge any dose."
-_MOST_SPELT_OUT = 4  # different amounts in the order's line
+# The most differing amounts that the order lists in its one line.
+_MOST_SPELT_OUT = 4
 
 
 def number(value: float) -> str:
@@ -19,12 +19,22 @@ def number(value: float) -> str:
     return f"{value:.10g}"
 
 
+def estimate(value: float) -> str:
+    """A predicted level or AUC, to three figures or to a whole number. One that grows for ever has "no limit"."""
+    if value == math.inf:
+        return "no limit"
+    if 100 <= abs(value) < 1e7:
+        return figure(value, ".0f")
+    return figure(value, ".3g")
+
+
 def with_unit(text: str, unit: str) -> str:
+    """The text with its unit, which may be empty."""
     return f"{text} {unit}".strip()
 
 
 def percent(chance: float) -> str:
-    """No chance is shown as 0% or 100%, since it comes from a limited number of points."""
+    """A chance as a percentage. None is shown as 0% or 100%, since it comes from a limited number of points."""
     if chance < 0.01:
         return "<1%"
     if chance > 0.99:
@@ -32,221 +42,190 @@ def percent(chance: float) -> str:
     return figure(100 * chance, ".0f", "%")
 
 
-def time_heading(labels: Labels, timeline: Timeline) -> str:
-    return labels.axis("time") if timeline.origin is None else "When"
-
-
-def measure_name(found: Advice) -> str:
-    plan = found.plan
-    if plan.measure == "auc":
+def measure_name(advice: Advice) -> str:
+    """What is aimed at, such as "trough" or "AUC per 24 h"."""
+    plan = advice.plan
+    if plan.measure.is_auc:
         return plan.auc_name
-    if plan.after is None:
+    if plan.measure.after is None:
         return "trough"
-    return f"concentration {plan.timeline.length(plan.after)} after the dose"
+    return f"concentration {plan.timeline.length(plan.measure.after)} after the dose"
 
 
-def verdict(found: Advice) -> str:
+def aim(advice: Advice) -> str:
+    """The sentences that state the target, the window and the ceilings, as they were understood."""
+    target = advice.aim.target
+    window = advice.aim.window
+    aims = []
+    if target is not None:
+        aims.append(f"a target of {target:g}")
+    if window is not None:
+        aims.append(f"a window of {window.low:g} to {window.high:g}")
+    outeq = advice.plan.outeq
+    output = advice.labels.texts.get(str(outeq), f"output {outeq}")
+    text = f"Aim: {' in '.join(aims)} for the {measure_name(advice)}, of {output}."
+
+    if advice.aim.ceilings:
+        harms = ", and that of ".join(ceiling_words(ceiling) for ceiling in advice.aim.ceilings)
+        text += f" The chance of {harms} must be {100 * advice.aim.risk:g}% or less."
+    return text
+
+
+def verdict(advice: Advice) -> str:
     """What stands in place of the order while there is a stop."""
-    return f"NO DOSE IS ADVISED. {_remedy(found)}. The figures below take the file and the aim as they stand."
+    return f"NO DOSE IS ADVISED. {_stop_in_brief(advice)}. The figures below take the file and the aim as they stand."
 
 
-def _remedy(found: Advice) -> str:
-    if Kind.MISFIT in map(kind_of, found.stops):
+def _stop_in_brief(advice: Advice) -> str:
+    """What the stops come to, in a few words."""
+    if any(kind_of(stop) == Kind.MISFIT for stop in advice.stops):
         return "Check and repeat the level"
-    if len(found.stops) == 1 and not found.tables["options"]["keeps_ceilings"].any():
+    if len(advice.stops) == 1 and not advice.tables["options"]["keeps_ceilings"].any():
         return "No option keeps the ceilings"
     return "Settle each stop first"
 
 
-def order(found: Advice) -> str:
+def order(advice: Advice) -> str:
     """The advice in one line, as in "750 mg over 2 h every 24 h from Thu 5 Mar 08:00"."""
-    plan = found.plan
-    timeline = plan.timeline
-    doses = found.tables["doses"]
-    maintenance = found.tables.get("maintenance")
-    if found.hold is not None and found.hold.until is not None:
-        hold = f"HOLD until {timeline.at(found.hold.until)}, and measure a level."
-        if maintenance is not None:
-            return f"{hold} Then {_regimen(found, maintenance)}."
-        if found.is_at_steady_state:
-            return f"{hold} Then {_regimen(found, doses)}."
-        start = timeline.typed(found.hold.until)
-        if any(dose.steady_state or dose.time + dose.duration > plan.start for dose in found.recorded.doses):
-            # The file would otherwise be read as if the doses had gone on through the hold.
-            return f"{hold} Then write in the file that the doses stopped, and ask again with `start={start}`."
-        return f"{hold} Then ask again, with `start={start}`."
+    if advice.hold is not None and advice.hold.until is not None:
+        return _order_with_a_hold(advice, advice.hold.until)
+    doses = advice.tables["doses"]
+    if advice.is_at_steady_state:
+        return f"{_regimen(advice, doses)}."
 
-    if found.is_at_steady_state:
-        return f"{_regimen(found, doses)}."
     amounts = doses["rounded_dose"].tolist()
     if len(amounts) == 1:
-        once = f"{_dose(found, amounts[0])} once" if amounts[0] else "No dose"
-        once += f" at {timeline.at(plan.start)}"
-        return f"{once}." if maintenance is None else f"{once}, then {_regimen(found, maintenance)}."
+        return _order_of_one_dose(advice, amounts[0])
     if len(set(amounts)) == 1:
-        return f"{_regimen(found, doses)}, for {len(amounts)} doses."
+        return f"{_regimen(advice, doses)}, for {len(amounts)} doses."
     if len(amounts) <= _MOST_SPELT_OUT:
-        what = ", then ".join(with_unit(number(amount), found.labels.unit("dose")) for amount in amounts)
+        what = ", then ".join(_amount(advice, amount) for amount in amounts)
     else:
         what = f"The {len(amounts)} amounts in the table"
-    return f"{what}{_route(found)}, every {timeline.length(plan.interval)} from {timeline.at(plan.start)}."
+    plan = advice.plan
+    return f"{what}{_route(advice)}, every {plan.timeline.length(plan.interval)} from {plan.timeline.at(plan.start)}."
 
 
-def outcome(found: Advice) -> str:
-    """What the order leads to. A peak that was taken for a trough shows here, even where no guard can tell."""
-    judged = found.judged
-    unit = found.labels.unit(found.plan.outeq)
-    trough, peak = (with_unit(_rounded(judged[name]), unit) for name in ("trough", "peak"))
-    moment = "At steady state" if judged["until"] == math.inf else "In the last interval"
-    text = f"{moment} the trough is about {trough}, and the peak about {peak}."
-    if found.is_at_steady_state and judged["first_day_under"] > 0.5:
-        text += f" The first day is under the window with a chance of {percent(judged['first_day_under'])}"
-        text += ", so a loading dose may be needed." if found.could_load else "."
-    elif found.is_at_steady_state and judged["first_day_over"] > 0.5:
-        text += f" The first day is over the window with a chance of {percent(judged['first_day_over'])}."
-    return text
+def _order_with_a_hold(advice: Advice, until: float) -> str:
+    """The hold, and then the regimen. Doses for a horizon depend on their start, so they must be asked for again."""
+    plan = advice.plan
+    hold = f"HOLD until {plan.timeline.at(until)}, and measure a level."
+    if "maintenance" in advice.tables:
+        return f"{hold} Then {_regimen(advice, advice.tables['maintenance'])}."
+    if advice.is_at_steady_state:
+        return f"{hold} Then {_regimen(advice, advice.tables['doses'])}."
+
+    start = plan.timeline.typed(until)
+    if any(dose.steady_state or dose.time + dose.duration > plan.start for dose in advice.recorded.doses):
+        # The file would otherwise be read as if the doses had gone on through the hold.
+        return f"{hold} Then write in the file that the doses stopped, and ask again with `start={start}`."
+    return f"{hold} Then ask again, with `start={start}`."
 
 
-def _regimen(found: Advice, doses: pd.DataFrame) -> str:
-    timeline = found.plan.timeline
+def _order_of_one_dose(advice: Advice, amount: float) -> str:
+    """A single dose, with the maintenance regimen if one follows it."""
+    what = f"{_dose(advice, amount)} once" if amount else "No dose"
+    once = f"{what} at {advice.plan.timeline.at(advice.plan.start)}"
+    if "maintenance" in advice.tables:
+        return f"{once}, then {_regimen(advice, advice.tables['maintenance'])}."
+    return f"{once}."
+
+
+def _regimen(advice: Advice, doses: pd.DataFrame) -> str:
+    """The table's first dose, repeated from its time on, as in "750 mg every 12 h from time 24"."""
+    timeline = advice.plan.timeline
     first = doses.iloc[0]
     if not first["rounded_dose"]:
         return f"no dose from {timeline.at(first['time'])}"
-    every = timeline.length(found.plan.interval)
-    return f"{_dose(found, first['rounded_dose'])} every {every} from {timeline.at(first['time'])}"
+    every = timeline.length(advice.plan.interval)
+    return f"{_dose(advice, first['rounded_dose'])} every {every} from {timeline.at(first['time'])}"
 
 
-def _dose(found: Advice, amount: float) -> str:
-    return with_unit(number(amount), found.labels.unit("dose")) + _route(found)
+def _dose(advice: Advice, amount: float) -> str:
+    return _amount(advice, amount) + _route(advice)
 
 
-def _route(found: Advice) -> str:
-    """A dose with no duration may be a tablet, so it is never called a bolus, which on a ward means an IV push."""
-    plan = found.plan
-    route = f" over {plan.timeline.length(plan.duration)}" if plan.duration else ""
+def _amount(advice: Advice, amount: float) -> str:
+    return with_unit(number(amount), advice.labels.unit("dose"))
+
+
+def _route(advice: Advice) -> str:
+    """What follows an amount, such as " over 2 h (input 2)". It may be empty.
+
+    A dose with no duration may be a tablet, so it is never called a bolus, which on a ward means an IV push.
+    """
+    plan = advice.plan
+    route = ""
+    if plan.duration:
+        route += f" over {plan.timeline.length(plan.duration)}"
     # A number that the patient's file has no need of would only puzzle the ward.
-    if plan.input > 1 or any(dose.input for dose in found.recorded.doses):
+    has_other_inputs = any(dose.input > 0 for dose in advice.recorded.doses)
+    if plan.input > 1 or has_other_inputs:
         route += f" (input {plan.input})"
     return route
 
 
-def aim(found: Advice) -> str:
-    goal = found.goal
-    aims = []
-    if goal.target is not None:
-        aims.append(f"a target of {goal.target:g}")
-    if goal.window is not None:
-        aims.append(f"a window of {goal.window[0]:g} to {goal.window[1]:g}")
-    output = found.labels.texts.get(str(found.plan.outeq), f"output {found.plan.outeq}")
-    text = f"Aim: {' in '.join(aims)} for the {measure_name(found)}, of {output}."
-    if ceilings := [f"a {name} above {ceiling:g}" for name, ceiling in goal.ceilings.items()]:
-        text += f" The chance of {', and that of '.join(ceilings)} must be {100 * goal.risk:g}% or less."
+def outcome(advice: Advice) -> str:
+    """What the order leads to. A peak that was taken for a trough shows here, even where no guard can tell."""
+    judged = advice.judged
+    unit = advice.labels.unit(advice.plan.outeq)
+    trough = with_unit(estimate(judged["trough"]), unit)
+    peak = with_unit(estimate(judged["peak"]), unit)
+    moment = "At steady state" if judged["until"] == math.inf else "In the last interval"
+    text = f"{moment} the trough is about {trough}, and the peak about {peak}."
+
+    if advice.is_at_steady_state and judged["first_day_under"] > 0.5:
+        ending = ", so a loading dose may be needed." if advice.could_load else "."
+        text += f" The first day is under the window with a chance of {percent(judged['first_day_under'])}{ending}"
+    elif advice.is_at_steady_state and judged["first_day_over"] > 0.5:
+        text += f" The first day is over the window with a chance of {percent(judged['first_day_over'])}."
     return text
 
 
-def has_options(found: Advice) -> bool:
-    return found.goal.compares_regimens or found.is_at_steady_state
+def has_options(advice: Advice) -> bool:
+    """Whether the table of options says anything that the table of doses does not."""
+    return advice.rules.compares_regimens or advice.is_at_steady_state
 
 
-def when(found: Advice) -> str:
-    """Say at what time the figures of the options hold."""
-    plan = found.plan
-    timeline = plan.timeline
-    options = found.tables["options"]
-    first_day = "First day is the mean, and the chance of being within, by the end of the first day's doses."
-    if found.goal.window is None:
+def how_options_are_judged(advice: Advice) -> str:
+    """The sentences above the table of options, which say at what time its figures hold."""
+    if advice.aim.window is None:
         first_day = "First day is the mean by the end of the first day's doses."
-    if found.is_at_steady_state:
+    else:
+        first_day = "First day is the mean, and the chance of being within, by the end of the first day's doses."
+    if advice.is_at_steady_state:
         return f"Each option repeats one amount, and is judged at steady state. {first_day}"
 
+    plan = advice.plan
     end = plan.times[-1] + plan.interval
-    text = f"The figures and chances are for the last interval, which ends at {timeline.at(end)}."
+    sentences = []
     if plan.doses > 1:
-        text = f"Each option repeats one amount. {text}"
-    span = timeline.length(plan.auc_span)
-    if plan.measure == "auc" and options["auc_from"].nunique() == 1:
-        text += f" The AUC is taken from {timeline.cell(options['auc_from'][0])} to {timeline.cell(end)},"
-        text += f" and given per {span}."
-    elif plan.measure == "auc":
-        text += f" The AUC is taken over the whole intervals that cover the last {span}, and scaled to that."
-    return f"{text} {first_day}"
+        sentences.append("Each option repeats one amount.")
+    sentences.append(f"The figures and chances are for the last interval, which ends at {plan.timeline.at(end)}.")
+    if plan.measure.is_auc:
+        sentences.append(_span_of_the_auc(advice, end))
+    sentences.append(first_day)
+    return " ".join(sentences)
 
 
-def doses_heading(found: Advice) -> str:
-    heading = "The first day, dose by dose" if found.is_at_steady_state else "Dose by dose"
-    if found.stops:
-        return f"{heading} (NOT ADVISED. {_remedy(found)})"
-    if not found.tables["doses"]["advised"].all():
+def _span_of_the_auc(advice: Advice, end: float) -> str:
+    """Say over what time the options' AUCs are taken. They all run to the `end`, but may begin at different times."""
+    timeline = advice.plan.timeline
+    span = timeline.length(advice.plan.auc_span)
+    starts = advice.tables["options"]["auc_from"]
+    if starts.nunique() == 1:
+        return f"The AUC is taken from {timeline.cell(starts[0])} to {timeline.cell(end)}, and given per {span}."
+    return f"The AUC is taken over the whole intervals that cover the last {span}, and scaled to that."
+
+
+def doses_heading(advice: Advice) -> str:
+    heading = "The first day, dose by dose" if advice.is_at_steady_state else "Dose by dose"
+    if advice.stops:
+        return f"{heading} (NOT ADVISED. {_stop_in_brief(advice)})"
+    if not advice.tables["doses"]["advised"].all():
         return f"{heading} (NOT ADVISED, since these are without the hold)"
     return heading
 
 
-def maintenance_heading(found: Advice) -> str:
-    return "Then, at steady state (NOT ADVISED)" if found.stops else "Then, at steady state"
-
-
-def _figures(found: Advice, rows: pd.DataFrame) -> dict[str, list[str]]:
-    """The columns that say what each row leads to, with only the chances that were asked for."""
-    heading = "Mean AUC" if found.plan.measure == "auc" else "Mean level"
-    columns = {heading: [_rounded(mean) for mean in rows["mean"]]}
-    columns["5% to 95%"] = [f"{_rounded(a)} to {_rounded(b)}" for a, b in zip(rows["p05"], rows["p95"], strict=True)]
-    if found.goal.window is not None:
-        columns |= {name.title(): list(map(percent, rows[name])) for name in ("under", "within", "over")}
-    for name in ("trough", "peak"):
-        columns[name.title()] = list(map(_rounded, rows[name]))
-        if name in found.goal.ceilings:
-            columns[f"{name.title()}>{found.goal.ceilings[name]:g}"] = list(map(percent, rows[f"{name}_risk"]))
-    return columns
-
-
-def _table(columns: dict[str, list[str]]) -> Table:
-    return list(columns), [list(row) for row in zip(*columns.values(), strict=True)]
-
-
-def doses_table(found: Advice) -> Table:
-    doses = found.tables["doses"]
-    timeline = found.plan.timeline
-    header, figures = _table(_figures(found, doses))
-    rows = []
-    for dose, own in zip(doses.itertuples(), figures, strict=True):
-        rows.append([timeline.cell(dose.time), number(dose.rounded_dose), timeline.cell(dose.until), *own])
-    return [time_heading(found.labels, timeline), found.labels.axis("dose"), "Until", *header], rows
-
-
-def maintenance_table(found: Advice) -> Table | None:
-    maintenance = found.tables.get("maintenance")
-    if maintenance is None:
-        return None
-    return _table({"Regimen": _regimens(found, maintenance), **_figures(found, maintenance)})
-
-
-def options_table(found: Advice) -> Table:
-    options = found.tables["options"]
-    first_days = [_rounded(mean) for mean in options["first_day_mean"]]
-    if found.goal.window is not None:
-        chances = map(percent, options["first_day_within"])
-        first_days = [f"{mean} ({chance})" for mean, chance in zip(first_days, chances, strict=True)]
-    remarks = []
-    for option in options.itertuples():
-        words = [] if option.keeps_ceilings else ["over ceiling"]
-        if option.chosen:
-            words.append("chosen" if option.advised else "nearest")
-        remarks.append(", ".join(words))
-    heading = "Option" if options["advised"].any() else "Option (NOT ADVISED)"
-    return _table(
-        {heading: _regimens(found, options), **_figures(found, options), "First day": first_days, "": remarks}
-    )
-
-
-def _regimens(found: Advice, rows: pd.DataFrame) -> list[str]:
-    unit = found.labels.unit("dose")
-    return [
-        f"{with_unit(number(row.rounded_dose), unit)} every {found.plan.timeline.length(row.interval)}"
-        for row in rows.itertuples()
-    ]
-
-
-def _rounded(value: float) -> str:
-    if value == math.inf:
-        return "no limit"
-    return figure(value, ".0f" if 100 <= abs(value) < 1e7 else ".3g")
+def maintenance_heading(advice: Advice) -> str:
+    return "Then, at steady state (NOT ADVISED)" if advice.stops else "Then, at steady state"

@@ -1,4 +1,7 @@
-"""Predictions as curves in time, and the exposures taken from them."""
+"""Predictions as curves in time: the grid of times on which a curve is solved, and the solving.
+
+A point is one set of values of the model's parameters. Occasions and outputs are counted from 0.
+"""
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
@@ -16,57 +19,84 @@ from npsa.likelihood.team import Team
 from pkmodels.arrays import Floats
 from pkmodels.errors import InputError
 from pkmodels.solvers.solver import Solver
-from pkmodels.subjects import Data, Observation, Subject
+from pkmodels.subjects import Data, Observation, Occasion, Subject
 
-_JUST_AFTER = 1e-8  # a sample at a dose's own time would come before it
+# How long after a dose its first level is taken. A sample at the dose's own time would come before it.
+_JUST_AFTER = 1e-8
+# A dose that is this near to an end of the window is at that end.
+_TIE = 1e-6
+# The steps of a grid that is fine enough to find a sharp peak after each of several doses.
+_FINE_GRID = 800
+# The most stretches whose steps together make up the number asked for. Each further one adds steps.
+_STRETCHES_IN_A_GRID = 16
 _MOST_TIMES = 400_000
 
 
 @dataclass(frozen=True)
 class Window:
-    """A span of one occasion, with a grid that has a corner at each dose, and is densest just after one."""
+    """The grid of `times` on which a curve is solved, from `start` to `end` of the occasion `block` of a subject.
+
+    The levels at those times, multiplied by the `weights` and summed, are the AUC.
+    """
 
     subject: Subject
     block: int
     times: Floats
-    weights: Floats  # of Simpson's rule
+    weights: Floats
     start: float
     end: float
 
     @classmethod
-    def of(cls, subject: Subject, block: int, start: float, end: float, intervals: int = 800) -> "Window":
-        corners = {time for pair in single_doses(subject.occasions[block], start) for time in pair[:2]}
-        edges = [start, *sorted(time for time in corners if start + 1e-6 < time < end - 1e-6), end]
-        least = 1 / 16  # of the intervals, for each stretch between two edges
-        if len(edges) > 3:  # each of several doses needs enough of them to find a sharp peak
-            intervals, least = max(intervals, 800), max(min(6 / len(edges), 1 / 4), least)
-        if len(edges) * intervals // 16 > _MOST_TIMES:
+    def of(cls, subject: Subject, block: int, start: float, end: float, intervals: int = _FINE_GRID) -> "Window":
+        """A grid of at least `intervals` steps, with the weights of Simpson's rule.
+
+        A curve has a corner where a dose begins or ends, so each stretch between two corners has a grid of its own.
+        """
+        edges = [start, *_corners(subject.occasions[block], start, end), end]
+        least_share = 1 / _STRETCHES_IN_A_GRID
+        has_several_doses = len(edges) > 3
+        if has_several_doses:
+            # Each dose needs enough steps to find a sharp peak.
+            intervals = max(intervals, _FINE_GRID)
+            least_share = max(min(6 / len(edges), 1 / 4), least_share)
+        if len(edges) * intervals // _STRETCHES_IN_A_GRID > _MOST_TIMES:
             raise InputError(
                 f"subject {subject.id} has {len(edges):,} doses from {start:g} to {end:g}. Shorten that span."
             )
-        times, weights = [], []
+
+        times = []
+        weights = []
         for left, right in pairwise(edges):
-            count = 2 * math.ceil(intervals * max((right - left) / (end - start), least) / 2)
-            share, rule = np.linspace(0, 1, count + 1), np.tile([2.0, 4.0], count)[: count + 1]
-            rule[[0, -1]] = 1
-            times.append(np.append(np.maximum(left + (right - left) * share[:-1] ** 2, left + _JUST_AFTER), right))
-            weights.append(rule / (3 * count) * 2 * (right - left) * share)
+            share = max((right - left) / (end - start), least_share)
+            even_steps = 2 * math.ceil(intervals * share / 2)
+            stretch_times, stretch_weights = _simpson_grid(left, right, even_steps)
+            times.append(stretch_times)
+            weights.append(stretch_weights)
         return cls(subject, block, np.concatenate(times), np.concatenate(weights), start, end)
 
-    def exposure(self, curves: Floats) -> dict[str, Floats]:
-        """The measures of each row of `curves`."""
-        return {
-            "auc": curves @ self.weights,
-            "peak": curves.max(axis=1),
-            "minimum": curves.min(axis=1),
-            "last": curves[:, -1],
-        }
 
-    def shares_above(self, curves: Floats, levels: Floats) -> Floats:
-        """For each level, the fraction of the time that each row spends above it, with crossings interpolated."""
-        top, inverse = np.maximum(curves[:, :-1], curves[:, 1:]), 1 / np.maximum(np.abs(np.diff(curves)), 1e-100)
-        widths = np.diff(self.times) / np.ptp(self.times)
-        return np.array([((top - level) * inverse).clip(0, 1) @ widths for level in levels])
+def _corners(occasion: Occasion, start: float, end: float) -> list[float]:
+    """The times between `start` and `end` at which a dose begins or an infusion ends, in order."""
+    corners: set[float] = set()
+    for dose_start, dose_end, _ in single_doses(occasion, start):
+        corners.update((dose_start, dose_end))
+    return sorted(time for time in corners if start + _TIE < time < end - _TIE)
+
+
+def _simpson_grid(left: float, right: float, steps: int) -> tuple[Floats, Floats]:
+    """The times from `left` to `right`, and their weights in Simpson's rule, for an even number of steps.
+
+    A level changes fastest just after a dose. So the steps are even in the square root of the time since `left`, and
+    the weights allow for that change of variable.
+    """
+    roots = np.linspace(0, 1, steps + 1)
+    earlier_times = np.maximum(left + (right - left) * roots[:-1] ** 2, left + _JUST_AFTER)
+    times = np.append(earlier_times, right)
+
+    coefficients = np.tile([2.0, 4.0], steps)[: steps + 1]
+    coefficients[[0, -1]] = 1
+    weights = coefficients / (3 * steps) * 2 * (right - left) * roots
+    return times, weights
 
 
 @dataclass(frozen=True)
@@ -79,39 +109,48 @@ class TimeCourse:
 
     @property
     def samples(self) -> list[Observation]:
+        """The occasion's samples of this output."""
         occasion = self.window.subject.occasions[self.window.block]
         return [sample for sample in occasion.observations if sample.output == self.output]
 
     @property
     def doses(self) -> list[tuple[float, float, float]]:
-        return single_doses(self.window.subject.occasions[self.window.block], self.window.start)
+        """The start, the end and the amount of each of the occasion's doses."""
+        occasion = self.window.subject.occasions[self.window.block]
+        return single_doses(occasion, self.window.start)
 
 
 class Predictor(Protocol):
     """A model with values for its fixed effects, as a `Population` is."""
 
-    def bound_to(self, data: Data) -> Accuracy: ...
+    def bound_to(self, data: Data) -> Accuracy:
+        """The model joined to these data, from which solvers are made."""
 
-    def rows(self, points: Floats) -> Floats: ...
+    def rows(self, points: Floats) -> Floats:
+        """The points with the fixed effects after their own columns, as a solver takes them."""
 
 
-def curve_solvers(fitted: Predictor, data: Data, windows: Sequence[Window], output: int, threads: int) -> Team[Solver]:
-    """Their subjects are the windows, with a sample at each time."""
-
-    def sampled(window: Window) -> Subject:
-        samples = tuple(Observation(time, None, output) for time in window.times.tolist())
-        occasions = enumerate(window.subject.occasions)
-        return replace(
-            window.subject,
-            occasions=tuple(replace(each, observations=samples if k == window.block else ()) for k, each in occasions),
-        )
-
-    accuracy = fitted.bound_to(replace(data, subjects=tuple(map(sampled, windows))))
+def curve_solvers(
+    predictor: Predictor, data: Data, windows: Sequence[Window], output: int, threads: int
+) -> Team[Solver]:
+    """A solver for each thread. A solver's k-th subject is that of the k-th window, sampled at the window's times."""
+    subjects = tuple(_sampled_at_each_time(window, output) for window in windows)
+    accuracy = predictor.bound_to(replace(data, subjects=subjects))
     return Team([accuracy.for_prediction() for _ in range(threads)])
 
 
+def _sampled_at_each_time(window: Window, output: int) -> Subject:
+    """The window's subject, with a sample of the output at each of the window's times, and with no other sample."""
+    samples = tuple(Observation(time, None, output) for time in window.times.tolist())
+    occasions = []
+    for block, occasion in enumerate(window.subject.occasions):
+        observations = samples if block == window.block else ()
+        occasions.append(replace(occasion, observations=observations))
+    return replace(window.subject, occasions=tuple(occasions))
+
+
 def curves(
-    fitted: Predictor,
+    predictor: Predictor,
     data: Data,
     windows: Sequence[Window],
     output: int,
@@ -119,14 +158,21 @@ def curves(
     strict: bool = True,
     threads: int = 1,
 ) -> Iterator[Floats]:
-    """For each window and its own points, one output's predictions: a row per point, and a column per time."""
-    team = curve_solvers(fitted, data, windows, output, min(threads, len(windows)))
+    """One output's predictions in each window: a row for each point, and a column for each time.
 
-    def solved(work: list[tuple[int, Floats]], solver: Solver, part: slice) -> list[Floats]:
-        return [subject_predictions(solver, number, fitted.rows(own), strict) for number, own in work[part]]
+    `points` has an array of points for each window. If `strict`, a solve that fails raises InputError.
+    """
+    team = curve_solvers(predictor, data, windows, output, min(threads, len(windows)))
 
-    # One window for each thread at a time, since all their curves together might not fit in memory.
+    def solve(jobs: list[tuple[int, Floats]], solver: Solver, part: slice) -> list[Floats]:
+        predictions = []
+        for number, window_points in jobs[part]:
+            predictions.append(subject_predictions(solver, number, predictor.rows(window_points), strict))
+        return predictions
+
+    # Each thread takes one window at a time, since the curves of all the windows might not fit in memory.
     waiting = zip(range(len(windows)), points, strict=False)
-    while work := list(islice(waiting, threads)):
-        for piece in team.map(partial(solved, work), len(work), cost=len(work[0][1])):
-            yield from piece
+    while jobs := list(islice(waiting, threads)):
+        _, first_points = jobs[0]
+        for predictions in team.map(partial(solve, jobs), len(jobs), cost=len(first_points)):
+            yield from predictions

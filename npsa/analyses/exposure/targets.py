@@ -1,4 +1,4 @@
-"""A target: conditions that must all hold, and the MICs at which they are judged."""
+"""The target of a dosing study: conditions that must all hold, and the MICs at which they are judged."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -17,8 +17,10 @@ from pkmodels.errors import InputError
 class Target:
     """Conditions that must all hold, at each of some MICs.
 
-    `mics` is one NaN if no condition needs any. If there is a distribution, `isolates` has each MIC's share, and
-    `messages` are from the reading of its table.
+    - `mics` is one NaN if no condition has an MIC in it.
+    - `isolates` has each MIC's share of the isolates, if a distribution of MICs was given.
+    - `free_fraction` is the share of the drug that is unbound, which alone is set against an MIC.
+    - `messages` are from the reading of the distribution's table.
     """
 
     conditions: list[Condition]
@@ -35,34 +37,70 @@ class Target:
         distribution: TableSource | None,
         free_fraction: float,
     ) -> "Target":
-        require_short("MICs", mics)
-        listed = [] if mics is None else np.atleast_1d(mics).tolist()
-        for mic in listed:
-            require_between("an MIC", mic, 0)
+        """Check the user's options, and join the listed `mics` with those of the table `distribution`."""
+        all_mics = _checked_mics(mics)
         require_between("free_fraction", free_fraction, 0)
         require_fraction("free_fraction", free_fraction)
         if not conditions:
-            raise InputError('give `targets` such as "auc24/mic >= 400", or `measure` with `success`.')
-        shares, messages = ({}, []) if distribution is None else read_mic_distribution(distribution)
-        listed = sorted({*listed, *shares}) if shares else list(dict.fromkeys(listed))
-        require_at_most("MICs", len(listed))
-        if not any(each.by_mic for each in conditions):
-            if listed or free_fraction < 1:
+            raise InputError("there is no target. Give one, as in `targets=['auc24/mic >= 400']`.")
+
+        share_by_mic: dict[float, float] = {}
+        messages: list[str] = []
+        if distribution is not None:
+            share_by_mic, messages = read_mic_distribution(distribution)
+        if share_by_mic:
+            all_mics = sorted({*all_mics, *share_by_mic})
+        require_at_most("MICs", len(all_mics))
+
+        if not any(condition.by_mic for condition in conditions):
+            if all_mics or free_fraction < 1:
                 raise InputError("no condition has an MIC in it, so MICs and a free fraction would do nothing.")
-            return cls(conditions, [np.nan], None, 1.0, [])
-        if not listed:
+            return cls(conditions, mics=[np.nan], isolates=None, free_fraction=1.0, messages=[])
+        if not all_mics:
             raise InputError("the target needs an MIC. Give `mics`, or `mic_distribution`.")
-        isolates = [shares.get(mic, 0.0) for mic in listed] if shares else None
-        return cls(conditions, listed, isolates, free_fraction, messages)
+
+        isolates = None
+        if share_by_mic:
+            isolates = [share_by_mic.get(mic, 0.0) for mic in all_mics]
+        return cls(conditions, all_mics, isolates, free_fraction, messages)
 
     @property
     def words(self) -> list[str]:
-        return [each.words(self.free_fraction) for each in self.conditions]
+        """Each condition as a report states it."""
+        return [condition.words(self.free_fraction) for condition in self.conditions]
 
     def per_day(self) -> "Target":
-        return replace(self, conditions=[each.per_day() for each in self.conditions])
+        """The same target, with each bare AUC taken per 24 hours."""
+        return replace(self, conditions=[condition.per_day() for condition in self.conditions])
 
 
 def parsed_conditions(written: str | Sequence[str]) -> list[Condition]:
+    """Read one condition or a list of them for a dosing study, which takes its measures over a span of time."""
     require_short("conditions", written)
-    return [Condition.parsed(each) for each in ([written] if isinstance(written, str) else written or ())]
+    texts = [written] if isinstance(written, str) else written or ()
+    conditions = [Condition.parsed(text) for text in texts]
+    for condition in conditions:
+        _require_measure_of_a_span(condition)
+    return conditions
+
+
+def _require_measure_of_a_span(condition: Condition) -> None:
+    """Refuse the measures that are tied to one dose, since a study's span may hold any number of doses."""
+    if condition.time is None:
+        return
+    if condition.measure == "level":
+        remedy = "Write peak, trough or minimum, or simulate the levels at that time."
+    else:
+        remedy = "Write auc24 for the AUC per 24 hours, or auc for the AUC from `start` to `end`."
+    raise InputError(f"'{condition.written}' has a measure that only one patient's doses can aim at. {remedy}")
+
+
+def _checked_mics(mics: Sequence[float] | None) -> list[float]:
+    """The MICs in the order given, each of them once."""
+    if mics is None:
+        return []
+    require_short("MICs", mics)
+    listed = np.atleast_1d(mics).tolist()
+    for mic in listed:
+        require_between("an MIC", mic, 0)
+    return list(dict.fromkeys(listed))

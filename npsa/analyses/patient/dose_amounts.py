@@ -1,93 +1,137 @@
-"""The amounts that come nearest to a target, by least squares."""
+"""The amounts that come nearest to a target, by least squares.
+
+The sum that is minimised is (target - mean)^2 + (1 - bias_weight) x variance, over the doses that are judged. The mean
+and the variance are those of the measure over the patient's posterior.
+"""
 
 import contextlib
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import least_squares
 
-from npsa.analyses.patient.dose_goal import Goal
 from npsa.analyses.patient.dose_plan import DosePlan
 from npsa.analyses.patient.dose_response import DoseTrial, PatientModel
+from npsa.analyses.patient.dose_rules import DoseRules
 from npsa.inputs.studied import DoseRoute
 from npsa.populations.population import Population
 from pkmodels.arrays import Floats
 from pkmodels.errors import InputError
 from pkmodels.notes import Kind, Level, Note
 
-_STEP = 1e-3  # of a dose, for its slopes
-_ROUGH = 64  # points
 AT_A_LIMIT = "A dose is at its lower or upper limit, which holds it back from the target."
 UNSETTLED = Note(
     "The search for the doses did not settle, so the target may be out of reach. Check the aim, or set `max_dose`.",
     Kind.ADVICE,
     Level.STOP,
 )
+# The step by which a dose's slopes are found, as a share of that dose.
+_STEP = 1e-3
+# A dose below this share of the typical one takes the step of one that large.
+_SMALLEST_STEPPED = 0.01
+# This many of the posterior's points are enough for a first, rough search.
+_ROUGH_POINTS = 64
 
 
-def best_amounts(patient: PatientModel, plan: DosePlan, goal: Goal) -> tuple[Floats, list[str]]:
-    """The amounts, and what held them back. They are found by bounded least squares, in units of a typical dose."""
-    starts = np.full(1 if goal.same_dose else plan.doses, typical_amount(patient.fitted, plan))
-    if len(patient.points) > 4 * _ROUGH:
-        # A few of the points find the place, so that all of them need only the last steps.
-        with contextlib.suppress(InputError):  # a dose that has no effect at these may have one at others
-            starts = _least_squares(patient.thinned(_ROUGH), plan, goal, starts)[0]
-    amounts, doubts = _least_squares(patient, plan, goal, starts)
-    return np.broadcast_to(amounts, plan.doses), doubts
+class NearestAmounts(NamedTuple):
+    """The `amounts` that were found, with a message in `hindrances` for whatever kept them from the target."""
+
+    amounts: Floats
+    hindrances: list[str]
 
 
-def _least_squares(patient: PatientModel, plan: DosePlan, goal: Goal, starts: Floats) -> tuple[Floats, list[str]]:
-    typical = typical_amount(patient.fitted, plan)
-    aimed_from = plan.doses - 1 if goal.same_dose else 0
+def best_amounts(patient: PatientModel, plan: DosePlan, target: float, rules: DoseRules) -> NearestAmounts:
+    """An amount for each of the plan's doses. If they are to be the same, only the last dose is judged."""
+    unknowns = 1 if rules.same_dose else plan.doses
+    starts = np.full(unknowns, typical_amount(patient.population, plan))
+    if len(patient.points) > 4 * _ROUGH_POINTS:
+        # A few of the points come close, so that all of them need only the last steps. A dose that has no effect at
+        # those few raises InputError, but may have one at others.
+        with contextlib.suppress(InputError):
+            starts = _least_squares(patient.thinned(_ROUGH_POINTS), plan, target, rules, starts).amounts
+    nearest = _least_squares(patient, plan, target, rules, starts)
+    return NearestAmounts(np.broadcast_to(nearest.amounts, plan.doses), nearest.hindrances)
+
+
+def _least_squares(
+    patient: PatientModel, plan: DosePlan, target: float, rules: DoseRules, starts: Floats
+) -> NearestAmounts:
+    """Search from the amounts `starts`, of which there is one if all the doses share it.
+
+    The search works on relative amounts, which are in units of a typical dose.
+    """
+    typical = typical_amount(patient.population, plan)
+    first_judged = plan.doses - 1 if rules.same_dose else 0
     weights = patient.weights
 
-    def misses(candidates: Floats) -> Floats:
+    def residuals_of(candidates: Floats) -> Floats:
+        """For each row of relative amounts, the terms whose squares add up to the sum that is minimised."""
         amounts = typical * np.broadcast_to(candidates, (len(candidates), plan.doses))
-        trials = [DoseTrial(plan, each, aimed_from) for each in amounts]
-        outcomes = np.array([response[0] for response in patient.responses(trials, with_peak=False)])
+        trials = [DoseTrial(plan, row, first_judged) for row in amounts]
+        # Their axes are the candidate, the judged dose and the point.
+        outcomes = np.array([response.measure for response in patient.responses(trials, with_peak=False)])
         means = (outcomes @ weights)[:, :, None]
-        parts = [means - goal.centre, np.sqrt((1 - goal.bias_weight) * weights) * (outcomes - means)]
-        return np.concatenate(parts, axis=2).reshape(len(candidates), -1) / goal.centre
+        bias_terms = means - target
+        variance_terms = np.sqrt((1 - rules.bias_weight) * weights) * (outcomes - means)
+        terms = np.concatenate([bias_terms, variance_terms], axis=2)
+        return terms.reshape(len(candidates), -1) / target
 
-    @lru_cache(maxsize=1)  # Setting up a solver takes longer than solving, so one gives both misses and slopes.
-    def misses_and_slopes(*at: float) -> tuple[Floats, Floats]:
-        amounts = np.array(at)
-        steps = np.diag(_STEP * np.maximum(amounts, 0.01))
-        here, near, far = np.split(misses(amounts + np.vstack([0 * amounts, steps, 2 * steps])), [1, 1 + len(amounts)])
-        # The differences are one-sided, since no dose is negative.
-        return here[0], (2 * (near - here) - 0.5 * (far - here)).T / np.diag(steps)
+    # Setting up a solver takes longer than solving, so one call gives both the residuals and their slopes.
+    @lru_cache(maxsize=1)
+    def residuals_and_slopes(*relative_amounts: float) -> tuple[Floats, Floats]:
+        amounts = np.array(relative_amounts)
+        step_sizes = _STEP * np.maximum(amounts, _SMALLEST_STEPPED)
+        steps = np.diag(step_sizes)
+        candidates = amounts + np.vstack([np.zeros(len(amounts)), steps, 2 * steps])
+        here, one_step_on, two_steps_on = np.split(residuals_of(candidates), [1, 1 + len(amounts)])
+        # The differences are one-sided, since no dose is negative. They are of second order.
+        differences = 2 * (one_step_on - here) - 0.5 * (two_steps_on - here)
+        return here[0], differences.T / step_sizes
 
-    limits = goal.min_dose / typical, goal.max_dose / typical
-    first = np.clip(starts / typical, *limits)
-    if not np.abs(misses_and_slopes(*first)[1]).max(axis=0).all():
+    def residuals(relative_amounts: Floats) -> Floats:
+        return residuals_and_slopes(*relative_amounts)[0]
+
+    def slopes(relative_amounts: Floats) -> Floats:
+        return residuals_and_slopes(*relative_amounts)[1]
+
+    bounds = (rules.min_dose / typical, rules.max_dose / typical)
+    first_guess = np.clip(starts / typical, *bounds)
+    largest_slope_of_each_dose = np.abs(slopes(first_guess)).max(axis=0)
+    if not largest_slope_of_each_dose.all():
         raise no_effect(plan)
-    best = least_squares(
-        lambda x: misses_and_slopes(*x)[0],
-        first,
-        lambda x: misses_and_slopes(*x)[1],
-        limits,
-        "dogbox",
+    solution = least_squares(
+        residuals,
+        first_guess,
+        jac=slopes,
+        bounds=bounds,
+        method="dogbox",
         max_nfev=60,
         xtol=1e-8,
         ftol=1e-12,
         gtol=1e-14,
     )
-    doubts: list[str] = []
-    if not best.success:
-        doubts.append(UNSETTLED)
-    if best.active_mask.any():
-        doubts.append(AT_A_LIMIT)
-    return typical * best.x, doubts
+
+    hindrances: list[str] = []
+    if not solution.success:
+        hindrances.append(UNSETTLED)
+    if solution.active_mask.any():
+        hindrances.append(AT_A_LIMIT)
+    return NearestAmounts(typical * solution.x, hindrances)
 
 
 def no_effect(plan: DosePlan) -> InputError:
-    return InputError(f"a dose of input {plan.input} has no effect on output {plan.outeq} in time. Check `after`.")
+    """The error for doses that do not move what is aimed at."""
+    return InputError(
+        f"a dose of input {plan.input} has no effect on output {plan.outeq} in time. If it acts later, aim at a later "
+        "level, as in `targets=['level at TIME = VALUE']`."
+    )
 
 
-def typical_amount(fitted: Population, plan: DosePlan) -> float:
-    """An amount of the usual size, from which a search starts: the study's, or else the patient's own."""
+def typical_amount(population: Population, plan: DosePlan) -> float:
+    """An amount from which a search starts: the study's median by this route, or else the patient's, or else 1."""
     route = DoseRoute(plan.input - 1, plan.duration > 0)
-    for data in (fitted.data, plan.data):
+    for data in (population.data, plan.data):
         doses = [dose for subject in data.subjects for dose in subject.doses]
         amounts = [dose.amount for dose in doses if dose.amount > 0 and DoseRoute.of(dose) == route]
         if amounts:

@@ -1,39 +1,60 @@
 """The patient's past and future levels, for the figure of the advice."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from npsa.analyses.exposure.curves import TimeCourse, Window, curve_solvers
 from npsa.analyses.patient.dose_response import DoseTrial, PatientModel
 from npsa.inputs.sampling_times import single_doses
 from npsa.likelihood.predictions import subject_predictions
 from npsa.results.statistics import weighted_mean, weighted_quantile
+from pkmodels.subjects import Data
 
-_PAST_DOSES = 40  # A figure cannot show more, and a year of them would take gigabytes.
+# The most past doses that are shown. A figure cannot show more, and a year of them would take gigabytes.
+_PAST_DOSES = 40
+_GRID_STEPS = 400
+# The work is done in batches of these sizes, which bound the memory.
 _POINTS_AT_ONCE = 100
 _TIMES_AT_ONCE = 1000
 
 
 def course_of(patient: PatientModel, trial: DoseTrial) -> TimeCourse:
-    """The curves "low", "mean" and "high", from the patient's last doses to the end of the trial's."""
-    plan = trial.plan
-    dosed = plan.patient(trial.amounts)
-    occasion = dosed.occasions[-1]
-    past = [start for start, _, _ in single_doses(occasion, occasion.start) if start < plan.start]
-    since = max(occasion.start, past[-_PAST_DOSES]) if len(past) > _PAST_DOSES else occasion.start
-    window = Window.of(dosed, len(dosed.occasions) - 1, since, plan.horizon, 400)
+    """The patient's levels from the last past doses to the end of the trial's.
 
-    team = curve_solvers(patient.fitted, plan.data, [window], plan.outeq - 1, 1)
-    rows = patient.fitted.rows(patient.points)
-    levels = np.empty((len(rows), len(window.times)), np.float32)
-    for first in range(0, len(rows), _POINTS_AT_ONCE):
-        block = slice(first, first + _POINTS_AT_ONCE)
-        levels[block] = subject_predictions(team.members[0], 0, rows[block])
+    The curves "low", "mean" and "high" are the 5th percentile, the mean and the 95th percentile of the posterior.
+    """
+    output = trial.plan.outeq - 1
+    window = _shown_window(trial)
+    levels = _levels_in(window, patient, trial.plan.data, output)
 
     curves = {name: np.empty(len(window.times)) for name in ("low", "mean", "high")}
     for first in range(0, len(window.times), _TIMES_AT_ONCE):
-        block = slice(first, first + _TIMES_AT_ONCE)
-        own = levels[:, block].astype(float)
-        curves["low"][block] = weighted_quantile(own, patient.weights, 0.05)
-        curves["mean"][block] = weighted_mean(own, patient.weights)
-        curves["high"][block] = weighted_quantile(own, patient.weights, 0.95)
-    return TimeCourse(window, plan.outeq - 1, curves)
+        batch = slice(first, first + _TIMES_AT_ONCE)
+        batch_levels = levels[:, batch].astype(float)
+        curves["low"][batch] = weighted_quantile(batch_levels, patient.weights, 0.05)
+        curves["mean"][batch] = weighted_mean(batch_levels, patient.weights)
+        curves["high"][batch] = weighted_quantile(batch_levels, patient.weights, 0.95)
+    return TimeCourse(window, output, curves)
+
+
+def _shown_window(trial: DoseTrial) -> Window:
+    """The grid of times that the figure covers, for the patient with the trial's doses."""
+    plan = trial.plan
+    dosed = plan.dosed_with(trial.amounts)
+    occasion = dosed.occasions[-1]
+    past_doses = [start for start, _, _ in single_doses(occasion, occasion.start) if start < plan.start]
+    since = occasion.start
+    if len(past_doses) > _PAST_DOSES:
+        since = max(occasion.start, past_doses[-_PAST_DOSES])
+    return Window.of(dosed, len(dosed.occasions) - 1, since, plan.horizon, _GRID_STEPS)
+
+
+def _levels_in(window: Window, patient: PatientModel, data: Data, output: int) -> NDArray[np.float32]:
+    """A row for each point and a column for each time, in single precision to save memory."""
+    [solver] = curve_solvers(patient.population, data, [window], output, threads=1).members
+    rows = patient.population.rows(patient.points)
+    levels = np.empty((len(rows), len(window.times)), np.float32)
+    for first in range(0, len(rows), _POINTS_AT_ONCE):
+        batch = slice(first, first + _POINTS_AT_ONCE)
+        levels[batch] = subject_predictions(solver, 0, rows[batch])
+    return levels

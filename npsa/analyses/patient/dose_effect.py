@@ -5,20 +5,24 @@ from enum import IntEnum
 
 import numpy as np
 
+from npsa.analyses.patient.dose_aim import AROUND_A_TARGET
 from npsa.analyses.patient.dose_amounts import typical_amount
-from npsa.analyses.patient.dose_goal import AROUND_A_TARGET
-from npsa.analyses.patient.dose_plan import DosePlan
+from npsa.analyses.patient.dose_plan import AimedMeasure, DosePlan
 from npsa.analyses.patient.dose_response import DoseTrial, PatientModel
 from pkmodels.arrays import Floats
 from pkmodels.errors import InputError
 
+# This many of the posterior's points are enough to tell the direction.
 _POINTS = 64
-_LATER = (2, 3, 5, 10)  # intervals after the dose
-_NEGLIGIBLE = 1e-3  # of the dose's largest effect
+# The numbers of intervals after the dose at which its effect is looked at again.
+_LATER_INTERVALS = (2, 3, 5, 10)
+_LATEST_TIME = 1e5
+# A change below this share of the dose's largest effect counts as none.
+_NEGLIGIBLE = 1e-3
 
 
 class Direction(IntEnum):
-    """A dose need not raise the output: a drug may lower the effect that is aimed at."""
+    """Which way a dose moves the output. It need not raise it: a drug may lower the effect that is aimed at."""
 
     LOWER = -1
     NONE = 0
@@ -27,35 +31,49 @@ class Direction(IntEnum):
 
 @dataclass(frozen=True)
 class DoseEffect:
-    """It `lags` if it is notably greater in a later interval than in the first. A loading dose would then overshoot."""
+    """Which way one dose moves the output, and whether that takes long.
+
+    The effect `lags` if it is notably greater in a later interval than in the first. A load would then overshoot.
+    """
 
     direction: Direction
     lags: bool
 
 
 def effect_of_a_dose(patient: PatientModel, plan: DosePlan) -> DoseEffect:
-    few = patient.thinned(_POINTS)
-    first = plan.first_dose_only()
-    as_a_level = replace(first, measure="concentration", auc_per=None, is_auc24=False)
-    later = [replace(as_a_level, after=min(count * plan.interval, 1e5)) for count in _LATER]
+    """The effect of one typical dose at the plan's start, from its own interval and from levels long after it."""
+    rough_patient = patient.thinned(_POINTS)
+    one_dose = plan.first_dose_only()
+    judged_later = []
+    for count in _LATER_INTERVALS:
+        later_level = AimedMeasure(after=min(count * plan.interval, _LATEST_TIME))
+        judged_later.append(replace(one_dose, measure=later_level))
     try:
-        changes = _changes(few, [first, *later])
+        changes = _mean_changes(rough_patient, [one_dose, *judged_later])
     except InputError:  # What grows without doses, as bacteria do, may overflow in so long a time.
-        changes = _changes(few, [first])
+        changes = _mean_changes(rough_patient, [one_dose])
 
     sizes = np.abs(changes)
     # After a lag that outlasts the interval, only a later change tells the direction.
-    earliest = int((sizes > _NEGLIGIBLE * sizes.max()).argmax())
-    return DoseEffect(Direction(np.sign(changes[earliest])), lags=bool(sizes.max() > AROUND_A_TARGET * sizes[0]))
+    is_notable = sizes > _NEGLIGIBLE * sizes.max()
+    earliest_notable = int(is_notable.argmax())
+    return DoseEffect(
+        direction=Direction(np.sign(changes[earliest_notable])),
+        lags=bool(sizes.max() > AROUND_A_TARGET * sizes[0]),
+    )
 
 
-def _changes(patient: PatientModel, plans: list[DosePlan]) -> Floats:
+def _mean_changes(patient: PatientModel, plans: list[DosePlan]) -> Floats:
     """By how much a typical dose changes each plan's measure on average, as a level."""
-    amount = typical_amount(patient.fitted, plans[0])
-    trials = [DoseTrial.repeating(plan, each) for plan in plans for each in (0.0, amount)]
+    amount = typical_amount(patient.population, plans[0])
+    trials = []
+    for plan in plans:
+        trials.append(DoseTrial.repeating(plan, 0.0))
+        trials.append(DoseTrial.repeating(plan, amount))
     responses = patient.responses(trials, with_peak=False)
-    changes = [
-        plan.as_a_level(patient.weights @ (dosed[0, 0] - undosed[0, 0]))
-        for plan, undosed, dosed in zip(plans, responses[::2], responses[1::2], strict=True)
-    ]
+
+    changes = []
+    for plan, undosed, dosed in zip(plans, responses[::2], responses[1::2], strict=True):
+        mean_change = patient.weights @ (dosed.measure[0] - undosed.measure[0])
+        changes.append(plan.as_a_level(float(mean_change)))
     return np.nan_to_num(changes)

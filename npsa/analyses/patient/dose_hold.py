@@ -1,11 +1,15 @@
-"""How long to hold the drug when the patient has too much of it already."""
+"""How long to hold the drug when the patient has too much of it already.
+
+A `direction` is 1 if doses raise the output, and -1 if they lower it. An output is past a limit if it lies beyond it in
+that direction.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
+from npsa.analyses.patient.dose_aim import AROUND_A_TARGET, DoseAim, passes
 from npsa.analyses.patient.dose_effect import Direction
-from npsa.analyses.patient.dose_goal import AROUND_A_TARGET, Goal
 from npsa.analyses.patient.dose_plan import LONGEST_HOLD, DosePlan
 from npsa.analyses.patient.dose_response import DoseTrial, PatientModel
 from npsa.analyses.patient.high_levels import CHECK_A_HIGH_LEVEL, alarming_level, was_just_measured_above
@@ -15,155 +19,220 @@ from pkmodels.errors import InputError
 from pkmodels.notes import Kind, Level, Note
 from pkmodels.regimen import dose_times, tidy
 
-_HOURS = np.concatenate([np.arange(240), np.arange(240, LONGEST_HOLD + 1, 6)])  # of holding that are tried
-_POINTS = 64  # tell whether earlier doses have yet to peak
-_NOTABLY = 0.01  # of the range of the output
+# The lengths of a hold that are tried, in hours: each hour for ten days, and then every sixth.
+_HOURS = np.concatenate([np.arange(240), np.arange(240, LONGEST_HOLD + 1, 6)])
+# This many of the posterior's points are enough to tell whether earlier doses have yet to peak.
+_POINTS = 64
+# A value is notably below the highest if it is lower by this share of the output's range.
+_NOTABLY = 0.01
 
 
 @dataclass(frozen=True)
 class Hold:
-    """No dose is to be given before `until`. That is None if the drug does not wear off enough in any useful time."""
+    """The advice to give no dose before `until`. That is None if the drug does not wear off in any useful time."""
 
     until: float | None
     message: Note
 
 
 @dataclass(frozen=True)
-class _Undosed:
-    """The output from the plan's start on, if no more is given. `now` is the place among `times` that is judged."""
+class _UndosedCourse:
+    """The output from the plan's start on, if no more is given.
+
+    `levels` has a row for each point and a column for each of the `times`, and `medians` is over the points. `judged`
+    is the index of the time at which the earlier doses have their full effect, which decides whether to hold.
+    """
 
     times: Floats
     levels: Floats
     medians: Floats
-    now: int
+    judged: int
 
     @property
-    def present(self) -> float:
-        return float(self.medians[self.now])
+    def judged_time(self) -> float:
+        return float(self.times[self.judged])
+
+    @property
+    def judged_level(self) -> float:
+        return float(self.medians[self.judged])
 
 
-def hold_for(patient: PatientModel, first: DoseTrial, goal: Goal, trough: float, direction: Direction) -> Hold | None:
+def hold_for(patient: PatientModel, trial: DoseTrial, aim: DoseAim, trough: float, direction: Direction) -> Hold | None:
     """The hold that is needed if the output is past a ceiling or the aim at the start, or is on its way there.
 
-    `first` begins with the dose that would be given then, and `trough` is the one that the doses lead to.
+    `trial` begins with the dose that would be given then, and `trough` is the one that the doses lead to.
     """
     if direction == Direction.NONE:
         return None
-    plan = first.plan
-    bottom, top = goal.around
-    limit = top if direction == Direction.RAISE else bottom
-    [response] = patient.responses([DoseTrial.repeating(plan.first_dose_only(), first.amounts[0])], with_peak=False)
-    is_past_the_aim = bool(patient.weights @ (direction * (response[0, 0] - limit) > 0) > 0.5)
-    is_past_the_aim = is_past_the_aim or _goes_past_later(patient, plan, plan.as_a_level(limit), direction)
+    plan = trial.plan
+    limit = aim.without_waiting.high if direction == Direction.RAISE else aim.without_waiting.low
+    first_dose = DoseTrial.repeating(plan.first_dose_only(), trial.amounts[0])
+    [outcomes] = patient.response(first_dose, with_peak=False).measure
+    chance_past_the_aim = patient.weights @ (direction * (outcomes - limit) > 0)
+    is_past_the_aim = bool(chance_past_the_aim > 0.5)
+    if not is_past_the_aim:
+        is_past_the_aim = _goes_past_later(patient, plan, plan.as_a_level(limit), direction)
 
-    if direction == Direction.RAISE and (goal.ceilings or is_past_the_aim):
-        return _until_it_has_fallen(patient, plan, goal, trough, is_past_the_aim)
+    if direction == Direction.RAISE and (aim.ceilings or is_past_the_aim):
+        course = _undosed_course(patient, plan, direction)
+        hold = _hold_for_a_ceiling(course, patient.weights, plan, aim)
+        if hold is None and is_past_the_aim:
+            hold = _hold_until_fallen(course, plan, aim, trough)
+        return hold
     if direction == Direction.LOWER and is_past_the_aim:
-        return _until_it_has_risen(patient, plan, goal, trough)
+        return _hold_until_risen(_undosed_course(patient, plan, direction), plan, aim, trough)
     return None
 
 
 def _goes_past_later(patient: PatientModel, plan: DosePlan, limit: float, direction: Direction) -> bool:
     """Whether the doses that were given already take the output past the limit, after the first interval."""
-    if not plan.data.subjects[0].occasions[-1].doses:
+    if not plan.last_occasion.doses:
         return False
-    undosed = _undosed(patient.thinned(_POINTS), plan, direction)
-    is_later = undosed.times[undosed.now] > plan.start + plan.interval
-    return bool(is_later and direction * (undosed.present - limit) > 0)
+    course = _undosed_course(patient.thinned(_POINTS), plan, direction)
+    is_later = course.judged_time > plan.start + plan.interval
+    return is_later and direction * (course.judged_level - limit) > 0
 
 
-def _until_it_has_fallen(
-    patient: PatientModel, plan: DosePlan, goal: Goal, trough: float, is_over_the_aim: bool
-) -> Hold | None:
-    """The order begins with the hold, so its message is only a note, unless a ceiling is passed or the level alarms."""
-    undosed = _undosed(patient, plan, Direction.RAISE)
-    ceiling = min(goal.ceilings.values(), default=np.inf)
-    risks = patient.weights @ (undosed.levels > ceiling)
-    risk = risks[undosed.now]
+def _hold_for_a_ceiling(course: _UndosedCourse, weights: Floats, plan: DosePlan, aim: DoseAim) -> Hold | None:
+    """If the level is above the lowest ceiling, the hold until the chance of that is acceptable."""
+    if not aim.ceilings:
+        return None
+    ceiling = min(aim.ceilings, key=lambda each: each.low)
+    risks = weights @ passes(course.levels, ceiling)
+    risk = risks[course.judged]
     # The estimate must not talk down a level that was measured above the ceiling.
-    if risk > 0.5 or (not goal.accepts(risk) and was_just_measured_above(plan, ceiling)):
-        reason = f"and the chance that it is above the ceiling of {ceiling:g} is {risk:.0%}"
-        outcome = f"that chance has fallen to {100 * goal.risk:g}%"
-        return _held(plan, undosed, goal.accepts(risks), reason, outcome, Level.WARNING)
-
-    top = goal.around[1]
-    # An aim for the peak says nothing of the level at which a dose can be given, but the regimen's own trough does.
-    highest = plan.as_a_level(top) if plan.after is None else min(top, AROUND_A_TARGET * trough)
-    if not is_over_the_aim or undosed.present <= highest:
+    is_measured_above = not aim.accepts(risk) and was_just_measured_above(plan, ceiling)
+    if not (risk > 0.5 or is_measured_above):
         return None
-    outcome = f"it has fallen to about {highest:.3g}"
-    level = Level.WARNING if undosed.present > alarming_level(plan, goal) else Level.NOTE
-    return _held(plan, undosed, undosed.medians <= highest, "which is too high for the aim", outcome, level)
+    return _hold_until_safe(
+        plan,
+        course,
+        is_safe=aim.accepts(risks),
+        reason=f"and the chance that it is above the ceiling of {ceiling.low:g} is {risk:.0%}",
+        outcome=f"that chance has fallen to {100 * aim.risk:g}%",
+        level=Level.WARNING,
+    )
 
 
-def _until_it_has_risen(patient: PatientModel, plan: DosePlan, goal: Goal, trough: float) -> Hold | None:
-    """Where doses lower the output, as an anticoagulant's do, it is a low value that means too much drug."""
-    undosed = _undosed(patient, plan, Direction.LOWER)
-    bottom = goal.around[0]
-    lowest = plan.as_a_level(bottom) if plan.after is None else max(bottom, trough / AROUND_A_TARGET)
-    if undosed.present >= lowest:
+def _hold_until_fallen(course: _UndosedCourse, plan: DosePlan, aim: DoseAim, trough: float) -> Hold | None:
+    """If the median level is too high for the aim, the hold until it has fallen.
+
+    The order begins with the hold, so its message is only a note, unless the level is alarming.
+    """
+    highest = plan.as_a_level(aim.without_waiting.high)
+    if plan.measure.after is not None:
+        # An aim for the peak says nothing of the level at which a dose can be given, but the regimen's trough does.
+        highest = min(highest, AROUND_A_TARGET * trough)
+    if course.judged_level <= highest:
         return None
-    reason = "which is too low for the aim, and doses lower it"
-    return _held(plan, undosed, undosed.medians >= lowest, reason, f"it has risen to about {lowest:.3g}", Level.WARNING)
+    is_alarming = course.judged_level > alarming_level(plan, aim)
+    return _hold_until_safe(
+        plan,
+        course,
+        is_safe=course.medians <= highest,
+        reason="which is too high for the aim",
+        outcome=f"it has fallen to about {highest:.3g}",
+        level=Level.WARNING if is_alarming else Level.NOTE,
+    )
 
 
-def _undosed(patient: PatientModel, plan: DosePlan, direction: Direction) -> _Undosed:
+def _hold_until_risen(course: _UndosedCourse, plan: DosePlan, aim: DoseAim, trough: float) -> Hold | None:
+    """If the median is too low for the aim, the hold until it has risen.
+
+    Where doses lower the output, as an anticoagulant's do, it is a low value that means too much drug.
+    """
+    lowest = plan.as_a_level(aim.without_waiting.low)
+    if plan.measure.after is not None:
+        lowest = max(lowest, trough / AROUND_A_TARGET)
+    if course.judged_level >= lowest:
+        return None
+    return _hold_until_safe(
+        plan,
+        course,
+        is_safe=course.medians >= lowest,
+        reason="which is too low for the aim, and doses lower it",
+        outcome=f"it has risen to about {lowest:.3g}",
+        level=Level.WARNING,
+    )
+
+
+def _undosed_course(patient: PatientModel, plan: DosePlan, direction: Direction) -> _UndosedCourse:
     times = np.array([tidy(plan.start + hours * plan.timeline.hour) for hours in _HOURS.tolist()])
-    levels = _as_far_as_they_solve(patient, plan, times)
+    levels = _levels_as_far_as_they_solve(patient, plan, times)
     times = times[: levels.shape[1]]
     medians = weighted_median(levels, patient.weights)
-    now = 0 if _other_doses_follow(plan) else _peak(direction * medians, times <= plan.start + plan.interval)
-    return _Undosed(times, levels, medians, now)
+    if _other_doses_follow(plan):
+        # A later peak would be that of those doses, which no hold of the advised ones can prevent.
+        judged = 0
+    else:
+        judged = _index_of_full_effect(direction * medians, is_in_first_interval=times <= plan.start + plan.interval)
+    return _UndosedCourse(times, levels, medians, judged)
 
 
-def _as_far_as_they_solve(patient: PatientModel, plan: DosePlan, times: Floats) -> Floats:
-    """The levels without doses. What then grows, as bacteria do, may overflow before the last of the times."""
+def _levels_as_far_as_they_solve(patient: PatientModel, plan: DosePlan, times: Floats) -> Floats:
+    """The levels without the plan's doses, at all of the times or at the first of them.
+
+    What grows without doses, as bacteria do, may overflow before the last time. The times are halved until it does not.
+    """
     try:
         return patient.levels_without_doses(plan, times)
     except InputError:
         if len(times) == 1:
             raise
-        return _as_far_as_they_solve(patient, plan, times[: len(times) // 2])
+        return _levels_as_far_as_they_solve(patient, plan, times[: len(times) // 2])
 
 
-def _peak(values: Floats, is_in_first_interval: Booleans) -> int:
-    """Where the doses that were given have their full effect. A hold cannot end before that."""
-    soon = int(values[is_in_first_interval].argmax())
-    notably_lower = values.max() - _NOTABLY * np.ptp(values)
+def _index_of_full_effect(effects: Floats, is_in_first_interval: Booleans) -> int:
+    """The index of the time at which the doses that were given have their full effect. No hold can end before it.
+
+    `effects` are signed so that more drug gives more. It is their peak in the first interval, unless one that is
+    notably higher comes later.
+    """
+    early_peak = int(effects[is_in_first_interval].argmax())
+    nearly_highest = effects.max() - _NOTABLY * np.ptp(effects)
+    peaks_later = effects[early_peak] < nearly_highest
     # An output that never turns back is a running total, or drifts of itself.
-    if not (values[soon] < notably_lower and values[-1] < notably_lower):
-        return soon
+    turns_back = effects[-1] < nearly_highest
+    if not (peaks_later and turns_back):
+        return early_peak
     # A daily rhythm has many peaks that are all but equal, so the first is taken.
-    near_the_top = int((values >= notably_lower).argmax())
-    return near_the_top + int((np.diff(values[near_the_top:]) < 0).argmax())
+    first_near_the_top = int((effects >= nearly_highest).argmax())
+    is_falling = np.diff(effects[first_near_the_top:]) < 0
+    return first_near_the_top + int(is_falling.argmax())
 
 
-def _held(plan: DosePlan, undosed: _Undosed, is_safe: Booleans, reason: str, outcome: str, level: Level) -> Hold:
-    """The hold up to the first of the later times at which a dose `is_safe`."""
+def _hold_until_safe(
+    plan: DosePlan, course: _UndosedCourse, *, is_safe: Booleans, reason: str, outcome: str, level: Level
+) -> Hold:
+    """The hold up to the first time after the judged one at which a dose `is_safe`. With no such time it is a stop.
+
+    `reason` says what is wrong with the judged level, `outcome` what holds at the end, and `level` how much it matters.
+    """
     timeline = plan.timeline
-    times = undosed.times
-    moment = float(times[undosed.now])
-    present = f"At {timeline.at(moment)} the level is about {undosed.present:.3g}, {reason}."
-    if moment > plan.start + plan.interval:
-        present = f"The doses that were given have yet to take full effect. {present}"
-    safe_times = times[undosed.now + 1 :][is_safe[undosed.now + 1 :]]
+    finding = f"At {timeline.at(course.judged_time)} the level is about {course.judged_level:.3g}, {reason}."
+    if course.judged_time > plan.start + plan.interval:
+        finding = f"The doses that were given have yet to take full effect. {finding}"
+
+    later = slice(course.judged + 1, None)
+    safe_times = course.times[later][is_safe[later]]
     if not len(safe_times):
+        time_followed = timeline.length(course.times[-1] - course.times[0])
         text = (
-            f"HOLD THE DOSE. {present} It does not come back far enough in {timeline.length(times[-1] - times[0])}. "
+            f"HOLD THE DOSE. {finding} It does not come back far enough in {time_followed}. "
             f"Measure it again before any dose. {CHECK_A_HIGH_LEVEL}"
         )
         return Hold(None, Note(text, Kind.ADVICE, Level.STOP))
 
     until = float(safe_times[0])
-    when = "within a day, and again before dosing" if until - plan.start > timeline.day else "before dosing again"
+    length = until - plan.start
+    when_to_measure = "within a day, and again before dosing" if length > timeline.day else "before dosing again"
     text = (
-        f"HOLD THE DOSE for about {timeline.length(until - plan.start)}, until {timeline.at(until)}. {present} "
-        f"By then {outcome}. Measure a level {when}. {CHECK_A_HIGH_LEVEL}"
+        f"HOLD THE DOSE for about {timeline.length(length)}, until {timeline.at(until)}. {finding} "
+        f"By then {outcome}. Measure a level {when_to_measure}. {CHECK_A_HIGH_LEVEL}"
     )
     return Hold(until, Note(text, Kind.ADVICE, level))
 
 
 def _other_doses_follow(plan: DosePlan) -> bool:
-    return any(
-        dose.amount > 0 and dose_times(dose)[-1] >= plan.start for dose in plan.data.subjects[0].occasions[-1].doses
-    )
+    """Whether the patient's own data have a dose at or after the plan's start."""
+    return any(dose.amount > 0 and dose_times(dose)[-1] >= plan.start for dose in plan.last_occasion.doses)

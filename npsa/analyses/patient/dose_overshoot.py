@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from npsa.analyses.patient.dose_choice import Chosen
+from npsa.analyses.patient.dose_aim import NEAR_A_TARGET, DoseAim
+from npsa.analyses.patient.dose_choice import ChosenDoses
 from npsa.analyses.patient.dose_effect import Direction
-from npsa.analyses.patient.dose_goal import NEAR_A_TARGET, Goal
 from npsa.analyses.patient.dose_plan import DosePlan
 from npsa.analyses.patient.dose_response import DoseTrial, PatientModel
 from npsa.inputs.studied import readable
@@ -19,13 +19,18 @@ from npsa.results.statistics import weighted_median
 from pkmodels.errors import InputError
 from pkmodels.notes import Kind, Level, Note
 
-_POINTS = 200  # are enough for a median
-_NOTABLY = 0.05  # of the aim: further than the tables show, by more than so few points can be off
+# This many of the posterior's points are enough for a median.
+_POINTS = 200
+# An overshoot must go this share of the aim further than the tables show, which is more than so few points can be off.
+_NOTABLY = 0.05
 
 
 @dataclass(frozen=True)
 class Overshoot:
-    """`words` say where the output goes. It `is_far` past the target, or else it only leaves the window."""
+    """The furthest that the output goes past the aim, after the doses that the tables show.
+
+    `words` give that value and its time. It `is_far` past the target, or else it only leaves the window.
+    """
 
     words: str
     is_far: bool
@@ -44,31 +49,36 @@ class Overshoot:
 
 
 def overshoot_after(
-    patient: PatientModel, longer: DosePlan, chosen: Chosen, goal: Goal, direction: Direction
+    patient: PatientModel, longer_plan: DosePlan, chosen: ChosenDoses, aim: DoseAim, direction: Direction
 ) -> Overshoot | None:
-    """`longer` is the chosen plan with more doses. They are those of the regimen that goes on, or else nothing."""
+    """Follow the posterior's median past the chosen doses, and give the overshoot if there is one.
+
+    `longer_plan` is the chosen plan with further doses. They are those of the regimen that goes on, or else nothing.
+    `direction` is 1 if doses raise the output, and -1 if they lower it.
+    """
     advised = chosen.trial.amounts
-    following = float(chosen.judged["dose"]) if chosen.goes_on else 0.0
-    amounts = np.append(advised, np.full(longer.doses - len(advised), following))
-    few = patient.thinned(_POINTS)
+    further_amount = float(chosen.judged["dose"]) if chosen.goes_on else 0.0
+    amounts = np.append(advised, np.full(longer_plan.doses - len(advised), further_amount))
+    rough_patient = patient.thinned(_POINTS)
     try:
-        [response] = few.responses([DoseTrial(longer, amounts)], with_peak=False)
+        response = rough_patient.response(DoseTrial(longer_plan, amounts), with_peak=False)
     except InputError:  # What grows once the doses end, as bacteria do, may overflow in so long a time.
         return None
-    medians = weighted_median(response[0].T, few.weights)
-    furthest = int(np.nan_to_num(direction * medians, nan=-np.inf).argmax())
+    medians = weighted_median(response.measure.T, rough_patient.weights)
+    furthest_dose = int(np.nan_to_num(direction * medians, nan=-np.inf).argmax())
+    furthest = medians[furthest_dose]
 
     def goes_past(value: float, margin: float = 0.0) -> bool:
-        return bool(direction * (medians[furthest] - value) > margin)
+        return bool(direction * (furthest - value) > margin)
 
     # What happens up to the last advised dose is in the tables, and so is the steady state.
     shown = [*medians[: len(advised)], float(chosen.judged["median"])]
-    if not all(goes_past(value, _NOTABLY * goal.centre) for value in shown):
+    if not all(goes_past(value, _NOTABLY * aim.centre) for value in shown):
         return None
-    bottom, top = goal.accepted
-    leaves_the_aim = goes_past(top if direction == Direction.RAISE else bottom)
-    is_far = goal.target is not None and goes_past(goal.target * NEAR_A_TARGET**direction)
-    if not (leaves_the_aim or is_far):
+
+    far_end = aim.accepted.high if direction == Direction.RAISE else aim.accepted.low
+    is_far = aim.target is not None and goes_past(aim.target * NEAR_A_TARGET**direction)
+    if not (goes_past(far_end) or is_far):
         return None
-    words = f"about {readable(medians[furthest])} at {longer.timeline.at(longer.ends[furthest])}"
-    return Overshoot(words, is_far)
+    when = longer_plan.timeline.at(longer_plan.ends[furthest_dose])
+    return Overshoot(f"about {readable(furthest)} at {when}", is_far)

@@ -1,4 +1,7 @@
-"""A regimen as it would be at steady state, with the patient as last recorded."""
+"""A regimen as it would be at steady state, with the patient as last recorded.
+
+A dose that has no `line` is not in the patient's file. It was added to continue a steady state.
+"""
 
 import math
 from dataclasses import replace
@@ -15,7 +18,8 @@ from pkmodels.regimen import common_period, dose_times, tidy
 from pkmodels.subjects import CovariateValue, Dose, Occasion, Subject
 from pkmodels.supply import influencing_inputs
 
-_TRACE = 1e-3  # of a typical dose: so little that it saturates no elimination
+# This share of a typical dose is so little that it saturates no elimination.
+_TRACE = 1e-3
 
 
 def steady_plans(patient: PatientModel, plans: list[DosePlan]) -> list[DosePlan] | None:
@@ -26,68 +30,74 @@ def steady_plans(patient: PatientModel, plans: list[DosePlan]) -> list[DosePlan]
     """
     steady = []
     for plan in plans:
-        found = _at_steady_state(plan, patient.fitted.model)
-        if found is None:
+        steady_plan = _at_steady_state(plan, patient.population.model)
+        if steady_plan is None:
             return None
-        steady.append(found)
-    trace = DoseTrial.repeating(steady[0], _TRACE * typical_amount(patient.fitted, plans[0]))
+        steady.append(steady_plan)
+
+    trace = DoseTrial.repeating(steady[0], _TRACE * typical_amount(patient.population, plans[0]))
     try:
-        [response] = patient.responses([trace], with_peak=False)
+        response = patient.response(trace, with_peak=False)
     except InputError:  # The model refuses doses at steady state.
         return None
-    if patient.weights @ (response[0, 0] == math.inf) > 0.5:
+    grows_for_ever = response.measure[0] == math.inf
+    if patient.weights @ grows_for_ever > 0.5:
         return None
     return steady
 
 
 def _at_steady_state(plan: DosePlan, model: Model) -> DosePlan | None:
-    """One cycle of the plan's doses from time 0, after endlessly many. The history no longer matters."""
-    if (plan.after or 0) > plan.interval:  # The level is meant with no further dose, which is no steady state.
+    """One cycle of the plan's doses from time 0, after endlessly many. None if the plan has no such cycle.
+
+    Of the history there remain only the last covariates, and the steady states of other inputs.
+    """
+    if plan.aims_past_the_next_dose:  # The level is meant with no further dose, which is no steady state.
         return None
-    [recorded] = plan.data.subjects
-    others = [_last_due(dose, plan.start) for dose in _kept_up_by_other_inputs(plan)]
-    cycle = common_period([plan.interval, *(dose.interval for dose in others)])
+    other_inputs = [_last_due(dose, plan.start) for dose in _steady_states_of_other_inputs(plan)]
+    cycle = common_period([plan.interval, *(dose.interval for dose in other_inputs)])
     if cycle is None or cycle > MOST_DOSES * plan.interval:
         return None
-    steady = replace(plan, doses=round(cycle / plan.interval), steady_state=True)
+    one_cycle = replace(plan, doses=round(cycle / plan.interval), steady_state=True)
 
     covariates = {}
     for covariate in model.used_covariates.values():
-        last_value = courses(plan.data, recorded, covariate)[-1].values[-1]
-        covariates[covariate.name] = (CovariateValue(0.0, last_value),)
-    occasion = Occasion(tuple(others), (), covariates)
-    later = continuing_doses(occasion, steady.horizon - steady.start)
-    patient = Subject(recorded.id, (replace(occasion, doses=(*others, *later)),))
-    return replace(steady, data=replace(plan.data, subjects=(patient,)), start=0.0)
+        in_last_occasion = courses(plan.data, plan.subject, covariate)[-1]
+        covariates[covariate.name] = (CovariateValue(0.0, in_last_occasion.values[-1]),)
+    occasion = Occasion(tuple(other_inputs), (), covariates)
+    later_doses = continuing_doses(occasion, one_cycle.horizon - one_cycle.start)
+    occasion = replace(occasion, doses=(*other_inputs, *later_doses))
+    patient = Subject(plan.subject.id, (occasion,))
+    return replace(one_cycle, data=replace(plan.data, subjects=(patient,)), start=0.0)
 
 
-def _kept_up_by_other_inputs(plan: DosePlan) -> list[Dose]:
+def _steady_states_of_other_inputs(plan: DosePlan) -> list[Dose]:
     """The steady states of other inputs that no later row of the file ends."""
-    occasion = plan.data.subjects[0].occasions[-1]
-    # Doses with no line were added to continue a steady state, and must not be taken to end it.
-    written = replace(occasion, doses=tuple(dose for dose in occasion.doses if dose.line is not None))
-    others = [dose for dose in written.doses if dose.amount and dose.input != plan.input - 1]
-    return [dose for dose in others if dose.steady_state and is_kept_up(dose, written)]
+    # Doses that were added to continue a steady state must not be taken to end it.
+    written_doses = tuple(dose for dose in plan.last_occasion.doses if dose.line is not None)
+    as_written = replace(plan.last_occasion, doses=written_doses)
+    of_other_inputs = [dose for dose in written_doses if dose.amount and not plan.is_of_advised_input(dose)]
+    return [dose for dose in of_other_inputs if dose.steady_state and is_kept_up(dose, as_written)]
 
 
 def _last_due(steady: Dose, start: float) -> Dose:
     """The steady state's last dose at or before `start`, with its time counted from there."""
-    return replace(steady, time=tidy(-((start - steady.time) % steady.interval)), line=None)
+    time_since_due = (start - steady.time) % steady.interval
+    return replace(steady, time=tidy(-time_since_due), line=None)
 
 
 def ending_input_warnings(plan: DosePlan, model: Model) -> list[str]:
     """Warn of another input whose written doses go on after the start. They end, so the steady state is without it."""
-    occasion = plan.data.subjects[0].occasions[-1]
-    ending = set()
-    for dose in occasion.doses:
-        is_written = dose.line is not None and not dose.steady_state
-        if is_written and dose.amount and dose.input != plan.input - 1 and dose_times(dose)[-1] >= plan.start:
-            ending.add(dose.input)
-    influencing = sorted(influencing_inputs(model, plan.outeq - 1, ending))
+    ending_inputs = set()
+    for dose in plan.last_occasion.doses:
+        is_written_out = dose.line is not None and not dose.steady_state
+        is_of_another_input = dose.amount and not plan.is_of_advised_input(dose)
+        if is_written_out and is_of_another_input and dose_times(dose)[-1] >= plan.start:
+            ending_inputs.add(dose.input)
+    influencing = sorted(influencing_inputs(model, plan.outeq - 1, ending_inputs))
     if not influencing:
         return []
     text = (
         f"the doses of input {listing(input + 1 for input in influencing)} come to an end, so the regimen is judged at "
         "a steady state WITHOUT them. If they go on, write them with ADDL -1, or name a horizon with `doses`."
     )
-    return [located(Note(text, Kind.REGIMEN), plan.data.source, subject=plan.data.subjects[0].id)]
+    return [located(Note(text, Kind.REGIMEN), plan.data.source, subject=plan.subject.id)]

@@ -1,4 +1,4 @@
-"""The future doses that best meet a goal in one patient, with every reason to doubt them."""
+"""One patient's dose advice from start to end: the posterior, the doses that best meet the aim, and every message."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -8,22 +8,23 @@ import numpy as np
 import pandas as pd
 
 from npsa.analyses.exposure.curves import TimeCourse
-from npsa.analyses.patient.amount_guards import Proposal, aim_to_typical, recent_peak
-from npsa.analyses.patient.dose_choice import Chosen
+from npsa.analyses.patient.dose_aim import DoseAim
+from npsa.analyses.patient.dose_choice import ChosenDoses
 from npsa.analyses.patient.dose_course import course_of
 from npsa.analyses.patient.dose_effect import Direction, effect_of_a_dose
-from npsa.analyses.patient.dose_goal import Goal
 from npsa.analyses.patient.dose_guards import guard_messages
 from npsa.analyses.patient.dose_hold import Hold
 from npsa.analyses.patient.dose_plan import DosePlan
 from npsa.analyses.patient.dose_request import DoseRequest, answered
 from npsa.analyses.patient.dose_response import DoseTrial, PatientModel
-from npsa.analyses.patient.dose_tables import no_option_stops, rounded_amount
+from npsa.analyses.patient.dose_rules import DoseRules
+from npsa.analyses.patient.dose_tables import rounded_amount
 from npsa.analyses.patient.high_levels import high_level_warnings
-from npsa.analyses.patient.history import completed, replaces_infusion, with_whole_history
-from npsa.analyses.patient.level_checks import LevelChecks, level_checks
-from npsa.analyses.patient.own_doses import own_doses
+from npsa.analyses.patient.history import replaces_infusion, whole_history, with_whole_history
+from npsa.analyses.patient.level_checks import level_checks
+from npsa.analyses.patient.outcome_messages import no_option_stops
 from npsa.analyses.patient.patient_checks import impossible_stops, patient_warnings, stray_dose_warnings
+from npsa.analyses.patient.proposal import proposal_of
 from npsa.inputs.labels import Labels
 from npsa.populations.choice import chosen_population
 from npsa.populations.patient import Posterior, posterior_of
@@ -33,6 +34,7 @@ from pkmodels.errors import InputError, located
 from pkmodels.notes import Kind, Level, Note, at_level, kind_of, level_of, reworded
 from pkmodels.subjects import Data, Subject
 
+# A point of the posterior with no more weight than this is not solved.
 _NEGLIGIBLE = 1e-10
 
 
@@ -41,15 +43,19 @@ class Advice:
     """One patient's doses, with all that their summary and their page show.
 
     - `plan` is the chosen one, with the patient's whole history, and `recorded` is the patient as the file has them.
-    - Calling `course` solves the curves "low", "mean" and "high".
+    - `aim` has the conditions to meet, and `rules` the limits on the amounts.
+    - `tables` are "doses", "posterior" and "options", and "maintenance" if one dose is followed by a regimen.
     - `judged` is the row of figures of the dose that goes on, or else of the last.
+    - `hold` says until when no dose is to be given, if the patient has too much of the drug.
+    - Calling `course` solves the curves "low", "mean" and "high".
     - `basis` says which population and which residual error were used.
     - `covariates` names those that the model uses.
     - `could_load` says that a loading dose would bring a low level up to the aim, as far as is known.
     """
 
     plan: DosePlan
-    goal: Goal
+    aim: DoseAim
+    rules: DoseRules
     tables: dict[str, pd.DataFrame]
     judged: pd.Series
     messages: list[str]
@@ -63,6 +69,7 @@ class Advice:
 
     @property
     def stops(self) -> list[str]:
+        """The messages that withhold the advice."""
         return at_level(Level.STOP, self.messages)
 
     @property
@@ -71,78 +78,80 @@ class Advice:
         return bool(self.tables["options"]["steady_state"].all())
 
 
-def advice(fitted: Population, request: DoseRequest) -> Advice:
-    plan = request.plan
-    fitted.output(plan.outeq)
-    asked = request.plans()
+@dataclass(frozen=True, kw_only=True)
+class _PatientEstimate:
+    """What has been learnt of the patient, before any dose is chosen.
+
+    - `history` is the patient's data with the doses that its steady states imply.
+    - `posterior` rests on that, and was drawn with the `seed`.
+    - `weights` are the posterior's, but 0 where the patient's own doses reach no steady state. `warnings` say so.
+    - `patient` is the model at the points that have any weight to speak of.
+    """
+
+    history: Data
+    seed: int
+    posterior: Posterior
+    weights: Floats
+    warnings: list[str]
+    patient: PatientModel
+
+
+def advice(population: Population, request: DoseRequest) -> Advice:
+    """Estimate the patient, choose the doses, and gather the stops, warnings and notes."""
     # What the model cannot take is refused before any dose is added to it.
-    fitted.with_sd_from(request.sd_from).bound_to(plan.data)
-    with_history = with_whole_history(asked, fitted.model)
-    history = with_history[0].data
-
-    # The plans differ only after the last sample, so they share a posterior. All else rests on its points and weights.
-    fitted = chosen_population(fitted, request.population, request.progress.stage, request.threads)
-    fitted = fitted.with_sd_from(request.sd_from)
-    seed = fitted.origin.seed if request.seed is None else request.seed
-    posterior = _posterior(fitted, history, seed)
-    weights, unsteady = _given_a_steady_state(fitted, with_history[0], posterior, request.threads)
-    likely = weights > _NEGLIGIBLE
-    patient = PatientModel(fitted, posterior.points[likely], weights[likely] / weights[likely].sum(), request.threads)
-
-    effect = effect_of_a_dose(patient, with_history[0])
-    direction = effect.direction
-    # Where a load would overshoot, the request that is answered is for a regimen alone.
-    request, chosen = answered(patient, request, direction)
+    population.output(request.plan.outeq)
     asked = request.plans()
+    population.with_sd_from(request.sd_from).bound_to(request.plan.data)
+    plans = with_whole_history(asked, population.model)
 
-    recorded = replace(asked[chosen.plan_number], doses=chosen.trial.plan.doses)
-    levels = level_checks(fitted, history, plan.outeq - 1, plan.timeline, seed)
-    proposal = _proposal(patient, recorded, chosen, request.goal, levels, direction)
-    studied = replace(fitted.studied, day=plan.timeline.day)
-    names_a_row = Kind.SUSPECT_ROW in map(kind_of, posterior.warnings)
-    too_much_drug = _too_much_drug_messages(
-        patient, with_history[chosen.plan_number], chosen, request.goal, direction, is_in_doubt=bool(levels.stops)
-    )
-    own = [
-        *levels.stops,
-        *too_much_drug,
-        *_reading_messages(fitted, recorded, chosen.trial),
-        *completed(recorded, fitted.model, replaces_infusion(asked))[1],
-        *([] if names_a_row else [*levels.slips, *stray_dose_warnings(recorded)]),
-        *levels.notes,
-        *posterior.warnings,
-        *impossible_stops(patient, recorded),
-        *patient_warnings(recorded, fitted.model),
-        *studied.dose_warnings(plan.data),
-        *guard_messages(proposal, studied),
-        *_bare_auc_warnings(recorded, request),
-        *unsteady,
-        *fitted.numbering_notes("input"),
-        *fitted.numbering_notes("outeq"),
-        *chosen.messages,
-    ]
-    messages = fitted.warnings(own)
+    population = chosen_population(population, request.population, request.progress.stage, request.threads)
+    population = population.with_sd_from(request.sd_from)
+    # The plans differ only after the last sample, so they share a posterior.
+    estimate = _estimate(population, plans[0], request)
+    patient = estimate.patient
 
-    posterior_table = pd.DataFrame(posterior.points, columns=fitted.model.names).assign(prob=weights)
+    effect = effect_of_a_dose(patient, plans[0])
+    # Where a load would overshoot, the request that is answered is for a regimen alone.
+    request, chosen = answered(patient, request, effect.direction)
+    messages = population.warnings(_messages(estimate, request, plans[chosen.plan_number], chosen, effect.direction))
+
+    posterior_table = pd.DataFrame(estimate.posterior.points, columns=population.model.names)
+    posterior_table["prob"] = estimate.weights
+    is_stopped = bool(at_level(Level.STOP, messages))
     return Advice(
         plan=chosen.trial.plan,
-        goal=request.goal,
-        tables=_tables(chosen, request.goal, posterior_table, is_stopped=bool(at_level(Level.STOP, messages))),
+        aim=request.aim,
+        rules=request.rules,
+        tables=_tables(chosen, request, posterior_table, is_stopped),
         judged=chosen.judged,
         messages=messages,
         hold=chosen.hold,
         course=cache(partial(course_of, patient, chosen.trial)),
-        basis=f"{posterior.source} {fitted.error_words}",
-        recorded=plan.data.subjects[0],
-        covariates=[covariate.name for covariate in fitted.model.used_covariates.values()],
-        could_load=direction == Direction.RAISE and not effect.lags,
+        basis=f"{estimate.posterior.source} {population.error_words}",
+        recorded=request.plan.subject,
+        covariates=[covariate.name for covariate in population.model.used_covariates.values()],
+        could_load=effect.direction == Direction.RAISE and not effect.lags,
         labels=request.labels,
     )
 
 
-def _posterior(fitted: Population, history: Data, seed: int) -> Posterior:
+def _estimate(population: Population, plan: DosePlan, request: DoseRequest) -> _PatientEstimate:
+    """Learn the patient's posterior from the plan's data, which are the whole history."""
+    seed = population.origin.seed if request.seed is None else request.seed
+    posterior = _posterior(population, plan.data, seed)
+    weights, warnings = _weights_given_a_steady_state(population, plan, posterior, request.threads)
+    is_likely = weights > _NEGLIGIBLE
+    likely_weights = weights[is_likely] / weights[is_likely].sum()
+    patient = PatientModel(population, posterior.points[is_likely], likely_weights, request.threads)
+    return _PatientEstimate(
+        history=plan.data, seed=seed, posterior=posterior, weights=weights, warnings=warnings, patient=patient
+    )
+
+
+def _posterior(population: Population, history: Data, seed: int) -> Posterior:
+    """The patient's posterior. If it cannot be found and the file has drawn a stop, that stop is the error."""
     try:
-        return posterior_of(fitted, history, seed)
+        return posterior_of(population, history, seed)
     except InputError:
         # A covariate in another unit can leave the model unsolvable. Its stop names the cause, and the solver cannot.
         stops = at_level(Level.STOP, history.notes)
@@ -151,104 +160,129 @@ def _posterior(fitted: Population, history: Data, seed: int) -> Posterior:
         raise
 
 
-def _proposal(
-    patient: PatientModel, recorded: DosePlan, chosen: Chosen, goal: Goal, levels: LevelChecks, direction: Direction
-) -> Proposal:
-    own = own_doses(recorded)
-    is_regimen = chosen.maintenance is not None or goal.one_amount or recorded.doses > 1
-    last_amount = float(chosen.judged["dose"])
-    return Proposal(
-        plan=recorded,
-        begins=chosen.trial.plan.start,
-        largest=max(float(chosen.trial.amounts.max()), last_amount),
-        repeated=last_amount if is_regimen else 0.0,
-        judged=chosen.judged,
-        own=own,
-        levels=levels.to_population,
-        aim_to_typical=aim_to_typical(patient, recorded, own, goal),
-        recent_peak=recent_peak(patient, recorded, own) if direction == Direction.RAISE else None,
+def _weights_given_a_steady_state(
+    population: Population, plan: DosePlan, posterior: Posterior, threads: int
+) -> tuple[Floats, list[str]]:
+    """The posterior's weights without the points at which the patient's doses reach no steady state; and warnings."""
+    weights = posterior.weights
+    if not any(dose.steady_state for dose in plan.subject.doses):
+        return weights, []
+    likely = np.flatnonzero(weights > _NEGLIGIBLE)
+    patient = PatientModel(population, posterior.points[likely], weights[likely], threads)
+    undosed = patient.response(DoseTrial.repeating(plan.first_dose_only(), 0.0), with_peak=False)
+    accumulates = np.zeros(len(weights), bool)
+    accumulates[likely] = np.isnan(undosed.measure[0])
+    if not accumulates.any():
+        return weights, []
+
+    problem = "the patient's doses accumulate without limit, and reach no steady state"
+    if accumulates[likely].all():
+        raise InputError(located(f"in all of the population, {problem}. Write them out with ADDL n.", plan.data.source))
+    text = (
+        f"In {100 * weights[accumulates].sum():.3g}% of the population {problem}. The advice leaves that share out, "
+        "and would be far too high for it. Measure a level."
     )
+    remaining_weights = np.where(accumulates, 0, weights) / weights[~accumulates].sum()
+    return remaining_weights, [Note(text, Kind.NO_STEADY_STATE)]
+
+
+def _messages(
+    estimate: _PatientEstimate, request: DoseRequest, whole_plan: DosePlan, chosen: ChosenDoses, direction: Direction
+) -> list[str]:
+    """Every stop, warning and note about the patient and the chosen doses, in the order in which they are shown.
+
+    `whole_plan` has the chosen interval, and the patient's whole history.
+    """
+    patient = estimate.patient
+    population = patient.population
+    asked = request.plans()
+    # Most checks are of the file, so they must not see the doses that were added to it.
+    recorded = replace(asked[chosen.plan_number], doses=chosen.trial.plan.doses)
+    levels = level_checks(population, estimate.history, recorded.outeq - 1, recorded.timeline, estimate.seed)
+    proposal = proposal_of(patient, recorded, chosen, request.aim, levels.to_population, direction)
+    studied = replace(population.studied, day=recorded.timeline.day)
+
+    # If the posterior has named a mistyped row, other guesses at one would only confuse.
+    mistyped_rows = []
+    if not any(kind_of(warning) == Kind.SUSPECT_ROW for warning in estimate.posterior.warnings):
+        mistyped_rows = [*levels.slips, *stray_dose_warnings(recorded)]
+
+    return [
+        *levels.stops,
+        *_too_much_drug_messages(patient, whole_plan, chosen, request, direction, level_misfits=bool(levels.stops)),
+        *_reading_messages(population, recorded),
+        *whole_history(recorded, population.model, replaces_infusion(asked)).messages,
+        *mistyped_rows,
+        *levels.notes,
+        *estimate.posterior.warnings,
+        *impossible_stops(patient, recorded),
+        *patient_warnings(recorded, population.model),
+        *studied.dose_warnings(recorded.data),
+        *guard_messages(proposal, studied),
+        *estimate.warnings,
+        *population.numbering_notes("input"),
+        *population.numbering_notes("outeq"),
+        *chosen.messages,
+    ]
 
 
 def _too_much_drug_messages(
     patient: PatientModel,
     plan: DosePlan,
-    chosen: Chosen,
-    goal: Goal,
+    chosen: ChosenDoses,
+    request: DoseRequest,
     direction: Direction,
-    is_in_doubt: bool,
+    level_misfits: bool,
 ) -> list[str]:
-    """What is to be said of too much drug, now or under the advice. `is_in_doubt` if the latest level does not fit."""
-    messages = no_option_stops(chosen.judged, goal, direction) if goal.one_amount else []
-    if chosen.hold is not None:
-        hold = chosen.hold.message
-        messages.append(reworded(hold, f"As the file stands: {hold}") if is_in_doubt else hold)
-    is_said = is_in_doubt or any(level_of(message) != Level.NOTE for message in messages)
-    if direction == Direction.RAISE and not is_said:
-        messages += high_level_warnings(patient, plan, goal)
+    """What is to be said of too much drug, at present or under the advice.
+
+    `level_misfits` says that the latest level does not fit the model, and has drawn a stop of its own.
+    """
+    messages = []
+    if request.rules.one_amount:
+        messages += no_option_stops(chosen.judged, request.aim, direction)
+    if chosen.hold is not None and level_misfits:
+        messages.append(reworded(chosen.hold.message, f"As the file stands: {chosen.hold.message}"))
+    elif chosen.hold is not None:
+        messages.append(chosen.hold.message)
+
+    is_warned_of = level_misfits or any(level_of(message) != Level.NOTE for message in messages)
+    if direction == Direction.RAISE and not is_warned_of:
+        messages += high_level_warnings(patient, plan, request.aim)
     return messages
 
 
-def _reading_messages(fitted: Population, recorded: DosePlan, trial: DoseTrial) -> list[str]:
+def _reading_messages(population: Population, recorded: DosePlan) -> list[str]:
     """What was assumed of the patient's file, or is odd in it."""
-    [patient] = recorded.data.subjects
-    if not patient.doses and all(sample.value is None for sample in patient.observations):
+    subject = recorded.subject
+    is_new_patient = not subject.doses and all(sample.value is None for sample in subject.observations)
+    if is_new_patient:
         # A new patient has had no dose, which must not be taken for missing rows.
-        patient = recorded.patient(np.ones(len(trial.amounts)))
-    return fitted.bound_to(replace(recorded.data, subjects=(patient,))).notes
+        subject = recorded.dosed_with(np.ones(recorded.doses))
+    return population.bound_to(replace(recorded.data, subjects=(subject,))).notes
 
 
-def _bare_auc_warnings(plan: DosePlan, request: DoseRequest) -> list[str]:
-    """Guidelines give an AUC per day. One that was meant so, and is taken per 12 hours, doubles the dose."""
-    if plan.measure != "auc" or request.plan.auc_per is not None or plan.auc_span == plan.timeline.day:
-        return []
-    span = plan.timeline.length(plan.auc_span)
-    text = (
-        f"The AUC is taken per {span}, and NOT per day. For a daily AUC give `measure='auc24'`. "
-        f"If it is meant per {span}, say so with `auc_per={plan.auc_span:g}`."
-    )
-    return [Note(text, Kind.ADVICE)]
-
-
-def _tables(chosen: Chosen, goal: Goal, posterior: pd.DataFrame, is_stopped: bool) -> dict[str, pd.DataFrame]:
+def _tables(
+    chosen: ChosenDoses, request: DoseRequest, posterior: pd.DataFrame, is_stopped: bool
+) -> dict[str, pd.DataFrame]:
+    """The tables that the user gets, with the rounded amounts, the dates, and whether each row is advised."""
     timeline = chosen.trial.plan.timeline
+    held_until = None if chosen.hold is None else chosen.hold.until
 
-    def rounded(table: pd.DataFrame) -> list[float]:
-        return [rounded_amount(amount, goal) for amount in table["dose"].tolist()]
+    def rounded_amounts(table: pd.DataFrame) -> list[float]:
+        has_ceiling = bool(request.aim.ceilings)
+        return [rounded_amount(amount, request.rules, has_ceiling) for amount in table["dose"].tolist()]
 
-    def as_ordered(table: pd.DataFrame) -> pd.DataFrame:
+    def as_an_order(table: pd.DataFrame) -> pd.DataFrame:
         moments = [timeline.moment(time) for time in table["time"]]
         dates = [None if moment is None else f"{moment:%Y-%m-%d %H:%M}" for moment in moments]
-        is_held = chosen.hold is not None and chosen.hold.until is not None and table["time"].min() < chosen.hold.until
-        return table.assign(rounded_dose=rounded(table), date=dates, advised=not (is_stopped or is_held))
+        is_held = held_until is not None and table["time"].min() < held_until
+        return table.assign(rounded_dose=rounded_amounts(table), date=dates, advised=not (is_stopped or is_held))
 
-    doses = as_ordered(chosen.doses)
-    advised = chosen.options["chosen"] & doses["advised"].all()
-    options = chosen.options.assign(rounded_dose=rounded(chosen.options), advised=advised)
+    doses = as_an_order(chosen.doses)
+    is_advised = chosen.options["chosen"] & doses["advised"].all()
+    options = chosen.options.assign(rounded_dose=rounded_amounts(chosen.options), advised=is_advised)
     tables = {"doses": doses, "posterior": posterior, "options": options}
     if chosen.maintenance is not None:
-        tables["maintenance"] = as_ordered(chosen.maintenance)
+        tables["maintenance"] = as_an_order(chosen.maintenance)
     return tables
-
-
-def _given_a_steady_state(
-    fitted: Population, plan: DosePlan, posterior: Posterior, threads: int
-) -> tuple[Floats, list[str]]:
-    """The posterior's weights without the points at which the patient's doses reach no steady state; and warnings."""
-    weights = posterior.weights
-    likely = np.flatnonzero(weights > _NEGLIGIBLE)
-    lost = np.zeros(len(weights), bool)
-    if any(dose.steady_state for dose in plan.data.subjects[0].doses):
-        patient = PatientModel(fitted, posterior.points[likely], weights[likely], threads)
-        [response] = patient.responses([DoseTrial.repeating(plan.first_dose_only(), 0.0)], with_peak=False)
-        lost[likely] = np.isnan(response[0, 0])
-    if not lost.any():
-        return weights, []
-    problem = "the patient's doses accumulate without limit, and reach no steady state"
-    if lost[likely].all():
-        raise InputError(located(f"in all of the population, {problem}. Write them out with ADDL n.", plan.data.source))
-    note = (
-        f"In {100 * weights[lost].sum():.3g}% of the population {problem}. The advice leaves that share out, and "
-        "would be far too high for it. Measure a level."
-    )
-    return np.where(lost, 0, weights) / weights[~lost].sum(), [Note(note, Kind.NO_STEADY_STATE)]

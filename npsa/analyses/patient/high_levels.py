@@ -6,7 +6,8 @@ happen in silence.
 
 import numpy as np
 
-from npsa.analyses.patient.dose_goal import Goal
+from npsa.analyses.exposure.conditions import Condition
+from npsa.analyses.patient.dose_aim import DoseAim, passes
 from npsa.analyses.patient.dose_plan import DosePlan
 from npsa.analyses.patient.dose_response import PatientModel
 from npsa.inputs.sampling_times import single_doses
@@ -18,32 +19,43 @@ from pkmodels.subjects import Censoring, Observation
 CHECK_A_HIGH_LEVEL = (
     "If that is a surprise, check the levels, the doses and the aim, with their units and decimal points."
 )
-_JUST_BEFORE = 0.25  # of the interval: a level that was drawn this soon before a dose is a trough
-# A level that is this many times the one aimed at is alarming. A trough lies lower than the mean level of an AUC.
-_ALARMING = {"concentration": 3.0, "auc": 2.0}
-_DISCOUNTED = 1.5  # times its estimate
+# A level that was drawn within this share of an interval before a dose is a trough.
+_JUST_BEFORE = 0.25
+# A trough that is this many times the one aimed at is alarming.
+_ALARMING_FOR_A_TROUGH = 3.0
+# So is one that is this many times the mean level of the AUC aimed at, since a trough lies lower than that mean.
+_ALARMING_FOR_AN_AUC = 2.0
+# A level that is this many times its own estimate has been discounted.
+_DISCOUNTED = 1.5
 
 
-def high_level_warnings(patient: PatientModel, plan: DosePlan, goal: Goal) -> list[str]:
-    """For an output that doses raise. The plan has the patient's whole history."""
+def high_level_warnings(patient: PatientModel, plan: DosePlan, aim: DoseAim) -> list[str]:
+    """A warning if the latest level is an alarming trough, is above a ceiling, or is high and has been discounted.
+
+    It is for an output that doses raise. The plan has the patient's whole history.
+    """
     sample = _latest_level(plan)
     if sample is None or sample.value is None:
         return []
     measured = f"an OUT of {sample.value:g} at {plan.timeline.at(sample.time)}"
     is_a_trough = _is_a_trough(sample, plan)
-    ceilings = [ceiling for name, ceiling in goal.ceilings.items() if is_a_trough or name == "peak"]
+    # No level may pass a ceiling on the peak, but one on the trough holds only for a trough.
+    ceilings = [ceiling for ceiling in aim.ceilings if is_a_trough or ceiling.measure == "peak"]
+    passed_ceilings = [ceiling.low for ceiling in ceilings if passes(sample.value, ceiling)]
+    top_of_the_aim = plan.as_a_level(aim.without_waiting.high)
+    lowest_limit = min([top_of_the_aim, *(ceiling.low for ceiling in aim.ceilings)])
 
-    if is_a_trough and sample.value > alarming_level(plan, goal):
+    if is_a_trough and sample.value > alarming_level(plan, aim):
         text = (
             f"the latest trough, {measured}, is far above what the aim allows. The estimate of the level may be lower, "
             f"so measure it again before the next dose. {CHECK_A_HIGH_LEVEL}"
         )
-    elif sample.value > min(ceilings, default=np.inf):
+    elif passed_ceilings:
         text = (
-            f"the latest level, {measured}, is above the ceiling of {min(ceilings):g}. The doses take it to have "
-            "fallen by their start, so measure it again before then."
+            f"the latest level, {measured}, is above the ceiling of {min(passed_ceilings):g}. The doses take it to "
+            "have fallen by their start, so measure it again before then."
         )
-    elif sample.value > min([plan.as_a_level(goal.around[1]), *goal.ceilings.values()]):
+    elif sample.value > lowest_limit:
         levels = patient.levels_without_doses(plan, np.array([sample.time]))
         [estimate] = weighted_median(levels, patient.weights)
         if sample.value < _DISCOUNTED * estimate:
@@ -55,37 +67,53 @@ def high_level_warnings(patient: PatientModel, plan: DosePlan, goal: Goal) -> li
         )
     else:
         return []
-    return [located(Note(text, Kind.ADVICE), plan.data.source, sample.line, plan.data.subjects[0].id)]
+    return [located(Note(text, Kind.ADVICE), plan.data.source, sample.line, plan.subject.id)]
 
 
-def alarming_level(plan: DosePlan, goal: Goal) -> float:
-    if plan.after is not None:  # A level before a dose that is as high as the peak should be is alarming enough.
-        return goal.centre
-    return _ALARMING[plan.measure] * plan.as_a_level(goal.centre)
+def alarming_level(plan: DosePlan, aim: DoseAim) -> float:
+    """The level before a dose above which the patient has far too much of the drug for the aim."""
+    if plan.measure.is_auc:
+        return _ALARMING_FOR_AN_AUC * plan.as_a_level(aim.centre)
+    if plan.measure.is_trough:
+        return _ALARMING_FOR_A_TROUGH * aim.centre
+    # A level before a dose that is as high as the peak should be is alarming enough.
+    return aim.centre
 
 
-def was_just_measured_above(plan: DosePlan, ceiling: float) -> bool:
+def was_just_measured_above(plan: DosePlan, ceiling: Condition) -> bool:
+    """Whether the latest level passes the ceiling, and was drawn shortly before the first future dose."""
     sample = _latest_level(plan)
     if sample is None or sample.value is None:
         return False
-    return sample.value > ceiling and plan.start - sample.time <= _JUST_BEFORE * plan.interval
+    is_recent = plan.start - sample.time <= _JUST_BEFORE * plan.interval
+    return is_recent and bool(passes(sample.value, ceiling))
 
 
 def _latest_level(plan: DosePlan) -> Observation | None:
-    for sample in reversed(plan.data.subjects[0].occasions[-1].observations):
+    """The last level of the aim's output in the last occasion. None if there is none, or if it was below a limit."""
+    for sample in reversed(plan.last_occasion.observations):
         if sample.output == plan.outeq - 1 and sample.value is not None:
             return None if sample.censoring == Censoring.BELOW else sample
     return None
 
 
 def _is_a_trough(sample: Observation, plan: DosePlan) -> bool:
-    given = [(start, end) for start, end, _ in single_doses(plan.data.subjects[0].occasions[-1], sample.time)]
-    earlier = sorted({start for start, _ in given if start < sample.time})
-    last_end = max((end for start, end in given if start < sample.time), default=None)
-    if last_end is None or last_end >= sample.time:
+    """Whether the sample was drawn late in the time from the end of one dose to when the next was given or due."""
+    earlier_starts = set()
+    earlier_ends = []
+    later_starts = []
+    for start, end, _ in single_doses(plan.last_occasion, sample.time):
+        if start < sample.time:
+            earlier_starts.add(start)
+            earlier_ends.append(end)
+        else:
+            later_starts.append(start)
+    if not earlier_ends or max(earlier_ends) >= sample.time:
         return False
-    following = min([plan.start, *(start for start, _ in given if start >= sample.time)])
-    if len(earlier) > 2:
+
+    next_dose = min([plan.start, *later_starts])
+    if len(earlier_starts) > 2:
         # The next dose may have been held because of this very level, so it counts from when it was due.
-        following = min(following, earlier[-1] + float(np.median(np.diff(earlier))))
-    return following - sample.time <= _JUST_BEFORE * (following - last_end)
+        usual_interval = float(np.median(np.diff(sorted(earlier_starts))))
+        next_dose = min(next_dose, max(earlier_starts) + usual_interval)
+    return next_dose - sample.time <= _JUST_BEFORE * (next_dose - max(earlier_ends))

@@ -1,7 +1,12 @@
-"""What a patient's history means once future doses are added to it."""
+"""What a patient's history means once future doses are added to it.
 
-from collections.abc import Iterator, Sequence
+A row at steady state (ADDL -1) implies further doses that the file does not list. The whole history has them written
+out. A dose that was added in this way has no `line`.
+"""
+
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 from npsa.analyses.exposure.regimens import LAPSE, continuation_notes, kept_up
 from npsa.analyses.patient.dose_plan import LONGEST_HOLD, DosePlan
@@ -14,92 +19,144 @@ from pkmodels.subjects import Dose, Occasion
 from pkmodels.supply import supplying_inputs
 
 
+class WholeHistory(NamedTuple):
+    """A `plan` whose patient has the implied doses written out, and the `messages` that say what was assumed."""
+
+    plan: DosePlan
+    messages: list[str]
+
+
+class _RunningInfusion(NamedTuple):
+    rate: float
+    end: float
+
+
 def with_whole_history(plans: Sequence[DosePlan], model: Model) -> list[DosePlan]:
-    """Plans that are to be compared, each with the continuing doses written into the patient's data."""
+    """Plans that are to be compared, each with the implied doses written into the patient's data."""
     stops_infusion = replaces_infusion(plans)
-    return [completed(plan, model, stops_infusion)[0] for plan in plans]
+    return [whole_history(plan, model, stops_infusion).plan for plan in plans]
 
 
 def replaces_infusion(plans: Sequence[DosePlan]) -> bool:
-    """A continuous infusion takes the place of one that is running. So must every option that it is compared with."""
-    return any(plan.duration == plan.interval for plan in plans)
+    """Whether these plans take the place of an infusion that is running at their start.
+
+    A continuous infusion does, and then so must every option that it is compared with.
+    """
+    return any(plan.is_continuous for plan in plans)
 
 
-def completed(plan: DosePlan, model: Model, stops_infusion: bool) -> tuple[DosePlan, list[str]]:
-    """The plan with the continuing doses written into the patient's data, and messages that say so.
+def whole_history(plan: DosePlan, model: Model, stops_infusion: bool) -> WholeHistory:
+    """Write the implied doses into the plan's patient.
 
     A steady state of the advised input goes on up to the first advised dose, and one of another input throughout.
     `stops_infusion` says whether an infusion that is running at the start is stopped there.
     """
-    [patient], advised = plan.data.subjects, plan.input - 1
-    last = patient.occasions[-1]
-    earlier = kept_up(replace(patient, occasions=patient.occasions[:-1])).occasions
-    replaced = replaced_from(last, advised, plan.start)
-    own = [dose for dose in continuing_doses(last, replaced) if dose.input == advised]
-    steady_notes = list(_steady_state_notes(last, plan, replaced))
+    patient = plan.subject
+    earlier_occasions = kept_up(replace(patient, occasions=patient.occasions[:-1])).occasions
+
+    recorded = plan.last_occasion
+    replaced_at = replaced_from(recorded, plan.input - 1, plan.start)
+    same_input = [dose for dose in continuing_doses(recorded, replaced_at) if plan.is_of_advised_input(dose)]
     # The advised doses may have to be held, and those of other inputs go on meanwhile.
     until = plan.horizon + LONGEST_HOLD * plan.timeline.hour
-    others = [dose for dose in continuing_doses(last, until) if dose.input != advised]
-    last = replace(last, doses=(*last.doses, *own, *others))
-    added = [*(dose for occasion in earlier for dose in occasion.doses if dose.line is None), *own]
-    # That a steady state goes on up to the advised doses is what its row means, so this is only a note.
-    notes: list[str] = [Note(text, Kind.REGIMEN, Level.NOTE) for text in continuation_notes(plan.data, patient, added)]
-    last, infusion_notes = _with_running_infusions(last, plan, stops_infusion)
-    notes += [
-        located(note, plan.data.source, subject=patient.id)
-        for note in (*steady_notes, *infusion_notes, *_other_routes(last, plan, model))
+    other_inputs = [dose for dose in continuing_doses(recorded, until) if not plan.is_of_advised_input(dose)]
+    last = replace(recorded, doses=(*recorded.doses, *same_input, *other_inputs))
+
+    running = _running_infusions(last, plan)
+    if stops_infusion:
+        last = replace(last, doses=(*last.doses, *_doses_that_stop(running, plan)))
+
+    messages: list[str] = []
+    added_earlier = [dose for occasion in earlier_occasions for dose in occasion.doses if dose.line is None]
+    for message in continuation_notes(plan.data, patient, [*added_earlier, *same_input]):
+        # That a steady state goes on up to the advised doses is what its row means, so this is only a note.
+        messages.append(Note(message, Kind.REGIMEN, Level.NOTE))
+    warnings = [
+        *_steady_state_warnings(recorded, plan, replaced_at),
+        *_infusion_warnings(running, plan, stops_infusion),
+        *_other_route_warnings(last, plan, model),
     ]
-    data = replace(plan.data, subjects=(replace(patient, occasions=(*earlier, last)),))
-    return replace(plan, data=data), noted(Kind.REGIMEN, notes)
+    for warning in warnings:
+        messages.append(located(warning, plan.data.source, subject=patient.id))
+
+    patient = replace(patient, occasions=(*earlier_occasions, last))
+    data = replace(plan.data, subjects=(patient,))
+    return WholeHistory(replace(plan, data=data), noted(Kind.REGIMEN, messages))
 
 
-def _steady_state_notes(occasion: Occasion, plan: DosePlan, replaced: float) -> Iterator[str]:
-    """Say where a dose that a steady state had due is taken not to be given."""
-    own = replace(occasion, doses=tuple(dose for dose in occasion.doses if dose.input == plan.input - 1))
-    others = replace(occasion, doses=tuple(dose for dose in occasion.doses if dose.input != plan.input - 1))
-    if continuing_doses(own, plan.start) != continuing_doses(own, replaced):
-        yield (
+def _steady_state_warnings(occasion: Occasion, plan: DosePlan, replaced_at: float) -> list[str]:
+    """Say where a dose that a steady state had due is taken not to be given.
+
+    From `replaced_at` on, the advised doses take the place of the steady state of their own input.
+    """
+    same_doses = tuple(dose for dose in occasion.doses if plan.is_of_advised_input(dose))
+    other_doses = tuple(dose for dose in occasion.doses if not plan.is_of_advised_input(dose))
+    same_input = replace(occasion, doses=same_doses)
+    other_inputs = replace(occasion, doses=other_doses)
+
+    warnings = []
+    if continuing_doses(same_input, plan.start) != continuing_doses(same_input, replaced_at):
+        warnings.append(
             f"the first advised dose, at {plan.timeline.cell(plan.start)}, stands for the dose that was due at "
-            f"{plan.timeline.cell(replaced)}, which is taken NOT to have been given. If it was given, add its row."
+            f"{plan.timeline.cell(replaced_at)}, which is taken NOT to have been given. If it was given, add its row."
         )
-    if lapses(own, replaced) or lapses(others, plan.horizon):
-        yield LAPSE
+    if lapses(same_input, replaced_at) or lapses(other_inputs, plan.horizon):
+        warnings.append(LAPSE)
+    return warnings
 
 
-def _with_running_infusions(occasion: Occasion, plan: DosePlan, is_replaced: bool) -> tuple[Occasion, list[str]]:
-    """The occasion with any infusion that is running at the start either stopped there, or left to run."""
-    running = [
-        (dose.amount / dose.duration, end)
-        for dose in regimen(occasion, plan.start, 0.0).infusions()
-        if dose.input == plan.input - 1 and dose.time < plan.start < (end := tidy(dose.time + dose.duration))
-    ]
+def _running_infusions(occasion: Occasion, plan: DosePlan) -> list[_RunningInfusion]:
+    """The infusions of the advised input that are running at the plan's start."""
+    running = []
+    for dose in regimen(occasion, plan.start, 0.0).infusions():
+        end = tidy(dose.time + dose.duration)
+        if plan.is_of_advised_input(dose) and dose.time < plan.start < end:
+            running.append(_RunningInfusion(rate=dose.amount / dose.duration, end=end))
+    return running
+
+
+def _doses_that_stop(running: list[_RunningInfusion], plan: DosePlan) -> list[Dose]:
+    """Negative infusions that cancel the running ones from the plan's start on.
+
+    An equal and opposite rate ends an infusion whether its row is a single dose, a repeat or a steady state.
+    """
+    doses = []
+    for infusion in running:
+        time_left = infusion.end - plan.start
+        doses.append(Dose(plan.start, -infusion.rate * time_left, plan.input - 1, time_left))
+    return doses
+
+
+def _infusion_warnings(running: list[_RunningInfusion], plan: DosePlan, is_stopped: bool) -> list[str]:
+    """Say whether what is running at the start is replaced by the advised doses, or goes on beside them."""
     if not running:
-        return occasion, []
+        return []
     start = plan.timeline.cell(plan.start)
-    total = sum(rate for rate, _ in running)
-    what = f"an infusion of {total:.4g} per {plan.timeline.unit or 'unit of time'} is running at {start}"
-    if not is_replaced:
-        until = plan.timeline.cell(max(end for _, end in running))
-        return occasion, [
-            f"{what}. It keeps running until {until}, and the advised doses come on top of it. "
-            f"If it is to be stopped, write its DOSE and DUR up to {start} only."
-        ]
-    # An equal and opposite rate ends it, whether its row is a single dose, a repeat or a steady state.
-    stops = [Dose(plan.start, -rate * (end - plan.start), plan.input - 1, end - plan.start) for rate, end in running]
-    note = f"{what}. Every option REPLACES it from then on: each dose is the whole amount, and no top-up."
-    return replace(occasion, doses=(*occasion.doses, *stops)), [note]
+    total_rate = sum(infusion.rate for infusion in running)
+    finding = f"an infusion of {total_rate:.4g} per {plan.timeline.unit or 'unit of time'} is running at {start}"
+    if is_stopped:
+        return [f"{finding}. Every option REPLACES it from then on: each dose is the whole amount, and no top-up."]
+    until = plan.timeline.cell(max(infusion.end for infusion in running))
+    return [
+        f"{finding}. It keeps running until {until}, and the advised doses come on top of it. "
+        f"If it is to be stopped, write its DOSE and DUR up to {start} only."
+    ]
 
 
-def _other_routes(occasion: Occasion, plan: DosePlan, model: Model) -> Iterator[str]:
-    later = {
-        dose.input
-        for dose in occasion.doses
-        if dose.amount and dose.input != plan.input - 1
-        if dose_times(dose)[-1] >= plan.start or dose_times(dose)[-1] + dose.duration > plan.start
-    }
-    if same_drug := sorted(supplying_inputs(model, plan.outeq - 1, later)):
-        yield (
-            f"doses of input {listing(input + 1 for input in same_drug)} go on after {plan.timeline.cell(plan.start)}, "
-            f"and add to output {plan.outeq}. The advised doses come on top of them. If they are to be stopped, end "
-            "them in the file (for a steady state, write ADDL -100)."
-        )
+def _other_route_warnings(occasion: Occasion, plan: DosePlan, model: Model) -> list[str]:
+    """Warn of other inputs that go on after the start and add to the same output, as another route of the drug does."""
+    inputs_going_on = set()
+    for dose in occasion.doses:
+        if not dose.amount or plan.is_of_advised_input(dose):
+            continue
+        last_start = dose_times(dose)[-1]
+        if last_start >= plan.start or last_start + dose.duration > plan.start:
+            inputs_going_on.add(dose.input)
+    same_drug = sorted(supplying_inputs(model, plan.outeq - 1, inputs_going_on))
+    if not same_drug:
+        return []
+    return [
+        f"doses of input {listing(input + 1 for input in same_drug)} go on after {plan.timeline.cell(plan.start)}, "
+        f"and add to output {plan.outeq}. The advised doses come on top of them. If they are to be stopped, end "
+        "them in the file (for a steady state, write ADDL -100)."
+    ]

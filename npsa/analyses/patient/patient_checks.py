@@ -1,6 +1,5 @@
 """What in a patient's file makes the future hard to foresee, or suggests that a row is wrong or missing."""
 
-from collections.abc import Iterator
 from itertools import pairwise
 
 import numpy as np
@@ -8,34 +7,46 @@ import numpy as np
 from npsa.analyses.exposure.impossible import are_impossible
 from npsa.analyses.patient.dose_plan import DosePlan
 from npsa.analyses.patient.dose_response import PatientModel
+from npsa.inputs.timeline import Timeline
 from pkmodels.covariates import Course, courses
 from pkmodels.errors import located
 from pkmodels.model import Model
 from pkmodels.notes import Kind, Level, Note
 from pkmodels.regimen import dose_times
 
-_LATELY = 3  # days before a covariate's last value
-_FAST = 1.3  # the ratio of a covariate's last value to one that it had lately, or the other way round
-_LEAP = 3.0  # the ratio of neighbouring values that is too large after any time
-_LONG_GAP = 5  # intervals, or days if those are longer
-_STRAY = 7.0  # times the dose before
-_NOTABLE_SHARE = 0.01  # of the posterior
+# The days before a covariate's last value in which a change is recent.
+_RECENT_DAYS = 3
+# A covariate that has changed by this factor in those days is moving fast.
+_FAST = 1.3
+# Neighbouring values that differ by this factor are suspect, however long the time between them.
+_LEAP = 3.0
+# A gap before the start is long if it is this many intervals, or days if those are longer.
+_LONG_GAP = 5
+# A dose that is this many times those before it looks mistyped.
+_STRAY = 7.0
+# Impossible parameter values in a smaller share of the posterior than this are no stop.
+_NOTABLE_SHARE = 0.01
 
 
 def patient_warnings(plan: DosePlan, model: Model) -> list[str]:
-    """The plan has the patient as the file does, with no dose added."""
-    [patient] = plan.data.subjects
-    found = [*_moving_covariates(plan, model), *_gap_before_the_start(plan)]
-    return [located(Note(text, Kind.ADVICE), plan.data.source, subject=patient.id) for text in found]
+    """Warn of covariates that move fast or leap, and of a long gap before the start.
+
+    The plan has the patient as the file does, with no dose added.
+    """
+    texts = [*_covariate_warnings(plan, model), *_gap_warnings(plan)]
+    return [located(Note(text, Kind.ADVICE), plan.data.source, subject=plan.subject.id) for text in texts]
 
 
 def impossible_stops(patient: PatientModel, plan: DosePlan) -> list[str]:
-    """A straight line in a covariate turns negative somewhere. The levels can still be solved, but mean nothing."""
-    dosed = plan.patient(np.ones(plan.doses))
-    bolused = {dose.input for dose in dosed.doses if dose.amount and not dose.duration}
-    rows = patient.fitted.rows(patient.points)
-    impossible = are_impossible(patient.fitted.model, rows, plan.data, dosed, bolused)
-    if patient.weights @ impossible < _NOTABLE_SHARE:
+    """A stop if the model gives this patient a negative clearance, volume or bioavailability.
+
+    A straight line in a covariate turns negative somewhere. The levels can still be solved, but mean nothing.
+    """
+    dosed = plan.dosed_with(np.ones(plan.doses))
+    bolus_inputs = {dose.input for dose in dosed.doses if dose.amount and not dose.duration}
+    rows = patient.population.rows(patient.points)
+    is_impossible = are_impossible(patient.population.model, rows, plan.data, dosed, bolus_inputs)
+    if patient.weights @ is_impossible < _NOTABLE_SHARE:
         return []
     text = (
         "the model's formulas give this patient a negative clearance, volume or bioavailability. Check each covariate "
@@ -46,77 +57,101 @@ def impossible_stops(patient: PatientModel, plan: DosePlan) -> list[str]:
 
 def stray_dose_warnings(plan: DosePlan) -> list[str]:
     """Warn of a dose that is far above the two like ones before it. It is no load then, whatever the first dose was."""
-    [patient] = plan.data.subjects
-    rows = plan.given_in(patient.occasions[-1])
+    rows = plan.given_in(plan.last_occasion)
     for first, second, dose in zip(rows, rows[1:], rows[2:], strict=False):
-        is_alike = first.amount == second.amount and second.duration == dose.duration and second.time < dose.time
-        if is_alike and dose.amount >= _STRAY * second.amount:
-            text = f"DOSE of {dose.amount:g} looks mistyped: those before it are {second.amount:g}."
-            text += " Check its decimal point and its unit."
-            return [located(Note(text, Kind.SUSPECT_ROW), plan.data.source, dose.line, patient.id)]
+        continues_them = first.amount == second.amount and second.duration == dose.duration and second.time < dose.time
+        if continues_them and dose.amount >= _STRAY * second.amount:
+            text = (
+                f"DOSE of {dose.amount:g} looks mistyped: those before it are {second.amount:g}. "
+                "Check its decimal point and its unit."
+            )
+            return [located(Note(text, Kind.SUSPECT_ROW), plan.data.source, dose.line, plan.subject.id)]
     return []
 
 
-def _moving_covariates(plan: DosePlan, model: Model) -> Iterator[str]:
-    timeline = plan.timeline
+def _covariate_warnings(plan: DosePlan, model: Model) -> list[str]:
+    """At most one warning for each covariate of the model, about its values in the last occasion."""
+    warnings = []
     for covariate in model.used_covariates.values():
-        course = courses(plan.data, plan.data.subjects[0], covariate)[-1]
+        course = courses(plan.data, plan.subject, covariate)[-1]
         # A category, such as dialysis, is switched and does not move. A ratio says nothing of a centred covariate.
         if covariate.name in model.categories or min(course.values) <= 0:
             continue
         name = covariate.name.upper()
-        last = course.values[-1]
-        since = _moving_since(course, _LATELY * timeline.day)
-        if since is not None:
-            yield (
-                f"{name} is {'rising' if last > course.values[since] else 'falling'} fast: it was "
-                f"{course.values[since]:g} at {timeline.at(course.times[since])}, and is now {last:g}. The advice "
-                "holds it there, and will be wrong if it goes on. Check those values, and measure it and a level "
-                "again soon."
-            )
-            continue
-        for (_, before), (time, after) in pairwise(zip(course.times, course.values, strict=True)):
-            if _ratio(before, after) >= _LEAP and _ratio(after, last) < _FAST:
-                yield (
-                    f"{name} leaps from {before:g} to {after:g} at {timeline.at(time)}. Check the unit and the decimal "
-                    "point of both."
-                )
-                break
+        warning = _fast_change_warning(name, course, plan.timeline) or _leap_warning(name, course, plan.timeline)
+        if warning is not None:
+            warnings.append(warning)
+    return warnings
 
 
-def _moving_since(course: Course, lately: float) -> int | None:
-    """The place of the recent value that is furthest from the last one, if that is far from it."""
-    # A value that is written again on later rows was not measured again, so the last change counts.
-    changes = [k for k in range(1, len(course.values)) if course.values[k] != course.values[k - 1]]
-    if not changes or course.times[changes[-1]] < course.times[-1] - lately:
+def _fast_change_warning(name: str, course: Course, timeline: Timeline) -> str | None:
+    since = _start_of_fast_change(course, _RECENT_DAYS * timeline.day)
+    if since is None:
         return None
-    changed_at = course.times[changes[-1]]
-    recent = [k for k, time in enumerate(course.times) if changed_at - lately <= time < changed_at]
+    earlier = course.values[since]
     last = course.values[-1]
+    trend = "rising" if last > earlier else "falling"
+    return (
+        f"{name} is {trend} fast: it was {earlier:g} at {timeline.at(course.times[since])}, and is now {last:g}. The "
+        "advice holds it there, and will be wrong if it goes on. Check those values, and measure it and a level "
+        "again soon."
+    )
+
+
+def _leap_warning(name: str, course: Course, timeline: Timeline) -> str | None:
+    """A warning of the first leap to a value near which the covariate ends, so that the advice rests on it."""
+    for (before, after), time in zip(pairwise(course.values), course.times[1:], strict=True):
+        if _fold_change(before, after) >= _LEAP and _fold_change(after, course.values[-1]) < _FAST:
+            return (
+                f"{name} leaps from {before:g} to {after:g} at {timeline.at(time)}. Check the unit and the decimal "
+                "point of both."
+            )
+    return None
+
+
+def _start_of_fast_change(course: Course, recent_span: float) -> int | None:
+    """The index of the value from which the covariate has lately moved fast to its last one. None if it has not.
+
+    A change is fast if it is by the factor _FAST within a time of `recent_span`.
+    """
+    values = course.values
+    times = course.times
+    # A value that is written again on later rows was not measured again, so the last change counts.
+    changes = [index for index in range(1, len(values)) if values[index] != values[index - 1]]
+    if not changes or times[changes[-1]] < times[-1] - recent_span:
+        return None
+    changed_at = times[changes[-1]]
+
+    recent = [index for index, time in enumerate(times) if changed_at - recent_span <= time < changed_at]
     if recent:
-        furthest = max(recent, key=lambda k: _ratio(course.values[k], last))
-        return furthest if _ratio(course.values[furthest], last) >= _FAST else None
-    # The value before is older, so the change is spread over the time between them.
-    before = changes[-1] - 1
-    pace = _ratio(course.values[before], last) ** (lately / (changed_at - course.times[before]))
-    return before if pace >= _FAST else None
+        since = max(recent, key=lambda index: _fold_change(values[index], values[-1]))
+        recent_change = _fold_change(values[since], values[-1])
+    else:
+        # The value before is older, so the change is shared out evenly over the time between them.
+        since = changes[-1] - 1
+        recent_share = recent_span / (changed_at - times[since])
+        recent_change = _fold_change(values[since], values[-1]) ** recent_share
+    return since if recent_change >= _FAST else None
 
 
-def _ratio(first: float, second: float) -> float:
+def _fold_change(first: float, second: float) -> float:
+    """The ratio of the larger of two positive values to the smaller."""
     return max(first / second, second / first)
 
 
-def _gap_before_the_start(plan: DosePlan) -> Iterator[str]:
-    """A start that is long after the file's last row is often a slip, or means that the file is not up to date."""
-    occasion = plan.data.subjects[0].occasions[-1]
+def _gap_warnings(plan: DosePlan) -> list[str]:
+    """Warn of a start that is long after the file's last row. It is often a slip, or the file is not up to date."""
+    occasion = plan.last_occasion
     given = [dose for dose in occasion.doses if dose.amount]
     if not given or any(dose.steady_state for dose in given):
-        return
-    ends = [dose_times(dose)[-1] + dose.duration for dose in given]
-    last_row = max([*ends, *(sample.time for sample in occasion.observations if sample.value is not None)])
-    if plan.start - last_row > _LONG_GAP * max(plan.interval, plan.timeline.day):
-        yield (
-            f"nothing is recorded in the {plan.timeline.length(plan.start - last_row)} from "
-            f"{plan.timeline.at(last_row)} to the start, so no dose is taken to have been given then. Check `start`, "
-            "or add the doses that were given."
-        )
+        return []
+    dose_ends = [dose_times(dose)[-1] + dose.duration for dose in given]
+    level_times = [sample.time for sample in occasion.observations if sample.value is not None]
+    last_row = max([*dose_ends, *level_times])
+    gap = plan.start - last_row
+    if gap <= _LONG_GAP * max(plan.interval, plan.timeline.day):
+        return []
+    return [
+        f"nothing is recorded in the {plan.timeline.length(gap)} from {plan.timeline.at(last_row)} to the start, so "
+        "no dose is taken to have been given then. Check `start`, or add the doses that were given."
+    ]

@@ -1,9 +1,11 @@
-"""One patient's dose advice, as a page to print."""
+"""One patient's dose advice, as a page to print. A row with a single cell runs across its whole table."""
 
+from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
 
 from npsa.analyses.patient.dosing import Advice
+from npsa.display import advice_tables as tables
 from npsa.display import advice_words as words
 from npsa.display.advice_words import number
 from npsa.display.figures.advice import draw_advice
@@ -13,136 +15,171 @@ from npsa.inputs.labels import Labels
 from npsa.inputs.timeline import Timeline
 from pkmodels.notes import Level, at_level
 from pkmodels.regimen import dose_times
-from pkmodels.subjects import NOT_MEASURED, Dose, Occasion
+from pkmodels.subjects import NOT_MEASURED, Censoring, Dose, Occasion
 
-_MOST_ROWS = 6
-_MOST_VALUES = 3  # of a covariate
-_EVEN = 0.25  # Charted doses share a row while their gaps differ by less than this share.
+# The most rows of past doses, and of levels, that are listed.
+_MOST_PAST_ROWS = 6
+# The most rows of future doses that are listed, where they all have one amount.
+_MOST_FUTURE_ROWS = 4
+# The most values of one covariate that are listed.
+_MOST_VALUES = 3
+# Charted doses share a row while their gaps differ by less than this share.
+_EVEN = 0.25
+_CENSORING_WORDS = {Censoring.NONE: "", Censoring.BELOW: "below ", Censoring.ABOVE: "above "}
 
 
-def patient_page(found: Advice) -> str:
-    last = found.recorded.occasions[-1]
-    timeline = found.plan.timeline
-    advised = found.tables["options"]["advised"].tolist()
-    origin = timeline.origin
+@dataclass(frozen=True)
+class _LikeDoses:
+    """Past doses that are all like `dose`, and were given at about even `times`. They share a row."""
+
+    dose: Dose
+    times: list[float]
+
+    def is_continued_by(self, dose: Dose, time: float) -> bool:
+        """Whether a further dose of the same input, at this time, belongs with these."""
+        if self.dose.steady_state or dose.steady_state:
+            return False
+        if self.dose.amount != dose.amount or self.dose.duration != dose.duration:
+            return False
+        if len(self.times) == 1:
+            return True
+        first_gap = self.times[1] - self.times[0]
+        return abs(time - self.times[-1] - first_gap) < _EVEN * first_gap
+
+    def when(self, timeline: Timeline) -> str:
+        """When they were given, as in "0 to 228: 20 doses, every 12"."""
+        if self.dose.steady_state:
+            return f"{timeline.cell(self.dose.time)}, at steady state every {timeline.length(self.dose.interval)}"
+        if len(self.times) < 3:
+            return " and ".join(timeline.cell(time) for time in self.times)
+        gaps = sorted({round(later - earlier, 6) for earlier, later in pairwise(self.times)})
+        every = timeline.length(gaps[-1])
+        if len(gaps) > 1:
+            every = f"{gaps[0]:.4g} to {every}"
+        period = f"{timeline.cell(self.times[0])} to {timeline.cell(self.times[-1])}"
+        return f"{period}: {len(self.times)} doses, every {every}"
+
+
+def patient_page(advice: Advice) -> str:
+    """The page as HTML that needs no other file: the order, the messages, the history, the figure and the options."""
+    last_occasion = advice.recorded.occasions[-1]
+    timeline = advice.plan.timeline
+    is_advised = advice.tables["options"]["advised"].tolist()
     return filled(
         "patient.html",
-        id=found.recorded.id,
+        id=advice.recorded.id,
         notice=words.NOTICE,
-        stops=found.stops,
-        verdict=words.verdict(found),
-        outcome=words.outcome(found),
-        order=words.order(found),
-        aim=words.aim(found),
-        measure=words.measure_name(found),
-        when=words.when(found),
-        options=words.options_table(found) if words.has_options(found) else None,
-        chosen=advised.index(True) if any(advised) else None,
-        doses_heading=words.doses_heading(found),
-        doses=_future_doses(found),
-        maintenance_heading=words.maintenance_heading(found),
-        maintenance=words.maintenance_table(found),
-        given=_given(last, found.labels, timeline),
-        levels=_levels(last, found.labels, timeline),
-        dates="" if origin is None else f"The history begins on {origin.day} {origin:%B %Y}.",
-        facts=_facts(found),
-        picture=Picture.of("course", partial(draw_advice, advice=found, small=True)),
-        warnings=at_level(Level.WARNING, found.messages),
-        notes=at_level(Level.NOTE, found.messages),
-        basis=found.basis,
+        stops=advice.stops,
+        verdict=words.verdict(advice),
+        outcome=words.outcome(advice),
+        order=words.order(advice),
+        aim=words.aim(advice),
+        measure=words.measure_name(advice),
+        when=words.how_options_are_judged(advice),
+        options=tables.options_table(advice) if words.has_options(advice) else None,
+        chosen=is_advised.index(True) if any(is_advised) else None,
+        doses_heading=words.doses_heading(advice),
+        doses=_future_doses(advice),
+        maintenance_heading=words.maintenance_heading(advice),
+        maintenance=tables.maintenance_table(advice),
+        given=_past_doses(last_occasion, advice.labels, timeline),
+        levels=_measured_levels(last_occasion, advice.labels, timeline),
+        dates=_first_date_sentence(timeline),
+        facts=_what_else_was_used(advice),
+        picture=Picture.of("course", partial(draw_advice, advice=advice, small=True)),
+        warnings=at_level(Level.WARNING, advice.messages),
+        notes=at_level(Level.NOTE, advice.messages),
+        basis=advice.basis,
     )
 
 
-def _future_doses(found: Advice) -> Table:
-    """Rows are left out only where they repeat one amount."""
-    header, rows = words.doses_table(found)
-    if len(rows) > 4 and found.goal.one_amount:
-        rows = [*rows[:2], [f"{len(rows) - 3} more of the same amount, in doses.csv"], rows[-1]]
+def _future_doses(advice: Advice) -> Table:
+    """The table of the advised doses. Rows are left out only where they repeat one amount."""
+    header, rows = tables.doses_table(advice)
+    if len(rows) > _MOST_FUTURE_ROWS and advice.rules.one_amount:
+        first, second, *left_out, last = rows
+        rows = [first, second, [f"{len(left_out)} more of the same amount, in doses.csv"], last]
     return header, rows
 
 
-def _facts(found: Advice) -> str:
-    *earlier, last = found.recorded.occasions
-    facts = []
-    covariates = [text for name in found.covariates if (text := _covariate(found, last, name))]
+def _first_date_sentence(timeline: Timeline) -> str:
+    """A sentence that gives the year, which the tables' dates lack. It is empty if the file has no dates."""
+    if timeline.origin is None:
+        return ""
+    return f"The history begins on {timeline.origin.day} {timeline.origin:%B %Y}."
+
+
+def _what_else_was_used(advice: Advice) -> str:
+    """Sentences on what the advice rests on besides the listed doses and levels: covariates and earlier occasions."""
+    *earlier_occasions, last_occasion = advice.recorded.occasions
+    descriptions = [_covariate_words(advice, last_occasion, name) for name in advice.covariates]
+    covariates = "; ".join(description for description in descriptions if description)
+    sentences = []
     if covariates:
-        facts.append(f"The model's covariates, each held at its last value: {'; '.join(covariates)}.")
-    if earlier:
-        facts.append(f"{len(earlier)} earlier occasion(s) were used too, and are not shown.")
-    return " ".join(facts)
+        sentences.append(f"The model's covariates, each held at its last value: {covariates}.")
+    if earlier_occasions:
+        sentences.append(f"{len(earlier_occasions)} earlier occasion(s) were used too, and are not shown.")
+    return " ".join(sentences)
 
 
-def _covariate(found: Advice, occasion: Occasion, name: str) -> str:
-    """Its last few different values, as in "SCR 95, then 210 µmol/L (Wed 4 Mar 14:00)"."""
-    changes: list[tuple[float, float]] = []
+def _covariate_words(advice: Advice, occasion: Occasion, name: str) -> str:
+    """A covariate's last few different values, as in "SCR 95, then 210 µmol/L (Wed 4 Mar 14:00)". Empty with none."""
+    values: list[float] = []
+    last_changed = 0.0
     for cell in occasion.covariates.get(name, ()):
         if isinstance(cell.value, str) or cell.value == NOT_MEASURED:
             continue
-        if not changes or cell.value != changes[-1][1]:
-            changes.append((cell.time, cell.value))
-    if not changes:
+        if not values or cell.value != values[-1]:
+            values.append(cell.value)
+            last_changed = cell.time
+    if not values:
         return ""
-    values = ", then ".join(number(value) for _, value in changes[-_MOST_VALUES:])
-    return (
-        f"{name.upper()} {words.with_unit(values, found.labels.unit(name))} ({found.plan.timeline.at(changes[-1][0])})"
-    )
+    listed = ", then ".join(number(value) for value in values[-_MOST_VALUES:])
+    listed = words.with_unit(listed, advice.labels.unit(name))
+    return f"{name.upper()} {listed} ({advice.plan.timeline.at(last_changed)})"
 
 
-def _given(occasion: Occasion, labels: Labels, timeline: Timeline) -> Table:
-    """Like doses at even times share a row."""
+def _past_doses(occasion: Occasion, labels: Labels, timeline: Timeline) -> Table:
+    """The table of the occasion's last doses, with a count of those before them."""
+    groups = _grouped_doses(occasion)
+    rows = []
+    unlisted = sum(len(group.times) for group in groups[:-_MOST_PAST_ROWS])
+    if unlisted:
+        rows.append([f"{unlisted} earlier dose(s), used but not listed"])
+    for group in groups[-_MOST_PAST_ROWS:]:
+        dose = group.dose
+        duration = timeline.length(dose.duration) if dose.duration else "-"
+        rows.append([group.when(timeline), number(dose.amount), duration, str(dose.input + 1)])
+    header = [tables.time_heading(labels, timeline), labels.axis("dose"), "Over", "Input"]
+    return header, rows or [["None"]]
+
+
+def _grouped_doses(occasion: Occasion) -> list[_LikeDoses]:
+    """The occasion's doses, with like ones at even times grouped, in the order in which the groups end."""
     singles = [(time, dose) for dose in occasion.doses if dose.amount for time in dose_times(dose)]
-    runs: list[tuple[Dose, list[float]]] = []
-    latest: dict[int, tuple[Dose, list[float]]] = {}
+    groups = []
+    latest_by_input: dict[int, _LikeDoses] = {}
     for time, dose in sorted(singles, key=lambda single: single[0]):
-        if dose.input in latest and _continues(*latest[dose.input], dose, time):
-            latest[dose.input][1].append(time)
+        latest = latest_by_input.get(dose.input)
+        if latest is not None and latest.is_continued_by(dose, time):
+            latest.times.append(time)
         else:
-            runs.append((dose, [time]))
-            latest[dose.input] = runs[-1]
-    runs.sort(key=lambda run: run[1][-1])
-    rows = [
-        [
-            _times(dose, times, timeline),
-            number(dose.amount),
-            timeline.length(dose.duration) if dose.duration else "-",
-            str(dose.input + 1),
-        ]
-        for dose, times in runs[-_MOST_ROWS:]
-    ]
-    if hidden := sum(len(times) for _, times in runs[:-_MOST_ROWS]):
-        rows.insert(0, [f"{hidden} earlier dose(s), used but not listed"])
-    return [words.time_heading(labels, timeline), labels.axis("dose"), "Over", "Input"], rows or [["None"]]
+            group = _LikeDoses(dose, [time])
+            groups.append(group)
+            latest_by_input[dose.input] = group
+    return sorted(groups, key=lambda group: group.times[-1])
 
 
-def _continues(first: Dose, times: list[float], dose: Dose, time: float) -> bool:
-    if first.steady_state or dose.steady_state or (first.amount, first.duration) != (dose.amount, dose.duration):
-        return False
-    return len(times) == 1 or abs(time - times[-1] - (times[1] - times[0])) < _EVEN * (times[1] - times[0])
-
-
-def _times(dose: Dose, times: list[float], timeline: Timeline) -> str:
-    if dose.steady_state:
-        return f"{timeline.cell(dose.time)}, at steady state every {timeline.length(dose.interval)}"
-    if len(times) < 3:
-        return " and ".join(map(timeline.cell, times))
-    gaps = sorted({round(later - earlier, 6) for earlier, later in pairwise(times)})
-    every = timeline.length(gaps[-1])
-    if len(gaps) > 1:
-        every = f"{gaps[0]:.4g} to {every}"
-    return f"{timeline.cell(times[0])} to {timeline.cell(times[-1])}: {len(times)} doses, every {every}"
-
-
-def _levels(occasion: Occasion, labels: Labels, timeline: Timeline) -> Table:
-    signs = {0: "", 1: "below ", -1: "above "}
-    rows = [
-        [
-            timeline.cell(sample.time),
-            f"{signs[sample.censoring]}{number(sample.value)}",
-            labels.texts.get(str(sample.output + 1), str(sample.output + 1)),
-        ]
-        for sample in occasion.observations
-        if sample.value is not None
-    ]
-    if len(rows) > _MOST_ROWS:
-        rows = [[f"{len(rows) - _MOST_ROWS} earlier level(s), used but not listed"], *rows[-_MOST_ROWS:]]
-    return [words.time_heading(labels, timeline), "Level", "Output"], rows or [["None"]]
+def _measured_levels(occasion: Occasion, labels: Labels, timeline: Timeline) -> Table:
+    """The table of the occasion's last levels, with a count of those before them."""
+    rows = []
+    for sample in occasion.observations:
+        if sample.value is not None:
+            level = _CENSORING_WORDS[sample.censoring] + number(sample.value)
+            outeq = str(sample.output + 1)
+            rows.append([timeline.cell(sample.time), level, labels.texts.get(outeq, outeq)])
+    unlisted = len(rows) - _MOST_PAST_ROWS
+    if unlisted > 0:
+        rows = [[f"{unlisted} earlier level(s), used but not listed"], *rows[unlisted:]]
+    header = [tables.time_heading(labels, timeline), "Level", "Output"]
+    return header, rows or [["None"]]

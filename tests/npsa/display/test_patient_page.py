@@ -8,7 +8,7 @@ import pytest
 from typer.testing import CliRunner
 
 from npsa import InputError
-from npsa.analyses.patient.dose_goal import Goal
+from npsa.analyses.patient.dose_rules import DoseRules
 from npsa.analyses.patient.dose_tables import rounded_amount
 from npsa.cli import application
 
@@ -80,7 +80,7 @@ def test_a_zone_is_that_of_the_file():
         (treated(), "2026-03-05 08:00", "has no dates"),
         (treated(), 1e12, "must be a time below"),
         (treated(), float("nan"), "must be a time below"),
-        ("id,date,time,dose,out,wt,crcl / p,04/03/2026,08:00,.,-99,70,40", "2026-03-05 08:00", "Give --date-order"),
+        ("id,date,time,dose,out,wt,crcl / p,04/03/2026,08:00,.,-99,70,40", "2026-03-05 08:00", "Give `date_order`"),
     ],
 )
 def test_a_bad_start_is_refused(patient, start, words):
@@ -104,13 +104,13 @@ def test_units_in_the_header_come_out_and_must_be_the_populations():
     ("amount", "rounded"), [(737.71, 750), (995.2, 1000), (334, 330), (0.123456, 0.125), (12.46, 12.5), (0, 0)]
 )
 def test_amounts_are_rounded_by_at_most_a_fortieth(amount, rounded):
-    assert rounded_amount(amount, Goal(1, False, 0, 1e9, 0)) == rounded
+    assert rounded_amount(amount, DoseRules()) == rounded
 
 
 def test_rounding_keeps_within_the_limits():
-    assert rounded_amount(995.2, Goal(1, False, 0, 998, 0)) == 995
-    assert rounded_amount(738, Goal(1, False, 0, 1e9, 0, max_trough=20)) == 738
-    assert rounded_amount(166, Goal(1, False, 0, 1e9, 0, sizes=(166, 249))) == 166
+    assert rounded_amount(995.2, DoseRules(max_dose=998)) == 995
+    assert rounded_amount(738, DoseRules(), has_ceiling=True) == 738
+    assert rounded_amount(166, DoseRules(sizes=(166, 249))) == 166
 
 
 def test_a_dose_with_no_duration_is_not_called_a_bolus_and_the_order_says_what_it_leads_to():

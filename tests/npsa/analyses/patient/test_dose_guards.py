@@ -71,14 +71,14 @@ def test_without_a_range_the_distribution_or_the_reference_value_serves_and_the_
 @pytest.mark.parametrize(
     ("options", "level_of_message", "words"),
     [
-        ({"target": 500, "interval": 12}, "stop", "if for an AUC add --measure auc24"),
+        ({"target": 500, "interval": 12}, "stop", "if for an AUC write `targets=['auc24 = 500']`"),
         ({"target": 60, "interval": 12}, "warning", "times the patient's own"),
         ({"measure": "auc24", "target": 50, "interval": 12}, "warning", "% of the patient's own"),
-        ({"target": 15, "interval": 12, "duration": 0}, "warning", "--duration"),
+        ({"target": 15, "interval": 12, "duration": 0}, "warning", "`duration`"),
         ({"target": 15, "interval": 12, "duration": 0.25}, "warning", "none of the patient's took less than 2"),
-        ({"target": 15, "interval": 12, "after": 13}, "warning", "Check --after and --interval"),
-        ({"target": 15, "interval": 2.5}, "warning", "Check --interval"),
-        ({"target": 15, "interval": 12, "start": 720}, "warning", "Check --start"),
+        ({"target": 15, "interval": 12, "after": 13}, "warning", "Check `targets=['level at 13 = 15']` and `interval`"),
+        ({"target": 15, "interval": 2.5}, "warning", "Check `interval`"),
+        ({"target": 15, "interval": 12, "start": 720}, "warning", "Check `start`"),
     ],
 )
 def test_advice_that_is_unlike_the_patients_own_doses(guarded, options, level_of_message, words):
@@ -139,7 +139,7 @@ def test_an_irregular_history_is_not_taken_for_another_regimen(doses):
     patient = f"id,time,dose,addl,ii,out,wt,crcl / {doses} / p,27,.,.,.,22,.,."
     advice = advise(patient, POPULATION.assign(median=[0.3, 50.0]), window=(15, 30), interval=24, start=44, duration=0)
     assert not said(advice.warnings, "the patient's own")
-    assert not said(advice.warnings, "Check --interval")
+    assert not said(advice.warnings, "Check `interval`")
 
 
 def test_a_load_above_the_studys_doses_is_a_warning():
@@ -193,7 +193,7 @@ def test_a_tenfold_dose_is_named_even_if_the_load_was_as_large():
 
 def test_a_regimen_that_begins_just_after_a_dose_or_long_after_it(guarded):
     patient = treated().replace("71.5", "59.5")
-    assert said(guarded(patient, **AUC, start=62.5).warnings, "h after the patient's last. Check --start")
+    assert said(guarded(patient, **AUC, start=62.5).warnings, "h after the patient's last. Check `start`")
     late = guarded(patient, **AUC, start=96)
     assert (said(late.notes, "in the 36 h before the start"), late.warnings) == (True, [])
 

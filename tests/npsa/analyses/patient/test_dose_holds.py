@@ -62,7 +62,7 @@ def test_a_level_above_the_ceiling_is_held_until_it_has_fallen():
 
     to_a_horizon = advise(treated(38, crcl=50), **AUC, max_trough=20, doses=5)
     assert (to_a_horizon.table.time[0], to_a_horizon.table.advised.any()) == (72, False)
-    assert f"Then ask again, with --start {until}." in flowing(to_a_horizon)
+    assert f"Then ask again, with `start={until}`." in flowing(to_a_horizon)
 
 
 def test_a_drug_that_lowers_what_is_aimed_at_is_never_held_for_a_high_value():
