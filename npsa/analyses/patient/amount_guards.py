@@ -57,7 +57,7 @@ _OF_THE_FILE = "the unit and the decimal point of each OUT, DOSE and covariate"
 
 
 @dataclass(frozen=True)
-class _Discrepancy:
+class _OddAmount:
     """A sentence that says how far the advice is from a yardstick. If it `is_absurd`, the advice is withheld."""
 
     words: str
@@ -72,9 +72,9 @@ def amount_messages(proposal: Proposal, studied: Studied) -> list[str]:
     is_accounted_for = proposal.recent is not None and proposal.levels is not None
     is_unexplained = from_the_study is not None and (from_the_study.is_absurd or not is_accounted_for)
     if from_own_doses is not None or is_unexplained:
-        discrepancies = [each for each in (from_own_doses, from_the_study) if each is not None]
-        sentences = [each.words for each in discrepancies]
-        level = Level.STOP if any(each.is_absurd for each in discrepancies) else Level.WARNING
+        oddities = [each for each in (from_own_doses, from_the_study) if each is not None]
+        sentences = [each.words for each in oddities]
+        level = Level.STOP if any(each.is_absurd for each in oddities) else Level.WARNING
         return [Note(" ".join([*sentences, _likely_cause(proposal)]), Kind.EXTRAPOLATION, level)]
 
     largest = proposal.dose(proposal.largest)
@@ -112,7 +112,7 @@ def _largest_studied(proposal: Proposal, studied: Studied) -> float | None:
     return largest
 
 
-def _against_the_study(proposal: Proposal, studied: Studied) -> _Discrepancy | None:
+def _against_the_study(proposal: Proposal, studied: Studied) -> _OddAmount | None:
     """How far a dose is above the study's largest or below its smallest, if it is far."""
     most_studied = _largest_studied(proposal, studied)
     if most_studied is None:
@@ -125,10 +125,10 @@ def _against_the_study(proposal: Proposal, studied: Studied) -> _Discrepancy | N
     if problem is None:
         return None
     words = f"A dose of {readable(compared.amount)} is {problem}."
-    return _Discrepancy(words, is_absurd=ratio >= _ABSURD_FOR_THE_STUDY)
+    return _OddAmount(words, is_absurd=ratio >= _ABSURD_FOR_THE_STUDY)
 
 
-def _against_own_doses(proposal: Proposal) -> _Discrepancy | None:
+def _against_own_doses(proposal: Proposal) -> _OddAmount | None:
     """The first of these that is far from the patient's own: the daily dose, the largest dose, or the levels."""
     recent = proposal.recent
     if recent is None:
@@ -145,11 +145,11 @@ def _against_own_doses(proposal: Proposal) -> _Discrepancy | None:
     ratio = proposal.largest / recent.largest
     if ratio > _FAR_MORE_AT_ONCE:
         words = f"A dose of {readable(proposal.largest)} is {times(ratio)} the patient's largest, {recent.largest:g}."
-        return _Discrepancy(words, is_absurd=ratio >= _ABSURD)
+        return _OddAmount(words, is_absurd=ratio >= _ABSURD)
     return _against_own_levels(proposal, recent)
 
 
-def _against_own_daily_dose(proposal: Proposal, recent_rate: float, may_be_loading: bool) -> _Discrepancy | None:
+def _against_own_daily_dose(proposal: Proposal, recent_rate: float, may_be_loading: bool) -> _OddAmount | None:
     """How the daily dose differs from the patient's, if that is suspect. After a load, a cut is to be expected."""
     rate = proposal.repeated / proposal.plan.interval
     ratio = rate / recent_rate
@@ -158,7 +158,7 @@ def _against_own_daily_dose(proposal: Proposal, recent_rate: float, may_be_loadi
     how_much = times(ratio) if ratio > 1 else f"{ratio:.0%} of"
     day = proposal.plan.timeline.day
     daily_doses = f"{readable(rate * day)} against {readable(recent_rate * day)}"
-    return _Discrepancy(f"The daily dose is {how_much} the patient's own: {daily_doses}.", is_absurd=ratio >= _ABSURD)
+    return _OddAmount(f"The daily dose is {how_much} the patient's own: {daily_doses}.", is_absurd=ratio >= _ABSURD)
 
 
 def _is_suspect(change: float, proposal: Proposal) -> bool:
@@ -177,7 +177,7 @@ def _is_suspect(change: float, proposal: Proposal) -> bool:
     return not _LARGE_CHANGE.includes(change)
 
 
-def _against_own_levels(proposal: Proposal, recent: RecentDoses) -> _Discrepancy | None:
+def _against_own_levels(proposal: Proposal, recent: RecentDoses) -> _OddAmount | None:
     """How far the advised levels are from those that the patient's load gave, if they are far.
 
     After a load the doses so far are a poor guide to a regimen, but the levels that they gave are a good one.
@@ -187,7 +187,7 @@ def _against_own_levels(proposal: Proposal, recent: RecentDoses) -> _Discrepancy
         return None
     peak = float(proposal.judged["peak"])
     if recent.may_be_loading and proposal.repeated and 0 < peak < recent_peak / _FAR_BELOW_THE_LEVELS:
-        return _Discrepancy(
+        return _OddAmount(
             f"The doses lead to a peak of only {readable(peak)}, where the patient's own gave {readable(recent_peak)}."
         )
 
@@ -195,7 +195,7 @@ def _against_own_levels(proposal: Proposal, recent: RecentDoses) -> _Discrepancy
     had_a_load = recent.largest > _A_LOAD * proposal.repeated
     trough = float(proposal.judged["trough"])
     if had_a_load and trough > _FAR_ABOVE_THE_LEVELS * recent_peak > 0:
-        return _Discrepancy(
+        return _OddAmount(
             f"The doses lead to a trough of {readable(trough)}, where the patient's own gave at most "
             f"{readable(recent_peak)}."
         )
