@@ -73,7 +73,7 @@ def test_a_zone_is_that_of_the_file():
 @pytest.mark.parametrize(
     ("patient", "start", "words"),
     [
-        (DATED, "2026-03-04 07:00", "start is Wed 4 Mar 07:00, but the history runs to Wed 4 Mar 08:00"),
+        (DATED, "2026-03-04 07:00", "`start` is Wed 4 Mar 07:00, but the history runs to Wed 4 Mar 08:00"),
         (DATED, "2026-03-05", "a date and a time such as"),
         (DATED, "08:00", "a date and a time such as"),
         (DATED, "2026-03-05 08:00Z", "has no time zone"),
