@@ -8,8 +8,9 @@ options otherwise, as the command line does, rewrites them when it shows the mes
 import re
 from typing import Self
 
-OPTION = re.compile(r"`(?P<keyword>[a-z][a-z0-9_]*)(?:=(?P<value>[^`\n]+))?`")
-"""An option in a message. The value, if there is one, is written as in Python."""
+OPTION = re.compile(r"(?<![\w/\\])`(?P<keyword>[a-z][a-z0-9_]*)(?:=(?P<value>[^`\n]+))?`(?!\.?\w)")
+"""An option in a message. The value, if there is one, is written as in Python. Part of a longer word, such as a file's
+name, is no option."""
 
 
 class Message(str):

@@ -111,7 +111,7 @@ def read_error_model(lines: list[Line], outputs: int, faults: Faults) -> ErrorMo
         with line.locating_errors(faults):
             if error.families:
                 raise InputError("FAMILY is given twice. Give one line, with one name or with a name for each output.")
-            error = replace(error, families=_family_names(line, len(error.assays)))
+            error = replace(error, families=_family_names(line, outputs or len(error.assays)))
     return error
 
 

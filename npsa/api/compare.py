@@ -13,7 +13,7 @@ from npsa.api.guard import guards_inputs
 from npsa.api.long_work import reporting
 from npsa.api.methods import METHODS, Method, as_method
 from npsa.inputs.options import DEFAULT_SEED, require_count
-from pkmodels.errors import InputError
+from pkmodels.errors import InputError, with_more_text
 
 if TYPE_CHECKING:
     from threading import Event
@@ -88,8 +88,9 @@ def compare(
     ['hybrid', 'npag']
     """
     from npsa.analyses.comparison.comparing import distinct, require_same_data, rescored
-    from npsa.api.comparison import comparison_folder, save_comparison
+    from npsa.api.comparison import comparison_folder, save_comparison, was_interrupted
     from npsa.api.result import Result
+    from npsa.engine.stopping import raise_if_cancelled
     from npsa.inputs.sources import table_content, table_list
     from npsa.populations.choice import require_population
 
@@ -111,6 +112,7 @@ def compare(
                 )
             named = _named_runs([source for source in sources if _is_run(source)], options | {"progress": progress})
             require_same_data(named)
+            raise_if_cancelled(cancel)
             extra = tables + extra
         elif len(sources) == 2:
             for each in extra:
@@ -120,9 +122,11 @@ def compare(
             named = list(fitted.items())
         else:
             raise InputError("compare takes DATA and MODEL, or folders of finished runs.")
+        if was_interrupted(fitted) and cancel is not None:  # The fits so far are kept, and nothing more is begun.
+            extra = []
         for source in extra:
             with reporting(progress) as reporter:
-                name, run = rescored(source, [result for _, result in named], seed, threads, reporter)
+                name, run = rescored(source, [result for _, result in named], seed, threads, reporter, cancel)
             named.append((name, Result._of(run)))
         results = dict(zip(distinct([name for name, _ in named]), (result for _, result in named), strict=True))
         compared = compare_results(results, folds, population, seed, threads, progress, cancel, time_to_validate)
@@ -182,7 +186,9 @@ def _named_runs(sources: list[Result | PathLike], options: dict[str, Any]) -> li
         except ModelNeeded as needed:
             like = next((run for run in own if set(run.theta) == {*needed.parameters, "prob"}), None)
             if like is None:
-                raise InputError(f"{needed} That is an option of `npsa import`, whose run can be compared.") from None
+                raise with_more_text(
+                    needed, " That is an option of `npsa import`, whose run can be compared."
+                ) from None
             imported = import_run(folder, model=population_of(like).model, **options)
         named[place] = f"pmetrics-{folder.resolve().name}", imported
     return [named[place] for place in sorted(named)]

@@ -165,7 +165,7 @@ def save_comparison(
     """Save it, unless it was interrupted and would replace an earlier one. Under MPI every rank calls this."""
     if place.keeps_earlier and was_interrupted(fitted):
         text = f"{place.folder} was kept as it was. The new fits so far are in {place.workplace}."
-        if cancel is not None and cancel.is_set():
+        if cancel is not None:
             raise CancelledError(text)
         raise KeyboardInterrupt(text)
     world().lead(lambda: compared._write(place, fitted, report and not was_interrupted(compared.results)))

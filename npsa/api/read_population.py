@@ -28,8 +28,8 @@ def read_population(run: Result | Population | TableSource, model: PathLike | Mo
     Returns
     -------
     Population
-        An object to pass to any analysis in place of its `run`. The results are the same as from the files, which are
-        not read or checked again.
+        An object to pass in place of the `run` to any analysis of one population, such as `dose` or `pta`. The results
+        are the same as from the files, which are not read or checked again.
 
     Examples
     --------

@@ -14,6 +14,7 @@ def under_either_name(name: str, value: Value, default: Value, released_name: st
     """The value of the keyword `name`, which may have been given under its released name instead."""
     if released is None:
         return value
-    if value is not default and value != default:
+    is_default = value is default or (default is not None and value == default)
+    if not is_default:
         raise InputError(f"`{name}` is given twice, since {released_name} is another name for it. Give it once.")
     return released

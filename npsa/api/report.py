@@ -86,8 +86,9 @@ def report(
     from npsa.display.run_summary import summarise
     from npsa.populations.as_fitted import as_fitted
     from npsa.populations.smooth import smooth_for_report
-    from npsa.results.destination import PAGE
+    from npsa.results.destination import LABELS, PAGE
     from npsa.results.folder import FIGURES
+    from npsa.results.json_values import json_bytes
 
     require_seed_and_threads(seed, threads)
     if figures:
@@ -98,7 +99,7 @@ def report(
     require_destination(out, force, "png", [PAGE])
     saved = as_fitted(folder)
     if labels:
-        saved = _relabelled(saved, folder, labels)
+        saved = _relabelled(saved, labels)
 
     diagnostics = Diagnostics(saved, shared_axes=shared_axes)
     with long_work(progress, cancel, max_time) as reporter:
@@ -109,6 +110,7 @@ def report(
         reporter.stage("Writing")
     drawings = run_figures(diagnostics) if figures else {}
     if labels:
+        write_beside_run(saved, folder, LABELS, json_bytes(dict(saved._labels.texts)))
         write_first_figure(saved, folder)
 
     if out is not None:
@@ -122,19 +124,14 @@ def report(
     return folder / PAGE
 
 
-def _relabelled(run: Run, folder: Path, labels: Mapping[str | int, str]) -> Run:
-    """The run with these labels added to its own. Its folder keeps them."""
-    from npsa.display.files import write_beside_run
+def _relabelled(run: Run, labels: Mapping[str | int, str]) -> Run:
+    """The run with these labels added to its own."""
     from npsa.inputs.labels import labelled
     from npsa.populations.run_origin import population_of
-    from npsa.results.destination import LABELS
-    from npsa.results.json_values import json_bytes
 
     if run.pred.empty:  # The likelihood was a Python function, which has only its parameters to label.
         known = list(run.parameters.index)
     else:
         population = population_of(run)
         known = labelled(population.data, population.model)
-    run = replace(run, _labels=run._labels.updated(labels, known))
-    write_beside_run(run, folder, LABELS, json_bytes(dict(run._labels.texts)))
-    return run
+    return replace(run, _labels=run._labels.updated(labels, known))

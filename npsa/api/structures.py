@@ -60,7 +60,8 @@ def structures(
     threads : int, optional
         How many threads to use; by default all cores, or under MPI this rank's share of them.
     max_time : float, optional
-        The seconds after which each fit stops and keeps what it has.
+        The seconds after which each fit stops and keeps what it has. The cross-validation has as long as all the
+        fits together, and then raises TimeoutError.
     cancel : threading.Event, optional
         Set it from another thread to stop as at Ctrl-C. Where there is nothing to keep, the call raises
         `concurrent.futures.CancelledError`.
@@ -123,7 +124,8 @@ def structures(
             )
             if results[name].stop_reason == "interrupted":
                 break
-        compared = compare_results(results, folds, "smooth", seed, threads, progress, cancel)
+        time_to_validate = None if max_time is None else max_time * len(results)
+        compared = compare_results(results, folds, "smooth", seed, threads, progress, cancel, time_to_validate)
         if place is not None:
             fitted = dict(results)
             if compared.chosen:

@@ -25,7 +25,7 @@ from npsa.engine.meanwhile import meanwhile
 from npsa.engine.plans import Plan
 from npsa.engine.progress import Progress
 from npsa.engine.search import CHECKPOINT_SECONDS, Search
-from npsa.engine.stopping import Stopper
+from npsa.engine.stopping import Stopper, raise_if_cancelled
 from npsa.fitters.method import StopReason
 from npsa.fitters.numerics.groups import compile_climbs
 from npsa.fitters.numerics.mixture import Mixture
@@ -85,6 +85,7 @@ def run(prepare: Callable[[int], Plan], options: Options) -> Run:
         _labels(plan, options)  # a fault in them must not wait for the fit
         plan.fitter.compile()
         compile_climbs()  # every run estimates its bound
+        raise_if_cancelled(options.cancel)
         return plan
 
     progress = options.progress

@@ -21,7 +21,7 @@ from pkmodels.arrays import Floats
 from pkmodels.errors import InputError
 from pkmodels.library import STRUCTURES
 from pkmodels.model import Model
-from pkmodels.notes import Kind, Note
+from pkmodels.notes import Kind, Note, reworded
 from pkmodels.subjects import Data
 
 AnyModel = PathLike | Model | FunctionModel
@@ -73,7 +73,7 @@ def fitting_plan(
         return Plan(problem, fitter)
     box = problem.likelihood.theta
     points, _, outside = read_points(prior, box.ranges, weighted=False)
-    problem.notes += [Note(f"{note} They were moved to its edge.", Kind.POINTS) for note in outside]
+    problem.notes += [Note(reworded(note, f"{note} They were moved to its edge."), Kind.POINTS) for note in outside]
     return Plan(problem, fitter, points.clip(box.lower, box.upper))
 
 

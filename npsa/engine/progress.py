@@ -1,10 +1,12 @@
 """How long work reports its progress: as updates to a callback, which decides what to show."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any, Literal, Self
 
 from npsa.likelihood.ranks import is_root
 from npsa.results.tables import Cycle
+from pkmodels.notes import Kind, Note
 from pkmodels.solvers.halt import CURRENT
 
 Event = Literal["stage", "remark", "heartbeat", "cycle", "last_cycle"]
@@ -82,5 +84,13 @@ class Progress:
         self._send(update)
 
     def _send(self, update: ProgressUpdate) -> None:
-        if self._callback is not None:
-            self._callback(update)
+        """A callback that fails is not called again. It must not cost the work, or the saving of it."""
+        callback = self._callback
+        if callback is None:
+            return
+        try:
+            callback(update)
+        except Exception as error:
+            self._callback = None
+            text = f"The function for `progress` raised {error!r}. The work goes on without it."
+            warnings.warn(Note(text, Kind.SAVING), stacklevel=2)

@@ -38,6 +38,7 @@ class Stopper(Halt):
         if cancel is not None and not hasattr(cancel, "is_set"):
             raise InputError(f"`cancel` is {cancel!r}, but must be a threading.Event.")
         self._cancel = cancel
+        self._was_cancelled = False
         self.received: int | None = None
         self._signals = [signal.SIGINT, signal.SIGTERM] if catch_termination else [signal.SIGINT]
         self._handlers_before: dict[int, Any] = {}
@@ -76,7 +77,10 @@ class Stopper(Halt):
 
     @property
     def is_cancelled(self) -> bool:
-        return self._cancel is not None and self._cancel.is_set()
+        """Whether the caller has asked to stop. That stands even if the event is cleared for another job."""
+        if self._cancel is not None and self._cancel.is_set():
+            self._was_cancelled = True
+        return self._was_cancelled
 
     @property
     def reason(self) -> StopReason | None:
@@ -169,6 +173,12 @@ class Stopper(Halt):
             if self._preparing_is_overdue():
                 _thread.interrupt_main(signal.SIGTERM)
                 time.sleep(_POLL_SECONDS)
+
+
+def raise_if_cancelled(cancel: threading.Event | None) -> None:
+    """Raise CancelledError if the caller has asked to stop, at a point where there is nothing to keep."""
+    if cancel is not None and cancel.is_set():
+        raise CancelledError("Nothing had been computed yet.")
 
 
 @contextlib.contextmanager

@@ -34,13 +34,15 @@ def read_points(
     points, weights = parse_points(content, name, names)
     warnings = [*read_table(content, name, names).notes, *outside_ranges(points, parameters, name)]
     if weighted and abs(weights.sum() - 1) > 1e-4:
-        warnings.append(f"{name}: the weights sum to {weights.sum():g}, and were scaled to sum to 1.")
+        warnings.append(located(f"the weights sum to {weights.sum():g}, and were scaled to sum to 1.", name))
     return points, weights / weights.sum(), noted(Kind.POINTS, warnings)
 
 
 def outside_ranges(points: Floats, parameters: Sequence[Bounded], source: str) -> list[str]:
     warnings = (
-        f"{source}: {item.name} lies outside the model's range, {item.lower:g} to {item.upper:g}, at some points."
+        located(
+            f"{item.name} lies outside the model's range, {item.lower:g} to {item.upper:g}, at some points.", source
+        )
         for item, values in zip(parameters, points.T, strict=True)
         if values.min() < item.lower or values.max() > item.upper
     )

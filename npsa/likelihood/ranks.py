@@ -15,6 +15,7 @@ from typing import Any, TypeVar
 
 from npsa.inputs.cores import Cores, own_cores
 from pkmodels.errors import InputError
+from pkmodels.notes import reworded
 
 Value = TypeVar("Value")
 _Outcome = tuple[Any, BaseException | None]
@@ -129,7 +130,7 @@ def _sendable(error: BaseException | None) -> BaseException | None:
 
 def _from_rank(error: BaseException, rank: int) -> BaseException:
     if isinstance(error, InputError) and rank:
-        return InputError(f"on MPI rank {rank}: {error}")
+        return InputError(reworded(error._message, f"on MPI rank {rank}: {error}"))
     error.add_note(f"This happened on MPI rank {rank}.")
     return error
 

@@ -187,6 +187,6 @@ def _log_misses_of_the_run(population: Population) -> Floats:
         return np.empty(0)
     pred = population.run.pred
     uncensored = pred["obs"].where(pred["cens"] == "none").to_numpy()
-    sds_at_zero = population.residual_error(population.data).sd_at_zero()
+    sds_at_zero = population.with_sd_from("prediction").residual_error(population.data).sd_at_zero()
     level_floors = floors(population.data, sds_at_zero, population.data)
     return log_misses(uncensored, pred["post_mean"].to_numpy(), level_floors)

@@ -11,7 +11,7 @@ import pandas as pd
 
 from npsa.results.run import Run
 from npsa.results.statistics import weighted_correlation
-from pkmodels.notes import Kind, Note, kind_of
+from pkmodels.notes import Kind, Note, kind_of, reworded
 
 _CLEAR = 2.0  # standard errors
 _LEAST_CLEAR = 4.0  # Under this difference its standard error cannot be trusted (Sivula and others, 2020).
@@ -98,10 +98,10 @@ class ComparedRuns:
         for name, run in self.runs.items():
             for warning in run.warnings:
                 names.setdefault(warning, []).append(name)
-        return warnings + [
-            Note(f"({'all runs' if len(who) == len(self.runs) > 2 else ', '.join(who)}) {text}", kind_of(text))
-            for text, who in names.items()
-        ]
+        for warning, who in names.items():
+            whose = "all runs" if len(who) == len(self.runs) > 2 else ", ".join(who)
+            warnings.append(Note(reworded(warning, f"({whose}) {warning}"), kind_of(warning)))
+        return warnings
 
 
 def _row(run: Run) -> dict[str, Any]:

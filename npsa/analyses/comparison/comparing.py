@@ -153,7 +153,7 @@ def _comparable_dose(dose: Dose, compare_inputs: bool) -> _ComparableDose:
 
 
 def rescored(
-    source: TableSource, runs: Sequence[Run], seed: int, threads: int | None, progress: Progress
+    source: TableSource, runs: Sequence[Run], seed: int, threads: int | None, progress: Progress, cancel: Event | None
 ) -> tuple[str, Run]:
     """Score a table of support points, so that it can be compared with the runs. It gives a name, and the new run.
 
@@ -175,5 +175,7 @@ def rescored(
             problem.notes.append(Note(text, Kind.POINTS))
         return scoring_plan(problem, source)
 
-    options = Options(out=None, seed=seed, threads=threads, write_report=None, force=False, progress=progress)
+    options = Options(
+        out=None, seed=seed, threads=threads, write_report=None, force=False, progress=progress, cancel=cancel
+    )
     return Path(source_name).name, run_plan(plan_the_scoring, options)

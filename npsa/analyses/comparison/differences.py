@@ -88,7 +88,10 @@ def _error_words(model: Model) -> str:
             scales.append(f"{scale.kind} held at {scale.value:g}")
         else:
             scales.append(scale.kind)
-    return listing(scales)
+    words = listing(scales)
+    if set(model.error.families) - {"normal"}:
+        words += f" ({listing(model.error.families)})"
+    return words
 
 
 def _assay_words(model: Model) -> str:

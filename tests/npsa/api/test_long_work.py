@@ -1,6 +1,7 @@
 """Progress goes to a callback, and a handle or a time limit stops long work."""
 
 import threading
+import time
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 
 import pytest
@@ -101,3 +102,42 @@ def test_a_bad_handle_or_limit_is_refused(options, run):
     with pytest.raises(npsa.InputError) as raised:
         npsa.population(run, **options)
     assert raised.value.options == tuple(options)
+
+
+def test_a_cancel_stands_even_if_the_event_is_cleared_again(run):
+    cancel = threading.Event()
+
+    def set_for_a_moment(_):
+        cancel.set()
+        time.sleep(0.5)
+        cancel.clear()
+
+    with pytest.raises(CancelledError):
+        npsa.population(run, progress=set_for_a_moment, cancel=cancel)
+
+
+def test_work_that_is_cancelled_before_it_begins_replaces_nothing(tmp_path):
+    good = npsa.fit(STUDY, model(ONE_COMPARTMENT), out=tmp_path / "run", report=False)
+    cancel = threading.Event()
+    cancel.set()
+    with pytest.raises(CancelledError):
+        npsa.evaluate(STUDY, model(ONE_COMPARTMENT), good.theta[:1], out=tmp_path / "run", force=True, cancel=cancel)
+    assert npsa.load(tmp_path / "run").log_likelihood == good.log_likelihood
+    with pytest.raises(CancelledError):
+        npsa.compare(good, good, out=tmp_path / "compared", cancel=cancel)
+    assert not (tmp_path / "compared/comparison.csv").exists()
+
+
+def test_a_callback_that_fails_costs_nothing_but_the_progress(tmp_path):
+    def fail_at_the_end(update):
+        if update.event == "last_cycle":
+            raise RuntimeError("the window was closed")
+
+    with pytest.warns(UserWarning, match="the window was closed"):
+        npsa.fit(STUDY, model(ONE_COMPARTMENT), out=tmp_path, report=False, progress=fail_at_the_end)
+    assert npsa.load(tmp_path).converged
+
+
+def test_the_time_limit_of_structures_holds_for_its_cross_validation():
+    with pytest.raises(TimeoutError):
+        npsa.structures(STUDY, folds=2, max_time=1e-4)

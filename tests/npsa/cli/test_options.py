@@ -91,6 +91,7 @@ def test_released_spellings_are_taken_but_not_listed(name):
         ("`targets=['trough > 5', 'peak < 40']`", '--target "trough > 5" --target "peak < 40"'),
         ("`labels={1: 'Drug (mg/L)', 'time': 'h'}`", '--label "1=Drug (mg/L)" --label time=h'),
         ("`max_cycles` and `lambda_`", "--max-cycles and --lambda"),
+        ("the file b`out`.csv, or `out`.csv", "the file b`out`.csv, or `out`.csv"),
         ("`npsa check` and the subject `abc`", "`npsa check` and the subject `abc`"),
     ],
 )
