@@ -7,6 +7,7 @@ from io_pmetrics.runs.points import parse_points
 from io_pmetrics.table_reader import read_table
 from npsa.inputs.sources import TableSource, table_content
 from pkmodels.arrays import Floats
+from pkmodels.errors import located
 from pkmodels.notes import Kind, noted
 
 
