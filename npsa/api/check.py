@@ -85,7 +85,7 @@ def check(
     >>> print(found.errors[0][:57])
     DataFrame, line 3, subject 1: TIME goes back from 2 to 1.
     """
-    from npsa.analyses.data.data_check import survey
+    from npsa.analyses.data.data_check import check_data_and_model
     from npsa.inputs.subset import Subset
 
     sheet = options.pop("sheet", None)
@@ -94,7 +94,9 @@ def check(
     interpolation = options.pop("interpolation", default)
     released = options.pop("covariates", None)
     interpolation = under_either_name("interpolation", interpolation, default, "covariates", released)
-    found = Check(*survey(data, model, sd_from, sheet, Conventions(covariates=interpolation, **options), subset))
+    found = Check(
+        *check_data_and_model(data, model, sd_from, sheet, Conventions(covariates=interpolation, **options), subset)
+    )
     if out is not None:
         _save(found, out, force)
     return found

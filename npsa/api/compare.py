@@ -87,7 +87,7 @@ def compare(
     >>> compared.table.run.tolist()
     ['hybrid', 'npag']
     """
-    from npsa.analyses.comparison.comparing import distinct, require_same_data, rescored
+    from npsa.analyses.comparison.comparing import distinct_names, require_same_data, score_points
     from npsa.api.comparison import comparison_folder, save_comparison, was_interrupted
     from npsa.api.result import Result
     from npsa.engine.stopping import raise_if_cancelled
@@ -126,9 +126,9 @@ def compare(
             extra = []
         for source in extra:
             with reporting(progress) as reporter:
-                name, run = rescored(source, [result for _, result in named], seed, threads, reporter, cancel)
+                name, run = score_points(source, [result for _, result in named], seed, threads, reporter, cancel)
             named.append((name, Result._of(run)))
-        results = dict(zip(distinct([name for name, _ in named]), (result for _, result in named), strict=True))
+        results = dict(zip(distinct_names([name for name, _ in named]), (result for _, result in named), strict=True))
         compared = compare_results(results, folds, population, seed, threads, progress, cancel, time_to_validate)
         if place is not None:
             save_comparison(compared, place, fitted, report, cancel)
@@ -208,12 +208,12 @@ def _named_run(source: Result | PathLike) -> tuple[str, Result]:
 def _fits(
     sources: tuple[Any, ...], methods: list[Method], place: ComparisonFolder | None, options: dict[str, Any]
 ) -> dict[str, Result]:
-    from npsa.analyses.comparison.comparing import distinct
+    from npsa.analyses.comparison.comparing import distinct_names
     from npsa.likelihood.ranks import world
 
     if not methods:
         raise InputError("methods is empty. Name at least one.")
-    names = distinct([method.name for method in methods])
+    names = distinct_names([method.name for method in methods])
     if place is not None:
         world().lead(lambda: place.prepare(names))
     fitted = {}

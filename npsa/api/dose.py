@@ -189,7 +189,6 @@ def dose(
     [True]
     """
     from npsa.analyses.patient.dose_conditions import AimKeywords, read_aim
-    from npsa.analyses.patient.dose_goal import numbers_of
     from npsa.analyses.patient.dose_plan import MOST_DOSES, AimedMeasure, DosePlan, require_one_patient
     from npsa.analyses.patient.dose_request import DoseRequest
     from npsa.analyses.patient.dose_rules import DoseRules
@@ -200,6 +199,7 @@ def dose(
     from npsa.engine.progress import Progress
     from npsa.inputs.known_units import relabelled, with_units_of
     from npsa.inputs.labels import labelled
+    from npsa.inputs.number_lists import numbers_of
     from npsa.inputs.options import require_between, require_count, thread_count
     from npsa.inputs.timeline import Timeline
     from pkmodels.errors import InputError
@@ -225,7 +225,7 @@ def dose(
 
     def advise(opened: Population, reporter: Progress) -> Shown:
         opened = opened.with_residual_error()
-        data = opened.read(patient, sheet, date_order, grave=Level.STOP)
+        data = opened.read(patient, sheet, date_order, gravity=Level.STOP)
         require_one_patient(data)
         all_labels = relabelled(with_units_of(data, opened.units), labels, labelled(data, opened.model))
         timeline = Timeline.of(data, all_labels)
@@ -282,8 +282,8 @@ def dose(
 
 def _offered_intervals(interval: float | None, intervals: Sequence[float] | None) -> tuple[float, ...]:
     """The one interval, or those to choose among. Exactly one of the two options must be given."""
-    from npsa.analyses.patient.dose_goal import numbers_of
     from npsa.analyses.patient.dose_plan import MOST_INTERVALS
+    from npsa.inputs.number_lists import numbers_of
     from pkmodels.errors import InputError
 
     if (interval is None) == (intervals is None):

@@ -203,7 +203,7 @@ def _regimens_of_sizes(sizes: object, intervals: object, duration: float, other_
     With the number of `other_regimens`, they must be within the limit.
     """
     from npsa.analyses.limits import require_at_most
-    from npsa.analyses.patient.dose_goal import numbers_of
+    from npsa.inputs.number_lists import numbers_of
 
     infusion = f" over {duration:g}h" if duration else ""
     amounts = numbers_of("sizes", sizes, "[250, 500, 750]")

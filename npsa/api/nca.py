@@ -58,7 +58,7 @@ def nca(
     >>> print(npsa.nca(rows).table.half_life.round(6).tolist())
     [2.0]
     """
-    from npsa.analyses.data.nca_table import nca_table
+    from npsa.analyses.data.nca_table import non_compartmental_analysis
     from npsa.api.analysis import delivered, require_destination
     from npsa.display.exploration import show_nca
     from npsa.inputs.sources import as_data
@@ -68,7 +68,7 @@ def nca(
     require_seed_and_threads(seed, threads)
     require_destination(out, force, "png")
     read = as_data(data)
-    found = nca_table(read, input, bolus)
+    found = non_compartmental_analysis(read, input, bolus)
     if found.table.empty:
         text = "no dose is followed by three measurable levels before the next. Sparse data need a model: fit one."
         raise InputError(located(text, read.source))

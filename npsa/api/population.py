@@ -74,7 +74,7 @@ def population(
     >>> npsa.population(run, draws=500).table.shape
     (500, 3)
     """
-    from npsa.analyses.publication.smooth_tables import description
+    from npsa.analyses.publication.smooth_tables import smooth_tables
     from npsa.api.analysis import carry_out
     from npsa.display.population import show_population
     from npsa.likelihood.ranks import is_root
@@ -88,7 +88,7 @@ def population(
         require_between("draws", draws, 0, 2e6)
 
     def describe(opened: Population, reporter: Progress) -> Shown:
-        return show_population(description(opened, draws, seed, threads, reporter))
+        return show_population(smooth_tables(opened, draws, seed, threads, reporter))
 
     folder = None
     file = None

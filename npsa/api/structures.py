@@ -83,7 +83,7 @@ def structures(
     >>> npsa.structures(infusion()[0], folds=2).chosen[:11]
     'one_comp_iv'
     """
-    from npsa.analyses.comparison.structures import candidates, of_one_output
+    from npsa.analyses.comparison.structures import candidates, with_lowest_output_only
     from npsa.api.compare import compare_results
     from npsa.api.comparison import comparison_folder, save_comparison
     from npsa.api.fit import fit
@@ -97,7 +97,7 @@ def structures(
     require_bolus(bolus)
     require_sd_source(sd_from)
     require_count("folds", folds, least=2)
-    read = world().together(lambda: of_one_output(as_data(data)))
+    read = world().together(lambda: with_lowest_output_only(as_data(data)))
     Labels().updated(labels, ["1", *read.covariates])
     if len(read.subjects) < folds:
         raise InputError(located(f"has {len(read.subjects)} subject(s), too few for {folds} folds.", read.source))

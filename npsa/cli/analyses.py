@@ -1,5 +1,6 @@
 """The commands that start from a finished run, or from a population from the literature."""
 
+import re
 from typing import Annotated
 
 import npsa
@@ -64,4 +65,7 @@ def forecast(given: Annotated[Keywords, From(npsa.forecast)]) -> None:
 
 # The flag --target belongs to `targets`, which takes the bare number of the released `target` too.
 def dose(given: Annotated[Keywords, From(npsa.dose, without=["target"])]) -> None:
+    targets = given["targets"] or []
+    if all(re.fullmatch(r"[\d.]+", target) for target in targets):
+        given["targets"] = targets[-1:]  # As with any flag that takes one number, the last one holds.
     show_summary(npsa.dose(**given, progress=True), given["out"])

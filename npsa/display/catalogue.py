@@ -48,7 +48,8 @@ def starting_file(written: str) -> str:
         )
     ranges = {key: _PLACEHOLDERS[key[0]] for key in library.parameter_names(name)}
     error = ErrorModel((ErrorScale("gamma", 1.0, False),), (OutputAssay((0.1, 0.1, 0.0, 0.0)),))
-    model, system = library.library_model(name, ranges, error), library.STRUCTURES[name]
+    model = library.library_model(name, ranges, error)
+    system = library.STRUCTURES[name]
     names = ("central", *("peripheral" for _ in system.exchange))
     if system.depot:
         names = ("the depot", *names)

@@ -36,7 +36,8 @@ def summarise_comparison(compared: ComparedRuns) -> str:
 
 
 def comparison_table(compared: ComparedRuns) -> Table:
-    table, of_models = compared.table, compared.ranks_models
+    table = compared.table
+    of_models = compared.ranks_models
     columns = {key: shown for key, shown in (_FOR_MODELS if of_models else _COLUMNS).items() if key in table}
     words = table["cv_verdict"].fillna("not ranked") if of_models else table["stop_reason"].str.replace("_", " ")
     rows = [
@@ -50,7 +51,8 @@ def choice(compared: ComparedRuns) -> str:
     """Which model to take, and why."""
     if (chosen := compared.chosen) is None:
         return ""
-    best, ties = compared.table["run"][0], (compared.table["cv_verdict"] == "no clear difference").sum()
+    best = compared.table["run"][0]
+    ties = (compared.table["cv_verdict"] == "no clear difference").sum()
     if not ties:
         return f"{best} predicts held-out subjects clearly best."
     simplest = (

@@ -59,7 +59,8 @@ def _left_to_gain(result: Run) -> str:
 
 
 def _parameters(result: Run) -> Table:
-    theirs, own = result.settings["pmetrics"], result.parameters
+    theirs = result.settings["pmetrics"]
+    own = result.parameters
     header = ["Parameter", "Mean: Pmetrics", "npsa", "Median: Pmetrics", "npsa"]
     columns = (theirs["mean"], own["mean"], theirs["median"], own["median"])
     return header, [[name, *map(figure, values)] for name, *values in zip(own.index, *columns, strict=True)]

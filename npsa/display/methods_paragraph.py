@@ -55,7 +55,8 @@ _AIM = "The distribution of the parameters was estimated by nonparametric maximu
 
 def methods(found: Publication) -> tuple[str, list[str]]:
     """The paragraph, and its references in the order in which it cites them."""
-    run, cited = found.run, list[str]()
+    run = found.run
+    cited = list[str]()
 
     def number(mark: re.Match[str]) -> str:
         cited.extend({mark[1]} - set(cited))
@@ -71,7 +72,8 @@ def _joined(words: list[str]) -> str:
 
 
 def _model(run: Run, model: Model, data: Data) -> Iterator[str]:
-    measured, system = run.pred.dropna(subset="obs"), model.compartments
+    measured = run.pred.dropna(subset="obs")
+    system = model.compartments
     structure = "explicit formulae" if model.explicit else "differential equations"
     if system:
         structure = f"a linear {('one', 'two', 'three')[len(system.exchange)]}-compartment model"

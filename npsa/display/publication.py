@@ -54,7 +54,8 @@ def _row(found: Publication, row: dict[str, Any]) -> list[str]:
 
 
 def _legend(found: Publication) -> str:
-    kinds, labels = set(found.parameters["kind"]), found.run._labels
+    kinds = set(found.parameters["kind"])
+    labels = found.run._labels
     sentences = [
         f"The smooth population of {len(found.smooth.subjects)} subjects. The 95% interval is the uncertainty of "
         "the median (a credible interval). The CV and the percentiles are the between-subject variability."

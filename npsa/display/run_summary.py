@@ -124,7 +124,8 @@ def gap(result: Run) -> str:
 
 
 def facts(result: Run) -> list[tuple[str, str]]:
-    settings, pred = result.settings, result.pred
+    settings = result.settings
+    pred = result.pred
     observations = "" if pred.empty else f", {pred['obs'].count()} observations"
     bound = f"{result.d_bound:.4f}" if math.isfinite(result.d_bound) else "not known"
     facts = [

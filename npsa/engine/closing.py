@@ -69,8 +69,12 @@ def provisional(problem: Problem, mixture: Mixture, bound: float | None) -> Outc
 
 class Closing:
     def __init__(self, problem: Problem, search: Search, seed: int, stopper: Stopper, progress: Progress) -> None:
-        self._search, self._stopper, self._progress = search, stopper, progress
-        self._problem, self._seed, self._state = problem, seed, search.reached.state
+        self._search = search
+        self._stopper = stopper
+        self._progress = progress
+        self._problem = problem
+        self._seed = seed
+        self._state = search.reached.state
         self._notes = [*self._problem.notes, *noted(Kind.SEARCH, self._state.notes if self._state else ())]
         self._own_reason = self._state.stop_reason if self._state else None  # None too if a phase is cut short
         self._guessed = False
@@ -79,7 +83,8 @@ class Closing:
         """`save_first(outcome, work)` runs `work`, the search for the bound, and saves `outcome` if that is slow."""
         searched = self._distribution()
         mixture, disagreement = self._checked(searched)
-        attempt, hurried = partial(self._stopper.attempt, grace=_PREDICTIONS), self._own_reason is None
+        attempt = partial(self._stopper.attempt, grace=_PREDICTIONS)
+        hurried = self._own_reason is None
         with self._search.paused():
             described = self._problem.describe(mixture, self._search.fitter.suits_data, hurried, attempt)
         if not described.whole:
@@ -89,7 +94,8 @@ class Closing:
         if self._own_reason and bound is not None:
             return outcome(bound, [])
         unbounded = replace(outcome(math.inf, [_NO_BOUND]), reason=StopReason.INTERRUPTED)
-        found, thorough = [], self._own_reason is not None
+        found = []
+        thorough = self._own_reason is not None
 
         def estimate() -> None:
             self._progress.stage("Estimating the bound")
@@ -104,7 +110,9 @@ class Closing:
         return outcome(math.inf, [_NO_BOUND]) if bound is None else outcome(bound, [_BRIEF_BOUND])
 
     def _distribution(self) -> Mixture:
-        search, stopper, likelihood = self._search, self._stopper, self._problem.likelihood
+        search = self._search
+        stopper = self._stopper
+        likelihood = self._problem.likelihood
         if stopper.reason:
             likelihood.ranks = Ranks()  # the others have halted too
         try:
@@ -117,7 +125,8 @@ class Closing:
             final = None  # an annealer may not yet have found a place for every subject
         if final:
             return final
-        self._own_reason, likelihood.ranks = None, Ranks()
+        self._own_reason = None
+        likelihood.ranks = Ranks()
         if search.reached.shown:
             return search.reached.shown
         guess = FirstGuess(likelihood, search.prior, self._seed)
@@ -138,7 +147,8 @@ class Closing:
     def _outcome(
         self, mixture: Mixture, disagreement: float | None, described: FitDescription, bound: float, notes: list[str]
     ) -> Outcome:
-        likelihood, reason = self._problem.likelihood, self._own_reason
+        likelihood = self._problem.likelihood
+        reason = self._own_reason
         if reason is None or self._stopper.received is not None:
             reason = self._stopper.reason or StopReason.INTERRUPTED
         elif reason == StopReason.CONVERGED and (disagreement or 0) > BOUND:

@@ -92,7 +92,8 @@ def run(prepare: Callable[[int], Plan], options: Options) -> Run:
     with Stopper(catch_termination=options.out is not None, cancel=options.cancel) as stopper:
         progress.stage("Reading and compiling")
         plan = stopper.prepare(partial(ranks.together, ready))
-        identity, likelihood = _identity(plan, options), plan.problem.likelihood
+        identity = _identity(plan, options)
+        likelihood = plan.problem.likelihood
         ranks.require_same("inputs or options", identity)
         likelihood.ranks = ranks
         stopper.limit(options.max_time and options.max_time + (0 if is_root() else _RANKS_LAG))
@@ -220,7 +221,10 @@ class _Driver:
             self._warned_of_checkpoint = True
 
     def _fitted(self, resumed: checkpoint.Checkpoint | None) -> Run:
-        problem, fitter, seed, stopper = self.plan.problem, self.plan.fitter, self.options.seed, self.stopper
+        problem = self.plan.problem
+        fitter = self.plan.fitter
+        seed = self.options.seed
+        stopper = self.stopper
         if resumed and resumed.state:
             self.progress.stage(f"Resuming {fitter.name} after cycle {resumed.state.cycle}")
         else:
@@ -282,8 +286,11 @@ class _Driver:
         return search.cycle(number, outcome.mixture, outcome.bound if outcome.bound < math.inf else None)
 
     def _assembled(self, search: Search, outcome: Outcome) -> Run:
-        problem, likelihood = self.plan.problem, self.plan.problem.likelihood
-        mixture, described, names = outcome.mixture, outcome.described, likelihood.theta.names
+        problem = self.plan.problem
+        likelihood = self.plan.problem.likelihood
+        mixture = outcome.mixture
+        described = outcome.described
+        names = likelihood.theta.names
         cycles = (*search.reached.cycles, self._last_cycle(search, outcome))
         evaluations, failures, handovers = (search.counts + problem.check_counts).tolist()
         return Run(

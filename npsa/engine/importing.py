@@ -39,10 +39,13 @@ def import_plan(
 ) -> Plan:
     """`fitter` is the method that carries the fit on: now, or else in a later bootstrap."""
     finished = read_finished_run(folder, model)
-    data, model, points = parse_data(finished.data, finished.data_source, conventions), finished.model, finished.points
+    data = parse_data(finished.data, finished.data_source, conventions)
+    model = finished.model
+    points = finished.points
     problem = make_problem(data, model, "auto", None, threads)
     scored = _scored(finished, data, model)
-    stored, own = finished.log_likelihood, scored.log_likelihood
+    stored = finished.log_likelihood
+    own = scored.log_likelihood
     agrees = stored is not None and abs(own - stored) <= _AGREEMENT
     problem.notes += noted(Kind.INPUT, finished.notes) + outside_ranges(points, model.parameters, str(folder))
     if stored is not None and not agrees:
@@ -124,7 +127,8 @@ def _cause(finished: FinishedRun, data: Data, scored: Mixture, stored: float) ->
 
 def _other_readings(finished: FinishedRun, data: Data) -> Iterator[tuple[Data, Model, str]]:
     """Each with its explanation, which has a place for the log-likelihood."""
-    model, is_version_2 = finished.model, finished.version == "2"
+    model = finished.model
+    is_version_2 = finished.version == "2"
     names = ["covariates"] if is_version_2 else ["addl_minus_one", "initial"]
     for chosen in [[name] for name in names] + ([] if is_version_2 else [names]):
         conventions = replace(data.conventions, **{name: _READINGS[name][0] for name in chosen})

@@ -21,13 +21,17 @@ def meanwhile(
     problem: Problem, search: Search, progress: Progress, save: Callable[[Mixture], None] | None
 ) -> Iterator[None]:
     """The thread solves with memory of its own, so it does not change the fit's course."""
-    over, began = threading.Event(), time.perf_counter()
+    over = threading.Event()
+    began = time.perf_counter()
 
     def attend() -> None:
-        saved, due, explained = None, FIRST_SAVE_SECONDS, not progress.is_watched
+        saved = None
+        due = FIRST_SAVE_SECONDS
+        explained = not progress.is_watched
         with contextlib.suppress(Halted):
             while not over.wait(BEAT_SECONDS):
-                state, seconds = search.reached.state, time.perf_counter() - began
+                state = search.reached.state
+                seconds = time.perf_counter() - began
                 progress.beat(state.cycle + 1 if state else None, search.seconds, int(search.counts[0]))
                 if save and seconds >= due and (latest := search.latest) is not None and latest is not saved:
                     save(saved := latest)

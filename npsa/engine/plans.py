@@ -84,10 +84,10 @@ def evaluation_plan(
     if isinstance(model, FunctionModel):
         problem = make_problem(data, model, solver, sd_from, threads)
         problem.notes += effects_as_written(model.fixed_effects)
-    elif fitted := population_of_points(points, written := as_model(model)):
-        chosen = fitted.origin.solver if solver == "auto" else solver
-        problem = make_problem(fitted.read(data), _with_error_held(fitted.model), chosen, sd_from, threads)
-        problem.notes = fitted.warnings([*problem.notes, *values_used_notes(points, fitted.model)])
+    elif population := population_of_points(points, written := as_model(model)):
+        chosen = population.origin.solver if solver == "auto" else solver
+        problem = make_problem(population.read(data), _with_error_held(population.model), chosen, sd_from, threads)
+        problem.notes = population.warnings([*problem.notes, *values_used_notes(points, population.model)])
     else:
         problem = make_problem(data, _with_error_held(written), solver, sd_from, threads)
         problem.notes += [*effects_as_written(written.fixed_effects), *error_as_written(written)]

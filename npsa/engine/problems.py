@@ -112,7 +112,8 @@ def _error_settings(model: Model) -> dict[str, Any]:
 
 class PKProblem(Problem):
     def __init__(self, data: Data, model: Model, solver: str, threads: int) -> None:
-        self._accuracy, self._threads = Accuracy(data, model, solver), threads
+        self._accuracy = Accuracy(data, model, solver)
+        self._threads = threads
         self._search = PKLikelihood([self._accuracy.for_search() for _ in range(threads)])
         self._accurate = PKLikelihood([self._accuracy.for_result() for _ in range(threads)])
         # A dose that looks mistyped is judged after the fit, when the levels can bear that out or refute it.
@@ -145,19 +146,23 @@ class PKProblem(Problem):
         """Have CVODE solve again each pair that carries posterior weight."""
         if self._accuracy.exact:
             return searched, None
-        mixture, checked = searched, np.zeros(searched.log_matrix.shape, bool)
+        mixture = searched
+        checked = np.zeros(searched.log_matrix.shape, bool)
         while (due := (mixture.posterior > _CARRIES_WEIGHT) & ~checked).any():
             points, subjects = np.nonzero(due.T)
             log_matrix = mixture.log_matrix.copy()
             log_matrix[subjects, points] = self._accurate.pairs(subjects, mixture.points[points], mixture.beta)
-            mixture, checked = replace(mixture, log_matrix=log_matrix), checked | due
+            mixture = replace(mixture, log_matrix=log_matrix)
+            checked = checked | due
             require_explained(self._accurate, mixture.log_marginals, mixture.points, mixture.beta)
         moved = mixture.log_marginals - searched.log_marginals
         return mixture, max(abs(float(moved.sum())), float(np.abs(moved).max()))
 
     def describe(self, mixture: Mixture, fitted: bool, hurried: bool, attempt: Attempt) -> FitDescription:
-        data, model = self._search.system.data, self._search.system.model
-        rows, predictions = PKLikelihood.rows(mixture.points, mixture.beta), dict[int, Floats]()
+        data = self._search.system.data
+        model = self._search.system.model
+        rows = PKLikelihood.rows(mixture.points, mixture.beta)
+        predictions = dict[int, Floats]()
 
         def predicted_and_screened() -> list[str]:
             solver = self._accuracy.for_search if hurried else self._accuracy.for_prediction

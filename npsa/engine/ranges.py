@@ -59,7 +59,8 @@ def model_for(
     tell: Callable[[str], None] = lambda _: None,
 ) -> Model:
     """The library's model, with a range from the data for each parameter that has none. Its notes say which."""
-    name, given = str(library_name(name)), {key.lower(): value for key, value in (ranges or {}).items()}
+    name = str(library_name(name))
+    given = {key.lower(): value for key, value in (ranges or {}).items()}
     data = as_only_output(data)
     coefficients = assumed_assay(data) if assay is None else assay
 
@@ -95,14 +96,18 @@ class _Pooled:
         """Least squares on a nearly logarithmic scale. Absorption is held to be faster than elimination."""
         from scipy.optimize import least_squares  # slow to load, and few fits need it
 
-        observed, (after, amounts) = observation_rows(data)["obs"].to_numpy(), last_doses_of_drug(data)
+        observed = observation_rows(data)["obs"].to_numpy()
+        (after, amounts) = last_doses_of_drug(data)
         if not (usable := (observed > 0) & (amounts > 0)).any():
             raise InputError(located("has no OUT above 0 after a dose, so it suggests no ranges.", data.source))
-        soonest, longest = float(np.quantile(after[usable], 0.05)), float(after[usable].max())
+        soonest = float(np.quantile(after[usable], 0.05))
+        longest = float(after[usable].max())
         names = "one_comp_bolus" if depot else "one_comp_iv"
         model = as_model(names, dict.fromkeys(parameter_names(names), (0, 1)), (1, 0, 0, 0))
-        accuracy, floor = Accuracy(data, model, "auto"), np.quantile(observed[usable], 0.1)
-        solver, everyone = accuracy.for_search(), np.arange(len(data.subjects))
+        accuracy = Accuracy(data, model, "auto")
+        floor = np.quantile(observed[usable], 0.1)
+        solver = accuracy.for_search()
+        everyone = np.arange(len(data.subjects))
         is_sample = np.arange(solver.width) < np.array(accuracy.system.samples)[:, None]
 
         def misses(logs: Floats) -> Floats:
@@ -120,7 +125,10 @@ class _Pooled:
 
 
 def _around(pooled: _Pooled, structure: Structure, with_lag: bool) -> Ranges:
-    cl, v, ke, count = pooled.cl, pooled.v, pooled.cl / pooled.v, len(structure.exchange)
+    cl = pooled.cl
+    v = pooled.v
+    ke = pooled.cl / pooled.v
+    count = len(structure.exchange)
     ranges = {"ka": (max(pooled.ka / 10, ke), pooled.ka * 10)} if structure.depot else {}
     ranges[structure.elimination] = (cl / 6, cl * 6) if structure.elimination == "cl" else (ke / 6, ke * 6 * 2**count)
     # Two peripheral compartments share out the rates that the samples can tell of, so that they cannot swap places.
@@ -154,7 +162,9 @@ def _widened(data: Data, built: Callable[[Ranges], Model], ranges: Ranges, threa
         before, after = (sum(share >= MUCH_WEIGHT for share in each.values()) for each in (pressed, still))
         if still and after >= before and refitted.log_likelihood < mixture.log_likelihood + _WORTH_IT:
             break
-        ranges, mixture, pressed = wider, refitted, still
+        ranges = wider
+        mixture = refitted
+        pressed = still
     return ranges
 
 

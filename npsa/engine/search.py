@@ -32,7 +32,10 @@ class Search:
         prior: Floats | None = None,
         resumed: Checkpoint | None = None,
     ) -> None:
-        self.likelihood, self.fitter, self.rng, self.prior = likelihood, fitter, rng, prior
+        self.likelihood = likelihood
+        self.fitter = fitter
+        self.rng = rng
+        self.prior = prior
         self._began = time.perf_counter() - (resumed.seconds if resumed else 0)
         self._counts_before = resumed.counts if resumed else 0
         if resumed:

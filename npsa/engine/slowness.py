@@ -17,16 +17,21 @@ _clock = time.perf_counter if sys.platform == "win32" else time.thread_time  # W
 
 def slowness(likelihood: PKLikelihood, solver: Solver) -> str:
     """Times solves at random points, with a `solver` that nothing else is using."""
-    box, n, rng = likelihood.theta, len(likelihood), np.random.default_rng(0)
-    subjects, unit = rng.choice(n, _SUBJECTS, replace=n < _SUBJECTS), rng.random((_POINTS, len(box)))
-    seconds, deadline = [], time.perf_counter() + _SECONDS
+    box = likelihood.theta
+    n = len(likelihood)
+    rng = np.random.default_rng(0)
+    subjects = rng.choice(n, _SUBJECTS, replace=n < _SUBJECTS)
+    unit = rng.random((_POINTS, len(box)))
+    seconds = []
+    deadline = time.perf_counter() + _SECONDS
     for row in likelihood.rows(box.from_unit(unit), likelihood.beta_start):
         began = _clock()
         solver.solve(subjects, np.tile(row, (_SUBJECTS, 1)))
         seconds.append(_clock() - began)
         if time.perf_counter() > deadline and len(seconds) >= 30:
             break
-    system, reasons = likelihood.system, []
+    system = likelihood.system
+    reasons = []
     if likelihood.is_sparse:
         reasons.append(
             f"Many subjects have fewer samples than the {len(box)} random parameters, so there are very many places to "

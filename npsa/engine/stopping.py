@@ -43,7 +43,9 @@ class Stopper(Halt):
         self._signals = [signal.SIGINT, signal.SIGTERM] if catch_termination else [signal.SIGINT]
         self._handlers_before: dict[int, Any] = {}
         self._deadline = self._signalled_at = math.inf
-        self._grace, self._not_before, self._obeys_limit = math.inf, 0.0, True
+        self._grace = math.inf
+        self._not_before = 0.0
+        self._obeys_limit = True
         self._preparing = self._interrupted = self._closed = False
         self._lock = threading.RLock()
 
@@ -132,7 +134,8 @@ class Stopper(Halt):
 
     def _allow(self, grace: float, least: float = 0.0, obeys_limit: bool = True) -> None:
         with self._lock:
-            self._grace, self._obeys_limit = grace, obeys_limit
+            self._grace = grace
+            self._obeys_limit = obeys_limit
             self._not_before = time.perf_counter() + least
             self.flag[0] = 0
 

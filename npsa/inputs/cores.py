@@ -25,7 +25,8 @@ def own_cores() -> Cores:
 
 def cgroup_quotas(root: Path) -> dict[Path, float]:
     """The limits of this process's cgroup and of those above it, in either version of cgroups."""
-    quotas, top = {}, root / "sys/fs/cgroup"
+    quotas = {}
+    top = root / "sys/fs/cgroup"
     for controllers, group in re.findall(r"(?m)^\d+:([^:]*):/(.*)$", _text(root / "proc/self/cgroup")):
         if controllers and "cpu" not in controllers.split(","):
             continue

@@ -26,7 +26,8 @@ class Labels:
 
     def updated(self, given: Mapping[str | int, str] | None, known: Collection[str]) -> "Labels":
         """With a caller's labels, for the keys that are `known`. An empty text takes a label away."""
-        texts, keys = dict(self.texts), ["time", "dose", *known]
+        texts = dict(self.texts)
+        keys = ["time", "dose", *known]
         for written, text in (given or {}).items():
             if (key := str(written).strip().lower()) not in keys:
                 raise InputError(

@@ -21,9 +21,11 @@ def read_like(
     """The data's `notes` say what was taken over from `fitted`. A reading that the caller chose comes first."""
     if isinstance(source, Data):
         chosen = unchecked_data(source, sheet, Conventions(date_order)).conventions.chosen
-        content, name = source.content, source.source
+        content = source.content
+        name = source.source
     else:
-        chosen, (content, name) = Conventions(date_order).chosen, table_content(source, sheet)
+        chosen = Conventions(date_order).chosen
+        (content, name) = table_content(source, sheet)
     parsed = _parsed(content, name, replace(fitted.conventions, **chosen), "date_order" in chosen)
     if isinstance(source, Data):
         parsed = replace(parsed, units=source.units, notes=_with_first_warnings(parsed, source))
@@ -114,7 +116,8 @@ def usual_assays(fitted: Data, model: Model) -> dict[int, Assay | None]:
 
 def _with_assays(data: Data, fitted: Data, model: Model) -> tuple[Data, list[str]]:
     """A row with no C0 to C3 gets the usual ones."""
-    counts, usual = _assay_counts(fitted, model), usual_assays(fitted, model)
+    counts = _assay_counts(fitted, model)
+    usual = usual_assays(fitted, model)
     bare = {s.output for subject in data.subjects for s in subject.observations if not s.assay and s.value is not None}
 
     def completed(sample: Observation) -> Observation:

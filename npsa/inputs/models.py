@@ -89,7 +89,8 @@ def as_structure(model: PathLike | Model, points: TableSource | None = None) -> 
 def _library_error(
     name: str, assay: Sequence[float] | None, gamma: float | None, lambda_: float | None, fixed: bool
 ) -> ErrorModel:
-    default, scales = library.default_error(name), (ErrorScale.chosen(gamma, lambda_, fixed),)
+    default = library.default_error(name)
+    scales = (ErrorScale.chosen(gamma, lambda_, fixed),)
     if default is None:
         if assay is None:
             raise InputError(f"{name} needs the assay's SD. Give it as `assay=[C0, C1, C2, C3]`.")

@@ -252,7 +252,8 @@ def _marginal(row: Row) -> Marginal:
         raise row.error("give either MEAN or MEDIAN, and either SD or CV. A constant has a CV of 0.")
     if (logged := _LOGGED.get(row.cells.get("distribution", "lognormal").lower())) is None:
         raise row.error(f"{row.shown('distribution')}, but must be lognormal or normal.")
-    place, by_cv = row.required(places[0]), spreads[0] == "cv"
+    place = row.required(places[0])
+    by_cv = spreads[0] == "cv"
     spread = _fraction(row, "cv") if by_cv else row.required("sd")
     lower, upper = _limits(row)
     if not (0 <= spread < 1e30 and abs(place) < 1e30 and lower <= place <= upper and lower < upper):

@@ -30,7 +30,8 @@ def rises_after_boluses(data: Data, output: int) -> bool:
 
     A profile that starts late cannot show a rise, so only the third that start soonest are asked.
     """
-    firsts, rising = [], []
+    firsts = []
+    rising = []
     for occasion in (each for subject in data.subjects for each in subject.occasions):
         pairs = zip(doses_before(occasion), occasion.observations, strict=True)
         own = [(dose, each) for dose, each in pairs if each.output == output and each.value is not None]

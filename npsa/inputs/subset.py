@@ -25,7 +25,8 @@ class Subset:
         """Its `content` is a file of these rows alone, for a run to keep. Messages name the whole file's lines."""
         if not (self.subjects or self.exclude or self.outputs):
             return data
-        ids, outputs = [each.id for each in data.subjects], {o.output for s in data.subjects for o in s.observations}
+        ids = [each.id for each in data.subjects]
+        outputs = {o.output for s in data.subjects for o in s.observations}
         numbers = [str(output + 1) for output in sorted(outputs)]
         for what, asked, known in (
             ("subject", [*self.subjects, *self.exclude], ids),
@@ -34,7 +35,8 @@ class Subset:
             for name in (name for name in asked if name not in known):
                 text = f"has no {what} '{shortened(name)}'. It has {listing(known)}.{suggestion(name, known)}"
                 raise InputError(located(text, data.source))
-        chosen, outputs = set(self.subjects or ids) - set(self.exclude), {int(k) - 1 for k in self.outputs or numbers}
+        chosen = set(self.subjects or ids) - set(self.exclude)
+        outputs = {int(k) - 1 for k in self.outputs or numbers}
         subjects = (
             replace(subject, occasions=tuple(_sampled(each, outputs, data) for each in subject.occasions))
             for subject in data.subjects

@@ -31,7 +31,8 @@ class Accuracy:
     def __init__(self, data: Data, model: Model, solver: str) -> None:
         if solver not in SOLVERS:
             raise InputError(f"the solver is '{solver}', but must be one of: {', '.join(SOLVERS)}.")
-        self.solver, self.system = solver, System(data, model, ScikitsOdes if solver == "scikits-odes" else None)
+        self.solver = solver
+        self.system = System(data, model, ScikitsOdes if solver == "scikits-odes" else None)
         self.exact = self.system.closed_form and solver == "auto"
         self.notes = noted(Kind.INPUT, [*data.notes, *model.notes, *self.system.notes])
         if not self.exact and self.system.binding is None and load_sundials() is None:

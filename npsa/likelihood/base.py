@@ -97,10 +97,14 @@ class Likelihood:
         fixed_effects: int,
         workers: Sequence[Worker],
     ) -> None:
-        self.subjects, self.theta, self.beta = list(subjects), theta, beta
-        self.beta_start, self.fixed_effects = beta_start, fixed_effects
+        self.subjects = list(subjects)
+        self.theta = theta
+        self.beta = beta
+        self.beta_start = beta_start
+        self.fixed_effects = fixed_effects
         self.ranks = Ranks()
-        self._team, self._box = Team(workers), Box(theta.ranges + beta.ranges)
+        self._team = Team(workers)
+        self._box = Box(theta.ranges + beta.ranges)
         self._counts_elsewhere = np.zeros(3, np.int64)
         # The order in which a column of the matrix is quickest to compute.
         self._column_order: Integers = np.arange(len(subjects))
@@ -130,7 +134,8 @@ class Likelihood:
     @staticmethod
     def rows(points: Floats, beta: Floats) -> Floats:
         rows = np.empty((len(points), points.shape[1] + len(beta)))
-        rows[:, : points.shape[1]], rows[:, points.shape[1] :] = points, beta
+        rows[:, : points.shape[1]] = points
+        rows[:, points.shape[1] :] = beta
         return rows
 
     def pairs(self, subjects: Integers, points: Floats, beta: Floats) -> Floats:
@@ -142,8 +147,11 @@ class Likelihood:
 
         With `floors`, one for each subject, an entry that is well below its floor may be given as the floor.
         """
-        rows, n, order = self.rows(points, beta), len(self), self._column_order
-        values, width = np.empty((n, len(rows))), max(_MATRIX_BLOCK // n, 1)
+        rows = self.rows(points, beta)
+        n = len(self)
+        order = self._column_order
+        values = np.empty((n, len(rows)))
+        width = max(_MATRIX_BLOCK // n, 1)
         shared = (order, None if floors is None else floors[order])
         for start in range(0, len(rows), width):
             block = slice(start, start + width)
@@ -152,7 +160,8 @@ class Likelihood:
 
     def scores(self, subjects: Integers, points: Floats, beta: Floats, *, with_beta: bool = False) -> Scores:
         """As `pairs`, with derivatives along theta, and then along beta if asked."""
-        rows, size = self.rows(points, beta), len(self._box if with_beta else self.theta)
+        rows = self.rows(points, beta)
+        size = len(self._box if with_beta else self.theta)
         inward = np.where(2 * rows > self._box.lower + self._box.upper, -1.0, 1.0)
         steps = (inward * self._box.jacobian(rows))[:, :size]
         return Scores(*self.map(_scores, (np.asarray(subjects, np.int64), rows, steps), cost=size + 1))

@@ -66,14 +66,17 @@ def custom_likelihood(table: pd.DataFrame, model: FunctionModel) -> Likelihood:
 
 
 class _Worker(Worker):
-    context, batch, between_checks = 0, 4096, 1
+    context = 0
+    batch = 4096
+    between_checks = 1
 
     def __init__(self, table: pd.DataFrame, owners: Integers, model: FunctionModel) -> None:
         order = np.argsort(owners, kind="stable")
         self._columns = {name: table[name].to_numpy()[order] for name in table}
         self._sizes = np.bincount(owners)
         self._firsts = np.cumsum(self._sizes) - self._sizes
-        self._function, self._names = model.function, [*model.ranges, *model.fixed]
+        self._function = model.function
+        self._names = [*model.ranges, *model.fixed]
         self._evaluations = self._failures = 0
         self.halt = CURRENT.get()
         self._error: BaseException | None = None
@@ -106,7 +109,8 @@ class _Worker(Worker):
 
     def scores(self, subjects: Integers, rows: Floats, steps: Floats) -> Scores:
         """One-sided differences of second order, so that the function is never asked outside its ranges."""
-        (count, size), axes = steps.shape, np.eye(steps.shape[1])
+        (count, size) = steps.shape
+        axes = np.eye(steps.shape[1])
         first, second = np.triu_indices(size)
         stencil = np.vstack([np.zeros(size), axes, axes[first] + axes[second]])
         perturbed = np.repeat(rows[:, None], len(stencil), axis=1)
@@ -116,7 +120,9 @@ class _Worker(Worker):
         rises = np.zeros_like(values)
         usable = np.isfinite(values).all(axis=1)
         rises[usable] = values[usable] - values[usable, :1]
-        single, second_differences, signs = rises[:, 1 : size + 1], np.empty((count, size, size)), np.sign(steps)
+        single = rises[:, 1 : size + 1]
+        second_differences = np.empty((count, size, size))
+        signs = np.sign(steps)
         second_differences[:, first, second] = second_differences[:, second, first] = (
             rises[:, size + 1 :] - single[:, first] - single[:, second]
         )
@@ -125,7 +131,8 @@ class _Worker(Worker):
         return Scores(values[:, 0], gradient, (directions * np.abs(sizes)[:, None, :]) @ directions.mT)
 
     def stream(self, subjects: Integers, rows: Floats, values: Floats, callback: int, context: int) -> None:
-        pending, again = list(range(len(subjects))), _Callback(callback)
+        pending = list(range(len(subjects)))
+        again = _Callback(callback)
         while pending:
             self.check()
             values[pending] = self.log_likelihoods(subjects[pending], rows[pending])
@@ -147,7 +154,8 @@ class _Worker(Worker):
         return 0
 
     def check(self) -> None:
-        error, self._error = self._error, None
+        error = self._error
+        self._error = None
         if error is not None:
             raise error
         super().check()

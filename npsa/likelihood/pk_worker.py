@@ -60,16 +60,20 @@ class PKWorker(Worker):
         self.context = self._batch["context"] = self._record.address
         self.scores_entry = _scores.address
         if solver.cvode_only:
-            self.batch, self.between_checks = 48, 20
+            self.batch = 48
+            self.between_checks = 20
         elif system.program.lockstep:  # a large batch has several pairs of each subject, to fill the lanes
-            self.batch, self.between_checks = 2000, 20_000
+            self.batch = 2000
+            self.between_checks = 20_000
         else:
-            self.batch, self.between_checks = 48, 1000
+            self.batch = 48
+            self.between_checks = 1000
         _log_likelihoods.compile()
         replace_with_sds.compile()
 
     def _new_batch(self, designs: Integers, rows: Floats) -> Instance:
-        count, width = len(rows), self.solver.width
+        count = len(rows)
+        width = self.solver.width
         room = {"predictions": np.zeros(count * width), "outcomes": np.zeros(count, np.int64)}
         return BATCH.new(count=count, subjects=designs, points=rows, stride=rows.shape[1], width=width, **room)
 
@@ -92,10 +96,12 @@ class PKWorker(Worker):
         return result
 
     def stream(self, subjects: Integers, rows: Floats, values: Floats, callback: int, context: int) -> None:
-        batch, count = self._new_batch(self._designs[subjects], rows), len(subjects)
+        batch = self._new_batch(self._designs[subjects], rows)
+        count = len(subjects)
         given = {"subjects": subjects, "values": values, "callback": callback, "callback_context": context}
         stream = _STREAM.new(context=self.context, batch=batch.address, queue=np.arange(count), tail=count, **given)
-        batch["feed"], batch["context"] = _feed.address, stream.address
+        batch["feed"] = _feed.address
+        batch["context"] = stream.address
         self.solver.run(batch)
 
 
@@ -108,7 +114,8 @@ def _row_of(batch: Record, solve: int) -> int:
 @compiled
 def _value(context: Record, batch: Record, solve: int, subject: int) -> float:
     """A subject's log-likelihood from one of the batch's solves."""
-    value, outcome = -math.inf, integers(batch.outcomes, 0)[solve]
+    value = -math.inf
+    outcome = integers(batch.outcomes, 0)[solve]
     if outcome == ABANDONED:  # the run is being stopped, which is no failure of the model
         return value
     if outcome == SOLVED:
@@ -127,9 +134,11 @@ def _gather(context: Record, first: int, count: int, subjects: int, rows: int, e
     Consecutive pairs with the same design (doses, covariates and sample times) and the same row share one solve.
     """
     batch = batch_at(context.batch, 0)
-    solves, stride = 0, batch.stride
+    solves = 0
+    stride = batch.stride
     for pair in range(first, count):
-        subject, row = integers(subjects, 0)[pair], floats(rows, pair * stride)
+        subject = integers(subjects, 0)[pair]
+        row = floats(rows, pair * stride)
         design = integers(context.designs, 0)[subject]
         same = solves > 0 and design == integers(batch.subjects, 0)[solves * each - 1]
         if same:
@@ -152,8 +161,11 @@ def _gather(context: Record, first: int, count: int, subjects: int, rows: int, e
 @Entry
 def _log_likelihoods(address: int, count: int, subjects: int, rows: int, floors: int, out: int) -> int:
     context = _context_at(address, 0)
-    batch, ends, pair = batch_at(context.batch, 0), integers(context.ends, 0), 0
-    batch.together, batch.watch = 0, context.watch if floors else 0
+    batch = batch_at(context.batch, 0)
+    ends = integers(context.ends, 0)
+    pair = 0
+    batch.together = 0
+    batch.watch = context.watch if floors else 0
     while pair < count:
         solves = _gather(context, pair, count, subjects, rows, 1)
         if floors:
@@ -186,7 +198,8 @@ def _allowance(context: Record, solve: int, floor: float, pairs: int) -> float:
 def _watch(address: int, solve: int, sample: int) -> int:
     """Called by the solver after each sample. Gives 1, which abandons the solve, once its allowance is used up."""
     context = _context_at(address, 0)
-    batch, so_far = batch_at(context.batch, 0), floats(context.misfits, solve)
+    batch = batch_at(context.batch, 0)
+    so_far = floats(context.misfits, solve)
     if sample < 0:
         so_far[0] = 0.0
         return 0
@@ -211,8 +224,12 @@ def _scores(
     context = _context_at(address, 0)
     batch = batch_at(context.batch, 0)
     lengths = floats(context.lengths, 0)
-    stride, width, outcomes, pair = batch.stride, batch.width, integers(batch.outcomes, 0), 0
-    batch.together, batch.watch = size + 1, 0
+    stride = batch.stride
+    width = batch.width
+    outcomes = integers(batch.outcomes, 0)
+    pair = 0
+    batch.together = size + 1
+    batch.watch = 0
     while pair < count:
         solves = _gather(context, pair, count, subjects, rows, size + 1)
         usual = NOISY_STEP if context.cvode_only else SMOOTH_STEP
@@ -220,7 +237,9 @@ def _scores(
             _perturb(batch, k * (size + 1), size, steps + 8 * size * (integers(context.ends, 0)[k] - 1), usual)
         call(context.solve, (context.job, context.batch, EVERY_PAIR))
         for k in range(solves):
-            own, length, unsolved = k * (size + 1), usual, False
+            own = k * (size + 1)
+            length = usual
+            unsolved = False
             for solve in range(own, own + size + 1):
                 unsolved |= outcomes[solve] == UNSOLVED
             if unsolved and context.fallback:
@@ -275,7 +294,8 @@ def _perturb(batch: Record, own: int, size: int, steps: int, length: float) -> N
 def _feed(address: int, finished: int) -> int:
     """Pass a finished pair to the callback, and give the solver the pair that has waited longest, or -1."""
     stream = _stream_at(address, 0)
-    batch, queue = batch_at(stream.batch, 0), integers(stream.queue, 0)
+    batch = batch_at(stream.batch, 0)
+    queue = integers(stream.queue, 0)
     if finished >= 0:
         subject = integers(stream.subjects, 0)[finished]
         floats(stream.values, 0)[finished] = _value(_context_at(stream.context, 0), batch, finished, subject)

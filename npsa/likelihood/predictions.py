@@ -42,7 +42,8 @@ def subject_predictions(solver: Solver, subject: int, points: Floats, strict: bo
 
     If `strict`, any other failed solve is an error: it says nothing of the drug, so leaving it out would add bias.
     """
-    system, parts = solver.system, []
+    system = solver.system
+    parts = []
     distinct, places = np.unique(points, axis=0, return_inverse=True)
     for first in range(0, len(distinct), size := _AT_ONCE // solver.width + 1):
         own = distinct[first : first + size]
@@ -86,7 +87,8 @@ def for_each_subject(solvers: Sequence[Solver], points: Floats, take: Callable[[
 
 def point_predictions(accuracy: Accuracy, points: Floats, threads: int) -> tuple[pd.DataFrame, list[str]]:
     """A row for each observation row and point, with fixed effects as written; and warnings."""
-    rows, found = with_fixed_effects(accuracy.system.model, points), dict[int, Floats]()
+    rows = with_fixed_effects(accuracy.system.model, points)
+    found = dict[int, Floats]()
     warnings = for_each_subject([accuracy.for_prediction() for _ in range(threads)], rows, found.__setitem__)
     values = np.hstack([found[subject] for subject in sorted(found)]).T
     samples = observation_rows(accuracy.system.data)[["id", "block", "time", "outeq"]]

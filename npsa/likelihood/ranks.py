@@ -67,7 +67,8 @@ class Ranks:
     """The processes that `mpiexec` or `srun` started; or this one alone. `neighbours` are those on this machine."""
 
     def __init__(self, communicator: Any = None, neighbours: Sequence[Cores] | None = None) -> None:
-        self._communicator, self.neighbours = communicator, neighbours
+        self._communicator = communicator
+        self.neighbours = neighbours
         self.size: int = communicator.size if communicator else 1
 
     def together(self, function: Callable[[], Value]) -> Value:

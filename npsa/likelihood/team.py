@@ -49,7 +49,9 @@ class Team(Generic[Member]):
         # Pieces of a fraction of a second keep the threads even and Ctrl-C prompt.
         pieces = max(evaluations / _MOST_AT_ONCE, min(evaluations * self._seconds_each / 0.02, evaluations / 256), 1)
         size = math.ceil(count / (len(members) * (1 if wide else math.ceil(pieces / len(members)))))
-        starts, abandoned, busy = itertools.count(0, size), False, []
+        starts = itertools.count(0, size)
+        abandoned = False
+        busy = []
         done: dict[int, Piece] = {}
 
         def drain(member: Member) -> None:  # type: ignore[misc]

@@ -20,10 +20,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from npsa.populations.normals import Normals, fit_normals, systematic
+from npsa.populations.normals import Normals, fit_normals, systematic_resample
 from pkmodels.arrays import Floats
 
-Function = Callable[[Floats], Floats]
+RowFunction = Callable[[Floats], Floats]
 """A function of an array with a row for each draw, which gives a row or a number for each."""
 
 # The share of each batch that is drawn from the population, so that no weight can be enormous.
@@ -69,7 +69,7 @@ THOROUGH = Effort(batch_multiple=10, first_components=8, most_components=16, mos
 
 
 @dataclass(frozen=True)
-class Weighted:
+class WeightedDraws:
     """One subject's posterior as weighted draws, with the subject's marginal log-likelihood.
 
     `transformed` is draws x parameters, and `predictions` is draws x the subject's observation rows. The `weights` sum
@@ -82,7 +82,7 @@ class Weighted:
     log_likelihood: float
 
     @classmethod
-    def of(cls, transformed: Floats, predictions: Floats, logs: Floats) -> "Weighted":
+    def of(cls, transformed: Floats, predictions: Floats, logs: Floats) -> "WeightedDraws":
         """Weigh draws by `logs`, which are the logarithms of weights whose sum is the marginal likelihood."""
         largest = logs.max()
         if largest == -math.inf:
@@ -125,7 +125,7 @@ class _ProposalBatch(NamedTuple):
     draws: int
 
 
-class Cloud:
+class PosteriorSampler:
     """The importance sampler of one subject's posterior, which keeps the draws that it has made so far.
 
     Draws keep their predictions, so they serve again, with new weights, when the population, the residual error or the
@@ -149,7 +149,7 @@ class Cloud:
         # The effective sample size that the last batch added, for each of its draws.
         self._gain_per_draw = 0.7
 
-    def refine(self, population: Normals, solve: Function, score: Function, wanted: int) -> Weighted:
+    def refine(self, population: Normals, solve: RowFunction, score: RowFunction, wanted: int) -> WeightedDraws:
         """Add batches of draws until the effective sample size is `wanted`, and return the posterior.
 
         It gives up after `_MOST_BATCHES`, so the caller must look at the size that was reached.
@@ -177,13 +177,13 @@ class Cloud:
             self._gain_per_draw = min(max(gain_per_draw, 0.15), 1.0)
         return posterior
 
-    def fresh(self, population: Normals, solve: Function, score: Function, count: int) -> Weighted:
+    def fresh(self, population: Normals, solve: RowFunction, score: RowFunction, count: int) -> WeightedDraws:
         """The posterior from `count` new draws alone, which are not kept. Call `refine` first, for a good proposal.
 
         No estimate has been fitted to these draws, so their likelihood has no bias.
         """
         proposal = self._fitted_proposal(population, extra_components=2)
-        new_cloud = Cloud(self.rng)
+        new_cloud = PosteriorSampler(self.rng)
         new_cloud._add_batch(proposal, count, population, solve, score)
         return new_cloud._posterior()
 
@@ -208,7 +208,9 @@ class Cloud:
             return int(np.clip(needed, usual_count / 2, most))
         return usual_count
 
-    def _add_batch(self, proposal: Normals, count: int, population: Normals, solve: Function, score: Function) -> None:
+    def _add_batch(
+        self, proposal: Normals, count: int, population: Normals, solve: RowFunction, score: RowFunction
+    ) -> None:
         """Make `count` draws from a proposal, solve and score them, and keep them after the earlier ones.
 
         Each draw is weighed against all proposals together, whichever of them made it (the balance heuristic).
@@ -245,8 +247,8 @@ class Cloud:
     def _log_weights(self) -> Floats:
         return self._log_posteriors - np.log(self._draw_densities)
 
-    def _posterior(self) -> Weighted:
-        return Weighted.of(self._transformed, self._predictions, self._log_weights())
+    def _posterior(self) -> WeightedDraws:
+        return WeightedDraws.of(self._transformed, self._predictions, self._log_weights())
 
     def _fitted_proposal(self, population: Normals, extra_components: int) -> Normals:
         """Normals fitted to the weighted draws so far, blended with a little of the population.
@@ -264,7 +266,7 @@ class Cloud:
             return population.widened(1.5, _DEFENSIVE_TAILS)
 
         weights = _tempered_weights(log_weights[possible], least_effective)
-        resampled = systematic(weights, effort.most_draws_fitted, self.rng)
+        resampled = systematic_resample(weights, effort.most_draws_fitted, self.rng)
         chosen, times_chosen = np.unique(resampled, return_counts=True)
 
         allowed_components = min(effort.first_components + extra_components, effort.most_components)

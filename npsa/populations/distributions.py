@@ -10,26 +10,26 @@ from typing import Protocol
 
 import numpy as np
 
-from npsa.populations.cloud import Cloud, Function, Weighted
+from npsa.populations.cloud import PosteriorSampler, RowFunction, WeightedDraws
 from npsa.populations.estimation import fresh_posterior
 from npsa.populations.normals import Normals
 from npsa.populations.scale import Scale
 from pkmodels.arrays import Booleans, Floats
 
-Scoring = Callable[[Booleans | bool], Function]
+Scoring = Callable[[Booleans | bool], RowFunction]
 """Given which of a subject's samples are known, the function from rows of predictions to their log-likelihoods."""
 
 
 class Learner(Protocol):
     """One subject's posteriors, for any choice of the samples that are known."""
 
-    def posterior(self, known: Booleans, effective: int) -> Weighted:
+    def posterior(self, known: Booleans, effective: int) -> WeightedDraws:
         """The posterior given the `known` observation rows.
 
         If it has to be sampled, that goes on until it has this `effective` sample size, if it can be reached.
         """
 
-    def likelihood(self) -> Weighted:
+    def likelihood(self) -> WeightedDraws:
         """The posterior given every sample, made such that its log-likelihood can be reported."""
 
 
@@ -59,7 +59,7 @@ class Distribution(Protocol):
     def draw(self, count: int, rng: np.random.Generator) -> Floats:
         """The parameters of this many new subjects."""
 
-    def learner(self, solve: Function, scoring: Scoring, cloud: Cloud) -> Learner:
+    def learner(self, solve: RowFunction, scoring: Scoring, cloud: PosteriorSampler) -> Learner:
         """One subject's posteriors. `solve` predicts its samples at points, and `cloud` keeps any draws for it."""
 
 
@@ -79,7 +79,7 @@ class SupportPoints:
     def draw(self, count: int, rng: np.random.Generator) -> Floats:
         return self.points[rng.choice(len(self.points), count, p=self.weights / self.weights.sum())]
 
-    def learner(self, solve: Function, scoring: Scoring, cloud: Cloud) -> Learner:
+    def learner(self, solve: RowFunction, scoring: Scoring, cloud: PosteriorSampler) -> Learner:
         possible = self.weights > 0
         return _ExactLearner(self.points[possible], self.weights[possible], solve, scoring)
 
@@ -105,7 +105,7 @@ class NormalMixture:
     def draw(self, count: int, rng: np.random.Generator) -> Floats:
         return draw_parameters(self.normals, self.scale, count, rng)
 
-    def learner(self, solve: Function, scoring: Scoring, cloud: Cloud) -> Learner:
+    def learner(self, solve: RowFunction, scoring: Scoring, cloud: PosteriorSampler) -> Learner:
         return _SamplingLearner(self.normals, cloud, lambda transformed: solve(self.scale.points(transformed)), scoring)
 
 
@@ -120,19 +120,19 @@ class _ExactLearner:
 
     points: Floats
     weights: Floats
-    solve: Function
+    solve: RowFunction
     scoring: Scoring
 
     @cached_property
     def _predictions(self) -> Floats:
         return self.solve(self.points)
 
-    def posterior(self, known: Booleans | bool, effective: int = 0) -> Weighted:
+    def posterior(self, known: Booleans | bool, effective: int = 0) -> WeightedDraws:
         log_priors = np.log(self.weights / self.weights.sum())
         log_likelihoods = self.scoring(known)(self._predictions)
-        return Weighted.of(self.points, self._predictions, log_likelihoods + log_priors)
+        return WeightedDraws.of(self.points, self._predictions, log_likelihoods + log_priors)
 
-    def likelihood(self) -> Weighted:
+    def likelihood(self) -> WeightedDraws:
         return self.posterior(True)
 
 
@@ -141,12 +141,12 @@ class _SamplingLearner:
     """The `Learner` under a mixture of normals, by importance sampling. `solve` takes transformed values here."""
 
     prior: Normals
-    cloud: Cloud
-    solve: Function
+    cloud: PosteriorSampler
+    solve: RowFunction
     scoring: Scoring
 
-    def posterior(self, known: Booleans, effective: int) -> Weighted:
+    def posterior(self, known: Booleans, effective: int) -> WeightedDraws:
         return self.cloud.refine(self.prior, self.solve, self.scoring(known), effective)
 
-    def likelihood(self) -> Weighted:
+    def likelihood(self) -> WeightedDraws:
         return fresh_posterior(self.cloud, self.prior, self.solve, self.scoring(True))

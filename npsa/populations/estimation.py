@@ -21,9 +21,9 @@ import numpy as np
 
 from npsa.likelihood.pk import PKLikelihood
 from npsa.populations.candidates import CandidateFitter, CandidateMixture, averaged, sampled_population, weights_of
-from npsa.populations.cloud import Cloud, Function, Weighted, generator_for
+from npsa.populations.cloud import PosteriorSampler, RowFunction, WeightedDraws, generator_for
 from npsa.populations.gibbs import Pools
-from npsa.populations.normals import NO_TAILS, Normals, systematic
+from npsa.populations.normals import NO_TAILS, Normals, systematic_resample
 from npsa.populations.scale import Scale
 from npsa.populations.shared_unknowns import EffectStep, effect_step, error_step, first_beta
 from npsa.populations.subjects import Subjects
@@ -78,7 +78,7 @@ class SmoothEstimate:
     """The unknowns of the residual error, such as gamma, by name."""
     candidates: list[CandidateMixture]
     """Those of the last round, of which the population is the weighted average."""
-    posteriors: list[Weighted]
+    posteriors: list[WeightedDraws]
     """Each subject's posterior and log-likelihood, from draws to which nothing has been fitted."""
     settled: bool
     """Whether beta and the population had stopped moving when the rounds ended."""
@@ -153,7 +153,7 @@ def _distance_moved(before: Normals, after: Normals) -> float:
     return float(max(mean_changes.max(), log_sd_changes.max()))
 
 
-def plausible(
+def posterior_populations(
     subjects: Subjects, population: Normals, count: int, seed: int, threads: int
 ) -> list[tuple[Normals, Floats]]:
     """Draw `count` populations from their posterior, each with its fixed effects, to show an estimate's uncertainty.
@@ -192,7 +192,7 @@ def plausible(
 
 def _chosen_from_candidates(candidates: list[CandidateMixture], count: int, rng: np.random.Generator) -> list[Normals]:
     """`count` of the populations that were sampled for the candidates, from each in proportion to its weight."""
-    candidate_numbers = systematic(weights_of(candidates), count, rng)
+    candidate_numbers = systematic_resample(weights_of(candidates), count, rng)
     indices = rng.permutation(count)
     populations = []
     for candidate_number, index in zip(candidate_numbers, indices, strict=True):
@@ -201,12 +201,14 @@ def _chosen_from_candidates(candidates: list[CandidateMixture], count: int, rng:
     return populations
 
 
-def new_clouds(subjects: Subjects, seed: int) -> list[Cloud]:
+def new_clouds(subjects: Subjects, seed: int) -> list[PosteriorSampler]:
     """An importance sampler for each subject, with no draws yet and with random numbers of its own."""
-    return [Cloud(generator_for(seed, subject.id)) for subject in subjects.data.subjects]
+    return [PosteriorSampler(generator_for(seed, subject.id)) for subject in subjects.data.subjects]
 
 
-def fresh_posterior(cloud: Cloud, population: Normals, solve: Function, score: Function) -> Weighted:
+def fresh_posterior(
+    cloud: PosteriorSampler, population: Normals, solve: RowFunction, score: RowFunction
+) -> WeightedDraws:
     """One subject's posterior from draws to which nothing has been fitted, so that its likelihood can be reported.
 
     `solve` predicts the subject's samples from transformed values, and `score` gives the log-likelihoods of such
@@ -220,10 +222,12 @@ def fresh_posterior(cloud: Cloud, population: Normals, solve: Function, score: F
     return posterior
 
 
-def fresh_posteriors(subjects: Subjects, clouds: Sequence[Cloud], population: Normals, beta: Floats) -> list[Weighted]:
+def fresh_posteriors(
+    subjects: Subjects, clouds: Sequence[PosteriorSampler], population: Normals, beta: Floats
+) -> list[WeightedDraws]:
     """The `fresh_posterior` of every subject, under this population and beta."""
 
-    def posterior_of_subject(number: int, solve: Function) -> Weighted:
+    def posterior_of_subject(number: int, solve: RowFunction) -> WeightedDraws:
         score = subjects.scoring(subjects.samples[number], beta)
         return fresh_posterior(clouds[number], population, subjects.of_transformed(solve), score)
 
@@ -285,7 +289,7 @@ class _Rounds:
             cloud.restart(reference)
         draws_by_subject = []
         for posterior in self.posteriors(reference, pool_size):
-            chosen = self._rng.permutation(systematic(posterior.weights, pool_size, self._rng))
+            chosen = self._rng.permutation(systematic_resample(posterior.weights, pool_size, self._rng))
             draws_by_subject.append(posterior.transformed[chosen])
         transformed = np.array(draws_by_subject)
         reference_densities = reference.density(transformed.reshape(-1, reference.size))
@@ -293,14 +297,14 @@ class _Rounds:
         check_for_stop = self._subjects.accuracy.system.halt.check
         return CandidateFitter(pools, self._subjects.scale, self._rng, self._threads, check_for_stop)
 
-    def posteriors(self, population: Normals, effective_size: int) -> list[Weighted]:
+    def posteriors(self, population: Normals, effective_size: int) -> list[WeightedDraws]:
         """Each subject's posterior under this population and the current beta, sampled to an effective sample size.
 
         It raises InputError if no draw explains some subject.
         """
         subjects = self._subjects
 
-        def posterior_of_subject(number: int, solve: Function) -> Weighted:
+        def posterior_of_subject(number: int, solve: RowFunction) -> WeightedDraws:
             score = subjects.scoring(subjects.samples[number], self.beta)
             posterior = self.clouds[number].refine(population, subjects.of_transformed(solve), score, effective_size)
             if not posterior.effective:

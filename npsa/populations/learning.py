@@ -5,7 +5,7 @@ A subject's *learner* gives its posterior for any choice of the samples that are
 
 from collections.abc import Callable
 
-from npsa.populations.cloud import CAREFUL, THOROUGH, Cloud, Function, generator_for
+from npsa.populations.cloud import CAREFUL, THOROUGH, PosteriorSampler, RowFunction, generator_for
 from npsa.populations.distributions import Learner
 from npsa.populations.population import Population
 from npsa.populations.subjects import SubjectResult, Subjects
@@ -27,14 +27,14 @@ def for_each_subject(
     # A closed form is solved so quickly that its posteriors can afford many more draws.
     effort = THOROUGH if subjects.accuracy.exact else CAREFUL
 
-    def with_learner(number: int, solve: Function) -> SubjectResult:
+    def with_learner(number: int, solve: RowFunction) -> SubjectResult:
         error = subjects.residual_error(subjects.samples[number], subjects.beta)
 
-        def scoring(known: Booleans | bool) -> Function:
+        def scoring(known: Booleans | bool) -> RowFunction:
             return error.given_only(known).scorer()
 
         name = subjects.data.subjects[number].id if by_id else ""
-        cloud = Cloud(generator_for(seed, name), effort)
+        cloud = PosteriorSampler(generator_for(seed, name), effort)
         return work(number, population.distribution.learner(solve, scoring, cloud))
 
     return subjects.each(with_learner, subjects.beta)

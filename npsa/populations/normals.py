@@ -169,7 +169,7 @@ class Normals:
         points would do as well, but importing them takes longer than finding a patient's posterior.
         """
         shifts = rng.random(self.size)
-        normal_of_each_draw = systematic(self.shares.ravel(), count, rng)
+        normal_of_each_draw = systematic_resample(self.shares.ravel(), count, rng)
         steps = _square_roots_of_primes(self.size)
         means = self.means.copy()  # Compiled code needs a contiguous array.
         draws = np.empty((count, self.size))
@@ -215,7 +215,7 @@ def densities(transformed: Floats, means: Floats, whiteners: Floats, heights: Fl
     return values
 
 
-def systematic(weights: Floats, count: int, rng: np.random.Generator) -> Integers:
+def systematic_resample(weights: Floats, count: int, rng: np.random.Generator) -> Integers:
     """Systematic resampling: `count` indices in rising order, each nearly as often as its weight says.
 
     The weights need not sum to 1. They are laid end to end, and read at even steps from a random start.
@@ -295,7 +295,7 @@ def _first_memberships(whitened: Floats, weights: Floats, components: int, rng: 
     squared_distances = np.empty((components, len(weights)))
     chances = weights
     for k in range(components):
-        chosen = whitened[:, systematic(chances, 1, rng)]
+        chosen = whitened[:, systematic_resample(chances, 1, rng)]
         squared_distances[k] = ((whitened - chosen) ** 2).sum(axis=0)
         chances = weights * squared_distances[: k + 1].min(axis=0)
     nearest = squared_distances.argmin(axis=0)

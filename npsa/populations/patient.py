@@ -14,10 +14,10 @@ from npsa.likelihood.accuracy import Accuracy
 from npsa.likelihood.pk import PKLikelihood
 from npsa.likelihood.predictions import subject_predictions
 from npsa.likelihood.team import one_blas_thread
-from npsa.populations.cloud import Weighted
+from npsa.populations.cloud import WeightedDraws
 from npsa.populations.distributions import Learner, NormalMixture
 from npsa.populations.learning import for_each_subject
-from npsa.populations.normals import systematic
+from npsa.populations.normals import systematic_resample
 from npsa.populations.patient_warnings import (
     few_points_warnings,
     hard_to_sample_warnings,
@@ -135,14 +135,14 @@ def _sampled_posterior(population: Population, mixture: NormalMixture, accuracy:
     )
 
 
-def _weighted_draws(population: Population, patient: Subjects, seed: int) -> Weighted:
+def _weighted_draws(population: Population, patient: Subjects, seed: int) -> WeightedDraws:
     """Sample the posterior given all of the patient's levels. It raises InputError if no draw explains them."""
     accuracy = patient.accuracy
     [samples] = patient.samples
     every_sample = np.ones(len(samples), bool)
     effective_size = _EFFECTIVE_SIZE_IF_CLOSED_FORM if accuracy.exact else _EFFECTIVE_SIZE
 
-    def sample_posterior(number: int, learner: Learner) -> Weighted:
+    def sample_posterior(number: int, learner: Learner) -> WeightedDraws:
         return learner.posterior(every_sample, effective_size)
 
     with one_blas_thread():
@@ -155,7 +155,7 @@ def _weighted_draws(population: Population, patient: Subjects, seed: int) -> Wei
     return draws
 
 
-def _thinned(draws: Weighted, samples: Records, seed: int) -> tuple[Integers, Integers]:
+def _thinned(draws: WeightedDraws, samples: Records, seed: int) -> tuple[Integers, Integers]:
     """Resample `_DRAWS_KEPT` of the weighted draws. It returns the indices of those chosen, and how often each was.
 
     Thinning in the order of the last level's prediction keeps its distribution, and so that of the next level, nearly
@@ -163,6 +163,6 @@ def _thinned(draws: Weighted, samples: Records, seed: int) -> tuple[Integers, In
     """
     measured = np.flatnonzero(~np.isnan(samples["value"]))
     order = np.argsort(draws.predictions[:, measured[-1]])
-    resampled = systematic(draws.weights[order], _DRAWS_KEPT, np.random.default_rng(seed))
+    resampled = systematic_resample(draws.weights[order], _DRAWS_KEPT, np.random.default_rng(seed))
     ranks, times_kept = np.unique(resampled, return_counts=True)
     return order[ranks], times_kept

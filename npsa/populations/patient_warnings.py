@@ -11,7 +11,7 @@ from scipy.special import chdtrc
 
 from npsa.likelihood.pk import PKLikelihood
 from npsa.likelihood.predictions import subject_predictions
-from npsa.populations.cloud import Weighted
+from npsa.populations.cloud import WeightedDraws
 from npsa.populations.distributions import NormalMixture
 from npsa.populations.population import Population
 from npsa.results.mistyped_rows import ReferencePoints, floors, log_misses, suspect_rows
@@ -95,7 +95,7 @@ def few_points_warnings(weights: Floats) -> list[str]:
     return []
 
 
-def hard_to_sample_warnings(posterior: Weighted) -> list[str]:
+def hard_to_sample_warnings(posterior: WeightedDraws) -> list[str]:
     """A warning if the sampler fell far short of the effective sample size that was sought."""
     if posterior.effective < _SMALL_EFFECTIVE_SIZE:
         text = (
@@ -106,7 +106,7 @@ def hard_to_sample_warnings(posterior: Weighted) -> list[str]:
     return []
 
 
-def unusual_patient_warnings(mixture: NormalMixture, names: list[str], posterior: Weighted) -> list[str]:
+def unusual_patient_warnings(mixture: NormalMixture, names: list[str], posterior: WeightedDraws) -> list[str]:
     """Warnings if a posterior is in the population's tails, or against an edge of a parameter's range.
 
     A posterior follows the levels, whether they are right or wrong. `names` are those of the parameters.
@@ -118,7 +118,7 @@ def unusual_patient_warnings(mixture: NormalMixture, names: list[str], posterior
 
 
 def _tail_warnings(
-    mixture: NormalMixture, names: list[str], posterior: Weighted, population_draws: Floats
+    mixture: NormalMixture, names: list[str], posterior: WeightedDraws, population_draws: Floats
 ) -> list[str]:
     """A warning if the patient is extreme in one parameter, or lies where the population's density is very low.
 
@@ -145,7 +145,7 @@ def _tail_warnings(
 
 
 def _edge_warnings(
-    mixture: NormalMixture, names: list[str], posterior: Weighted, population_draws: Floats
+    mixture: NormalMixture, names: list[str], posterior: WeightedDraws, population_draws: Floats
 ) -> list[str]:
     """A warning for each edge of a range that holds back much more of the posterior than of the population."""
     held_in_posterior = mixture.scale.at_edges(posterior.transformed)

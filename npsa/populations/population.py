@@ -160,23 +160,23 @@ class Population:
         source: TableSource | Data,
         sheet: str | None = None,
         date_order: str | None = None,
-        grave: Level = Level.WARNING,
+        gravity: Level = Level.WARNING,
     ) -> Data:
         """Read other data as the population's own were. Their notes also name units and covariates unlike the study's.
 
-        `grave` is the level of the message for what could put a dose severalfold off: a column in another unit, a
+        `gravity` is the level of the message for what could put a dose severalfold off: a column in another unit, a
         covariate far beyond any that was studied, or a dose that is written twice.
         """
         data = read_like(self.data, self.model, source, sheet, date_order)
-        beyond_the_study = self.studied.covariate_warnings(data, self.model, grave)
-        conflicts = noted(Kind.SUSPECT_INPUT, unit_conflicts(data, self.units), grave)
+        beyond_the_study = self.studied.covariate_warnings(data, self.model, gravity)
+        conflicts = noted(Kind.SUSPECT_INPUT, unit_conflicts(data, self.units), gravity)
         knows_unit_of_time = bool(seconds_in(self.units.unit("time")))
         notes: list[str] = []
         for message in data.notes:
             if kind_of(message) == Kind.TIME_UNIT and knows_unit_of_time:
                 continue  # The file's unit either agrees with the population's, or is among the conflicts.
             if kind_of(message) == Kind.REPEATED_DOSE:
-                message = Note(message, Kind.REPEATED_DOSE, grave)
+                message = Note(message, Kind.REPEATED_DOSE, gravity)
             notes.append(message)
         return replace(data, notes=(*notes, *conflicts, *beyond_the_study))
 

@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from npsa.inputs.population_file import Group, Marginal
-from npsa.populations.normals import NO_TAILS, Normals, systematic
+from npsa.populations.normals import NO_TAILS, Normals, systematic_resample
 from npsa.populations.scale import Scale
 from pkmodels.arrays import Booleans, Floats
 from pkmodels.errors import InputError, listing, located
@@ -56,7 +56,7 @@ class TruncatedNormals(Normals):
 
     def draw_evenly(self, count: int, rng: np.random.Generator) -> Floats:
         """Quasi-random draws, sorted by component. Those outside the limits are drawn again from the same component."""
-        counts_by_component = np.bincount(systematic(self.weights, count, rng)).tolist()
+        counts_by_component = np.bincount(systematic_resample(self.weights, count, rng)).tolist()
         accepted = []
         for k, missing in enumerate(counts_by_component):
             while missing:

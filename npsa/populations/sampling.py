@@ -23,7 +23,9 @@ def source_of_draws(population: Population, split: bool) -> str:
     return words
 
 
-def draw(population: Population, count: int, split: bool, rng: np.random.Generator) -> tuple[Floats, list[str]]:
+def draw_subjects(
+    population: Population, count: int, split: bool, rng: np.random.Generator
+) -> tuple[Floats, list[str]]:
     """The parameters of `count` new subjects, as subjects x parameters, and any warning about them.
 
     With `split`, each subject gets a normal deviation from its support point, which is drawn again while it leads

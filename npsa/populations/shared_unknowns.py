@@ -17,8 +17,8 @@ import numpy as np
 from npsa.fitters.numerics.mixture import log_sum_exp
 from npsa.likelihood.error_families.standard_deviation import scale_for_cv
 from npsa.likelihood.pk import PKLikelihood
-from npsa.populations.cloud import Weighted
-from npsa.populations.normals import Normals, systematic
+from npsa.populations.cloud import WeightedDraws
+from npsa.populations.normals import Normals, systematic_resample
 from npsa.populations.subjects import Subjects
 from pkmodels.arrays import Floats
 
@@ -57,7 +57,11 @@ def first_beta(subjects: Subjects, likelihood: PKLikelihood) -> Floats:
 
 
 def error_step(
-    subjects: Subjects, likelihood: PKLikelihood, posteriors: Sequence[Weighted], beta: Floats, rng: np.random.Generator
+    subjects: Subjects,
+    likelihood: PKLikelihood,
+    posteriors: Sequence[WeightedDraws],
+    beta: Floats,
+    rng: np.random.Generator,
 ) -> tuple[Floats, float]:
     """Move each gamma or lambda in turn to the peak of the marginal likelihood.
 
@@ -69,7 +73,7 @@ def error_step(
     if len(beta) == likelihood.fixed_effects:
         return beta, longest_step
     predictions_by_subject = [
-        posterior.predictions[systematic(posterior.weights, _ERROR_DRAWS, rng)] for posterior in posteriors
+        posterior.predictions[systematic_resample(posterior.weights, _ERROR_DRAWS, rng)] for posterior in posteriors
     ]
 
     def log_likelihoods_at(tried_beta: Floats) -> Floats:
@@ -143,7 +147,7 @@ class EffectStep:
 def effect_step(
     subjects: Subjects,
     likelihood: PKLikelihood,
-    posteriors: Sequence[Weighted],
+    posteriors: Sequence[WeightedDraws],
     population: Normals,
     beta: Floats,
     rng: np.random.Generator,
@@ -154,7 +158,7 @@ def effect_step(
     in turn would crawl.
     """
     draws_by_subject = [
-        posterior.transformed[systematic(posterior.weights, _EFFECT_DRAWS, rng)] for posterior in posteriors
+        posterior.transformed[systematic_resample(posterior.weights, _EFFECT_DRAWS, rng)] for posterior in posteriors
     ]
     joint = _joint_derivatives(subjects, likelihood, population, np.vstack(draws_by_subject), beta)
     mean = slice(None, population.size)

@@ -18,7 +18,7 @@ from npsa.likelihood.pk import shared_values
 from npsa.likelihood.residual_error import ResidualError
 from npsa.likelihood.samples import sample_table
 from npsa.likelihood.team import Team
-from npsa.populations.cloud import Function
+from npsa.populations.cloud import RowFunction
 from npsa.populations.scale import Scale
 from pkmodels.arrays import Floats, Records
 from pkmodels.errors import Faults
@@ -62,7 +62,7 @@ class Subjects:
     def __len__(self) -> int:
         return len(self.samples)
 
-    def each(self, work: Callable[[int, Function], SubjectResult], beta: Floats) -> list[SubjectResult]:
+    def each(self, work: Callable[[int, RowFunction], SubjectResult], beta: Floats) -> list[SubjectResult]:
         """Call `work(number, solve)` for every subject, on the threads, and return the results in the subjects' order.
 
         `solve` takes points, and gives that subject's predictions at this beta, as points x observation rows.
@@ -77,7 +77,7 @@ class Subjects:
             results.extend(results_of_a_part)
         return results
 
-    def _solve_function(self, solver: Solver, number: int, beta: Floats) -> Function:
+    def _solve_function(self, solver: Solver, number: int, beta: Floats) -> RowFunction:
         """The function from points to the predictions of the subject with this number."""
         sample_count = len(self.samples[number])
 
@@ -89,7 +89,7 @@ class Subjects:
 
         return solve
 
-    def of_transformed(self, solve: Function) -> Function:
+    def of_transformed(self, solve: RowFunction) -> RowFunction:
         """Turn a function that takes points into one that takes their transformed values."""
         return lambda transformed: solve(self.scale.points(transformed))
 
@@ -99,6 +99,6 @@ class Subjects:
         row = np.concatenate([self.scale.lower, beta])
         return ResidualError(self._families, samples, row)
 
-    def scoring(self, samples: Records, beta: Floats) -> Function:
+    def scoring(self, samples: Records, beta: Floats) -> RowFunction:
         """A function that gives the log-likelihood of one subject's samples, for each row of predictions."""
         return self.residual_error(samples, beta).scorer()

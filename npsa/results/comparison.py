@@ -71,7 +71,8 @@ class ComparedRuns:
         best = max(self.held_out, key=lambda each: self.held_out[each].sum())
         differences = self.held_out[name] - self.held_out[best]
         with np.errstate(invalid="ignore"):  # a subject that a model cannot explain at all has minus infinity
-            total, error = differences.sum(), differences.std() * math.sqrt(len(differences))
+            total = differences.sum()
+            error = differences.std() * math.sqrt(len(differences))
         is_clear = -total > max(_LEAST_CLEAR, _CLEAR * np.nan_to_num(error))
         verdict = "best" if name == best else "worse" if is_clear else "no clear difference"
         columns = {"cv_difference": total, "cv_se": error, "cv_verdict": verdict}

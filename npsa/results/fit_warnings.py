@@ -49,7 +49,8 @@ def unexplained_subjects(likelihood: PKLikelihood, mixture: Mixture, pred: pd.Da
     predicted = pred["post_mean"].to_numpy()
     errors = pd.Series(likelihood.residual_error(mixture.beta).weighted_residuals(predicted))
     by_subject = (errors**2).groupby(pred["id"], sort=False)
-    sums, counts = by_subject.sum(), by_subject.count()
+    sums = by_subject.sum()
+    counts = by_subject.count()
     poor = (sums / counts)[chdtrc(counts.clip(lower=1), sums) < _IMPLAUSIBLE].sort_values(ascending=False)
     if poor.empty:
         return []
@@ -65,7 +66,8 @@ def unexplained_subjects(likelihood: PKLikelihood, mixture: Mixture, pred: pd.Da
 
 def _edges(box: Box, values: Floats) -> dict[str, tuple[Floats, Booleans]]:
     # In a range that is far too wide, every sensible value is near the edge of the cube.
-    unit, close = box.to_unit(values), 0.02 * np.abs(np.atleast_2d(values)).max(axis=0)
+    unit = box.to_unit(values)
+    close = 0.02 * np.abs(np.atleast_2d(values)).max(axis=0)
     return {
         "lower": (box.lower, (unit <= _EDGE) & (values - box.lower <= close)),
         "upper": (box.upper, (unit >= 1 - _EDGE) & (box.upper - values <= close)),

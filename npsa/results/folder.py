@@ -181,7 +181,8 @@ def _read(folder: Path) -> Run:
     record["agreement"] = pd.DataFrame(
         [{key: math.nan if value is None else value for key, value in row.items()} for row in record["agreement"]]
     )
-    text_by_table, field_names = record.pop("text_columns"), {key: name for name, key in _KEYS.items()}
+    text_by_table = record.pop("text_columns")
+    field_names = {key: name for name, key in _KEYS.items()}
     digests = record["settings"].pop(_DIGESTS, None)
     return Run(
         **{field_names.get(key, key): value for key, value in record.items()},

@@ -54,7 +54,8 @@ def screen_run(
 
     If the mixture was `fitted` to these subjects, each is judged only by the points that other subjects support.
     """
-    edges, posterior = np.cumsum(likelihood.system.samples)[:-1], mixture.posterior
+    edges = np.cumsum(likelihood.system.samples)[:-1]
+    posterior = mixture.posterior
     own = np.concatenate([weighted_mean(predictions[k], weights) for k, weights in enumerate(posterior)])
     observed = np.where(likelihood.samples["censoring"] == 0, likelihood.samples["value"], np.nan)
     floor = floors(likelihood.system.data, likelihood.residual_error(mixture.beta).sd_at_zero(), likelihood.system.data)
@@ -76,7 +77,8 @@ def suspect_rows(
     accuracy: Accuracy, population: ReferencePoints, misses: Floats, fitted: Data | None = None
 ) -> list[str]:
     """`misses` are the `log_misses` of a run's levels from its subjects' own curves. `fitted` has doses to compare."""
-    data, misses = accuracy.system.data, misses[np.isfinite(misses)]
+    data = accuracy.system.data
+    misses = misses[np.isfinite(misses)]
     scatter = float(np.quantile(misses, 0.8)) / 1.28 if len(misses) >= 10 else 0.0  # an SD robust to typing errors
     subjects = {
         number: levels
@@ -143,11 +145,14 @@ class _Levels:
     @classmethod
     def of(cls, subject: Subject, number: int, population: ReferencePoints, scatter: float) -> "_Levels | None":
         observed = np.array([np.nan if s.censoring or s.value is None else s.value for s in subject.observations])
-        weights, predicted, samples = population.weights[number], population.predictions[number], observed > 0
+        weights = population.weights[number]
+        predicted = population.predictions[number]
+        samples = observed > 0
         points = (weights > 0) & np.isfinite(predicted).all(axis=1)
         if not (points.any() and samples.any()):
             return None
-        weights, predicted = weights[points] / weights[points].sum(), predicted[points][:, samples]
+        weights = weights[points] / weights[points].sum()
+        predicted = predicted[points][:, samples]
         floor = population.floors[number][samples]
         spread = weighted_covariance(_logged(predicted, floor), weights)
         alone = np.diag(scatter**2 + _BLUR_ALONE**2 * np.diag(spread))
@@ -169,7 +174,9 @@ class _Levels:
         """Put right one level at a time, or all of an output's at once, while that gains much. Gives the whole gain."""
         rows = [sample for sample, used in zip(self.subject.observations, self.samples, strict=True) if used]
         outputs = np.array([sample.output for sample in rows])
-        observed, total, notes = self.observed, 0.0, list[Note]()
+        observed = self.observed
+        total = 0.0
+        notes = list[Note]()
         while len(notes) < 3:
             present = self.by_point(observed, self.predicted)
             misses = _logged(observed, self.floor) - _logged(self.predicted[present.argmax()], self.floor)
@@ -191,13 +198,15 @@ class _Levels:
             if gains[best] < _EVIDENCE:
                 break
             changed = np.flatnonzero(readings[best] != observed)
-            first, about = rows[changed[0]], expected[best, changed[0]]
+            first = rows[changed[0]]
+            about = expected[best, changed[0]]
             text = f"OUT of {first.value:g} looks mistyped: the other data lead one to expect about {about:.3g}."
             if len(changed) > 1:
                 text += f" So do this output's other levels (line {listing(rows[k].line for k in changed[1:])})."
             text += " Check its decimal point, its unit and the doses before it."
             notes.append(Note(located(text, data.source, first.line, self.subject.id), Kind.SUSPECT_ROW))
-            observed, total = readings[best], total + float(gains[best])
+            observed = readings[best]
+            total = total + float(gains[best])
         return total, notes
 
 

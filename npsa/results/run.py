@@ -75,7 +75,8 @@ class Run:
 
         On sparse data this shrinkage is far too low. `npsa.population` gives one that is not.
         """
-        values, weights = self.theta.drop(columns="prob"), self.theta["prob"].to_numpy()
+        values = self.theta.drop(columns="prob")
+        weights = self.theta["prob"].to_numpy()
         points = values.to_numpy()
         table = pd.DataFrame(
             {"mean": weighted_mean(points, weights), "sd": weighted_sd(points, weights)}, index=values.columns

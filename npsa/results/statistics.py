@@ -17,12 +17,11 @@ def weighted_quantile(values: Floats, weights: Floats, share: float) -> Floats:
 
     If the cumulative weight equals the share exactly, it is the mean of that value and the next.
     """
-    values, weights = values[weights > 0], weights[weights > 0]
+    values = values[weights > 0]
+    weights = weights[weights > 0]
     order = np.argsort(values, axis=0)
-    ranked, reached = (
-        np.take_along_axis(values, order, axis=0),
-        np.cumsum(weights[order], axis=0) / weights.sum(),
-    )
+    ranked = np.take_along_axis(values, order, axis=0)
+    reached = np.cumsum(weights[order], axis=0) / weights.sum()
     last = len(values) - 1  # at a share of 1 there is no next value
     lower = np.minimum((reached < share - 1e-12).sum(axis=0), last)
     upper = np.minimum((reached <= share + 1e-12).sum(axis=0), last)
@@ -64,7 +63,8 @@ def weighted_correlation(values: Floats, weights: Floats) -> Floats:
 
 def shrinkage(points: Floats, weights: Floats, posterior: Floats) -> Floats:
     """The shrinkage of each column: the subjects' mean posterior variance over the population's variance."""
-    centred, variance = points - weighted_mean(points, weights), np.diag(weighted_covariance(points, weights))
+    centred = points - weighted_mean(points, weights)
+    variance = np.diag(weighted_covariance(points, weights))
     own = (posterior @ centred**2 - (posterior @ centred) ** 2).clip(0)
     return own.mean(axis=0) / np.where(variance > 0, variance, np.nan)
 
@@ -75,14 +75,18 @@ def agreement(observed: Floats, predicted: Floats, sd: Floats) -> dict[str, floa
     What too few or constant values leave undefined is NaN.
     """
     usable = np.isfinite(observed) & np.isfinite(predicted) & (sd > 0)
-    observed, predicted, sd = observed[usable], predicted[usable], sd[usable]
+    observed = observed[usable]
+    predicted = predicted[usable]
+    sd = sd[usable]
     n = np.float64(len(observed))
     with np.errstate(all="ignore"):
         errors = (predicted - observed) / sd
-        mean_error, scale = errors.sum() / n, (observed / sd).sum() / n
+        mean_error = errors.sum() / n
+        scale = (observed / sd).sum() / n
         variance = ((errors - mean_error) ** 2).sum() / n
         centre = predicted.sum() / n
-        x, y = predicted - centre, observed - observed.sum() / n
+        x = predicted - centre
+        y = observed - observed.sum() / n
         spread = x @ x if n and np.ptp(predicted) > 1e-12 * abs(centre) else np.float64("nan")
         slope = x @ y / spread
         margin = stdtrit(n - 2, 0.975) * np.sqrt(((y - slope * x) ** 2).sum() / (n - 2))

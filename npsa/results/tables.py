@@ -73,7 +73,8 @@ def pred_table(data: Data, mixture: Mixture, predictions: Mapping[int, Floats]) 
 
 def agreement_table(pred: pd.DataFrame, likelihood: PKLikelihood, beta: Floats) -> pd.DataFrame:
     """Bias, imprecision and regression of the median predictions, without censored samples."""
-    observed, rows = pred["obs"].where(pred["cens"] == "none").to_numpy(), []
+    observed = pred["obs"].where(pred["cens"] == "none").to_numpy()
+    rows = []
     for kind, column in (("population", "pop_median"), ("individual", "post_median")):
         predicted = pred[column].to_numpy()
         sd = likelihood.residual_error(beta).sd(predicted)

@@ -64,7 +64,7 @@ def cross_validated(
     return with_refits(ranks, threads, cross_validate_each, cancel, max_time)
 
 
-def distinct(names: list[str]) -> list[str]:
+def distinct_names(names: list[str]) -> list[str]:
     """The names, with a number added to each that repeats an earlier one, as in "run", "run-2" and "run-3"."""
     taken: list[str] = []
     for name in names:
@@ -152,7 +152,7 @@ def _comparable_dose(dose: Dose, compare_inputs: bool) -> _ComparableDose:
     )
 
 
-def rescored(
+def score_points(
     source: TableSource, runs: Sequence[Run], seed: int, threads: int | None, progress: Progress, cancel: Event | None
 ) -> tuple[str, Run]:
     """Score a table of support points, so that it can be compared with the runs. It gives a name, and the new run.

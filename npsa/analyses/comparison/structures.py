@@ -34,7 +34,7 @@ class _LibraryStructure(NamedTuple):
         return "-".join(parts)
 
 
-def of_one_output(data: Data) -> Data:
+def with_lowest_output_only(data: Data) -> Data:
     """The data with only their lowest output, renumbered as the first, since the library's models have just one.
 
     Those models have just one input too, so data with several raise InputError.

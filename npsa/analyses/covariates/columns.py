@@ -105,7 +105,7 @@ def usable_columns(
     return usable
 
 
-def usual_value(data: Data, covariate: Covariate) -> float:
+def reference_value(data: Data, covariate: Covariate) -> float:
     """The reference that a search would take: the most common category, or else the median to two figures."""
     values = _covariate_values(data, covariate)
     if values.look_like_categories:

@@ -25,7 +25,7 @@ from npsa.analyses.covariates.model_file import with_relations
 from npsa.analyses.covariates.relations import Coefficients, CovariateTerm
 from npsa.likelihood.accuracy import Accuracy
 from npsa.likelihood.pk import PKLikelihood
-from npsa.populations.cloud import Function, Weighted
+from npsa.populations.cloud import RowFunction, WeightedDraws
 from npsa.populations.estimation import LEAST_EFFECTIVE, new_clouds
 from npsa.populations.normals import Normals
 from npsa.populations.shared_unknowns import error_step
@@ -55,7 +55,9 @@ _TermPair = tuple[CovariateTerm, CovariateTerm]
 class _SubjectDraws(NamedTuple):
     """One subject's draws."""
 
-    posterior: Weighted  # with their predictions, and their weights under the wide prior that they were sampled with
+    posterior: (
+        WeightedDraws  # with their predictions, and their weights under the wide prior that they were sampled with
+    )
     log_weights: Floats  # the logarithms of those weights with that prior divided out, which serve any population
 
 
@@ -96,7 +98,7 @@ class LikelihoodSampler:
         # A relation may be taken out again, so the population without any is covered too.
         study_normals = self._smooth.mixture.normals.reduced(_STUDY_COMPONENTS)
 
-        def sample(subject: int, solve: Function) -> _SubjectDraws:
+        def sample(subject: int, solve: RowFunction) -> _SubjectDraws:
             blend = Normals.blend([fitted_normals.shifted(shifts[subject]), study_normals], _PRIOR_SHARES)
             prior = blend.widened(_PRIOR_WIDENING, _PRIOR_TAILS)
             return self._sample_subject(
@@ -140,7 +142,7 @@ class LikelihoodSampler:
                 curvatures[partner, term] = curvature
         return replace(draws, slopes=slopes, curvatures=curvatures)
 
-    def _sample_subject(self, subject: int, prior: Normals, predict: Function) -> _SubjectDraws:
+    def _sample_subject(self, subject: int, prior: Normals, predict: RowFunction) -> _SubjectDraws:
         """Draw from one subject's posterior under this prior. `predict` gives its predictions at transformed values."""
         draw_count = int(np.clip(_DRAWS_IN_ALL // len(self._subjects), _FEWEST_DRAWS, _MOST_DRAWS))
         score = self._score_of(subject)
@@ -168,7 +170,9 @@ class LikelihoodSampler:
         for draws, shift in zip(self._latest, shifts, strict=True):
             transformed = draws.posterior.transformed
             log_densities = np.log(normals.density(transformed - shift) + 1e-300)
-            posteriors.append(Weighted.of(transformed, draws.posterior.predictions, draws.log_weights + log_densities))
+            posteriors.append(
+                WeightedDraws.of(transformed, draws.posterior.predictions, draws.log_weights + log_densities)
+            )
         self._beta, step = error_step(self._subjects, self._likelihood, posteriors, self._beta, self._rng)
         return step
 
@@ -178,7 +182,7 @@ class LikelihoodSampler:
         terms: list[CovariateTerm],
         pairs: list[_TermPair],
         subject: int,
-        solve: Function,
+        solve: RowFunction,
     ) -> Floats:
         """The derivatives of the log-likelihood of one subject's latest draws, by differences about `coefficients`.
 
@@ -216,7 +220,7 @@ class LikelihoodSampler:
         has_weight = posterior.weights > 1e-12
         return (np.nan_to_num(rows, posinf=0, neginf=0) * has_weight).astype(np.float32)
 
-    def _predictions(self, solve: Function, subject: int, coefficients: Coefficients, transformed: Floats) -> Floats:
+    def _predictions(self, solve: RowFunction, subject: int, coefficients: Coefficients, transformed: Floats) -> Floats:
         """One subject's predictions at draws (draws x parameters), from a model that has the terms of `coefficients`.
 
         That model applies the whole of each relation, so the subject's mean effect is first taken out of the draws.
@@ -232,7 +236,7 @@ class LikelihoodSampler:
         fixed_effects = [*self._beta[: self._likelihood.fixed_effects], *coefficients.values()]
         return solve(np.hstack([points, np.tile(fixed_effects, (len(points), 1))]))
 
-    def _score_of(self, subject: int) -> Function:
+    def _score_of(self, subject: int) -> RowFunction:
         """The function that gives this subject's log-likelihood for each row of predictions, at the present beta."""
         return self._subjects.scoring(self._subjects.samples[subject], self._beta)
 

@@ -31,7 +31,7 @@ class DataSurvey(NamedTuple):
     facts: list[Fact]
 
 
-def survey(
+def check_data_and_model(
     data: TableSource | Data,
     model: PathLike | Model | None,
     sd_from: str | None,

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from npsa.analyses.data.data_check import Fact, survey
-from npsa.analyses.data.nca_table import Nca, nca_table
+from npsa.analyses.data.data_check import Fact, check_data_and_model
+from npsa.analyses.data.nca_table import Nca, non_compartmental_analysis
 from npsa.analyses.data.odd_levels import odd_levels
 from npsa.analyses.exposure.curves import TimeCourse, Window
 from npsa.analyses.exposure.figure_curves import figure_window, summarised_courses
@@ -90,7 +90,7 @@ def exploration(
     `bolus` is the route of doses with no duration, "iv" or "oral", or None to judge that by the levels. `tell` is
     called with the name of a stage that may take long. The `seed` is for the points at which the model is solved.
     """
-    check = survey(data, model, sd_from=None, sheet=None, conventions=Conventions(), subset=Subset.of())
+    check = check_data_and_model(data, model, sd_from=None, sheet=None, conventions=Conventions(), subset=Subset.of())
     Faults(check.errors).raise_any()
 
     samples = _sample_rows(data)
@@ -137,7 +137,7 @@ def _nca_of_first_measured_input(data: Data, bolus: str | None, labels: Labels) 
     measured_inputs = [input for inputs in inputs_by_output(data).values() for input in inputs]
     if not measured_inputs:
         return None
-    return nca_table(data, min(measured_inputs) + 1, bolus, labels)
+    return non_compartmental_analysis(data, min(measured_inputs) + 1, bolus, labels)
 
 
 def _covariate_medians(data: Data) -> pd.DataFrame:

@@ -57,7 +57,7 @@ class Nca:
     warnings: list[str]
 
 
-def nca_table(data: Data, input: int, bolus: str | None, labels: Labels | None = None) -> Nca:
+def non_compartmental_analysis(data: Data, input: int, bolus: str | None, labels: Labels | None = None) -> Nca:
     """Analyse each output's levels after each dose of `input`, which counts from 1. The table may be empty.
 
     `bolus` is the route of doses with no duration, "iv" or "oral", or None to judge that by the levels. `labels` has

@@ -3,7 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from npsa.analyses.exposure.regimens import Profiles, sampled_spans
+from npsa.analyses.exposure.profiles import Profiles
+from npsa.analyses.exposure.regimens import sampled_spans
 from npsa.populations.population import Population
 from npsa.results.statistics import weighted_mean, weighted_sd
 from pkmodels.arrays import Floats

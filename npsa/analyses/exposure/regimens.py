@@ -12,8 +12,7 @@ from typing import Protocol
 import numpy as np
 
 from npsa.analyses.exposure.curves import Predictor, Window, curve_solvers, curves
-from npsa.analyses.exposure.profiles import MEASURES as MEASURES
-from npsa.analyses.exposure.profiles import Profiles as Profiles
+from npsa.analyses.exposure.profiles import Profiles
 from npsa.analyses.exposure.spans import Span, last_sample_time, span_of
 from npsa.likelihood.predictions import subject_predictions
 from npsa.likelihood.team import Team
@@ -53,7 +52,7 @@ class Dosed(Predictor, Protocol):
         """A warning for each of the data's doses that is clearly unlike the others and those that were fitted."""
 
 
-def kept_up(subject: Subject) -> Subject:
+def with_steady_states_continued(subject: Subject) -> Subject:
     """The subject with the doses of each steady state continued up to its occasion's last sample."""
     occasions = tuple(continued(occasion, last_sample_time(occasion)) for occasion in subject.occasions)
     return replace(subject, occasions=occasions)

@@ -18,7 +18,7 @@ from pkmodels.model import FixedEffect, Model, covariate, parameter
 from pkmodels.subjects import Data
 
 
-class WithCovariates:
+class SharedModel:
     """A population's model in which the named `covariates` are parameters. It stands in for the population in a solve.
 
     A point has the values of those covariates after its own parameters. Only the `outputs`, counted from 0, are sure

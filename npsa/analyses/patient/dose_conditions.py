@@ -12,7 +12,7 @@ from numbers import Real
 from npsa.analyses.exposure.conditions import Condition, written_number
 from npsa.analyses.limits import require_short
 from npsa.analyses.patient.dose_aim import DoseAim
-from npsa.analyses.patient.dose_goal import numbers_of
+from npsa.inputs.number_lists import numbers_of
 from npsa.inputs.options import require_between
 from npsa.inputs.timeline import Timeline
 from pkmodels.errors import InputError

@@ -14,9 +14,9 @@ import numpy as np
 from npsa.analyses.exposure.conditions import Condition
 from npsa.analyses.exposure.curves import Predictor, Window, curves
 from npsa.analyses.exposure.profiles import Profiles
-from npsa.analyses.exposure.shared_model import WithCovariates
+from npsa.analyses.exposure.shared_model import SharedModel
 from npsa.analyses.patient.dose_plan import DosePlan
-from npsa.populations.normals import systematic
+from npsa.populations.normals import systematic_resample
 from npsa.populations.population import Population
 from pkmodels.arrays import Floats
 from pkmodels.regimen import tidy
@@ -92,7 +92,7 @@ class PatientModel:
         """The same patient with at most this many points, for a rough answer. The choice is the same every time."""
         if len(self.points) <= count:
             return self
-        kept = systematic(self.weights, count, np.random.default_rng(0))
+        kept = systematic_resample(self.weights, count, np.random.default_rng(0))
         return replace(self, points=self.points[kept], weights=np.full(count, 1 / count))
 
     def response(self, trial: DoseTrial, with_peak: bool = True) -> DoseResponse:
@@ -116,7 +116,7 @@ class PatientModel:
         predictor: Predictor = self.population
         if plan.steady_state:
             # Only this output is solved, since another that is a running total must not forbid a steady state.
-            predictor = WithCovariates(self.population, [], [output])
+            predictor = SharedModel(self.population, [], [output])
 
         value_count = len(self.points) * max(len(window.times) for window in windows)
         batch_count = min(math.ceil(value_count / _MOST_VALUES), len(self.points))

@@ -15,7 +15,7 @@ import numpy as np
 from npsa.analyses.patient.forecast_quantiles import CONDENSED_VALUES, measurement_quantile, true_level_summary
 from npsa.analyses.patient.known_covariates import SubjectAsKnown, versions_as_known
 from npsa.likelihood.residual_error import ResidualError
-from npsa.populations.cloud import Weighted
+from npsa.populations.cloud import WeightedDraws
 from npsa.populations.distributions import Learner
 from npsa.populations.learning import for_each_subject
 from npsa.populations.population import Population
@@ -188,7 +188,7 @@ def _earlier_sample_counts(subject: Subject, is_measured: Booleans) -> Integers:
     return np.searchsorted(np.sort(ranks[is_measured]), ranks)
 
 
-def _unsolved_share(prior: Weighted) -> float:
+def _unsolved_share(prior: WeightedDraws) -> float:
     """The share of the population that gives no prediction, from the posterior that is given no sample.
 
     With nothing to explain, the likelihood is 1 but for the draws that failed to solve.

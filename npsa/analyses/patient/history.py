@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from npsa.analyses.exposure.regimens import LAPSE, continuation_notes, kept_up
+from npsa.analyses.exposure.regimens import LAPSE, continuation_notes, with_steady_states_continued
 from npsa.analyses.patient.dose_plan import LONGEST_HOLD, DosePlan
 from pkmodels.continuation import continuing_doses, lapses, replaced_from
 from pkmodels.errors import listing, located
@@ -52,7 +52,7 @@ def whole_history(plan: DosePlan, model: Model, stops_infusion: bool) -> WholeHi
     `stops_infusion` says whether an infusion that is running at the start is stopped there.
     """
     patient = plan.subject
-    earlier_occasions = kept_up(replace(patient, occasions=patient.occasions[:-1])).occasions
+    earlier_occasions = with_steady_states_continued(replace(patient, occasions=patient.occasions[:-1])).occasions
 
     recorded = plan.last_occasion
     replaced_at = replaced_from(recorded, plan.input - 1, plan.start)

@@ -16,7 +16,7 @@ import numpy as np
 
 from io_pmetrics.models.reader import secondary_variables
 from io_pmetrics.models.writer import model_text
-from npsa.analyses.covariates.columns import usual_value
+from npsa.analyses.covariates.columns import reference_value
 from npsa.analyses.publication.disposition import (
     Delivery,
     Disposition,
@@ -62,7 +62,9 @@ class DerivedQuantities:
         model = population.model
         self._model = model
         self._labels = population.origin.labels
-        usual_covariates = {index: usual_value(population.data, used) for index, used in model.used_covariates.items()}
+        usual_covariates = {
+            index: reference_value(population.data, used) for index, used in model.used_covariates.items()
+        }
         self.covariates = {model.covariates[index].name: value for index, value in usual_covariates.items()}
         self._evaluator = FormulaEvaluator(model, usual_covariates)
         self._secondary_variables = _reportable_secondary_variables(self._evaluator)

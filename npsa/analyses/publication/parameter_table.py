@@ -14,7 +14,7 @@ from io_pmetrics.models.writer import model_text
 from npsa.analyses.publication.derived import DerivedQuantities
 from npsa.likelihood.base import Likelihood
 from npsa.likelihood.team import one_blas_thread
-from npsa.populations.estimation import plausible
+from npsa.populations.estimation import posterior_populations
 from npsa.populations.population import Population
 from npsa.populations.smooth import SmoothFit
 from npsa.populations.subjects import Subjects
@@ -85,7 +85,9 @@ def _draw_subjects(fit: SmoothFit, seed: int, threads: int) -> Floats:
     population = fit.population
     with one_blas_thread():
         subjects = Subjects(population.bound_to(population.data), threads)
-        plausible_populations = plausible(subjects, fit.mixture.normals, _PLAUSIBLE_POPULATIONS, seed, threads)
+        plausible_populations = posterior_populations(
+            subjects, fit.mixture.normals, _PLAUSIBLE_POPULATIONS, seed, threads
+        )
 
     rng = np.random.default_rng(seed)
     of_plausible_populations = []

@@ -27,7 +27,7 @@ class SmoothTables:
     warnings: list[str]
 
 
-def description(
+def smooth_tables(
     support: Population, draws: int | None, seed: int, threads: int | None, progress: Progress
 ) -> SmoothTables:
     """Describe the smooth population of a run that is given under its `support` points. It is estimated if need be.

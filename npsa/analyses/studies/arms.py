@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from npsa.analyses.exposure.impossible import are_impossible
-from npsa.analyses.exposure.shared_model import WithCovariates
+from npsa.analyses.exposure.shared_model import SharedModel
 from npsa.analyses.studies.strata import Stratum
 from pkmodels.arrays import Booleans, Floats, Integers
 from pkmodels.errors import InputError, listing
@@ -84,7 +84,7 @@ def bolus_inputs(regimen: Subject) -> frozenset[int]:
 
 
 def impossible_subjects(
-    model: WithCovariates, points: Floats, stratum: Stratum, design: Data, regimen: Subject
+    model: SharedModel, points: Floats, stratum: Stratum, design: Data, regimen: Subject
 ) -> Booleans:
     """For each row of `points`, whether that subject is impossible in this stratum. If all are, InputError is raised.
 

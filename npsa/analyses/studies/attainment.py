@@ -84,7 +84,7 @@ def attainment(study: Study, target: Target) -> Attainment:
         late_troughs=_late_troughs(study, target),
         subjects_in_words=study.subjects_in_words,
         first_day_words=about_the_first_day,
-        at_steady_state=study.at_steady_state,
+        at_steady_state=study.steady_state_regimens,
     )
 
 

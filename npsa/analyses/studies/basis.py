@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from npsa.analyses.exposure.regimens import template_notes
-from npsa.analyses.exposure.shared_model import WithCovariates
+from npsa.analyses.exposure.shared_model import SharedModel
 from npsa.analyses.studies.covariate_grid import stratum_count
 from npsa.analyses.studies.covariate_sources import CovariateSources, covariate_sources
 from npsa.analyses.studies.request import (
@@ -49,7 +49,7 @@ class StudyBasis:
     request: StudyRequest
     regimens: list[TypedRegimen]
     population: Population
-    model: WithCovariates
+    model: SharedModel
     covariates: CovariateSources
     day_length: float
     rng: np.random.Generator
@@ -79,7 +79,7 @@ def study_basis(opened: Population, request: StudyRequest) -> StudyBasis:
     notes = [*regimen_notes(opened, request, regimens), *covariates.notes]
     units = opened.units
     if request.template is not None:
-        notes += template_notes(WithCovariates(opened, varying, outputs), request.template)
+        notes += template_notes(SharedModel(opened, varying, outputs), request.template)
         units = with_units_of(request.template, units)
 
     population = _with_chosen_distribution(opened, request)
@@ -87,7 +87,7 @@ def study_basis(opened: Population, request: StudyRequest) -> StudyBasis:
         request=request,
         regimens=regimens,
         population=population,
-        model=WithCovariates(population, varying, outputs),
+        model=SharedModel(population, varying, outputs),
         covariates=covariates,
         day_length=day_length(units),
         rng=np.random.default_rng(request.seed),

@@ -7,9 +7,9 @@ import numpy as np
 from npsa.analyses.studies.basis import StudyBasis
 from npsa.analyses.studies.extrapolation import covariate_range_warnings
 from npsa.analyses.studies.strata import Stratum, draw_strata, few_patients_warnings
-from npsa.populations.normals import systematic
+from npsa.populations.normals import systematic_resample
 from npsa.populations.population import Population
-from npsa.populations.sampling import draw, source_of_draws
+from npsa.populations.sampling import draw_subjects, source_of_draws
 from pkmodels.arrays import Floats, Integers
 
 OWN_POSTERIORS = "the fitted subjects' own posteriors"
@@ -111,7 +111,7 @@ def _support_points(population: Population) -> _CohortParameters:
 def _from_the_posteriors(population: Population, count: int, rng: np.random.Generator) -> _CohortParameters:
     """Draw pairs of a fitted subject and a support point, by that subject's posterior weight on the point."""
     support = population.distribution.points
-    pairs = systematic(population.fitted_posteriors().ravel(), count, rng)
+    pairs = systematic_resample(population.fitted_posteriors().ravel(), count, rng)
     fitted_subject, support_point = np.divmod(pairs, len(support))
     return _CohortParameters(support[support_point], np.ones(len(pairs)), OWN_POSTERIORS, fitted_subject)
 
@@ -120,5 +120,5 @@ def _from_the_population(
     population: Population, count: int, split: bool, rng: np.random.Generator
 ) -> _CohortParameters:
     """Draw from the distribution. With `split`, a draw comes from a normal around a support point, as in Pmetrics."""
-    points, notes = draw(population, count, split, rng)
+    points, notes = draw_subjects(population, count, split, rng)
     return _CohortParameters(points, np.ones(len(points)), source_of_draws(population, split), notes=notes)

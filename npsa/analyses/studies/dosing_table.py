@@ -106,7 +106,7 @@ def choose_regimens(study: Study, target: Target, toxic: list[Condition], rule: 
         mic_words=_mic_words(target),
         subjects_in_words=study.subjects_in_words,
         first_day_words=about_the_first_day,
-        at_steady_state=study.at_steady_state,
+        at_steady_state=study.steady_state_regimens,
     )
 
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from npsa.analyses.exposure.regimens import Profiles
+from npsa.analyses.exposure.profiles import Profiles
 from npsa.analyses.exposure.spans import Span
 from npsa.analyses.exposure.targets import Target
 from npsa.analyses.studies.arms import Arm

@@ -71,7 +71,7 @@ def first_day_of(study: Study) -> Study | None:
 
     Of very many drawn subjects, an evenly spaced subset is taken.
     """
-    if not study.at_steady_state:
+    if not study.steady_state_regimens:
         return None
     subjects = np.arange(study.subject_count)
     if study.is_drawn and study.subject_count > _MOST_SUBJECTS_ON_THE_FIRST_DAY:

@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from npsa.analyses.exposure.regimens import kept_up
+from npsa.analyses.exposure.regimens import with_steady_states_continued
 from npsa.analyses.limits import require_at_most
 from npsa.analyses.studies.arms import Arm, DoseGroup, impossible_subjects
 from npsa.analyses.studies.study import Study
@@ -23,7 +23,9 @@ def simulated_data(study: Study, noise: bool) -> Data:
     """The doses, covariates and samples of every simulated subject. With `noise`, samples have residual error."""
     _require_few_enough_rows(study)
     # A steady state goes on through every sample, so its later doses are written out.
-    design = replace(study.design, subjects=tuple(kept_up(course) for course in study.design.subjects))
+    design = replace(
+        study.design, subjects=tuple(with_steady_states_continued(course) for course in study.design.subjects)
+    )
     solver = study.basis.model.bound_to(design).for_prediction()
     subjects = []
     for arm in _arms_by_regimen(study):

@@ -12,7 +12,7 @@ import pandas as pd
 from io_pmetrics.data.writer import data_text
 from io_pmetrics.table import unguarded
 from npsa.analyses.exposure.curves import TimeCourse
-from npsa.analyses.exposure.regimens import MEASURES, Profiles
+from npsa.analyses.exposure.profiles import MEASURES, Profiles
 from npsa.analyses.studies.arms import Arm, DoseGroup
 from npsa.analyses.studies.simulated_data import simulated_data
 from npsa.analyses.studies.span_warnings import NO_STEADY_STATE

@@ -8,7 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from npsa.analyses.exposure.regimens import Profiles, Spans
+from npsa.analyses.exposure.profiles import Profiles
+from npsa.analyses.exposure.regimens import Spans
 from npsa.analyses.studies.arms import Arm, DoseGroup
 from npsa.analyses.studies.basis import StudyBasis
 from npsa.analyses.studies.daily_doses import daily_dose_warnings
@@ -74,7 +75,7 @@ class Study:
         return self.has_typed_regimens and self.request.end is None
 
     @property
-    def at_steady_state(self) -> list[str]:
+    def steady_state_regimens(self) -> list[str]:
         """The names of the typed regimens that are judged at steady state."""
         if self.request.end is not None:
             return []

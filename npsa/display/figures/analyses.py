@@ -12,7 +12,8 @@ from npsa.inputs.labels import Labels
 def draw_bands(page: Figure, bands: Sequence[TimeCourse], outeq: int, labels: Labels) -> None:
     shown = bands[:24]
     for axes, course in zip(panels(page, len(shown), 4, head=0.7), shown, strict=True):
-        window, curves = course.window, course.curves
+        window = course.window
+        curves = course.curves
         axes.fill_between(window.times, curves["low"], curves["high"], color=COLOURS[0], alpha=0.25, linewidth=0)
         axes.plot(window.times, curves["median"], color=COLOURS[0])
         block = f", occasion {window.block + 1}" if len(window.subject.occasions) > 1 else ""

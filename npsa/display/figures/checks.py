@@ -39,13 +39,16 @@ def _groups(table: pd.DataFrame, labels: Labels) -> Iterator[tuple[int, str, str
 
 
 def _draw_vpc(page: Figure, checks: Checks, labels: Labels, log: bool) -> None:
-    rows, axis, groups = checks.tables["npde"], checks.axis, list(_groups(checks.tables["vpc"], labels))
+    rows = checks.tables["npde"]
+    axis = checks.axis
+    groups = list(_groups(checks.tables["vpc"], labels))
     page.set_size_inches(11, (4.4 if len(groups) < 3 else 3.2) * len(groups) + 0.5)
     for (outeq, stratum, words, bands), pair in zip(groups, page.subplots(len(groups), 2, squeeze=False), strict=True):
         of_output = rows[rows["outeq"] == outeq]
         own = of_output[of_output["stratum"] == stratum]
         for axes, kind, column in zip(pair, ("plain", "corrected"), ("obs", "corrected"), strict=True):
-            measured, alpha = own[own["cens"] == "none"], opacity(len(own)) / 2
+            measured = own[own["cens"] == "none"]
+            alpha = opacity(len(own)) / 2
             axes.scatter(measured[axis], measured[column], 8, "0.35", alpha=alpha, linewidths=0, label="Observations")
             positive = of_output.loc[(of_output[column] > 0) & (of_output["cens"] == "none"), column]
             floor = positive.quantile(0.005) / 2 if log and len(positive) else None
@@ -89,7 +92,8 @@ def _draw_bands(axes: Axes, bands: pd.DataFrame, axis: str, floor: float | None)
 
 
 def _draw_censored(page: Figure, checks: Checks, labels: Labels) -> None:
-    groups, axis = list(_groups(checks.tables["censored"], labels)), checks.axis
+    groups = list(_groups(checks.tables["censored"], labels))
+    axis = checks.axis
     page.set_size_inches(8, 2.8 * len(groups) + 0.4)
     for (*_, words, own), axes in zip(groups, page.subplots(len(groups), squeeze=False).flat, strict=True):
         band = (100 * own[column] for column in ("low", "high"))

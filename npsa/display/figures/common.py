@@ -44,7 +44,8 @@ def opacity(count: int) -> float:
 
 def rendered(draw: Draw, kind: str = "png") -> bytes:
     """The content of a figure's file. This needs no display, and leaves pyplot alone."""
-    page, content = Figure(layout="constrained"), io.BytesIO()
+    page = Figure(layout="constrained")
+    content = io.BytesIO()
     draw(page)
     page.savefig(content, format=kind, dpi=DPI)
     return content.getvalue()
@@ -80,15 +81,18 @@ def panels(
     """
     beside, under = (0.5, 0.55) if bare else (0.85, 0.8)
     columns = across if bare else min(count, across)
-    rows, cell = -(-count // columns), min(width / columns, 9)
+    rows = -(-count // columns)
+    cell = min(width / columns, 9)
     tall = 5.5 if columns == 1 else min(0.85 * cell, 3.4)
     size = (cell * columns, head + rows * tall + foot - 0.25)
     page.set_layout_engine("none")
     page.set_size_inches(size)
-    left, made = 0.35 if bare else 0.0, []
+    left = 0.35 if bare else 0.0
+    made = []
     cell = (size[0] - left - 0.15) / columns
     for number in range(count):
-        x, y = left + number % columns * cell + beside, size[1] - head - (number // columns + 1) * tall + under
+        x = left + number % columns * cell + beside
+        y = size[1] - head - (number // columns + 1) * tall + under
         made.append(
             axes := page.add_axes((x / size[0], y / size[1], (cell - beside) / size[0], (tall - under) / size[1]))
         )
@@ -116,7 +120,8 @@ def label_logarithmic(axis: Axis, low: float, high: float, sparse: bool = False)
 
 
 def draw_correlations(page: Figure, correlations: pd.DataFrame, title: str) -> None:
-    size, names = len(correlations), [literal(name) for name in correlations]
+    size = len(correlations)
+    names = [literal(name) for name in correlations]
     page.set_size_inches(1.6 + 0.5 * max(size, 4), 1.2 + 0.4 * max(size, 4))
     axes = page.subplots()
     axes.imshow(correlations, cmap="PuOr", vmin=-2.2, vmax=2.2, aspect="auto")
@@ -152,7 +157,8 @@ def draw_course(
         if times[0] - 1e-6 <= end and start <= times[-1]
     ]
     if within:
-        foot, place = np.full(3 * len(within), 0.02), axes.get_xaxis_transform()
+        foot = np.full(3 * len(within), 0.02)
+        place = axes.get_xaxis_transform()
         axes.plot(
             np.ravel(within),
             foot,

@@ -26,7 +26,8 @@ def comparison_figures(compared: ComparedRuns) -> dict[str, Draw]:
     if compared.ranks_models and len(results) > _MOST_MODELS:
         names = dict.fromkeys(filter(None, [compared.chosen, *compared.table["run"]]))
         results = {name: results[name] for name in list(names)[:_MOST_MODELS]}
-    thetas, labels = {name: each.theta for name, each in results.items()}, next(iter(results.values()))._labels
+    thetas = {name: each.theta for name, each in results.items()}
+    labels = next(iter(results.values()))._labels
     figures: dict[str, Draw] = {
         "likelihood_vs_time": partial(draw_likelihood, results=results),
         "support_points": partial(draw_support, thetas=thetas, labels=labels),
@@ -57,11 +58,13 @@ def _legend_columns(labels: list[str], inches: float) -> int:
 
 def draw_likelihood(page: Figure, results: Mapping[str, Run]) -> Axes:
     page.set_size_inches(7.5, 5)
-    axes, looks = page.subplots(), _styles(list(results))
+    axes = page.subplots()
+    looks = _styles(list(results))
     best = max(result.log_likelihood for result in results.values())
     for name, result in results.items():
         colour, marker = looks[name]
-        seconds, gaps = [step["seconds"] for step in result._trace], best + result.cycles["neg2ll"].to_numpy() / 2
+        seconds = [step["seconds"] for step in result._trace]
+        gaps = best + result.cycles["neg2ll"].to_numpy() / 2
         if result.stop_reason == "not_fitted":  # its time is that of scoring, not of whatever found it
             axes.axhline(gaps[-1], color=colour, linestyle=":")
             continue
@@ -85,10 +88,12 @@ def draw_support(
     pairs = [pair for pair in combinations(names, 2) if any(set(pair) <= set(theta) for theta in thetas.values())]
     which = ""
     if len(pairs) > _MOST_PANELS:
-        pairs, which = by_correlation(thetas, pairs)[:16], " (the most correlated pairs)"
+        pairs = by_correlation(thetas, pairs)[:16]
+        which = " (the most correlated pairs)"
     pairs = pairs or [(name, "prob") for name in names]
     foot = 0.25 * (len(thetas) // _legend_columns(list(map(literal, thetas)), 9) + 1) if len(thetas) > 1 else 0
-    looks, grid = _styles(list(thetas)), panels(page, len(pairs), 3 if len(pairs) <= 9 else 4, foot=foot)
+    looks = _styles(list(thetas))
+    grid = panels(page, len(pairs), 3 if len(pairs) <= 9 else 4, foot=foot)
     for axes, (x, y) in zip(grid, pairs, strict=True):
         if truth is not None:
             axes.scatter(truth[x], truth[y], 14, "0.55", marker="*", linewidths=0)

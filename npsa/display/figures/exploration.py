@@ -33,7 +33,8 @@ _MOST_DOSES_WITH_CURVES = 50  # Over more doses, single curves merge into a bloc
 
 def exploration_figures(found: Exploration) -> dict[str, Draw]:
     figures: dict[str, Draw] = {}
-    labels, covariates = found.labels, found.covariates.iloc[:, :_MOST_COVARIATES]
+    labels = found.labels
+    covariates = found.covariates.iloc[:, :_MOST_COVARIATES]
     for outeq, rows in found.samples.dropna(subset="obs").groupby("outeq"):
         figures[f"profiles_{outeq}"] = partial(_draw_profiles, rows=rows, outeq=outeq, labels=labels)
         if len(dosed := rows[rows["dose"] > 0]):
@@ -76,7 +77,8 @@ def _draw_profiles(page: Figure, rows: pd.DataFrame, outeq: int, labels: Labels)
 
 def _draw_by_dose(page: Figure, rows: pd.DataFrame, outeq: int, labels: Labels) -> None:
     page.set_size_inches(11, 7.6)
-    grid, doses = page.subplots(2, 2), rows["dose"]
+    grid = page.subplots(2, 2)
+    doses = rows["dose"]
     norm = LogNorm(doses.min() / 1.05, doses.max() * 1.05)
     titles = axis_title(labels, outeq), f"{literal(labels.name(outeq))} per unit of the last dose"
     for pair, levels, title in zip(grid, (rows["obs"], rows["obs"] / doses), titles, strict=True):
@@ -92,7 +94,8 @@ def _draw_by_dose(page: Figure, rows: pd.DataFrame, outeq: int, labels: Labels) 
 
 def _draw_ranges(page: Figure, courses: Sequence[TimeCourse], labels: Labels) -> None:
     for axes, course in zip(panels(page, len(courses), 4, head=0.7), courses, strict=True):
-        times, curves = course.window.times, course.curves
+        times = course.window.times
+        curves = course.curves
         axes.fill_between(times, curves["least"], curves["most"], color=COLOURS[0], alpha=0.15, linewidth=0)
         dose_count = sum(start <= times[-1] for start, _, _ in course.doses)
         if dose_count <= _MOST_DOSES_WITH_CURVES:
@@ -119,9 +122,11 @@ def _draw_covariates(page: Figure, covariates: pd.DataFrame, labels: Labels) -> 
 
 def draw_assay(page: Figure, found: AssayFit) -> None:
     page.set_size_inches(7, 4.5)
-    axes, grid = page.subplots(), np.linspace(0, found.pairs["concentration"].max(), 200)
+    axes = page.subplots()
+    grid = np.linspace(0, found.pairs["concentration"].max(), 200)
     for row, colour in zip(found.polynomials.to_dict("records"), COLOURS, strict=False):
-        curve, name = Polynomial([row[each] for each in COEFFICIENTS])(grid), f"Degree {row['degree']}"
+        curve = Polynomial([row[each] for each in COEFFICIENTS])(grid)
+        name = f"Degree {row['degree']}"
         axes.plot(grid, curve, "-" if row["chosen"] else ":", color=colour, label=name + ", chosen" * row["chosen"])
     axes.plot(found.pairs["concentration"], found.pairs["sd"], "o", color=COLOURS[6], markersize=4)
     axes.set(xlabel="Concentration", ylabel="SD")

@@ -33,7 +33,8 @@ def draw_performance(page: Figure, scores: pd.DataFrame, labels: Labels) -> None
     for axes, (column, title), ideal in zip(page.subplots(1, 3), titles.items(), (0, 0, 90), strict=True):
         axes.axhline(ideal, color="0.35", linestyle="--", linewidth=1)
         for k, (outeq, own) in enumerate(scores.groupby("outeq")):
-            colour, sizes = COLOURS[k % len(COLOURS)], 8 + 60 * own["n"] / scores["n"].max()
+            colour = COLOURS[k % len(COLOURS)]
+            sizes = 8 + 60 * own["n"] / scores["n"].max()
             axes.plot(own["known"], 100 * own[column], color=colour, label=literal(labels.name(outeq)))
             axes.scatter(own["known"], 100 * own[column], sizes, colour)
         axes.set(xlabel="Samples known", ylabel=title)

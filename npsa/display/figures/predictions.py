@@ -49,7 +49,8 @@ def _measured(pred: pd.DataFrame, outeq: int) -> pd.DataFrame:
 
 def axis_limits(pred: pd.DataFrame, outeq: int) -> tuple[float, float]:
     values = _measured(pred, outeq)[["obs", *_PREDICTIONS.values()]].to_numpy()
-    low, high = min(np.nanmin(values), 0), np.nanmax(values)
+    low = min(np.nanmin(values), 0)
+    high = np.nanmax(values)
     margin = 0.04 * (high - low) or 1.0
     return low - margin, high + margin
 
@@ -58,7 +59,8 @@ def _draw_points(axes: Axes, rows: pd.DataFrame, kind: str, limits: tuple[float,
     for censoring, marker, label in (("none", "o", None), ("bloq", "v", "Below limit"), ("aloq", "^", "Above limit")):
         if len(shown := rows[rows["cens"] == censoring]):
             colour, alpha = (_GREEN, 0.8) if label else (_BLUE, opacity(len(rows)))
-            x, y = shown[_PREDICTIONS[kind]], shown["obs"]
+            x = shown[_PREDICTIONS[kind]]
+            y = shown["obs"]
             axes.scatter(x, y, 20, colour, marker=marker, alpha=alpha, linewidths=0, label=label)
     axes.plot(limits, limits, "--", color="0.35", linewidth=1, label="Identity")
     axes.grid(alpha=0.25)
@@ -91,7 +93,8 @@ def _draw_log_panel(axes: Axes, run: Run, outeq: int, kind: str) -> None:
     values = rows[["obs", *_PREDICTIONS.values()]].to_numpy()
     high = max(np.nanmax(values), 1e-300)
     low = values[values > 0.1 * values[:, 0][values[:, 0] > 0].min(initial=high)].min(initial=high)
-    limits, shown = (low / 1.5, high * 1.5), rows[(rows[["obs", _PREDICTIONS[kind]]] >= low).all(axis=1)]
+    limits = (low / 1.5, high * 1.5)
+    shown = rows[(rows[["obs", _PREDICTIONS[kind]]] >= low).all(axis=1)]
     _draw_points(axes, shown, kind, limits)
     left_out = f"\n{len(rows) - len(shown)} point(s) at or near 0 are not shown" if len(shown) < len(rows) else ""
     axes.set(xscale="log", yscale="log", xlim=limits, ylim=limits)
@@ -103,7 +106,8 @@ def _draw_log_panel(axes: Axes, run: Run, outeq: int, kind: str) -> None:
 
 
 def draw_residuals(page: Figure, diagnostics: Diagnostics, outeq: int) -> None:
-    rows, labels = diagnostics.residuals(outeq), diagnostics.run._labels
+    rows = diagnostics.residuals(outeq)
+    labels = diagnostics.run._labels
     page.set_size_inches(10, 3.6)
     columns = {"time": axis_title(labels, "time"), "post_median": axis_title(labels, outeq, "Individual prediction")}
     for axes, (column, label) in zip(page.subplots(1, 2), columns.items(), strict=True):

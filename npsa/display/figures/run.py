@@ -63,7 +63,8 @@ def draw_marginals(page: Figure, result: Run, marginals: Mapping[str, MarginalDe
     """`marginals` are the smooth population's, if there is one. Its curves give the share within a bar's width."""
     parameters = result.parameters
     for axes, (name, row) in zip(panels(page, len(parameters), 4), parameters.iterrows(), strict=True):
-        values, weights = result.theta[name], result.theta["prob"]
+        values = result.theta[name]
+        weights = result.theta["prob"]
         bins = np.linspace(min(row["lower"], values.min()), max(row["upper"], values.max()), 51)
         if smooth := marginals.get(str(name)):
             bins = smooth.edges[::_FINE_BINS]
@@ -96,7 +97,8 @@ def _draw_covariate(page: Figure, diagnostics: Diagnostics, covariate: str) -> N
 
 def _draw_trace(page: Figure, result: Run) -> None:
     page.set_size_inches(8, 3.2)
-    axes, values = page.subplots(), -result.cycles["neg2ll"] / 2
+    axes = page.subplots()
+    values = -result.cycles["neg2ll"] / 2
     axes.plot(result.cycles["cycle"], values, "o-", color=COLOURS[0], markersize=4 if len(values) < 60 else 0)
     axes.set(xlabel="Cycle", ylabel="Log-likelihood")
     if np.ptp(values) < 0.02:

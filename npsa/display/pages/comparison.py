@@ -18,7 +18,9 @@ _TITLES = {
 
 
 def comparison_page(comparison: ComparedRuns) -> str:
-    results, figures, sections = comparison.runs, comparison_figures(comparison), [_verdict(comparison)]
+    results = comparison.runs
+    figures = comparison_figures(comparison)
+    sections = [_verdict(comparison)]
     if comparison.ranks_models:
         del figures["likelihood_vs_time"]  # it compares searches, and not models
         sections.append(Section("Held-out subjects", pictures=[Picture.of("held_out", figures.pop("held_out"))]))
@@ -38,12 +40,14 @@ def comparison_fragment(comparison: ComparedRuns) -> str:
 
 def _verdict(comparison: ComparedRuns) -> Section:
     name = comparison.chosen or comparison.table["run"][0]
-    best, words = comparison.runs[name], choice(comparison)
+    best = comparison.runs[name]
+    words = choice(comparison)
     if not words:
         words = f"{name} has the lowest AIC. {gap(best)}"
         if scores := {key: each.sum() for key, each in comparison.held_out.items()}:
             words += f" {max(scores, key=scores.__getitem__)} has the highest cross-validated log-likelihood."
-    tables, warnings = [comparison_table(comparison)], shown_warnings(comparison)
+    tables = [comparison_table(comparison)]
+    warnings = shown_warnings(comparison)
     return Section("Verdict", words, is_sound(best), footnote(comparison), tables=tables, warnings=warnings)
 
 

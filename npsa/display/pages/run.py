@@ -115,10 +115,8 @@ def _pictured(diagnostics: Diagnostics) -> Iterator[Section]:
         if title == "Parameters" and kept_smooth(result):
             note = f"{which_answers_what(result)} {_SHRINKAGE}"
         if title == "Covariates" and len(names) > _MOST_COVARIATES:
-            names, note = (
-                names[:_MOST_COVARIATES],
-                f"{note} `npsa report` with `figures='png'` draws the other covariates.",
-            )
+            names = names[:_MOST_COVARIATES]
+            note = f"{note} `npsa report` with `figures='png'` draws the other covariates."
         if title == "Predictive checks" and (checks := kept_checks(result)):
             note = f"From {checks.simulations} simulations of {checks.population}. {note}"
             tables[title] = [frame_table(checks.tables["npde_tests"])]

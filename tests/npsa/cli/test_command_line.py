@@ -257,3 +257,10 @@ def test_an_analysis_that_passes_its_time_limit_says_so(run):
     status, printed, said = run("validate run --max-time 0.000001")
     assert (status, printed) == (1, "")
     assert said.endswith("so it has no result. Raise --max-time.\n")
+
+
+def test_the_last_of_several_bare_targets_holds(run):
+    run("fit data.csv model.txt --out run --no-report")
+    bolus_study(1).to_csv("patient.csv", index=False)
+    dose = "dose run patient.csv --start 12 --interval 12 --population support"
+    assert run(f"{dose} --target 1 --target 2")[:2] == (0, run(f"{dose} --target trough=2")[1])

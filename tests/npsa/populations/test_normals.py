@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from npsa.populations.cloud import THOROUGH, Cloud
+from npsa.populations.cloud import THOROUGH, PosteriorSampler
 from npsa.populations.gibbs import GibbsChain, Pools
 from npsa.populations.normals import Normals
 from npsa.populations.scale import Scale
@@ -61,7 +61,7 @@ def test_away_from_its_edges_a_range_does_not_shape_the_population():
 def test_a_cloud_finds_a_narrow_posterior_and_its_likelihood(observed):
     """Five parameters are standard normal, and each is observed with an SD of 0.05."""
     population = Normals.of(np.ones(1), np.zeros((1, 5)), np.eye(5)[None], (0, 0))
-    cloud = Cloud(np.random.default_rng(1))
+    cloud = PosteriorSampler(np.random.default_rng(1))
     levels = np.array([observed, 0, 1, -1, 0.3])
 
     def solve(transformed):
@@ -102,6 +102,6 @@ def test_a_patients_posterior_keeps_its_minor_mode(seed):
     def score(predictions):
         return stats.norm.logpdf([1.8**2, 0], predictions, [0.15, 0.03]).sum(axis=1)
 
-    posterior = Cloud(np.random.default_rng(seed), THOROUGH).refine(population, solve, score, 1500)
+    posterior = PosteriorSampler(np.random.default_rng(seed), THOROUGH).refine(population, solve, score, 1500)
     minor, major = stats.norm.pdf([0.7 + 1.8, 0.7 - 1.8])
     assert posterior.weights @ (posterior.transformed[:, 0] > 0.7) == pytest.approx(minor / (minor + major), abs=0.02)

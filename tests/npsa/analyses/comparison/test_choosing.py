@@ -7,7 +7,7 @@ import pytest
 import npsa
 from benchmarks.selection import rich_study
 from npsa import InputError
-from npsa.analyses.comparison.structures import candidates, of_one_output
+from npsa.analyses.comparison.structures import candidates, with_lowest_output_only
 from npsa.cli import application
 from npsa.results.comparison import ComparedRuns, ModelFeatures
 
@@ -89,7 +89,7 @@ def test_the_route_decides_which_structures_are_tried(monkeypatch):
         "one_comp_oral-gamma",
     ]
     with pytest.raises(InputError, match="has the inputs 1, 2"):
-        of_one_output(data("id,time,dose,input,out / 1,0,1,1,. / 1,0,1,2,. / 1,1,.,.,1"))
+        with_lowest_output_only(data("id,time,dose,input,out / 1,0,1,1,. / 1,0,1,2,. / 1,1,.,.,1"))
 
 
 def test_repeated_flags_add_up_and_a_library_model_takes_the_chosen_output(tmp_path, monkeypatch):
