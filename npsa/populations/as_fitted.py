@@ -2,6 +2,9 @@
 
 Their hashes in result.json settle that. Where one differs, or the run is from before there were hashes, the inputs
 are put to the test: they must give the run's observations, ranges, covariates and log-likelihood again.
+
+A run's `_inputs` are the contents of those two files, and its `_kept` has their hashes at the fit (`digests`) and the
+`folder` in which results are saved. Its `theta`, `pred` and `covs` are the tables theta.csv, pred.csv and covs.csv.
 """
 
 from dataclasses import dataclass, replace
@@ -87,7 +90,7 @@ def _edited_files(saved_hashes: dict[str, str] | None, present_hashes: dict[str,
 
 
 def _with_message_first(run: Run, text: str, level: Level) -> Run:
-    """A copy of the run with this message ahead of its warnings. After a stop, the copy is not tied to the folder."""
+    """A copy of the run with this message ahead of its warnings. At level STOP, the copy has no folder to save in."""
     note = Note(text, Kind.SUSPECT_INPUT, level)
     others = [warning for warning in run.warnings if warning != note]  # A run that `load` gave has it already.
     kept = run._kept
@@ -131,6 +134,7 @@ def _difference_in_the_numbers(population: Population) -> str | None:
     log_likelihood = _log_likelihood(population)
     was_stopped = run.stop_reason in ("max_time", "interrupted")
     tolerance = _TOLERANCE_IF_STOPPED if was_stopped else _TOLERANCE
+    # The fit's own solvers may have differed by this much in the log-likelihood.
     tolerance += run.solver_disagreement or 0
     agrees = abs(log_likelihood - run.log_likelihood) <= tolerance  # This is false for NaN too.
     if not agrees:
@@ -155,6 +159,7 @@ def _log_likelihood(population: Population) -> float:
     likelihood = PKLikelihood([accuracy.for_prediction()])
     posteriors = population.fitted_posteriors()  # As subjects x points.
     subject_numbers, point_numbers = np.nonzero(posteriors > _LEAST_POSTERIOR_WEIGHT)
+    # Each subject is scored at the one point beside it. `beta_start` has the fixed effects at their fitted values.
     of_the_pairs = likelihood.pairs(subject_numbers, support.points[point_numbers], likelihood.beta_start)
     log_likelihoods = np.full(posteriors.shape, -np.inf)
     log_likelihoods[subject_numbers, point_numbers] = of_the_pairs

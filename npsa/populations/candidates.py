@@ -58,7 +58,8 @@ class CandidateMixture:
 class CandidateFitter:
     """Fits populations with various numbers of components to one set of pools.
 
-    `check` is called between pieces of work, and may raise to stop it.
+    `scale` has the parameters' ranges, which set the priors. `check` is called between pieces of work, and may raise to
+    stop it.
     """
 
     def __init__(
@@ -85,7 +86,8 @@ class CandidateFitter:
     def candidates(self, thinning: int, always_up_to: int) -> list[CandidateMixture]:
         """Candidates with ever more components: `always_up_to` this many, and on while the largest is clearly best.
 
-        Spare components cost little, since the prior draws their means together, and they can follow a skewed shape.
+        The first has one component, and no mixture is tried with too few subjects for its components. Spare components
+        cost little, since the prior draws their means together, and they can follow a skewed shape.
         """
         subjects = len(self._subject_means)
         with ThreadPoolExecutor(self._threads) as executor:
@@ -104,7 +106,7 @@ class CandidateFitter:
 
     def _chain_of_one_component(self) -> GibbsChain:
         labels = np.zeros(len(self._subject_means), np.int64)
-        return GibbsChain(self._pools, labels, 1, self._scale)
+        return GibbsChain(self._pools, labels, components=1, scale=self._scale)
 
     def _candidate(self, chain: GibbsChain, thinning: int, executor: ThreadPoolExecutor) -> CandidateMixture:
         """Run a chain, and average and score the populations that it draws."""
@@ -140,7 +142,8 @@ class CandidateFitter:
     ) -> GibbsChain:
         """A chain with this many components, which is the most likely of several that have been run briefly.
 
-        A chain seldom finds a group by itself, so each is begun from another division of the subjects.
+        A chain seldom finds a group by itself, so each is begun from another division of the subjects, among the
+        components of the `smaller` candidate and one new one. Any further components start empty.
         """
 
         def run_briefly(labels: Integers, seed: int) -> _StartedChain:
@@ -264,6 +267,7 @@ def _density_function(sampled: SampledPopulations, index: int) -> Callable[[Floa
     whiteners = np.repeat(whitener[None], components, axis=0)
     tail_share = sampled.tail_shares[index]
     shares = np.outer(sampled.weights[index], [1 - tail_share, *_tails(tail_share)])
+    # `WIDTHS` are 1, 2 and 4: the multiples of the SDs that a component's three normals have.
     densities_at_the_mean = np.diag(whitener).prod() / (WIDTHS * math.sqrt(2 * math.pi)) ** size
     heights = shares * densities_at_the_mean
     return lambda transformed: densities(transformed, means, whiteners, heights)

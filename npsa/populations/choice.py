@@ -1,4 +1,7 @@
-"""Which distribution an analysis uses: a run's smooth population, or its support points."""
+"""Which distribution an analysis uses: a run's smooth population, or its support points.
+
+The *smooth population* is a mixture of normals that is estimated from the run's subjects when it is first needed.
+"""
 
 from npsa.populations.population import Population
 from npsa.populations.smooth import Tell, smooth_fit
@@ -14,7 +17,9 @@ def require_population(name: str | None) -> None:
 def chosen_population(opened: Population, name: str | None, tell: Tell, threads: int | None = None) -> Population:
     """The population under the distribution that the user names, which is "smooth", "support" or None for the default.
 
-    Smoothing may take a while, so check all other input first.
+    `opened` is a run under its support points, or a population from the literature, which is returned as it is. A run's
+    default is its smooth population, unless its points were given to `evaluate`. Smoothing may take a while, so check
+    all other input first. `tell` is given the name of each stage of it.
     """
     require_population(name)
     if not opened.distribution.is_discrete:

@@ -4,6 +4,7 @@ This is step 1 of a round in docs/smooth-population.md, and also how a patient's
 
 - *Transformed values* are parameters on an unbounded scale, which is mostly their logarithm. Draws are of those, and an
   array called `transformed` is draws x parameters.
+- The subject's *cloud* is all the draws that its `PosteriorSampler` has kept.
 - A *proposal* is a mixture of normals from which one *batch* of draws is made. Each is fitted to the weighted draws so
   far, so the proposals close in on the posterior. A *component* is one bell of a mixture, and *tails* are the shares of
   it that have twice and four times its SDs.
@@ -36,7 +37,7 @@ _FIRST_TAILS = (0.05, 0.01)
 _PROPOSAL_WIDENING = 1.08
 # The most batches that one call of `refine` adds after the first.
 _MOST_BATCHES = 40
-# When a cloud has this many batches, it drops the older half.
+# When a sampler has this many batches, it drops the older half.
 _BATCHES_KEPT = 10
 # A draw whose log weight is this far below the largest one counts for nothing.
 _NEGLIGIBLE_LOG_WEIGHT = 300
@@ -73,7 +74,8 @@ class WeightedDraws:
     """One subject's posterior as weighted draws, with the subject's marginal log-likelihood.
 
     `transformed` is draws x parameters, and `predictions` is draws x the subject's observation rows. The `weights` sum
-    to 1, unless no draw explains the subject, and then all are 0.
+    to 1, unless no draw explains the subject, and then all are 0. A posterior on support points has those points as its
+    draws, and `transformed` then has them in the parameters' own units.
     """
 
     transformed: Floats
@@ -99,7 +101,7 @@ class WeightedDraws:
 
     @property
     def variance(self) -> float:
-        """The Monte Carlo variance of the log-likelihood. It holds only for draws that `Cloud.fresh` made."""
+        """The Monte Carlo variance of the log-likelihood. It holds only for draws from `PosteriorSampler.fresh`."""
         if not self.effective:
             return math.inf
         return max(1 / self.effective - 1 / len(self.weights), 0.0)
@@ -158,7 +160,7 @@ class PosteriorSampler:
         if self._batches:
             self._log_posteriors = score(self._predictions) + np.log(population.density(self._transformed))
         else:
-            proposal = self._first_proposal or population.widened(1.0, _FIRST_TAILS)
+            proposal = self._first_proposal or population.widened(factor=1.0, tails=_FIRST_TAILS)
             count = max(usual_count, int(1.15 * wanted))
             self._add_batch(proposal, count, population, solve, score)
 
@@ -183,9 +185,9 @@ class PosteriorSampler:
         No estimate has been fitted to these draws, so their likelihood has no bias.
         """
         proposal = self._fitted_proposal(population, extra_components=2)
-        new_cloud = PosteriorSampler(self.rng)
-        new_cloud._add_batch(proposal, count, population, solve, score)
-        return new_cloud._posterior()
+        new_sampler = PosteriorSampler(self.rng)
+        new_sampler._add_batch(proposal, count, population, solve, score)
+        return new_sampler._posterior()
 
     def restart(self, population: Normals, shift: Floats | float = 0.0) -> None:
         """Forget the draws, but keep a proposal for where they lay, moved by the `shift` expected of the posterior."""
@@ -263,7 +265,7 @@ class PosteriorSampler:
         enough_to_fit = (7 * size + 10) * (effort.batch_multiple + 1) // 2
         least_effective = max(enough_to_fit, len(possible) // 40)
         if len(possible) < 2 * least_effective:
-            return population.widened(1.5, _DEFENSIVE_TAILS)
+            return population.widened(factor=1.5, tails=_DEFENSIVE_TAILS)
 
         weights = _tempered_weights(log_weights[possible], least_effective)
         resampled = systematic_resample(weights, effort.most_draws_fitted, self.rng)
@@ -276,7 +278,7 @@ class PosteriorSampler:
 
         fit = fit_normals(self._transformed[possible[chosen]], times_chosen.astype(float), components, self.rng)
         fitted = Normals.of(fit.weights, fit.means, fit.covariances * _PROPOSAL_WIDENING**2, effort.tails)
-        defensive = population.widened(1.0, _DEFENSIVE_TAILS)
+        defensive = population.widened(factor=1.0, tails=_DEFENSIVE_TAILS)
         return Normals.blend([fitted, defensive], [1 - _DEFENSIVE_SHARE, _DEFENSIVE_SHARE])
 
 

@@ -6,6 +6,8 @@ This is "Groups and shrinkage" in docs/smooth-population.md, and the warnings un
   mixture of normals of those, and each subject's posterior is a set of weighted draws of them.
 - A *component* is one bell of the mixture. A *group* is a peak of its density, which several components may make.
 - A *candidate* is the estimate with one number of components. The population is a weighted average of the candidates.
+- A candidate's `score` is the sum of the subjects' log-likelihoods, each under a fit that left that subject out.
+- `scale.points` turns transformed values into parameters. One beyond an edge of its range is *held* at that edge.
 - The *effective sample size* is the number of draws of equal weight that a posterior's weighted draws are worth.
 """
 
@@ -45,7 +47,7 @@ def described(estimate: SmoothEstimate, subjects: Subjects, run: Run) -> Smooth:
     transformed = population.draw_evenly(_DRAWS, rng)
     points = subjects.scale.points(transformed)
     scales = scales_by_output(model.error, estimate.error_unknowns)
-    # Beta has the fixed effects first, and goes on with gamma or lambda.
+    # `beta` has the unknowns that all subjects share: the fixed effects, and then any gamma or lambda.
     fixed_effects = zip(model.fixed_effects, estimate.beta, strict=False)
     return Smooth(
         shares=population.shares,
@@ -135,6 +137,7 @@ def _poorly_determined(estimate: SmoothEstimate, subjects: Subjects) -> list[str
 
     Their standard error is over 30%, and over half their SD between subjects. The information about the typical values
     is the sum of the subjects' squared scores. For a normal population those follow from the posterior means.
+    With fewer than two subjects for each parameter, none is named.
     """
     scale = subjects.scale
     names = subjects.model.names

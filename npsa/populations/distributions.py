@@ -1,6 +1,9 @@
 """The distribution of the parameters between subjects: on support points, or as a mixture of normals.
 
 The mixture is of *transformed values*: parameters on an unbounded scale, which is mostly their logarithm.
+
+A subject's *learner* gives its posterior as weighted draws, for any choice of its samples that are *known*, which means
+taken into account. A `PosteriorSampler` makes such draws by adaptive importance sampling, and keeps them for reuse.
 """
 
 from collections.abc import Callable, Sequence
@@ -17,7 +20,10 @@ from npsa.populations.scale import Scale
 from pkmodels.arrays import Booleans, Floats
 
 Scoring = Callable[[Booleans | bool], RowFunction]
-"""Given which of a subject's samples are known, the function from rows of predictions to their log-likelihoods."""
+"""Given which of a subject's samples are known, the function from rows of predictions to their log-likelihoods.
+
+Its argument has a flag for each of the subject's observation rows, or one flag for all of them.
+"""
 
 
 class Learner(Protocol):
@@ -30,7 +36,7 @@ class Learner(Protocol):
         """
 
     def likelihood(self) -> WeightedDraws:
-        """The posterior given every sample, made such that its log-likelihood can be reported."""
+        """The posterior given every sample, exact or from new draws, so that its likelihood has no bias."""
 
 
 class Distribution(Protocol):
@@ -59,8 +65,11 @@ class Distribution(Protocol):
     def draw(self, count: int, rng: np.random.Generator) -> Floats:
         """The parameters of this many new subjects."""
 
-    def learner(self, solve: RowFunction, scoring: Scoring, cloud: PosteriorSampler) -> Learner:
-        """One subject's posteriors. `solve` predicts its samples at points, and `cloud` keeps any draws for it."""
+    def learner(self, solve: RowFunction, scoring: Scoring, sampler: PosteriorSampler) -> Learner:
+        """One subject's posteriors. `solve` takes points, and gives its predictions as points x observation rows.
+
+        Support points make no use of the `sampler`.
+        """
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +88,7 @@ class SupportPoints:
     def draw(self, count: int, rng: np.random.Generator) -> Floats:
         return self.points[rng.choice(len(self.points), count, p=self.weights / self.weights.sum())]
 
-    def learner(self, solve: RowFunction, scoring: Scoring, cloud: PosteriorSampler) -> Learner:
+    def learner(self, solve: RowFunction, scoring: Scoring, sampler: PosteriorSampler) -> Learner:
         possible = self.weights > 0
         return _ExactLearner(self.points[possible], self.weights[possible], solve, scoring)
 
@@ -105,8 +114,10 @@ class NormalMixture:
     def draw(self, count: int, rng: np.random.Generator) -> Floats:
         return draw_parameters(self.normals, self.scale, count, rng)
 
-    def learner(self, solve: RowFunction, scoring: Scoring, cloud: PosteriorSampler) -> Learner:
-        return _SamplingLearner(self.normals, cloud, lambda transformed: solve(self.scale.points(transformed)), scoring)
+    def learner(self, solve: RowFunction, scoring: Scoring, sampler: PosteriorSampler) -> Learner:
+        return _SamplingLearner(
+            self.normals, sampler, lambda transformed: solve(self.scale.points(transformed)), scoring
+        )
 
 
 def draw_parameters(normals: Normals, scale: Scale, count: int, rng: np.random.Generator) -> Floats:
@@ -133,7 +144,7 @@ class _ExactLearner:
         return WeightedDraws.of(self.points, self._predictions, log_likelihoods + log_priors)
 
     def likelihood(self) -> WeightedDraws:
-        return self.posterior(True)
+        return self.posterior(known=True)
 
 
 @dataclass
@@ -141,12 +152,13 @@ class _SamplingLearner:
     """The `Learner` under a mixture of normals, by importance sampling. `solve` takes transformed values here."""
 
     prior: Normals
-    cloud: PosteriorSampler
+    sampler: PosteriorSampler
     solve: RowFunction
     scoring: Scoring
 
     def posterior(self, known: Booleans, effective: int) -> WeightedDraws:
-        return self.cloud.refine(self.prior, self.solve, self.scoring(known), effective)
+        return self.sampler.refine(self.prior, self.solve, self.scoring(known), effective)
 
     def likelihood(self) -> WeightedDraws:
-        return fresh_posterior(self.cloud, self.prior, self.solve, self.scoring(True))
+        score_of_all_samples = self.scoring(True)
+        return fresh_posterior(self.sampler, self.prior, self.solve, score_of_all_samples)

@@ -7,11 +7,13 @@ draws, and then moves gamma, lambda and the fixed effects. The first rounds use 
   of normals of those. A *component* is one bell of it, and *tails* are the shares with twice and four times its SDs.
 - *Beta* is the vector of the unknowns that all subjects share: the fixed effects, and then each gamma or lambda that is
   estimated. *Unit coordinates* run from 0 to 1 across the range of each.
-- A *cloud* is the importance sampler of one subject's posterior, with the draws that it has made. The *effective sample
-  size* is the number of draws of equal weight that its weighted draws are worth.
+- Each subject has a `PosteriorSampler`, which samples its posterior by importance sampling. Its `refine` adds draws up
+  to an *effective sample size*, which is the number of draws of equal weight that the weighted draws are worth. Its
+  `fresh` makes a separate set of draws, and its `restart` forgets the draws but remembers where they lay.
 - The *reference* is a population a little wider than the current one. A subject's *pool* is a set of equally weighted
   draws from its posterior under the reference, and is all that the Gibbs sampler of populations sees of the subject.
 - A *candidate* is the estimate with one number of components. The population is a weighted average of the candidates.
+- A likelihood's `fixed_effects` is the number of those, and its `beta` converts to and from unit coordinates.
 """
 
 from collections.abc import Callable, Sequence
@@ -50,7 +52,7 @@ _ONE_NORMAL = _RoundSettings(effective_size=100, thinning=3, components=1)
 _FIRST_MIXTURES = _RoundSettings(effective_size=150, thinning=2, components=3)
 # The last rounds have draws that suit those groups.
 _LAST_MIXTURES = _RoundSettings(effective_size=400, thinning=5, components=5)
-# The sampler can go only where there are draws, and for intervals it must reach the ends of the posterior.
+# The Gibbs sampler can go only where there are draws, and for intervals it must reach the ends of the posterior.
 _FOR_INTERVALS = _RoundSettings(effective_size=1500, thinning=20, components=3)
 
 _MOST_ROUNDS_OF_ONE_NORMAL = 25
@@ -79,7 +81,7 @@ class SmoothEstimate:
     candidates: list[CandidateMixture]
     """Those of the last round, of which the population is the weighted average."""
     posteriors: list[WeightedDraws]
-    """Each subject's posterior and log-likelihood, from draws to which nothing has been fitted."""
+    """Each subject's posterior and log-likelihood, from draws to which nothing has been fitted. It may be empty."""
     settled: bool
     """Whether beta and the population had stopped moving when the rounds ended."""
 
@@ -89,11 +91,12 @@ def first_guess(scale: Scale, points: Floats, weights: Floats) -> Normals:
 
     It rests on their quartiles, because sparse data put points on the edges of the ranges.
     """
-    positions = scale.position(points)
+    positions = scale.position(points)  # These are the points' transformed values, but for a bend near the edges.
     lower_quartiles = weighted_quantile(positions, weights, 0.25)
     medians = weighted_quantile(positions, weights, 0.5)
     upper_quartiles = weighted_quantile(positions, weights, 0.75)
     sds = np.clip((upper_quartiles - lower_quartiles) / _IQR_IN_SDS, 0.3, 0.8)
+    # A population is expected between the transformed values `low` and `high`.
     sds = np.minimum(sds, (scale.high - scale.low) / 3)
     mean = np.clip(medians, scale.low, scale.high)
     return Normals.of(np.ones(1), mean[None], np.diag(sds**2)[None], NO_TAILS)
@@ -126,7 +129,7 @@ def estimate(
     tell("its likelihood")
     posteriors = []
     if scored:
-        posteriors = fresh_posteriors(subjects, rounds.clouds, rounds.population, rounds.beta)
+        posteriors = fresh_posteriors(subjects, rounds.samplers, rounds.population, rounds.beta)
     return SmoothEstimate(
         population=rounds.population,
         beta=rounds.beta,
@@ -158,7 +161,8 @@ def posterior_populations(
 ) -> list[tuple[Normals, Floats]]:
     """Draw `count` populations from their posterior, each with its fixed effects, to show an estimate's uncertainty.
 
-    `population` is that estimate, and the subjects' model must have the beta that goes with it.
+    `population` is that estimate, and the subjects' model must have the beta that goes with it. The fixed effects are
+    in their own units, and are an empty array if the model has none.
     """
     rng = np.random.default_rng(seed)
     rounds = _Rounds(subjects, population, seed, threads, tell=lambda _: None)
@@ -207,29 +211,29 @@ def new_clouds(subjects: Subjects, seed: int) -> list[PosteriorSampler]:
 
 
 def fresh_posterior(
-    cloud: PosteriorSampler, population: Normals, solve: RowFunction, score: RowFunction
+    sampler: PosteriorSampler, population: Normals, solve: RowFunction, score: RowFunction
 ) -> WeightedDraws:
     """One subject's posterior from draws to which nothing has been fitted, so that its likelihood can be reported.
 
     `solve` predicts the subject's samples from transformed values, and `score` gives the log-likelihoods of such
     predictions. A posterior that is hard to sample is tried once more, with more draws.
     """
-    cloud.refine(population, solve, score, _LAST_MIXTURES.effective_size // 2)
-    posterior = cloud.fresh(population, solve, score, _FRESH_DRAWS)
+    sampler.refine(population, solve, score, _LAST_MIXTURES.effective_size // 2)
+    posterior = sampler.fresh(population, solve, score, _FRESH_DRAWS)
     if 0 < posterior.effective < LEAST_EFFECTIVE:
-        cloud.refine(population, solve, score, 2 * _LAST_MIXTURES.effective_size)
-        posterior = cloud.fresh(population, solve, score, 5 * _FRESH_DRAWS)
+        sampler.refine(population, solve, score, 2 * _LAST_MIXTURES.effective_size)
+        posterior = sampler.fresh(population, solve, score, 5 * _FRESH_DRAWS)
     return posterior
 
 
 def fresh_posteriors(
-    subjects: Subjects, clouds: Sequence[PosteriorSampler], population: Normals, beta: Floats
+    subjects: Subjects, samplers: Sequence[PosteriorSampler], population: Normals, beta: Floats
 ) -> list[WeightedDraws]:
     """The `fresh_posterior` of every subject, under this population and beta."""
 
     def posterior_of_subject(number: int, solve: RowFunction) -> WeightedDraws:
         score = subjects.scoring(subjects.samples[number], beta)
-        return fresh_posterior(clouds[number], population, subjects.of_transformed(solve), score)
+        return fresh_posterior(samplers[number], population, subjects.of_transformed(solve), score)
 
     return subjects.each(posterior_of_subject, beta)
 
@@ -252,7 +256,7 @@ class _Rounds:
         self.population = start
         self.one_normal = start
         self.beta = first_beta(subjects, self.likelihood)
-        self.clouds = new_clouds(subjects, seed)
+        self.samplers = new_clouds(subjects, seed)
         self.candidates: list[CandidateMixture] = []
         self._round_number = 0
         # The share of each step of the fixed effects that is taken, and the last such step in full.
@@ -274,7 +278,7 @@ class _Rounds:
         return self._move_beta(settings.effective_size // 2)
 
     def _reference(self) -> Normals:
-        """A population that covers every one that the sampler may visit, with one component or with several."""
+        """A population that covers every one that the Gibbs sampler may visit, with one component or with several."""
         covered = self.one_normal
         if self.candidates:
             covered = Normals.blend([self.population, self.one_normal], [0.7, 0.3])
@@ -285,8 +289,8 @@ class _Rounds:
 
         The draws of an earlier round would hold the population where they had put it.
         """
-        for cloud in self.clouds:
-            cloud.restart(reference)
+        for sampler in self.samplers:
+            sampler.restart(reference)
         draws_by_subject = []
         for posterior in self.posteriors(reference, pool_size):
             chosen = self._rng.permutation(systematic_resample(posterior.weights, pool_size, self._rng))
@@ -306,7 +310,7 @@ class _Rounds:
 
         def posterior_of_subject(number: int, solve: RowFunction) -> WeightedDraws:
             score = subjects.scoring(subjects.samples[number], self.beta)
-            posterior = self.clouds[number].refine(population, subjects.of_transformed(solve), score, effective_size)
+            posterior = self.samplers[number].refine(population, subjects.of_transformed(solve), score, effective_size)
             if not posterior.effective:
                 problem = "no draw from the smooth population explains this subject. Use the support points instead."
                 raise InputError(located(problem, subjects.data.source, subject=subjects.data.subjects[number].id))
@@ -342,13 +346,13 @@ class _Rounds:
         return step.times(self._damping)
 
     def _move_fixed_effects(self, step: EffectStep, beta_before: Floats) -> None:
-        """Take a step of the fixed effects, and shift the population and the subjects' clouds along with them."""
+        """Take a step of the fixed effects, and shift the population and the subjects' samplers along with them."""
         effect_count = self.likelihood.fixed_effects
         unit_beta = self.likelihood.beta.to_unit(beta_before)
         unit_beta[:effect_count] += step.effects
         self.beta[:effect_count] = self.likelihood.beta.from_unit(unit_beta.clip(0, 1))[:effect_count]
-        # The predictions that the clouds have kept are those of the old fixed effects.
-        for cloud, shift in zip(self.clouds, step.posterior_shifts, strict=True):
-            cloud.restart(self.population, shift)
+        # The predictions that the samplers have kept are those of the old fixed effects.
+        for sampler, shift in zip(self.samplers, step.posterior_shifts, strict=True):
+            sampler.restart(self.population, shift)
         self.population = self.population.shifted(step.population_shift)
         self.one_normal = self.one_normal.shifted(step.population_shift)

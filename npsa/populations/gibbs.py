@@ -13,6 +13,10 @@ This is step 2 of a round in docs/smooth-population.md, which also states the mo
 
 The sweeps are compiled. Their state is one record, `chain`, which holds each array as an address. Arrays are flat, row
 after row, and `floats(address, offset)` or `integers(address, offset)` is the part of one that starts at that offset.
+`@Entry` marks a function that Python calls, with an address for each array, and `@compiled` and `@inner` mark those
+that compiled code calls. `copy(count, source, target)` and `fill(count, value, target)` write to their last argument.
+`factorise(size, matrix, least)` overwrites a matrix's lower triangle with its Cholesky factor, raising each pivot to at
+least `least`. `solve_factorised(size, factor, vector)` overwrites a vector with that matrix's inverse times it.
 """
 
 import math
@@ -114,7 +118,8 @@ class SampledPopulations(NamedTuple):
 class GibbsChain:
     """One Markov chain of populations with this many components, which keeps its state from one `run` to the next.
 
-    `labels` give the component in which each subject starts. The priors follow the parameters' ranges in the `scale`.
+    `labels` give the component in which each subject starts. The priors follow the parameters' ranges in the `scale`:
+    its `first` and `last` are their edges, and a population is expected between its `low` and `high`.
     """
 
     def __init__(self, pools: Pools, labels: Integers, components: int, scale: Scale) -> None:
@@ -563,6 +568,7 @@ def _density(chain: Record, draw: Pointer, heights: tuple[float, float, float], 
     whitener = floats(chain.whitener, 0)
     total = 1e-300
     for k in range(chain.components):
+        # The squared Mahalanobis distance gives the three normals' densities, each as a share of that at its mean.
         square = squared_distance(chain.size, draw, floats(chain.means, k * chain.size), whitener)
         narrow, middle, widest = relative_densities(square, math.exp(-square / 32))
         weight = floats(chain.weights, 0)[k]

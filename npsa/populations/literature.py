@@ -3,6 +3,10 @@
 The table has a row for each parameter, and may have rows for covariates. It has one or more *groups*, which are
 subpopulations. In each group, a row has a *marginal*, which is its normal or log-normal distribution. A row with only a
 MIN and a MAX states the range that the paper studied.
+
+A *library model* is one of npsa's own, which is given by its name in place of a file. `published_mixture` gives the
+joint distribution of some rows: its `normals` are of unbounded values, which its `scale` turns into the rows' own
+units.
 """
 
 import math
@@ -59,7 +63,10 @@ class LiteratureOrigin:
         return self.covariates[described]
 
     def residual_error_notes(self) -> list[str]:
-        """Notes that a gamma or lambda is taken as written. It raises InputError if the model has no residual error."""
+        """A note for each gamma or lambda that the model would estimate, and whose starting value is used instead.
+
+        It raises InputError if the model has no residual error.
+        """
         if not self.has_residual_error:
             name = self.model.source
             raise InputError(f"this needs the assay's error. Run `npsa models {name} > model.txt`, and set its #Err.")
@@ -98,6 +105,7 @@ def literature_population(source: TableSource, model: PathLike | Model) -> Popul
     notes = noted(Kind.INPUT, [*notes, *mixture.notes, *notes_on_covariates])
     notes += _as_notes(effects_as_written(given_model.fixed_effects))
 
+    # These ranges reach far beyond the table's distributions, and replace those of the model file.
     with_wide_ranges = replace(given_model, parameters=mixture.parameters)
     distribution = NormalMixture(mixture.normals, mixture.scale, points, words=f"the population of {file.source}")
     origin = LiteratureOrigin(
@@ -172,7 +180,8 @@ def _drawn_covariates(
 def _studied(file: PopulationFile, model: Model, covariates: pd.DataFrame) -> Studied:
     """The ranges of the covariates and the doses that the paper studied. `covariates` are draws of the former.
 
-    A covariate's range is its MIN and MAX. If it lacks either, it is the range that holds nearly all of its draws.
+    A covariate's range is its MIN and MAX. If it lacks either and has an SD, its range runs from the 1st to the 99th
+    percentile of its draws. A range's `least` and `most` add the margin within which a value draws no warning.
     """
     marginals = file.groups[0].marginals
     ranges = _stated_ranges(file, model)

@@ -10,6 +10,8 @@ They are three to ten times as fast as NumPy, and let other threads run. normals
 
 An `@Entry` is called from Python, and is given each array as an address, which is an `int`. Arrays are flat, row after
 row, and `floats(address, offset)` is the part of one that starts at that offset. An entry with no result returns 0.
+`@compiled` and `@inner` mark functions that compiled code calls. `copy(count, source, target)` and
+`fill(count, value, target)` write to their last argument.
 
 Draws are worked on in blocks that are stored with a row for each parameter, so that the innermost loops run along the
 draws and become vector instructions.
@@ -71,6 +73,7 @@ def relative_densities(square: float, widest: float) -> tuple[float, float, floa
 def _whiten_one(size: int, covariance: Pointer, factor: Pointer, whitener: Pointer) -> float:
     """Fill in one covariance's factor and whitener. Return the whitener's determinant, or 0 if there is no inverse."""
     copy(size * size, covariance, factor)
+    # This overwrites the lower triangle with the Cholesky factor, and raises each pivot to at least 1e-300.
     is_definite = factorise(size, factor, 1e-300)
     determinant = 1.0 if is_definite else 0.0
     fill(size * size, 0.0, whitener)

@@ -10,6 +10,8 @@ mixtures.
 - A *whitener* is the inverse of a covariance's Cholesky factor. It turns deviations from the mean into independent
   standard normal values.
 - A *height* is a normal's density at its own mean, times its share of the mixture.
+
+The functions of `normal_loops` are compiled. They take the sizes first, and write their results into their last arrays.
 """
 
 import math

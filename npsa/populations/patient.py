@@ -3,6 +3,12 @@
 This is "A patient's posterior" in docs/smooth-population.md. On support points the posterior is exact. Under a mixture
 of normals it is found by importance sampling, whose *effective sample size* is the number of draws of equal weight that
 its weighted draws are worth.
+
+- *Points* are parameters in their own units. `scale.points` makes them from the *transformed values* that are sampled.
+- An `accuracy` is the model joined to the patient's data. Its `for_search`, `for_prediction` and `for_result` make
+  solvers of rising precision, and it is `exact` if the model is solved in closed form.
+- *Beta* has the unknowns that all subjects share: the fixed effects, and any gamma or lambda. `patient.beta` and
+  `likelihood.beta_start` both have the population's values.
 """
 
 from dataclasses import dataclass, replace
@@ -63,7 +69,7 @@ def posterior_of(population: Population, data: Data, seed: int) -> Posterior:
         posterior = _sampled_posterior(population, population.distribution, accuracy, seed)
     else:
         posterior = _exact_posterior(population, accuracy)
-    # The search for mistyped rows is made for support points, whose variability it widens by itself.
+    # The search for mistyped rows is given a run's support points, whose variability it widens by itself.
     mistyped = mistyped_row_warnings(population.unsmoothed, data)
     return replace(posterior, warnings=noted(Kind.ADVICE, [*posterior.warnings, *mistyped]))
 
@@ -74,7 +80,10 @@ def _source(population: Population, remark: str = "") -> str:
 
 
 def _prior(population: Population, data: Data, seed: int) -> Posterior:
-    """What is known of a patient with no measured level: the support points, or draws from the population."""
+    """What is known of a patient with no measured level: the support points, or draws from the population.
+
+    Its warnings say so, and name any of the patient's doses that look mistyped.
+    """
     distribution = population.distribution
     if distribution.is_discrete:
         points = distribution.points
@@ -98,7 +107,9 @@ def _exact_posterior(population: Population, accuracy: Accuracy) -> Posterior:
     weights = prior_weights * np.exp(log_likelihoods - log_likelihoods.max())
     weights /= weights.sum()
 
-    predictions = subject_predictions(accuracy.for_prediction(), 0, population.rows(points), strict=False)
+    rows = population.rows(points)  # Each point is followed by the fixed effects.
+    # Without `strict`, a point at which the model cannot be solved raises no error.
+    predictions = subject_predictions(accuracy.for_prediction(), subject=0, points=rows, strict=False)
     best_predictions = predictions[log_likelihoods.argmax()]
     possible_predictions = predictions[np.isfinite(log_likelihoods)]
     warnings = [

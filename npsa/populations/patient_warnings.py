@@ -4,6 +4,9 @@
 - *Transformed values* are parameters on an unbounded scale, which is mostly their logarithm. A continuous population is
   a mixture of normals of those, and a posterior under it is a set of weighted draws of them.
 - The *effective sample size* is the number of draws of equal weight that weighted draws are worth.
+- A *level* is a sample's measured value, which is the limit for a censored sample. A censored sample's weighted
+  residual is 0 unless the prediction is on the wrong side of that limit.
+- `scale.points` turns transformed values into parameters. One beyond an edge of its range is *held* at that edge.
 """
 
 import numpy as np
@@ -59,13 +62,14 @@ def unexplained_warnings(population: Population, data: Data, best_predictions: F
 def out_of_reach_warnings(population: Population, data: Data, predictions: Floats) -> list[str]:
     """A warning for each level that is clearly beyond all `predictions`, which have a row for each point.
 
-    The posterior can then only favour the nearest point.
+    The posterior can then only favour the nearest point. Only the first `_MOST_LEVELS_NAMED` such levels are named.
     """
     [patient] = data.subjects
     error = population.residual_error(data)
     observed = error.samples["value"]
     nearest = observed.clip(predictions.min(axis=0), predictions.max(axis=0))
-    # An SD taken from a level that is far too high would excuse that level.
+    # An SD taken from a level that is far too high would excuse that level. `of_true_values` takes the SD from the
+    # prediction instead, and the smaller of the two serves.
     sd = np.fmin(error.sd(nearest), error.of_true_values().sd(nearest))
     residuals = error.weighted_residuals(nearest, sd)
     out_of_reach = np.flatnonzero(np.abs(residuals) > _OUT_OF_REACH_SDS)
@@ -166,16 +170,20 @@ def _edge_warnings(
 def mistyped_row_warnings(population: Population, data: Data) -> list[str]:
     """Warnings of levels and doses that look mistyped, judged by the predictions at the population's points."""
     accuracy = population.bound_to(data)
-    rows = population.rows(population.distribution.points)
+    rows = population.rows(population.distribution.points)  # Each point is followed by the fixed effects.
     solver = accuracy.for_prediction()
     likelihood = PKLikelihood([solver])
+    # These are the SDs that the samples would have at a level of 0, under the population's residual error.
     sds_at_zero = likelihood.residual_error(likelihood.beta_start).sd_at_zero()
     # A floor is added to each level before its logarithm is taken, so that levels near 0 are all alike.
     level_floors = floors(data, sds_at_zero, population.data)
-    predictions = subject_predictions(solver, 0, rows, strict=False)
+    # Without `strict`, a point at which the model cannot be solved raises no error.
+    predictions = subject_predictions(solver, subject=0, points=rows, strict=False)
     # The search takes weights, predictions and floors for each of several subjects, of which the patient is number 0.
-    reference = ReferencePoints(rows, population.distribution.weights[None], {0: predictions}, [level_floors])
-    return suspect_rows(accuracy, reference, _log_misses_of_the_run(population), population.data)
+    reference = ReferencePoints(
+        rows, weights=population.distribution.weights[None], predictions={0: predictions}, floors=[level_floors]
+    )
+    return suspect_rows(accuracy, reference, misses=_log_misses_of_the_run(population), fitted=population.data)
 
 
 def _log_misses_of_the_run(population: Population) -> Floats:

@@ -1,4 +1,9 @@
-"""The one object that every analysis is handed, whether a run or a paper lies behind it."""
+"""The one object that every analysis is handed, whether a run or a paper lies behind it.
+
+A *run* is a finished fit. Its distribution is either its support points, or the *smooth population*: a mixture of
+normals that is estimated from the same subjects. A *level* is a measured value, and a *point* is one set of parameter
+values.
+"""
 
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
@@ -118,7 +123,7 @@ class Population:
         return self.run.posterior["prob"].to_numpy().reshape(-1, len(self.distribution.points))
 
     def error_family(self, output: int) -> ErrorFamily:
-        """The family of an output's residual error. Outputs count from 0 here."""
+        """The distribution of an output's levels about their predictions. Outputs count from 0 here."""
         return families_of(self.model)[output]
 
     def residual_error(self, data: Data) -> ResidualError:
@@ -127,17 +132,21 @@ class Population:
 
     @property
     def error_words(self) -> str:
-        """A sentence that says how levels are weighed."""
+        """A sentence that says whether the residual error's SD is taken from the observation or the prediction."""
         return f"The SD of the residual error is taken from the {self.model.error.sd_from}."
 
     def with_residual_error(self) -> "Population":
-        """The population, for an analysis that weighs or simulates levels. It raises InputError if it cannot."""
+        """The population with notes on what was assumed of its residual error, for an analysis that needs that error.
+
+        It raises InputError if the residual error is not known, as for a paper's table with a library model.
+        """
         return replace(self, notes=(*self.notes, *self.origin.residual_error_notes()))
 
     def with_sd_from(self, source: str | None) -> "Population":
         """The same population, with new levels weighed by an SD of the "observation" or of the "prediction".
 
-        Call it after any smoothing, since the smooth population is always estimated as the run was fitted.
+        None leaves that as it is. Call it after any smoothing, since the smooth population is always estimated as the
+        run was fitted.
         """
         return replace(self, model=self.model.with_sd_from(source))
 
@@ -165,7 +174,8 @@ class Population:
         """Read other data as the population's own were. Their notes also name units and covariates unlike the study's.
 
         `gravity` is the level of the message for what could put a dose severalfold off: a column in another unit, a
-        covariate far beyond any that was studied, or a dose that is written twice.
+        covariate far beyond any that was studied, or a dose that is written twice. `sheet` names a workbook's sheet,
+        and `date_order` is the order of day, month and year, in place of that of the fitted data.
         """
         data = read_like(self.data, self.model, source, sheet, date_order)
         beyond_the_study = self.studied.covariate_warnings(data, self.model, gravity)
@@ -185,7 +195,10 @@ class Population:
         return [odd.note(data) for odd in odd_doses(data, self.data) if odd.clearly_odd]
 
     def numbering_notes(self, option: str) -> list[str]:
-        """A warning if the option, "input" or "outeq", counts from 1 where the fitted data count theirs from 0."""
+        """A warning if the option, "input" or "outeq", counts from 1 where the fitted data count theirs from 0.
+
+        There is none if there is only one input, or one output, to choose from.
+        """
         if option == "input":
             choices = len({dose.input for subject in self.data.subjects for dose in subject.doses})
         else:

@@ -5,6 +5,8 @@
   marginal's `lower` and `upper` are its MIN and MAX. Those, and whether it is logged, are the same in every group.
 - *Transformed values* are values on an unbounded scale: their logarithm, or a multiple of them if their range goes
   below 0. The mixture is of those, with a *component* for each group. An array of them is draws x rows.
+- A `Scale` maps between the two: `points` gives the values of transformed values, and `slopes` its derivatives. It
+  bends near the edges of the ranges, as `inside` does. `position` is the map back, without that bend.
 """
 
 import math

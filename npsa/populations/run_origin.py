@@ -1,4 +1,10 @@
-"""A finished run as a population: its data, its model at the fitted values, and its support points."""
+"""A finished run as a population: its data, its model at the fitted values, and its support points.
+
+A run's `_inputs` are the contents of the data and model files that it keeps, and its `theta` has the support points
+with their weights in the column "prob". The *smooth population* is a mixture of normals that is estimated from the same
+subjects. The *shared unknowns* are the fixed effects, and the gamma or lambda of the residual error. A fixed effect's
+`start` is the value that a model is solved with.
+"""
 
 import os
 from collections.abc import Collection
@@ -77,6 +83,7 @@ class RunOrigin:
 
     @cached_property
     def studied(self) -> Studied:
+        """The ranges of the covariates and the doses in the run's data."""
         timeline = Timeline.of(self.data, with_units_of(self.data, self.labels))
         return Studied.of_data(self.data, self._model, timeline.day)
 
@@ -89,7 +96,10 @@ class RunOrigin:
         return solver
 
     def patients(self, covariates: Collection[str]) -> pd.DataFrame:
-        """Each subject's first values. They are of one moment, so they suit each other, and a category stays one."""
+        """A row for each subject, with its first value of each of these covariates that the data have.
+
+        The values are of one moment, so they suit each other, and a category stays one.
+        """
         columns = {}
         for name in covariates:
             if name in self.data.covariates:
@@ -98,13 +108,14 @@ class RunOrigin:
         return pd.DataFrame(columns)
 
     def residual_error_notes(self) -> list[str]:
-        """None, since the fit has settled the residual error."""
+        """There are none, since the fit has settled the residual error."""
         return []
 
     def messages(self, own: list[str], distribution: Distribution) -> list[str]:
         """An analysis' own messages, between the faults of the whole fit and the run's other warnings.
 
-        The run's notes were shown by the fit, and are not repeated.
+        The run's notes were shown by the fit, and are not repeated. Warnings that do not bear on this
+        `distribution` are only counted.
         """
         notes_of_the_fit = at_level(Level.NOTE, self.run.warnings)
         own = [message for message in dict.fromkeys(own) if message not in notes_of_the_fit]
@@ -121,6 +132,7 @@ class RunOrigin:
         run = self.run
         warnings: list[str] = []
         if not run.converged and run.stop_reason != "not_fitted":
+            # `d_bound` estimates the log-likelihood that is left to gain, and is infinite if there is no estimate.
             bound = f"bound {run.d_bound:.3g}" if run.d_bound < np.inf else "bound not known"
             text = f"This rests on a fit that did not converge ({run.stop_reason}; {bound})."
             warnings.append(Note(text, Kind.NOT_CONVERGED))

@@ -29,7 +29,7 @@ def draw_subjects(
     """The parameters of `count` new subjects, as subjects x parameters, and any warning about them.
 
     With `split`, each subject gets a normal deviation from its support point, which is drawn again while it leads
-    outside the parameters' ranges.
+    outside the parameters' ranges. One that never gets inside stays on its point. Splitting needs a run.
     """
     centres = population.distribution.draw(count, rng)
     if not split:

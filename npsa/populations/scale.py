@@ -31,8 +31,8 @@ class Scale:
 
     - `lower` and `upper` are the edges of the ranges, in the parameters' own units.
     - `first` and `last` are those edges as transformed values.
-    - `low` and `high` are the transformed values between which a population is expected. They differ from `first` and
-      `last` only for a range that starts at 0.
+    - `low` and `high` are the transformed values between which a population is expected. `high` is `last`, and `low`
+      differs from `first` only for a range that starts at 0.
     """
 
     def __init__(self, parameters: Sequence[Parameter]) -> None:

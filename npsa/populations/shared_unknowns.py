@@ -4,7 +4,9 @@ This is step 3 of a round in docs/smooth-population.md.
 
 - *Beta* is the vector of these unknowns, which all subjects share: the fixed effects, and then each gamma or lambda
   that is estimated. A likelihood's `fixed_effects` is the number of the former, and its `beta` has the ranges of all.
-- *Unit coordinates* run from 0 to 1 across the range of a fixed effect.
+- *Gamma* multiplies the assay's SD, and *lambda* is an additive term of the residual error.
+- *Unit coordinates* run from 0 to 1 across the range of a fixed effect. A likelihood's `theta` has the ranges of the
+  parameters, and its `jacobian` is the derivative of each by its own unit coordinate.
 - *Transformed values* are parameters on an unbounded scale, which is mostly their logarithm. The population is a
   mixture of normals of those, and each subject's posterior is a set of weighted draws of them.
 """
@@ -214,7 +216,7 @@ def _joint_derivatives(
         return by_draw.reshape(subject_count, _EFFECT_DRAWS, *by_draw.shape[1:]).mean(axis=1)
 
     gradients, informations = _derivatives_at_draws(subjects, likelihood, transformed, beta)
-    prior_gradients = population.log_slopes(transformed)
+    prior_gradients = population.log_slopes(transformed)  # Those of the log density, as draws x parameters.
     pooled_covariance = np.tensordot(population.weights, population.covariances, 1)
     prior_precision = np.linalg.inv(pooled_covariance)
 

@@ -1,4 +1,9 @@
-"""A run under its smooth population, which is estimated when it is first needed and then kept with the run."""
+"""A run under its smooth population, which is estimated when it is first needed and then kept with the run.
+
+The *smooth population* is a mixture of normals that takes the place of the run's support points. It is estimated from
+the run's subjects, with fixed effects and a residual error of its own. The normals are of the parameters on an
+unbounded scale, which is mostly their logarithm, and a `Scale` maps that to their own units.
+"""
 
 import warnings
 from collections.abc import Callable
@@ -29,7 +34,10 @@ _DRAWS_THAT_STAND_FOR_IT = 2000  # They serve where an analysis needs the smooth
 
 @dataclass(frozen=True)
 class SmoothFit:
-    """A run's smooth `population`, with its distribution as the `mixture` that it is, and the run's `record` of it."""
+    """A run's smooth `population`, with its distribution as the `mixture` that it is, and the run's `record` of it.
+
+    The record has the estimates, the tables and the warnings.
+    """
 
     population: Population
     mixture: NormalMixture
@@ -79,6 +87,7 @@ def smooth_for_report(run: Run, tell: Tell = lambda _: None, threads: int | None
 
     A failure is only a warning, and leaves the report without it.
     """
+    # A run has no predictions if its likelihood was a Python function, and `evaluate` scores points that it is given.
     if run.pred.empty or run.stop_reason in ("max_time", "interrupted") or run.method == "evaluate":
         return
     try:

@@ -49,7 +49,7 @@ class Subjects:
         faults = Faults()
         all_samples = sample_table(self.data, self.model, faults)
         faults.raise_any()
-        subject_ends = np.cumsum(system.samples)
+        subject_ends = np.cumsum(system.samples)  # The system has each subject's number of observation rows.
         self.samples = np.split(all_samples, subject_ends[:-1])
 
         # A closed form is solved so quickly that threads would mostly wait for each other's Python.
@@ -82,7 +82,7 @@ class Subjects:
         sample_count = len(self.samples[number])
 
         def solve(points: Floats) -> Floats:
-            rows = Likelihood.rows(points, beta)
+            rows = Likelihood.rows(points, beta)  # Each point is followed by beta.
             predictions = solver.solve(np.full(len(rows), number), rows).predictions
             # The solver's rows are padded to the length that the subject with the most samples needs.
             return np.ascontiguousarray(predictions[:, :sample_count])

@@ -1,6 +1,10 @@
 """The data's covariates, as a search needs them: each subject's values, and whether they are categories.
 
 This comes before the search itself, under "Relations" in docs/covariates.md.
+
+A covariate's *reference* is the value at which it has no effect. Its *course* is how it runs through one occasion:
+interpolated between the values in the data, or *carried forward* from each to the next. A model *declares* the
+covariates that its #Cov block lists.
 """
 
 from collections import Counter
@@ -136,9 +140,10 @@ def _require_model_can_take(name: str, declared: Covariate | None, names_in_mode
     `declared` is the covariate as the model has it, or None if the model does not have it.
     """
     if declared is None:
+        # `checked_name` gives the name in lower case, and raises InputError if no model could have it.
         if checked_name(name) in names_in_model:
             raise InputError("The model has that name for something else. Rename the column.")
-    elif declared.tests_for_missing:
+    elif declared.tests_for_missing:  # The model's own equations look for -99, as by IF (WT < 0).
         raise InputError("The model takes -99 in it for a value.")
 
 

@@ -3,6 +3,8 @@
 This is "a relation moves each subject's mixture" under "The likelihood" in docs/covariates.md. The move is in
 transformed values: the logarithm of a positive parameter, and a linear rescaling of one whose range goes below 0. A
 term is the part of a relation that has one coefficient, and its regressor is what that coefficient is multiplied by.
+`Coefficients` map terms to their values. A scale's `lower` and `upper` are the edges of the parameters' ranges, and its
+`first` and `last` are those edges as transformed values.
 """
 
 from collections.abc import Sequence

@@ -3,6 +3,8 @@
 They are the outcome of steps 1 and 2 of the likelihood in docs/covariates.md. A term is the part of a covariate
 relation that has one coefficient. If its covariate is time-varying, a draw's likelihood depends on that coefficient,
 and its logarithm is taken to be a quadratic in it.
+
+Transformed values are parameters on an unbounded scale, which is mostly their logarithm.
 """
 
 from collections.abc import Mapping

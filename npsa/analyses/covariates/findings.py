@@ -2,6 +2,9 @@
 
 A relation is one covariate's effect on one parameter, in one form. The thresholds that are set here are those of "The
 tests" in docs/covariates.md.
+
+The search starts from the run's smooth population: a mixture of normals that is estimated from the run's subjects, in
+place of its support points. `smooth_fit` estimates that, unless the run has kept it.
 """
 
 from collections.abc import Collection, Iterator, Sequence
@@ -60,7 +63,8 @@ def covariate_findings(
     population: Population, request: CovariateRequest, seed: int, threads: int, progress: Progress
 ) -> CovariateFindings:
     """Search for the covariates that act on the parameters of a population, which must be that of a fitted run."""
-    # This comes first, so that a population from the literature is told that it needs a run, and not more covariates.
+    # This raises InputError for a population from the literature. It comes first, so that the user is told that a run
+    # is needed, and not more covariates.
     run = population.run
     model = population.model
     usable = usable_columns(population.data, model, request.categorical, request.continuous)
@@ -77,6 +81,7 @@ def covariate_findings(
         search = CovariateSearch(smooth, seed, threads, progress.stage)
         search.select(relations.tried, relations.forced, forward, backward)
         estimates = list(search.estimates(relations.tried))
+    # The selected relations come first, and within each part the least p.
     estimates.sort(key=lambda estimate: (not estimate.selected, weakness(estimate.test)))
 
     messages = noted(Kind.INPUT, [*skipped, *usable.notes])
@@ -85,6 +90,7 @@ def covariate_findings(
         run=run,
         tables=search_tables(search, estimates, relations.forced),
         warnings=smooth.population.warnings(messages),
+        # The coefficients are written as constants, so a fit of this file does not estimate them again.
         model_text=with_relations(model, search.current.best.coefficients, estimated=False),
         tried_count=len(relations.tried),
         forward=forward,

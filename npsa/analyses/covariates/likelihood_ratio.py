@@ -1,6 +1,8 @@
 """The likelihood ratio test between two sets of covariate relations. This is "The tests" in docs/covariates.md.
 
 A term is the part of a relation that has one coefficient. The population is a mixture of normals, or components.
+A model is a set of relations with its fits for several numbers of components, of which `best` has the largest
+`schwarz_criterion`. That is the log-likelihood plus the log of weak priors, less a penalty for the components alone.
 """
 
 import math
@@ -28,7 +30,7 @@ class RelationTest:
 
     @property
     def gain(self) -> float:
-        """Twice the rise in log-likelihood, or 0 if it falls. Each side has its best number of components."""
+        """Twice the rise in the criterion, or 0 if it falls. Each side has its best number of components."""
         larger = self.larger.schwarz_criterion(self.larger.best)
         smaller = self.smaller.schwarz_criterion(self.smaller.best)
         return max(2 * (larger - smaller), 0.0)

@@ -7,6 +7,9 @@ draws, so the Monte Carlo variance of each log-likelihood is taken off as a pena
 The whitener is the inverse of the Cholesky factor of the components' common covariance. It maps transformed values to
 whitened ones, in which each component is a standard normal about its centre. The shapes of arrays are given with S for
 subjects, K for components, P for parameters and D for draws.
+
+Transformed values are parameters on an unbounded scale, which is mostly their logarithm. A term is the part of a
+covariate relation that has one coefficient. Its natural size is the SD of that coefficient's prior.
 """
 
 from typing import NamedTuple
@@ -24,10 +27,15 @@ _MOST_SQUARED_DISTANCE = 1200  # A draw that is further from a centre counts as 
 
 
 class SubjectScores(NamedTuple):
-    """Some subjects' penalised log-likelihood, up to a constant, and each one's gradient of it."""
+    """Some subjects' penalised log-likelihood, up to a constant, and each one's gradient of it.
+
+    The gradient is by these unknowns, in this order: the components' means; the logarithms of the whitener's diagonal,
+    and its entries below the diagonal; the log odds of each further component's weight against the first's; and the
+    coefficients, each in units of its natural size.
+    """
 
     log_likelihood: float
-    scores: Floats  # S x unknowns: the means, the whitener, the log odds of the weights, and the coefficients
+    scores: Floats  # S x unknowns
 
 
 class _ComponentDensities(NamedTuple):
@@ -52,6 +60,9 @@ def subject_scores(
     centres = (fit.means + shifts[subjects, None]) @ fit.whitener.T  # S x K x P
     subject_count = len(whitened)
     densities, pulls = _component_densities(whitened, centres)
+    # A draw's weight is its likelihood over the density that it was drawn from, and changes with the coefficients of
+    # time-varying covariates. `slopes` has the log weights' derivatives by those. Each subject's weights have had a
+    # factor taken out, and `log_factor` is the sum of the logarithms of those factors.
     adjusted = draws.weights_at(fit.coefficients, subjects)
 
     mixture_densities = fit.weights @ densities  # S x D
@@ -73,7 +84,9 @@ def subject_scores(
     pulls *= by_density[:, None] * fit.weights[:, None]
     by_centres, scatter = _moments_about_centres(whitened, centres, pulls)
     by_means = by_centres @ fit.whitener  # S x K x P
-    by_whitener = by_whitener_unknowns((np.eye(fit.parameter_count) - scatter) @ cholesky.T, fit.whitener)
+    by_whitener_entries = (np.eye(fit.parameter_count) - scatter) @ cholesky.T  # S x P x P
+    # This keeps the lower triangle, and turns the derivatives by the diagonal into those by its logarithms.
+    by_whitener = by_whitener_unknowns(by_whitener_entries, fit.whitener)
 
     by_coefficients = np.empty((subject_count, len(fit.coefficients)))
     for number, term in enumerate(fit.coefficients):

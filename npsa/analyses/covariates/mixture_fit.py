@@ -8,6 +8,9 @@ unknowns, in this order, and every gradient is in the same order:
 2. the logarithms of the whitener's diagonal, and then its entries below the diagonal, row by row;
 3. the log odds of each further component's weight against the first's;
 4. the coefficients, each in units of its natural size, which is the SD of its prior.
+
+Transformed values are parameters on an unbounded scale, which is mostly their logarithm. A term is the part of a
+covariate relation that has one coefficient, and `Coefficients` map terms to their values.
 """
 
 import math
@@ -65,7 +68,7 @@ class MixtureFit:
 
 
 def overall_covariance(normals: Normals) -> Floats:
-    """The covariance of a whole mixture: that within its components, plus that between their means."""
+    """The covariance of a whole mixture: that within its components, tails aside, plus that between their means."""
     deviations = normals.means - normals.weights @ normals.means
     within = np.tensordot(normals.weights, normals.covariances, 1)
     between = (deviations.T * normals.weights) @ deviations

@@ -3,6 +3,11 @@
 This is Schwarz's criterion under "The likelihood" in docs/covariates.md. A mixture can stand in for a covariate, as two
 groups can for a genotype. So a set's likelihood is that of its best number of normals, or components, and a relation is
 judged together with the components that it makes needless.
+
+A fit's `objective` is its log-likelihood plus the log of weak priors, and `regression.fitted` maximises that from a
+start. Its `means` are for a subject at the covariates' reference values, and `design.shifts` says how far coefficients
+move each subject from there. Both are on an unbounded scale, which is mostly the logarithm. Its `whitener` turns
+deviations from a mean into independent standard normal values.
 """
 
 import math

@@ -2,6 +2,9 @@
 
 The search solves such a model for time-varying covariates (step 2 of the likelihood in docs/covariates.md), and gives
 the user one with the selected relations. A term is the part of a relation that has one coefficient.
+
+In a model file, #Pri lists the parameters, #Cov lists the covariates, and #Sec has equations for secondary variables. A
+relation multiplies its parameter, unless it `is_additive`, as it is where the parameter's range goes below 0.
 """
 
 import re
@@ -16,8 +19,9 @@ from pkmodels.model import Model
 def with_relations(model: Model, coefficients: Coefficients, estimated: bool) -> str:
     """The text of the model's file, with these terms added to it.
 
-    The coefficients come after the model's other parameters: as fixed effects if `estimated`, or else as constants.
-    The relations come first in #Sec and give the parameters new values, so the rest of the file stays as it is.
+    The coefficients come after the model's other parameters: as fixed effects that a fit would estimate if `estimated`,
+    or else as constants. The relations come first in #Sec and give the parameters new values, so the rest of the file
+    stays as it is.
     """
     text = model_text(model)
     if not coefficients:

@@ -1,14 +1,16 @@
 """The weak priors of the covariate search's population, in step 3 of the likelihood in docs/covariates.md.
 
 The population is a mixture of normals of the parameters' transformed values, with one covariance. Its whitener is the
-inverse of that covariance's Cholesky factor. The priors are:
+inverse of that covariance's Cholesky factor. Transformed values are on an unbounded scale, which is mostly the
+logarithm. The priors are:
 
 - for each mean, a normal about the middle of the part of the range where a population is expected, from `scale.low`
   to `scale.high`, with half of that width as its SD;
 - for each between-subject SD, a log-normal;
 - for the correlations, a power of their matrix's determinant, which is largest when there are none;
 - for the components' weights, their product, which keeps each away from 0;
-- for each coefficient, a normal about 0 whose SD is the coefficient's natural size.
+- for each coefficient, a normal about 0 whose SD is the coefficient's natural size: the value at which one SD of the
+  regressor moves the transformed value by 1.
 
 Vectors here follow a fit's unknowns: the means, the whitener's log diagonal and its entries below the diagonal, the
 log odds of the weights, and the coefficients in their natural sizes.

@@ -3,6 +3,10 @@
 This is step 3 of the likelihood in docs/covariates.md, and the observed information that gives the intervals. The
 objective is the penalised log-likelihood plus the log of weak priors. The optimiser sees a fit as a vector of unknowns:
 its means, its covariance, its components' weights, and last its coefficients in units of their natural sizes.
+
+The penalty is for the Monte Carlo variance of each subject's log-likelihood. A term is the part of a covariate relation
+that has one coefficient, and its natural size is the SD of that coefficient's prior. A fit's whitener is the inverse of
+its covariance's Cholesky factor. Transformed values are parameters on an unbounded scale, mostly their logarithm.
 """
 
 from collections.abc import Callable

@@ -116,8 +116,9 @@ def chosen_relations(
     """Apply the user's patterns to all the possible relations between these parameters and covariates.
 
     A pattern such as "wt", "cl:wt" or "cl:wt:power" matches the relations that have all of its words. Those of `always`
-    are forced. Those of `only`, or all if it is empty, are tried unless they are in `never`. `refused` has the reason
-    against each covariate that has no column.
+    are forced, with the first form that matches for each pair of a parameter and a covariate. Those of `only`, or all
+    if it is empty, are tried unless they are in `never` or their pair is forced. `refused` has the reason against each
+    covariate that has no column.
     """
     possible = list(_possible_relations(parameters, columns))
     known_words = [parameter.name for parameter in parameters] + [column.name for column in columns] + list(FORMS)

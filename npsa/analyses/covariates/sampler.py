@@ -8,6 +8,11 @@ need one.
 A term is the part of a relation that has one coefficient. Beta has the unknowns that all subjects share: the model's
 fixed effects, and then the gamma or lambda of the residual error. A `solve` gives one subject's predictions, as draws x
 samples, and a `score` turns those into a log-likelihood for each draw.
+
+Transformed values are parameters on an unbounded scale, which is mostly their logarithm. A coefficient's natural size
+is the SD of its prior. Each subject has a `PosteriorSampler`, for adaptive importance sampling: `restart` forgets its
+draws, `refine` adapts its proposal until they have an effective sample size, and `fresh` makes new draws from that
+proposal.
 """
 
 from collections.abc import Sequence
@@ -55,10 +60,10 @@ _TermPair = tuple[CovariateTerm, CovariateTerm]
 class _SubjectDraws(NamedTuple):
     """One subject's draws."""
 
-    posterior: (
-        WeightedDraws  # with their predictions, and their weights under the wide prior that they were sampled with
-    )
-    log_weights: Floats  # the logarithms of those weights with that prior divided out, which serve any population
+    posterior: WeightedDraws
+    """The draws with their predictions, and their weights under the wide prior that they were sampled with."""
+    log_weights: Floats
+    """The logarithms of those weights with that prior divided out, which serve any population."""
 
 
 class LikelihoodSampler:
@@ -76,7 +81,7 @@ class LikelihoodSampler:
         self._subjects_by_terms: dict[tuple[CovariateTerm, ...], Subjects] = {(): self._subjects}
         self._likelihood = PKLikelihood([self._subjects.accuracy.for_search()])
         self._beta = self._subjects.beta
-        self._clouds = new_clouds(self._subjects, seed)  # Each subject has an adaptive importance sampler.
+        self._samplers = new_clouds(self._subjects, seed)  # This is a `PosteriorSampler` for each subject.
         self._latest: list[_SubjectDraws] = []
         self.design = CovariateDesign(self._subjects.model.names, self._subjects.scale, len(self._subjects))
         self.check_for_stop = self._subjects.accuracy.system.halt.check
@@ -146,11 +151,11 @@ class LikelihoodSampler:
         """Draw from one subject's posterior under this prior. `predict` gives its predictions at transformed values."""
         draw_count = int(np.clip(_DRAWS_IN_ALL // len(self._subjects), _FEWEST_DRAWS, _MOST_DRAWS))
         score = self._score_of(subject)
-        cloud = self._clouds[subject]
-        cloud.restart(prior)
+        sampler = self._samplers[subject]
+        sampler.restart(prior)
         for effective_sample_size in _ADAPTATION_SIZES:
-            cloud.refine(prior, predict, score, effective_sample_size)
-            posterior = cloud.fresh(prior, predict, score, draw_count)
+            sampler.refine(prior, predict, score, effective_sample_size)
+            posterior = sampler.fresh(prior, predict, score, draw_count)
             if posterior.effective > draw_count / 5:
                 break
         if not posterior.effective:

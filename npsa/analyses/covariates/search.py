@@ -3,6 +3,12 @@
 This is "The tests" in docs/covariates.md, with the rounds of step 4 of the likelihood. Models are fitted to weighted
 draws from each subject's likelihood, which are made again whenever the current model changes. A relation's `pair` is
 its parameter and its covariate, and a model has at most one relation, in one form, for each pair.
+
+The population is a mixture of normals, or components, and the search starts from the run's *smooth* one, which has no
+relations. A model has a fit for each of several numbers of components, and `best` is the one that Schwarz's criterion
+prefers. A test compares a `smaller` model with a `larger` one. Its `gain` is twice the rise in that criterion, and
+`weakness` sorts tests by rising p. A *quick* fit keeps to one normal and the present best number of components, and a
+*thorough* one searches for that number again. Both start from the models that are `near`.
 """
 
 import math

@@ -2,6 +2,9 @@
 
 An estimate is that of one term, which is the part of a relation that has one coefficient. The term's regressor is the
 function of the covariate that the coefficient is multiplied by.
+
+A relation's reference is the covariate's value at which it has no effect. A test's `gain` is twice the rise in the
+penalised log-likelihood. Transformed values are parameters on an unbounded scale, which is mostly their logarithm.
 """
 
 from collections.abc import Iterator, Sequence
