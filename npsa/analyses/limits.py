@@ -1,4 +1,11 @@
-"""How large a dosing study may be. A larger one is refused before any work is done."""
+"""How large a dosing study may be. A larger one is refused before any work is done.
+
+A dosing study simulates subjects, its draws, under several regimens. A stratum is one combination of the covariates'
+values, an arm is one regimen in one stratum, and a profile is one draw's curve in one arm. A condition is a bound on a
+measure of exposure, and a judgement tests one profile against one condition at one MIC. Sizes and intervals are the
+amounts and the spacings of doses that are combined into regimens. A course is a regimen with its amounts worked out,
+which differ between subjects if it is dosed by weight.
+"""
 
 from collections.abc import Sized
 

@@ -1,7 +1,8 @@
 """Writes the unit of a quantity, such as L/h, from the units that the user gave for time, doses and outputs.
 
 Those units are in the user's `Labels`, under the keys "time", "dose", an output's number such as "1", or the name of
-a covariate. A symbol is one factor of such a unit, such as mg or L.
+a covariate. A symbol is one factor of such a unit, such as mg or L. `labels.unit(key)` gives the unit as text,
+which is "" if the user gave none.
 """
 
 import re
@@ -29,7 +30,10 @@ class UnitConversion(NamedTuple):
 
 
 def unit_text(powers: Powers, labels: Labels) -> str:
-    """The unit as text, with what cancels taken out. It is "" if it has none, or needs a unit that was not given."""
+    """The unit as text, with what cancels taken out. It is "" if it has none, or needs a unit that was not given.
+
+    Masses, moles and volumes that together come to a litre, a decilitre or a millilitre are written as that one volume.
+    """
     symbols = _symbol_powers(powers, labels)
     volume_size = _volume_size(symbols)
     for volume_symbol, size in _VOLUMES.items():

@@ -2,6 +2,12 @@
 
 `outeq` is the number of an output, counted from 1. A block is the number of an occasion within its subject: it counts
 from 1 in tables, and from 0 in a `Window`, which is a span of one occasion with a grid of times.
+
+A run is a finished fit. Its table `pred` has a row for each observation, in which `post_median` is the median
+prediction under the subject's posterior, and `cens` is "none" unless the level is censored. Its table `posterior` has a
+row for each subject and support point, with the probability `prob`, and `covs` has the covariates over time. The smooth
+population is a continuous distribution, a mixture of normals, that is estimated from the run's subjects. A `TimeCourse`
+has named `curves` at the times of its `window`.
 """
 
 from dataclasses import dataclass
@@ -54,13 +60,14 @@ class Diagnostics:
 
     @cached_property
     def _population(self) -> Population:
-        """The run under its support points."""
+        """The run's model and data, with its weighted support points as the `distribution`."""
         return population_of(self.run)
 
     @cached_property
     def marginals(self) -> dict[str, MarginalDensity]:
         """The density of each parameter in the smooth population, by name. It is empty if there is no such one."""
         if self._may_estimate:
+            # This keeps the estimate with the run. It makes none if the run was stopped, or only scored given points.
             smooth_for_report(self.run)
         if self.run.pred.empty:  # The likelihood was a Python function, which has no smooth population.
             return {}
@@ -76,6 +83,7 @@ class Diagnostics:
         """
         pred = self.run.pred
         residual_error = self._population.residual_error(self._population.data)
+        # Weighted residuals are of the observation less the prediction, so their sign is turned.
         residuals = -residual_error.weighted_residuals(pred["post_median"].to_numpy())
         is_shown = (pred["outeq"] == outeq) & (pred["cens"] == "none") & np.isfinite(residuals)
         return pred.assign(residual=residuals)[is_shown]
@@ -121,6 +129,7 @@ class Diagnostics:
         weights = population.distribution.weights[has_weight]
 
         def median_curves(window: Window, predictions: Floats) -> dict[str, Floats]:
+            """The two medians at each time, of predictions that have a row for each of the `points`."""
             posterior = population.fitted_posteriors()[number_by_id[window.subject.id]]
             return {
                 "population": weighted_median(predictions, weights),
@@ -158,13 +167,14 @@ def _window_to_draw(subject: Subject, block: int, output: int) -> Window:
     """The span of an occasion that a figure shows. The block and the output count from 0.
 
     It ends at the output's last sample. It starts with the occasion, or, after a long history, a few doses before the
-    first sample.
+    first sample of any output. If that leaves no span, it is one unit of time long.
     """
     occasion = subject.occasions[block]
     start = occasion.start
     end = max(sample.time for sample in occasion.observations if sample.output == output)
     first_sample_time = occasion.observations[0].time
-    dose_times = [time for time, _end, _amount in single_doses(occasion, start)]
+    # These include a row's repeats, and the doses that a steady state implies back to the start.
+    dose_times = [time for time, _end, _amount in single_doses(occasion, since=start)]
     earlier_dose_times = [time for time in dose_times if start < time < first_sample_time]
     if len(earlier_dose_times) > _DOSES_SHOWN:
         start = earlier_dose_times[-_DOSES_SHOWN]

@@ -1,4 +1,8 @@
-"""The density of each parameter in a run's smooth population, for the figures."""
+"""The density of each parameter in a run's smooth population, for the figures.
+
+The smooth population is a continuous distribution, a mixture of normals, that is estimated from the run's subjects. The
+run's table `theta` has its support points, with a column for each parameter.
+"""
 
 from dataclasses import dataclass
 
@@ -21,6 +25,8 @@ class MarginalDensity:
     """One parameter's distribution as a histogram: the `shares` of the population in the bins between the `edges`.
 
     The bins are equally wide on the log scale if `logged`, and otherwise on the parameter's own scale.
+
+    The shares may sum to a little under 1, since the farthest tails are left out.
     """
 
     edges: Floats

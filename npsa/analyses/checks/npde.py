@@ -2,6 +2,10 @@
 
 An observation's NPDE is the normal quantile of its rank among its replicates, which are its values in simulations of
 the whole study. Under a right model the NPDE are independent, with a mean of 0 and a variance of 1.
+
+`Replicates.rows` is a table of the measured observations `obs`, indexed from 0, where `outeq` is the output's number.
+`Replicates.simulated` has a row for each simulation, and a column for each of those rows. A censored observation has
+been given a random value beyond its limit, and no simulated value is censored.
 """
 
 import numpy as np
@@ -29,7 +33,11 @@ _MOST_FOR_SHAPIRO = 5000  # The Shapiro-Wilk p-value is not accurate for more va
 
 
 def npde(replicates: Replicates, rng: np.random.Generator) -> Floats:
-    """The NPDE of each of the replicates' observation rows. `rng` breaks ties between ranks."""
+    """The NPDE of each of the replicates' observation rows. `rng` breaks ties between ranks.
+
+    Each subject's samples, of all outputs together, are decorrelated first. It raises InputError if there are too few
+    simulations for that.
+    """
     errors = np.empty(len(replicates.rows))
     for subject_id, subject_rows in replicates.rows.groupby("id", sort=False):
         least_simulations = _SIMULATIONS_PER_SAMPLE * len(subject_rows)
@@ -67,7 +75,8 @@ def _normal_scores_of_first_row(values: Floats, rng: np.random.Generator) -> Flo
 def npde_tests(rows: pd.DataFrame, axis: str, most_bins: int) -> pd.DataFrame:
     """A row for each output, with the mean and the variance of its NPDE and the p-value of each test.
 
-    `rows` has the NPDE in its column `npde`, and the time in the column that `axis` names.
+    `rows` has the NPDE in its column `npde`, and the time in the column that `axis` names. The test of a trend
+    divides that time into at most `most_bins` bins.
     """
     table_rows = []
     for outeq, output_rows in rows.groupby("outeq"):

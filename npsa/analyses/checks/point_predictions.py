@@ -24,8 +24,12 @@ def predictions_at(
     Fixed effects have the values that the model file gives. But if the points are the theta.csv of a run of this very
     model, they have that run's estimates, the data are read as that run's were, and "auto" means that run's solver.
     """
+    # The structure is the model as read, which needs no ranges and no error model. A model of the library gets a lag or
+    # a bioavailability if the points have a column for it.
     structure = as_structure(model, points)
+    # This is None unless the points are the theta.csv, the support points, of a run of this model.
     population = population_of_points(points, structure)
+    # An `Accuracy` is a model joined to data, from which solvers are made.
     if population is None:
         accuracy = Accuracy(as_data(data), structure, solver)
         warnings = [*accuracy.notes, *effects_as_written(structure.fixed_effects), *unused_parameters(structure)]
@@ -35,6 +39,6 @@ def predictions_at(
         accuracy = Accuracy(as_data(population.read(data)), population.model, solver)
         warnings = population.warnings([*accuracy.notes, *values_used_notes(points, population.model)])
 
-    parameter_values = read_points(points, structure.parameters)[0]
+    parameter_values, _weights, _warnings = read_points(points, structure.parameters)
     table, solver_warnings = point_predictions(accuracy, parameter_values, threads)
     return table, [*warnings, *solver_warnings]

@@ -1,4 +1,10 @@
-"""Simulates a fitted study many times over, with its own doses and sampling times, for the VPC and the NPDE."""
+"""Simulates a fitted study many times over, with its own doses and sampling times, for the VPC and the NPDE.
+
+A `Population` is a model with its study's `data` and the `distribution` of its parameters between subjects. A point is
+one value for each random parameter, and `population.rows` adds the fixed effects to points, as a solver needs.
+`bound_to` joins the model to data, and `for_prediction` makes a solver of that. A sample's `cens` is "none", or "bloq"
+or "aloq" if it is below or above a limit of quantification. One that was not measured has NaN for `obs`.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -25,8 +31,10 @@ class Replicates:
     """A study's measured observations, beside simulated ones.
 
     - `rows` has a row for each measured observation, and is indexed from 0. It has the value `obs`, the mean
-      population prediction `pop_mean`, the time `after_dose` and the `stratum`.
-    - `simulated` has a row for each replicate, and a column for each of the `rows`. It includes the residual error.
+      population prediction `pop_mean`, the time `after_dose` and the `stratum`. A censored row's `obs` is a
+      random value beyond its limit.
+    - `simulated` has a row for each replicate, and a column for each of the `rows`. It includes the residual error,
+      and is not censored.
     - `lower_limits` and `upper_limits` are each row's limits of quantification, or NaN where none is known.
     - `without_steady_state` has the IDs of the subjects whose doses reach no steady state in part of the population.
     """
@@ -41,7 +49,8 @@ class Replicates:
 class _SubjectReplicates(NamedTuple):
     """One subject's simulated levels before residual error, with a row for each replicate and a column per sample.
 
-    `population_mean` is each sample's mean prediction. Both leave out any point that gave no prediction.
+    `population_mean` is each sample's mean prediction. Both leave out any point at which the subject's doses reach no
+    steady state, and `is_solved_everywhere` is true if there was no such point.
     """
 
     true_levels: Floats
@@ -55,7 +64,7 @@ def simulate_replicates(
     """Simulate the population's own study `count` times.
 
     A censored observation is given a value beyond its limit, drawn from its subject's posterior, so that it can be
-    ranked among the simulated ones.
+    ranked among the simulated ones. `stratum_by_row` names the stratum of each observation row, measured or not.
     """
     data = population.data
     solver = population.bound_to(data).for_prediction()
@@ -107,6 +116,7 @@ def _replicate_subject(
         points = distribution.draw(count, rng)
         weights = np.ones(count)
 
+    # A point with no steady state gets a row of NaN. Any other failure to solve raises an error.
     predictions = subject_predictions(solver, subject_number, population.rows(points))
     is_solved = np.isfinite(predictions).all(axis=1)
     is_solved_everywhere = bool(is_solved.all())
@@ -123,6 +133,7 @@ def _predictions_at_posterior_draws(population: Population, rng: np.random.Gener
     subjects = Subjects(population.bound_to(population.data), threads=1)
 
     def predictions_at_one_draw(subject_number: int, learner: Learner) -> Floats:
+        """One subject's predictions. Its `learner` gives its posterior as weighted draws with their predictions."""
         every_sample = np.ones(len(subjects.samples[subject_number]), bool)
         posterior = learner.posterior(every_sample, _EFFECTIVE_SAMPLE_SIZE)
         draw = rng.choice(len(posterior.weights), p=posterior.weights)

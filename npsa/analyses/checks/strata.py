@@ -50,7 +50,10 @@ def strata_by(data: Data, variable: str) -> RowStrata:
 
 
 def _median_doses(data: Data) -> Floats:
-    """For each subject, the median over its samples of the amount that was last given before the sample."""
+    """For each subject, the median over its samples of the amount that was last given before the sample.
+
+    That amount is of the drug that the sample measures, and is 0 before its first dose.
+    """
     _times_after_dose, amounts = last_doses_of_drug(data)
     row_counts = [len(subject.observations) for subject in data.subjects]
     amounts_by_subject = np.split(amounts, np.cumsum(row_counts)[:-1])
@@ -61,6 +64,7 @@ def _median_covariate_values(data: Data, covariate: Covariate) -> Floats:
     """For each subject, the median of the covariate's values over all its occasions."""
     medians = []
     for subject in data.subjects:
+        # Each occasion has one course, which holds the covariate's values through time.
         values_by_occasion = [course.values for course in courses(data, subject, covariate)]
         medians.append(np.median(np.concatenate(values_by_occasion)))
     return np.array(medians)

@@ -1,4 +1,9 @@
-"""The work behind `npsa.validate`: a fit's visual predictive check (VPC), NPDE, cross-validation and bootstrap."""
+"""The work behind `npsa.validate`: a fit's visual predictive check (VPC), NPDE, cross-validation and bootstrap.
+
+A `Population` is a run's model and data with a distribution of the parameters. That is either the run's support points
+or its smooth population, a mixture of normals that is estimated from its subjects. The run's table `pred` has a row for
+each observation.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -32,7 +37,8 @@ class ValidationRequest:
     - `stratify` is the covariate, or "dose", by which the VPC divides the subjects. None leaves them together.
     - `folds` is the number of folds of the cross-validation, and `bootstrap` the number of fits to resampled subjects.
       Either is 0 for none.
-    - `distribution` is the one to check: "smooth", "support", or None for the run's default.
+    - `distribution` is the one to check: "smooth", "support", or None. None means "smooth", except for a run that
+      only scored given points.
     - `seed` fixes every random draw, and `threads` is None for all cores.
     """
 
@@ -62,7 +68,7 @@ class _CheckFindings(NamedTuple):
 def validation(support: Population, request: ValidationRequest, progress: Progress, ranks: Ranks) -> Checks:
     """Make the checks of a run that is given under its `support` points, and keep them with the run for its report.
 
-    The repeated fits are shared among the MPI `ranks`.
+    The smooth population is estimated if it is needed. The repeated fits are shared among the MPI `ranks`.
     """
     run = support.run
     _require_feasible(request, support)
@@ -125,17 +131,22 @@ def _check_by_simulation(population: Population, request: ValidationRequest, str
 def _check_by_refitting(
     population: Population, request: ValidationRequest, progress: Progress, ranks: Ranks
 ) -> _CheckFindings:
-    """Repeat the fit on some of the subjects, for the cross-validation and the bootstrap, if either is asked for."""
+    """Repeat the fit on some of the subjects, for the cross-validation and the bootstrap, if either is asked for.
+
+    The table "cross_validation" has each subject's log-likelihood in the fit to all, `fitted`, and in the fit without
+    its fold, `held_out`. The table "bootstrap" has 95% intervals, and is always from fits of support points.
+    """
     tables: dict[str, pd.DataFrame] = {}
     warnings: list[str] = []
     if not request.folds and not request.bootstrap:
         return _CheckFindings(tables, warnings)
 
+    # `unsmoothed` is the same run under its support points.
     refitter = Refitter(population.unsmoothed, request.threads, request.seed, progress, ranks)
     if request.folds:
         is_smooth = not population.distribution.is_discrete
         log_likelihoods = refitter.cross_validation(request.folds, smooth=is_smooth)
-        log_likelihoods.insert(2, "fitted", refitter.fitted_log_likelihoods(smooth=is_smooth))
+        log_likelihoods.insert(loc=2, column="fitted", value=refitter.fitted_log_likelihoods(smooth=is_smooth))
         tables["cross_validation"] = log_likelihoods
     if request.bootstrap:
         tables["bootstrap"] = refitter.bootstrap(request.bootstrap)

@@ -2,6 +2,10 @@
 
 A replicate is one simulation of the whole study. `Replicates.simulated` has a row for each, and a column for each row
 of the table `Replicates.rows`, which has the observations. That table's index is therefore the column's number.
+
+In that table `obs` is the level, `pop_mean` its mean population prediction, and `outeq` the output's number. `cens` is
+"none" unless the sample is censored. A censored sample's `obs` is not its limit, but a value beyond it that was drawn
+from the subject's posterior. No simulated value is censored, so all percentiles compare uncensored levels.
 """
 
 from collections.abc import Iterator, Sequence
@@ -57,7 +61,10 @@ class VisualPredictiveCheck(NamedTuple):
 
 
 def visual_predictive_check(replicates: Replicates, binning: VpcBinning) -> VisualPredictiveCheck:
-    """The VPC of a study, both plain and prediction-corrected."""
+    """The VPC of a study, both plain and prediction-corrected.
+
+    The correction is by ratio, or by difference for an output that is predicted below 0.
+    """
     rows = replicates.rows
     # An output that is predicted below 0, such as a logarithm, has no ratios.
     predictions_by_output = rows.groupby("outeq")["pop_mean"]
@@ -140,9 +147,13 @@ def _corrected_by_difference(values: Floats, predictions: Floats) -> Floats:
 
 
 def censored_shares(replicates: Replicates, binning: VpcBinning) -> pd.DataFrame:
-    """The VPC of the share of samples that are censored, with a row for each bin of each output that has any.
+    """The VPC of the share of a bin's samples that are censored, with a row for each bin.
 
     It sets the `observed` share beside its median in the replicates, `simulated`, and their 95% interval.
+
+    Only samples that have a limit of quantification count, whether they are censored or not. A sample that states none
+    is lent one by the censored samples of its output, so these are all the samples of each output that has a censored
+    one. A simulated value counts as censored if it is beyond its sample's limit.
     """
     is_below = replicates.simulated < replicates.lower_limits
     is_above = replicates.simulated > replicates.upper_limits

@@ -1,6 +1,10 @@
 """The work behind a comparison of runs: checking that they share their data, scoring points, and cross-validating.
 
 A run of a likelihood that was a Python function has no PK model, and shows that by an empty table `pred`.
+
+A run is a finished fit, whose table `theta` has its support points: a column for each parameter, and their weights
+`prob`. `population_of` gives its model and data. The smooth population is a continuous distribution, a mixture of
+normals, that is estimated from the run's subjects.
 """
 
 from collections.abc import Mapping, Sequence
@@ -61,6 +65,7 @@ def cross_validated(
                 held_out[name] = table.set_index("id")["held_out"]
         return held_out
 
+    # Only rank 0 runs the function. The others make their share of its fits, and all get its result.
     return with_refits(ranks, threads, cross_validate_each, cancel, max_time)
 
 
@@ -98,7 +103,10 @@ def require_same_data(named: Sequence[tuple[str, Run]]) -> None:
 
 
 class _ComparableDose(NamedTuple):
-    """What must agree between two doses. A field that does not count is 0."""
+    """What must agree between two doses. A field that does not count is 0.
+
+    `additional` is the number of repeats, ADDL, and `interval` the time between them, II.
+    """
 
     time: float
     input: int
@@ -157,18 +165,24 @@ def score_points(
 ) -> tuple[str, Run]:
     """Score a table of support points, so that it can be compared with the runs. It gives a name, and the new run.
 
-    The points take the data and the model of the first of the runs that has just their parameters.
+    The points take the data and the model of the first of the runs that has just their parameters, with that
+    run's fixed effects. They are not moved, but an estimated gamma or lambda of the residual error is fitted to them.
+    The new run is not saved.
     """
     columns = {*point_columns(source), "prob"}
-    source_name = table_content(source)[1]
+    _content, source_name = table_content(source)
     matching_runs = [run for run in runs if set(run.theta) == columns and not run.pred.empty]
     if not matching_runs:
         text = "is not a run folder, nor points with the parameters of any of the runs' PK models."
         raise InputError(located(text, source_name))
 
     def plan_the_scoring(thread_count: int) -> Plan:
+        """The work for `run_plan` to do: to find the likelihood of the data under the points, with no search."""
         population = population_of(matching_runs[0])
-        problem = make_problem(population.data, population.model, population.origin.solver, None, thread_count)
+        problem = make_problem(
+            population.data, population.model, population.origin.solver, sd_from=None, threads=thread_count
+        )
+        # In a run's model, a fixed effect's `start` is its estimate.
         fixed_effects = [f"{effect.name} = {effect.start:.5g}" for effect in population.model.fixed_effects]
         if fixed_effects:
             text = f"The points were scored at the fixed effects of the run: {', '.join(fixed_effects)}."

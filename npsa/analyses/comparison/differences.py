@@ -1,4 +1,11 @@
-"""What differs between the models of some runs, in words for the table of a comparison."""
+"""What differs between the models of some runs, in words for the table of a comparison.
+
+Gamma multiplies the assay's SD, and lambda is added to it in quadrature. Each is one of an error model's `scales`, and
+its `families` are the distributions of the residual error. A model's `names` are those of its random parameters, and
+its `unknowns` are those parameters and its fixed effects. `reading_options` gives, as texts, a run's options for how
+the data were read and the SD was taken. A run has "pmetrics" in its settings if it was imported from Pmetrics, and an
+empty table `pred` if it has no PK model.
+"""
 
 from collections.abc import Mapping
 
@@ -51,7 +58,7 @@ def _identity(model: Model, run: Run) -> tuple[object, ...]:
 
 
 def _features(model: Model, run: Run) -> ModelFeatures:
-    """Words for each aspect of a run's model, and its size: the number of its parameters and covariates."""
+    """Words for each aspect of a run's model, and its size: its count of parameters, fixed effects and covariates."""
     fixed_effects = [effect.name for effect in model.fixed_effects]
     covariates = [covariate.name for covariate in model.used_covariates.values()]
     words = {
@@ -71,6 +78,7 @@ def _structure_words(model: Model) -> str:
     """The model's compartments if it is a standard compartmental one, and otherwise its kind of equations."""
     system = model.compartments
     if system:
+        # There is a central compartment, and `exchange` has a pair of rate constants for each peripheral one.
         words = f"{1 + len(system.exchange)} compartment(s)"
         if system.ka is not None:
             words += " and a depot"
@@ -81,7 +89,10 @@ def _structure_words(model: Model) -> str:
 
 
 def _error_words(model: Model) -> str:
-    """Whether each residual error has a gamma or a lambda, with its value if that is held fixed."""
+    """Whether each residual error has a gamma or a lambda, with its value if that is held fixed.
+
+    The distributions follow in brackets, unless all are normal.
+    """
     scales = []
     for scale in model.error.scales:
         if scale.fixed:

@@ -1,4 +1,9 @@
-"""The work behind `npsa.structures`: the library's models that could suit a data set, each ready to be fitted."""
+"""The work behind `npsa.structures`: the library's models that could suit a data set, each ready to be fitted.
+
+The library is npsa's set of standard compartmental models. In their names, "iv" has no depot, "bolus" is absorbed from
+one, and "cl" has clearances for parameters. A range is the lower and upper bound of a parameter in the fit. Gamma
+multiplies the assay's SD, and lambda is added to it in quadrature.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
@@ -61,7 +66,8 @@ def candidates(
 
     Each structure comes twice: with a gamma in its residual error, and with a lambda. `bolus` is "oral", "iv", or None
     to let the levels tell. `assay` has the coefficients of the assay's SD, or is None to assume some. `tell` is given
-    the name of each stage of the search for ranges.
+    the name of each stage of the search for ranges. `sd_from` says whether the assay's SD is that of the "prediction"
+    or of the "observation".
     """
     coefficients = assumed_assay(data) if assay is None else assay
     for structure in _structures_to_try(data, bolus):
@@ -86,7 +92,10 @@ def _starting_lambda(data: Data) -> float:
 
 
 def _structures_to_try(data: Data, bolus: str | None) -> list[_LibraryStructure]:
-    """The intravenous structures or the oral ones, as `bolus` says or else as the doses and the levels suggest."""
+    """The intravenous structures or the oral ones, as `bolus` says or else as the doses and the levels suggest.
+
+    If all doses are infusions, they are the intravenous ones whatever `bolus` says.
+    """
     intravenous = []
     oral = []
     for count in _COUNTS:

@@ -60,7 +60,11 @@ class _FittedPolynomial:
 
 
 def assay_fit(source: TableSource) -> AssayFit:
-    """Read a table of pairs, fit a polynomial of each degree that they determine, and choose among those."""
+    """Read a table of pairs, fit a polynomial of each degree that they determine, and choose among those.
+
+    It raises InputError if even the chosen polynomial is far from one of the pairs.
+    """
+    # The index of the pairs is their line in the table.
     pairs, source_name, messages = read_assay_pairs(source)
     concentrations = pairs["concentration"].to_numpy()
     sds = pairs["sd"].to_numpy()
@@ -136,7 +140,10 @@ def _ordinary_fit(concentrations: Floats, sds: Floats, degree: int) -> _FittedPo
 
 
 def _relative_fit(concentrations: Floats, sds: Floats, degree: int) -> _FittedPolynomial:
-    """The polynomial of this degree by least squares of log(fitted SD / given SD), held above a floor."""
+    """The polynomial of this degree by least squares of log(fitted SD / given SD), held above a floor.
+
+    The floor is a share of the given SDs, interpolated. If the search ends worse than it began, its start is returned.
+    """
     grid = _concentration_grid(concentrations, 300)
     order = np.argsort(concentrations)
     floors = _FLOOR_SHARE * np.interp(grid, concentrations[order], sds[order])
@@ -192,6 +199,8 @@ def _simplest_near_every_pair(polynomials: list[_FittedPolynomial], chosen: _Fit
     """The lowest degree, from the `chosen` one up, that comes near all pairs. If none does, it is the chosen one.
 
     A few pairs give the F test little power, so a higher degree is taken if only that comes near them all.
+
+    Near means within `_MISS_TO_WARN`, or failing that within `_MISS_TO_REFUSE`.
     """
     usable = [polynomial for polynomial in polynomials[chosen.degree :] if polynomial.is_positive]
     for allowed_miss in (_MISS_TO_WARN, _MISS_TO_REFUSE):

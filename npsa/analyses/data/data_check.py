@@ -1,4 +1,10 @@
-"""Finds all that is wrong with a data file and a model, and says what they hold. It is the work of `npsa check`."""
+"""Finds all that is wrong with a data file and a model, and says what they hold. It is the work of `npsa check`.
+
+A message is a text, and a `Note` is one that also has a `Kind` and a level of gravity. One of `Kind.INPUT` is by
+default only a note of what was assumed, and the others are warnings. `Faults` collects the texts of errors. Inputs and
+outputs count from 0 in the data, and from 1 in the facts. A sample's `value` is None if it was not measured, and is its
+limit if it is censored.
+"""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -41,8 +47,9 @@ def check_data_and_model(
 ) -> DataSurvey:
     """Check the data, the model if there is one, and whether they suit each other. A bad file raises nothing.
 
-    `sd_from` says whether the assay's SD is that of the "observation" or the "prediction". `sheet` is that of a
-    workbook, `conventions` say how to read the file, and `subset` which of its subjects and outputs to keep.
+    `sd_from` says whether the assay's SD is that of the "observation" or the "prediction", and None leaves that to
+    the model. `sheet` is that of a workbook, `conventions` say how to read the file, and `subset` which of its subjects
+    and outputs to keep.
     """
     # An InputError ends only the `faults.noted()` block that it is raised in, so that every fault gets listed.
     faults = Faults()
@@ -52,6 +59,7 @@ def check_data_and_model(
     parsed_data = None
     with faults.noted():
         parsed_data, comment_lines = _read_data(data, sheet, conventions, faults)
+        # `checked` adds to the data's notes what needs no model to be seen, such as doses that look mistyped.
         parsed_data = checked(subset.taken_from(parsed_data))
         facts += list(_data_facts(parsed_data))
         if comment_lines:
@@ -62,6 +70,7 @@ def check_data_and_model(
     parsed_model = None
     if model is not None:
         with faults.noted():
+            # This reads a model that is not to be fitted, so one of the library needs no ranges and no error model.
             parsed_model = as_structure(model)
     if parsed_model:
         messages += parsed_model.notes
@@ -73,9 +82,10 @@ def check_data_and_model(
     if parsed_data and check_regimens(parsed_data, faults):
         if parsed_model:
             messages += check_match(parsed_data, parsed_model, faults)
-            sample_table(parsed_data, parsed_model, faults)  # Only the faults that it finds are wanted.
+            sample_table(parsed_data, parsed_model, faults)  # This adds a fault if an SD cannot be above 0.
         messages += _unused_covariate_messages(parsed_data, parsed_model)
         messages += unmeasured_notes(parsed_data)
+    # `noted` gives this kind to the messages that have none yet.
     return DataSurvey(list(faults), noted(Kind.INPUT, messages), facts)
 
 
@@ -124,6 +134,7 @@ def _dose_facts(doses: list[Dose]) -> Iterator[Fact]:
 
     for input, kind in sorted(by_route):
         rows = by_route[input, kind]
+        # `additional` is the number of repeats, ADDL. It is negative if they come before the row's own dose.
         count = sum(1 + abs(dose.additional) for dose in rows)
         text = f"{count} {kind} doses of {_range_text([dose.amount for dose in rows])}"
         at_steady_state = sum(dose.steady_state for dose in rows)
@@ -170,7 +181,11 @@ def _model_facts(model: Model) -> Iterator[Fact]:
 
 
 def _unused_covariate_messages(data: Data, model: Model | None) -> Iterator[str]:
-    """What would go wrong with the covariates that the model, if any, leaves alone. Beside a model these are notes."""
+    """Messages about the covariates that the model does not use, or about all of them if there is no model.
+
+    For each such covariate, they are the first error that using it would raise, and what would be assumed about its
+    values. With a model, the latter are only notes.
+    """
     used = [covariate.name for covariate in model.used_covariates.values()] if model else []
     for name in data.covariates:
         if name in used:
@@ -192,5 +207,6 @@ def _covariate_faults(data: Data, name: str) -> list[str]:
     faults = Faults()
     for subject in data.subjects:
         with faults.noted():
+            # This works out the covariate's values through time. Only the InputError that it may raise is wanted.
             courses(data, subject, Covariate(name))
     return list(faults)

@@ -1,4 +1,10 @@
-"""A first look at the data, before any fit: samples, covariates, suspect rows, and what a model's ranges allow."""
+"""A first look at the data, before any fit: samples, covariates, suspect rows, and what a model's ranges allow.
+
+A range is the lower and upper bound that the model gives a parameter, and a point is one value for each random
+parameter. Inputs and outputs count from 0, except in tables. In the table of samples, `obs` is the level, `cens` is
+"none" unless that is censored, and `dose` is 0 before the first dose. A `Window` is a span of one occasion with a grid
+of times, and a `TimeCourse` has named curves at those times.
+"""
 
 import math
 from collections.abc import Callable, Iterator
@@ -90,6 +96,7 @@ def exploration(
     `bolus` is the route of doses with no duration, "iv" or "oral", or None to judge that by the levels. `tell` is
     called with the name of a stage that may take long. The `seed` is for the points at which the model is solved.
     """
+    # The data are read already, so these are the defaults for reading, and a subset that keeps everything.
     check = check_data_and_model(data, model, sd_from=None, sheet=None, conventions=Conventions(), subset=Subset.of())
     Faults(check.errors).raise_any()
 
@@ -102,6 +109,7 @@ def exploration(
     if model is not None:
         tell("Solving the model across its ranges")
         unfitted = _UnfittedModel(model)
+        # Half of the points are uniform in the ranges. For a positive parameter, the others are about log-uniform.
         ranges = Box([Range.natural(parameter) for parameter in model.parameters])
         points = ranges.draw(np.random.default_rng(seed), _POINTS)
         samples[["least", "most"]] = _prediction_limits(data, unfitted, points)
@@ -110,6 +118,7 @@ def exploration(
 
     nca = _nca_of_first_measured_input(data, bolus, labels)
     if nca and len(nca.table):
+        # The analysis's mere notes are left out, and so is what the check has said already.
         warnings += [message for message in stops_and_warnings(nca.warnings) if message not in check.messages]
 
     return Exploration(
@@ -137,6 +146,7 @@ def _nca_of_first_measured_input(data: Data, bolus: str | None, labels: Labels) 
     measured_inputs = [input for inputs in inputs_by_output(data).values() for input in inputs]
     if not measured_inputs:
         return None
+    # The analysis counts inputs from 1.
     return non_compartmental_analysis(data, min(measured_inputs) + 1, bolus, labels)
 
 

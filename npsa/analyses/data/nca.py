@@ -41,7 +41,10 @@ class CurveAreas(NamedTuple):
 
 
 def terminal_phase(times: Floats, levels: Floats) -> TerminalPhase:
-    """The longest falling line through three or more of the last levels that fits about as well as any line does."""
+    """The longest falling line through three or more of the last levels that fits about as well as any line does.
+
+    The levels must be above 0. It gives NO_TERMINAL_PHASE if no falling line is as good as that.
+    """
     logs = np.log(levels)
     lines = []
     for count in range(FEWEST_TERMINAL_POINTS, len(times) + 1):
@@ -114,5 +117,5 @@ def back_extrapolated_level(times: Floats, levels: Floats) -> float:
 
 
 def falls(first: float, second: float) -> bool:
-    """Whether an exponential decline leads from the first level to the second."""
+    """Whether the second level is below the first and above 0, so that an exponential decline leads to it."""
     return 0 < second < first * (1 - 1e-6)  # For a smaller fall, the exponential's formulae would lose their digits.

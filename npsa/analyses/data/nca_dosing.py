@@ -2,6 +2,11 @@
 
 An `Administration` is a time with all the dose rows that start then. `tidy` rounds away the error of adding or
 subtracting times, so that times which are equal on paper compare as equal.
+
+An occasion is a stretch of a subject's record that starts afresh. An input is a numbered way of giving doses, counted
+from 0, and several may give one drug. A route is an input's boluses, or its infusions. A `Dose` is a row of the data: a
+bolus if its `duration` is 0, and with `steady_state` the last of endless doses `interval` apart. `dose_times` gives a
+row's own time and those of its ADDL repeats. A profile is the levels from one dose to the next.
 """
 
 import math
@@ -42,7 +47,7 @@ class Dosing:
     mean_input_time: float  # the mean time that the amount takes to be given
     next_dose_time: float  # when the drug is next given, by any input, or infinite if it never is
     tau: float  # the dosing interval, or NaN if there is none
-    regular_for: float  # how long this regimen has gone on, which is for ever at steady state
+    regular_for: float  # how long like doses have come at this interval: 0 if not, infinite if marked as steady state
     since_last_start: float  # from the start of the drug's last dose, or infinite if there was none
     since_last_end: float  # the same from the end of its infusions, and negative while one is running
     is_first_by_route: bool  # whether it is the input's first bolus, or its first infusion
@@ -95,6 +100,7 @@ class _EarlierDoses:
     infused_until: float = -math.inf  # the same, without the doses that a steady-state row only implies
 
     def add(self, administration: Administration) -> None:
+        """Count one more administration among the earlier doses."""
         self.routes |= _routes(administration.doses)
         ends = [dose.time + dose.duration for dose in administration.doses]
         self.infused_until = max(self.infused_until, *ends)
@@ -186,7 +192,7 @@ def _steady_state_cycles(given: list[Administration]) -> set[_SteadyStateCycle]:
 def _implied_by_steady_states(
     rows: list[Dose], cycles: set[_SteadyStateCycle], given: list[Administration]
 ) -> _EarlierDoses:
-    """The doses that came before the first one `given`. There are none, unless some of the `rows` are steady states."""
+    """A record of what came before the first dose `given`. It is empty unless some of the `rows` are steady states."""
     steady_rows = [dose for dose in rows if dose.steady_state]
     earlier = _EarlierDoses(_routes(steady_rows))
     if cycles:
@@ -227,7 +233,10 @@ def _are_one_dose(first: Administration, second: Administration, end: float, hou
 def _dosing_interval(recent: list[Administration], next_dose_time: float, previous: _DosingInterval) -> _DosingInterval:
     """The dosing interval of the last of the `recent` doses, and how long its regimen has gone on.
 
-    `previous` is the same for the dose before it.
+    `previous` is the same for the dose before it. A steady-state row has its stated interval and has gone on for ever,
+    unless an extra or an early dose breaks it. Any other dose has the time to the next, or NaN if none follows. It
+    carries on a regimen if it is like the dose before, the gaps agree, and the next dose is not early. The last dose of
+    such a regimen has the gap before it as its interval.
     """
     current = recent[-1]
     to_next_dose = tidy(next_dose_time - current.time)

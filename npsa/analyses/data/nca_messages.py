@@ -1,6 +1,11 @@
 """The notes and warnings of a non-compartmental analysis: what it assumed, and what its table leaves out.
 
 Inputs and outputs count from 0 in the arguments here, and from 1 in the messages and in the `table` of the analysis.
+
+That table has a row for each profile, which is one output's levels after one dose. Its `outeq` is the output, its
+`state` is "first dose", "steady state" or "later dose", and its `note` has any caveats. `auc_tau` is NaN if the area
+over a dosing interval is not known. A `Note` of `Kind.INPUT` only records an assumption, and one of another kind is a
+warning.
 """
 
 from collections.abc import Iterator, Mapping
@@ -113,11 +118,11 @@ def steady_state_warnings(table: pd.DataFrame) -> Iterator[str]:
 def volume_unit_notes(table: pd.DataFrame, labels: Labels) -> Iterator[str]:
     """A note if the units of the doses and the first output give clearances and volumes that are not in litres."""
     # A volume's unit is the dose's to the power 1, times that of output "1" to the power -1.
-    factor, _ = in_litres({"dose": 1, "1": -1}, labels)
+    litres_per_unit, _ = in_litres({"dose": 1, "1": -1}, labels)
     has_clearances = table.loc[table["outeq"] == 1, "cl"].notna().any()
-    if factor != 1 and has_clearances:
+    if litres_per_unit != 1 and has_clearances:
         text = (
             f"With doses in {labels.unit('dose')} and levels in {labels.unit(1)}, cl, vz and vss are NOT in litres. "
-            f"For litres, multiply them by {factor:g}."
+            f"For litres, multiply them by {litres_per_unit:g}."
         )
         yield Note(text, Kind.INPUT)

@@ -1,6 +1,12 @@
 """Cuts a study into profiles for non-compartmental analysis. A profile is one output's levels after one dose.
 
-`tidy` rounds away the error of subtracting times. A sample's `measured_level` is 0 if it is below the limit.
+`tidy` rounds away the error of subtracting times. A sample's `measured_level` is 0 if it is negative or below the
+limit of quantification, and a level is measurable if it is above 0. `measured_samples` are those that have a value,
+censored or not, in the order of time.
+
+A `Dosing` is all that one input gives at one time. Its `duration` runs to the end of its infusions, and is 0 if it has
+none. `tau` is its dosing interval, or NaN. `since_last_start` is the time since the drug's dose before and
+`next_dose_time` the time of its next one, and each is infinite if there is no such dose.
 """
 
 import math

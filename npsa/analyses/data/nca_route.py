@@ -1,4 +1,9 @@
-"""Judges whether doses with no duration were absorbed or went into a vein, as far as the levels after them can tell."""
+"""Judges whether doses with no duration were absorbed or went into a vein, as far as the levels after them can tell.
+
+A `SampledDose` has one dose, its `dosing`, and one output's `samples` up to the next dose. Its `profile` is None if too
+few levels are measurable. Otherwise that has the `levels`, with 0 for any below the limit at the start, and their
+`times` from the dose.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -18,7 +23,7 @@ def route_of_boluses(data: Data, doses_by_output: Mapping[int, list[SampledDose]
     """The route of an input's doses with no duration, "oral", "iv" or "unknown", by the first output that can tell.
 
     `doses_by_output` has that input's doses with each output's samples. `hour` is the length of one in the data's unit
-    of time.
+    of time. If no output shows a rise or has a profile after a bolus, it is "iv".
     """
     for output, doses in doses_by_output.items():
         boluses = [dose for dose in doses if not dose.dosing.duration]

@@ -1,6 +1,19 @@
 """Works out one row of a non-compartmental analysis from a profile, which is one output's levels after one dose.
 
 A number that cannot be known is NaN, and so is all that is computed from it. Every comparison with it is false.
+
+A profile's `times` count from the start of the dose. A level of 0 is one below the limit of quantification, before the
+first that is measurable. `predose_level` is that of a sample at the dose or just before it, or NaN.
+
+Its `dosing` is all that one input gives at one time. `bolus_amount` is the part of that with no duration, and
+`duration` runs to the end of its infusions, or is 0. `tau` is the dosing interval, or NaN, and `mean_input_time` is the
+mean time that the amount takes to be given. `other_inputs` are those that give the same drug at the same time.
+`is_first_by_route` marks the input's first bolus or first infusion in the occasion. `infusions_overlap` means that an
+earlier infusion is still running, or that this one outlasts its interval.
+
+A dose's state is "first dose" if it is the first by its route and any other has washed out. It is "steady state" if the
+data mark it so or its regimen has gone on for five half-lives, and otherwise "later dose". A terminal phase has the
+`rate` lambda z, the number of its `points`, which is 0 if there is no line, and the time that they `span`.
 """
 
 import math
@@ -153,8 +166,10 @@ def _profile_curve(profile: Profile, entry: _DrugEntry) -> _ProfileCurve:
         dosing, times, levels, may_use_peak=not (entry.is_absorbed or entry.is_formed)
     )
     state = dosing_state(profile, terminal)
+    # This is measured, or 0 for a first dose, or the next trough at steady state, or extrapolated, or else NaN.
     level_before = level_before_dose(profile, state, terminal)
     if entry.jumps:
+        # The level just after the bolus is estimated from those that follow it.
         curve_times, curve_levels = curve_with_jump(dosing, times, levels, level_before, terminal)
     else:
         first_level = level_before
@@ -177,7 +192,10 @@ def _is_after_the_peak(dosing: Dosing, times: Floats, levels: Floats) -> Boolean
 
 
 def _terminal_phase_after_peak(dosing: Dosing, times: Floats, levels: Floats, may_use_peak: bool) -> TerminalPhase:
-    """The terminal phase among the levels after the peak. With `may_use_peak`, the peak joins them if they are few."""
+    """The terminal phase among the levels after the peak. With `may_use_peak`, the peak joins them if they are few.
+
+    There is none if infusions overlap.
+    """
     if dosing.infusions_overlap:
         return NO_TERMINAL_PHASE
     is_chosen = _is_after_the_peak(dosing, times, levels)
@@ -201,6 +219,7 @@ def _areas_and_clearance(curve: _ProfileCurve) -> dict[str, float]:
     columns = {"auc_last": auc_last, "extrapolated": math.nan}
 
     if math.isfinite(tau):  # A steady state always has an interval.
+        # This is the level at time tau, interpolated or else extrapolated along the terminal line.
         trough = trough_level(tau, times, levels, curve.terminal)
         is_within = times < tau
         auc_tau, aumc_tau = areas(np.append(times[is_within], tau), np.append(levels[is_within], trough))

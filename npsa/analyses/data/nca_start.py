@@ -2,6 +2,17 @@
 
 A profile is one output's levels after one dose, at times that count from the dose. Its terminal phase has a `rate`
 and a `half_life` of NaN, and 0 `points`, if no terminal line was found. Every comparison with those is then false.
+
+A profile's `earlier` is the last `level` since the dose before, with its `time_to_dose`. `predose_level` is that level
+if it was drawn at the dose or just before. Each is NaN if there is none. `interval` is the shorter of the dosing
+intervals before and after the dose, or with neither, the profile's length.
+
+Its `dosing` is all that one input gives at one time. `bolus_offset` and `infusion_offset` are the times from its start
+to its bolus and to its infusion, and `duration` runs to the end of that infusion, or is 0. `tau` is the dosing
+interval. `regular_for` is how long like doses have come at that interval, and is infinite if the data mark a steady
+state. `is_first_by_route` marks the input's first bolus or first infusion in the occasion, and `follows_a_dose` that
+the drug was given before by any route. `since_last_end` counts from the end of that dose, and is negative while it
+runs. `infusions_overlap` means that an earlier infusion is still running, or that this one outlasts its interval.
 """
 
 import math
@@ -110,7 +121,10 @@ def curve_with_jump(
 def _level_after_bolus(
     dosing: Dosing, times: Floats, levels: Floats, level_before: float, terminal: TerminalPhase
 ) -> float:
-    """The level just after a bolus into a vein, from those that follow it. An infusion may go with the bolus."""
+    """The level just after a bolus into a vein, from those that follow it. An infusion may go with the bolus.
+
+    With no infusion, or if the levels fall during it, they are extrapolated back log-linearly to the bolus.
+    """
     falls_during_infusion = len(times) > 1 and times[1] <= dosing.duration and falls(levels[0], levels[1])
     if not dosing.duration or falls_during_infusion:
         return back_extrapolated_level(times - dosing.bolus_offset, levels)

@@ -1,4 +1,11 @@
-"""The non-compartmental analysis (NCA) of a study: a row for each dose that was sampled, and a summary of those."""
+"""The non-compartmental analysis (NCA) of a study: a row for each dose that was sampled, and a summary of those.
+
+A profile is one output's levels from one dose to the next. A `SampledDose` has the dose as its `dosing`, whose
+`bolus_amount` is the part with no duration, and a `profile` unless too few levels are measurable. A profile
+`rises_after_the_dose` if its peak is later than the first sample after the whole dose was given. In the table, `block`
+is the occasion and `outeq` the output, both counted from 1, and `state` is "first dose", "steady state" or "later
+dose". Outside the table, inputs and outputs count from 0 unless a function says otherwise.
+"""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -68,6 +75,7 @@ def non_compartmental_analysis(data: Data, input: int, bolus: str | None, labels
     labels = with_units_of(data, labels or Labels())
     hour = _length_of_an_hour(labels)
 
+    # For each output, these are the inputs whose doses raise it, as judged by the levels.
     inputs_of_outputs = inputs_by_output(data)
     analysed_outputs = _outputs_to_analyse(inputs_of_outputs, input_index)
     doses_by_output = {}
@@ -99,6 +107,7 @@ def _require_usable_doses(data: Data, input: int) -> None:
 
 def _length_of_an_hour(labels: Labels) -> float:
     """An hour in the data's unit of time. In a unit of no known length it is 0, so that no time counts as short."""
+    # A day is 24 long if the labels name no unit of time. DAY is the 24 hours of one.
     day = day_length(labels)
     if math.isnan(day):
         return 0.0
@@ -121,7 +130,8 @@ def _has_profile_after_bolus(doses_by_output: Mapping[int, list[SampledDose]]) -
 def _rows(doses_by_output: Mapping[int, list[SampledDose]], bolus_route: str) -> Iterator[dict[str, object]]:
     """The table's row for each dose that has a profile, output by output.
 
-    The drug itself is the first output that does not build up after a dose into a vein, or else the first of all.
+    The drug itself is the first output that does not build up after a dose into a vein, or else the first of all. Any
+    other output counts as formed from it, as a metabolite is, if it builds up or if the profile rises after the dose.
     """
     outputs = [output for output, doses in doses_by_output.items() if any(dose.profile for dose in doses)]
     building_up = [output for output in outputs if _builds_up(doses_by_output[output], bolus_route)]

@@ -26,7 +26,8 @@ def odd_levels(samples: pd.DataFrame, source: str) -> Iterator[str]:
     """A message for each level that is odd both as it stands and per unit of dose.
 
     `samples` has a row for each observation of the file `source`: its `id`, `block` (the occasion), `outeq`, `time`,
-    level `obs`, censoring `cens` and `line`, the amount of the last `dose`, and the time `after_dose`.
+    level `obs`, censoring `cens` and `line`, the amount of the last `dose`, and the time `after_dose`. Only
+    levels above 0 that follow a dose, and whose `cens` is "none", are judged.
     """
     usable = samples[(samples["cens"] == "none") & (samples["obs"] > 0) & (samples["dose"] > 0)]
     for _, rows_of_output in usable.groupby("outeq"):
@@ -38,7 +39,9 @@ def odd_levels(samples: pd.DataFrame, source: str) -> Iterator[str]:
 def _subject_messages(rows: pd.DataFrame, source: str) -> Iterator[str]:
     """A message for each odd level among one subject's rows from `_compared_with_neighbours`.
 
-    Fast elimination and noise near 0 make low levels too, so a low one is only a note unless it looks mistyped.
+    Fast elimination and noise near 0 make low levels too, so a low one is only a note unless it looks mistyped. It does
+    if all the subject's levels are low, or if it is the only low one and is clearly low or followed by a rebound. Those
+    and the high ones get warnings.
     """
     is_oddly_low = rows["is_odd"] & (rows["obs"] < rows["usual"])
     # A whole subject may be in another unit.

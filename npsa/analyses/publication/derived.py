@@ -6,6 +6,15 @@ and a delivery is the way by which a dose gets there. `rows` each have the rando
 
 What part a parameter plays is found by probing. The first probe is a typical subject, and probe k + 1 is that subject
 with parameter k halved. An array that is called `probed` has a quantity's value at each probe.
+
+A formula is an `Expr`, and `indices(formulae, kind)` is the set of the numbers of the parameters or the covariates in
+them. A model's `unknowns` are its random parameters and then its fixed effects, and its secondary variables are those
+that its file defines by formulae. A covariate's usual value is its most common category, or else its rounded median.
+
+A `UnitDoseResponse` has a value for each row in each field. `bioavailability` is FA, `arriving` is what reaches the
+disposition for each unit of dose times FA, and `scale` is the output for each unit in the measured compartment, such as
+1/V. `auc` is that of one unit of dose, to infinity. A delivery's `entry_and_flows` are the formulae that carry the dose
+to the disposition, and a disposition's `matrix_entries` are its rate constants.
 """
 
 import math
@@ -112,7 +121,10 @@ class DerivedQuantities:
         return quantities
 
     def _quantities_of_output(self, output: int, rows: Floats) -> dict[str, Floats]:
-        """An output's half-life, and for the first its clearances and volumes. It is empty unless that is linear."""
+        """An output's terminal half-life, and for output 0 its clearances and volumes, by name.
+
+        It is empty unless the output's disposition is linear and decays at every row.
+        """
         disposition = disposition_of(self._evaluator, output)
         if disposition is None:
             return {}
@@ -157,7 +169,9 @@ class DerivedQuantities:
         """
         level_without_fa = probed.arriving * probed.scale
         fa_converts_units = self._only_converts_units(probed.bioavailability, [delivery.bioavailability])
-        fa_holds_the_volume = _is_power_of(1000, level_without_fa) or bool(_proportional_to(probed.bioavailability, -1))
+        fa_holds_the_volume = _is_power_of(1000, level_without_fa) or bool(
+            _proportional_to(probed.bioavailability, power=-1)
+        )
         if fa_converts_units or fa_holds_the_volume:
             level = probed.bioavailability * level_without_fa
             if self._hides_a_factor(disposition, delivery, probed, level):
@@ -172,9 +186,10 @@ class DerivedQuantities:
     def _hides_a_factor(
         self, disposition: Disposition, delivery: Delivery, probed: UnitDoseResponse, probed_level: Floats
     ) -> bool:
-        """Whether the level that a unit of dose gives on arrival is more than a change of units over a volume.
+        """Whether the level that a unit of dose gives on arrival has any factor besides 1/V and a change of units.
 
-        The further factor may be a bioavailability, a fraction that is metabolised or one that is unbound.
+        `probed_level` is that level at each probe. The further factor may be a bioavailability, a fraction that is
+        metabolised or one that is unbound.
         """
         output_has_the_volume = bool(indices([disposition.scale], "parameter"))
         if output_has_the_volume and not self._only_converts_units(probed.arriving, delivery.entry_and_flows):
@@ -208,7 +223,8 @@ class DerivedQuantities:
 
     def _is_fraction(self, fa: Expr) -> bool:
         """Whether an FA is the share of the dose that is absorbed, and not a change of units, a body size or 1/V."""
-        [time_invariant_fa] = at_state([fa], 1.0)
+        # Any time, amount or infusion rate in the formula is set to 1.
+        [time_invariant_fa] = at_state([fa], value=1.0)
         # A covariate that is usually 0 or 1 marks a category, and is no size.
         sizes = [index for index, value in self._evaluator.usual_covariates.items() if value not in (0, 1)]
         doubled_sizes = {covariate(index): 2 * covariate(index) for index in sizes}
@@ -219,6 +235,7 @@ class DerivedQuantities:
         is_plausible = _LEAST_FRACTION < typical <= _MOST_FRACTION
         is_no_body_size = probed_at_double_size[0] < _NEARLY_DOUBLED * typical
         is_over_a_volume = bool(_proportional_to(probed, -1))
+        # If doses are of mass and levels of moles, or the reverse, FA may be what converts them.
         return bool(is_plausible and is_no_body_size and not is_over_a_volume and doses_match_levels(self._labels))
 
     def _conversion(self, powers: Powers) -> UnitConversion:

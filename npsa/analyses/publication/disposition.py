@@ -5,6 +5,11 @@ concentrations, or on where a factor is written.
 
 Compartments, inputs and outputs count from 0. A `Matrix` is a list of rows of formulae. `evaluator` evaluates those at
 `rows`, each of which has the model's random parameters and then its fixed effects, with the covariates held constant.
+
+A formula is an `Expr`, and equal formulae are one object, so `is ZERO` tests for the constant 0. `amount(k)` is the
+symbol for what is in compartment k, and `rate(k)` for the infusion rate of input k. `indices(formulae, "amount")` is
+the set of the compartments whose amounts they use. A model's `derivatives` has the formula of each compartment's rate
+of change, and its `unknowns` are its random parameters and then its fixed effects.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
@@ -199,6 +204,7 @@ def _delivery_by(model: Model, disposition: Disposition, route: DispositionRoute
         entry = [ONE if compartment == dosed else ZERO for compartment in all_compartments]
         bioavailability = model.bioavailability.get(route.input, ONE)
     else:
+        # The coefficient of the infusion rate in each derivative is what that compartment gets of an infused unit.
         entry = differentiated(model.derivatives, rate(route.input))
         bioavailability = ONE
 
@@ -242,11 +248,14 @@ def _is_metabolite_or_effect(evaluator: FormulaEvaluator, disposition: Dispositi
 
 
 def _is_made_with_no_drug(evaluator: FormulaEvaluator, disposition: Disposition) -> bool:
-    """Whether any of the disposition's compartments changes while all amounts and infusion rates are 0."""
+    """Whether any of the disposition's compartments changes while all amounts and infusion rates are 0.
+
+    This is tried at time 1, and at one point inside the ranges of the parameters.
+    """
     model = evaluator.model
     derivatives = [model.derivatives[compartment] for compartment in disposition.compartments]
     no_drug = {symbol: ZERO for symbol in symbols(derivatives) if symbol.op in ("amount", "rate")}
-    changes = at_state(substitute(derivatives, no_drug), 1.0)
+    changes = at_state(substitute(derivatives, no_drug), value=1.0)
     # The point is off the centre of each range, since that may be 0 and would then hide a term.
     inner_point = [(unknown.lower + 2 * unknown.upper) / 3 for unknown in model.unknowns]
     return any(values[0] != 0 for values in evaluator.values(changes, np.array([inner_point])))
@@ -300,7 +309,7 @@ def unit_dose_response(
 def _arrivals(evaluator: FormulaEvaluator, delivery: Delivery, size: int, rows: Floats, state: float) -> Floats:
     """What one bioavailable unit brings in all to each of the disposition's `size` compartments, in a column for each.
 
-    The flows are taken with the time and every amount held at the value `state`.
+    There is a row for each of the `rows`. The flows are taken with the time and every amount held at the value `state`.
     """
     compartment_count = len(delivery.entry)
     arrivals_by_block = []

@@ -1,4 +1,8 @@
-"""The values of a model's formulae at many points, for a subject whose covariates are held at given values."""
+"""The values of a model's formulae at many points, for a subject whose covariates are held at given values.
+
+A formula is an `Expr`: a tree whose leaves are constants and symbols. A node's `op` says what it is, such as
+"constant", "parameter" or "add". The symbols of the kind "parameter" include the fixed effects.
+"""
 
 from collections.abc import Mapping, Sequence
 
@@ -61,6 +65,8 @@ class FormulaEvaluator:
         model = Model(self.model.parameters, no_change, expressions, no_error, self.model.fixed_effects, explicit=True)
         samples = tuple(Observation(time=0.0, value=None, output=output) for output in range(count))
         subject = Subject(id="", occasions=(Occasion(doses=(), observations=samples),))
+        # `Accuracy` joins a model to data and makes its solvers. With nothing to integrate, any tolerance will do.
         solver = Accuracy(Data((subject,)), model, "auto").for_search()
+        # Every row is solved for the one subject, whose number is 0.
         subject_numbers = np.zeros(len(rows), int)
         return solver.solve(subject_numbers, rows).predictions[:, :count]

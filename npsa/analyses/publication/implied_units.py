@@ -3,6 +3,10 @@
 This is dimensional analysis. A formula is a tree of nodes, each with an operation `op` and its arguments `args`. The
 unit of a node is held as `Powers`: the power of each of the user's units, such as "dose" and "time", and of each unit
 that is still unknown, which goes by a number. The empty dict is a pure number.
+
+The user's units are in `labels`, under "time", "dose", an output's number such as "1", or a covariate's name. A node's
+`index` is the number of its covariate or input, and `amount(k)` is the node for what is in compartment k. The operation
+"rate" is an input's infusion rate. A route is an input, with whether its doses are boluses or infusions.
 """
 
 from collections.abc import Collection, Mapping, Sequence
@@ -44,7 +48,7 @@ class ImpliedUnits:
         self._model = model
         self._labels = labels
         self._usual_covariates = usual_covariates
-        # Only the first input is taken to be in the unit of "dose". Another may be another drug, in another unit.
+        # Only the lowest dosed input is taken to be in the unit of "dose". Another may be of another drug and unit.
         self._dosed_input = min((route.input for route in routes), default=0)
         self._numbers_for_unknowns = count()
         self._units: dict[Expr, Powers] = {}
@@ -109,7 +113,10 @@ class ImpliedUnits:
         return {next(self._numbers_for_unknowns): 1}
 
     def _unit_at_one_use(self, node: Expr) -> Powers:
-        """The unit of a node where it is used. One number can stand in several places, with another unit in each."""
+        """The unit of a node where it is used. One number can stand in several places, with another unit in each.
+
+        So each use of a number gets a new unknown unit, except that 1 is a pure number.
+        """
         if node.op == "constant" and node is not ONE:
             return self._new_unknown()
         return self._units[node]

@@ -1,4 +1,9 @@
-"""The work behind `npsa.tables`: a run's parameters with their intervals, and its subjects' curves, for a paper."""
+"""The work behind `npsa.tables`: a run's parameters with their intervals, and its subjects' curves, for a paper.
+
+The smooth population is a continuous distribution, a mixture of normals, that is estimated from the run's subjects. A
+`Population` is a run's model and data with a distribution of the parameters, which for `support` is the run's weighted
+support points.
+"""
 
 from dataclasses import dataclass
 
@@ -20,7 +25,8 @@ from pkmodels.subjects import Data
 class Publication:
     """All that a paper's tables and its paragraph of methods are written from.
 
-    - `smooth` is the `run`'s record of its smooth population, and `model` has that one's fixed effects and error.
+    - `smooth` is the `run`'s record of its smooth population, and `model` has the fixed effects and the residual
+      error that were estimated with it.
     - `parameters` is the table of the parameters and the derived quantities, such as clearance and half-life.
     - `profiles` has each subject's predicted curves on a fine grid of times.
     - `covariates` are the values at which the derived quantities were taken.
@@ -60,7 +66,8 @@ def publication(support: Population, seed: int, threads: int, progress: Progress
 def _profiles(run: Run) -> pd.DataFrame:
     """The curves of the run's report as one table, with a row for each time of each occasion and output.
 
-    They are medians over the support points: under the population's weights, and under the subject's posterior.
+    They are medians over the support points: `pop_median` under the population's weights, and `post_median` under the
+    subject's posterior. `block` is the number of the occasion and `outeq` that of the output, both counted from 1.
     """
     diagnostics = Diagnostics(run)
     tables = []

@@ -1,6 +1,12 @@
 """A paper's table of parameters: each one's median, the uncertainty of that, and its between-subject variability.
 
 The table is of a run's smooth population, which is a mixture of normals of the parameters' transformed values.
+
+Those values are on the scale on which the mixture is normal, and `scale.points` turns them into the parameters' own. A
+`SmoothFit` has that `mixture`, the `population` that joins it to the model and data, and the run's `record` of its
+statistics. A plausible population is a draw from the posterior of the mixture and the fixed effects, so the spread
+among such populations is uncertainty. A derived quantity follows from the parameters, as a half-life does. Gamma
+multiplies the assay's SD, and lambda is added to it in quadrature.
 """
 
 from collections.abc import Iterator
@@ -92,8 +98,10 @@ def _draw_subjects(fit: SmoothFit, seed: int, threads: int) -> Floats:
     rng = np.random.default_rng(seed)
     of_plausible_populations = []
     for normals, fixed_effects in plausible_populations:
+        # These draws are quasi-random, so that few are enough for a median.
         transformed = normals.draw_evenly(_SUBJECTS_OF_EACH_POPULATION, rng)
         points = fit.mixture.scale.points(transformed)
+        # `rows` puts the fixed effects after each point's own columns.
         of_plausible_populations.append(Likelihood.rows(points, fixed_effects))
     of_estimated_population = population.rows(fit.mixture.draw(_SUBJECTS_FOR_VARIABILITY, rng))
     return np.vstack([of_estimated_population, *of_plausible_populations])
@@ -107,7 +115,10 @@ def _are_one_quantity(first: Floats, second: Floats) -> bool:
 def _estimated_rows(
     fit: SmoothFit, derived: DerivedQuantities, draws_by_name: dict[str, _QuantityDraws]
 ) -> Iterator[dict[str, object]]:
-    """The table's rows that have an interval: those of the parameters, the fixed effects and the derived quantities."""
+    """The table's rows that have an interval: those of the parameters, the fixed effects and the derived quantities.
+
+    A fixed effect has its estimate as its median, and no variability. Only a random parameter has a shrinkage.
+    """
     # A random parameter has the very statistics that the run reports elsewhere, and not those of these draws.
     reported = fit.record.parameters.set_index("parameter")
     for name, draws in draws_by_name.items():
@@ -131,6 +142,7 @@ def _constant_rows(population: Population) -> Iterator[dict[str, object]]:
 def _error_rows(population: Population) -> Iterator[dict[str, object]]:
     """A row for each gamma or lambda of the residual error that was estimated. A lambda has its output's unit."""
     error = population.model.error
+    # There is a gamma or a lambda for each output, or else one that all share, which takes the first output's unit.
     for output in error.estimated:
         scale = error.scales[output]
         name: str = scale.kind

@@ -1,6 +1,8 @@
 """The work behind `npsa.population`: the tables of a run's smooth population, draws from it, and its densities.
 
 The smooth population is a continuous distribution, a mixture of normals, that is estimated from the run's subjects.
+
+Gamma multiplies the assay's SD, and lambda is added to it in quadrature.
 """
 
 from dataclasses import dataclass
@@ -18,7 +20,12 @@ from npsa.results.smooth import Smooth
 
 @dataclass(frozen=True)
 class SmoothTables:
-    """A run's smooth population as it is shown: the run's record of it, each parameter's density, and its tables."""
+    """A run's smooth population as it is shown: the run's record of it, each parameter's density, and its tables.
+
+    Among the `tables`, "parameters" has each parameter's typical value, between-subject variability and shrinkage, and
+    "groups" each subpopulation's share and medians. "candidates" has each number of normal components that was tried,
+    with its weight in the average, and "subjects" each fitted subject's log-likelihood.
+    """
 
     run: Run
     smooth: Smooth
@@ -60,6 +67,7 @@ def smooth_tables(
 def _estimates_table(smooth: Smooth) -> pd.DataFrame:
     """The name and value of the log-likelihood, its Monte Carlo error, each gamma or lambda, and each fixed effect."""
     rows = [("log_likelihood", smooth.log_likelihood), ("monte_carlo_error", smooth.monte_carlo_error)]
+    # Each list has a value for each output, or one that all share. It has None where the error is of another kind.
     for kind, value_by_output in (("gamma", smooth.gamma), ("lambda", smooth.lambda_)):
         for outeq, value in enumerate(value_by_output, start=1):
             if value is not None:
