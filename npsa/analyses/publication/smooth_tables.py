@@ -67,7 +67,7 @@ def smooth_tables(
 def _estimates_table(smooth: Smooth) -> pd.DataFrame:
     """The name and value of the log-likelihood, its Monte Carlo error, each gamma or lambda, and each fixed effect."""
     rows = [("log_likelihood", smooth.log_likelihood), ("monte_carlo_error", smooth.monte_carlo_error)]
-    # Each list has a value for each output, or one that all share. It has None where the error is of another kind.
+    # Each list has a value for each output, which is None if its error is of the other kind.
     for kind, value_by_output in (("gamma", smooth.gamma), ("lambda", smooth.lambda_)):
         for outeq, value in enumerate(value_by_output, start=1):
             if value is not None:
