@@ -7,7 +7,24 @@ Patients differ so much that a large change of dose is often right. So the chang
 aim would ask of a typical patient, which varies little unless the aim or a covariate has slipped. The other is what the
 patient's levels add, and the population says how unusual that is.
 
-A `Proposal` is the advice with those yardsticks. `Studied` is what is known of the doses behind the population.
+The aim is a target value, a window (a therapeutic range) or both, for one measure: the trough, the level at a set time
+after a dose, or an AUC. A slip is a typing error or a wrong unit. A `Note` is a string that is a warning unless it
+names another level. A stop withholds the advice.
+
+A `Proposal` is the advice with those yardsticks:
+
+- `largest` is the largest advised amount, and `repeated` the one that goes on, or 0 if there is only a single dose.
+  `dose(amount)` is a dose by the advised route. `judged` has the mean trough and peak that the advice leads to.
+- `recent` is None if the patient has had no dose of this input. Its `rate` is an amount per unit of time, and it
+  `may_be_loading` if the doses were too few to tell a load from a regimen.
+- `recent_peak` is the highest median level that the patient's last few doses gave.
+- `levels` has the `ratio` of the measured levels to the population's on the same doses, and is None without any. They
+  `are_far` if that is beyond threefold either way, and `are_unusual` if one has a two-sided chance below 2%.
+- `aim_to_typical` is the ratio of the aim to the population's median at steady state on the patient's daily dose. It
+  is None if that is not known.
+
+`Studied` is what is known of the doses behind the population, from the fitted data or from a paper. Its `size` of a
+dose is the amount, or one day's share of an infusion that runs for longer.
 """
 
 from dataclasses import dataclass
@@ -65,7 +82,12 @@ class _OddAmount:
 
 
 def amount_messages(proposal: Proposal, studied: Studied) -> list[str]:
-    """At most one message, for all that the amount is far from, with the likely cause. An absurd amount is a stop."""
+    """At most one message, for all that the amount is far from, with the likely cause. An absurd amount is a stop.
+
+    The first of these that applies is given: a warning or a stop for an amount that is far from the patient's own
+    doses, or far from the study's with nothing to account for it; a warning of a load above the study's doses; a note
+    of another amount beyond those; and a warning that there is no dose to compare with.
+    """
     from_own_doses = _against_own_doses(proposal)
     from_the_study = _against_the_study(proposal, studied)
     # Where the patient's own doses and levels account for the amount, it only has to be known that it is unusual.
@@ -113,7 +135,10 @@ def _largest_studied(proposal: Proposal, studied: Studied) -> float | None:
 
 
 def _against_the_study(proposal: Proposal, studied: Studied) -> _OddAmount | None:
-    """How far a dose is above the study's largest or below its smallest, if it is far."""
+    """How far a dose is above the study's largest or below its smallest, if it is far.
+
+    Far is over 3 times the largest, or under a fifth of the smallest. `dose_problem` words that, and is None otherwise.
+    """
     most_studied = _largest_studied(proposal, studied)
     if most_studied is None:
         return None
@@ -167,6 +192,7 @@ def _is_suspect(change: float, proposal: Proposal) -> bool:
         return True
     # A patient whose doses were adjusted long ago is far from the typical one, and needs no change.
     is_changed = not _MODEST_CHANGE.includes(change)
+    # Where the aim's own ratio is not known, the change of dose stands in for it.
     is_aim_odd = not _USUAL_AIM.includes(proposal.aim_to_typical or change)
     if is_changed and is_aim_odd:
         return True
@@ -215,7 +241,10 @@ def _likely_cause(proposal: Proposal) -> str:
 
 
 def _aim_words(proposal: Proposal) -> str:
-    """The measure that the aim was taken for, with what to write if another was meant."""
+    """The measure that the aim was taken for, with what to write if another was meant.
+
+    `as_option` spells the aim as the option `targets`, for its own measure or for the one that is passed.
+    """
     plan = proposal.plan
     aim = proposal.aim
     if plan.measure.is_auc:

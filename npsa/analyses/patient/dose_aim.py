@@ -1,4 +1,12 @@
-"""The conditions that a patient's doses are to meet, and the chances that they do."""
+"""The conditions that a patient's doses are to meet, and the chances that they do.
+
+A `Condition` says that its `measure` lies from `low` to `high`. A value to aim at has both limits equal, and `is_aim`
+is set. A ceiling is written as the harm, so its limit is its `low`. If it is `strict`, a level at the very limit does
+not pass it.
+
+A `DoseResponse` has the aimed `measure`, the trough and the peak that doses lead to. Each has a row for each dose or
+regimen, and a column for each point (set of parameter values) of the patient's posterior.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -65,6 +73,7 @@ class DoseAim:
         return self._window_or_within(AROUND_A_TARGET)
 
     def _window_or_within(self, factor: float) -> Condition:
+        """The window, or else the range from the target divided by `factor` to the target times it."""
         if self.window is not None:
             return self.window
         assert self.value is not None
@@ -98,7 +107,10 @@ class DoseAim:
         return ~(chance > self.risk + _ROUNDING)
 
     def as_option(self, measure: str | None = None) -> str:
-        """The option that asks for this aim, as a message names it. With a `measure`, its numbers are for that."""
+        """The option that asks for this aim, as a message names it. With a `measure`, its numbers are for that.
+
+        An example is "`targets=['trough 10 to 20']`". The ceilings are left out.
+        """
         texts = []
         for condition in self.conditions:
             texts.append(f"{measure or condition.written_measure} {condition.written_limits}")

@@ -2,6 +2,13 @@
 
 The sum that is minimised is (target - mean)^2 + (1 - bias_weight) x variance, over the doses that are judged. The mean
 and the variance are those of the measure over the patient's posterior.
+
+The measure is what the target is for: the trough, the level at a set time after a dose, or an AUC. A plan is one
+patient's data with the times and the route of the future doses, but not their amounts. Its `doses` is their number. The
+`patient` is the model at the weighted points (sets of parameter values) of the patient's posterior.
+
+A `DoseTrial` is a plan with amounts, and with the index of the first dose that is judged. Its response has the measure,
+with a row for each judged dose and a column for each point.
 """
 
 import contextlib
@@ -60,6 +67,9 @@ def _least_squares(
     """Search from the amounts `starts`, of which there is one if all the doses share it.
 
     The search works on relative amounts, which are in units of a typical dose.
+
+    The amounts that are returned are in the unit of the doses, and as many as `starts`. It raises InputError if some
+    dose has no effect on the measure.
     """
     typical = typical_amount(patient.population, plan)
     first_judged = plan.doses - 1 if rules.same_dose else 0
@@ -68,7 +78,7 @@ def _least_squares(
     def residuals_of(candidates: Floats) -> Floats:
         """For each row of relative amounts, the terms whose squares add up to the sum that is minimised."""
         amounts = typical * np.broadcast_to(candidates, (len(candidates), plan.doses))
-        trials = [DoseTrial(plan, row, first_judged) for row in amounts]
+        trials = [DoseTrial(plan, row, first=first_judged) for row in amounts]
         # Their axes are the candidate, the judged dose and the point.
         outcomes = np.array([response.measure for response in patient.responses(trials, with_peak=False)])
         means = (outcomes @ weights)[:, :, None]
@@ -80,6 +90,7 @@ def _least_squares(
     # Setting up a solver takes longer than solving, so one call gives both the residuals and their slopes.
     @lru_cache(maxsize=1)
     def residuals_and_slopes(*relative_amounts: float) -> tuple[Floats, Floats]:
+        """The residuals at these amounts, and their Jacobian, which has a column for each amount."""
         amounts = np.array(relative_amounts)
         step_sizes = _STEP * np.maximum(amounts, _SMALLEST_STEPPED)
         steps = np.diag(step_sizes)
@@ -130,7 +141,7 @@ def no_effect(plan: DosePlan) -> InputError:
 
 def typical_amount(population: Population, plan: DosePlan) -> float:
     """An amount from which a search starts: the study's median by this route, or else the patient's, or else 1."""
-    route = DoseRoute(plan.input - 1, plan.duration > 0)
+    route = DoseRoute(input=plan.input - 1, infused=plan.duration > 0)
     for data in (population.data, plan.data):
         doses = [dose for subject in data.subjects for dose in subject.doses]
         amounts = [dose.amount for dose in doses if dose.amount > 0 and DoseRoute.of(dose) == route]

@@ -8,6 +8,20 @@ A regimen repeats one amount. A horizon is a set number of doses, which are judg
 | No horizon, and only a target | One dose for the target, and then the regimen that holds it at steady state |
 | A horizon, and rules that compare regimens | A regimen, judged by its last interval |
 | A horizon, and only a target | The amounts that come nearest to it, by least squares |
+
+The aim is a target value, a window (a therapeutic range) or both, for one measure: the trough, the level at a set time
+after a dose, or an AUC. A ceiling is a toxic limit on the trough or the peak. The rules need one amount if the user
+asks for that, or if they compare regimens: with fixed dose sizes, several intervals, a ceiling, or no target.
+
+A plan is one patient's data with the times and the route of the future doses, but not their amounts. Its `doses` is
+their number. A steady plan is one cycle of such doses at steady state. A trial is a plan with amounts.
+`DoseTrial.repeating` gives all its doses one amount, and is judged by the last alone. A response is what a trial leads
+to at each point of the patient's posterior.
+
+A table of doses has a row for each judged dose, with its `time`, its amount `dose`, the posterior's summary of the
+measure, the mean `trough` and `peak`, and the chances of meeting the aim. Hindrances are messages that say what kept a
+search from the aim. A hold is the advice to give no dose before its `until`, which is None if the drug does not wear
+off. A stop is a message that withholds the advice.
 """
 
 from collections.abc import Sequence
@@ -120,6 +134,8 @@ class DoseChooser:
         """One dose that reaches the target, and the maintenance regimen that then holds it at steady state.
 
         The one dose tops up or loads, so it must not be repeated.
+
+        `plan` has just that dose. The regimen begins one interval after it, or at the end of a hold if that has one.
         """
         best = best_regimen(self.patient, [steady_plan], self.aim, self.rules)
         regimen = best.options[best.chosen]
@@ -162,6 +178,9 @@ class DoseChooser:
         """The amounts that come nearest to the target, by least squares.
 
         `maintenance_trough` is the trough of the regimen that is to follow these doses, if one is.
+
+        With such a regimen, a hold is looked for only if the first amount is the least that is allowed. Without one,
+        only an urgent hold is kept. The table of options has one row, for the last dose.
         """
         nearest = best_amounts(self.patient, plan, self.aim.centre, self.rules)
         trial = DoseTrial(plan, nearest.amounts)
@@ -183,7 +202,11 @@ class DoseChooser:
         return ChosenDoses(plan_number=0, trial=trial, doses=doses, options=options, hold=hold, messages=messages)
 
     def messages_if_continued(self, longer_plan: DosePlan, last: pd.Series) -> list[str]:
-        """Say where a regimen leads by the end of `longer_plan`. `last` has the figures of its last advised dose."""
+        """Say where a regimen leads by the end of `longer_plan`. `last` has the figures of its last advised dose.
+
+        There is no message if the regimen has settled by its last advised dose, and passes no ceiling for the first
+        time later.
+        """
         try:
             continued = self._solved_table(DoseTrial.repeating(longer_plan, last["dose"]))
         except InputError:
@@ -222,9 +245,11 @@ class DoseChooser:
         return hold
 
     def _table(self, trial: DoseTrial, response: DoseResponse) -> pd.DataFrame:
+        """The table of doses, with a row for each of the trial's judged doses."""
         return doses_table(trial, response, self.aim, self.patient.weights)
 
     def _solved_table(self, trial: DoseTrial) -> pd.DataFrame:
+        """Solve the model for the trial, and give its table of doses."""
         return self._table(trial, self.patient.response(trial))
 
     def _options_table(self, best: BestRegimen, plans: Sequence[DosePlan]) -> pd.DataFrame:

@@ -2,6 +2,14 @@
 
 The conditions are written in `targets` and `toxic`, as in "trough 10 to 20" and "peak > 40". Separate keywords, such as
 `window` and `max_peak`, are another way to spell the same conditions.
+
+A `Condition` says that its `measure` lies from `low` to `high`, and a side with no limit is infinite. If it `is_aim`,
+both are one value to come near to. It `is_range` if it is no such value and both are finite. Its `time` is how long
+after the dose a "level" is taken, or the span that an "auc" is per. `by_mic` says that it is relative to the MIC, and
+`written` is its text. A ceiling is a toxic limit. It is written as the harm, so its limit is its `low`.
+
+`require_between` raises InputError unless the value is a number strictly between the bounds. With one bound, it must be
+above that.
 """
 
 import math
@@ -98,6 +106,7 @@ class AimKeywords:
         return Condition(self.measure, low, high, time=self.auc_per)
 
     def _require_one_measure(self) -> None:
+        """Refuse an unknown `measure`, keywords that name different measures, and a time that is out of range."""
         is_auc = self.measure in ("auc", "auc24")
         if self.measure == "auc24" and self.auc_per is not None:
             raise InputError("auc24 is per 24 hours. For another span, write it like `targets=['auc per 12h = 250']`.")
@@ -118,6 +127,8 @@ def read_aim(targets: object, toxic: object, keywords: AimKeywords, risk: float,
 
     `targets` and `toxic` are each one condition or a list of them. A bare number among the `targets` is a value to aim
     at, of the measure that the `keywords` name.
+
+    `risk` is the largest accepted chance of passing each ceiling.
     """
     if not isinstance(risk, Real) or not 0 <= risk < 1:
         raise InputError(f"`risk` is {risk!r}, but must be a chance from 0 to below 1. For 10%, give 0.1.")
@@ -164,7 +175,7 @@ def _listed(given: object) -> list[object]:
     """The items of an option that may be a list, a single item, or None."""
     if given is None:
         return []
-    require_short("conditions", given)
+    require_short("conditions", given)  # This refuses a list that is too long, before it is read.
     if isinstance(given, Iterable) and not isinstance(given, str | bytes):
         return list(given)
     return [given]
@@ -215,6 +226,7 @@ def _require_an_aim(condition: Condition) -> None:
 
 
 def _require_a_ceiling(condition: Condition) -> None:
+    """Refuse a toxic condition unless it is a trough or a peak above a positive level, with no MIC."""
     is_a_lower_limit = condition.high == math.inf
     if condition.by_mic or condition.measure not in _MEASURES_WITH_A_CEILING or not is_a_lower_limit:
         raise InputError(
@@ -225,7 +237,11 @@ def _require_a_ceiling(condition: Condition) -> None:
 
 
 def _in_the_datas_unit(condition: Condition, timeline: Timeline) -> Condition:
-    """The condition with its time, if it has one, counted as the patient's file counts time."""
+    """The condition with its time, if it has one, counted as the patient's file counts time.
+
+    `timeline.hour` is the length of an hour in that unit. It raises InputError if the time has a unit that cannot be
+    converted, if an AUC's span has another unit than the data, or if the time is out of range.
+    """
     if condition.time is None:
         return condition
     quoted = f"'{condition.written}'"
@@ -253,6 +269,7 @@ def _in_the_datas_unit(condition: Condition, timeline: Timeline) -> Condition:
 
 
 def _require_one_measure_to_aim_at(aims: list[Condition]) -> None:
+    """Refuse an empty list, and conditions that differ in their measure or its time."""
     if not aims:
         raise InputError(
             "there is nothing to aim at. Give a range, as in `targets=['trough 10 to 20']`, or a value, as in "

@@ -1,4 +1,10 @@
-"""The patient's past and future levels, for the figure of the advice."""
+"""The patient's past and future levels, for the figure of the advice.
+
+The `patient` is the model at the weighted points (sets of parameter values) of the patient's posterior. A trial is a
+`plan` of future doses with their `amounts`. The plan's `horizon` is the end of the last dose's interval, or the time of
+the level that is aimed at if that is later. A `Window` is a grid of times in one occasion of a subject, and an occasion
+is the rows from one reset to the next.
+"""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -38,23 +44,30 @@ def course_of(patient: PatientModel, trial: DoseTrial) -> TimeCourse:
 
 
 def _shown_window(trial: DoseTrial) -> Window:
-    """The grid of times that the figure covers, for the patient with the trial's doses."""
+    """The grid of times that the figure covers, for the patient with the trial's doses.
+
+    It lies in the last occasion. It runs from the start of that, or from the earliest of the last _PAST_DOSES doses if
+    there are more, to the plan's horizon.
+    """
     plan = trial.plan
     dosed = plan.dosed_with(trial.amounts)
     occasion = dosed.occasions[-1]
-    past_doses = [start for start, _, _ in single_doses(occasion, occasion.start) if start < plan.start]
+    past_doses = [start for start, _, _ in single_doses(occasion, since=occasion.start) if start < plan.start]
     since = occasion.start
     if len(past_doses) > _PAST_DOSES:
         since = max(occasion.start, past_doses[-_PAST_DOSES])
-    return Window.of(dosed, len(dosed.occasions) - 1, since, plan.horizon, _GRID_STEPS)
+    return Window.of(dosed, block=len(dosed.occasions) - 1, start=since, end=plan.horizon, intervals=_GRID_STEPS)
 
 
 def _levels_in(window: Window, patient: PatientModel, data: Data, output: int) -> NDArray[np.float32]:
-    """A row for each point and a column for each time, in single precision to save memory."""
+    """The levels of `output`, counted from 0, with a row for each point and a column for each of the window's times.
+
+    They are in single precision to save memory.
+    """
     [solver] = curve_solvers(patient.population, data, [window], output, threads=1).members
-    rows = patient.population.rows(patient.points)
+    rows = patient.population.rows(patient.points)  # Each point is followed by the fixed effects.
     levels = np.empty((len(rows), len(window.times)), np.float32)
     for first in range(0, len(rows), _POINTS_AT_ONCE):
         batch = slice(first, first + _POINTS_AT_ONCE)
-        levels[batch] = subject_predictions(solver, 0, rows[batch])
+        levels[batch] = subject_predictions(solver, subject=0, points=rows[batch])
     return levels

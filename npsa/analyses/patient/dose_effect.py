@@ -1,4 +1,10 @@
-"""What one dose does to the output: which way it moves it, and how soon."""
+"""What one dose does to the output: which way it moves it, and how soon.
+
+A plan is one patient's data with the times and the route of the future doses, but not their amounts. Its `measure` is
+what is taken after each dose: the trough, the level a time `after` the dose, or an AUC. The `patient` is the model at
+the weighted points (sets of parameter values) of the patient's posterior. A typical dose is the study's median by the
+plan's route, or else the patient's, or else 1.
+"""
 
 from dataclasses import dataclass, replace
 from enum import IntEnum
@@ -33,7 +39,8 @@ class Direction(IntEnum):
 class DoseEffect:
     """Which way one dose moves the output, and whether that takes long.
 
-    The effect `lags` if it is notably greater in a later interval than in the first. A load would then overshoot.
+    The effect `lags` if it is over AROUND_A_TARGET (1.25) times greater in a later interval than in the first. A load
+    would then overshoot.
     """
 
     direction: Direction
@@ -64,7 +71,11 @@ def effect_of_a_dose(patient: PatientModel, plan: DosePlan) -> DoseEffect:
 
 
 def _mean_changes(patient: PatientModel, plans: list[DosePlan]) -> Floats:
-    """By how much a typical dose changes each plan's measure on average, as a level."""
+    """By how much a typical dose changes each plan's measure on average, as a level.
+
+    It is the posterior mean of the measure with the dose less that with an amount of 0. An AUC is turned into the mean
+    level that gives it, and a change of NaN counts as 0.
+    """
     amount = typical_amount(patient.population, plans[0])
     trials = []
     for plan in plans:

@@ -1,6 +1,23 @@
 """Catches the slips in a request that the amount does not give away: in its route, its times and its aim.
 
-A `Proposal` is the advice with what the patient has had. `Studied` is what is known of the study behind the population.
+A slip is a typing error, a wrong unit or a forgotten option. The aim is a target value, a window (a therapeutic range)
+or both, for one measure: the trough, the level at a set time after a dose, or an AUC. `aim.as_option` spells it as the
+option `targets`. A `Note` is a string that is a warning unless it names another level.
+
+A plan is one patient's data with the times and the route of the future doses, but not their amounts. Its `input` and
+`outeq` count from 1, while a dose's `input` and a sample's `output` count from 0. It `is_continuous` if each infusion
+runs until the next begins, and has `one_amount` if all its doses are to be equal. `given_in` lists an occasion's dose
+rows of the advised input.
+
+A `Proposal` is the advice with what the patient has had:
+
+- `begins` is the time of the first dose. It is later than the plan's `start` if the drug must first be withheld.
+- `judged` has the `median` of the aimed measure, and the mean `trough` and `peak`, that the advice leads to.
+- `recent` describes the patient's doses of this input, and is None if there are none. They `may_be_loading` if they
+  were too few to tell a load from a regimen.
+
+`Studied` is what is known of the study behind the population. It `lacks` a route (an input, as a bolus or infused)
+that it is known not to have used. Its `unchecked_notes` say for which covariates and doses no range is known.
 """
 
 import math
@@ -62,7 +79,11 @@ def _interval_warnings(plan: DosePlan, recent: RecentDoses | None) -> list[str]:
 
 
 def _start_messages(proposal: Proposal) -> list[str]:
-    """Warn of a regimen that begins just after the patient's last dose, or note that a dose seems to be missing."""
+    """Warn of a regimen that begins just after the patient's last dose, or note that a dose seems to be missing.
+
+    Nothing is said of a continuous infusion, or unless the last occasion has doses of this input with none at steady
+    state.
+    """
     plan = proposal.plan
     recent = proposal.recent
     rows = plan.given_in(plan.last_occasion)
@@ -87,6 +108,9 @@ def _route_warnings(proposal: Proposal, studied: Studied) -> list[str]:
     """Warn of a route that is unlike the study's or the patient's.
 
     A forgotten `duration` makes an infusion a bolus, and a forgotten `input` makes it input 1.
+
+    Only the first of these is given: a route that was not studied, a bolus after the patient's infusion, input 1 where
+    the patient had only others, and an infusion that is far quicker than the patient's quickest.
     """
     plan = proposal.plan
     route = DoseRoute.of(proposal.dose(proposal.largest))
@@ -171,6 +195,7 @@ def _late_aim_warnings(proposal: Proposal) -> list[str]:
 def _bare_auc_warnings(proposal: Proposal) -> list[str]:
     """Warn of an AUC that names no span, and is not taken per day.
 
+    The span is the length of time that an AUC is per, and `plan.auc_span` is the one that was taken.
     Guidelines give an AUC per day. One that was meant so, and is taken per 12 hours, doubles the dose.
     """
     plan = proposal.plan

@@ -2,6 +2,18 @@
 
 A `direction` is 1 if doses raise the output, and -1 if they lower it. An output is past a limit if it lies beyond it in
 that direction.
+
+To hold the drug is to give no dose for a time. A plan is one patient's data with the times and the route of the future
+doses, but not their amounts. The `patient` is the model at the weighted points (sets of parameter values) of the
+patient's posterior. A trial is a plan with amounts.
+
+The aim is a target value, a window (a therapeutic range) or both, for one measure: the trough, the level at a set time
+after a dose, or an AUC. `aim.without_waiting` is the window, or else the range within a factor of AROUND_A_TARGET
+(1.25) of the target. `plan.as_a_level` turns an AUC into the mean level that gives it, and leaves a level as it is.
+`plan.measure.after` is None unless the aim is for a level at a set time, which is taken for a peak.
+
+A ceiling is a toxic limit on the trough or the peak, and its `low` is that limit. `aim.accepts` says whether a chance
+of passing one is at most `aim.risk`. A stop is a message that withholds the advice.
 """
 
 from dataclasses import dataclass
@@ -61,6 +73,10 @@ def hold_for(patient: PatientModel, trial: DoseTrial, aim: DoseAim, trough: floa
     """The hold that is needed if the output is past a ceiling or the aim at the start, or is on its way there.
 
     `trial` begins with the dose that would be given then, and `trough` is the one that the doses lead to.
+
+    The aim counts as passed if that dose more likely than not takes the measure past it, or if earlier doses will do so
+    later. Even then there is a hold only if the level with no further dose is itself too far out. Ceilings count
+    only where doses raise the output, and come first. None means that no hold is needed.
     """
     if direction == Direction.NONE:
         return None
@@ -94,7 +110,11 @@ def _goes_past_later(patient: PatientModel, plan: DosePlan, limit: float, direct
 
 
 def _hold_for_a_ceiling(course: _UndosedCourse, weights: Floats, plan: DosePlan, aim: DoseAim) -> Hold | None:
-    """If the level is above the lowest ceiling, the hold until the chance of that is acceptable."""
+    """If the level is above the lowest ceiling, the hold until the chance of that is acceptable.
+
+    The level counts as above it if that is more likely than not. An unacceptable chance is enough if the latest level
+    was measured above it, within a quarter of an interval before the start.
+    """
     if not aim.ceilings:
         return None
     ceiling = min(aim.ceilings, key=lambda each: each.low)
@@ -125,6 +145,7 @@ def _hold_until_fallen(course: _UndosedCourse, plan: DosePlan, aim: DoseAim, tro
         highest = min(highest, AROUND_A_TARGET * trough)
     if course.judged_level <= highest:
         return None
+    # The alarming level is 3 times the trough that is aimed at, twice the mean level of an AUC, or else the peak.
     is_alarming = course.judged_level > alarming_level(plan, aim)
     return _hold_until_safe(
         plan,
@@ -157,6 +178,7 @@ def _hold_until_risen(course: _UndosedCourse, plan: DosePlan, aim: DoseAim, trou
 
 
 def _undosed_course(patient: PatientModel, plan: DosePlan, direction: Direction) -> _UndosedCourse:
+    """Solve the output without the plan's doses, at each of _HOURS after its start, and find the time to judge by."""
     times = np.array([tidy(plan.start + hours * plan.timeline.hour) for hours in _HOURS.tolist()])
     levels = _levels_as_far_as_they_solve(patient, plan, times)
     times = times[: levels.shape[1]]
@@ -170,7 +192,7 @@ def _undosed_course(patient: PatientModel, plan: DosePlan, direction: Direction)
 
 
 def _levels_as_far_as_they_solve(patient: PatientModel, plan: DosePlan, times: Floats) -> Floats:
-    """The levels without the plan's doses, at all of the times or at the first of them.
+    """The levels without the plan's doses, at all of the times or at as many of the earliest as can be solved.
 
     What grows without doses, as bacteria do, may overflow before the last time. The times are halved until it does not.
     """

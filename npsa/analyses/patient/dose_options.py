@@ -6,6 +6,16 @@ neighbours are solved in turn until they are all exact. So no figure that is rep
 
 The loss of a regimen is (centre - mean)^2 + (1 - bias_weight) x variance over the patient's posterior, where the centre
 is the target, or else the middle of the window.
+
+The mean and the variance are those of the measure that is aimed at: the trough, the level at a set time after a dose,
+or an AUC. The window is its therapeutic range. A ceiling is a toxic limit on the trough or the peak, and its `low` is
+that limit. Sizes are the only amounts that can be given, if the user lists any.
+
+A plan is one patient's data with the times and the route of the future doses, but not their amounts. There is one for
+each interval, and it may be judged at `steady_state`. A trial is a plan with amounts. A response is what trials lead
+to: its `values` stack the measure, the trough and the peak, each with a row for each regimen and a column for each
+point (set of parameter values) of the posterior. They are infinite where the drug accumulates without limit.
+`aim.chances` gives each row's chances of being "under", "within" and "over" the window, and of passing each ceiling.
 """
 
 from collections.abc import Sequence
@@ -56,7 +66,7 @@ class BestRegimen:
 
     - It repeats `amount` at the interval of the plan with the index `plan_number`.
     - `options` are the regimens worth showing, and `chosen` is its index among them.
-    - `hindrances` say what held the amount back, if anything did.
+    - `hindrances` are messages that say what held the amount back, if anything did.
     """
 
     plan_number: int
@@ -89,7 +99,10 @@ def best_regimen(patient: PatientModel, plans: Sequence[DosePlan], aim: DoseAim,
 
 
 def _run_together(searches: list["_AmountSearch"], patient: PatientModel) -> None:
-    """Solve what the searches ask for until all have settled. Each round shares one solver, which is slow to set up."""
+    """Solve what the searches ask for until all have settled. Each round shares one solver, which is slow to set up.
+
+    It raises InputError if a response has NaN, or is infinite where it is not judged at steady state.
+    """
     unsettled = searches
     while True:
         wanted = [(search, amount) for search in unsettled for amount in search.next_amounts()]
@@ -134,7 +147,11 @@ class _AmountSearch:
         self._least_power = int(np.log10(self._top)) - 5
 
     def next_amounts(self) -> list[float]:
-        """Take stock of what has been solved, and give the amounts to solve next: none, once the best is certain."""
+        """Take stock of what has been solved, and give the amounts to solve next: none, once the best is certain.
+
+        It updates `best` and `best_and_neighbours`, and raises the top if more may be better. It raises InputError if
+        the smallest and the largest amount lead to the very same measure.
+        """
         amounts = self._candidates()
         if not self.solved:
             return self._first_amounts(amounts)
@@ -154,7 +171,7 @@ class _AmountSearch:
         return [amount for amount in self.best_and_neighbours if amount not in self.solved]
 
     def best_row(self, response: DoseResponse, heed_ceilings: bool = True, slack: float = 0.0) -> int:
-        """The best row of a response, or an earlier one whose loss is within a share `slack` of it.
+        """The index of a response's best row, or of an earlier one whose loss is within a share `slack` of it.
 
         Rows that are too likely to pass a ceiling are ruled out, and if all are, the nearest to keeping the ceilings is
         taken. With no target, only the rows that are about the likeliest to be in the window stay. The loss decides
@@ -180,7 +197,7 @@ class _AmountSearch:
         """A message that says what held the best amount back from the aim, if anything did."""
         rules = self._rules
         if not rules.sizes and self.best == self._highest_top < rules.max_dose:
-            return [UNSETTLED]
+            return [UNSETTLED]  # This withholds the advice, since the search gave up while still growing.
 
         amounts = self._candidates()
         best_without_ceilings = amounts[self.best_row(self._interpolated_response(amounts), heed_ceilings=False)]

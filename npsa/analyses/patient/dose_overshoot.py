@@ -3,6 +3,15 @@
 An effect, or the level of a drug that is absorbed slowly, lags behind the doses. A dose that brings it to the target
 within one interval is then far too large, and nothing in that interval shows it. Nor does a regimen's first day show
 what the patient's earlier doses have yet to do.
+
+The aim is a target value, a window (a therapeutic range) or both, for one measure: the trough, the level at a set time
+after a dose, or an AUC. Its `centre` is the target, or else the middle of the window. Its `accepted` range is the
+window, or else that within a factor of NEAR_A_TARGET (1.5) of the target.
+
+`ChosenDoses` has the advised amounts in `trial.amounts`. It `goes_on` if it ends in a regimen that is continued, and
+`judged` is the row of figures of that regimen, or else of the last dose. A plan is one patient's data with the times
+and the route of the future doses, but not their amounts. Its `ends` are the times at which each dose's measure is
+taken.
 """
 
 from dataclasses import dataclass
@@ -36,6 +45,7 @@ class Overshoot:
     is_far: bool
 
     def warning(self, remedy: str) -> Note:
+        """The warning of this overshoot, which ends with the sentence `remedy`."""
         text = f"THE OUTPUT GOES PAST THE AIM AFTERWARDS, to {self.words}, since it follows the doses slowly. {remedy}"
         return Note(text, Kind.ADVICE)
 
@@ -55,6 +65,10 @@ def overshoot_after(
 
     `longer_plan` is the chosen plan with further doses. They are those of the regimen that goes on, or else nothing.
     `direction` is 1 if doses raise the output, and -1 if they lower it.
+
+    An overshoot goes notably further than the advised doses and the judged row show. It also leaves the accepted range,
+    or passes the target by the factor NEAR_A_TARGET, which makes it far. The result is None too if the model cannot be
+    solved for so long.
     """
     advised = chosen.trial.amounts
     further_amount = float(chosen.judged["dose"]) if chosen.goes_on else 0.0

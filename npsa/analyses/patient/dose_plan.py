@@ -1,4 +1,9 @@
-"""When and how a patient's future doses are given, and what is measured after each."""
+"""When and how a patient's future doses are given, and what is measured after each.
+
+An occasion is a subject's rows from one reset to the next. A dose row may stand for several doses, and `dose_times`
+lists the times of them all. A sample whose `value` is None only asks for a prediction. `tidy` rounds off the error of
+adding times. The span of an AUC is the length of time that it is per.
+"""
 
 import math
 from collections.abc import Sequence
@@ -85,6 +90,7 @@ class DosePlan:
         self._require_start_after_the_history()
 
     def _require_start_after_the_history(self) -> None:
+        """Refuse a start before the last occasion, its last level or its last dose of this input, or at such a dose."""
         past = self.last_occasion
         last_dose_times = [dose_times(dose)[-1] for dose in self.given_in(past)]
         level_times = [sample.time for sample in past.observations if sample.value is not None]
@@ -140,6 +146,7 @@ class DosePlan:
     @property
     def auc_to_mean_level(self) -> float:
         """The ratio of the AUC, as it is reported, to the mean level."""
+        # DAY is the number 24, since an auc24 is in level x hours whatever the unit of time.
         return DAY if self.measure.is_auc24 else self.auc_span
 
     @property
@@ -200,7 +207,11 @@ def require_one_patient(data: Data) -> None:
 
 
 def at_each_interval(plan: DosePlan, intervals: Sequence[float]) -> list[DosePlan]:
-    """The plan at each interval, in the order given. An AUC that names no span is then per 24, so that they compare."""
+    """The plan at each distinct interval, in the order given.
+
+    An AUC that names no span is then per 24 of the data's units of time, so that the plans compare. With several
+    intervals, it raises InputError if the level that is aimed at comes after the next dose at any of them.
+    """
     measure = plan.measure
     if measure.is_auc and measure.auc_per is None:
         measure = replace(measure, auc_per=DAY)
@@ -218,6 +229,8 @@ def ending_together(plans: Sequence[DosePlan], doses: int) -> list[DosePlan]:
 
     That time is `doses` of the longest interval after the start, or the next at which every interval ends. It leaves
     room for the whole span of an AUC.
+
+    It raises InputError if the intervals have no common multiple that takes at most MOST_DOSES doses.
     """
     intervals = sorted(plan.interval for plan in plans)
     cycle = common_period(intervals)

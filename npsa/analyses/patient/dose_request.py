@@ -1,4 +1,18 @@
-"""Answers a request for doses in the way that suits it: at steady state or at a horizon, with a load or without."""
+"""Answers a request for doses in the way that suits it: at steady state or at a horizon, with a load or without.
+
+A plan is one patient's data with the times and the route of the future doses, but not their amounts. Its `doses` is
+their number. A regimen repeats one amount, and a load is a larger first dose. The rules have `one_amount` if the user
+asked for the `same_dose` throughout, or if whole regimens must be compared (`compares_regimens`): with fixed dose
+sizes, several intervals, a ceiling, or no target value.
+
+`with_whole_history` writes out the doses that the patient's steady-state rows imply. `steady_plans` gives each plan at
+steady state, or None if there is none to judge by. An `explicit` model gives its output by a formula, and not by
+differential equations.
+
+`ChosenDoses` has a `maintenance` regimen if a single dose is followed by one, and a `hold` if the drug must first be
+withheld. It `goes_on` if it ends in a regimen that is continued. An overshoot is the output going past the aim after
+the advised doses, and it `is_far` if it passes the target by a factor of 1.5.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -48,7 +62,11 @@ class DoseRequest:
     progress: Progress
 
     def plans(self) -> list[DosePlan]:
-        """A plan for each interval that may be chosen, with the patient as the file has them."""
+        """A plan for each interval that may be chosen, with the patient as the file has them.
+
+        Without a horizon each has one dose. With a horizon and a choice of intervals, each has so many doses that all
+        end at the same time, which is at least `horizon` of the longest interval after the start.
+        """
         if self.intervals is None:
             return [replace(self.plan, doses=self.horizon or self.plan.doses)]
         plans = at_each_interval(self.plan, self.intervals)
@@ -82,7 +100,12 @@ def answered(patient: PatientModel, request: DoseRequest, direction: Direction) 
 
 
 def _choose(patient: PatientModel, request: DoseRequest, direction: Direction) -> ChosenDoses:
-    """Choose at the horizon if one was named, and otherwise at steady state if there is one."""
+    """Choose at the horizon if one was named, and otherwise at steady state if there is one.
+
+    At steady state the answer is a regimen if the doses must have one amount, and otherwise one dose and then a
+    regimen. With no steady state it is a regimen at a long horizon, or a single dose if the amounts may differ or the
+    model is explicit.
+    """
     chooser = DoseChooser(patient, request.aim, request.rules, direction)
     model = patient.population.model
     asked = request.plans()
@@ -145,7 +168,10 @@ def _with_further_doses(asked: Sequence[DosePlan], model: Model) -> list[DosePla
 def _overshoot(
     patient: PatientModel, request: DoseRequest, chosen: ChosenDoses, direction: Direction
 ) -> Overshoot | None:
-    """How far the output goes past the aim after the chosen doses, if it does. Under a hold that is not asked."""
+    """How far the output goes past the aim after the chosen doses, if it does.
+
+    It is None without a check if there is a hold, if doses do not move the output, or if the model is explicit.
+    """
     model = patient.population.model
     if chosen.hold is not None or direction == Direction.NONE or model.explicit:
         return None

@@ -2,6 +2,15 @@
 
 A point is one set of values of the model's parameters. The AUC, the trough and the peak of each interval are those of
 `Profiles`, as in every other command.
+
+The trough is the level at the end of a dose's interval, and the peak is the highest within it. A plan is one patient's
+data with the times and the route of the future doses, but not their amounts. Its `measure` is what is aimed at: the
+trough, the level at a set time after a dose, or an AUC. Its `times` are those of the doses, and its `ends` those at
+which each is judged. With `steady_state`, its doses are one cycle at steady state.
+
+A `Window` is a grid of `times` in the occasion `block` of a subject, with the weights that integrate levels to an AUC.
+An occasion is a subject's rows from one reset to the next. `curves` solves the model in each window, and gives NaN at a
+point where steady-state doses reach no steady state.
 """
 
 import math
@@ -89,7 +98,10 @@ class PatientModel:
     threads: int
 
     def thinned(self, count: int) -> "PatientModel":
-        """The same patient with at most this many points, for a rough answer. The choice is the same every time."""
+        """The same patient with at most this many points, for a rough answer. The choice is the same every time.
+
+        If there are more, they are resampled by weight, and then weigh equally.
+        """
         if len(self.points) <= count:
             return self
         kept = systematic_resample(self.weights, count, np.random.default_rng(0))
@@ -105,6 +117,9 @@ class PatientModel:
 
         The peak needs many times, and is NaN unless it is wanted. Where a regimen that is judged at steady state
         reaches none, the drug accumulates, and its response is infinite.
+
+        A response has a row for each dose from the trial's `first` on, or at steady state one row for the whole cycle.
+        All the trials must share the first one's output, and be at steady state if it is.
         """
         grids = _grids_of(trials, with_peak)
         windows = []
@@ -116,7 +131,7 @@ class PatientModel:
         predictor: Predictor = self.population
         if plan.steady_state:
             # Only this output is solved, since another that is a running total must not forbid a steady state.
-            predictor = SharedModel(self.population, [], [output])
+            predictor = SharedModel(self.population, covariates=[], outputs=[output])
 
         value_count = len(self.points) * max(len(window.times) for window in windows)
         batch_count = min(math.ceil(value_count / _MOST_VALUES), len(self.points))
@@ -170,7 +185,11 @@ class _ResponseGrid:
         self.window = replace(self._intervals[first], times=all_times)
 
     def response_values(self, levels: Floats) -> Floats:
-        """The stacked measure, trough and peak, from levels with a row for each point and a column for each time."""
+        """The stacked measure, trough and peak, from levels with a row for each point and a column for each time.
+
+        Each has a row for each judged dose, and a column for each point. At steady state there is one row, with the
+        cycle's mean measure and its highest trough and peak.
+        """
         aucs = {}
         troughs = []
         peaks = []
@@ -196,7 +215,12 @@ class _ResponseGrid:
         return levels[:, np.searchsorted(self.window.times, times)]
 
     def _reported_aucs(self, aucs: dict[int, Floats]) -> Floats:
-        """Each judged dose's AUC, scaled to the span that it is per. `aucs` has that of each dose's own interval."""
+        """Each judged dose's AUC, scaled to the span that it is per. `aucs` has that of each dose's own interval.
+
+        The span is the length of time that the AUC is reported for, such as a day. The mean level is taken over the
+        intervals from `plan.first_in_auc` on, which reach back over the span only if all the doses have one amount. At
+        steady state it is over the dose's own interval.
+        """
         plan = self._plan
         mean_aucs = []
         for dose in self._judged_doses:

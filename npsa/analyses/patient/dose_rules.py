@@ -11,10 +11,11 @@ class DoseRules:
     """The limits on the amounts, and the way to choose among them.
 
     - An amount lies from `min_dose` to `max_dose`. If there are `sizes`, it is one of them.
-    - The loss that is minimised is (target - mean)^2 + (1 - `bias_weight`) x variance.
+    - The loss that is minimised is (target - mean)^2 + (1 - `bias_weight`) x variance. The mean and the variance are
+      those of the level or AUC that is aimed at, over the patient's posterior.
     - `same_dose` says that the user asked for one amount for all the doses.
     - `compares_regimens` says that whole regimens are scored against one another, because least squares alone cannot
-      answer. That is so with sizes, several intervals, a ceiling, or no value to aim at.
+      answer. That is so with sizes, several intervals, a ceiling (a toxic limit), or a range with no value to aim at.
     """
 
     min_dose: float = 0.0

@@ -1,6 +1,14 @@
 """A regimen as it would be at steady state, with the patient as last recorded.
 
 A dose that has no `line` is not in the patient's file. It was added to continue a steady state.
+
+A plan is one patient's data with the times and the route of the future doses, but not their amounts. Its `doses` is
+their number. Its `input`, which is the advised one, and its `outeq` count from 1, while a dose's `input` counts from 0.
+An occasion is a subject's rows from one reset to the next. A dose row with `steady_state` (ADDL -1) has endlessly many
+like doses before it, and is taken to go on until a later row of its input takes over.
+
+The `patient` is the model at the weighted points (sets of parameter values) of the patient's posterior. The `measure`
+of a response is the level or AUC that is aimed at, at each point. It is infinite where there is no steady state.
 """
 
 import math
@@ -26,7 +34,8 @@ def steady_plans(patient: PatientModel, plans: list[DosePlan]) -> list[DosePlan]
     """Each plan at steady state, or None if there is no steady state to judge by.
 
     There is none if the equations depend on time, if the doses of other inputs share no cycle with the plan's, or if
-    the output grows for ever whatever the dose, as a running total does.
+    the output grows for ever whatever the dose, as a running total does. That is tried with a trace of a dose, and must
+    hold in over half of the posterior. Nor is there one if the level that is aimed at comes after the next dose.
     """
     steady = []
     for plan in plans:
@@ -62,9 +71,9 @@ def _at_steady_state(plan: DosePlan, model: Model) -> DosePlan | None:
     covariates = {}
     for covariate in model.used_covariates.values():
         in_last_occasion = courses(plan.data, plan.subject, covariate)[-1]
-        covariates[covariate.name] = (CovariateValue(0.0, in_last_occasion.values[-1]),)
-    occasion = Occasion(tuple(other_inputs), (), covariates)
-    later_doses = continuing_doses(occasion, one_cycle.horizon - one_cycle.start)
+        covariates[covariate.name] = (CovariateValue(time=0.0, value=in_last_occasion.values[-1]),)
+    occasion = Occasion(doses=tuple(other_inputs), observations=(), covariates=covariates)
+    later_doses = continuing_doses(occasion, until=one_cycle.horizon - one_cycle.start)
     occasion = replace(occasion, doses=(*other_inputs, *later_doses))
     patient = Subject(plan.subject.id, (occasion,))
     return replace(one_cycle, data=replace(plan.data, subjects=(patient,)), start=0.0)
@@ -86,7 +95,10 @@ def _last_due(steady: Dose, start: float) -> Dose:
 
 
 def ending_input_warnings(plan: DosePlan, model: Model) -> list[str]:
-    """Warn of another input whose written doses go on after the start. They end, so the steady state is without it."""
+    """Warn of another input whose written doses go on after the start. They end, so the steady state is without it.
+
+    Only inputs that can change the plan's output count, even if only through an interaction.
+    """
     ending_inputs = set()
     for dose in plan.last_occasion.doses:
         is_written_out = dose.line is not None and not dose.steady_state

@@ -1,4 +1,12 @@
-"""The tables of dose advice: what each dose, and each regimen that was compared, leads to."""
+"""The tables of dose advice: what each dose, and each regimen that was compared, leads to.
+
+The measure is what is aimed at: the trough, the level at a set time after a dose, or an AUC. The window is its
+therapeutic range, and a ceiling is a toxic limit on the trough or the peak.
+
+A trial is a `plan` of future doses with their `amounts`, and is judged from the dose `first` on. Its response has the
+measure, the trough and the peak, with a row for each judged dose and a column for each point of the patient's
+posterior. `weights` are those of the points. An option is a regimen's trial with a response of one row.
+"""
 
 import math
 from collections.abc import Sequence
@@ -25,6 +33,11 @@ def doses_table(trial: DoseTrial, response: DoseResponse, aim: DoseAim, weights:
 
     Where the drug accumulates without limit, it counts as over the window and every ceiling. It is left out of the
     means and the SD, which it would make infinite.
+
+    `until` is when the measure is taken, and is infinite at steady state. `auc_from` is when the doses that count in an
+    AUC begin, and is NaN for a level or at steady state. `under`, `within` and `over` are chances for the window, and
+    `trough_risk` and `peak_risk` those of passing a ceiling. Each is NaN without its condition. `trough` and `peak` are
+    posterior means.
     """
     plan = trial.plan
     judged = slice(trial.first, None)
@@ -72,6 +85,9 @@ def options_table(
     """A row for each regimen, with the figures by which it was judged, and those of its first day.
 
     `first_days` has a row for each regimen too, and `chosen` is the index of the best.
+
+    The columns are those of `doses_table` without `time`, and a few more. `doses` is the number of doses,
+    `steady_state` says that the regimen was judged there, and `no_steady_state` is the chance that it reaches none.
     """
     rows = [doses_table(option.trial, option.response, aim, weights) for option in options]
     plans = [option.trial.plan for option in options]
@@ -95,7 +111,8 @@ def chance_of_accumulation(response: DoseResponse, weights: Floats) -> float:
 def rounded_amount(amount: float, rules: DoseRules, has_ceiling: bool = False) -> float:
     """The roundest number that is within 2.5% of the amount, and within the limits of a dose.
 
-    A size stays as it is. Under a ceiling an amount is never rounded up, since it may be the most that keeps that.
+    If the rules list the `sizes` that can be given, the amount is one of them and stays as it is. Under a ceiling an
+    amount is never rounded up, since it may be the most that keeps that.
     """
     if amount <= 0 or rules.sizes:
         return amount

@@ -1,4 +1,15 @@
-"""One patient's dose advice from start to end: the posterior, the doses that best meet the aim, and every message."""
+"""One patient's dose advice from start to end: the posterior, the doses that best meet the aim, and every message.
+
+The aim is a target value, a window (a therapeutic range) or both, for one measure: the trough, the level at a set time
+after a dose, or an AUC. It may have ceilings, which are toxic limits on the trough or the peak. A plan is one patient's
+data with the times and the route of the future doses, but not their amounts. The request has a plan for each interval
+that may be chosen. A trial is a plan with amounts.
+
+The whole history is the patient's data with the doses that its steady-state rows imply written out. A hold is the
+advice to give no dose before its `until`, which is None if the drug does not wear off. A message is a stop, which
+withholds the advice, a warning, or a note of an assumption. A proposal is the advice with the patient's own doses and
+levels beside it, which the guards search for signs of a typing error or a wrong unit.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -98,12 +109,14 @@ class _PatientEstimate:
 
 def advice(population: Population, request: DoseRequest) -> Advice:
     """Estimate the patient, choose the doses, and gather the stops, warnings and notes."""
-    # What the model cannot take is refused before any dose is added to it.
+    # `output` and `bound_to` are called for their errors: they refuse an output or a file that the model cannot take,
+    # before any dose is added to the file.
     population.output(request.plan.outeq)
     asked = request.plans()
     population.with_sd_from(request.sd_from).bound_to(request.plan.data)
     plans = with_whole_history(asked, population.model)
 
+    # This takes the smooth population or the support points, and may take a while to smooth them.
     population = chosen_population(population, request.population, request.progress.stage, request.threads)
     population = population.with_sd_from(request.sd_from)
     # The plans differ only after the last sample, so they share a posterior.
@@ -113,6 +126,7 @@ def advice(population: Population, request: DoseRequest) -> Advice:
     effect = effect_of_a_dose(patient, plans[0])
     # Where a load would overshoot, the request that is answered is for a regimen alone.
     request, chosen = answered(patient, request, effect.direction)
+    # The population adds its own messages to those of the advice.
     messages = population.warnings(_messages(estimate, request, plans[chosen.plan_number], chosen, effect.direction))
 
     posterior_table = pd.DataFrame(estimate.posterior.points, columns=population.model.names)
@@ -163,7 +177,11 @@ def _posterior(population: Population, history: Data, seed: int) -> Posterior:
 def _weights_given_a_steady_state(
     population: Population, plan: DosePlan, posterior: Posterior, threads: int
 ) -> tuple[Floats, list[str]]:
-    """The posterior's weights without the points at which the patient's doses reach no steady state; and warnings."""
+    """The posterior's weights without the points at which the patient's doses reach no steady state; and warnings.
+
+    Those are the file's own doses at steady state. The remaining weights sum to 1. It raises InputError if no likely
+    point remains.
+    """
     weights = posterior.weights
     if not any(dose.steady_state for dose in plan.subject.doses):
         return weights, []
@@ -171,6 +189,7 @@ def _weights_given_a_steady_state(
     patient = PatientModel(population, posterior.points[likely], weights[likely], threads)
     undosed = patient.response(DoseTrial.repeating(plan.first_dose_only(), 0.0), with_peak=False)
     accumulates = np.zeros(len(weights), bool)
+    # The prediction is NaN at a point where the history reaches no steady state.
     accumulates[likely] = np.isnan(undosed.measure[0])
     if not accumulates.any():
         return weights, []
@@ -209,7 +228,7 @@ def _messages(
 
     return [
         *levels.stops,
-        *_too_much_drug_messages(patient, whole_plan, chosen, request, direction, level_misfits=bool(levels.stops)),
+        *_too_much_drug_messages(patient, whole_plan, chosen, request, direction, has_misfit_level=bool(levels.stops)),
         *_reading_messages(population, recorded),
         *whole_history(recorded, population.model, replaces_infusion(asked)).messages,
         *mistyped_rows,
@@ -232,28 +251,34 @@ def _too_much_drug_messages(
     chosen: ChosenDoses,
     request: DoseRequest,
     direction: Direction,
-    level_misfits: bool,
+    has_misfit_level: bool,
 ) -> list[str]:
     """What is to be said of too much drug, at present or under the advice.
 
-    `level_misfits` says that the latest level does not fit the model, and has drawn a stop of its own.
+    `has_misfit_level` says that the latest level does not fit the model, and has drawn a stop of its own.
+
+    The messages are a stop if no allowed regimen comes near the aim, and that of the hold. If nothing so far is more
+    than a note, and doses raise the output, a latest level that was measured too high is warned of.
     """
     messages = []
     if request.rules.one_amount:
         messages += no_option_stops(chosen.judged, request.aim, direction)
-    if chosen.hold is not None and level_misfits:
+    if chosen.hold is not None and has_misfit_level:
         messages.append(reworded(chosen.hold.message, f"As the file stands: {chosen.hold.message}"))
     elif chosen.hold is not None:
         messages.append(chosen.hold.message)
 
-    is_warned_of = level_misfits or any(level_of(message) != Level.NOTE for message in messages)
+    is_warned_of = has_misfit_level or any(level_of(message) != Level.NOTE for message in messages)
     if direction == Direction.RAISE and not is_warned_of:
         messages += high_level_warnings(patient, plan, request.aim)
     return messages
 
 
 def _reading_messages(population: Population, recorded: DosePlan) -> list[str]:
-    """What was assumed of the patient's file, or is odd in it."""
+    """What was assumed of the patient's file, or is odd in it.
+
+    These are the notes that come of joining the model to the file. `recorded` has the patient as the file does.
+    """
     subject = recorded.subject
     is_new_patient = not subject.doses and all(sample.value is None for sample in subject.observations)
     if is_new_patient:
@@ -274,6 +299,7 @@ def _tables(
         return [rounded_amount(amount, request.rules, has_ceiling) for amount in table["dose"].tolist()]
 
     def as_an_order(table: pd.DataFrame) -> pd.DataFrame:
+        """The table with `rounded_dose`, `date` and `advised`. No row is advised after a stop, or if any is held."""
         moments = [timeline.moment(time) for time in table["time"]]
         dates = [None if moment is None else f"{moment:%Y-%m-%d %H:%M}" for moment in moments]
         is_held = held_until is not None and table["time"].min() < held_until

@@ -1,4 +1,8 @@
-"""The quantiles of a forecast: those of the true level, and those of its measurement, which adds residual error."""
+"""The quantiles of a forecast: those of the true level, and those of its measurement, which adds residual error.
+
+The true level is the model's prediction. An `ErrorFamily` is the shape of the residual error. Its `quantile`, `cdf` and
+`log_density` take a chance or a measured value, and then the true level and the SD.
+"""
 
 from typing import NamedTuple
 

@@ -2,6 +2,10 @@
 
 A fit takes a steady-state dose to be the last, unless a later row says otherwise. A user who asks for a level several
 intervals later almost surely means the doses to go on.
+
+An occasion is a subject's rows from one reset to the next. A sample whose `value` is None only asks for a prediction.
+`continuing_doses` gives the doses that an occasion's steady states have due before a time, unless a later row of the
+same input takes over, and `continued` adds them to the occasion.
 """
 
 from dataclasses import replace
@@ -21,6 +25,7 @@ def with_steady_states_continued(data: Data) -> tuple[Data, list[str]]:
     Measured levels are read as in a fit. So where one was taken after a dose fell due, the drug stays stopped, with
     a warning.
     """
+    # These warn of a level that was measured over one interval after a steady-state dose, with no dose between.
     messages = noted(Kind.REGIMEN, washout_notes(_with_measured_samples_only(data)))
     subjects = []
     for subject in data.subjects:

@@ -3,6 +3,13 @@
 A version of a subject, `SubjectAsKnown`, lacks the covariate values that were measured after some time, and serves
 the observation rows of that time. A `Learner` gives a version's posterior for any choice of the samples that are known.
 A true level is the model's prediction, and a measurement is a true level with residual error.
+
+A version's `rows` is a mask of the observation rows that it serves, and it `is_whole` if it lacks nothing. An
+observation row with no value only asks for a forecast. A censored sample counts as measured, and its value is the
+limit.
+
+A posterior is `WeightedDraws`. Its `predictions` have a row for each draw and a column for each observation row.
+`effective` is its effective sample size, which is 0 if no draw explains the known samples.
 """
 
 import math
@@ -54,7 +61,8 @@ class SubjectForecast:
     - `samples_known` is the number of the subject's samples that the row's forecast used.
     - `observed_quantiles` is the forecast's chance of a measurement below the one that was made.
     - `effective_sample_size` is the least among the posteriors that were used.
-    - `unsolved_share` is the share of the population in which the subject's doses give no prediction.
+    - `unsolved_share` is the share of the population in which the subject's doses give no prediction. It is found only
+      where some row is forecast from no sample, and is otherwise 0.
     - `log_likelihood` is that of all its samples together, and `monte_carlo_error` is its standard error.
     """
 
@@ -92,6 +100,7 @@ def forecast_subjects(population: Population, data: Data, settings: ForecastSett
     subjects = Subjects(population.bound_to(data_of_versions), settings.threads)
 
     def forecast_one(number: int, learner: Learner) -> SubjectForecast:
+        # `beta` has the values that all subjects share, among them the residual error's gamma or lambda.
         residual_error = subjects.residual_error(subjects.samples[number], subjects.beta)
         return _forecast_version(all_versions[number], residual_error, learner, settings)
 
@@ -161,6 +170,7 @@ def _forecast_version(
     )
     if not version.is_whole or not is_measured.any():
         return forecast
+    # This is the posterior given every sample. Its `variance` is the Monte Carlo variance of its log-likelihood.
     given_all = learner.likelihood()
     return replace(forecast, log_likelihood=given_all.log_likelihood, monte_carlo_error=math.sqrt(given_all.variance))
 

@@ -1,4 +1,10 @@
-"""Warnings of forecasts that cannot be trusted, and of levels that are far from their forecasts."""
+"""Warnings of forecasts that cannot be trusted, and of levels that are far from their forecasts.
+
+A subject's forecast has the `log_likelihood` of all its samples, the least `effective_sample_size` among its
+posteriors, and the `unsolved_share` of the population in which its doses give no prediction. In the table of forecasts,
+`obs_quantile` is the forecast's chance of a measurement below the one that was made, and `cens` is "none" unless that
+is censored. `population.data` are the subjects that were fitted.
+"""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence

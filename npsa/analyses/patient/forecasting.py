@@ -1,6 +1,11 @@
 """The work behind `npsa.forecast`: each level of new subjects, predicted from their earlier ones.
 
 The option `given` says which of a subject's own samples a forecast may use: the "earlier" ones, "none" or "all".
+
+A forecast's `mean`, `median`, `p05` and `p95` are of the true level, and `obs_p05` and `obs_p95` of its measurement,
+which adds residual error. In the tables, `block` is the occasion and `outeq` the output, both counted from 1. `obs` is
+the measured level, or the limit if `cens` is not "none". `obs_quantile` is the forecast's chance of a measurement below
+it.
 """
 
 import math
@@ -50,8 +55,14 @@ def require_given(given: str) -> None:
 def forecast(
     population: Population, data: Data, given: str, seed: int, threads: int, tell: Callable[[str], None]
 ) -> Forecast:
-    """Forecast every observation row of the data, and score the forecasts. `tell` is given the name of each stage."""
+    """Forecast every observation row of the data, and score the forecasts. `tell` is given the name of each stage.
+
+    A dose at steady state is taken to go on up to the rows that are predicted. Unless `given` is "all", a forecast sees
+    no covariate value that was measured after it, but for a covariate's very first.
+    """
     data, regimen_messages = with_steady_states_continued(data)
+    # This is the model joined to the data. It is `exact` if it is solved in closed form, and its `notes` say what was
+    # assumed of the data.
     accuracy = population.bound_to(data)
     # Given all of its samples, a subject is looked back on and not forecast, so all of its covariates serve too.
     covariates_to_withhold = [] if given == "all" else list(population.model.used_covariates.values())

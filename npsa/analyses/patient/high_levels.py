@@ -2,6 +2,16 @@
 
 The estimate leans towards the population and towards the earlier levels, so it may be far lower. That must never
 happen in silence.
+
+The aim is a target value, a window (a therapeutic range) or both, for one measure: the trough, the level at a set time
+after a dose, or an AUC. Its `centre` is the target, or else the middle of the window. `without_waiting` is the window,
+or else the range within a factor of 1.25 of the target. A ceiling is a toxic limit on the trough or the peak, and its
+`low` is that limit.
+
+A plan is one patient's data with the times and the route of the future doses, but not their amounts. They begin at its
+`start`. `as_a_level` turns an AUC into the mean level that gives it, and leaves a level as it is. The estimate is the
+median of the level over the patient's posterior. An occasion is a subject's rows from one reset to the next. A censored
+sample's `value` is the limit.
 """
 
 import numpy as np
@@ -32,7 +42,7 @@ _DISCOUNTED = 1.5
 def high_level_warnings(patient: PatientModel, plan: DosePlan, aim: DoseAim) -> list[str]:
     """A warning if the latest level is an alarming trough, is above a ceiling, or is high and has been discounted.
 
-    It is for an output that doses raise. The plan has the patient's whole history.
+    It is for an output that doses raise. The plan's data have the doses that steady-state rows imply written out.
     """
     sample = _latest_level(plan)
     if sample is None or sample.value is None:
@@ -90,7 +100,7 @@ def was_just_measured_above(plan: DosePlan, ceiling: Condition) -> bool:
 
 
 def _latest_level(plan: DosePlan) -> Observation | None:
-    """The last level of the aim's output in the last occasion. None if there is none, or if it was below a limit."""
+    """The last level of the aim's output in the last occasion. None if there is none, or if it is censored below."""
     for sample in reversed(plan.last_occasion.observations):
         if sample.output == plan.outeq - 1 and sample.value is not None:
             return None if sample.censoring == Censoring.BELOW else sample
@@ -98,11 +108,14 @@ def _latest_level(plan: DosePlan) -> Observation | None:
 
 
 def _is_a_trough(sample: Observation, plan: DosePlan) -> bool:
-    """Whether the sample was drawn late in the time from the end of one dose to when the next was given or due."""
+    """Whether the sample was drawn late in the time from the end of one dose to when the next was given or due.
+
+    Doses of every input count. A sample before any dose, or during an infusion, is no trough.
+    """
     earlier_starts = set()
     earlier_ends = []
     later_starts = []
-    for start, end, _ in single_doses(plan.last_occasion, sample.time):
+    for start, end, _ in single_doses(plan.last_occasion, since=sample.time):
         if start < sample.time:
             earlier_starts.add(start)
             earlier_ends.append(end)

@@ -2,6 +2,14 @@
 
 A row at steady state (ADDL -1) implies further doses that the file does not list. The whole history has them written
 out. A dose that was added in this way has no `line`.
+
+A plan is one patient's data with the times and the route of the future doses, but not their amounts. They begin at its
+`start`, and its `horizon` is the last time that the advice speaks of. Its `input`, which is the advised one, counts
+from 1, while a dose's counts from 0. It `is_continuous` if each infusion runs until the next begins. An occasion is a
+subject's rows from one reset to the next. The future doses join the last.
+
+`continuing_doses` gives the doses that an occasion's steady states have due before a time, unless a later row of the
+same input takes over. A steady state `lapses` if such rows take over and give fewer doses than it would have.
 """
 
 from collections.abc import Sequence
@@ -52,12 +60,14 @@ def whole_history(plan: DosePlan, model: Model, stops_infusion: bool) -> WholeHi
     `stops_infusion` says whether an infusion that is running at the start is stopped there.
     """
     patient = plan.subject
+    # In an earlier occasion, a steady state goes on up to the last sample.
     earlier_occasions = with_steady_states_continued(replace(patient, occasions=patient.occasions[:-1])).occasions
 
     recorded = plan.last_occasion
+    # The first advised dose stands for the due dose that is nearest to it, so that a late dose is not given twice.
     replaced_at = replaced_from(recorded, plan.input - 1, plan.start)
     same_input = [dose for dose in continuing_doses(recorded, replaced_at) if plan.is_of_advised_input(dose)]
-    # The advised doses may have to be held, and those of other inputs go on meanwhile.
+    # The advised doses may have to wait for up to LONGEST_HOLD hours, and those of other inputs go on meanwhile.
     until = plan.horizon + LONGEST_HOLD * plan.timeline.hour
     other_inputs = [dose for dose in continuing_doses(recorded, until) if not plan.is_of_advised_input(dose)]
     last = replace(recorded, doses=(*recorded.doses, *same_input, *other_inputs))
@@ -108,7 +118,7 @@ def _steady_state_warnings(occasion: Occasion, plan: DosePlan, replaced_at: floa
 def _running_infusions(occasion: Occasion, plan: DosePlan) -> list[_RunningInfusion]:
     """The infusions of the advised input that are running at the plan's start."""
     running = []
-    for dose in regimen(occasion, plan.start, 0.0).infusions():
+    for dose in regimen(occasion, steady_until=plan.start, early=0.0).infusions():
         end = tidy(dose.time + dose.duration)
         if plan.is_of_advised_input(dose) and dose.time < plan.start < end:
             running.append(_RunningInfusion(rate=dose.amount / dose.duration, end=end))
@@ -123,7 +133,7 @@ def _doses_that_stop(running: list[_RunningInfusion], plan: DosePlan) -> list[Do
     doses = []
     for infusion in running:
         time_left = infusion.end - plan.start
-        doses.append(Dose(plan.start, -infusion.rate * time_left, plan.input - 1, time_left))
+        doses.append(Dose(time=plan.start, amount=-infusion.rate * time_left, input=plan.input - 1, duration=time_left))
     return doses
 
 

@@ -5,6 +5,9 @@ had measured it, and would look better than it could be on the ward.
 
 A block is the number of an occasion within its subject, from 0. A cell is one value of a covariate that the file gives,
 with its time. A course is the covariate through one occasion, as it is interpolated between its cells.
+
+An occasion is a subject's rows from one reset to the next. `courses` gives a course for each occasion, and
+`given_cells` an occasion's cells in order of time, without those that mark a value as not measured.
 """
 
 import math
@@ -85,7 +88,10 @@ def _courses_that_change(
 def _rows_by_knowledge(
     data: Data, subject: Subject, covariates: Sequence[Covariate]
 ) -> Iterator[_RowsWithSameKnowledge]:
-    """The subject's observation rows, grouped by occasion and by how many of the covariates' times came before."""
+    """The subject's observation rows, grouped by occasion and by how many of the covariates' times came before.
+
+    A cell at a row's own time counts as known only if the row has no measured level.
+    """
     first_row = 0
     for block, occasion in enumerate(subject.occasions):
         cells = [cell for covariate in covariates for cell in given_cells(data, occasion, covariate)]
@@ -159,6 +165,7 @@ def late_covariate_warnings(data: Data, covariates: Sequence[Covariate]) -> Iter
 
 
 def _is_sampled_before_first_value(data: Data, subject: Subject, covariate: Covariate) -> bool:
+    """Whether the first occasion has an observation row before its first cell. It is False if it lacks either."""
     occasion = subject.occasions[0]
     cells = given_cells(data, occasion, covariate)
     if not cells or not occasion.observations:

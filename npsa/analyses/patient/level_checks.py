@@ -5,6 +5,10 @@ level is set against its forecast from the other levels. The residual error alwa
 an SD that is taken from a level that is far too high would excuse that level.
 
 A stop is a message that withholds the advice. A slip is a level that was typed ten or a thousand times too high or low.
+
+An occasion is a subject's rows from one reset to the next. A censored level's value is the limit, and its `censoring`
+is falsy only if it is not censored. A posterior has `weights` for its draws, and `predictions` with a row for each draw
+and a column for each observation row.
 """
 
 from dataclasses import dataclass
@@ -143,6 +147,7 @@ def level_checks(population: Population, data: Data, output: int, timeline: Time
         return LevelChecks(stops=[], slips=[], notes=[], to_population=None)
     population = population.with_sd_from("prediction")
 
+    # `for_each_subject` calls this once, for the only subject.
     def check(subject_number: int, learner: Learner) -> LevelChecks:
         checker = _LevelChecker(population, data, levels, learner, timeline)
         return LevelChecks(
@@ -154,7 +159,9 @@ def level_checks(population: Population, data: Data, output: int, timeline: Time
 
     with one_blas_thread():
         subjects = Subjects(population.bound_to(data), threads=1)
-        [checks] = for_each_subject(population, subjects, check, seed, by_id=False)
+        [checks] = for_each_subject(
+            population, subjects, check, seed, by_id=False
+        )  # The draws do not depend on the ID.
     return checks
 
 
@@ -263,7 +270,10 @@ class _LevelChecker:
         return None
 
     def _chance_in_population(self, level: _MeasuredLevel) -> float:
-        """The chance of a level as far out as this one, when it is forecast from the doses and no other level."""
+        """The chance of a level as far out as this one, when it is forecast from the doses and no other level.
+
+        It is 0 if the population gives no prediction.
+        """
         forecast = self._forecast(level, given=[])
         if forecast is None:
             return 0.0

@@ -2,6 +2,17 @@
 
 They read rows of the table of doses. Such a row has a `dose`; the posterior `mean` and `median` of the measure that is
 aimed at; the chance of being `within` the window; and the `trough_risk` and `peak_risk` of passing each ceiling.
+
+Each row has the dose's `time`, and the time `until` at which its measure is taken. The `judged` row is that of the
+regimen that goes on, or else of the last dose. A horizon is a set number of doses, after which a regimen is judged in
+place of at steady state.
+
+The aim is a target value, a window (a therapeutic range) or both, for one measure: the trough, the level at a set time
+after a dose, or an AUC. Its `accepted` range is the window, or else that within a factor of 1.5 of the target, and it
+`is_missed_by` a value outside that. A ceiling is a toxic limit on the trough or the peak, and is kept if the chance of
+passing it is at most `aim.risk`. `direction` is the way in which doses move the output, and `rules.sizes` are the only
+amounts that can be given, if there are any. A `Note` is a string that is a warning unless it names another level. A
+stop withholds the advice.
 """
 
 import numpy as np
@@ -67,7 +78,8 @@ def aim_messages(aimed: pd.DataFrame, hindrances: list[str], aim: DoseAim, rules
     """Say what held the doses back, and how likely a window is to be met.
 
     `aimed` has the rows that the aim is for, and `hindrances` are the search's own messages. All are warnings if a
-    row's median misses the aim. Otherwise they are notes.
+    row's median misses the aim. Otherwise they are notes. A hindrance that has a level of its own keeps it. A last note
+    explains a mean that falls short of the target though nothing held the doses back.
     """
     messages = list(hindrances)
     within = aimed["within"].iloc[-1]

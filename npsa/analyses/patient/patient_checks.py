@@ -1,4 +1,11 @@
-"""What in a patient's file makes the future hard to foresee, or suggests that a row is wrong or missing."""
+"""What in a patient's file makes the future hard to foresee, or suggests that a row is wrong or missing.
+
+A plan is one patient's data with the times and the route of the future doses, but not their amounts. They begin at its
+`start`, and `given_in` lists an occasion's dose rows of the advised input. An occasion is a subject's rows from one
+reset to the next. A `Course` has a covariate's `values` through one occasion, at their `times`. The `patient` is the
+model at the weighted points (sets of parameter values) of the patient's posterior. A `Note` is a string that is a
+warning unless it names another level. A stop withholds the advice.
+"""
 
 from itertools import pairwise
 
@@ -41,10 +48,12 @@ def impossible_stops(patient: PatientModel, plan: DosePlan) -> list[str]:
     """A stop if the model gives this patient a negative clearance, volume or bioavailability.
 
     A straight line in a covariate turns negative somewhere. The levels can still be solved, but mean nothing.
+
+    That must be so in at least _NOTABLE_SHARE of the posterior, at any of the patient's covariate values.
     """
     dosed = plan.dosed_with(np.ones(plan.doses))
     bolus_inputs = {dose.input for dose in dosed.doses if dose.amount and not dose.duration}
-    rows = patient.population.rows(patient.points)
+    rows = patient.population.rows(patient.points)  # Each point is followed by the fixed effects.
     is_impossible = are_impossible(patient.population.model, rows, plan.data, dosed, bolus_inputs)
     if patient.weights @ is_impossible < _NOTABLE_SHARE:
         return []
@@ -85,6 +94,7 @@ def _covariate_warnings(plan: DosePlan, model: Model) -> list[str]:
 
 
 def _fast_change_warning(name: str, course: Course, timeline: Timeline) -> str | None:
+    """A warning if the covariate has moved fast in the _RECENT_DAYS before its last value, or else None."""
     since = _start_of_fast_change(course, _RECENT_DAYS * timeline.day)
     if since is None:
         return None
@@ -140,7 +150,11 @@ def _fold_change(first: float, second: float) -> float:
 
 
 def _gap_warnings(plan: DosePlan) -> list[str]:
-    """Warn of a start that is long after the file's last row. It is often a slip, or the file is not up to date."""
+    """Warn of a start that is long after the file's last row. It is often a slip, or the file is not up to date.
+
+    Only doses and measured levels of the last occasion count. Nothing is said if it has no dose, or one at steady
+    state.
+    """
     occasion = plan.last_occasion
     given = [dose for dose in occasion.doses if dose.amount]
     if not given or any(dose.steady_state for dose in given):

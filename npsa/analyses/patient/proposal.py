@@ -1,4 +1,16 @@
-"""The doses that were chosen, together with the yardsticks that the guards set them against."""
+"""The doses that were chosen, together with the yardsticks that the guards set them against.
+
+The guards are the checks that search the advice for signs of a typing error or a wrong unit. The aim is a target value,
+a window (a therapeutic range) or both, for one measure: the trough, the level at a set time after a dose, or an AUC.
+Its `centre` is the target, or else the middle of the window. A plan is one patient's data with the times and the route
+of the future doses, but not their amounts. Its `doses` is their number. A hold is a wait before the first dose, while
+too much drug wears off.
+
+The `patient` is the model at the weighted points (sets of parameter values) of the patient's posterior. `ChosenDoses`
+has the advised amounts in `trial.amounts`, and a `maintenance` regimen if a single dose is followed by one. Its
+`judged` row is that of the dose that goes on, or else of the last. The recent doses have a `rate` per unit of time, and
+a `period` from the first to the last of them. They `may_be_loading` if they were too few to tell a load from a regimen.
+"""
 
 from dataclasses import dataclass
 
@@ -29,11 +41,12 @@ class Proposal:
     - `plan` has the patient as the file does, with the chosen interval, and `aim` the conditions to meet.
     - `begins` is the time of the first dose, after any hold.
     - `largest` is the largest single dose, and `repeated` the one that goes on. That is 0 if a dose only tops up.
-    - `judged` is the row of figures by which the advice was chosen, with its `median`, `trough` and `peak`.
+    - `judged` is the row of figures by which the advice was chosen, with the `median` of the aimed measure and the
+      mean `trough` and `peak`.
     - `recent` describes the doses of this input that the patient has had, if any.
     - `levels` says how many times the population's the patient's levels are, if any was measured.
     - `aim_to_typical` is the ratio of the aim to what a typical patient has on the patient's recent doses.
-    - `recent_peak` is the highest level that the patient's last few doses gave, if doses raise the output.
+    - `recent_peak` is the highest median level that the patient's last few doses gave, if doses raise the output.
     """
 
     plan: DosePlan
@@ -101,12 +114,16 @@ def _aim_to_typical(patient: PatientModel, plan: DosePlan, recent: RecentDoses |
 
 
 def _recent_peak(patient: PatientModel, plan: DosePlan, recent: RecentDoses | None) -> float | None:
-    """The highest median level from the patient's last few doses until one interval after them, if there were any."""
+    """The highest median level from the patient's last few doses until one interval after them.
+
+    It is None unless they are single doses of the last occasion, and not a steady state or a continuous infusion.
+    """
     if recent is None or recent.period is None:
         return None
     first_dose, last_dose = recent.period
     last_block = len(plan.subject.occasions) - 1
     window = Window.of(plan.subject, last_block, first_dose, last_dose + plan.interval, _GRID_STEPS)
     rough_patient = patient.thinned(_POINTS)
+    # Only the future doses are left out. The patient's own are given.
     levels = rough_patient.levels_without_doses(plan, window.times)
     return float(weighted_median(levels, rough_patient.weights).max())

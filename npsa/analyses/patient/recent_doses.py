@@ -1,4 +1,10 @@
-"""The doses that a patient has had lately, as a yardstick for the advice."""
+"""The doses that a patient has had lately, as a yardstick for the advice.
+
+A plan is one patient's data with the times and the route of the future doses, but not their amounts. `given_in` lists
+an occasion's dose rows that give some of the advised input. An occasion is a subject's rows from one reset to the next.
+A row may stand for several doses, and `dose_times` lists their times. A row at `steady_state` has endlessly many like
+doses before it. `dose_size` is a dose's amount, or one day's share of an infusion that runs for longer.
+"""
 
 from dataclasses import dataclass
 
@@ -30,7 +36,8 @@ class RecentDoses:
     - `rate` is the amount for each unit of time, and `interval` the time between doses. One dose alone has neither,
       and a continuous infusion has no interval.
     - `may_be_loading` says that there were too few doses to tell a load from a regimen.
-    - `period` has the times of the first and the last of the latest few doses, if they are of the last occasion.
+    - `period` has the times of the first and the last of the latest few doses, if they are of the last occasion. It
+      is None for a steady state or a continuous infusion.
     """
 
     largest: float
@@ -64,7 +71,10 @@ def recent_doses(plan: DosePlan) -> RecentDoses | None:
 
 
 def _from_single_doses(rows: list[Dose], plan: DosePlan, largest_row: float, are_of_last_occasion: bool) -> RecentDoses:
-    """The regimen that the last few doses suggest, where no steady state and no continuous infusion says what it is."""
+    """The regimen that the last few doses suggest, where no steady state and no continuous infusion says what it is.
+
+    `largest_row` is the size of the largest dose that any one row gives.
+    """
     times, amounts = _whole_doses(rows, together=_ONE_DOSE * plan.timeline.hour)
     # The last dose may have several rows, which are each smaller.
     largest = max(largest_row, amounts[-1])
