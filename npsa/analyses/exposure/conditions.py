@@ -2,6 +2,10 @@
 
 `dose`, `pta` and `dosing_table` all read their targets here. A condition is a measure, and then one of three things: a
 limit (">= 400"), a range ("10 to 20"), or a value to aim at ("= 15"). Each command refuses what it cannot use.
+
+Measures are taken over a span of time, by default one cycle of doses, and a profile is one subject's predicted curve
+over it. "auc" is over the whole span, and "auc24" is per 24 hours. The trough is the level just before the next dose,
+and the minimum is the lowest in the span.
 """
 
 import math
@@ -94,11 +98,14 @@ class Condition:
 
     @classmethod
     def of(cls, measure: str, success: float, below: bool) -> "Condition":
-        """The condition that a measure, relative to the MIC, is at least `success`; or with `below`, at most that."""
+        """The condition that a measure, relative to the MIC, is at least `success`; or with `below`, at most that.
+
+        For the measure "time", `success` is the share of the span that is spent above the MIC.
+        """
         measure = measure_named(measure)
         if measure not in _MEASURES_OF_AN_MIC:
             raise InputError(f"`measure` is {measure!r}, but must be one of: {', '.join(_MEASURES_OF_AN_MIC)}.")
-        require_between("success", success, 0)
+        require_between("success", success, lower=0)
         if measure == "time":
             require_fraction("success", success)
         if below:
@@ -106,7 +113,7 @@ class Condition:
         return cls(measure, success, math.inf, by_mic=True)
 
     def per_day(self) -> "Condition":
-        """The same condition, with a bare AUC taken per 24 hours."""
+        """The same condition, with the measure "auc" changed to "auc24". Any other is unchanged."""
         if self.measure == "auc":
             return replace(self, measure="auc24")
         return self
@@ -123,7 +130,7 @@ class Condition:
 
     @property
     def needs_drug_throughout(self) -> bool:
-        """Whether the moments before a first dose is absorbed would alone decide it."""
+        """Whether it is on the minimum or needs 100% of the time, so that a first dose's rise from 0 decides it."""
         is_all_the_time = self.measure == "time" and self.low == 1
         return self.measure == "minimum" or is_all_the_time
 
@@ -177,7 +184,10 @@ class Condition:
         return f"fraction of time above {self.level:g} x MIC"
 
     def words(self, free_fraction: float) -> str:
-        """The condition as a report states it, such as "Free drug: AUC / MIC >= 400"."""
+        """The condition as a report states it, such as "Free drug: AUC / MIC >= 400".
+
+        `free_fraction` is the share of the drug that is unbound.
+        """
         or_equal = "" if self.strict else "="
         if math.isinf(self.low):
             limits = f"<{or_equal} {self.high:g}"
@@ -253,6 +263,7 @@ def _normalised(written: str) -> str:
 
 
 def _measure_in(parts: re.Match[str]) -> str:
+    """The `Condition.measure` of a text that matched `_CONDITION`."""
     if parts["timed"] == "level at":
         return "level"
     if parts["timed"] == "auc per":

@@ -1,6 +1,10 @@
 """Predictions as curves in time: the grid of times on which a curve is solved, and the solving.
 
 A point is one set of values of the model's parameters. Occasions and outputs are counted from 0.
+
+An occasion is a subject's rows from one reset of the system to the next. A stretch is the time from one start or end of
+a dose to the next. A solver is a model joined to a data set, and predicts that data's samples. A `Team` shares work
+among threads, each with a solver of its own.
 """
 
 import math
@@ -27,7 +31,7 @@ _JUST_AFTER = 1e-8
 _TIE = 1e-6
 # The steps of a grid that is fine enough to find a sharp peak after each of several doses.
 _FINE_GRID = 800
-# The most stretches whose steps together make up the number asked for. Each further one adds steps.
+# However short it is, a stretch gets at least 1 in so many of the steps that were asked for.
 _STRETCHES_IN_A_GRID = 16
 _MOST_TIMES = 400_000
 
@@ -78,6 +82,7 @@ class Window:
 def _corners(occasion: Occasion, start: float, end: float) -> list[float]:
     """The times between `start` and `end` at which a dose begins or an infusion ends, in order."""
     corners: set[float] = set()
+    # Repeats are written out, and so are a steady state's earlier doses back to `start`.
     for dose_start, dose_end, _ in single_doses(occasion, start):
         corners.update((dose_start, dose_end))
     return sorted(time for time in corners if start + _TIE < time < end - _TIE)
@@ -115,7 +120,7 @@ class TimeCourse:
 
     @property
     def doses(self) -> list[tuple[float, float, float]]:
-        """The start, the end and the amount of each of the occasion's doses."""
+        """The start, end and amount of each dose in the occasion, with a steady state's back to the window's start."""
         occasion = self.window.subject.occasions[self.window.block]
         return single_doses(occasion, self.window.start)
 
@@ -141,7 +146,7 @@ def curve_solvers(
 
 def _sampled_at_each_time(window: Window, output: int) -> Subject:
     """The window's subject, with a sample of the output at each of the window's times, and with no other sample."""
-    samples = tuple(Observation(time, None, output) for time in window.times.tolist())
+    samples = tuple(Observation(time, value=None, output=output) for time in window.times.tolist())
     occasions = []
     for block, occasion in enumerate(window.subject.occasions):
         observations = samples if block == window.block else ()
@@ -160,11 +165,13 @@ def curves(
 ) -> Iterator[Floats]:
     """One output's predictions in each window: a row for each point, and a column for each time.
 
-    `points` has an array of points for each window. If `strict`, a solve that fails raises InputError.
+    `points` has an array of points for each window. A point that reaches no steady state has a row of NaN. If
+    `strict`, any other solve that fails raises InputError. `data` gives all but the subjects, which are the windows'.
     """
     team = curve_solvers(predictor, data, windows, output, min(threads, len(windows)))
 
     def solve(jobs: list[tuple[int, Floats]], solver: Solver, part: slice) -> list[Floats]:
+        """The predictions for one thread's `part` of the jobs, each of which is a window's index with its points."""
         predictions = []
         for number, window_points in jobs[part]:
             predictions.append(subject_predictions(solver, number, predictor.rows(window_points), strict))
@@ -173,6 +180,7 @@ def curves(
     # Each thread takes one window at a time, since the curves of all the windows might not fit in memory.
     waiting = zip(range(len(windows)), points, strict=False)
     while jobs := list(islice(waiting, threads)):
+        # The cost of one job tells the team whether threads are worth using. It gives a result for each part, in order.
         _, first_points = jobs[0]
         for predictions in team.map(partial(solve, jobs), len(jobs), cost=len(first_points)):
             yield from predictions

@@ -2,6 +2,9 @@
 
 A `Window` is a span of time in one occasion of a subject, with the grid of times at which its curve is solved. A
 stretch is the time from one start or end of a dose to the next.
+
+A window's `weights`, multiplied by the levels at its times, sum to the AUC. A point is one set of values of the model's
+parameters, and a `Predictor` is the model that is solved at it. Occasions and outputs are counted from 0.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -38,12 +41,12 @@ def figure_window(subject: Subject, block: int, start: float, end: float) -> Win
     """The span from `start` to `end` of the occasion numbered `block`, with as fine a grid as a figure can show.
 
     Among many doses each is narrower than a line, so a few times in it are enough for its peak and its trough. Of
-    thousands of doses, only the last are kept.
+    thousands of doses, only the last are kept, and the window then begins after `start`.
     """
     occasion = subject.occasions[block]
     edges = _edges_of_stretches(occasion, start, end)
     if len(edges) <= _FEW_STRETCHES:
-        return Window.of(subject, block, start, end, _STEPS_IN_A_SHORT_HISTORY)
+        return Window.of(subject, block, start, end, intervals=_STEPS_IN_A_SHORT_HISTORY)
 
     edges = edges[-_MOST_STRETCHES:]
     sample_times = [sample.time for sample in occasion.observations]
@@ -64,6 +67,7 @@ def figure_window(subject: Subject, block: int, start: float, end: float) -> Win
 def _edges_of_stretches(occasion: Occasion, start: float, end: float) -> list[float]:
     """`start`, each time after it at which a dose starts or ends, and `end`, in rising order."""
     dose_times = set()
+    # Repeats are written out, and so are a steady state's earlier doses back to `start`.
     for dose_start, dose_end, _ in single_doses(occasion, start):
         dose_times.update([dose_start, dose_end])
     inside = [time for time in dose_times if start + _SAME_TIME < time < end - _SAME_TIME]
@@ -81,7 +85,8 @@ def summarised_courses(
     """For each window, the named curves that `summary` makes of one output's predictions at all the points.
 
     `summary` is given a row for each point and a column for each time. It sees only some of a window's times at once,
-    so it must treat each column by itself.
+    so it must treat each column by itself. Each curve that it returns has time as its last axis. A solve that fails
+    raises no error here.
     """
     summaries_by_window: list[list[dict[str, Floats]]] = [[] for _ in windows]
     for batch in _batches(windows):

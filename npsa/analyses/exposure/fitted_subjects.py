@@ -1,4 +1,9 @@
-"""The exposures of the subjects that were fitted, on the doses that they really had."""
+"""The exposures of the subjects that were fitted, on the doses that they really had.
+
+The measures are the AUC, the peak, the trough, the last level, the minimum, and the AUC per 24 hours. They are taken
+over a span of time in each occasion that has a sample. A span's window holds its subject and its grid of times, and its
+`Profiles` are the curves at each support point.
+"""
 
 import numpy as np
 import pandas as pd
@@ -33,6 +38,7 @@ def fitted_exposures(
     whole cycle of doses that was sampled.
     """
     _ = population.run  # This raises InputError for a population from the literature, which has no fitted subjects.
+    # `measured` says that the data are a real record, so a steady state that the fit took as the last dose stays so.
     spans = sampled_spans(population, population.data, outeq, start, end, measured=True)
     posteriors = posteriors_by_id(population)
     posterior_by_occasion = [posteriors[window.subject.id] for window in spans.windows]
@@ -66,6 +72,7 @@ def _exposure_row(profiles: Profiles, weights: Floats) -> dict[str, object]:
     if profiles.steady.any():
         weights = weights * profiles.steady
 
+    # The place is the columns `block` (the occasion, counted from 1), `start` and `end`.
     row: dict[str, object] = {"id": profiles.window.subject.id, **profiles.place}
     for name, mean in zip(measures, weighted_mean(values, weights), strict=True):
         row[name] = mean

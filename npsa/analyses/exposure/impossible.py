@@ -1,10 +1,14 @@
-"""Finds the simulated subjects to whom the model's formulas give a negative clearance or volume.
+"""Finds the simulated subjects to whom the model's formulas give a negative clearance, volume or bioavailability.
 
 A straight line in a covariate does that beyond the range in which it was fitted. The equations can still be solved, and
 their huge or negative levels would then meet a target.
 
 A formula is a tree of `Expr` nodes, each with an operation `op` and its `args`. Its leaves are constants, parameters,
 covariates, the time, the amounts in compartments and the rates of infusion.
+
+`parameter(i)`, `covariate(i)` and `amount(i)` are such leaves. `indices(formulas, kind)` is the set of the indices of
+their leaves of one kind, and `walk` gives all their nodes. A model has `compartments` if it is a standard compartmental
+one with named rate constants, and otherwise only its differential equations or a solution that is written out.
 """
 
 import math
@@ -71,7 +75,11 @@ def are_impossible(model: Model, rows: Floats, data: Data, subject: Subject, bol
 
 
 def _extreme_covariates(model: Model, data: Data, subject: Subject) -> list[dict[int, float]]:
-    """All the subject's covariates, by their index in the model, at each moment when one is lowest or highest."""
+    """All the subject's covariates, by their index in the model, at each moment when one is lowest or highest.
+
+    The moments are the times at which any covariate is given, in any occasion. A model that uses no covariate gets one
+    empty mapping.
+    """
     by_covariate = {index: courses(data, subject, used) for index, used in model.used_covariates.items()}
     if not by_covariate:
         return [{}]
@@ -134,6 +142,7 @@ def _drug_compartments(model: Model, bolused: Collection[int], with_volume: Coll
     """
     with_bolus = {model.bolus_compartment(input) for input in bolused}
     with_infusion = {number for number, derivative in enumerate(model.derivatives) if indices([derivative], "rate")}
+    # The observable compartments are those that some output depends on.
     compartments = {*with_bolus, *with_infusion, *with_volume} & model.observable
     while True:
         feeding = indices([model.derivatives[number] for number in compartments], "amount")

@@ -1,4 +1,10 @@
-"""The measures of exposure. Every command takes its AUC, peak, trough and time above a level from here."""
+"""The measures of exposure. Every command takes its AUC, peak, trough and time above a level from here.
+
+A profile is the predicted curve for one set of parameter values. The `Span` has the times from which and to which
+exposure is taken, and that of the trough, which is when the next dose is due. Its `rise_ends` is the latest time at
+which the very first dose counts as in, or None if the span does not hold that dose. The `Window` has the grid of
+`times` over the span, the `weights` that integrate over it, and the index of its occasion as `block`.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -94,7 +100,10 @@ class Profiles:
         return np.asarray(first_levels < _NEXT_TO_NOTHING * self.measure("peak"))
 
     def without_first_rise(self) -> "Profiles":
-        """The profiles, with each that starts empty held at its first peak until it gets there."""
+        """The profiles, with the levels before the first peak replaced by that peak in each that starts with no drug.
+
+        The first peak is the highest level up to the span's `rise_ends`.
+        """
         if self.span.rise_ends is None:
             return self
         times_in_the_rise = int(np.searchsorted(self.window.times, self.span.rise_ends + 1e-9))

@@ -3,6 +3,11 @@
 A template is a data file with a subject for each regimen. A dose row with ADDL -1 is a steady state: endlessly many
 doses came before it. Whether further doses follow it is settled here. Occasions are counted from 0, and a point is one
 set of values of the model's parameters.
+
+An occasion is a subject's rows from one reset of the system to the next. A span is the time over which exposure is
+taken in one occasion, and a profile is the predicted curve over it at one point. A cycle is the shortest run of doses
+that a regimen repeats. A steady state is continued by writing out its later doses, until a later dose row of its input
+takes over. It lapses if the written doses are then fewer than it would have given.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -59,7 +64,7 @@ def with_steady_states_continued(subject: Subject) -> Subject:
 
 
 def continuation_notes(data: Data, subject: Subject, added: Sequence[Dose]) -> list[str]:
-    """A warning that names the doses `added` to continue a steady state, which a fit would have read as the last."""
+    """A warning that names the doses `added` to continue a steady state, after whose row a fit would give no dose."""
     times = sorted(time for dose in added for time in dose_times(dose))
     if not times:
         return []
@@ -122,8 +127,9 @@ class Spans:
     def add(self, subject: Subject, block: int, start: float | None, end: float | None, measured: bool) -> None:
         """Add the span from `start` to `end` of the subject's occasion `block`. By default it is one cycle of doses.
 
-        In `measured` data, a steady state that was sampled after its next dose was due has been fitted as the last
-        dose. It stays so here. Every other steady state goes on.
+        `measured` says that the subject's samples are real ones, and not a template's placeholders. A steady state that
+        was then sampled after its next dose was due has been fitted as the last dose. It stays so here. Every other
+        steady state goes on.
         """
         for time in (start, end):
             if time is not None and not abs(time) < _LATEST_TIME:
@@ -135,6 +141,7 @@ class Spans:
             self._stopped.append(subject.id)
 
         dosed_inputs = {dose.input for dose in occasion.doses if dose.amount}
+        # Only the inputs that can by themselves raise the output set the cycle. If there are none, all do.
         inputs = supplying_inputs(self._population.model, self._output, dosed_inputs) or dosed_inputs
         span = span_of(occasion, inputs, start, end, steady_goes_on=not is_stopped)
         self._require_possible(span, subject, occasion)
@@ -163,7 +170,11 @@ class Spans:
     def mapped(
         self, jobs: Sequence[tuple[int, Floats]], reduce: Callable[[Profiles], Floats], threads: int
     ) -> list[Floats]:
-        """What `reduce` makes of each job's profiles, which are not kept. A job is a span's number, with points."""
+        """What `reduce` makes of each job's profiles, which are not kept. A job is a span's number, with points.
+
+        The results are in the jobs' order. The solvers are made at the first call and kept, so later calls have its
+        number of `threads`, and no span may be added after it.
+        """
         if self._team is None:
             windows = self._windows_with_troughs()
             self._team = curve_solvers(self._population, self._data, windows, self._output, threads)
@@ -214,6 +225,7 @@ class Spans:
         return bool(np.ptp([span.length for span in self.spans]) > 1e-9)
 
     def _require_possible(self, span: Span, subject: Subject, occasion: Occasion) -> None:
+        """Raise InputError if the span is empty, or begins before the occasion has levels."""
         if span.start < _earliest_time(occasion) or span.end <= span.start + _SHORTEST_SPAN:
             problem = (
                 f"the span from {span.start:g} to {span.end:g} is empty, or begins before the occasion does, at "
@@ -254,7 +266,10 @@ def sampled_spans(
     measured: bool = False,
     intervals: int = 800,
 ) -> Spans:
-    """The spans of every occasion that has a sample. The other arguments are passed on to `Spans`."""
+    """The spans of every occasion that has a sample. The other arguments are passed on to `Spans`.
+
+    With no `end`, an occasion that has no default span is left out. If none is left, InputError is raised.
+    """
     occasions = []
     for subject in data.subjects:
         for block, occasion in enumerate(subject.occasions):

@@ -2,6 +2,10 @@
 
 A solver takes one subject's doses and covariates, and many rows of parameters. So simulated subjects can share a solve
 if the covariates in which they differ are turned into parameters.
+
+A point is one subject's values of the random parameters. A fixed effect is a parameter that has one value for the whole
+population, but a solver reads it from each row, after the random ones. In a formula, `parameter(i)` is the leaf for
+column i of that row, and `covariate(i)` that for the model's i-th covariate.
 """
 
 from collections.abc import Collection, Mapping
@@ -28,6 +32,7 @@ class SharedModel:
     def __init__(self, population: Population, covariates: list[str], outputs: Collection[int]) -> None:
         self._population = population
         self.covariates = covariates
+        # An output that is not among the `outputs` is set to 0 if it would forbid a steady state.
         self.model = _without_running_totals(_with_covariates_as_effects(population.model, covariates), outputs)
         # These methods do not depend on the changes to the model, so the population's own serve.
         self.output = population.output
@@ -53,6 +58,7 @@ def _without_running_totals(model: Model, wanted: Collection[int]) -> Model:
     """
     running_totals = set()
     for compartment, derivative in enumerate(model.derivatives):
+        # These are the compartments whose amounts are in this one's rate of change.
         depends_on = indices([derivative], "amount")
         if depends_on and compartment not in depends_on:
             running_totals.add(compartment)
@@ -68,6 +74,7 @@ def _with_covariates_as_effects(model: Model, names: list[str]) -> Model:
     """The model with a new fixed effect in place of each named covariate. They come after its own, in that order."""
     declared = [each.name for each in model.covariates]
     replacements = {}
+    # The unknowns are the random parameters and the model's own fixed effects.
     for column, name in enumerate(names, start=len(model.unknowns)):
         replacements[covariate(declared.index(name))] = parameter(column)
 

@@ -2,6 +2,11 @@
 
 By default the span is one cycle: the shortest stretch of doses that the regimen repeats. For 500 mg every 12 hours that
 is 12 hours, and for 500 mg each morning with 250 mg each evening it is a day.
+
+An occasion is a subject's rows from one reset of the system to the next. A dose row may stand for many doses:
+`additional` ones follow it, `interval` apart, and with `steady_state` endlessly many came before it. `dose_times` gives
+the times of a row's own dose and its additional ones. `continued` writes out a steady state's later doses, and one
+`is_kept_up` if no later row of its input takes over from it. `tidy` rounds off the error of adding times.
 """
 
 import math
@@ -125,12 +130,15 @@ def span_of(
 class _DosingTimes:
     """The `times` at which an occasion has doses, in order, and the cycles among them.
 
-    The first `given` of the times are real. The rest are where the rows that were still repeating would have led next.
-    An `anchor` is the index of the time around which a cycle is sought.
+    `given` is the number of times, from the first on, that are real. The rest are where the rows that were still
+    repeating would have led next. An `anchor` is the index of the time around which a cycle is sought.
     """
 
     def __init__(self, occasion: Occasion, horizon: float, steady_goes_on: bool) -> None:
-        """If `steady_goes_on`, the doses of a steady state count as real up to a few cycles past the `horizon`."""
+        """If `steady_goes_on`, the doses of a steady state count as real up to a few cycles past the `horizon`.
+
+        The horizon is the latest time of interest: the last sample, or the span's end if that is later.
+        """
         look_ahead = _CYCLES_AHEAD * _period_of_repeats(occasion)
         rows = occasion.doses
         if steady_goes_on:
@@ -238,7 +246,11 @@ class _DosingTimes:
         return _RepeatedStretch(first, length if length >= size else 0)
 
     def _span_without_a_cycle(self, anchor: int, last_sample: float) -> _SpanEnds:
-        """The interval of the anchor's dose, or if the samples go on far past that, all the time up to the last."""
+        """The interval of the anchor's dose, or if the samples go on far past that, all the time up to the last.
+
+        A lone dose has no interval, so its span runs to the last sample. An interval counts as guessed if the doses
+        around it are uneven in their timing, route or amount.
+        """
         start = self.times[anchor]
         recent_gaps = self._gaps[max(anchor - 3, 0) : anchor + 1]
         if not len(recent_gaps):

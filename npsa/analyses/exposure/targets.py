@@ -1,4 +1,8 @@
-"""The target of a dosing study: conditions that must all hold, and the MICs at which they are judged."""
+"""The target of a dosing study: conditions that must all hold, and the MICs at which they are judged.
+
+A condition sets limits on one measure of exposure, as "auc24/mic >= 400" does. It is `by_mic` if it has an MIC in it. A
+span is the time over which a study measures exposure.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -18,7 +22,7 @@ class Target:
     """Conditions that must all hold, at each of some MICs.
 
     - `mics` is one NaN if no condition has an MIC in it.
-    - `isolates` has each MIC's share of the isolates, if a distribution of MICs was given.
+    - `isolates` has each MIC's share of the isolates, if a distribution of MICs was given. Otherwise it is None.
     - `free_fraction` is the share of the drug that is unbound, which alone is set against an MIC.
     - `messages` are from the reading of the distribution's table.
     """
@@ -39,7 +43,7 @@ class Target:
     ) -> "Target":
         """Check the user's options, and join the listed `mics` with those of the table `distribution`."""
         all_mics = _checked_mics(mics)
-        require_between("free_fraction", free_fraction, 0)
+        require_between("free_fraction", free_fraction, lower=0)
         require_fraction("free_fraction", free_fraction)
         if not conditions:
             raise InputError("there is no target. Give one, as in `targets=['auc24/mic >= 400']`.")
@@ -70,7 +74,7 @@ class Target:
         return [condition.words(self.free_fraction) for condition in self.conditions]
 
     def per_day(self) -> "Target":
-        """The same target, with each bare AUC taken per 24 hours."""
+        """The same target, with each condition on "auc", which is over the whole span, changed to one per 24 hours."""
         return replace(self, conditions=[condition.per_day() for condition in self.conditions])
 
 
@@ -85,7 +89,7 @@ def parsed_conditions(written: str | Sequence[str]) -> list[Condition]:
 
 
 def _require_measure_of_a_span(condition: Condition) -> None:
-    """Refuse the measures that are tied to one dose, since a study's span may hold any number of doses."""
+    """Refuse "level at 2h" and "auc per 12h", which are tied to one dose. A study's span may hold many doses."""
     if condition.time is None:
         return
     if condition.measure == "level":
@@ -96,11 +100,11 @@ def _require_measure_of_a_span(condition: Condition) -> None:
 
 
 def _checked_mics(mics: Sequence[float] | None) -> list[float]:
-    """The MICs in the order given, each of them once."""
+    """The MICs in the order given, each of them once. Raise InputError if one is not positive, or they are too many."""
     if mics is None:
         return []
     require_short("MICs", mics)
     listed = np.atleast_1d(mics).tolist()
     for mic in listed:
-        require_between("an MIC", mic, 0)
+        require_between("an MIC", mic, lower=0)
     return list(dict.fromkeys(listed))

@@ -49,9 +49,9 @@ def parse_allowed_times(pairs: Sequence[Sequence[float]] | None) -> list[Allowed
 
 
 def candidate_times(span: Span, allowed: Sequence[AllowedRange], step: float | None) -> Floats:
-    """The ends of the allowed ranges and the multiples of the step between them, in rising order.
+    """The ends of the allowed ranges and the multiples of the step within each, in rising order.
 
-    With no ranges, the whole span is allowed, except for its start.
+    With no ranges, the whole span is allowed, except for its start. A `step` of None takes a round default.
     """
     for allowed_range in allowed:
         _require_within(span, allowed_range)
@@ -98,7 +98,8 @@ def _default_step(total_length: float) -> float:
 def no_drug_messages(without_drug: Floats, with_drug: Floats, allowed: Sequence[AllowedRange]) -> list[str]:
     """Say which of the user's allowed times were not tried, because no drug is in by then.
 
-    That is a note. It is a warning if a whole range is lost, since that may change the user's plan.
+    `without_drug` and `with_drug` are the candidate times of each sort. The message is a note, or a warning if a whole
+    range is lost, since the user may have counted on a sample then.
     """
     if not allowed or not len(without_drug):
         return []

@@ -1,6 +1,11 @@
 """The arms of a dosing study, each of which is one regimen in one stratum, and their impossible subjects.
 
 A subject is impossible if the model's formulas give it a negative clearance, volume or bioavailability.
+
+A stratum is a combination of values or bands of the covariates. A course is a regimen with definite amounts, so doses
+by weight make many courses of one regimen. A span is the time over which exposure is measured. A typed regimen is one
+that the user wrote as text, such as "1000 q12h". Its phases are the parts that "then" joins, such as a load and the
+maintenance.
 """
 
 from dataclasses import dataclass, field
@@ -20,7 +25,7 @@ from pkmodels.subjects import Data, Subject
 class DoseGroup(NamedTuple):
     """The subjects of an arm who get the same amounts, and so can be solved together.
 
-    `course` is the number of their course of doses among the study's spans. `subjects` are their rows in the arm.
+    `course` is the index of their course in the study's lists of spans. `subjects` are their rows in the arm's points.
     """
 
     course: int
@@ -42,13 +47,13 @@ class Arm:
     points
         The subjects' parameters, with a row for each subject.
     weights
-        The weight of each subject.
+        Each subject's statistical weight. They need not sum to 1.
     groups
         Who gets which amounts. There is one group, unless the doses go by weight.
     impossible
-        For each subject, whether its clearance, volume or bioavailability is negative. It then has no profile.
+        For each subject, whether its clearance, volume or bioavailability is negative. It then has no levels.
     daily_doses
-        Each subject's dose in 24 hours of a typed regimen's last phase. Other regimens have NaN.
+        Each subject's dose in 24 hours of a typed regimen's last phase. Other regimens have one NaN.
     total_dose
         The mean of all that a typed regimen gives before the span ends. It is NaN for others, and at steady state.
     """
@@ -88,8 +93,10 @@ def impossible_subjects(
 ) -> Booleans:
     """For each row of `points`, whether that subject is impossible in this stratum. If all are, InputError is raised.
 
-    `regimen` is the subject of the `design` that holds the doses, and any covariates that a template gives.
+    `design` is a data set with a subject for each course. `regimen` is the one of them that holds these doses, and any
+    covariates that the stratum does not set.
     """
+    # Each row has all that the formulas need: parameters, fixed effects, and the covariates that the stratum sets.
     rows = model.rows(stratum.appended_to(points, model.covariates))
     impossible = are_impossible(model.model, rows, design, regimen, bolus_inputs(regimen))
     if impossible.all():

@@ -2,6 +2,15 @@
 
 The PTA is the share of an arm's subjects who meet all of a target's conditions at one MIC. The CFR is its mean over a
 distribution of MICs. An arm is one regimen in one stratum of simulated subjects.
+
+A stratum is a combination of values or bands of the covariates. A span is the time over which exposure is measured. A
+typed regimen is one that the user wrote as text, such as "1000 q12h". A subject is impossible if the model gives it a
+negative clearance, volume or bioavailability. Such a subject, and one who reaches no steady state, has no profile (no
+curve of levels) and never attains.
+
+A `JudgedArm` is an arm that has been solved. Its `measures` are the values that the conditions set against their
+limits, and `met` says whether they keep them. Both are indexed by condition, MIC and subject. Its `share` is a weighted
+mean over the subjects. `target.isolates` has the frequency of each MIC, or is None if no distribution was given.
 """
 
 from dataclasses import dataclass
@@ -52,6 +61,7 @@ class Attainment:
 
 def attainment(study: Study, target: Target) -> Attainment:
     """Judge each arm against the target. Regimens at steady state are also judged on their first day."""
+    # On the default spans of typed regimens, a condition on "auc" becomes one on the AUC per 24 hours.
     target = as_judged(study, target)
     pta_rows = []
     cfr_rows = []
@@ -60,7 +70,7 @@ def attainment(study: Study, target: Target) -> Attainment:
         pta_rows += _pta_rows(judged)
         if target.isolates:
             cfr_rows.append(_cfr_row(judged))
-        if judged.starts_empty:
+        if judged.starts_empty:  # Its span begins before any drug is in.
             starting_empty.append(judged.span)
     tables = {"pta": pd.DataFrame(pta_rows)}
     if cfr_rows:
@@ -73,6 +83,7 @@ def attainment(study: Study, target: Target) -> Attainment:
         *no_steady_state_warnings(tables["pta"]),
         *span_warnings(study, target, starting_empty),
     ]
+    # Each arm is then one fitted subject, on the doses that it really had.
     if study.has_fitted_doses:
         by_subject = tables["pta"]
         tables = {name: _pooled(table, share_column=name) for name, table in tables.items()}
@@ -80,6 +91,7 @@ def attainment(study: Study, target: Target) -> Attainment:
     return Attainment(
         target=target,
         tables=tables,
+        # This adds the population's own warnings.
         warnings=study.population.warnings(warnings),
         late_troughs=_late_troughs(study, target),
         subjects_in_words=study.subjects_in_words,
@@ -89,7 +101,11 @@ def attainment(study: Study, target: Target) -> Attainment:
 
 
 def _pta_rows(judged: JudgedArm) -> list[dict[str, object]]:
-    """An arm's row for each MIC. Of several conditions, each also gets its own share: `pta_1`, `pta_2` and so on."""
+    """An arm's row for each MIC. Of several conditions, each also gets its own share: `pta_1`, `pta_2` and so on.
+
+    `mean` and `median` are those of the first condition's measure. The PTA's uncertainty is in `low` and `high`, the
+    ends of its 95% interval, and in `monte_carlo_error`.
+    """
     met = judged.met
     stratum = judged.arm.stratum
     rows = []
@@ -144,7 +160,7 @@ def _cfr_row(judged: JudgedArm) -> dict[str, object]:
 
 
 def _add_first_day(tables: dict[str, pd.DataFrame], study: Study, target: Target) -> str:
-    """Give the tables the column `first_day`, and return the words that explain it.
+    """Give the tables the column `first_day`, the attainment over the first 24 hours, and return words to explain it.
 
     If no regimen is judged at steady state, the tables are left alone and the words are empty.
     """
@@ -168,6 +184,7 @@ def _late_troughs(study: Study, target: Target) -> dict[str, float]:
     """If the target has a trough, its time for each regimen whose next dose comes after the span's end."""
     if not any(condition.measure == "trough" for condition in target.conditions):
         return {}
+    # A span's window holds the subject that has its doses, whose ID is the regimen's name.
     pairs = zip(study.spans.windows, study.spans.spans, strict=True)
     return {window.subject.id: span.trough_time for window, span in pairs if span.trough_time != span.end}
 

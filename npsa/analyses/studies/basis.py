@@ -1,4 +1,9 @@
-"""The first steps of every dosing study: check the request, and settle the population and the model to be solved."""
+"""The first steps of every dosing study: check the request, and settle the population and the model to be solved.
+
+A typed regimen is one that the user wrote as text, such as "1000 q12h". A template is a data file with a subject for
+each regimen. A stratum is a combination of the values or bands that the user gave for the covariates, which together
+are the grid.
+"""
 
 from dataclasses import dataclass
 
@@ -57,9 +62,10 @@ class StudyBasis:
 
 
 def study_basis(opened: Population, request: StudyRequest) -> StudyBasis:
-    """Check the request against the population as it was opened, and then choose the distribution.
+    """Check the request against the `opened` population, as read from a run or a paper, and choose its distribution.
 
-    Smoothing may take a while, so every fault that can be found without it is raised first.
+    The choice may smooth a run's support points into a continuous distribution. That takes a while, so every fault that
+    can be found without it is raised first.
     """
     require_count("draws", request.draws)
     require_count("seed", request.seed, least=0)
@@ -74,12 +80,14 @@ def study_basis(opened: Population, request: StudyRequest) -> StudyBasis:
     )
 
     used = [covariate.name for covariate in opened.model.used_covariates.values()]
+    # The simulated subjects get their own values of these covariates. Any others keep the values in the data.
     varying = [name for name in used if name in covariates.names]
     outputs = _outputs_needed(opened, request)
     notes = [*regimen_notes(opened, request, regimens), *covariates.notes]
     units = opened.units
     if request.template is not None:
         notes += template_notes(SharedModel(opened, varying, outputs), request.template)
+        # The template's header supplies any unit that the population lacks.
         units = with_units_of(request.template, units)
 
     population = _with_chosen_distribution(opened, request)
@@ -96,7 +104,7 @@ def study_basis(opened: Population, request: StudyRequest) -> StudyBasis:
 
 
 def _outputs_needed(population: Population, request: StudyRequest) -> set[int]:
-    """The measured output, and in a simulation those that the template samples too. They are counted from 0."""
+    """The output `outeq`, and in a simulation those that the template samples too. They are counted from 0."""
     outputs = {population.output(request.outeq)}
     if request.is_simulation and request.template is not None:
         for subject in request.template.subjects:
@@ -105,10 +113,14 @@ def _outputs_needed(population: Population, request: StudyRequest) -> set[int]:
 
 
 def _with_chosen_distribution(opened: Population, request: StudyRequest) -> Population:
-    """The smooth population or the support points. Both "split" and "posterior" start from the support points."""
+    """The population with the distribution that the request names: the smoothed one, or the support points.
+
+    Both "split" and "posterior" start from the support points. With no name, a fitted run is smoothed, but points that
+    were only evaluated are not. A population from the literature stays as it is, and has no support points to ask for.
+    """
     name = request.population
     if name not in (None, "smooth", "support", "split", "posterior"):
         raise InputError(f"`population` is {name!r}, but must be 'smooth', 'support', 'split' or 'posterior'.")
     if name in ("split", "posterior"):
         name = "support"
-    return chosen_population(opened, name, request.progress.stage, request.threads)
+    return chosen_population(opened, name, tell=request.progress.stage, threads=request.threads)

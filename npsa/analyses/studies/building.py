@@ -1,4 +1,8 @@
-"""Builds the dosing study that a request asks for."""
+"""Builds the dosing study that a request asks for.
+
+An arm is one regimen in one stratum, which is a combination of values or bands of the covariates. A typed regimen is
+one that the user wrote as text, such as "1000 q12h". A template is a data file with a subject for each regimen.
+"""
 
 from npsa.analyses.studies.basis import study_basis
 from npsa.analyses.studies.of_fitted_subjects import study_of_fitted_subjects
@@ -11,7 +15,10 @@ from pkmodels.errors import InputError
 
 
 def build_study(population: Population, request: StudyRequest) -> Study:
-    """Check the request, and make its arms: of typed regimens, of a template, or else of the fitted subjects."""
+    """Check the request, and make its arms: of typed regimens, of a template, or else of the fitted subjects.
+
+    The fitted subjects keep the doses that they really had. The study is returned ready to be solved.
+    """
     basis = study_basis(population, request)
     if basis.regimens:
         return study_of_typed_regimens(basis)

@@ -1,4 +1,8 @@
-"""Draws the simulated subjects who take every regimen of a dosing study."""
+"""Draws the simulated subjects who take every regimen of a dosing study.
+
+A stratum is a combination of the values or bands that the user gave for the covariates, which together are the grid.
+The other covariates are drawn from a table of patients: the user's `covariates_from`, or else the population's own.
+"""
 
 from dataclasses import dataclass, field
 
@@ -25,7 +29,7 @@ class Cohort:
     points
         Their parameters, with a row for each subject. These are the same in every stratum.
     weights
-        The weight of each subject.
+        Each subject's statistical weight: 1 for a draw, and its probability for a support point.
     strata
         Their covariates in each stratum.
     is_drawn
@@ -64,7 +68,9 @@ def draw_cohort(basis: StudyBasis) -> Cohort:
     elif request.population == "posterior":
         parameters = _from_the_posteriors(basis.population, request.draws, basis.rng)
     else:
-        parameters = _from_the_population(basis.population, request.draws, request.population == "split", basis.rng)
+        parameters = _from_the_population(
+            basis.population, request.draws, split=request.population == "split", rng=basis.rng
+        )
 
     sources = basis.covariates
     if request.covariates_from is None:
@@ -73,9 +79,10 @@ def draw_cohort(basis: StudyBasis) -> Cohort:
         given_by_the_user = set(sources.grid)
     else:
         own_rows = None
-        given_by_the_user = sources.names
+        given_by_the_user = sources.names  # These are the grid's covariates and the table's.
     strata = draw_strata(sources.grid, sources.patients, len(parameters.points), basis.rng, own_rows)
 
+    # The covariates that the user gave are checked against the range that the population was studied in.
     notes = [
         *parameters.notes,
         *covariate_range_warnings(basis.population.studied, strata, given_by_the_user),
@@ -92,7 +99,10 @@ def draw_cohort(basis: StudyBasis) -> Cohort:
 
 
 def _needs_draws(basis: StudyBasis) -> bool:
-    """Whether subjects must be drawn. Otherwise a weighted sum over the support points is exact."""
+    """Whether subjects must be drawn. Otherwise a weighted sum over the support points is exact.
+
+    A simulation reports single subjects, and so always draws them.
+    """
     return (
         basis.request.is_simulation
         or basis.covariates.vary_within_a_stratum
@@ -111,6 +121,7 @@ def _support_points(population: Population) -> _CohortParameters:
 def _from_the_posteriors(population: Population, count: int, rng: np.random.Generator) -> _CohortParameters:
     """Draw pairs of a fitted subject and a support point, by that subject's posterior weight on the point."""
     support = population.distribution.points
+    # The posteriors have a row for each fitted subject. These are `count` indices into that flattened matrix.
     pairs = systematic_resample(population.fitted_posteriors().ravel(), count, rng)
     fitted_subject, support_point = np.divmod(pairs, len(support))
     return _CohortParameters(support[support_point], np.ones(len(pairs)), OWN_POSTERIORS, fitted_subject)

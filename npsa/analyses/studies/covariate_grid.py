@@ -45,8 +45,10 @@ def parse_grid(given: Mapping[str, object] | None) -> CovariateGrid:
 
 def _parse_bands(name: str, values: object) -> list[CovariateBand]:
     """One covariate's bands, each only once."""
+    # Too long a list is refused before it is read.
     require_short("values of one covariate", values)
     try:
+        # `as_words` gives one text for each item of a list, or for each part of a text between commas.
         bands = [_parse_band(word) for word in as_words(_with_pairs_as_text(values))]
     except ValueError:
         bands = []
@@ -86,6 +88,7 @@ def one_patient(population: Population, given: Mapping[str, object] | None, also
     """The covariates of a single patient: those that are given, and the population's median for the others.
 
     The others are those that the model uses, and those `also_needed`, such as the weight for a dose by /kg.
+    One of which the population has no values is left out.
     """
     grid = parse_grid(given)
     with_several = [name for name, bands in grid.items() if len(bands) > 1 or not bands[0].is_one_value]
@@ -95,6 +98,7 @@ def one_patient(population: Population, given: Mapping[str, object] | None, also
     used = [covariate.name for covariate in population.model.used_covariates.values()]
     not_given = [name for name in dict.fromkeys([*used, *also_needed]) if name not in grid]
     covariates = {}
+    # These are the fitted subjects, or patients drawn as a paper describes them. An unknown covariate has no column.
     for name, column in population.origin.patients(not_given).items():
         # The lower median is some patient's value, so a category stays one.
         covariates[name] = float(column.quantile(0.5, interpolation="lower"))

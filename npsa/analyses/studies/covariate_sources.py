@@ -1,4 +1,9 @@
-"""Settles where each covariate of the simulated subjects comes from: the user's grid, some patients, or a template."""
+"""Settles where each covariate of the simulated subjects comes from: the user's grid, some patients, or a template.
+
+The grid is the values or bands that the user gave for some covariates, and each combination of them is a stratum. A
+template is a data file with a subject for each regimen. A typed regimen is one that the user wrote as text, such as
+"1000 q12h". It has no covariates of its own to fall back on.
+"""
 
 from dataclasses import dataclass
 
@@ -40,7 +45,12 @@ class CovariateSources:
 
 
 def covariate_sources(population: Population, request: StudyRequest, regimens: list[TypedRegimen]) -> CovariateSources:
-    """Find a source for each covariate that the model or a dose by weight needs, or raise InputError."""
+    """Find a source for each covariate that the model or a dose by weight needs, or raise InputError.
+
+    `regimens` are the typed ones, of which there are none if the doses come from a template or the fitted data.
+    `request.weight` names the covariate that is the body weight. Without a table `covariates_from`, the patients are
+    the population's own: the fitted subjects, or those that a paper describes.
+    """
     notes: list[str] = []
     grid = parse_grid(request.covariates)
     needed = [covariate.name for covariate in population.model.used_covariates.values()]
@@ -85,7 +95,10 @@ def covariate_sources(population: Population, request: StudyRequest, regimens: l
 
 
 def _require_usable(grid: CovariateGrid, needed: list[str], model: Model) -> None:
-    """Raise InputError if the grid has a covariate that is not needed, or a band for a category."""
+    """Raise InputError if the grid has a covariate that is not needed, or a band for a category.
+
+    A category is a covariate that the model tests for equality, such as sex.
+    """
     for name in grid:
         if name not in needed:
             known = listing(needed) or "none"

@@ -1,4 +1,9 @@
-"""Warns of a regimen whose doses are of an ordinary size but come too often or too seldom, as with q1h for q12h."""
+"""Warns of a regimen whose doses are of an ordinary size but come too often or too seldom, as with q1h for q12h.
+
+A course is a `Subject` that holds one regimen's doses. An input is one of the model's numbered ways in for drug,
+counted from 0. `day_length` is 24 hours in the model's unit of time. `population.studied` records the sizes of the
+single doses in the fitted data, or in the paper that the population is from.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -8,7 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from npsa.inputs.administrations import administrations
-from npsa.inputs.studied import DoseRoute, Studied, times
+from npsa.inputs.studied import DoseRoute, Studied
+from npsa.inputs.studied import times as ratio_in_words
 from npsa.populations.population import Population
 from pkmodels.errors import listing
 from pkmodels.notes import Kind, Note
@@ -43,9 +49,9 @@ def daily_dose_warnings(
 ) -> list[str]:
     """One warning for the regimens whose daily dose is far from those in the fitted data.
 
-    Each of the `courses` of doses has the name of its regimen as its ID. `day_length` is 24 hours in the model's unit
-    of time, and nothing is checked if it is NaN. Where no daily dose was studied, regimens that `are_typed` are checked
-    for an unusually short interval.
+    Each of the `courses` has the name of its regimen as its ID. Nothing is checked if `day_length` is NaN. Where no
+    daily dose was studied, regimens that `are_typed` as text, and not read from a data file, are checked for an
+    unusually short interval.
     """
     if math.isnan(day_length):
         return []
@@ -87,10 +93,10 @@ def _outside_the_range(daily: _DailyDose, studied: _DailyRange) -> str | None:
     """Words for a daily dose that is far outside the studied range, or None."""
     amount = f"{daily.mean:.6g} a day"
     if daily.mean > _FACTOR_ABOVE * studied.highest * _ROUNDING:
-        ratio = times(daily.mean / studied.highest)
+        ratio = ratio_in_words(daily.mean / studied.highest)
         return f"{amount}, {ratio} the highest daily dose in the fitted data ({studied.highest:.6g})"
     if daily.mean < studied.lowest / _FACTOR_BELOW:
-        ratio = times(studied.lowest / daily.mean)
+        ratio = ratio_in_words(studied.lowest / daily.mean)
         return f"{amount}, {ratio} less than the lowest daily dose in the fitted data ({studied.lowest:.6g})"
     return None
 
@@ -103,10 +109,10 @@ def _too_often(daily: _DailyDose, studied: Studied) -> str | None:
     if daily.doses_a_day <= _MOST_USUAL_DOSES_A_DAY * _ROUNDING:
         return None
     for infused in (False, True):
-        single_doses = studied.amounts_of(DoseRoute(daily.input, infused))
-        if single_doses is None:
+        studied_range = studied.amounts_of(DoseRoute(daily.input, infused))
+        if studied_range is None:
             continue
-        _, largest = single_doses
+        _smallest, largest = studied_range
         if daily.mean <= _FACTOR_ABOVE * largest:
             return None
     amount = f"{daily.mean:.6g} a day in {daily.doses_a_day:.3g} doses"
@@ -134,7 +140,11 @@ def _at_steady_state(occasion: Occasion, input: int, day_length: float) -> _Dail
 
 
 def _of_repeated_doses(occasion: Occasion, input: int, day_length: float) -> _DailyDose | None:
-    """The daily dose from the input's first dose up to its last, or None if it has too few."""
+    """The daily dose from the input's first dose up to its last, or None if it has too few.
+
+    Repeats by ADDL count singly, and doses that start together count as one. The last dose only marks the end of the
+    time, so its amount is left out.
+    """
     given = [dose for dose in administrations(occasion, {input}) if dose.amount > 0]
     if len(given) < _FEWEST_DOSES:
         return None

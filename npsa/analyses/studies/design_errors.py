@@ -1,6 +1,6 @@
 """How well a sampling design lets a patient be estimated, found by trying it on simulated patients.
 
-A design is a tuple with the numbers of some candidate times. One set of draws from the population serves twice. Some
+A design is a tuple with the indices of some candidate times. One set of draws from the population serves twice. Some
 draws play the patients, whose levels are measured with residual error. Others are the prior: weighted by the likelihood
 of a patient's measurements, they are that patient's posterior.
 """
@@ -21,7 +21,7 @@ DRAWS = 24_000
 
 _SEARCH_PATIENTS = 500  # The last draws are the patients on whom designs are compared.
 _SEARCH_PRIOR = 2500  # The first draws are their prior.
-_REPORT_PATIENTS = 3000  # The reported errors are those of the draws before the search's patients, with all the rest.
+_REPORT_PATIENTS = 3000  # So many draws before the search's patients are the patients of the reported errors.
 _PATIENTS_AT_ONCE = 100  # This bounds the memory that the reported errors take.
 _SHARE_EXPECTED = 0.75  # The weight of the posterior's own variance in the search, against that of the real error.
 _LEAST_SD = 1e-12  # The least share that one SD may be of another, so that no square overflows.
@@ -66,6 +66,7 @@ class DesignErrors:
         sds = sd_at(levels)
         if not (sds > 0).all():
             raise InputError("the assay's SD is 0 or less at some of the levels. Raise its C0.")
+        # Each measurement is its true level with a random residual error.
         measurements = family.draw(levels, sds, rng)
         measurement_sds = sd_at(measurements)
 
@@ -81,7 +82,7 @@ class DesignErrors:
         self._prior_variances = self._quantities.var(axis=0)
 
     def search_loss(self, aim: str, time_count: int) -> DesignLoss:
-        """A quick estimate of the `criterion`, for any design among the first `time_count` times.
+        """A function that quickly estimates the `criterion` of any design among the first `time_count` times.
 
         It uses few draws. A posterior's variance is then too small, and the real error of its mean too large, so it
         takes a weighted mean of the two.
@@ -114,7 +115,7 @@ class DesignErrors:
     def mean_squared_errors(self, design: TimeNumbers) -> Floats:
         """The mean squared error of each quantity, among other patients than the search used.
 
-        With no sample, that is its variance in the population.
+        Their prior is all the draws that come before them. With no sample, the error is the population's variance.
         """
         if not design:
             return self._prior_variances
@@ -140,7 +141,11 @@ class DesignErrors:
         return float(np.sqrt(mean_squared_errors[0]))
 
     def _log_likelihoods(self, time: int, patients: slice, prior: slice, sd_from: str) -> Floats:
-        """The log-likelihood of one time's measurement, with a row per patient and a column per prior draw."""
+        """The log-likelihood of one time's measurement, with a row per patient and a column per prior draw.
+
+        `time` is an index among the candidate times, and the slices pick draws. Terms that are the same along a row may
+        be left out.
+        """
         sds = self._level_sds[time, prior]
         if sd_from == "observation":
             sds = self._measurement_sds[time, patients, None]

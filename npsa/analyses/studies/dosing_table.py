@@ -2,6 +2,14 @@
 
 A stratum is a combination of values or bands of the covariates, and an arm is one regimen in one stratum. Each arm is
 solved once, for a joint target that has the conditions to be met first, and the toxic conditions after them.
+
+A subject is impossible if the model gives it a negative clearance, volume or bioavailability. Such a subject, and one
+who reaches no steady state, has no profile (no curve of levels). `target.isolates` has the frequency of each MIC in a
+distribution. Without one it is None, and the target has a single MIC, which is NaN if no condition uses it.
+
+A `JudgedArm` is an arm that has been solved. Its `met` says whether each condition holds, and `falls_short` whether the
+measure is below the lower limit. Both are indexed by condition, MIC and subject. Its `share` is a weighted mean over
+the subjects, and `uncertainty` gives that share's 95% interval and Monte Carlo error.
 """
 
 from dataclasses import dataclass, replace
@@ -68,20 +76,24 @@ def require_no_mic(toxic: list[Condition]) -> None:
 def choose_regimens(study: Study, target: Target, toxic: list[Condition], rule: ChoiceRule) -> DosingTable:
     """Judge every regimen in every stratum, and choose one for each stratum by the rule.
 
-    Any one of the `toxic` conditions is a harm, and so is having no steady state or no possible profile.
+    Any one of the `toxic` conditions is a harm, and so is having no profile. Of the regimens whose risk of harm the
+    rule allows, the choice is the one with the least drug that attains enough, or else about the most. If none is
+    allowed, it is the least risky.
     """
     goal_count = len(target.conditions)
+    # On the default spans of regimens that were written as text, "auc" becomes the AUC per 24 hours.
     joint_target = as_judged(study, replace(target, conditions=[*target.conditions, *toxic]))
     rows = []
     starting_empty = []
     for judged in each_arm_judged(study, joint_target):
         rows.append(_option_row(judged, goal_count))
-        if judged.starts_empty:
+        if judged.starts_empty:  # Its span, the time over which exposure is measured, begins before any drug is in.
             starting_empty.append(judged.span)
     options = pd.DataFrame(rows)
     about_the_first_day = _add_first_day(options, study, joint_target, goal_count)
 
     options["keeps_risk"] = options["risk"] <= rule.max_risk
+    # These are the hours between the doses of each regimen's last part, which is its maintenance.
     intervals = {regimen.name: regimen.phases[-1].hours_per_dose for regimen in study.basis.regimens}
     chosen_rows = [chosen_row(of_stratum, rule, intervals) for _, of_stratum in options.groupby("stratum", sort=False)]
     options["chosen"] = options.index.isin(chosen_rows)
@@ -132,7 +144,12 @@ def _is_harmed(judged: JudgedArm, goal_count: int) -> Booleans:
 
 
 def _option_row(judged: JudgedArm, goal_count: int) -> dict[str, object]:
-    """An arm's row of the options. The first `goal_count` conditions are to be met, and the rest are harms."""
+    """An arm's row of the options. The first `goal_count` conditions are to be met, and the rest are harms.
+
+    A subject is `within` if it meets all of the former, `under` if it is below a lower limit of theirs, and otherwise
+    `over`, as one with no steady state is. An impossible subject is none of the three. `median` is that of the first
+    condition's measure.
+    """
     arm = judged.arm
     attains = _attains(judged, goal_count)
     is_harmed = _is_harmed(judged, goal_count)
@@ -164,7 +181,8 @@ def _option_row(judged: JudgedArm, goal_count: int) -> dict[str, object]:
 def _add_first_day(options: pd.DataFrame, study: Study, joint_target: Target, goal_count: int) -> str:
     """Give the options the columns `first_day` and `first_day_risk`, and return the words that explain them.
 
-    If no regimen is judged at steady state, the options are left alone and the words are empty.
+    They are the attainment and the risk over the first 24 hours. If no regimen is judged at steady state, the options
+    are left alone and the words are empty.
     """
     first_day = first_day_of(study)
     if first_day is None:

@@ -1,4 +1,9 @@
-"""Warnings for a dosing study that goes beyond the patients or the doses that its population came from."""
+"""Warnings for a dosing study that goes beyond the patients or the doses that its population came from.
+
+`Studied` records those patients' ranges of covariates, and the smallest and largest dose by each route. A route is an
+input of the model, as a bolus or as an infusion. A stratum holds the simulated subjects' covariates for one combination
+of the user's values or bands.
+"""
 
 from collections.abc import Collection, Iterable, Mapping
 
@@ -23,7 +28,7 @@ def covariate_range_warnings(studied: Studied, strata: list[Stratum], given: Col
         for value in dict.fromkeys([lowest, highest]):
             if studied_range.low <= value <= studied_range.high:
                 continue
-            if studied_range.allows(value):
+            if studied_range.allows(value):  # It is within a margin around the range.
                 text = f"{name.upper()} reaches {value:.3g}, a little outside {studied_range.words}."
                 messages.append(Note(text, Kind.EXTRAPOLATION, Level.NOTE))
                 continue
@@ -39,7 +44,7 @@ def dose_warnings(studied: Studied, courses: Iterable[Subject], are_typed: bool)
     """Warn of doses by a route that was not studied, and of doses far from the sizes that were.
 
     Each of the `courses` of doses has the name of its regimen as its ID, which several may share. `are_typed` says
-    whether the regimens were typed or came from a file, which changes the remedy that is offered.
+    whether the regimens were written as text or came from a file, which changes the remedy that is offered.
     """
     doses_by_regimen: dict[str, list[Dose]] = {}
     for course in courses:
@@ -64,7 +69,11 @@ def _route_warnings(studied: Studied, doses_by_regimen: Mapping[str, list[Dose]]
 
 
 def _size_warnings(studied: Studied, doses_by_regimen: Mapping[str, list[Dose]]) -> list[str]:
-    """One warning that describes the largest dose of an unstudied size, and names the other regimens that have one."""
+    """One warning that describes the largest dose of an unstudied size, and names the other regimens that have one.
+
+    `studied.dose_problem` gives words for a dose that is several times larger or smaller than any studied, and
+    otherwise None. `studied.size` is a dose's amount, or one day's worth of an infusion that runs for longer.
+    """
     largest_odd_doses = {}
     for regimen, doses in doses_by_regimen.items():
         odd_doses = [dose for dose in doses if studied.dose_problem(dose)]

@@ -2,6 +2,9 @@
 
 An arm is one regimen in one stratum of simulated subjects. A profile is a subject's curve over the span, which is the
 time over which exposure is measured. A target is a list of conditions, each of which is judged at each of some MICs.
+
+A stratum is a combination of values or bands of the covariates. A condition sets limits on one measure, as "auc/mic >=
+400" does. `target.isolates` has the frequency of each MIC, or is None if no distribution of MICs was given.
 """
 
 from collections.abc import Iterator
@@ -66,10 +69,12 @@ class JudgedArm:
 
     @property
     def no_steady_state(self) -> Booleans:
+        """For each subject, whether its levels reach no steady state although its parameters are possible."""
         return ~self.has_profile & ~self.arm.impossible
 
     @property
     def span(self) -> Span:
+        """The span of the arm, which all its subjects share."""
         return self.study.spans.spans[self.arm.first_course]
 
     @property
@@ -82,7 +87,10 @@ class JudgedArm:
         return float(np.average(outcomes, weights=self.arm.weights))
 
     def uncertainty(self, outcomes: Floats | Booleans) -> ShareUncertainty:
-        """The uncertainty of the outcomes' `share`. The interval also allows for the number of fitted subjects."""
+        """The uncertainty of the outcomes' `share`. The interval also allows for the number of fitted subjects.
+
+        Support points that are weighed exactly, and not drawn, have no Monte Carlo error.
+        """
         draws = len(self.arm.points) if self.study.is_drawn else np.inf
         # A population from the literature has no fitted subjects, and is taken as exact.
         fitted_subjects = len(self.study.population.data.subjects) or np.inf
@@ -90,7 +98,10 @@ class JudgedArm:
         return ShareUncertainty(low, high, monte_carlo_error=float(np.std(outcomes) / np.sqrt(draws)))
 
     def median_over_isolates(self) -> float:
-        """The median of the first condition's measure, over the subjects and any distribution of MICs."""
+        """The median of the first condition's measure, over the subjects and any distribution of MICs.
+
+        Subjects with no profile are left out. Without a distribution, the target must have only one MIC.
+        """
         if not self.has_profile.any():
             return np.nan
         weights = np.outer(self.target.isolates or [1.0], self.arm.weights[self.has_profile])
@@ -99,7 +110,11 @@ class JudgedArm:
 
 
 def as_judged(study: Study, target: Target) -> Target:
-    """The target as it applies to this study. Where typed regimens were given no span, a bare AUC is per 24 hours."""
+    """The target with each condition on "auc" changed to the AUC per 24 hours, if the spans are dosing intervals.
+
+    That is so where regimens were written as text and given no `end`. Their AUCs could not be compared otherwise. In
+    any other study the target is unchanged. Callers apply this before `each_arm_judged`, which takes a target as it is.
+    """
     if study.has_default_typed_spans:
         return target.per_day()
     return target
@@ -121,16 +136,21 @@ def _judged(study: Study, arm: Arm, target: Target) -> JudgedArm:
     levels = [mic / target.free_fraction for mic in target.mics]
 
     def measure(profiles: Profiles) -> Floats:
-        """A row for each condition at each MIC, and a last row that is 1 where the profile starts with no drug."""
+        """A row for each condition at each MIC, and a last row that is 1 where the profile starts with no drug.
+
+        Each profile has a column. `condition.index` gives the condition's PK/PD index, such as AUC/MIC, at each MIC.
+        """
         rows = []
         for condition in target.conditions:
-            # The first dose's rise from 0 would alone decide such a condition, so it counts only if `start` says so.
+            # A minimum, or 100% of the time above a level, would be decided by the first dose's rise from 0 alone.
+            # Unless the user chose the `start`, the levels before that dose's peak are replaced by the peak.
             if condition.needs_drug_throughout and study.request.start is None:
                 rows.append(condition.index(profiles.without_first_rise(), levels))
             else:
                 rows.append(condition.index(profiles, levels))
         return np.vstack([*rows, profiles.start_empty])
 
+    # This solves the subjects in blocks, and joins the columns that `measure` gives. An impossible subject's are NaN.
     values = study.measured(arm, measure)
     measures = values[:-1].reshape(len(target.conditions), len(levels), -1)
     starts_empty = bool((values[-1] == 1).any())

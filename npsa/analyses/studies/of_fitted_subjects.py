@@ -1,4 +1,9 @@
-"""A dosing study of the fitted subjects themselves, on the doses that they really had."""
+"""A dosing study of the fitted subjects themselves, on the doses that they really had.
+
+An arm is one set of doses with the weighted points that are solved on it. A span is the time over which exposure is
+measured in one occasion, by default one cycle of doses. Its window holds the subject and the grid of times, and its
+index among the spans is called its course.
+"""
 
 import numpy as np
 import pandas as pd
@@ -19,6 +24,7 @@ def study_of_fitted_subjects(basis: StudyBasis) -> Study:
     """
     population = basis.population
     request = basis.request
+    # `measured` says that the data are a real record, so a steady state that the fit took as the last dose stays so.
     spans = sampled_spans(basis.model, population.data, request.outeq, request.start, request.end, measured=True)
     posteriors = posteriors_by_id(population)
     # A subject's later occasions overwrite its earlier ones.

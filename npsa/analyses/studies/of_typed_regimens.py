@@ -2,6 +2,11 @@
 
 A course is a regimen with an amount for each of its phases. Doses by weight make many courses of one regimen. A span is
 the time over which exposure is measured.
+
+An arm is one regimen in one stratum, which is a combination of values or bands of the covariates. A regimen's phases
+are the parts that "then" joins, such as a load and the maintenance. The cohort is the simulated subjects, and the
+design is a data set with one subject for each course. A subject is impossible if the model gives it a negative
+clearance, volume or bioavailability.
 """
 
 from dataclasses import dataclass, replace
@@ -58,10 +63,10 @@ def study_of_typed_regimens(basis: StudyBasis) -> Study:
     notes = [
         *basis.notes,
         *cohort.notes,
-        *basis.model.bound_to(study.design).notes,
+        *basis.model.bound_to(study.design).notes,  # These arise when the model is joined to the doses.
         *impossible_warnings(study.arms),
         *study.spans.notes(),
-        *basis.population.studied.unchecked_notes(),
+        *basis.population.studied.unchecked_notes(),  # These name the ranges that a paper does not give.
     ]
     return replace(study, notes=notes)
 
@@ -69,7 +74,8 @@ def study_of_typed_regimens(basis: StudyBasis) -> Study:
 def first_day_of(study: Study) -> Study | None:
     """The same arms over their first 24 hours, or None if no typed regimen is judged at steady state.
 
-    Of very many drawn subjects, an evenly spaced subset is taken.
+    A study at steady state has no `end`, and typed regimens take no `start` without one. So setting `end` alone makes
+    each span begin at the first dose. Of very many drawn subjects, an evenly spaced subset is taken.
     """
     if not study.steady_state_regimens:
         return None
@@ -156,20 +162,25 @@ def _amounts(regimen: TypedRegimen, stratum: Stratum, weight_name: str) -> Float
     """The amount of one dose, with a row for each subject and a column for each phase of the regimen."""
     if regimen.by_weight:
         body_weights = stratum.covariates[weight_name.lower()].to_numpy()
-        require_between(f"the least {weight_name.upper()}", float(body_weights.min()), 0)
+        require_between(f"the least {weight_name.upper()}", float(body_weights.min()), lower=0)
     else:
         body_weights = np.ones(len(stratum.covariates))
     return np.column_stack([phase.amounts(body_weights) for phase in regimen.phases])
 
 
 def _design_and_spans(basis: StudyBasis, courses: list[_RegimenAmounts], steps: int) -> tuple[Data, Spans]:
-    """Write each course as a subject with doses and evenly spaced samples, and give it its span."""
+    """Write each course as a subject with doses and evenly spaced samples, and give it its span.
+
+    With no `end` in the request, a span is one dosing interval: at steady state, or the last of a regimen that ends.
+    """
     request = basis.request
     population = basis.population
     output = population.output(request.outeq)
+    # These are the assay's error coefficients that most fitted samples had. None stands for the model's.
     assay = usual_assays(population.data, population.model).get(output)
     empty_design = Data((), source="the regimens")
-    spans = Spans(basis.model, empty_design, [], request.outeq, None, None, intervals=steps)
+    # There are no spans at first. Each course adds its own below.
+    spans = Spans(basis.model, empty_design, occasions=[], outeq=request.outeq, start=None, end=None, intervals=steps)
 
     subjects = []
     for regimen, amounts in courses:
@@ -178,6 +189,7 @@ def _design_and_spans(basis: StudyBasis, courses: list[_RegimenAmounts], steps: 
         # The value is a placeholder, which marks the sample as one to be simulated.
         samples = tuple(Observation(time, 1.0, output, assay=assay) for time in times.tolist())
         subject = Subject(regimen.name, (Occasion(tuple(course.doses), samples),))
-        spans.add(subject, 0, course.start, course.end, measured=False)
+        # The span is in the only occasion. `measured` is for real data, in which a steady state may have been stopped.
+        spans.add(subject, block=0, start=course.start, end=course.end, measured=False)
         subjects.append(subject)
     return replace(empty_design, subjects=tuple(subjects)), spans

@@ -3,6 +3,9 @@
 Both work on a table with a row for each regimen in a stratum. Its `attainment` is the share of subjects who meet the
 target, its `risk` the share who are harmed, and `keeps_risk` says whether that risk is allowed. Regimens at steady
 state also have those two shares for their first 24 hours, as `first_day` and `first_day_risk`.
+
+A stratum is a combination of values or bands of the covariates. `daily_dose` is the mean maintenance dose in 24 hours.
+`total_dose` is the mean of all that is given until the time that is judged ends, and is NaN at steady state.
 """
 
 from collections.abc import Mapping
@@ -58,7 +61,7 @@ def chosen_row(options: pd.DataFrame, rule: ChoiceRule, intervals: Mapping[str, 
 
 
 def cautions(chosen: pd.DataFrame, rule: ChoiceRule) -> list[str]:
-    """The stops and warnings about the `chosen` rows, of which there is one for each stratum.
+    """The stops and warnings about the `chosen` rows, one row for each stratum. A stop says that nothing is advised.
 
     A stratum gets a stop if its regimen is too risky or attains next to nothing. It gets a warning if the regimen
     attains less than enough, or is too risky on its first day.
@@ -102,4 +105,4 @@ def cautions(chosen: pd.DataFrame, rule: ChoiceRule) -> list[str]:
 
 def _strata_of(rows: pd.DataFrame) -> str:
     """The names of the rows' strata. A study's only stratum has no name, and is called the population."""
-    return listing(rows["stratum"].replace("", "the population"), 20)
+    return listing(rows["stratum"].replace("", "the population"), most=20)

@@ -1,6 +1,10 @@
 """Reads regimens as people write them, such as "1000 q12h over 1h" or "25/kg then 15/kg q8h".
 
 A regimen is one phase, or several joined by "then". A phase is an amount followed by clauses, such as "q12h" or "x6".
+
+"q12h" is the interval, "over 1h" the duration of an infusion, and "x6" the number of doses, without which a phase that
+has an interval goes on for ever. "max 3000" caps each dose, "round 250" rounds it to a multiple, and "input 2" names
+the model's input.
 """
 
 import math
@@ -64,6 +68,7 @@ def parse_regimen(written: str) -> TypedRegimen:
 
 
 def _refuse_ambiguous_words(text: str) -> None:
+    """Refuse a comma within a number, an amount per day or hour, and the name of a route."""
     if re.search(r"\d,\d", text):
         raise _UnclearRegimenError("has a comma, which could mark decimals or thousands. Write 1000 or 1.5.")
     if re.search(r"/ ?(day|d|h|hr)\b", text):
@@ -77,7 +82,7 @@ def _refuse_ambiguous_words(text: str) -> None:
 
 
 def _joined(phases: list[Phase]) -> tuple[Phase, ...]:
-    """Check that it is clear when each phase starts. A lone dose with no interval takes that of the next phase."""
+    """The phases, checked that it is clear when each starts. A dose with no interval takes that of the next phase."""
     with_duration = [phase for phase in phases if phase.duration is not None]
     if 0 < len(with_duration) < len(phases):
         raise _UnclearRegimenError(

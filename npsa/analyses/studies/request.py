@@ -1,4 +1,9 @@
-"""What is asked of a dosing study, and the checks that it hangs together and is not too large."""
+"""What is asked of a dosing study, and the checks that it hangs together and is not too large.
+
+A typed regimen is one that the user wrote as text, such as "1000 q12h". Its phases are the parts that "then" joins. An
+arm is one regimen in one stratum, which is a combination of values or bands of the covariates. A profile is one
+simulated subject's curve in one arm.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -35,7 +40,8 @@ class StudyRequest:
     start, end
         The span, which is the time over which exposure is measured. None leaves it to the doses.
     population
-        Where subjects come from: "smooth", "support", "split", "posterior", or None for the default.
+        Where subjects come from: the "smooth" distribution that is estimated from a run, its "support" points, normals
+        around those ("split"), or the fitted subjects' own "posterior" weights on them. None takes the default.
     is_simulation
         Whether single subjects are wanted, and not only shares. They are then always drawn, even where support points
         could be weighed exactly, and every sampled occasion of a template is measured, and not only the last.
@@ -64,6 +70,7 @@ class StudyRequest:
 
 def typed_regimens(request: StudyRequest) -> list[TypedRegimen]:
     """The request's regimens, parsed, and each only once."""
+    # Too long a list is refused before it is read.
     require_short("regimens", request.regimens)
     if isinstance(request.regimens, str):
         return [parse_regimen(request.regimens)]
@@ -71,7 +78,11 @@ def typed_regimens(request: StudyRequest) -> list[TypedRegimen]:
 
 
 def require_consistent(population: Population, request: StudyRequest, regimens: list[TypedRegimen]) -> None:
-    """Raise InputError unless the doses come from one source, and typed regimens are in the model's units."""
+    """Raise InputError unless the doses come from one source, and typed regimens are in the model's units.
+
+    The source is a template, typed regimens, or the fitted subjects' own data. With typed regimens, a `start` also
+    needs an `end`.
+    """
     if request.template is not None and regimens:
         raise InputError("give either a template or `regimens`, and not both.")
     if request.template is None and not regimens and not _asks_for_the_fitted_subjects(request):
@@ -105,6 +116,7 @@ def regimen_notes(population: Population, request: StudyRequest, regimens: list[
     notes: list[str] = []
     if _written_units(regimens) and not population.units.unit("dose"):
         notes.append(Note("The model's doses were taken to be in mg.", Kind.REGIMEN, Level.NOTE))
+    # An endless regimen has no last dose, and is judged at steady state unless an `end` is given.
     with_load = [regimen.name for regimen in regimens if regimen.is_endless and len(regimen.phases) > 1]
     if with_load and request.end is None:
         text = f"At steady state, only the last part of {listing(with_load)} matters."
@@ -119,6 +131,7 @@ def require_within_limits(request: StudyRequest, *, regimens: int, strata: int, 
     """Raise InputError if the study would take too much time or memory.
 
     `regimens` and `strata` are counts. `values_per_subject` counts a subject's parameters and covariates.
+    `require_at_most` looks each limit up by the words that it is given.
     """
     draws = request.draws
     if draws > MOST_DRAWS:

@@ -1,7 +1,11 @@
 """The best times at which to sample a patient, and the precision to expect from them.
 
 The patient is a dosing study with one arm: one regimen, given to many draws from the population. A design is a tuple
-with the numbers of some candidate times. The span is the time over which the AUC is taken.
+with the indices of some candidate times. The span is the time over which the AUC is taken.
+
+A point is one draw's parameters. Those from `study.points_to_solve` have the patient's covariates after them. A course
+is the index of the arm's doses among the study's spans, and its window has the fine grid of times over the span. The
+errors of a design are those of the posterior means of simulated patients who are sampled by it.
 """
 
 from collections.abc import Mapping, Sequence
@@ -42,7 +46,8 @@ class DesignRequest:
     Attributes
     ----------
     aim
-        One of the AIMS.
+        What to make least: the error of the log AUC ("auc" or "auc24"), that of the "parameters", or the "risk" of
+        mistaking the support point.
     samples
         The most samples that a design may take.
     allowed
@@ -110,14 +115,16 @@ def sampling_design(study: Study, request: DesignRequest) -> SamplingDesign:
     candidates = candidate_times(span, request.allowed, request.step)
 
     progress.stage("Simulating the population")
+    # This solves every draw, and keeps only its AUC. That is NaN with no steady state, or with impossible parameters.
     [aucs] = study.measured(arm, lambda profiles: profiles.measure("auc")[None])
     is_usable = np.isfinite(aucs) & (aucs > 0)
     warnings = [*study.messages(), *_left_out_warnings(is_usable, arm.impossible)]
     points = study.points_to_solve(arm)[is_usable]
     few_points = points[:_DRAWS_FOR_CURVES]
-    [curves] = study.spans.mapped([(course, few_points)], lambda profiles: profiles.curves, 1)
+    [curves] = study.spans.mapped([(course, few_points)], lambda profiles: profiles.curves, threads=1)
     percentile_curves = np.percentile(curves, [5, 50, 95], axis=0)
 
+    # The levels have a row for each point, so this is true at each time at which some draw's level is not 0.
     has_drug = study.spans.levels_at(course, candidates, few_points).any(axis=0)
     searched_times = candidates[has_drug]
     warnings += no_drug_messages(candidates[~has_drug], searched_times, request.allowed)
@@ -144,7 +151,7 @@ def sampling_design(study: Study, request: DesignRequest) -> SamplingDesign:
     best: TimeNumbers = ()
     for samples in range(1, request.samples + 1):
         progress.stage(f"Searching for the best {samples} time(s)")
-        best = best_design(loss, len(searched_times), samples, one_sample_fewer=best)
+        best = best_design(loss, len(searched_times), samples, smaller_design=best)
         designs[f"best {samples}"] = best
     designs |= _usual_designs(times.tolist(), peak_time, trough_time=span.end)
 
@@ -226,8 +233,10 @@ def _varying_parameters(population: Population, points: Floats) -> tuple[list[st
 def _residual_sd(population: Population, output: int, levels: Floats) -> Floats:
     """The SD of the residual error at each of the levels of an output, with the assay that the study mostly used."""
     assay = usual_assays(population.data, population.model).get(output)
-    sample = Observation(0.0, None, output, assay=assay)
-    data_of_one_sample = Data((Subject("", (Occasion((), (sample,)),)),))
+    # The residual error is made for the rows of a data set, so one stand-in row names the output and the assay.
+    sample = Observation(time=0.0, value=None, output=output, assay=assay)
+    data_of_one_sample = Data((Subject(id="", occasions=(Occasion(doses=(), observations=(sample,)),)),))
+    # The SD is to come from the levels themselves, and not from an observed value.
     residual_error = population.residual_error(data_of_one_sample).of_true_values()
     return residual_error.sd(levels.reshape(-1, 1)).reshape(levels.shape)
 
@@ -277,7 +286,9 @@ def _design_table(
 ) -> pd.DataFrame:
     """A row for each named design, with its times, its criterion, and the root mean square error of each quantity.
 
-    The criterion is the `risk`, if there is one. `loss` is the share by which it exceeds that of the best design.
+    The criterion is the `risk`, if there is one. Otherwise it is the error of the log AUC, or for the aim
+    "parameters" their errors relative to their between-subject SDs. `loss` is the share by which it exceeds that of the
+    best design of the full size.
     """
     rows = []
     criteria = {}

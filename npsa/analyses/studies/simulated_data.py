@@ -2,6 +2,11 @@
 
 The study's design is a data set too. It has one subject for each course of doses, whose observation rows say when to
 sample.
+
+A course is a regimen with definite amounts. An arm is one regimen in one stratum, which is a combination of values or
+bands of the covariates. Its groups are its subjects who share a course. A typed regimen is one that the user wrote as
+text, such as "1000 q12h". Other regimens are the subjects of a template, which is a data file. A subject is impossible
+if the model gives it a negative clearance, volume or bioavailability.
 """
 
 import math
@@ -74,6 +79,7 @@ def _subjects_of_arm(study: Study, arm: Arm, design: Data, solver: Solver, noise
     subjects_by_row = {}
     for group in arm.groups:
         course = design.subjects[group.course]
+        # The levels have a row for each subject and a column for each sample. They are NaN with no steady state.
         levels = subject_predictions(solver, group.course, study.basis.model.rows(points[group.subjects]))
         if noise:
             # The design's own values are placeholders, from which no SD may be taken.
@@ -92,6 +98,7 @@ def _filled_in(course: Subject, id: str, levels: list[float], covariates: Mappin
     occasions = []
     for occasion in course.occasions:
         samples = tuple(_with_level(sample, next(remaining_levels)) for sample in occasion.observations)
+        # A single value on the occasion's first row holds throughout it.
         first_row = min(occasion.events, key=lambda event: event.time)
         all_covariates = dict(occasion.covariates)
         for name, value in covariates.items():
@@ -103,7 +110,8 @@ def _filled_in(course: Subject, id: str, levels: list[float], covariates: Mappin
 def _with_level(sample: Observation, level: float) -> Observation:
     """An observation row of the design, with the simulated level as its value.
 
-    An unmeasured row stays so. A censored row stays as it is if the level falls beyond its limit.
+    An unmeasured row, whose value is None, stays so. A censored row has its limit as its value, and stays as it is if
+    the level falls beyond that. Otherwise it becomes an ordinary sample, or an unmeasured one if the level is NaN.
     """
     if sample.value is None:
         return sample

@@ -1,6 +1,15 @@
 """The outcome of simulating a dosing study: each subject's samples and exposures, and percentiles of the curves.
 
 An arm is one regimen in one stratum of simulated subjects. A span is the time over which exposure is measured.
+
+A stratum is a combination of values or bands of the covariates. A span's window has its grid of times and its `block`,
+which is the index of its occasion. An arm's groups are its subjects who get the same amounts, or course. A typed
+regimen is one that the user wrote as text, such as "1000 q12h". Other regimens are the subjects of a template, which is
+a data file.
+
+The MEASURES are the AUC, the peak, the trough, the last level and the minimum, and `auc24` is the AUC per 24 hours.
+`study.measured` solves an arm and applies a function to its curves, which gives a row for each quantity and a column
+for each subject. A subject has NaN if it reaches no steady state, or is impossible, as with a negative clearance.
 """
 
 import io
@@ -79,6 +88,7 @@ def simulation(study: Study, noise: bool) -> Simulation:
     ]
     return Simulation(
         tables={"data": _as_table(data_file), "exposure": exposures, "parameters": parameters},
+        # This adds the population's own warnings.
         warnings=study.population.warnings(warnings),
         data_file=data_file,
         medians=_medians(study, exposures),
@@ -138,7 +148,10 @@ def _medians(study: Study, exposures: pd.DataFrame) -> pd.DataFrame:
 
 
 def _percentile_band(study: Study, arm: Arm) -> TimeCourse:
-    """The 5th, 50th and 95th percentile of the arm's curves, among the subjects who have one."""
+    """The 5th, 50th and 95th percentile of the arm's curves, among the subjects who have one.
+
+    Of a large arm, only the first subjects are used.
+    """
     groups = []
     for group in arm.groups:
         subjects = group.subjects[group.subjects < _MOST_SUBJECTS_IN_A_BAND]

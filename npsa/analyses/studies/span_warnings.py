@@ -2,6 +2,10 @@
 
 The span is the time over which exposure is measured. It "starts empty" if it begins before any drug is in, as that of a
 first infusion or oral dose does.
+
+The spans of a study run in step with its windows, each of which holds a subject whose ID is the regimen's name. A
+span's `rise_ends` is the latest time at which the very first dose counts as in, or None if the span does not hold that
+dose. A condition on the measure "time" has the least share of the span to be spent above a level as its `low`.
 """
 
 import numpy as np
@@ -32,7 +36,11 @@ def span_warnings(study: Study, target: Target, starting_empty: list[Span]) -> l
 
 
 def _auc_is_not_daily(study: Study, target: Target) -> list[str]:
-    """Say if the target has a bare AUC and some span is not 24 hours, which nearly all published targets are for."""
+    """Say if the target has an "auc", which is over the whole span, and some span is not 24 hours long.
+
+    Nearly all published targets are for 24 hours. If the length of a day in the model's unit of time is not known, it
+    can only be said that the spans differ in length.
+    """
     if not any(condition.measure == "auc" for condition in target.conditions):
         return []
     day_length = study.basis.day_length
@@ -48,7 +56,7 @@ def _auc_is_not_daily(study: Study, target: Target) -> list[str]:
             not_a_day.append(f"{hours:g} h ({span.start:g} to {span.end:g})")
     if not not_a_day:
         return []
-    lengths = listing(dict.fromkeys(not_a_day), 4)
+    lengths = listing(dict.fromkeys(not_a_day), most=4)
     if study.spans.differ_in_length:
         lengths = f"spans of different lengths, among them {lengths}"
     return [
@@ -99,7 +107,10 @@ def _first_rise_words(starting_empty: list[Span]) -> str:
 
 
 def first_day_words(study: Study, first_day: Study, target: Target, starting_empty: list[Span]) -> str:
-    """The sentences that explain the first day's results. `starting_empty` are that day's spans that start empty."""
+    """The sentences that explain the first day's results. `starting_empty` are that day's spans that start empty.
+
+    `first_day` is the same study over its first 24 hours, perhaps with fewer subjects.
+    """
     words = "The first day is the 24 hours from the first dose, with any load."
     if first_day.subject_count < study.subject_count:
         words += f" It rests on {first_day.subject_count} of the subjects."

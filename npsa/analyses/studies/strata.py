@@ -2,6 +2,9 @@
 
 The user's grid has values or bands for some covariates, and each combination of those is a stratum. The other
 covariates are drawn from a table of patients.
+
+A subject is a simulated one, and a patient is a row of that table. A band is a range of one covariate, from `low` to
+`high`, and a single value is a band whose ends are equal.
 """
 
 from collections.abc import Mapping
@@ -51,7 +54,10 @@ class Stratum:
 
 
 class _MatchedPatients(NamedTuple):
-    """For each subject, the row of the patient whose covariates it takes; and how many were in the right category."""
+    """For each subject, the row of the patient whose covariates it takes; and how many were in the right category.
+
+    That count is None if the stratum has no category to match.
+    """
 
     rows: Integers
     in_category: int | None = None
@@ -97,7 +103,8 @@ def _matched_patients(
     """Pick a patient for each subject: from the stratum's categories, and near the subject in its other covariates.
 
     `bands` define the stratum, and `subjects` has each subject's values within them. `uniforms` has a number from 0 to
-    1 for each subject, which makes the choice among the patients who would do.
+    1 for each subject, which makes the choice among the patients who would do. If no patient is in all the categories,
+    the nearest of all the patients serve.
     """
     to_match = [name for name in bands if name in patients and patients[name].nunique() > 1]
     eligible = np.arange(len(patients))

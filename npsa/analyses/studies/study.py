@@ -1,6 +1,11 @@
 """A dosing study that is ready to be solved, and the solving of its arms.
 
 A span is the time over which exposure is measured, and a profile is one subject's predicted curve over it.
+
+A stratum is a combination of values or bands of the covariates. A typed regimen is one that the user wrote as text,
+such as "1000 q12h". A template is a data file with a subject for each regimen. A course is a regimen with definite
+amounts, and an arm's groups are its subjects who share a course. A subject is impossible if the model gives it a
+negative clearance, volume or bioavailability.
 """
 
 from collections.abc import Callable, Collection
@@ -62,6 +67,7 @@ class Study:
 
     @property
     def has_typed_regimens(self) -> bool:
+        """Whether the regimens were written as text, and not taken from a template or the fitted data."""
         return bool(self.basis.regimens)
 
     @property
@@ -76,7 +82,7 @@ class Study:
 
     @property
     def steady_state_regimens(self) -> list[str]:
-        """The names of the typed regimens that are judged at steady state."""
+        """The names of the typed regimens that are judged at steady state: those with no last dose, given no `end`."""
         if self.request.end is not None:
             return []
         return [regimen.name for regimen in self.basis.regimens if regimen.is_endless]
@@ -112,6 +118,7 @@ class Study:
                 blocks.append(DoseGroup(group.course, group.subjects[first : first + _PROFILES_IN_A_BLOCK]))
         points = self.points_to_solve(arm)
         jobs = [(block.course, points[block.subjects]) for block in blocks]
+        # Each job is solved, and gives what `measure` makes of its profiles.
         values = np.hstack(self.spans.mapped(jobs, measure, self.request.threads))
 
         subject_of_column = np.concatenate([block.subjects for block in blocks])

@@ -36,7 +36,7 @@ class Phase:
     cap
         The largest amount that may be given.
     round_to
-        The amount is rounded to a multiple of this.
+        The amount is rounded to a multiple of this, unless it is None.
     input
         The model's input, counted from 1.
     """
@@ -60,7 +60,10 @@ class Phase:
         return DAY * max(days_of_infusion, 1)
 
     def amounts(self, body_weights: Floats) -> Floats:
-        """Each subject's dose. It is rounded to the nearest multiple, but never to nothing, and then capped."""
+        """Each subject's dose. It is rounded to the nearest multiple, but never to nothing, and then capped.
+
+        With no `round_to`, very many different amounts are each moved to the nearest step of a 1% grid.
+        """
         amounts = np.full(len(body_weights), self.amount)
         if self.by_weight:
             amounts = amounts * body_weights
@@ -99,13 +102,15 @@ class TypedRegimen:
     def course(self, amounts: Floats, start: float | None, end: float | None) -> TypedCourse:
         """The doses and the span, given an amount for each phase, and the user's `start` and `end`.
 
-        With no `end`, the span is one interval at steady state, or the last interval of a regimen that ends.
+        With no `end`, the span is one interval at steady state, or the last interval of a regimen that ends, and
+        `start` is ignored. With an `end`, it runs from `start`, or else from the first dose.
         """
         doses = []
         time = 0.0
         for phase, amount in zip(self.phases, amounts.tolist(), strict=True):
             interval = phase.hours_per_dose
-            dose = Dose(tidy(time), amount, phase.input - 1, phase.duration or 0.0, interval=interval)
+            # `tidy` rounds off the error of adding times.
+            dose = Dose(tidy(time), amount, input=phase.input - 1, duration=phase.duration or 0.0, interval=interval)
             if phase.count is not None:
                 count = phase.count
             elif end is not None:
@@ -117,6 +122,7 @@ class TypedRegimen:
                 return TypedCourse([replace(dose, time=0.0, steady_state=True)], start=0.0, end=interval)
             if count > MAX_REPEATS:
                 raise InputError(f"the regimen '{shortened(self.name)}' has over {MAX_REPEATS:,} doses. Shorten it.")
+            # One row stands for the whole phase, with its repeats as ADDL.
             doses.append(replace(dose, additional=count - 1))
             time += count * interval
 
@@ -126,7 +132,7 @@ class TypedRegimen:
 
     def total_dose(self, amounts: Floats, end: float | None) -> float:
         """The sum of the doses that begin before the span ends, given an amount for each phase. NaN at steady state."""
-        course = self.course(amounts, None, end)
+        course = self.course(amounts, start=None, end=end)
         if course.doses[0].steady_state:
             return math.nan
         given = []
