@@ -66,6 +66,10 @@ def forecast(given: Annotated[Keywords, From(npsa.forecast)]) -> None:
 # The flag --target belongs to `targets`, which takes the bare number of the released `target` too.
 def dose(given: Annotated[Keywords, From(npsa.dose, without=["target"])]) -> None:
     targets = given["targets"] or []
-    if all(re.fullmatch(r"[\d.]+", target) for target in targets):
-        given["targets"] = targets[-1:]  # As with any flag that takes one number, the last one holds.
+    if len(set(targets)) > 1 and all(re.fullmatch(r"[\d.]+", target) for target in targets):
+        # Programs may rely on the last of several numbers holding, but a person may have meant a window.
+        given["targets"] = targets[-1:]
+        show_message(
+            f'Only the last --target, {targets[-1]}, is aimed at. For a window, write it like "trough 10 to 20".'
+        )
     show_summary(npsa.dose(**given, progress=True), given["out"])

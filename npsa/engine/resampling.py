@@ -24,7 +24,7 @@ from npsa.likelihood.accuracy import Accuracy
 from npsa.likelihood.pk import PKLikelihood
 from npsa.likelihood.ranks import Ranks, Value
 from npsa.likelihood.team import one_blas_thread
-from npsa.populations.estimation import estimate, first_guess, fresh_posteriors, new_clouds
+from npsa.populations.estimation import estimate, first_guess, fresh_posteriors, new_samplers
 from npsa.populations.population import Population
 from npsa.populations.run_origin import population_of
 from npsa.populations.smooth import smooth_fit
@@ -151,7 +151,7 @@ class _RefitWorker:
         with one_blas_thread():
             start = first_guess(included.scale, support.points, support.weights)
             smooth = estimate(included, start, job.seed, self._threads, _report_nothing, scored=False)
-            posteriors = fresh_posteriors(left_out, new_clouds(left_out, job.seed), smooth.population, smooth.beta)
+            posteriors = fresh_posteriors(left_out, new_samplers(left_out, job.seed), smooth.population, smooth.beta)
         return _Refit(
             converged=smooth.settled,
             summaries=np.empty(0),

@@ -10,7 +10,7 @@ Start with population.py, which defines `Population` and the two kinds of part t
 
 The other modules estimate the smooth population, by the method of docs/smooth-population.md.
 
-- estimation.py takes the rounds. In each, cloud.py samples the subjects' posteriors (step 1), gibbs.py and
+- estimation.py takes the rounds. In each, posterior_sampler.py samples the subjects' posteriors (step 1), gibbs.py and
   candidates.py sample populations (step 2), and shared_unknowns.py moves gamma, lambda and the fixed effects (step 3).
 - description.py makes the tables and the warnings of the result.
 - They rest on scale.py for transformed values, on subjects.py for predictions and likelihoods, and on normals.py and

@@ -13,9 +13,9 @@ from typing import Protocol
 
 import numpy as np
 
-from npsa.populations.cloud import PosteriorSampler, RowFunction, WeightedDraws
 from npsa.populations.estimation import fresh_posterior
 from npsa.populations.normals import Normals
+from npsa.populations.posterior_sampler import PosteriorSampler, RowFunction, WeightedDraws
 from npsa.populations.scale import Scale
 from pkmodels.arrays import Booleans, Floats
 

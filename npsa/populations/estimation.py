@@ -23,9 +23,9 @@ import numpy as np
 
 from npsa.likelihood.pk import PKLikelihood
 from npsa.populations.candidates import CandidateFitter, CandidateMixture, averaged, sampled_population, weights_of
-from npsa.populations.cloud import PosteriorSampler, RowFunction, WeightedDraws, generator_for
 from npsa.populations.gibbs import Pools
 from npsa.populations.normals import NO_TAILS, Normals, systematic_resample
+from npsa.populations.posterior_sampler import PosteriorSampler, RowFunction, WeightedDraws, generator_for
 from npsa.populations.scale import Scale
 from npsa.populations.shared_unknowns import EffectStep, effect_step, error_step, first_beta
 from npsa.populations.subjects import Subjects
@@ -205,7 +205,7 @@ def _chosen_from_candidates(candidates: list[CandidateMixture], count: int, rng:
     return populations
 
 
-def new_clouds(subjects: Subjects, seed: int) -> list[PosteriorSampler]:
+def new_samplers(subjects: Subjects, seed: int) -> list[PosteriorSampler]:
     """An importance sampler for each subject, with no draws yet and with random numbers of its own."""
     return [PosteriorSampler(generator_for(seed, subject.id)) for subject in subjects.data.subjects]
 
@@ -256,7 +256,7 @@ class _Rounds:
         self.population = start
         self.one_normal = start
         self.beta = first_beta(subjects, self.likelihood)
-        self.samplers = new_clouds(subjects, seed)
+        self.samplers = new_samplers(subjects, seed)
         self.candidates: list[CandidateMixture] = []
         self._round_number = 0
         # The share of each step of the fixed effects that is taken, and the last such step in full.

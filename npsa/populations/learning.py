@@ -7,9 +7,9 @@ Under a mixture of normals, a `PosteriorSampler` makes draws by importance sampl
 
 from collections.abc import Callable
 
-from npsa.populations.cloud import CAREFUL, THOROUGH, PosteriorSampler, RowFunction, generator_for
 from npsa.populations.distributions import Learner
 from npsa.populations.population import Population
+from npsa.populations.posterior_sampler import CAREFUL, THOROUGH, PosteriorSampler, RowFunction, generator_for
 from npsa.populations.subjects import SubjectResult, Subjects
 from pkmodels.arrays import Booleans
 

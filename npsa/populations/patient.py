@@ -20,7 +20,6 @@ from npsa.likelihood.accuracy import Accuracy
 from npsa.likelihood.pk import PKLikelihood
 from npsa.likelihood.predictions import subject_predictions
 from npsa.likelihood.team import one_blas_thread
-from npsa.populations.cloud import WeightedDraws
 from npsa.populations.distributions import Learner, NormalMixture
 from npsa.populations.learning import for_each_subject
 from npsa.populations.normals import systematic_resample
@@ -33,6 +32,7 @@ from npsa.populations.patient_warnings import (
     unusual_patient_warnings,
 )
 from npsa.populations.population import Population
+from npsa.populations.posterior_sampler import WeightedDraws
 from npsa.populations.subjects import Subjects
 from pkmodels.arrays import Floats, Integers, Records
 from pkmodels.notes import Kind, Level, Note, noted

@@ -14,9 +14,9 @@ from scipy.special import chdtrc
 
 from npsa.likelihood.pk import PKLikelihood
 from npsa.likelihood.predictions import subject_predictions
-from npsa.populations.cloud import WeightedDraws
 from npsa.populations.distributions import NormalMixture
 from npsa.populations.population import Population
+from npsa.populations.posterior_sampler import WeightedDraws
 from npsa.results.mistyped_rows import ReferencePoints, floors, log_misses, suspect_rows
 from npsa.results.statistics import weighted_median
 from pkmodels.arrays import Floats

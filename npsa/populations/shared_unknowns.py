@@ -19,8 +19,8 @@ import numpy as np
 from npsa.fitters.numerics.mixture import log_sum_exp
 from npsa.likelihood.error_families.standard_deviation import scale_for_cv
 from npsa.likelihood.pk import PKLikelihood
-from npsa.populations.cloud import WeightedDraws
 from npsa.populations.normals import Normals, systematic_resample
+from npsa.populations.posterior_sampler import WeightedDraws
 from npsa.populations.subjects import Subjects
 from pkmodels.arrays import Floats
 

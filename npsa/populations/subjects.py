@@ -18,7 +18,7 @@ from npsa.likelihood.pk import shared_values
 from npsa.likelihood.residual_error import ResidualError
 from npsa.likelihood.samples import sample_table
 from npsa.likelihood.team import Team
-from npsa.populations.cloud import RowFunction
+from npsa.populations.posterior_sampler import RowFunction
 from npsa.populations.scale import Scale
 from pkmodels.arrays import Floats, Records
 from pkmodels.errors import Faults

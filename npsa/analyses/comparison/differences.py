@@ -21,7 +21,8 @@ _MOST_NAMES_LISTED = 20
 def model_features(runs: Mapping[str, Run]) -> dict[str, ModelFeatures]:
     """A description of each run's model, by the run's name, if the models differ.
 
-    It is empty if the runs differ only in method, seed or ranges, or if one of them has no PK model.
+    It is empty if the runs differ only in method, seed or ranges, or if one of them has no PK model. Where a run
+    was imported from Pmetrics, models count as different only if their parameters have other names.
     """
     if any(run.pred.empty for run in runs.values()):
         return {}

@@ -37,7 +37,11 @@ class RelationTest:
 
     @property
     def degrees_of_freedom(self) -> int:
-        """Those that a regression of one parameter would have left, with the other parameters among its regressors."""
+        """Those that a regression of one parameter would have left, with the other parameters among its regressors.
+
+        They are the subjects, less one for each of the model's random parameters, each normal beyond the first, and
+        each coefficient on the tested parameter. They are never fewer than 2.
+        """
         fit = self.larger.best
         tested_parameters = {relation.parameter for relation in self.added}
         coefficient_count = sum(term.relation.parameter in tested_parameters for term in fit.coefficients)

@@ -30,9 +30,9 @@ from npsa.analyses.covariates.model_file import with_relations
 from npsa.analyses.covariates.relations import Coefficients, CovariateTerm
 from npsa.likelihood.accuracy import Accuracy
 from npsa.likelihood.pk import PKLikelihood
-from npsa.populations.cloud import RowFunction, WeightedDraws
-from npsa.populations.estimation import LEAST_EFFECTIVE, new_clouds
+from npsa.populations.estimation import LEAST_EFFECTIVE, new_samplers
 from npsa.populations.normals import Normals
+from npsa.populations.posterior_sampler import RowFunction, WeightedDraws
 from npsa.populations.shared_unknowns import error_step
 from npsa.populations.smooth import SmoothFit
 from npsa.populations.subjects import Subjects
@@ -74,6 +74,10 @@ class LikelihoodSampler:
     """
 
     def __init__(self, smooth: SmoothFit, seed: int, threads: int) -> None:
+        """Prepare to sample the fitted subjects, starting from the run's population as a mixture of normals.
+
+        The model is joined to the run's own data, and solved at the quick tolerance that searches use.
+        """
         self._smooth = smooth
         self._threads = threads
         self._rng = np.random.default_rng(seed)
@@ -81,7 +85,7 @@ class LikelihoodSampler:
         self._subjects_by_terms: dict[tuple[CovariateTerm, ...], Subjects] = {(): self._subjects}
         self._likelihood = PKLikelihood([self._subjects.accuracy.for_search()])
         self._beta = self._subjects.beta
-        self._samplers = new_clouds(self._subjects, seed)  # This is a `PosteriorSampler` for each subject.
+        self._samplers = new_samplers(self._subjects, seed)  # There is one for each subject.
         self._latest: list[_SubjectDraws] = []
         self.design = CovariateDesign(self._subjects.model.names, self._subjects.scale, len(self._subjects))
         self.check_for_stop = self._subjects.accuracy.system.halt.check

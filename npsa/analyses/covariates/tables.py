@@ -55,6 +55,7 @@ def _coefficient_row(estimate: RelationEstimate, forced: Sequence[Relation]) -> 
 def _effect_rows(estimate: RelationEstimate) -> Iterator[dict[str, object]]:
     """The parameter at a category, or at the 5th and 95th percentiles, against its value at the reference.
 
+    The percentiles are of the covariate's values at all samples, so a subject with more samples counts for more.
     The effect and its 95% interval are a ratio, or a change if the relation adds to the parameter.
     """
     term = estimate.term

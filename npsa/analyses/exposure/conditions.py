@@ -74,6 +74,7 @@ class Condition:
             examples = _EXAMPLES_FOR_A_PATIENT if for_a_patient else _EXAMPLES
             raise InputError(f"the condition '{shortened(text)}' cannot be read. Write it like {examples}.")
 
+        _require_a_plain_range(parts, for_a_patient)
         measure = _measure_in(parts)
         low, high = _limits_in(parts, is_share_of_time=measure == "time")
         condition = cls(
@@ -260,6 +261,26 @@ def _normalised(written: str) -> str:
     text = str(written).replace("≥", ">=").replace("≤", "<=")
     text = " ".join(text.split())
     return measure_named(text.replace(" %", "%"))
+
+
+def _require_a_plain_range(parts: re.Match[str], for_a_patient: bool) -> None:
+    """Refuse a range whose first number may be part of the measure's name, as in "AUC24: 500" or "AUC 0-24".
+
+    For a patient's doses, no range may be written like a label with its value, such as "trough12: 15".
+    """
+    if parts["low"] is None or parts["measure"] is None:
+        return
+    is_joined_to_the_name = parts.start("low") == parts.end("measure")
+    separator = parts.string[parts.end("low") : parts.start("high")]
+    looks_like_a_label = is_joined_to_the_name or separator == ": "
+    may_name_a_day = parts["low"] == "24" or (parts["low"], parts["high"]) == ("0", "24")
+    may_be_auc24 = parts["measure"] == "auc" and may_name_a_day and (is_joined_to_the_name or "to" not in separator)
+    if may_be_auc24 or (for_a_patient and looks_like_a_label):
+        examples = _EXAMPLES_FOR_A_PATIENT if for_a_patient else _EXAMPLES
+        raise InputError(
+            f"the condition '{shortened(parts.string)}' can be read in two ways: {parts['low']} may be a limit, or "
+            f"part of the measure's name. Write it like {examples}."
+        )
 
 
 def _measure_in(parts: re.Match[str]) -> str:

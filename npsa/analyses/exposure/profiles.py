@@ -55,7 +55,8 @@ class Profiles:
     def measure(self, name: str) -> Floats:
         """One of the MEASURES, or "auc24", for each profile.
 
-        "auc24" is the mean level times 24 hours, whatever the unit of time. "last" is the level at the span's end.
+        "auc24" is the mean level times 24 hours, so its unit is level x hours whatever the data's unit of time. `DAY`
+        is the number 24. "last" is the level at the span's end.
         """
         match name:
             case "auc":
@@ -102,7 +103,8 @@ class Profiles:
     def without_first_rise(self) -> "Profiles":
         """The profiles, with the levels before the first peak replaced by that peak in each that starts with no drug.
 
-        The first peak is the highest level up to the span's `rise_ends`.
+        The first peak is the highest level up to the span's `rise_ends`. This is for the minimum and for 100% of the
+        time above a level, which the empty start of a first dose would otherwise decide alone.
         """
         if self.span.rise_ends is None:
             return self

@@ -45,7 +45,8 @@ class Span:
 
     - `trough_time` is when the first dose from the `end` on is given or due. With no such dose it is the end.
     - It is `guessed` where the doses show no cycle that a default span could stand for.
-    - `rise_ends` is set if the span holds the very first dose. It is the latest time at which that dose counts as in.
+    - `rise_ends` is set if the span holds the very first dose. That dose is taken to have reached its peak by then,
+      so that the empty start can be left out of a minimum or a time above a level.
     - It `is_before_doses` if it ends before the first dose.
     """
 
@@ -194,7 +195,9 @@ class _DosingTimes:
     def latest_first_peak(self, end: float) -> float:
         """The latest time for the first dose's peak, in a span that runs from that dose to `end`.
 
-        A continuous infusion has no peak. It is allowed less time, so that it cannot hide a slow rise.
+        It is a share of the span after the dose, and never later than the second dose. An infusion that outlasts that
+        share has no peak there, and gets a smaller one. The levels before this time are left out of a minimum, so a
+        long allowance would hide a rise that is too slow.
         """
         first = self.times[0]
         shortest_duration = min(kind.duration for kind in self._kinds[0])
@@ -206,7 +209,10 @@ class _DosingTimes:
         return latest
 
     def _cycle_around(self, anchor: int) -> _DoseCycle | None:
-        """The cycle that repeats for longest around the anchor, and the shortest of equals. None if none repeats."""
+        """The cycle that repeats for longest around the anchor, and the shortest of equals.
+
+        It is None unless at least two doses in a row come again a cycle later, since one match could be chance.
+        """
         best = None
         longest = 1
         largest_size = min(_LONGEST_CYCLE, len(self.times) - 2)

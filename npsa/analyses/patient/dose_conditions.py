@@ -208,9 +208,14 @@ def _require_an_aim(condition: Condition) -> None:
         ceiling = replace(condition, low=condition.high, high=math.inf, strict=not condition.strict)
         raise InputError(f"{quoted} is a ceiling, and no aim. Write it as the harm: `toxic={[ceiling.written]!r}`.")
     if condition.measure not in _KEYWORD_OF_MEASURE:
+        # A peak's numbers must never be proposed for the trough, which would raise the dose severalfold.
+        measure = "level at TIME" if condition.measure == "peak" else "trough"
+        remedy = f"Write `targets=['{measure} {condition.written_limits}']`"
+        if condition.measure == "peak":
+            remedy += ", with the time at which it is meant, counted from when the dose begins"
         raise InputError(
             f"{quoted} is of the {condition.measure}, whose time varies, so a patient's doses cannot aim at it. "
-            "Name the time after the dose, as in `targets=['level at 2h = 20']`, or write trough."
+            f"{remedy}."
         )
     if not (condition.is_aim or condition.is_range):
         measure = condition.written_measure
@@ -228,6 +233,11 @@ def _require_an_aim(condition: Condition) -> None:
 def _require_a_ceiling(condition: Condition) -> None:
     """Refuse a toxic condition unless it is a trough or a peak above a positive level, with no MIC."""
     is_a_lower_limit = condition.high == math.inf
+    if condition.low == -math.inf:
+        raise InputError(
+            f"`toxic` has '{condition.written}', but for a patient's doses a harm is a trough or a peak above a "
+            "level. If a low value is the harm, make that limit the bottom of a range in `targets`."
+        )
     if condition.by_mic or condition.measure not in _MEASURES_WITH_A_CEILING or not is_a_lower_limit:
         raise InputError(
             f"`toxic` has '{condition.written}', but for a patient's doses a harm is a trough or a peak above a "
@@ -258,14 +268,22 @@ def _in_the_datas_unit(condition: Condition, timeline: Timeline) -> Condition:
         if factor != 1:
             time = tidy(time * condition.hours_in_time_unit * timeline.hour)
         # The AUC has a unit of time too. It could be meant in either, and they may differ sixtyfold.
-        if factor != 1 and condition.measure == "auc":
+        if condition.measure == "auc" and (factor != 1 or timeline.hour != 1):
             raise InputError(
-                f"{quoted} has another unit of time than the data, so the unit of its AUC is unclear. For a daily AUC "
-                f"in level x hours write auc24. For one in level x {timeline.unit or 'h'} write "
-                f"auc per {written_number(time)}."
+                f"{quoted} is not in hours throughout, so the unit of its AUC is unclear. For one in level x hours, "
+                f"write {_as_auc24(condition).written}, which is per day. For one in level x "
+                f"{timeline.unit or 'h'} write auc per {written_number(time)}."
             )
     require_between(f"the time in {quoted}", time, _SHORTEST_TIME, _LONGEST_TIME)
     return replace(condition, time=time, time_unit="")
+
+
+def _as_auc24(condition: Condition) -> Condition:
+    """The condition on the AUC per 24 hours that has the same mean level as one on an AUC per some span."""
+    spans_in_a_day = 24 / ((condition.time or 1) * condition.hours_in_time_unit)
+    low = condition.low * spans_in_a_day
+    high = condition.high * spans_in_a_day
+    return replace(condition, measure="auc24", low=low, high=high, time=None, time_unit="")
 
 
 def _require_one_measure_to_aim_at(aims: list[Condition]) -> None:

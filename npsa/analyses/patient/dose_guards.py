@@ -56,6 +56,7 @@ def guard_messages(proposal: Proposal, studied: Studied) -> list[str]:
         *_output_warnings(proposal.plan),
         *_odd_aim_warnings(proposal, studied),
         *_late_aim_warnings(proposal),
+        *_early_aim_warnings(proposal),
         *studied.unchecked_notes(),
         *_bare_auc_warnings(proposal),
     ]
@@ -188,6 +189,23 @@ def _late_aim_warnings(proposal: Proposal) -> list[str]:
     text = (
         f"The aim is for the level {plan.timeline.length(plan.measure.after)} after a dose, when the next is already "
         f"due. No dose after those that are advised is allowed for. Check {proposal.aim.as_option()} and `interval`."
+    )
+    return [Note(text, Kind.ADVICE)]
+
+
+def _early_aim_warnings(proposal: Proposal) -> list[str]:
+    """Warn of an aim for a level that is taken while the dose is still being infused.
+
+    A peak is usually timed from the end of the infusion, whereas the time of an aim counts from its start.
+    """
+    plan = proposal.plan
+    after = plan.measure.after
+    if after is None or plan.is_continuous or after >= plan.duration:
+        return []
+    from_the_end = f"level at {written_number(plan.duration + after)}"
+    text = (
+        f"The aim is for the level {plan.timeline.length(after)} after a dose BEGINS, while it is still being "
+        f"infused, so the peak is higher. For that long after its end, write {proposal.aim.as_option(from_the_end)}."
     )
     return [Note(text, Kind.ADVICE)]
 

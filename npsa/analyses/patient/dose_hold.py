@@ -72,7 +72,8 @@ class _UndosedCourse:
 def hold_for(patient: PatientModel, trial: DoseTrial, aim: DoseAim, trough: float, direction: Direction) -> Hold | None:
     """The hold that is needed if the output is past a ceiling or the aim at the start, or is on its way there.
 
-    `trial` begins with the dose that would be given then, and `trough` is the one that the doses lead to.
+    `trial` begins with the dose that would be given then, and `trough` is the mean level at the end of an interval
+    under the advised doses. A direction of NONE means that doses do not move the output, so no hold could help.
 
     The aim counts as passed if that dose more likely than not takes the measure past it, or if earlier doses will do so
     later. Even then there is a hold only if the level with no further dose is itself too far out. Ceilings count
@@ -83,6 +84,7 @@ def hold_for(patient: PatientModel, trial: DoseTrial, aim: DoseAim, trough: floa
     plan = trial.plan
     limit = aim.without_waiting.high if direction == Direction.RAISE else aim.without_waiting.low
     first_dose = DoseTrial.repeating(plan.first_dose_only(), trial.amounts[0])
+    # This is the measure after that one dose, at each of the posterior's points.
     [outcomes] = patient.response(first_dose, with_peak=False).measure
     chance_past_the_aim = patient.weights @ (direction * (outcomes - limit) > 0)
     is_past_the_aim = bool(chance_past_the_aim > 0.5)
@@ -137,7 +139,7 @@ def _hold_for_a_ceiling(course: _UndosedCourse, weights: Floats, plan: DosePlan,
 def _hold_until_fallen(course: _UndosedCourse, plan: DosePlan, aim: DoseAim, trough: float) -> Hold | None:
     """If the median level is too high for the aim, the hold until it has fallen.
 
-    The order begins with the hold, so its message is only a note, unless the level is alarming.
+    The printed dosing instruction begins with the hold, so its message is only a note, unless the level is alarming.
     """
     highest = plan.as_a_level(aim.without_waiting.high)
     if plan.measure.after is not None:
@@ -160,7 +162,9 @@ def _hold_until_fallen(course: _UndosedCourse, plan: DosePlan, aim: DoseAim, tro
 def _hold_until_risen(course: _UndosedCourse, plan: DosePlan, aim: DoseAim, trough: float) -> Hold | None:
     """If the median is too low for the aim, the hold until it has risen.
 
-    Where doses lower the output, as an anticoagulant's do, it is a low value that means too much drug.
+    Where doses lower the output, as warfarin lowers prothrombin activity, it is a low value that means too much drug.
+    No level is defined as alarming for such an output, so the message is always a warning. `trough` is the output at
+    the end of an interval under the advised doses, which here is its highest value.
     """
     lowest = plan.as_a_level(aim.without_waiting.low)
     if plan.measure.after is not None:

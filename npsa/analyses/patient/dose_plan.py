@@ -136,7 +136,8 @@ class DosePlan:
     @property
     def aims_past_the_next_dose(self) -> bool:
         """Whether the level that is aimed at is taken when the next dose is already due."""
-        return self.measure.after is not None and self.measure.after > self.interval
+        # A time that was converted from another unit may pass the interval by its rounding alone.
+        return self.measure.after is not None and self.measure.after > self.interval * (1 + 1e-8)
 
     @property
     def auc_span(self) -> float:

@@ -22,10 +22,10 @@ import numpy as np
 from npsa.analyses.patient.forecast_quantiles import CONDENSED_VALUES, measurement_quantile, true_level_summary
 from npsa.analyses.patient.known_covariates import SubjectAsKnown, versions_as_known
 from npsa.likelihood.residual_error import ResidualError
-from npsa.populations.cloud import WeightedDraws
 from npsa.populations.distributions import Learner
 from npsa.populations.learning import for_each_subject
 from npsa.populations.population import Population
+from npsa.populations.posterior_sampler import WeightedDraws
 from npsa.populations.subjects import Subjects
 from pkmodels.arrays import Booleans, Floats, Integers
 from pkmodels.model import Covariate

@@ -234,7 +234,9 @@ def _delivery_by(model: Model, disposition: Disposition, route: DispositionRoute
 def _is_metabolite_or_effect(evaluator: FormulaEvaluator, disposition: Disposition, delivery: Delivery) -> bool:
     """Whether the output is a metabolite or an effect, and not the drug that was given.
 
-    It is if a depot is itself measured or exchanges with another, or if the output is also made with no drug.
+    A dose that reaches the output's compartments through no depot is the drug itself, so the answer is then no.
+    Otherwise it is yes if a depot is itself measured or exchanges with another, or if the output is also made with no
+    drug.
     """
     model = evaluator.model
     depots = delivery.depots

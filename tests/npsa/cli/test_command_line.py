@@ -259,8 +259,10 @@ def test_an_analysis_that_passes_its_time_limit_says_so(run):
     assert said.endswith("so it has no result. Raise --max-time.\n")
 
 
-def test_the_last_of_several_bare_targets_holds(run):
+def test_the_last_of_several_bare_targets_holds_with_a_warning(run):
     run("fit data.csv model.txt --out run --no-report")
     bolus_study(1).to_csv("patient.csv", index=False)
     dose = "dose run patient.csv --start 12 --interval 12 --population support"
-    assert run(f"{dose} --target 1 --target 2")[:2] == (0, run(f"{dose} --target trough=2")[1])
+    status, printed, said = run(f"{dose} --target 1 --target 2")
+    assert (status, printed) == (0, run(f"{dose} --target trough=2")[1])
+    assert "Warning: Only the last --target, 2, is aimed at." in said

@@ -6,9 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from npsa.populations.cloud import THOROUGH, PosteriorSampler
 from npsa.populations.gibbs import GibbsChain, Pools
 from npsa.populations.normals import Normals
+from npsa.populations.posterior_sampler import THOROUGH, PosteriorSampler
 from npsa.populations.scale import Scale
 from pkmodels.model import Parameter
 
@@ -61,7 +61,7 @@ def test_away_from_its_edges_a_range_does_not_shape_the_population():
 def test_a_cloud_finds_a_narrow_posterior_and_its_likelihood(observed):
     """Five parameters are standard normal, and each is observed with an SD of 0.05."""
     population = Normals.of(np.ones(1), np.zeros((1, 5)), np.eye(5)[None], (0, 0))
-    cloud = PosteriorSampler(np.random.default_rng(1))
+    sampler = PosteriorSampler(np.random.default_rng(1))
     levels = np.array([observed, 0, 1, -1, 0.3])
 
     def solve(transformed):
@@ -70,10 +70,10 @@ def test_a_cloud_finds_a_narrow_posterior_and_its_likelihood(observed):
     def score(predictions):
         return stats.norm.logpdf(levels, predictions, 0.05).sum(axis=1)
 
-    posterior = cloud.refine(population, solve, score, 1000)
+    posterior = sampler.refine(population, solve, score, 1000)
     assert posterior.effective >= 1000
     assert posterior.weights @ posterior.transformed == pytest.approx(levels / 1.0025, abs=0.005)
-    fresh = cloud.fresh(population, solve, score, 2000)
+    fresh = sampler.fresh(population, solve, score, 2000)
     exact = stats.norm.logpdf(levels, 0, 1.0025**0.5).sum()
     assert abs(fresh.log_likelihood - exact) < 3 * fresh.variance**0.5 < 0.1
 

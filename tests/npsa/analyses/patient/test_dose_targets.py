@@ -67,7 +67,7 @@ def advise(run, patient=PATIENT, **options):
         ({"target": 1, "after": 30}, {"targets": ["level at 30 = 1"]}, MINUTES),
         ({"target": 1, "after": 0.25}, {"targets": ["level at 6h = 1"]}, {"labels": {"time": "d"}}),
         ({"target": 9, "measure": "auc24"}, {"targets": ["auc24 = 9"]}, MINUTES),
-        ({"target": 500, "measure": "auc", "auc_per": 1440}, {"targets": ["auc per 1440min = 500"]}, MINUTES),
+        ({"target": 500, "measure": "auc", "auc_per": 1440}, {"targets": ["auc per 1440 = 500"]}, MINUTES),
     ],
     ids=str,
 )
@@ -95,7 +95,7 @@ def test_both_spellings_give_the_same_advice(run, keywords, language, others):
         ({"targets": ["trough >= 10"]}, "`targets=['trough LOW to HIGH']`"),
         ({"targets": ["auc24 < 600"]}, "has only one limit"),
         ({"targets": ["trough = 10", "peak <= 40"]}, "`toxic=['peak > 40']`"),
-        ({"targets": ["peak = 30"]}, "`targets=['level at 2h = 20']`"),
+        ({"targets": ["peak = 30"]}, "`targets=['level at TIME = 30']`"),
         ({"targets": ["minimum 10 to 20"]}, "is of the minimum"),
         ({"targets": ["trough 10 to 10"]}, "`targets=['trough = 10']`"),
         ({"targets": ["trough = 0"]}, "must be above 0"),
@@ -215,3 +215,46 @@ def test_an_opened_population_serves_and_the_work_can_be_cancelled(run):
     cancel.set()
     with pytest.raises(CancelledError):
         advise(opened, targets=[10], cancel=cancel)
+
+
+@pytest.mark.parametrize(
+    "written", ["AUC24: 500", "AUC24h: 500", "AUC24-500", "AUC 24: 500", "auc24 to 500", "AUC0-24"]
+)
+@pytest.mark.parametrize("for_a_patient", [True, False])
+def test_the_24_of_a_daily_auc_is_never_taken_for_a_limit(written, for_a_patient):
+    with pytest.raises(InputError, match="can be read in two ways"):
+        Condition.parsed(written, for_a_patient)
+
+
+@pytest.mark.parametrize("written", ["auc12: 250", "auc 12: 250", "trough12: 15"])
+def test_a_label_with_its_value_is_no_window_for_a_patient(written):
+    with pytest.raises(InputError, match="can be read in two ways"):
+        Condition.parsed(written, for_a_patient=True)
+
+
+@pytest.mark.parametrize("written", ["auc 24 to 500", "auc24 24-500", "trough 24:500"])
+def test_a_range_may_begin_at_24(written):
+    condition = Condition.parsed(written, for_a_patient=True)
+    assert (condition.low, condition.high) == (24, 500)
+
+
+def test_the_remedy_for_a_peak_never_offers_its_numbers_for_the_trough(run):
+    with pytest.raises(InputError, match="level at TIME 20 to 30") as raised:
+        advise(run, targets=["peak 20 to 30"])
+    assert "trough" not in str(raised.value)
+    with pytest.raises(InputError, match="trough 10 to 20"):
+        advise(run, targets=["minimum 10 to 20"])
+
+
+@pytest.mark.parametrize(
+    ("written", "per_day"), [("auc per 12h = 250", "auc24 = 500"), ("auc per 1d = 90", "auc24 = 90")]
+)
+def test_the_remedy_for_an_auc_in_an_unclear_unit_keeps_the_mean_level(run, written, per_day):
+    with pytest.raises(InputError, match=f"write {per_day}, which is per day"):
+        advise(run, targets=[written], labels={"time": "days"})
+
+
+def test_an_aim_within_the_infusion_is_warned_of_with_the_time_from_its_end(run):
+    assert "level at 3 = 30" in " ".join(advise(run, targets=["level at 1h = 30"], duration=2).warnings)
+    for options in ({"duration": 1}, {"duration": 12}):
+        assert "BEGINS" not in " ".join(advise(run, targets=["level at 1h = 30"], **options).warnings)

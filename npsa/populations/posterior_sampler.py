@@ -4,7 +4,6 @@ This is step 1 of a round in docs/smooth-population.md, and also how a patient's
 
 - *Transformed values* are parameters on an unbounded scale, which is mostly their logarithm. Draws are of those, and an
   array called `transformed` is draws x parameters.
-- The subject's *cloud* is all the draws that its `PosteriorSampler` has kept.
 - A *proposal* is a mixture of normals from which one *batch* of draws is made. Each is fitted to the weighted draws so
   far, so the proposals close in on the posterior. A *component* is one bell of a mixture, and *tails* are the shares of
   it that have twice and four times its SDs.
