@@ -171,7 +171,7 @@ def dosing_table(
     harms = parsed_conditions(toxic)
     require_no_mic(harms)
     mics = None if mic is None else [mic]
-    target = Target.of(parsed_conditions(targets), mics, mic_distribution, free_fraction)
+    target = Target.of(parsed_conditions(targets), mics, mic_distribution, free_fraction, mics_keyword="mic")
 
     def analyse(opened: Population, reporter: Progress) -> Shown:
         request = StudyRequest(

@@ -42,9 +42,9 @@ def exposure(
     end : float, optional
         The time at which the span ends.
     seed : int, default 23
-        Every command that computes takes a seed, but this one draws no random numbers.
+        It has no effect here, since nothing is drawn at random.
     threads : int, optional
-        Every command that computes takes a number of threads, but this one needs only one.
+        The most threads to use, though this work needs only one.
     out : path, optional
         The folder to write, which gets exposure.csv.
     force : bool, default False

@@ -39,9 +39,9 @@ def nca(
         Whether doses with no duration are absorbed; by default the levels decide. Where they cannot, such doses
         get no areas.
     seed : int, default 23
-        Every command that computes takes a seed, but this one draws no random numbers.
+        It has no effect here, since nothing is drawn at random.
     threads : int, optional
-        Every command that computes takes a number of threads, but this one needs only one.
+        The most threads to use, though this work needs only one.
     out : path, optional
         The folder to write.
     force : bool, default False

@@ -41,7 +41,7 @@ def predict(
     points : path or DataFrame
         Points, with a column for each parameter.
     seed : int, default 23
-        Every command that computes takes a seed, but this one draws no random numbers.
+        It has no effect here, since nothing is drawn at random.
     threads : int, optional
         How many threads to use; by default all cores, or under MPI this rank's share of them.
     solver : {"auto", "cvode", "scikits-odes"}, default "auto"

@@ -101,8 +101,8 @@ def pta(
     end : float, optional
         The time at which the span ends.
     population : {"smooth", "support", "split", "posterior"}, optional
-        Whether subjects come from the smooth population, from the support points, from normals around those as in
-        Pmetrics, or from the fitted subjects' posteriors. The default is smooth, or for a run of `evaluate` the given
+        Whether subjects come from the smooth population (the default), from the support points, from normals around
+        those as in Pmetrics, or from the fitted subjects' posteriors. For a run of `evaluate`, the default is the given
         points.
     draws : int, default 1000
         How many subjects to draw. Support points are not drawn, but weighed exactly.

@@ -16,5 +16,5 @@ def under_either_name(name: str, value: Value, default: Value, released_name: st
         return value
     is_default = value is default or (default is not None and value == default)
     if not is_default:
-        raise InputError(f"`{name}` is given twice, since {released_name} is another name for it. Give it once.")
+        raise InputError(f"`{name}` is given twice, once under its earlier name, {released_name}. Give it once.")
     return released

@@ -48,7 +48,7 @@ def report(
     shared_axes : bool, default False
         Draw all subjects' curves on one scale.
     seed : int, default 23
-        Every command that computes takes a seed, but a run's smooth population follows the run's own.
+        It has no effect here, since a run's smooth population follows the run's own seed.
     threads : int, optional
         How many threads to use; by default all cores.
     max_time : float, optional

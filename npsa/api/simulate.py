@@ -78,8 +78,8 @@ def simulate(
     draws : int, default 1000
         How many subjects to draw. The same ones take each regimen.
     population : {"smooth", "support", "split", "posterior"}, optional
-        Whether subjects come from the smooth population, from the support points, from normals around those as in
-        Pmetrics, or from the fitted subjects' posteriors. The default is smooth, or for a run of `evaluate` the given
+        Whether subjects come from the smooth population (the default), from the support points, from normals around
+        those as in Pmetrics, or from the fitted subjects' posteriors. For a run of `evaluate`, the default is the given
         points.
     noise : bool, default False
         Add the model's residual error to the samples. Exposures never have it.

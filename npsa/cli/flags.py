@@ -65,9 +65,16 @@ class From:
                 continue
             yield self._parameter(given, *described.get(name, ("", "")))
 
+    def _with_flags(self, description: str) -> str:
+        """The description with the flag in place of each of the function's keywords that it names."""
+        for name, given in inspect.signature(self.function).parameters.items():
+            if given.kind is given.KEYWORD_ONLY:
+                description = description.replace(f"`{name}`", flag_of(name))
+        return description
+
     def _parameter(self, given: inspect.Parameter, documented_type: str, description: str) -> _Parameter:
         name = given.name
-        help = first_sentence(description)
+        help = first_sentence(self._with_flags(description))
         default = given.empty if name in self.required else given.default
         if given.kind is given.POSITIONAL_OR_KEYWORD and name not in self.required:
             return _Parameter(name, Annotated[str | None, Argument(metavar=name.upper(), help=help)], default)

@@ -216,7 +216,7 @@ def _design_table(design: SamplingDesign) -> str:
         line = [row["design"], row["times"]]
         if design.aim == "risk":
             line.append(figure(row["criterion"], ".3g"))
-        line.append(figure(100 * row["loss"], "+.0f", "%"))
+        line.append(figure(100 * row["loss"], "+z.0f", "%"))
         line += [_percent(row[name]) for name in error_columns]
         lines.append(line)
     return text_table(header, lines)

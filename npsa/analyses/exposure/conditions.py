@@ -38,7 +38,7 @@ _LIMIT_OR_VALUE = rf"(?P<sign>[<>]=?|=) ?(?P<limit>{_NUMBER}%?)"
 _RANGE = rf"(?P<low>{_NUMBER}%?) ?(?:to|:|-|\u2013) ?(?P<high>{_NUMBER}%?)"
 _CONDITION = re.compile(rf"(?:{_PLAIN_MEASURE}|{_TIME_ABOVE}|{_MEASURE_WITH_A_TIME}) ?(?:{_LIMIT_OR_VALUE}|{_RANGE})")
 
-_EXAMPLES = '"auc24/mic >= 400", "trough 10 to 20", "peak < 40" or "time above 4 mic >= 50%"'
+_EXAMPLES = '"auc24/mic >= 400", "trough 10 to 20", "time above 4 mic >= 50%" or, for a harm, "peak > 40"'
 _EXAMPLES_FOR_A_PATIENT = '"trough 10 to 20", "auc24 = 500", "level at 2h = 20" or, for a ceiling, "peak > 40"'
 
 
@@ -72,7 +72,10 @@ class Condition:
         parts = _CONDITION.fullmatch(text)
         if parts is None:
             examples = _EXAMPLES_FOR_A_PATIENT if for_a_patient else _EXAMPLES
-            raise InputError(f"the condition '{shortened(text)}' cannot be read. Write it like {examples}.")
+            raise InputError(
+                f"the condition '{shortened(text)}' cannot be read. Write it like {examples}. "
+                "Its limits are in the data's units, which are not written."
+            )
 
         _require_a_plain_range(parts, for_a_patient)
         measure = _measure_in(parts)

@@ -12,7 +12,7 @@ import numpy as np
 from npsa.analyses.exposure.conditions import Condition, require_fraction
 from npsa.analyses.limits import require_at_most, require_short
 from npsa.inputs.mic_table import read_mic_distribution
-from npsa.inputs.options import require_between
+from npsa.inputs.options import named, require_between
 from npsa.inputs.sources import TableSource
 from pkmodels.errors import InputError
 
@@ -40,8 +40,12 @@ class Target:
         mics: Sequence[float] | None,
         distribution: TableSource | None,
         free_fraction: float,
+        mics_keyword: str = "mics",
     ) -> "Target":
-        """Check the user's options, and join the listed `mics` with those of the table `distribution`."""
+        """Check the user's options, and join the listed `mics` with those of the table `distribution`.
+
+        `mics_keyword` is the caller's own name for the option that gives the MICs.
+        """
         all_mics = _checked_mics(mics)
         require_between("free_fraction", free_fraction, lower=0)
         require_fraction("free_fraction", free_fraction)
@@ -61,7 +65,7 @@ class Target:
                 raise InputError("no condition has an MIC in it, so MICs and a free fraction would do nothing.")
             return cls(conditions, mics=[np.nan], isolates=None, free_fraction=1.0, messages=[])
         if not all_mics:
-            raise InputError("the target needs an MIC. Give `mics`, or `mic_distribution`.")
+            raise InputError(f"the target needs an MIC. Give {named(mics_keyword)}, or `mic_distribution`.")
 
         isolates = None
         if share_by_mic:

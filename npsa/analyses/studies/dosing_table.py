@@ -12,6 +12,7 @@ measure is below the lower limit. Both are indexed by condition, MIC and subject
 the subjects, and `uncertainty` gives that share's 95% interval and Monte Carlo error.
 """
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -26,6 +27,7 @@ from npsa.analyses.studies.span_warnings import first_day_words, no_steady_state
 from npsa.analyses.studies.study import Study
 from pkmodels.arrays import Booleans, Floats
 from pkmodels.errors import InputError
+from pkmodels.notes import Kind, Note
 
 # These come last, for programs that take the columns by their positions.
 _LAST_COLUMNS = ["under", "within", "over", "median", "impossible", "first_day", "first_day_risk"]
@@ -73,6 +75,23 @@ def require_no_mic(toxic: list[Condition]) -> None:
         raise InputError('`toxic` takes levels, and no MIC, as in "trough > 20".')
 
 
+def _low_harm_warnings(toxic: list[Condition]) -> list[str]:
+    """Warn of a harm that is a low exposure, which was most likely meant as the limit to stay under.
+
+    A low minimum is a usual harm of an effect, such as a neutrophil count, and so draws none.
+    """
+    warnings: list[str] = []
+    for condition in toxic:
+        if condition.low == -math.inf and condition.measure != "minimum":
+            above = replace(condition, low=condition.high, high=math.inf, strict=True)
+            text = (
+                f"`toxic` has '{condition.written}', so a LOW value counts as the harm, and the risk says nothing of "
+                f"high ones. For a limit to stay under, write the harm itself: `toxic={[above.written]!r}`."
+            )
+            warnings.append(Note(text, Kind.ADVICE))
+    return warnings
+
+
 def choose_regimens(study: Study, target: Target, toxic: list[Condition], rule: ChoiceRule) -> DosingTable:
     """Judge every regimen in every stratum, and choose one for each stratum by the rule.
 
@@ -103,6 +122,7 @@ def choose_regimens(study: Study, target: Target, toxic: list[Condition], rule: 
 
     warnings = [
         *cautions(chosen, rule),
+        *_low_harm_warnings(toxic),
         *target.messages,
         *study.messages(regimens=set(chosen["regimen"])),
         *no_steady_state_warnings(chosen),
