@@ -40,6 +40,7 @@ class Subjects:
     """
 
     def __init__(self, accuracy: Accuracy, threads: int) -> None:
+        """`accuracy` is a model joined to its data. It makes solvers, here at the quick tolerance that searches use."""
         system = accuracy.system
         self.accuracy = accuracy
         self.model = system.model
@@ -94,7 +95,10 @@ class Subjects:
         return lambda transformed: solve(self.scale.points(transformed))
 
     def residual_error(self, samples: Records, beta: Floats) -> ResidualError:
-        """The residual error of one subject's samples, with the gamma or lambda that `beta` has."""
+        """The residual error of one subject's samples, which can score predictions and simulate measurements.
+
+        `beta` has the gamma that multiplies the assay's SD, or the lambda that is added to it in quadrature.
+        """
         # It reads beta from its place after the parameters in a solver's row, so any parameters will do.
         row = np.concatenate([self.scale.lower, beta])
         return ResidualError(self._families, samples, row)

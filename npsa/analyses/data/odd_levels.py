@@ -64,6 +64,7 @@ def _compared_with_neighbours(rows: pd.DataFrame) -> pd.DataFrame:
 
     `usual` is the neighbours' median level, and `z_score` the row's distance from that in their SDs. `is_odd` says
     whether the level is far from theirs, and `next_level` is the subject's next level after the same dose.
+    `z_score` is on the linear scale, and `is_odd` on the log scale. Each subject's rows must be in order of time.
     """
     log_times = np.log(rows["after_dose"].to_numpy())
     subjects, _ = pd.factorize(rows["id"])

@@ -63,7 +63,11 @@ def guard_messages(proposal: Proposal, studied: Studied) -> list[str]:
 
 
 def _interval_warnings(plan: DosePlan, recent: RecentDoses | None) -> list[str]:
-    """Warn of an interval that is far from the one at which the patient has been dosed."""
+    """Warn of an interval that is far from the one at which the patient has been dosed.
+
+    A continuous infusion draws none. Nor does an ordinary interval, of up to a day, after doses that may have been the
+    parts of a load.
+    """
     if recent is None or recent.interval is None or plan.is_continuous:
         return []
     timeline = plan.timeline
@@ -182,7 +186,7 @@ def _odd_aim_warnings(proposal: Proposal, studied: Studied) -> list[str]:
 
 
 def _late_aim_warnings(proposal: Proposal) -> list[str]:
-    """Warn of an aim for a level that is taken when the next dose is already due."""
+    """Warn of an aim for a level that is taken later than the next dose. One at that dose's time is a trough."""
     plan = proposal.plan
     if plan.measure.after is None or not plan.aims_past_the_next_dose:
         return []

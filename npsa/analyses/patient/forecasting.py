@@ -118,7 +118,10 @@ def _forecast_table(data: Data, forecasts: Sequence[SubjectForecast]) -> pd.Data
 
 
 def _subjects_table(population: Population, data: Data, forecasts: Sequence[SubjectForecast]) -> pd.DataFrame:
-    """A row for each subject, with the log-likelihood of all its samples and how well its posteriors were sampled."""
+    """A row for each subject, with the log-likelihood of all its samples and how well its posteriors were sampled.
+
+    The Monte Carlo error is of that log-likelihood. The effective size is the least among the subject's posteriors.
+    """
     table = pd.DataFrame(
         {
             "id": [subject.id for subject in data.subjects],

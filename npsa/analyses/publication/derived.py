@@ -94,7 +94,7 @@ class DerivedQuantities:
     def unit(self, name: str) -> str:
         """The unit of a parameter or of a derived quantity: the user's own, or else the one that the formulae imply.
 
-        It is "" if that is not known.
+        `name` must be one of those. The unit is "" if the labels and the formulae do not settle it.
         """
         parameter_names = [unknown.name for unknown in self._model.unknowns]
         if name in parameter_names:
@@ -138,7 +138,11 @@ class DerivedQuantities:
         return quantities
 
     def _clearances_and_volumes(self, disposition: Disposition, rows: Floats) -> dict[str, Floats]:
-        """The clearance and the volume at each row, by name: the true ones, the apparent ones, both, or neither."""
+        """The clearance and the volume at each row, by name: the true ones, the apparent ones, both, or neither.
+
+        They are taken from the route with the least between the dose and the level, such as an infusion before a
+        tablet. The volume is the clearance times the mean residence time, of which absorption is no part.
+        """
         delivery = most_direct_delivery(self._evaluator, disposition, self._routes)
         if delivery is None or half_lives(self._evaluator, disposition, self._probes) is None:
             return {}
@@ -166,6 +170,13 @@ class DerivedQuantities:
 
         The key is "" for the true clearance, and APPARENT for the apparent one. The true one is given only if nothing
         but a known `bioavailability` or a change of units lies between the dose and the level.
+
+        FA is the model's factor on each dose, and the AUC includes it. There are three cases.
+
+        - FA is no bioavailability: it converts units (FA = 1000), or is the model's way to divide by the volume
+          (FA = 1/V). Dose / AUC is then the true clearance, unless the level hides some other factor.
+        - FA is a fraction (FA = F), and nothing else is hidden. Dose / AUC is CL/F, and times F it is the clearance.
+        - Otherwise only the apparent clearance is known.
         """
         level_without_fa = probed.arriving * probed.scale
         fa_converts_units = self._only_converts_units(probed.bioavailability, [delivery.bioavailability])
@@ -191,6 +202,7 @@ class DerivedQuantities:
         `probed_level` is that level at each probe. The further factor may be a bioavailability, a fraction that is
         metabolised or one that is unbound.
         """
+        # Where the output divides by the volume, any loss or gain on the dose's way there is such a factor.
         output_has_the_volume = bool(indices([disposition.scale], "parameter"))
         if output_has_the_volume and not self._only_converts_units(probed.arriving, delivery.entry_and_flows):
             return True

@@ -37,9 +37,10 @@ class SmoothTables:
 def smooth_tables(
     support: Population, draws: int | None, seed: int, threads: int | None, progress: Progress
 ) -> SmoothTables:
-    """Describe the smooth population of a run that is given under its `support` points. It is estimated if need be.
+    """Describe a run's smooth population, which is estimated if need be. `support` is the run with its support points.
 
-    With `draws`, the first table has that many random subjects, as points of equal weight.
+    With `draws`, a first table of that name has that many random subjects, as points of equal weight. The warnings
+    are those of the run and of its smooth population.
     """
     fit = smooth_fit(support, progress.stage, threads)
     smooth = fit.record

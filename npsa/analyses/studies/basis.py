@@ -115,8 +115,9 @@ def _outputs_needed(population: Population, request: StudyRequest) -> set[int]:
 def _with_chosen_distribution(opened: Population, request: StudyRequest) -> Population:
     """The population with the distribution that the request names: the smoothed one, or the support points.
 
-    Both "split" and "posterior" start from the support points. With no name, a fitted run is smoothed, but points that
-    were only evaluated are not. A population from the literature stays as it is, and has no support points to ask for.
+    Both "split" (normals around the support points) and "posterior" (the fitted subjects' own) start from the support
+    points. With no name a fitted run is smoothed, but points that the user gave to `npsa evaluate` are not. A
+    population from the literature stays as it is, and asking it for support points raises InputError.
     """
     name = request.population
     if name not in (None, "smooth", "support", "split", "posterior"):
