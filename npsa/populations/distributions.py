@@ -27,7 +27,10 @@ Its argument has a flag for each of the subject's observation rows, or one flag 
 
 
 class Learner(Protocol):
-    """One subject's posteriors, for any choice of the samples that are known."""
+    """One subject's posteriors, for any choice of the samples that are known.
+
+    Their draws are the support points themselves, or under a mixture of normals the transformed values.
+    """
 
     def posterior(self, known: Booleans, effective: int) -> WeightedDraws:
         """The posterior given the `known` observation rows.
@@ -36,7 +39,7 @@ class Learner(Protocol):
         """
 
     def likelihood(self) -> WeightedDraws:
-        """The posterior given every sample, exact or from new draws, so that its likelihood has no bias."""
+        """The posterior given every sample, whose `log_likelihood` is the subject's marginal one, with no bias."""
 
 
 class Distribution(Protocol):

@@ -179,6 +179,7 @@ def score_points(
     def plan_the_scoring(thread_count: int) -> Plan:
         """The work for `run_plan` to do: to find the likelihood of the data under the points, with no search."""
         population = population_of(matching_runs[0])
+        # The model already takes its SD from where the run did.
         problem = make_problem(
             population.data, population.model, population.origin.solver, sd_from=None, threads=thread_count
         )

@@ -179,7 +179,10 @@ def _relative_fit(concentrations: Floats, sds: Floats, degree: int) -> _FittedPo
 
 
 def _chosen_by_f_test(polynomials: list[_FittedPolynomial], pair_count: int) -> _FittedPolynomial:
-    """The lowest degree that keeps the SD above 0, and that no higher such one clearly beats by the F test."""
+    """The lowest degree that keeps the SD above 0, and that no higher such one clearly beats by the F test.
+
+    A degree that passes through every pair cannot be tested. It is chosen only if it is the line through two pairs.
+    """
     chosen = polynomials[0]
     for higher in polynomials[1:]:
         if not higher.is_positive:

@@ -141,6 +141,7 @@ def curve_solvers(
     """A solver for each thread. A solver's k-th subject is that of the k-th window, sampled at the window's times."""
     subjects = tuple(_sampled_at_each_time(window, output) for window in windows)
     accuracy = predictor.bound_to(replace(data, subjects=subjects))
+    # Predictions are reported, so they are solved at a tighter tolerance than the search of a fit.
     return Team([accuracy.for_prediction() for _ in range(threads)])
 
 
@@ -166,7 +167,8 @@ def curves(
     """One output's predictions in each window: a row for each point, and a column for each time.
 
     `points` has an array of points for each window. A point that reaches no steady state has a row of NaN. If
-    `strict`, any other solve that fails raises InputError. `data` gives all but the subjects, which are the windows'.
+    `strict`, any other solve that fails raises InputError, and otherwise it too has NaN. `data` gives all but the
+    subjects, which are the windows'.
     """
     team = curve_solvers(predictor, data, windows, output, min(threads, len(windows)))
 

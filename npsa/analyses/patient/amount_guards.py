@@ -187,7 +187,11 @@ def _against_own_daily_dose(proposal: Proposal, recent_rate: float, may_be_loadi
 
 
 def _is_suspect(change: float, proposal: Proposal) -> bool:
-    """Whether a `change`, the ratio of the advised daily dose to the patient's own, suggests a slip."""
+    """Whether a `change`, the ratio of the advised daily dose to the patient's own, suggests a slip.
+
+    A vast change does by itself. Otherwise it takes two of these: a change of dose, an odd aim, and levels that are far
+    from the population's and unusual in it. Levels that are far but not unusual count only beside a large change.
+    """
     if not _ANY_CHANGE.includes(change):
         return True
     # A patient whose doses were adjusted long ago is far from the typical one, and needs no change.
@@ -218,6 +222,7 @@ def _against_own_levels(proposal: Proposal, recent: RecentDoses) -> _OddAmount |
         )
 
     # Without a load, the levels may rise that far on the very doses that the patient has.
+    # A dose far above the advised one is taken for a load, and so is any dose where only a single one is advised.
     had_a_load = recent.largest > _A_LOAD * proposal.repeated
     trough = float(proposal.judged["trough"])
     if had_a_load and trough > _FAR_ABOVE_THE_LEVELS * recent_peak > 0:
@@ -241,7 +246,7 @@ def _likely_cause(proposal: Proposal) -> str:
 
 
 def _aim_words(proposal: Proposal) -> str:
-    """The measure that the aim was taken for, with what to write if another was meant.
+    """The measure that the aim was taken for, and for a trough or an AUC, what to write if another was meant.
 
     `as_option` spells the aim as the option `targets`, for its own measure or for the one that is passed.
     """
