@@ -130,7 +130,7 @@ def no_option_stops(judged: pd.Series, aim: DoseAim, direction: Direction) -> li
 
 
 def accumulation_warnings(regimen: pd.Series) -> list[str]:
-    """A warning if the regimen's chance of `no_steady_state` is notable. That chance is over every window and ceiling."""
+    """A warning if the regimen's chance of `no_steady_state` is notable. It counts as over any window or ceiling."""
     if regimen["no_steady_state"] < _NOTABLE_SHARE:
         return []
     text = (

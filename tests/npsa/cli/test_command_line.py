@@ -254,7 +254,7 @@ def test_errors_summaries_and_pages_spell_options_as_flags(run, tmp_path):
 
 def test_an_analysis_that_passes_its_time_limit_says_so(run):
     run("fit data.csv model.txt --out run --no-report")
-    status, printed, said = run("validate run --max-time 0.000001")
+    status, printed, said = run("validate run --folds 2 --max-time 0.000001")
     assert (status, printed) == (1, "")
     assert said.endswith("so it has no result. Raise --max-time.\n")
 
