@@ -5,7 +5,7 @@ that all subjects share: the fixed effects, and then each gamma or lambda that i
 
 - The likelihood of a PK/PD model is pk.py, with its compiled loops in pk_worker.py. accuracy.py chooses its solvers.
 - error_families/ has the distributions of the residual error. residual_error.py hands each row of samples.py's table
-  to its output's family, and error_terms.py does the same for compiled code.
+  to its output's family.
 - custom.py wraps a likelihood written as a Python function, and predictions.py gives predictions alone.
 - team.py shares the work among threads, and ranks.py among MPI processes.
 """

@@ -8,7 +8,7 @@ import numpy as np
 from npsa.likelihood.accuracy import NOISY_STEP, ROUGH, SEARCH, SMOOTH_STEP
 from npsa.likelihood.base import Scores, Worker
 from npsa.likelihood.error_families.standard_deviation import replace_with_sds
-from npsa.likelihood.error_terms import ErrorTerms, add_scores, log_likelihood, perfect_fit, shortfall
+from npsa.likelihood.error_families.terms import ErrorTerms, add_scores, log_likelihood, perfect_fit, shortfall
 from npsa.likelihood.residual_error import ResidualError
 from pkmodels.arrays import Floats, Integers
 from pkmodels.native.jit import Entry, Instance, Record, Struct, call, compiled, floats, inner, integers, records
@@ -37,7 +37,7 @@ class PKWorker(Worker):
         system = solver.system
         stride = len(error.row)
         capacity = max(4 * (stride + 1), 64, _BUFFER // solver.width)
-        self._errors = ErrorTerms(error, system.samples, len(system.model.unknowns), stride)
+        self._errors = ErrorTerms(error.tables_by_family(), system.samples, len(system.model.unknowns), stride)
         self.halt = system.halt
         self._designs = system.schedule.subjects["design"].copy()
         self._batch = self._new_batch(np.zeros(capacity, np.int64), np.zeros((capacity, stride)))

@@ -52,6 +52,10 @@ class ResidualError:
             is_its_output = np.array([each is family for each in self.families])
             yield family, is_its_output[self.samples["output"]]
 
+    def tables_by_family(self) -> list[tuple[ErrorFamily, Records]]:
+        """Each family with a copy of the samples in which only its own are measured."""
+        return [(family, self.given_only(own).samples) for family, own in self.by_family()]
+
     def sd(self, predictions: Floats) -> Floats:
         """The SD of each sample's error, given its prediction."""
         return standard_deviations(self.samples, predictions, self.row)
@@ -65,7 +69,7 @@ class ResidualError:
         first, *others = dict.fromkeys(self.families)
         if not others:
             return lambda predictions: first.log_likelihoods(self.samples, predictions, self.row)
-        parts = [(family, self.given_only(own).samples) for family, own in self.by_family()]
+        parts = self.tables_by_family()
 
         def score(predictions: Floats) -> Floats:
             return np.sum([family.log_likelihoods(samples, predictions, self.row) for family, samples in parts], axis=0)

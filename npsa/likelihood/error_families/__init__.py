@@ -1,7 +1,7 @@
 """The families of residual error: the only place that knows how a measurement is distributed around its prediction.
 
 family.py says what a family must offer, and normal.py is one to copy. Each takes its SD from standard_deviation.py.
-A model file chooses a family by the name under which it is listed here.
+terms.py joins them to the compiled loops of a fit. A model file chooses a family by its name in `FAMILIES`.
 """
 
 from npsa.likelihood.error_families.family import ErrorFamily

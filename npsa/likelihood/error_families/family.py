@@ -11,6 +11,7 @@ from pkmodels.native.jit import Entry, Instance, Struct, records
 
 TERMS = Struct(
     "log_likelihood perfect_fit shortfall add_scores",  # the addresses of the family's `CompiledFamily`
+    "is_plain_normal",  # 1 if the normal family serves all outputs, and its first three are called directly
     "samples first_samples",  # the sample table, and where each subject starts in it
     "first_scale scales",  # the first column of a row that holds a gamma or a lambda, and how many do
     "memory",  # the address of the family's own working memory

@@ -8,7 +8,7 @@ from scipy.special import ndtr, ndtri
 from npsa.likelihood.error_families.family import CompiledFamily, ErrorFamily, terms_at
 from npsa.likelihood.error_families.standard_deviation import sample_at, sample_sd
 from pkmodels.arrays import Floats, Integers, Records
-from pkmodels.native.jit import Entry, Instance, Pointer, Record, Struct, compiled, floats, integers, records
+from pkmodels.native.jit import Entry, Instance, Pointer, Record, Struct, compiled, floats, inner, integers, records
 
 _HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
 
@@ -22,27 +22,24 @@ _MEMORY = Struct(
 _memory_at = records(_MEMORY.dtype)
 
 
-@Entry
-def _log_likelihood(address: int, subject: int, predictions: int, row: int) -> int:
-    terms = terms_at(address, 0)
+@inner
+def log_likelihood(terms: Record, subject: int, predictions: Pointer, row: Pointer) -> float:
+    """A subject's log-likelihood. Where its SDs do not depend on the predictions, that is a weighted sum of squares."""
     memory = _memory_at(terms.memory, 0)
     first = integers(terms.first_samples, subject)
     count = first[1] - first[0]
-    predicted = floats(predictions, 0)
     if not integers(memory.plain, 0)[subject]:
-        terms.result = _sum_over_samples(terms.samples, first[0], count, predicted, floats(row, 0))
-        return 0
+        return _sum_over_samples(terms.samples, first[0], count, predictions, row)
 
-    constant = _cached_perfect_fit(terms, subject, floats(row, 0))
+    constant = perfect_fit(terms, subject, row)
     targets = floats(memory.targets, first[0])
     weights = floats(memory.weights, first[0])
     squares = 0.0
     for k in range(count):
-        z = weights[k] * (targets[k] - predicted[k])
+        z = weights[k] * (targets[k] - predictions[k])
         squares += z * z
     total = constant - 0.5 * squares
-    terms.result = total if math.isfinite(total) else -math.inf
-    return 0
+    return total if math.isfinite(total) else -math.inf
 
 
 @compiled
@@ -80,15 +77,8 @@ def _log_normal_cdf(z: float) -> float:
     return -0.5 * z * z - math.log(-z) - _HALF_LOG_2PI + math.log1p(r * (-1 + r * (3 + r * (-15 + r * 105))))
 
 
-@Entry
-def _perfect_fit(address: int, subject: int, row: int) -> int:
-    terms = terms_at(address, 0)
-    terms.result = _cached_perfect_fit(terms, subject, floats(row, 0))
-    return 0
-
-
 @compiled
-def _cached_perfect_fit(terms: Record, subject: int, row: Pointer) -> float:
+def perfect_fit(terms: Record, subject: int, row: Pointer) -> float:
     """The log-likelihood of a perfect prediction. It and the samples' weights are cached until a scale changes."""
     memory = _memory_at(terms.memory, 0)
     known_scales = floats(memory.known_scales, subject * terms.scales)
@@ -110,17 +100,36 @@ def _cached_perfect_fit(terms: Record, subject: int, row: Pointer) -> float:
     return constant[0]
 
 
+@compiled
+def shortfall(terms: Record, subject: int, k: int, prediction: float, row: Pointer) -> float:
+    """How far the log-likelihood of a subject's k-th sample is, at least, below that of a perfect prediction."""
+    sample = sample_at(terms.samples, integers(terms.first_samples, 0)[subject] + k)
+    if math.isnan(sample.value) or sample.censoring:
+        return 0.0
+    sd = sample_sd(sample, prediction, row)
+    sd_if_perfect = sample_sd(sample, sample.value, row)
+    # The ratio of the SDs needs no logarithm, since ln x >= 1 - 1/x.
+    return 0.5 * ((sample.value - prediction) / sd) ** 2 + 1 - sd_if_perfect / sd
+
+
+@Entry
+def _log_likelihood(address: int, subject: int, predictions: int, row: int) -> int:
+    terms = terms_at(address, 0)
+    terms.result = log_likelihood(terms, subject, floats(predictions, 0), floats(row, 0))
+    return 0
+
+
+@Entry
+def _perfect_fit(address: int, subject: int, row: int) -> int:
+    terms = terms_at(address, 0)
+    terms.result = perfect_fit(terms, subject, floats(row, 0))
+    return 0
+
+
 @Entry
 def _shortfall(address: int, subject: int, k: int, prediction: float, row: int) -> int:
     terms = terms_at(address, 0)
-    sample = sample_at(terms.samples, integers(terms.first_samples, 0)[subject] + k)
-    if math.isnan(sample.value) or sample.censoring:
-        terms.result = 0.0
-        return 0
-    sd = sample_sd(sample, prediction, floats(row, 0))
-    sd_if_perfect = sample_sd(sample, sample.value, floats(row, 0))
-    # The ratio of the SDs needs no logarithm, since ln x >= 1 - 1/x.
-    terms.result = 0.5 * ((sample.value - prediction) / sd) ** 2 + 1 - sd_if_perfect / sd
+    terms.result = shortfall(terms, subject, k, prediction, floats(row, 0))
     return 0
 
 

@@ -115,7 +115,7 @@ def test_a_search_that_cvode_contradicts_is_not_called_converged(monkeypatch):
     assert result.log_likelihood == pytest.approx(
         logsumexp(exact, b=result.theta.prob.to_numpy(), axis=1).sum(), abs=1e-3
     )
-    assert any("--solver cvode" in warning for warning in result.warnings)
+    assert any("`solver='cvode'`" in warning for warning in result.warnings)
 
 
 @pytest.mark.parametrize("method", ["hybrid", npsa.OSAT(rt=0.5)])

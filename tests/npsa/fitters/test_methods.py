@@ -88,7 +88,7 @@ def test_osat_and_npag_hold_a_fixed_effect_and_say_so(method):
 def test_a_fixed_effects_range_can_be_changed():
     result = npsa.fit(STUDY, npsa.read_model(model(SHARED_VOLUME), ranges={"V": (5, 12)}))
     assert result.fixed == {"v": 12}
-    assert any("--range v=LOW:HIGH" in warning for warning in result.warnings)
+    assert any("`ranges={'v': (LOW, HIGH)}`" in warning for warning in result.warnings)
 
 
 def test_hybrid_leaves_a_lesser_maximum_in_beta():

@@ -9,6 +9,7 @@ from scipy.special import logsumexp
 import npsa
 from npsa.likelihood.error_families import FAMILIES
 from npsa.likelihood.error_families.family import ErrorFamily
+from npsa.likelihood.error_families.normal import NormalError
 from npsa.likelihood.residual_error import ResidualError
 
 from helpers import ONE_COMPARTMENT, bolus_study, data, model
@@ -135,3 +136,20 @@ def test_forecasts_and_simulated_noise_follow_the_new_family():
     centre = levels_at_the_points([0.5])[0, 0]
     assert stats.kstest(levels, stats.laplace(centre, 0.3 / ROOT_2).cdf).pvalue > 0.01
     assert stats.kstest(levels, stats.norm(centre, 0.3).cdf).pvalue < 0.001
+
+
+@pytest.mark.parametrize("sd_from", ["observation", "prediction"])
+def test_a_family_that_is_called_by_address_gives_the_very_same_fit_as_when_it_is_compiled_in(sd_from, monkeypatch):
+    class NormalByAddress(NormalError):
+        pass
+
+    monkeypatch.setitem(FAMILIES, "by_address", NormalByAddress())
+    first, second = (
+        npsa.fit(bolus_study(6), with_family(name, "L=0.2"), sd_from=sd_from) for name in ("normal", "by_address")
+    )
+    assert first.theta.equals(second.theta)
+    assert (first.lambda_, first.d_bound, first.model_evaluations) == (
+        second.lambda_,
+        second.d_bound,
+        second.model_evaluations,
+    )
