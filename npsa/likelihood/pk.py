@@ -6,7 +6,7 @@ import numpy as np
 
 from npsa.likelihood.base import Likelihood
 from npsa.likelihood.box import Box, Range
-from npsa.likelihood.error_families import families_of
+from npsa.likelihood.error_families.registry import families_of
 from npsa.likelihood.error_families.standard_deviation import scale_range
 from npsa.likelihood.pk_worker import PKWorker
 from npsa.likelihood.residual_error import ResidualError

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from npsa.likelihood.error_families import families_of
 from npsa.likelihood.error_families.family import ErrorFamily
+from npsa.likelihood.error_families.registry import families_of
 from npsa.likelihood.error_families.standard_deviation import standard_deviations
 from npsa.likelihood.samples import sample_table
 from pkmodels.arrays import Booleans, Floats, Records

@@ -4,8 +4,7 @@ import math
 
 import numpy as np
 
-from npsa.likelihood.error_families import families_of
-from npsa.likelihood.error_families.standard_deviation import SAMPLE
+from npsa.likelihood.error_families.sample import SAMPLE
 from pkmodels.arrays import Records
 from pkmodels.errors import Faults, InputError, located
 from pkmodels.model import NO_ERROR_MODEL, Model
@@ -14,8 +13,12 @@ from pkmodels.subjects import Assay, Data, Observation
 
 def sample_table(data: Data, model: Model, faults: Faults) -> Records:
     """A record for each observation. One whose SD cannot be positive is also reported in `faults`."""
-    with faults.noted():
-        families_of(model)
+    if model.error.families:
+        # The families are slow to load, and `npsa check` needs them only for a model that names one.
+        from npsa.likelihood.error_families.registry import families_of
+
+        with faults.noted():
+            families_of(model)
     error = model.error
     from_prediction = error.sd_from == "prediction"
     columns = {number: len(model.unknowns) + k for k, number in enumerate(error.estimated)}

@@ -20,8 +20,8 @@ from npsa.inputs.odd_doses import odd_doses
 from npsa.inputs.sources import TableSource
 from npsa.inputs.studied import Studied
 from npsa.likelihood.accuracy import Accuracy
-from npsa.likelihood.error_families import families_of
 from npsa.likelihood.error_families.family import ErrorFamily
+from npsa.likelihood.error_families.registry import families_of
 from npsa.likelihood.predictions import with_fixed_effects
 from npsa.likelihood.residual_error import ResidualError
 from npsa.populations.distributions import Distribution

@@ -13,7 +13,7 @@ import numpy as np
 
 from npsa.likelihood.accuracy import Accuracy
 from npsa.likelihood.base import Likelihood
-from npsa.likelihood.error_families import families_of
+from npsa.likelihood.error_families.registry import families_of
 from npsa.likelihood.pk import shared_values
 from npsa.likelihood.residual_error import ResidualError
 from npsa.likelihood.samples import sample_table

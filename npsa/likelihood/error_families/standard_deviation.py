@@ -5,26 +5,11 @@ import math
 import numpy as np
 
 from npsa.likelihood.box import Range
+from npsa.likelihood.error_families.sample import SAMPLE
 from pkmodels.arrays import Floats, Records
 from pkmodels.model import ErrorScale
 from pkmodels.native.jit import Entry, Pointer, Record, compiled, floats, records
 
-SAMPLE = np.dtype(
-    [
-        ("value", "f8"),  # NaN if it was not measured
-        ("censoring", "f8"),  # 1 if the true value is below this one, -1 if it is above, and otherwise 0
-        ("c0", "f8"),
-        ("c1", "f8"),
-        ("c2", "f8"),
-        ("c3", "f8"),
-        ("from_prediction", "i8"),  # whether the polynomial is of the prediction, and not of the value
-        ("additive", "i8"),  # whether the factor is a lambda, and not a gamma
-        ("factor", "f8"),  # gamma or lambda, if it is fixed
-        ("column", "i8"),  # where a row of unknowns holds the factor, if it is estimated; otherwise -1
-        ("output", "i8"),
-    ]
-)
-"""An observation as compiled code reads it."""
 sample_at = records(SAMPLE)
 
 

@@ -7,9 +7,9 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import npsa
-from npsa.likelihood.error_families import FAMILIES
 from npsa.likelihood.error_families.family import ErrorFamily
 from npsa.likelihood.error_families.normal import NormalError
+from npsa.likelihood.error_families.registry import FAMILIES
 from npsa.likelihood.residual_error import ResidualError
 
 from helpers import ONE_COMPARTMENT, bolus_study, data, model
