@@ -29,13 +29,14 @@ def delivered_table(
     name: str, table: pd.DataFrame, messages: Sequence[str], out: PathLike | None, force: bool
 ) -> pd.DataFrame:
     """The table, after its messages are raised as Python warnings. The folder `out` gets both, if it is given."""
-    from npsa.api.analysis import delivered
-    from npsa.display.analyses import Shown
-
     for message in messages:
         # The caller's line lies beyond the public function and its guard.
         warnings.warn(message, stacklevel=4)
     if out is not None:
+        # These load matplotlib, which would slow a call that saves nothing.
+        from npsa.api.analysis import delivered
+        from npsa.display.analyses import Shown
+
         text = f"{name}.csv has {len(table):,} row(s)."
         delivered(Shown({name: table}, list(messages), text, {}), out, force, "png")
     return table

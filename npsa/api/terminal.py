@@ -1,13 +1,15 @@
 """Progress on standard error, for `progress=True`: lines of a log, and on a terminal a spinner that names the stage."""
 
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 from rich.console import Console
-from rich.status import Status
 from rich.text import Text
 
 from npsa.display.wording import worded
 from npsa.engine.progress import ProgressUpdate
+
+if TYPE_CHECKING:
+    from rich.status import Status
 
 _FIRST_CYCLES = 10  # These are all shown, and later ones at most once a second.
 
