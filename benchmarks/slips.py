@@ -130,7 +130,9 @@ def populations(folder: Path, seed: int) -> dict[str, dict[str, Any]]:
     rng = np.random.default_rng([seed, 0])
     study = pd.concat([simulated_patient(rng, f"s{number}", rich=True) for number in range(80)])
     published = pd.DataFrame({"parameter": ["cl", "v"], "median": MEDIANS, "cv": CVS})
-    return {"run": {"run": npsa.fit(study, model, threads=1)}, "literature": {"run": published, "model": model}}
+    # Each serves thousands of requests, so it is read only once.
+    fitted = npsa.read_population(npsa.fit(study, model, threads=1))
+    return {"run": {"run": fitted}, "literature": {"run": npsa.read_population(published, model)}}
 
 
 def clean_request(rng: np.random.Generator, aim: str) -> Request:

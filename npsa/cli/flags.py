@@ -11,6 +11,7 @@ from typer import Argument, Option
 
 from npsa.api.docstrings import documented_parameters, released_spellings
 from npsa.cli.spellings import SPELLINGS, Spelling, flag_of
+from pkmodels.conventions import keyword_of
 from pkmodels.errors import InputError
 
 _TYPES = {"int": int, "float": float, "bool": bool}
@@ -25,8 +26,7 @@ class Keywords(dict[str, Any]):
     def refuse(self, reason: str) -> None:
         """Raise InputError if any of these flags was given."""
         if self.changed:
-            name = "interpolation" if self.changed[0] == "covariates" else self.changed[0]  # as it is listed
-            raise InputError(f"`{name}` {reason}")
+            raise InputError(f"`{keyword_of(self.changed[0])}` {reason}")
 
 
 @dataclass(frozen=True)
