@@ -64,14 +64,14 @@ class Faults:
 
     def __iter__(self) -> Iterator[str]:
         """The messages, file by file and in the order of their lines."""
-        messages = [message if isinstance(message, Message) else Message(message) for message in self._messages]
-        # The messages that have no row stay together, whichever file they are about.
-        files = list(dict.fromkeys(message.row and message.file for message in messages))
-
-        def place(message: Message) -> tuple[int, int]:
-            return files.index(message.row and message.file), message.row or 0
-
-        return iter(sorted(messages, key=place))
+        by_file: dict[str | None, list[Message]] = {}
+        for text in self._messages:
+            message = text if isinstance(text, Message) else Message(text)
+            # The messages that have no row stay together, whichever file they are about.
+            file = message.file if message.row else None
+            by_file.setdefault(file, []).append(message)
+        for messages in by_file.values():
+            yield from sorted(messages, key=lambda message: message.row or 0)
 
     def __len__(self) -> int:
         return len(self._messages)
