@@ -11,6 +11,7 @@ from pkmodels.compartments import Compartments
 from pkmodels.errors import InputError, listing, located, shortened
 from pkmodels.expressions import Expr, indices, symbol, walk
 from pkmodels.subjects import NOT_MEASURED, Assay
+from pkmodels.variation import LEFT_TO_THE_DATA, Variation
 
 TIME = symbol("time")
 SD_SOURCES = ("observation", "prediction")
@@ -222,7 +223,8 @@ class Model:
     Every model has differential equations. `compartments`, if given, is the same system in a form
     that has an exact solution. `initial` is keyed by compartment; `lag`, `bioavailability` and
     `bolus_compartments` by input. An `explicit` model's amounts never change: they only hold the doses for
-    its formulae. `text` is the model as a Pmetrics file, if it was read from one.
+    its formulae. `text` is the model as a Pmetrics file, if it was read from one. `variation` is what the model asks
+    of the smooth population about variation within a subject. It changes no prediction by itself.
     """
 
     parameters: tuple[Parameter, ...]
@@ -238,6 +240,7 @@ class Model:
     bolus_compartments: Mapping[int, int] = field(default_factory=dict)
     compartment_names: tuple[str, ...] = ()
     explicit: bool = False
+    variation: Variation = LEFT_TO_THE_DATA
     source: str = "model"
     notes: tuple[str, ...] = ()
     text: str | None = None
