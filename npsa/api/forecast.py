@@ -47,8 +47,9 @@ def forecast(
         A finished run, or with `model` the file of a population from the literature.
     data : path, DataFrame or the result of `read_data`
         The new subjects. A row with an OUT of -99 is predicted, and tells nothing.
-    given : {"earlier", "none", "all"}, default "earlier"
+    given : {"earlier", "before-dose", "none", "all"}, default "earlier"
         Which of a subject's own samples each prediction may use. Samples at the same time are not earlier.
+        With before-dose it uses the samples and covariates from before the latest dose, as a clinic would.
         Only with all of them does it use a covariate that was measured later.
     model : path, name or model object, optional
         The model, if a population from the literature stands in place of the run.
@@ -83,7 +84,8 @@ def forecast(
     Analysis
         Its table `forecast` has a row for each observation row, with the true value's `mean`, `median`, `p05` and
         `p95`, and with residual error `obs_p05` and `obs_p95`. `subjects` has each one's log-likelihood, and
-        `performance` the bias, imprecision and coverage by the number of samples known.
+        `performance` the bias, imprecision and coverage by the number of samples known. `overall` has those for
+        each output. Both give 95% confidence intervals.
 
     Examples
     --------

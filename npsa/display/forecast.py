@@ -1,7 +1,12 @@
 """The text and the figures of a forecast."""
 
+import math
+from collections.abc import Hashable, Mapping
 from functools import partial
 
+import pandas as pd
+
+from npsa.analyses.patient.forecast_scores import FEWEST_SUBJECTS
 from npsa.analyses.patient.forecasting import Forecast
 from npsa.display.analyses import Shown
 from npsa.display.figures.common import Draw
@@ -9,7 +14,12 @@ from npsa.display.figures.forecast import draw_forecasts, draw_performance, draw
 from npsa.display.text import figure, frame_text, text_table
 from npsa.inputs.labels import Labels
 
-_GIVEN = {"earlier": "its subject's earlier samples", "none": "no sample", "all": "all of its subject's samples"}
+_GIVEN = {
+    "earlier": "its subject's earlier samples",
+    "before-dose": "its subject's samples before the latest dose",
+    "none": "no sample",
+    "all": "all of its subject's samples",
+}
 _MOST_ROWS = 20
 
 
@@ -23,22 +33,7 @@ def show_forecast(found: Forecast, labels: Labels) -> Shown:
     if len(rows) <= _MOST_ROWS:
         text.append(frame_text(rows[["id", "block", "time", "outeq", "known", "obs", "median", "p05", "p95"]]))
     if len(scores):
-        lines = [
-            [
-                *(str(value) for value in (row.outeq, row.known, row.n)),
-                *(figure(100 * value, ".1f", "%") for value in (row.bias, row.imprecision)),
-                figure(row.rmse),
-                figure(100 * row.coverage, ".0f", "%"),
-            ]
-            for row in scores.groupby("outeq").head(_MOST_ROWS // 2).itertuples()
-        ]
-        header = ["Output", "Samples known", "Levels", "Bias", "Imprecision", "RMSE", "In the 90% interval"]
-        more = " The table 'performance' has the rest of the rows." if len(lines) < len(scores) else ""
-        text += [
-            text_table(header, lines),
-            "Bias is the median of (forecast - observed) / observed, and imprecision that of its absolute value.\n"
-            f"Censored levels are left out.{more}",
-        ]
+        text += _scores_text(scores, found.tables["overall"])
         if found.given == "all":
             text.append("Each level was used in its own prediction, so this is not a validation.")
         error = (subjects["monte_carlo_error"] ** 2).sum() ** 0.5
@@ -50,3 +45,47 @@ def show_forecast(found: Forecast, labels: Labels) -> Shown:
         }
     figures["subjects"] = partial(draw_subjects, rows=rows, labels=labels)
     return Shown(found.tables, found.warnings, "\n\n".join(text), figures)
+
+
+def _scores_text(scores: pd.DataFrame, overall: pd.DataFrame) -> list[str]:
+    """A table of each output's scores, by the number of samples known and then in all, and what its columns mean."""
+    shown = scores.groupby("outeq").head(_MOST_ROWS // 2)
+    lines = []
+    for of_output in overall.to_dict("records"):
+        by_known = shown[shown["outeq"] == of_output["outeq"]].to_dict("records")
+        lines += [_score_cells(row, str(row["known"])) for row in by_known]
+        if len(by_known) > 1:
+            lines.append(_score_cells(of_output, "any"))
+    header = ["Output", "Samples known", "Levels", "Bias", "Imprecision", "RMSE", "In the 90% interval"]
+
+    legend = [
+        "Bias is the median of (forecast - observed) / observed, and imprecision that of its absolute value.",
+        "Censored levels are left out.",
+    ]
+    if overall["coverage_low"].notna().any():
+        legend.append(f"In brackets are 95% confidence intervals, where there are {FEWEST_SUBJECTS} subjects or more.")
+    if len(shown) < len(scores):
+        legend.append("The table 'performance' has the rest of the rows.")
+    return [text_table(header, lines), "\n".join(legend)]
+
+
+def _score_cells(row: Mapping[Hashable, float], samples_known: str) -> list[str]:
+    return [
+        str(row["outeq"]),
+        samples_known,
+        str(row["n"]),
+        _percentage(row, "bias", ".1f"),
+        _percentage(row, "imprecision", ".1f"),
+        figure(row["rmse"]),
+        _percentage(row, "coverage", ".0f"),
+    ]
+
+
+def _percentage(row: Mapping[Hashable, float], score: str, form: str) -> str:
+    """A score as a percentage, with its confidence interval if it has one."""
+    estimate = figure(100 * row[score], form, "%")
+    low = 100 * row[f"{score}_low"]
+    high = 100 * row[f"{score}_high"]
+    if math.isnan(low):
+        return estimate
+    return f"{estimate} ({low:{form}} to {high:{form}})"

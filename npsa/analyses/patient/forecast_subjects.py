@@ -20,6 +20,7 @@ from typing import NamedTuple
 import numpy as np
 
 from npsa.analyses.patient.forecast_quantiles import CONDENSED_VALUES, measurement_quantile, true_level_summary
+from npsa.analyses.patient.forecast_timing import known_sample_counts
 from npsa.analyses.patient.known_covariates import SubjectAsKnown, versions_as_known
 from npsa.likelihood.residual_error import ResidualError
 from npsa.populations.distributions import Learner
@@ -42,8 +43,9 @@ _LEAST_SD = 1e-12  # An SD of 0 could not be divided by.
 class ForecastSettings:
     """How forecasts are made.
 
-    `given` says which of a subject's own samples each may use: the "earlier" ones, "none" or "all". No forecast sees
-    a later value of the `covariates_to_withhold`. Posteriors are sampled up to the `effective_sample_size`.
+    `given` says which of a subject's own samples each may use: the "earlier" ones, those "before-dose", "none" or
+    "all". No forecast sees a later value of the `covariates_to_withhold`. Posteriors are sampled up to the
+    `effective_sample_size`.
     """
 
     given: str
@@ -92,8 +94,9 @@ class _MeasurementForecasts(NamedTuple):
 
 def forecast_subjects(population: Population, data: Data, settings: ForecastSettings) -> list[SubjectForecast]:
     """The forecasts of each of the data's subjects. Each version of a subject is solved as a subject of its own."""
+    before_dose = settings.given == "before-dose"
     versions_by_subject = [
-        versions_as_known(data, subject, settings.covariates_to_withhold) for subject in data.subjects
+        versions_as_known(data, subject, settings.covariates_to_withhold, before_dose) for subject in data.subjects
     ]
     all_versions = [version for versions in versions_by_subject for version in versions]
     data_of_versions = replace(data, subjects=tuple(version.subject for version in all_versions))
@@ -177,25 +180,10 @@ def _forecast_version(
 
 def _stages(subject: Subject, is_measured: Booleans, given: str) -> Iterator[_ForecastStage]:
     """Each set of samples that is known at some point, fewest first, with the rows that are predicted from it."""
-    every_row = np.ones(len(is_measured), bool)
-    if given == "none":
-        yield _ForecastStage(known=~every_row, predicted=every_row)
-    elif given == "all":
-        yield _ForecastStage(known=is_measured, predicted=every_row)
-    else:
-        earlier_counts = _earlier_sample_counts(subject, is_measured)
-        for count in np.unique(earlier_counts):
-            yield _ForecastStage(known=is_measured & (earlier_counts < count), predicted=earlier_counts == count)
-
-
-def _earlier_sample_counts(subject: Subject, is_measured: Booleans) -> Integers:
-    """For each observation row, the number of measured samples before it. Those at the same time do not count."""
-    moments = []
-    for block, occasion in enumerate(subject.occasions):
-        moments += [(block, sample.time) for sample in occasion.observations]
-    rank_by_moment = {moment: rank for rank, moment in enumerate(sorted(set(moments)))}
-    ranks = np.array([rank_by_moment[moment] for moment in moments], int)
-    return np.searchsorted(np.sort(ranks[is_measured]), ranks)
+    known_counts = known_sample_counts(subject, given)
+    measured_so_far = np.cumsum(is_measured)
+    for count in np.unique(known_counts):
+        yield _ForecastStage(known=is_measured & (measured_so_far <= count), predicted=known_counts == count)
 
 
 def _unsolved_share(prior: WeightedDraws) -> float:

@@ -1,6 +1,7 @@
 """The work behind `npsa.forecast`: each level of new subjects, predicted from their earlier ones.
 
 The option `given` says which of a subject's own samples a forecast may use: the "earlier" ones, "none" or "all".
+With "before-dose" they are those that were taken before the latest dose.
 
 A forecast's `mean`, `median`, `p05` and `p95` are of the true level, and `obs_p05` and `obs_p95` of its measurement,
 which adds residual error. In the tables, `block` is the occasion and `outeq` the output, both counted from 1. `obs` is
@@ -8,7 +9,6 @@ the measured level, or the limit if `cens` is not "none". `obs_quantile` is the 
 it.
 """
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
@@ -16,6 +16,7 @@ import numpy as np
 import pandas as pd
 
 from npsa.analyses.patient.forecast_regimens import with_steady_states_continued
+from npsa.analyses.patient.forecast_scores import score_table
 from npsa.analyses.patient.forecast_subjects import LEVEL_COLUMNS, ForecastSettings, SubjectForecast, forecast_subjects
 from npsa.analyses.patient.forecast_warnings import forecast_warnings
 from npsa.analyses.patient.known_covariates import late_covariate_warnings
@@ -28,12 +29,11 @@ from pkmodels.subjects import Data
 _EFFECTIVE_SAMPLE_SIZE = 500  # Each posterior is sampled until it is worth this many draws.
 _EFFECTIVE_SAMPLE_SIZE_IF_CLOSED_FORM = 1500  # Closed forms are solved so quickly that they can afford more.
 _SUBJECTS_AT_ONCE = 250
-_PERFORMANCE_COLUMNS = ["outeq", "known", "n", "bias", "imprecision", "mean_error", "rmse", "coverage"]
 
 
 @dataclass(frozen=True)
 class Forecast:
-    """The forecasts of a data set, in the `tables` "forecast", "subjects" and "performance".
+    """The forecasts of a data set, in the `tables` "forecast", "subjects", "performance" and "overall".
 
     `population` is words for the distribution that was used, and `given` says which samples each forecast could use.
     `error_words` is a sentence that says what the SD of the residual error was taken from.
@@ -48,8 +48,8 @@ class Forecast:
 
 def require_given(given: str) -> None:
     """Raise InputError unless this is a value of the option `given`."""
-    if given not in ("earlier", "none", "all"):
-        raise InputError(f"`given` is {given!r}, but must be 'earlier', 'none' or 'all'.")
+    if given not in ("earlier", "before-dose", "none", "all"):
+        raise InputError(f"`given` is {given!r}, but must be 'earlier', 'before-dose', 'none' or 'all'.")
 
 
 def forecast(
@@ -58,7 +58,7 @@ def forecast(
     """Forecast every observation row of the data, and score the forecasts. `tell` is given the name of each stage.
 
     A dose at steady state is taken to go on up to the rows that are predicted. Unless `given` is "all", a forecast sees
-    no covariate value that was measured after it, but for a covariate's very first.
+    no covariate value that was measured after it, or with "before-dose" after its dose, but for a covariate's first.
     """
     data, regimen_messages = with_steady_states_continued(data)
     # This is the model joined to the data. It is `exact` if it is solved in closed form, and its `notes` say what was
@@ -66,7 +66,7 @@ def forecast(
     accuracy = population.bound_to(data)
     # Given all of its samples, a subject is looked back on and not forecast, so all of its covariates serve too.
     covariates_to_withhold = [] if given == "all" else list(population.model.used_covariates.values())
-    covariate_warnings = list(late_covariate_warnings(data, covariates_to_withhold))
+    covariate_warnings = list(late_covariate_warnings(data, covariates_to_withhold, given == "before-dose"))
     settings = ForecastSettings(
         given=given,
         covariates_to_withhold=covariates_to_withhold,
@@ -95,7 +95,8 @@ def forecast(
     tables = {
         "forecast": forecast_table,
         "subjects": _subjects_table(population, data, forecasts),
-        "performance": _performance_table(forecast_table),
+        "performance": score_table(forecast_table, ["outeq", "known"], seed),
+        "overall": score_table(forecast_table, ["outeq"], seed),
     }
     return Forecast(
         tables=tables,
@@ -133,31 +134,3 @@ def _subjects_table(population: Population, data: Data, forecasts: Sequence[Subj
     if population.distribution.is_discrete:  # A sum over support points is exact.
         table["monte_carlo_error"] = 0.0
     return table
-
-
-def _performance_table(forecast_table: pd.DataFrame) -> pd.DataFrame:
-    """How the forecasts did against the uncensored levels, by output and by the number of samples known.
-
-    An error is the forecast's median less the level. `bias` is the median relative error, and `imprecision` the median
-    of its size. `coverage` is the share of the levels that lie in their 90% intervals with residual error.
-    """
-    has_both = forecast_table["obs"].notna() & forecast_table["median"].notna()
-    scored = forecast_table[has_both & (forecast_table["cens"] == "none")]
-    table_rows = []
-    for (outeq, samples_known), rows in scored.groupby(["outeq", "known"]):
-        observed = rows["obs"]
-        errors = rows["median"] - observed
-        relative_errors = (errors / observed)[observed > 0]
-        table_rows.append(
-            {
-                "outeq": outeq,
-                "known": samples_known,
-                "n": len(rows),
-                "bias": relative_errors.median(),
-                "imprecision": relative_errors.abs().median(),
-                "mean_error": errors.mean(),
-                "rmse": math.sqrt((errors**2).mean()),
-                "coverage": observed.between(rows["obs_p05"], rows["obs_p95"]).mean(),
-            }
-        )
-    return pd.DataFrame(table_rows, columns=_PERFORMANCE_COLUMNS)

@@ -37,6 +37,7 @@ def draw_performance(page: Figure, scores: pd.DataFrame, labels: Labels) -> None
             sizes = 8 + 60 * own["n"] / scores["n"].max()
             axes.plot(own["known"], 100 * own[column], color=colour, label=literal(labels.name(outeq)))
             axes.scatter(own["known"], 100 * own[column], sizes, colour)
+            axes.vlines(own["known"], 100 * own[f"{column}_low"], 100 * own[f"{column}_high"], colour, linewidth=1)
         axes.set(xlabel="Samples known", ylabel=title)
         axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     # Fixed least spans keep a small departure from looking large.
@@ -45,7 +46,9 @@ def draw_performance(page: Figure, scores: pd.DataFrame, labels: Labels) -> None
     page.axes[2].set_ylim(min(50, page.axes[2].get_ylim()[0]), 102)
     if scores["outeq"].nunique() > 1:
         page.axes[0].legend(frameon=False)
-    page.suptitle("Forecasts by the number of samples known; larger points rest on more levels")
+    page.suptitle(
+        "Forecasts by the number of samples known, with 95% confidence intervals; larger points rest on more levels"
+    )
 
 
 def draw_subjects(page: Figure, rows: pd.DataFrame, labels: Labels) -> None:
