@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Literal
@@ -15,6 +15,8 @@ from pkmodels.variation import LEFT_TO_THE_DATA, Variation
 
 TIME = symbol("time")
 SD_SOURCES = ("observation", "prediction")
+DEGREES_OF_FREEDOM = range(2, 31)
+"""Those that Student's t may have. They are whole, so that its distribution function has a closed form."""
 # Result tables put these columns beside the parameters.
 _COLUMN_NAMES = ("id", "point", "prob")
 MAX_INDEX = 100
@@ -157,6 +159,13 @@ class ErrorModel:
 
     `sd_from` says which value the polynomial is of, and `states_sd_from` whether the model file said so itself.
     `families` names the distribution of each output's error, or one for all of them. By default it is normal.
+
+    `lambdas` is empty, or has an entry for each scale: the lambda that stands beside that gamma, or None. With both,
+    SD = sqrt((gamma * assay SD)^2 + lambda^2). The `degrees_of_freedom` are those of the family "student". A
+    `blunder_share` of all measurements are blunders, which lie about their prediction with `blunder_sd` on a log scale.
+
+    Log-normal error, Student's t and blunders always take the SD from the prediction, and `sd_from` is set to say so.
+    Otherwise a level that is five times too high would have five times the SD, and so excuse itself.
     """
 
     scales: tuple[ErrorScale, ...]
@@ -164,9 +173,42 @@ class ErrorModel:
     sd_from: str = "observation"
     states_sd_from: bool = False
     families: tuple[str, ...] = ()
+    lambdas: tuple[ErrorScale | None, ...] = ()
+    degrees_of_freedom: int = 4
+    blunder_share: float = 0.0
+    blunder_sd: float = 1.2
 
     def __post_init__(self) -> None:
         require_sd_source(self.sd_from)
+        self._check_lambdas()
+        self._check_tails()
+        if self.needs_sd_from_prediction:
+            object.__setattr__(self, "sd_from", "prediction")
+
+    def _check_lambdas(self) -> None:
+        if not self.lambdas:
+            return
+        for scale, lambda_ in zip(self.scales, self.lambdas, strict=True):
+            if lambda_ is not None and (scale.kind, lambda_.kind) != ("gamma", "lambda"):
+                raise ValueError("each of `lambdas` must be a lambda, and stand beside a gamma")
+
+    def _check_tails(self) -> None:
+        if self.degrees_of_freedom not in DEGREES_OF_FREEDOM:
+            raise InputError(
+                f"the degrees of freedom are {self.degrees_of_freedom:g}, but must be a whole number from "
+                f"{DEGREES_OF_FREEDOM[0]} to {DEGREES_OF_FREEDOM[-1]}."
+            )
+        if not 0 <= self.blunder_share < 0.5:
+            raise InputError(
+                f"the share of blunders is {self.blunder_share:g}, but must be at least 0 and below 0.5. "
+                "Write 3% as 0.03."
+            )
+        if not 0.1 <= self.blunder_sd <= 10:
+            raise InputError(f"the SD of blunders is {self.blunder_sd:g}, but must be from 0.1 to 10, on a log scale.")
+
+    @property
+    def needs_sd_from_prediction(self) -> bool:
+        return self.blunder_share > 0 or "lognormal" in self.families or "student" in self.families
 
     @classmethod
     def of(cls, each: Sequence[tuple[ErrorScale, OutputAssay]]) -> "ErrorModel":
@@ -191,29 +233,56 @@ class ErrorModel:
     def by_output(self) -> list[ErrorScale]:
         return [self.scales[self.scale_number(output)] for output in range(len(self.assays))]
 
+    def lambda_beside(self, output: int) -> ErrorScale | None:
+        """The lambda that an output has beside its gamma, if it has both."""
+        return self.lambdas[self.scale_number(output)] if self.lambdas else None
+
+    def names_of(self, output: int) -> list[str]:
+        """The name of an output's scale, and then that of any lambda beside it."""
+        number = self.scale_number(output)
+        names = [self._name(self.scales[number], number)]
+        if lambda_ := self.lambda_beside(output):
+            names.append(self._name(lambda_, number))
+        return names
+
+    def _name(self, scale: ErrorScale, number: int) -> str:
+        return scale.kind if len(self.scales) == 1 else f"{scale.kind}_{number + 1}"
+
     @property
-    def estimated(self) -> list[int]:
-        """The numbers of the scales that are not fixed."""
-        return [k for k, scale in enumerate(self.scales) if not scale.fixed]
+    def named_scales(self) -> dict[str, ErrorScale]:
+        """The `scales` and then the `lambdas`, by name.
+
+        That is "gamma" or "lambda", with the output's number if each output has its own.
+        """
+        numbered = [*enumerate(self.scales), *enumerate(self.lambdas)]
+        return {self._name(scale, number): scale for number, scale in numbered if scale is not None}
 
     @property
     def scale_names(self) -> list[str]:
-        """The name of each scale: "gamma" or "lambda", with the output's number if each output has its own."""
-        if len(self.scales) == 1:
-            return [self.scales[0].kind]
-        return [f"{scale.kind}_{number}" for number, scale in enumerate(self.scales, start=1)]
+        return list(self.named_scales)
+
+    @property
+    def estimated(self) -> list[int]:
+        """The places among the `named_scales` of those that are not fixed."""
+        return [k for k, scale in enumerate(self.named_scales.values()) if not scale.fixed]
 
     @property
     def unknowns(self) -> dict[str, float]:
-        """The value of each scale that is estimated, by its name."""
-        return {self.scale_names[k]: self.scales[k].value for k in self.estimated}
+        """The value of each gamma or lambda that is estimated, by its name."""
+        return {name: scale.value for name, scale in self.named_scales.items() if not scale.fixed}
 
     def with_unknowns(self, values: Mapping[str, float]) -> "ErrorModel":
-        """The error model with these values for the scales that they name."""
-        scales = []
-        for name, scale in zip(self.scale_names, self.scales, strict=True):
-            scales.append(replace(scale, value=values.get(name, scale.value)))
-        return replace(self, scales=tuple(scales))
+        """The error model with these values for the gammas and lambdas that they name."""
+        return self._with_each_scale(lambda name, scale: replace(scale, value=values.get(name, scale.value)))
+
+    def with_scales_fixed(self) -> "ErrorModel":
+        return self._with_each_scale(lambda _, scale: replace(scale, fixed=True))
+
+    def _with_each_scale(self, change: Callable[[str, ErrorScale], ErrorScale]) -> "ErrorModel":
+        """The error model with `change(name, scale)` in place of each gamma and lambda."""
+        scales = [change(self._name(scale, number), scale) for number, scale in enumerate(self.scales)]
+        lambdas = [scale and change(self._name(scale, number), scale) for number, scale in enumerate(self.lambdas)]
+        return replace(self, scales=tuple(scales), lambdas=tuple(lambdas))
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -305,8 +374,7 @@ class Model:
         return self if source is None else replace(self, error=replace(self.error, sd_from=source))
 
     def with_error_fixed(self) -> "Model":
-        scales = tuple(replace(scale, fixed=True) for scale in self.error.scales)
-        return replace(self, error=replace(self.error, scales=scales))
+        return replace(self, error=self.error.with_scales_fixed())
 
     def bolus_compartment(self, input: int) -> int:
         return self.bolus_compartments.get(input, input)

@@ -116,6 +116,6 @@ def error_as_written(model: Model) -> list[str]:
             f"The {scale.kind} is taken as written, {scale.value:g}, although that is only a starting value. {remedy}",
             Kind.POINTS,
         )
-        for scale in model.error.scales
+        for scale in model.error.named_scales.values()
         if not scale.fixed
     ]

@@ -86,7 +86,7 @@ def shared_values(model: Model) -> Floats:
 def _shared_ranges(model: Model, samples: Records) -> Box:
     """The name and the range of each of the shared unknowns."""
     ranges = [Range.natural(effect) for effect in model.fixed_effects]
-    for column, number in enumerate(model.error.estimated, start=len(model.unknowns)):
-        observed = samples["value"][samples["column"] == column]
-        ranges.append(scale_range(model.error.scale_names[number], model.error.scales[number], observed))
+    for column, name in enumerate(model.error.unknowns, start=len(model.unknowns)):
+        uses_it = (samples["column"] == column) | (samples["lambda_column"] == column)
+        ranges.append(scale_range(name, model.error.named_scales[name], samples["value"][uses_it]))
     return Box(ranges)

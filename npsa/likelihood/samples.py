@@ -21,7 +21,7 @@ def sample_table(data: Data, model: Model, faults: Faults) -> Records:
             families_of(model)
     error = model.error
     from_prediction = error.sd_from == "prediction"
-    columns = {number: len(model.unknowns) + k for k, number in enumerate(error.estimated)}
+    scales = [_scale_fields(model, output) for output in range(len(error.assays))]
     table = []
     for subject in data.subjects:
         for observation in subject.observations:
@@ -34,15 +34,22 @@ def sample_table(data: Data, model: Model, faults: Faults) -> Records:
             problem = _problem_with_the_sd(observation, assay, model)
             if problem:
                 faults.add(InputError(located(problem, data.source, observation.line, subject.id)))
-            number = error.scale_number(output)
-            scale = error.scales[number]
             value = math.nan if observation.value is None else observation.value
-            is_additive = scale.kind == "lambda"
-            column = columns.get(number, -1)
-            table.append(
-                (value, observation.censoring, *assay, from_prediction, is_additive, scale.value, column, output)
-            )
+            table.append((value, observation.censoring, *assay, from_prediction, *scales[output], output))
     return np.array(table, SAMPLE)
+
+
+def _scale_fields(model: Model, output: int) -> tuple[bool, float, int, float, int]:
+    """The fields of `SAMPLE` from "additive" to "lambda_column", which all the samples of an output share."""
+    error = model.error
+    columns = {name: column for column, name in enumerate(error.unknowns, start=len(model.unknowns))}
+    names = error.names_of(output)
+    scale = error.scales[error.scale_number(output)]
+    of_the_scale = (scale.kind == "lambda", scale.value, columns.get(names[0], -1))
+    lambda_ = error.lambda_beside(output)
+    if lambda_ is None:
+        return *of_the_scale, 0.0, -1
+    return *of_the_scale, lambda_.value, columns.get(names[1], -1)
 
 
 def _problem_with_the_sd(observation: Observation, assay: Assay, model: Model) -> str | None:
@@ -53,7 +60,8 @@ def _problem_with_the_sd(observation: Observation, assay: Assay, model: Model) -
     error = model.error
     scale = error.scales[error.scale_number(observation.output)]
     is_additive = scale.kind == "lambda"
-    if is_additive and (scale.value > 0 or not scale.fixed):
+    lambda_ = scale if is_additive else error.lambda_beside(observation.output)
+    if lambda_ is not None and (lambda_.value > 0 or not lambda_.fixed):
         return None
     assay_sd = assay[0] + level * (assay[1] + level * (assay[2] + level * assay[3]))
     if error.sd_from == "prediction":

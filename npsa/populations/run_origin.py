@@ -203,7 +203,7 @@ def population_of_points(points: TableSource, model: Model) -> Population | None
 
 def values_used_notes(points: TableSource, model: Model) -> list[str]:
     """Tell a caller who gave a run's theta.csv as the `points` which of its fitted values the `model` has."""
-    values = [f"{scale.kind} = {scale.value:.5g}" for scale in model.error.scales if not scale.fixed]
+    values = [f"{scale.kind} = {scale.value:.5g}" for scale in model.error.named_scales.values() if not scale.fixed]
     values += [f"{effect.name} = {effect.start:.5g}" for effect in model.fixed_effects]
     if not values:
         return []

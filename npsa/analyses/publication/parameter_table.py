@@ -143,8 +143,9 @@ def _error_rows(population: Population) -> Iterator[dict[str, object]]:
     """A row for each gamma or lambda of the residual error that was estimated. A lambda has its output's unit."""
     error = population.model.error
     # There is a gamma or a lambda for each output, or else one that all share, which takes the first output's unit.
-    for output in error.estimated:
-        scale = error.scales[output]
+    for output, scale in [*enumerate(error.scales), *enumerate(error.lambdas)]:
+        if scale is None or scale.fixed:
+            continue
         name: str = scale.kind
         if len(error.scales) > 1:
             name += f" of output {output + 1}"

@@ -29,7 +29,8 @@ class CompiledFamily:
     A `row` is the address of a point followed by the shared unknowns. The first three put a number in `terms.result`.
 
     - `log_likelihood(terms, subject, predictions, row)` is minus infinity where the samples are impossible.
-    - `perfect_fit(terms, subject, row)` is the log-likelihood if every sample were predicted exactly.
+    - `perfect_fit(terms, subject, row)` is the log-likelihood if every sample were predicted exactly. A family whose
+      solves must never stop early gives infinity.
     - `shortfall(terms, subject, sample, prediction, row)` is how far one sample takes the log-likelihood below that,
       at least. A solve stops early once the shortfalls rule its point out, so this must never be too large.
     - `add_scores(terms, subject, size, rows, stride, predictions, width, steps, gradient, information)` adds the
@@ -51,6 +52,15 @@ class ErrorFamily(ABC):
     """
 
     compiled: CompiledFamily
+    blunder_share: float = 0.0
+    """The share of measurements that are blunders."""
+    has_heavy_tails: bool = False
+    """Whether a measurement that is far from its prediction counts for less than one that is near."""
+
+    @property
+    def without_blunders(self) -> "ErrorFamily":
+        """The family of the measurements that are no blunders."""
+        return self
 
     @abstractmethod
     def log_density(self, values: Floats | float, predictions: Floats, sd: Floats) -> Floats:
@@ -72,6 +82,25 @@ class ErrorFamily(ABC):
     def weighted_residuals(self, values: Floats, predictions: Floats, sd: Floats) -> Floats:
         """Each measurement's residual, on a scale on which it is standard normal if the model is right."""
 
+    def log_tail(self, limits: Floats, censoring: Floats | float, predictions: Floats, sd: Floats) -> Floats:
+        """The logarithm of the chance of a measurement beyond each limit, on the side that `censoring` says."""
+        below = self.cdf(limits, predictions, sd)
+        return np.log(np.where(np.greater(censoring, 0), below, 1 - below))
+
+    def log_terms(self, values: Floats, censoring: Floats, predictions: Floats, sd: Floats) -> Floats:
+        """The log-likelihood of each sample, censored or not.
+
+        It is -inf where the sample is impossible, where the SD is not above 0, and where any of the numbers is NaN.
+        """
+        with np.errstate(all="ignore"):
+            terms = self.log_density(values, predictions, sd)
+            if np.any(censoring):
+                *arrays, terms = np.broadcast_arrays(values, censoring, predictions, sd, terms)
+                is_censored = arrays[1] != 0
+                terms = terms.copy()
+                terms[is_censored] = self.log_tail(*(array[is_censored] for array in arrays))
+            return np.where((terms < np.inf) & np.greater(sd, 0), terms, -np.inf)
+
     def draw_censored(
         self, limits: Floats, censoring: Floats, predictions: Floats, sd: Floats, rng: np.random.Generator
     ) -> Floats:
@@ -89,12 +118,9 @@ class ErrorFamily(ABC):
         """The log-likelihood of one subject's samples, for each row of predictions. A failed solve's is -inf."""
         sd = standard_deviations(samples, predictions, row)
         values = samples["value"]
-        with np.errstate(divide="ignore", invalid="ignore"):
-            below = self.cdf(values, predictions, sd)
-            if_censored = np.log(np.where(samples["censoring"] > 0, below, 1 - below))
-            terms = np.where(samples["censoring"] == 0, self.log_density(values, predictions, sd), if_censored)
+        terms = self.log_terms(values, samples["censoring"], predictions, sd)
         totals = terms[:, ~np.isnan(values)].sum(axis=1)
-        return np.where(np.isnan(totals) | np.isnan(predictions[:, 0]), -np.inf, totals)
+        return np.where(np.isnan(predictions[:, 0]), -np.inf, totals)
 
     def new_memory(self, samples: Records, first_samples: Integers, scales: int, stride: int) -> Instance | None:
         """Working memory for one thread's compiled functions, if they need any."""

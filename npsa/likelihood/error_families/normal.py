@@ -3,14 +3,14 @@
 import math
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import log_ndtr, ndtr, ndtri
 
 from npsa.likelihood.error_families.family import CompiledFamily, ErrorFamily, terms_at
 from npsa.likelihood.error_families.standard_deviation import sample_at, sample_sd
 from pkmodels.arrays import Floats, Integers, Records
 from pkmodels.native.jit import Entry, Instance, Pointer, Record, Struct, compiled, floats, inner, integers, records
 
-_HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
+HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
 
 _MEMORY = Struct(
     "plain",  # for each subject, 1 if nothing is censored and no SD depends on the prediction
@@ -56,9 +56,9 @@ def _sum_over_samples(samples: int, first: int, count: int, predictions: Pointer
             return -math.inf
         z = (sample.value - predictions[k]) / sd
         if sample.censoring:
-            total += _log_normal_cdf(sample.censoring * z)
+            total += log_normal_cdf(sample.censoring * z)
             continue
-        total -= 0.5 * z * z + _HALF_LOG_2PI
+        total -= 0.5 * z * z + HALF_LOG_2PI
         # Logarithms are slow, so one is taken of the product of many SDs.
         product_of_sds *= sd
         if not 1e-100 < product_of_sds < 1e100:
@@ -69,12 +69,12 @@ def _sum_over_samples(samples: int, first: int, count: int, predictions: Pointer
 
 
 @compiled
-def _log_normal_cdf(z: float) -> float:
+def log_normal_cdf(z: float) -> float:
     if z > -30:
         return math.log(0.5 * math.erfc(-z / math.sqrt(2)))
     # Here erfc is about to underflow, and the asymptotic series is exact.
     r = 1 / (z * z)
-    return -0.5 * z * z - math.log(-z) - _HALF_LOG_2PI + math.log1p(r * (-1 + r * (3 + r * (-15 + r * 105))))
+    return -0.5 * z * z - math.log(-z) - HALF_LOG_2PI + math.log1p(r * (-1 + r * (3 + r * (-15 + r * 105))))
 
 
 @compiled
@@ -96,7 +96,7 @@ def perfect_fit(terms: Record, subject: int, row: Pointer) -> float:
                 sd = sample_sd(sample, sample.value, row)
                 floats(memory.targets, 0)[k] = sample.value
                 floats(memory.weights, 0)[k] = 1 / sd
-                constant[0] -= math.log(sd) + _HALF_LOG_2PI if sd > 0 else -math.inf
+                constant[0] -= math.log(sd) + HALF_LOG_2PI if sd > 0 else -math.inf
     return constant[0]
 
 
@@ -167,7 +167,7 @@ def _add_scores(
         sd_weight = 2.0
         if sample.censoring:
             inside = sample.censoring * z
-            hazard = math.exp(-0.5 * z * z - _HALF_LOG_2PI - _log_normal_cdf(inside))
+            hazard = math.exp(-0.5 * z * z - HALF_LOG_2PI - log_normal_cdf(inside))
             score = -sample.censoring * hazard
             mean_weight = min(abs(hazard * (hazard + inside)), 1.0)
             sd_weight = 0.0
@@ -219,6 +219,9 @@ class NormalError(ErrorFamily):
 
     def cdf(self, values: Floats | float, predictions: Floats, sd: Floats) -> Floats:
         return ndtr((values - predictions) / sd)
+
+    def log_tail(self, limits: Floats, censoring: Floats | float, predictions: Floats, sd: Floats) -> Floats:
+        return log_ndtr(censoring * (limits - predictions) / sd)
 
     def quantile(self, share: Floats | float, predictions: Floats, sd: Floats) -> Floats:
         return predictions + ndtri(share) * sd

@@ -1,20 +1,52 @@
 """The error families, by the names that a model file may give them."""
 
-from npsa.likelihood.error_families.family import ErrorFamily
-from npsa.likelihood.error_families.normal import NormalError
-from pkmodels.errors import InputError, listing, located, shortened
-from pkmodels.model import Model
+from functools import lru_cache
 
-FAMILIES: dict[str, ErrorFamily] = {"normal": NormalError()}
+from npsa.likelihood.error_families.blunders import ErrorWithBlunders
+from npsa.likelihood.error_families.family import ErrorFamily
+from npsa.likelihood.error_families.general import GeneralError
+from npsa.likelihood.error_families.lognormal import LognormalError
+from npsa.likelihood.error_families.normal import NormalError
+from npsa.likelihood.error_families.student import StudentError
+from pkmodels.errors import InputError, listing, located, shortened
+from pkmodels.model import DEGREES_OF_FREEDOM, ErrorModel, Model
+
+_STUDENT = {degrees: StudentError(degrees) for degrees in DEGREES_OF_FREEDOM}
+
+FAMILIES: dict[str, ErrorFamily] = {
+    "normal": NormalError(),
+    "lognormal": LognormalError(),
+    "student": _STUDENT[ErrorModel.degrees_of_freedom],
+}
+
+
+def family_of(
+    name: str,
+    degrees_of_freedom: int = ErrorModel.degrees_of_freedom,
+    blunder_share: float = ErrorModel.blunder_share,
+    blunder_sd: float = ErrorModel.blunder_sd,
+) -> ErrorFamily:
+    """The family of this name, with the constants of `ErrorModel`. Equal constants give the same object."""
+    if name not in FAMILIES:
+        raise InputError(f"FAMILY in #Err is '{shortened(name)}', but must be one of: {listing(FAMILIES)}.")
+    family = _STUDENT[degrees_of_freedom] if name == "student" else FAMILIES[name]
+    if blunder_share == 0:
+        return family
+    if not isinstance(family, NormalError | GeneralError):
+        raise InputError(f"the family '{name}' cannot have blunders. Remove BLUNDERS from #Err.")
+    return _with_blunders(family, float(blunder_share), float(blunder_sd))
+
+
+@lru_cache(maxsize=256)
+def _with_blunders(sound: ErrorFamily, share: float, sd: float) -> ErrorFamily:
+    return ErrorWithBlunders(sound, share, sd)
 
 
 def families_of(model: Model) -> list[ErrorFamily]:
     """The error family of each of the model's outputs."""
-    families = []
-    for output in range(len(model.error.assays)):
-        name = model.error.family_name(output)
-        if name not in FAMILIES:
-            problem = f"FAMILY in #Err is '{shortened(name)}', but must be one of: {listing(FAMILIES)}."
-            raise InputError(located(problem, model.source))
-        families.append(FAMILIES[name])
-    return families
+    error = model.error
+    names = [error.family_name(output) for output in range(len(error.assays))]
+    try:
+        return [family_of(name, error.degrees_of_freedom, error.blunder_share, error.blunder_sd) for name in names]
+    except InputError as problem:
+        raise InputError(located(str(problem), model.source)) from None

@@ -14,6 +14,8 @@ SAMPLE = np.dtype(
         ("additive", "i8"),  # whether the factor is a lambda, and not a gamma
         ("factor", "f8"),  # gamma or lambda, if it is fixed
         ("column", "i8"),  # where a row of unknowns holds the factor, if it is estimated; otherwise -1
+        ("lambda_beside", "f8"),  # the lambda beside a gamma, or 0 if there is none
+        ("lambda_column", "i8"),  # where a row of unknowns holds that lambda, if it is estimated; otherwise -1
         ("output", "i8"),
     ]
 )

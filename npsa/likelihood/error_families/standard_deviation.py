@@ -1,4 +1,4 @@
-"""The SD of a sample's residual error: the assay's polynomial, enlarged by a gamma or a lambda."""
+"""The SD of a sample's residual error: the assay's polynomial, enlarged by a gamma, a lambda or both."""
 
 import math
 
@@ -21,7 +21,11 @@ def sample_sd(sample: Record, prediction: float, row: Pointer) -> float:
     factor = row[sample.column] if sample.column >= 0 else sample.factor
     if sample.additive:
         return math.sqrt(assay_sd * assay_sd + factor * factor)
-    return assay_sd * factor
+    sd = assay_sd * factor
+    if sample.lambda_column < 0 and sample.lambda_beside == 0:
+        return sd
+    lambda_ = row[sample.lambda_column] if sample.lambda_column >= 0 else sample.lambda_beside
+    return math.sqrt(sd * sd + lambda_ * lambda_)
 
 
 def standard_deviations(samples: Records, predictions: Floats, row: Floats) -> Floats:

@@ -66,9 +66,9 @@ def test_a_censored_draw_follows_the_distribution_beyond_its_limit(family, censo
 
 
 def test_a_family_that_is_not_known_is_refused():
-    with pytest.raises(npsa.InputError, match=r"model\.txt: FAMILY in #Err is 'student', but must be one of: normal"):
-        npsa.fit(bolus_study(3), with_family("student"))
-    assert "student" in npsa.check(bolus_study(3), with_family("student")).errors[0]
+    with pytest.raises(npsa.InputError, match=r"model\.txt: FAMILY in #Err is 'cauchy', but must be one of: normal"):
+        npsa.fit(bolus_study(3), with_family("cauchy"))
+    assert "cauchy" in npsa.check(bolus_study(3), with_family("cauchy")).errors[0]
 
 
 @pytest.mark.parametrize("line", ["FAMILY=", "FAMILY=normal, normal", "FAMILY=normal / FAMILY=normal"])
