@@ -6,7 +6,7 @@ Nothing here uses npsa's solvers or samplers, since it is their judge.
 import itertools
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +28,7 @@ _MOST_VISITS = 4
 _HALVED_HOURS = 24.0
 _BLUNDER_FACTORS = (2.0, 6.0)
 _SLOW_GROUP_RATIO = 4.0
+_QUANTILES = (0.05, 0.5, 0.95)
 
 # Bayes' rule rounds its draws' levels to this grid, whose steps of 0.4% are far below the residual error.
 # A sample's likelihood is then computed once for each level, and not once for each draw.
@@ -48,6 +49,12 @@ class Timetable:
     visits: Indices
     times: Floats
     is_trough: NDArray[np.bool_]
+
+    def only(self, sample: int) -> "Timetable":
+        """The same doses, with only this possible sample."""
+        return replace(
+            self, visits=self.visits[[sample]], times=self.times[[sample]], is_trough=self.is_trough[[sample]]
+        )
 
 
 class Halving(NamedTuple):
@@ -148,13 +155,23 @@ class Ward:
             timetable = self.timetable(rng, regimen)
             patient_levels = self.levels(timetable, self.draw(patient_count, rng), rng)
             # The draws have a generator of their own, so that their number does not change the patients.
-            prior = self._prior_levels(timetable, draws, rng.spawn(1)[0])
+            prior_rng = rng.spawn(1)[0]
+            typical = self.draw(draws, prior_rng)
+            prior = self._prior_levels(timetable, typical, prior_rng)
             for true in patient_levels.T:
                 samples = self._choose_samples(timetable, rng)
                 later = self._choose_later(timetable, samples[-1], rng)
                 observed = self.measure(true[samples], rng)
                 true_levels.append(true[later])
-                posteriors.append(self._posterior(observed, prior[samples], prior[later]))
+
+                weights = self._weights(observed, prior[samples])
+                if self.has_visits:
+                    percentiles = self._new_visit_percentiles(timetable.only(later), typical, weights, prior_rng)
+                else:
+                    cumulative = np.cumsum(np.bincount(prior[later], weights))
+                    percentiles = _LEVEL_GRID[np.searchsorted(cumulative, _QUANTILES)]
+                posteriors.append([*percentiles, 1 / np.square(weights).sum()])
+
                 rows = self.rows(timetable, np.append(samples, later), np.append(observed, -99))
                 tables.append(rows.assign(id=f"new{len(tables)}"))
         low, best, high, effective_draws = np.transpose(posteriors)
@@ -329,21 +346,28 @@ class Ward:
             is_allowed = (soonest <= timetable.times) & (timetable.times <= latest)
         return int(self._choose(timetable, is_allowed, 1, rng)[0])
 
-    def _prior_levels(self, timetable: Timetable, draws: int, rng: Generator) -> Indices:
-        """The `levels` of so many new draws, each as its place in the grid of levels."""
+    def _prior_levels(self, timetable: Timetable, typical: Parameters, rng: Generator) -> Indices:
+        """The `levels` of these draws, each as its place in the grid of levels."""
         batches = []
-        for done in range(0, draws, _BATCH):
-            levels = self.levels(timetable, self.draw(min(_BATCH, draws - done), rng), rng)
-            log_ratios = np.log(levels.clip(_LEVEL_GRID[0], _LEVEL_GRID[-1]) / _LEVEL_GRID[0])
-            batches.append(np.rint(log_ratios / _LOG_LEVEL_STEP).astype(np.int16))
+        for first in range(0, len(typical["v"]), _BATCH):
+            batch = {name: values[first : first + _BATCH] for name, values in typical.items()}
+            levels = self.levels(timetable, batch, rng).clip(_LEVEL_GRID[0], _LEVEL_GRID[-1])
+            batches.append(np.rint(np.log(levels / _LEVEL_GRID[0]) / _LOG_LEVEL_STEP).astype(np.int16))
         return np.hstack(batches)
 
-    def _posterior(self, observed: Floats, prior_samples: Indices, prior_later: Indices) -> list[float]:
-        """The later level's 5th, 50th and 95th percentiles, and then the effective number of draws."""
-        weights = np.ones(len(prior_later))
+    def _weights(self, observed: Floats, prior_samples: Indices) -> Floats:
+        """Each draw's posterior probability."""
+        weights = np.ones(prior_samples.shape[1])
         for value, places in zip(observed, prior_samples, strict=True):
             weights *= self.density(value, _LEVEL_GRID).take(places)
-        weights /= weights.sum()
-        cumulative = np.cumsum(np.bincount(prior_later, weights))
-        percentiles = _LEVEL_GRID[np.searchsorted(cumulative, [0.05, 0.5, 0.95])]
-        return [*percentiles, 1 / np.square(weights).sum()]
+        return weights / weights.sum()
+
+    def _new_visit_percentiles(self, sample: Timetable, typical: Parameters, weights: Floats, rng: Generator) -> Floats:
+        """The posterior percentiles of the level at a new visit.
+
+        That visit shares only the typical parameters with the earlier ones. So it is simulated anew for each resampled
+        draw, and its own variation is well represented even where a few draws have all the weight.
+        """
+        chosen = rng.choice(len(weights), _BATCH, p=weights)
+        resampled = {name: values[chosen] for name, values in typical.items()}
+        return np.quantile(self.levels(sample, resampled, rng), _QUANTILES)

@@ -137,6 +137,7 @@ def truth(names: list[str], patients: int = 500) -> None:
         for name in names or WARDS:
             new = WARDS[name].new_patients(patients, np.random.default_rng(1))
             # The median of n normal draws has pi / 2n of their variance, and a small excess is halved by the root.
+            # That overstates the noise at a new visit, whose own variation is drawn many times over.
             noise = np.mean(np.pi / (4 * new.effective_draws))
             yield [
                 name,
