@@ -39,7 +39,10 @@ class Dose:
 
 @dataclass(frozen=True)
 class Observation:
-    """A sample. With `value` None it is predicted but adds no likelihood; if censored, `value` is the limit."""
+    """A sample. With `value` None it is predicted but adds no likelihood; if censored, `value` is the limit.
+
+    A level that the file marks to be left out has no `value`. What was measured is kept in `excluded_value`.
+    """
 
     time: float
     value: float | None
@@ -47,6 +50,7 @@ class Observation:
     censoring: Censoring = Censoring.NONE
     assay: Assay | None = None
     line: int | None = None
+    excluded_value: float | None = None
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 from datetime import datetime
 from itertools import groupby
 
+from io_pmetrics.data.cens_column import has_exclusion_mark, read_cens
 from io_pmetrics.data.clock import with_elapsed_times
 from io_pmetrics.data.columns import (
     has_clock_times,
@@ -27,7 +28,7 @@ from pkmodels.conventions import Conventions
 from pkmodels.errors import Faults, InputError, listing, located
 from pkmodels.notes import Kind, Note, noted, reworded
 from pkmodels.regimen import MAX_REPEATS
-from pkmodels.subjects import NOT_MEASURED, Assay, Censoring, CovariateValue, Data, Dose, Observation, Occasion, Subject
+from pkmodels.subjects import NOT_MEASURED, Assay, CovariateValue, Data, Dose, Observation, Occasion, Subject
 
 KEY_COLUMNS = ("id", "time")
 """The columns by which the header is told from other lines."""
@@ -38,17 +39,13 @@ _REQUIRED = ("id", "time", "dose", "out")
 _ASSAY = ("c0", "c1", "c2", "c3")
 COLUMNS = ("id", "evid", "time", "dur", "dose", "addl", "ii", "input", "out", "outeq", "cens", *_ASSAY)
 _NONMEM = ("amt", "dv", "rate", "cmt", "mdv", "ss")
+_MOST_LINES = 30  # Any more levels that were left out are only counted.
 OBSERVATION, DOSE, COVARIATES_ONLY, RESET = 0, 1, 2, 4
 # The numeric columns that are read on each kind of row.
 _NUMBERS = {
     OBSERVATION: ("time", "dose", "out", "outeq", *_ASSAY),
     COVARIATES_ONLY: ("time", "dose", "out"),
     **dict.fromkeys((DOSE, RESET), ("time", "dur", "dose", "addl", "ii", "input", "out")),
-}
-_CENSORING = {
-    **dict.fromkeys((0, "none"), Censoring.NONE),
-    **dict.fromkeys((1, "bloq"), Censoring.BELOW),
-    **dict.fromkeys((-1, "aloq"), Censoring.ABOVE),
 }
 
 
@@ -183,6 +180,7 @@ class _Reader:
         self._assumed: dict[str, list[int]] = defaultdict(list)
         self._infused: set[int] = set()
         self._without_duration: list[tuple[int, Row]] = []  # each with its input
+        self._excluded_lines: list[int] = []
         # Only the rows that use INPUT or OUTEQ decide whether it counts from 0, as spreadsheets pad the others with 0.
         self._used: dict[str, set[int]] = {"input": set(), "outeq": set()}
         for row in table.rows:
@@ -201,6 +199,8 @@ class _Reader:
                 notes.append(Note(f"{name.upper()} holds 0, so it was read as counting from 0.", kind))
         notes += noted(Kind.SUSPECT_INPUT, self._column_warnings())
         notes += self._bolus_notes()
+        if lines := self._excluded_lines:
+            notes.append(f"{len(lines)} level(s) were left out, as CENS asks (line {listing(lines, _MOST_LINES)}).")
         notes += [reworded(what, f"{what} (line {listing(lines)}).") for what, lines in self._assumed.items()]
         return tuple(noted(Kind.INPUT, [*self.table.notes, *(located(note, self.table.source) for note in notes)]))
 
@@ -220,6 +220,8 @@ class _Reader:
             elif name in ("loq", "lloq", "blq", "bloq", "bql"):
                 text = f"{shown} was read as a covariate only. To censor, use CENS with the limit in OUT."
                 yield Note(text, Kind.INPUT) if "cens" in self.table.columns else text
+            elif name in ("exclude", "excluded"):
+                yield f"{shown} was read as a covariate only. To leave a level out, write exclude in a column CENS."
             elif not (self._infused or self._converted) and suggests_infusions(self.table, name):
                 yield (
                     f"{shown} was read as a covariate, so every dose is a bolus. If it is meant as DUR, rename it. "
@@ -303,6 +305,8 @@ class _Reader:
             self._attempt(lambda: occasion.observations.append(self._observation(row, time)))
         elif evid != COVARIATES_ONLY:
             self._attempt(lambda: occasion.doses.append(self._dose(row, time)))
+        if evid != OBSERVATION and has_exclusion_mark(row):
+            self._warn("CENS can exclude only a level, so a row that is no observation was used all the same", row)
         for name in self.covariates:
             if name in row.cells:
                 occasion.covariates[name].append(
@@ -351,7 +355,13 @@ class _Reader:
         if row.cells.get("addl", "0").strip("0.,"):
             self._warn("ADDL on an observation row was ignored; only doses repeat", row)
         measured = None if value == NOT_MEASURED else value
-        return Observation(time, measured, self._index(row, "outeq"), _censoring(row), _assay(row), row.line)
+        output = self._index(row, "outeq")
+        cens = read_cens(row)
+        sample = Observation(time, measured, output, cens.censoring, _assay(row), row.line)
+        if not cens.is_excluded or measured is None:
+            return sample
+        self._excluded_lines.append(row.line)
+        return replace(sample, value=None, excluded_value=measured)
 
 
 def _evid(row: Row) -> int:
@@ -378,14 +388,6 @@ def _check_one_event(row: Row, evid: int) -> None:
         raise stray("out")
     if evid in (OBSERVATION, COVARIATES_ONLY) and row.number("dose"):
         raise stray("dose")
-
-
-def _censoring(row: Row) -> Censoring:
-    value = row.number_or_text("cens") if "cens" in row.cells else 0
-    key = value.lower() if isinstance(value, str) else value
-    if key not in _CENSORING:
-        raise row.error(f"{row.shown('cens')}. Use 0 or none, 1 or bloq, -1 or aloq.")
-    return _CENSORING[key]
 
 
 def _assay(row: Row) -> Assay | None:

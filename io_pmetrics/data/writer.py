@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
+from io_pmetrics.data.cens_column import written_cens
 from io_pmetrics.data.reader import COLUMNS, DOSE, INTERPRETED, OBSERVATION, RESET
 from io_pmetrics.table import guarded
 from io_pmetrics.units import is_unit
@@ -83,11 +84,12 @@ def _dose(dose: Dose) -> dict[str, Any]:
 
 
 def _observation(sample: Observation) -> dict[str, Any]:
+    measured = sample.excluded_value if sample.value is None else sample.value
     return {
         "evid": OBSERVATION,
-        "out": NOT_MEASURED if sample.value is None else sample.value,
+        "out": NOT_MEASURED if measured is None else measured,
         "outeq": sample.output + 1,
-        "cens": int(sample.censoring),
+        "cens": written_cens(sample),
         **dict(zip(("c0", "c1", "c2", "c3"), sample.assay or (), strict=False)),
     }
 

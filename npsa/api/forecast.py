@@ -46,7 +46,7 @@ def forecast(
     run : Result, path or the result of `read_population`
         A finished run, or with `model` the file of a population from the literature.
     data : path, DataFrame or the result of `read_data`
-        The new subjects. A row with an OUT of -99 is predicted, and tells nothing.
+        The new subjects. A row with an OUT of -99, or with a CENS of exclude, is predicted and tells nothing.
     given : {"earlier", "before-dose", "none", "all"}, default "earlier"
         Which of a subject's own samples each prediction may use. Samples at the same time are not earlier.
         With before-dose it uses the samples and covariates from before the latest dose, as a clinic would.

@@ -31,7 +31,10 @@ def show_forecast(found: Forecast, labels: Labels) -> Shown:
     ]
     figures: dict[str, Draw] = {}
     if len(rows) <= _MOST_ROWS:
-        text.append(frame_text(rows[["id", "block", "time", "outeq", "known", "obs", "median", "p05", "p95"]]))
+        columns = ["id", "block", "time", "outeq", "known", "obs", "median", "p05", "p95"]
+        if rows["excluded_obs"].notna().any():
+            columns.append("excluded_obs")
+        text.append(frame_text(rows[columns]))
     if len(scores):
         text += _scores_text(scores, found.tables["overall"])
         if found.given == "all":

@@ -100,6 +100,9 @@ def _model(run: Run, model: Model, data: Data) -> Iterator[str]:
             yield f"The residual error{whose} was {model.error.family_name(k - 1)}, with {error}."
     if censored := (measured["cens"] != "none").sum():
         yield f"{censored} censored observations contributed the probability of lying beyond their limit {{beal}}."
+    samples = [sample for subject in data.subjects for sample in subject.observations]
+    if excluded := sum(sample.excluded_value is not None for sample in samples):
+        yield f"{excluded} further observation(s) were excluded from the analysis."
 
 
 def _as_it_ran(run: Run, scale: ErrorScale, output: int) -> ErrorScale:

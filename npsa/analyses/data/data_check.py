@@ -153,7 +153,9 @@ def _output_facts(samples: list[Observation]) -> Iterator[Fact]:
 
         without_a_level: Counter[str] = Counter()
         for sample in rows:
-            if sample.value is None:
+            if sample.excluded_value is not None:
+                without_a_level["left out"] += 1
+            elif sample.value is None:
                 without_a_level["not measured"] += 1
             elif sample.censoring:
                 without_a_level["censored"] += 1

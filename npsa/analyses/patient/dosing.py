@@ -30,6 +30,7 @@ from npsa.analyses.patient.dose_request import DoseRequest, answered
 from npsa.analyses.patient.dose_response import DoseTrial, PatientModel
 from npsa.analyses.patient.dose_rules import DoseRules
 from npsa.analyses.patient.dose_tables import rounded_amount
+from npsa.analyses.patient.excluded_levels import excluded_level_warnings
 from npsa.analyses.patient.high_levels import high_level_warnings
 from npsa.analyses.patient.history import replaces_infusion, whole_history, with_whole_history
 from npsa.analyses.patient.level_checks import level_checks
@@ -229,6 +230,7 @@ def _messages(
     return [
         *levels.stops,
         *_too_much_drug_messages(patient, whole_plan, chosen, request, direction, has_misfit_level=bool(levels.stops)),
+        *excluded_level_warnings(patient, whole_plan, request.aim, direction),
         *_reading_messages(population, recorded),
         *whole_history(recorded, population.model, replaces_infusion(asked)).messages,
         *mistyped_rows,

@@ -110,4 +110,8 @@ def _fitted_subject_warnings(data: Data, fitted_data: Data) -> Iterator[str]:
 
 
 def _times_and_levels(subject: Subject) -> list[tuple[float, float | None]]:
-    return [(sample.time, sample.value) for sample in subject.observations]
+    """A level that is left out counts too, since marking one does not make the subject a new one."""
+    return [
+        (sample.time, sample.excluded_value if sample.value is None else sample.value)
+        for sample in subject.observations
+    ]

@@ -6,7 +6,7 @@ With "before-dose" they are those that were taken before the latest dose.
 A forecast's `mean`, `median`, `p05` and `p95` are of the true level, and `obs_p05` and `obs_p95` of its measurement,
 which adds residual error. In the tables, `block` is the occasion and `outeq` the output, both counted from 1. `obs` is
 the measured level, or the limit if `cens` is not "none". `obs_quantile` is the forecast's chance of a measurement below
-it.
+it. A level that the file marks to be left out has no `obs`, and its value is in `excluded_obs`.
 """
 
 from collections.abc import Callable, Sequence
@@ -115,6 +115,8 @@ def _forecast_table(data: Data, forecasts: Sequence[SubjectForecast]) -> pd.Data
     table["known"] = np.concatenate([forecast.samples_known for forecast in forecasts])
     table["cens"] = rows["cens"]
     table["obs_quantile"] = np.concatenate([forecast.observed_quantiles for forecast in forecasts])
+    excluded_values = [sample.excluded_value for subject in data.subjects for sample in subject.observations]
+    table["excluded_obs"] = np.array(excluded_values, float)
     return table
 
 

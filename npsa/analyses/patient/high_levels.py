@@ -49,9 +49,7 @@ def high_level_warnings(patient: PatientModel, plan: DosePlan, aim: DoseAim) -> 
         return []
     measured = f"an OUT of {sample.value:g} at {plan.timeline.at(sample.time)}"
     is_a_trough = _is_a_trough(sample, plan)
-    # No level may pass a ceiling on the peak, but one on the trough holds only for a trough.
-    ceilings = [ceiling for ceiling in aim.ceilings if is_a_trough or ceiling.measure == "peak"]
-    passed_ceilings = [ceiling.low for ceiling in ceilings if passes(sample.value, ceiling)]
+    passed_ceilings = ceilings_passed_by(sample, sample.value, plan, aim)
     top_of_the_aim = plan.as_a_level(aim.without_waiting.high)
     lowest_limit = min([top_of_the_aim, *(ceiling.low for ceiling in aim.ceilings)])
 
@@ -78,6 +76,14 @@ def high_level_warnings(patient: PatientModel, plan: DosePlan, aim: DoseAim) -> 
     else:
         return []
     return [located(Note(text, Kind.ADVICE), plan.data.source, sample.line, plan.subject.id)]
+
+
+def ceilings_passed_by(sample: Observation, level: float, plan: DosePlan, aim: DoseAim) -> list[float]:
+    """The limits of the ceilings that this level passes, which was found in a sample of the last occasion."""
+    is_a_trough = _is_a_trough(sample, plan)
+    # No level may pass a ceiling on the peak, but one on the trough holds only for a trough.
+    ceilings = [ceiling for ceiling in aim.ceilings if is_a_trough or ceiling.measure == "peak"]
+    return [ceiling.low for ceiling in ceilings if passes(level, ceiling)]
 
 
 def alarming_level(plan: DosePlan, aim: DoseAim) -> float:

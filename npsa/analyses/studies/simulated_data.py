@@ -114,7 +114,8 @@ def _with_level(sample: Observation, level: float) -> Observation:
     the level falls beyond that. Otherwise it becomes an ordinary sample, or an unmeasured one if the level is NaN.
     """
     if sample.value is None:
-        return sample
+        # A real level that was left out of the template must not pass for a simulated one.
+        return replace(sample, excluded_value=None)
     # The censoring is 1 for a row that is below its limit, -1 for one that is above, and otherwise 0.
     is_beyond_the_limit = (sample.value - level) * sample.censoring > 0
     if is_beyond_the_limit:

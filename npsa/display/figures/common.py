@@ -139,6 +139,11 @@ def draw_errors(axes: Axes, x: ArrayLike, errors: ArrayLike) -> None:
         axes.axhline(level, color="0.35", linestyle=":" if level else "--", linewidth=1)
 
 
+def draw_excluded(axes: Axes, times: ArrayLike, levels: ArrayLike) -> None:
+    """Plot levels that were left out, as hollow diamonds."""
+    axes.plot(times, levels, "D", color=COLOURS[6], markerfacecolor="none", markersize=5.5, label="Left out")
+
+
 def draw_course(
     axes: Axes,
     times: Floats,
@@ -151,6 +156,8 @@ def draw_course(
     for censoring, marker, label in ((0, "o", "Sample"), (1, "v", "Below limit"), (-1, "^", "Above limit")):
         if own := [(s.time, s.value) for s in samples if s.censoring == censoring and s.value is not None]:
             axes.plot(*np.transpose(own), marker, color=COLOURS[2 if censoring else 6], markersize=3.5, label=label)
+    if excluded := [(s.time, s.excluded_value) for s in samples if s.excluded_value is not None]:
+        draw_excluded(axes, *np.transpose(excluded))
     within = [
         (max(start, times[0]), min(end, times[-1]), np.nan)
         for start, end, _ in doses

@@ -5,7 +5,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from npsa.display.figures.common import COLOURS, axis_title, heading, literal, opacity, panels
+from npsa.display.figures.common import COLOURS, axis_title, draw_excluded, heading, literal, opacity, panels
 from npsa.inputs.labels import Labels
 
 _MOST_KNOWN = 3  # the last panel has this many samples known, or more
@@ -61,6 +61,9 @@ def draw_subjects(page: Figure, rows: pd.DataFrame, labels: Labels) -> None:
         for censoring, marker in (("none", "o"), ("bloq", "v"), ("aloq", "^")):
             samples = own[own["cens"] == censoring]
             axes.plot(samples["time"], samples["obs"], marker, color=COLOURS[6], markersize=3.5)
+        if own["excluded_obs"].notna().any():
+            draw_excluded(axes, own["time"], own["excluded_obs"])
+            axes.legend(fontsize=8)
         axes.set_title(literal(str(id), 18) + (f", occasion {block}" if block != 1 else ""), fontsize=10, y=1, pad=3)
         axes.set(xlabel=axis_title(labels, "time"), ylabel=axis_title(labels, outeq))
     which = f" (the first {len(shown)})" if len(shown) < len(groups) else ""

@@ -175,11 +175,18 @@ def _measured_levels(occasion: Occasion, labels: Labels, timeline: Timeline) -> 
     rows = []
     for sample in occasion.observations:
         if sample.value is not None:
-            level = _CENSORING_WORDS[sample.censoring] + number(sample.value)
-            outeq = str(sample.output + 1)
-            rows.append([timeline.cell(sample.time), level, labels.texts.get(outeq, outeq)])
+            level = number(sample.value)
+        elif sample.excluded_value is not None:
+            level = f"{number(sample.excluded_value)} (left out)"
+        else:
+            continue
+        outeq = str(sample.output + 1)
+        words = _CENSORING_WORDS[sample.censoring] + level
+        rows.append([timeline.cell(sample.time), words, labels.texts.get(outeq, outeq)])
     unlisted = len(rows) - _MOST_PAST_ROWS
     if unlisted > 0:
-        rows = [[f"{unlisted} earlier level(s), used but not listed"], *rows[unlisted:]]
+        has_exclusion = any(sample.excluded_value is not None for sample in occasion.observations)
+        remark = "not listed" if has_exclusion else "used but not listed"
+        rows = [[f"{unlisted} earlier level(s), {remark}"], *rows[unlisted:]]
     header = [tables.time_heading(labels, timeline), "Level", "Output"]
     return header, rows or [["None"]]
