@@ -99,3 +99,10 @@ def test_a_level_above_a_ceiling_is_warned_of_although_the_estimate_is_higher():
         patient((59.5, 30, 0), (71.5, 21, "exclude")), targets=["trough = 12"], toxic=["trough > 20"], interval=12
     )
     assert said(advice.warnings, f"{LEFT_OUT}, but it is above the ceiling of 20. ")
+
+
+@pytest.mark.parametrize(("out", "is_warned_of"), [(10, True), (90, False)])
+def test_where_doses_lower_the_output_it_is_a_low_level_that_is_warned_of(out, is_warned_of):
+    lowering = MODEL.replace("Y(1) = X(1)/Vc", "Y(1) = 100/(1 + X(1)/Vc/15)")
+    advice = advise(patient((35.5, 52, 0), (71.5, out, "exclude")), text=lowering, target=50, interval=12)
+    assert said(advice.warnings, LEFT_OUT) == is_warned_of
