@@ -140,13 +140,18 @@ class ErrorScale:
             raise InputError(f"{self.kind} is {self.value:g}, but must be {needed}, and below 1e100.")
 
     @classmethod
-    def chosen(cls, gamma: float | None, lambda_: float | None, fixed: bool) -> "ErrorScale":
-        """The scale that a caller's keywords ask for. If neither is given, it is a gamma that starts at 1."""
-        if gamma is not None and lambda_ is not None:
-            raise InputError("give gamma or lambda, not both.")
-        if lambda_ is not None:
-            return cls("lambda", float(lambda_), fixed)
-        return cls("gamma", 1.0 if gamma is None else float(gamma), fixed)
+    def chosen(cls, gamma: float | None, lambda_: float | None, fixed: bool) -> "tuple[ErrorScale, ErrorScale | None]":
+        """The scale that a caller's keywords ask for, and the lambda beside it if both are given.
+
+        If neither is given, it is a gamma that starts at 1.
+        """
+        as_gamma = cls("gamma", 1.0 if gamma is None else float(gamma), fixed)
+        if lambda_ is None:
+            return as_gamma, None
+        as_lambda = cls("lambda", float(lambda_), fixed)
+        if gamma is None:
+            return as_lambda, None
+        return as_gamma, as_lambda
 
 
 NO_ERROR_MODEL = (ErrorScale("gamma", 1.0, True), OutputAssay((0.0, 0.0, 0.0, 0.0), overrides=True))
@@ -274,6 +279,12 @@ class ErrorModel:
     def with_unknowns(self, values: Mapping[str, float]) -> "ErrorModel":
         """The error model with these values for the gammas and lambdas that they name."""
         return self._with_each_scale(lambda name, scale: replace(scale, value=values.get(name, scale.value)))
+
+    def with_scales(self, pairs: Sequence[tuple[ErrorScale, ErrorScale | None]]) -> "ErrorModel":
+        """The error model with these scales, each of which is paired with the lambda beside it or with None."""
+        scales = tuple(scale for scale, _ in pairs)
+        lambdas = tuple(lambda_ for _, lambda_ in pairs)
+        return replace(self, scales=scales, lambdas=lambdas if any(lambdas) else ())
 
     def with_scales_fixed(self) -> "ErrorModel":
         return self._with_each_scale(lambda _, scale: replace(scale, fixed=True))

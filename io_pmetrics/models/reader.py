@@ -6,7 +6,8 @@ from dataclasses import replace
 from io_pmetrics.models.algebraic import algebraic_system, structure_line
 from io_pmetrics.models.blocks import Line, split_blocks
 from io_pmetrics.models.code_block import CodeBlock, bolus_marker, run_block
-from io_pmetrics.models.declarations import read_declarations, read_error_model
+from io_pmetrics.models.declarations import read_declarations
+from io_pmetrics.models.error_block import read_error_model
 from io_pmetrics.table_reader import ORDER_OF_FILES, is_model_text, names_columns
 from io_pmetrics.text import decode
 from io_pmetrics.workbook import is_workbook

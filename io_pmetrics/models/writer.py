@@ -7,7 +7,7 @@ from itertools import chain, count
 
 from pkmodels.expressions import NAN, Expr, walk
 from pkmodels.library import STRUCTURES
-from pkmodels.model import NOWHERE, ErrorModel, Model
+from pkmodels.model import NOWHERE, ErrorModel, ErrorScale, Model
 
 # operation: (its sign, how tightly it binds)
 _OPERATORS = {
@@ -74,13 +74,21 @@ def _structure(model: Model) -> tuple[str, dict[str, Expr]]:
 def _error_lines(error: ErrorModel) -> Iterator[str]:
     for output, assay in enumerate(error.assays):
         if output < len(error.scales):  # a scale that all outputs share is written only before the first
-            scale = error.scales[output]
-            yield f"{scale.kind[0].upper()}={scale.value!r}" + ("!" if scale.fixed else "")
+            scales = [error.scales[output], error.lambda_beside(output)]
+            yield ", ".join(_scale_text(scale) for scale in scales if scale is not None)
         yield ", ".join(map(repr, assay.coefficients)) + ("!" if assay.overrides else "")
     if error.states_sd_from:
         yield f"SD_FROM={error.sd_from}"
     if error.families:
         yield f"FAMILY={', '.join(error.families)}"
+    if "student" in error.families:
+        yield f"DF={error.degrees_of_freedom}"
+    if error.blunder_share:
+        yield f"BLUNDERS={float(error.blunder_share)!r}, {float(error.blunder_sd)!r}"
+
+
+def _scale_text(scale: ErrorScale) -> str:
+    return f"{scale.kind[0].upper()}={float(scale.value)!r}" + ("!" if scale.fixed else "")
 
 
 class _Formulae:

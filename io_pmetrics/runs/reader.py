@@ -22,6 +22,12 @@ def read_finished_run(given: Path, model: Model | None) -> FinishedRun:
     folder = run_folder(given)
     if folder is None:
         raise InputError(located(_why_no_run(given), str(given)))
+    if model is not None and (model.error.lambdas or model.error.needs_sd_from_prediction):
+        problem = (
+            "has a residual error that Pmetrics cannot have fitted: only normal error, with either a gamma or a "
+            "lambda, can be imported. Give the model that was fitted, and then fit this one from the imported run."
+        )
+        raise InputError(located(problem, model.source))
     is_version_2 = any(find(folder, "outputs", name) for name in _OF_VERSION_2)
     return version2.read(folder, model) if is_version_2 else version3.read(folder, model)
 

@@ -1,6 +1,7 @@
 """The class `ModelBuilder`."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from pkmodels.errors import InputError
@@ -60,7 +61,10 @@ class ModelBuilder:
         self._initial: dict[int, Expr] = {}
         self._boluses: dict[int, tuple[int, Expr | None, Expr | None]] = {}
         self._infused: set[int] = set()
-        self._outputs: list[tuple[Expr, OutputAssay, ErrorScale]] = []
+        self._outputs: list[Expr] = []
+        self._assays: list[OutputAssay] = []
+        self._scales: list[tuple[ErrorScale, ErrorScale | None]] = []
+        self._families: list[str | None] = []
 
     @property
     def time(self) -> Any:
@@ -227,6 +231,7 @@ class ModelBuilder:
         gamma: float | None = None,
         lambda_: float | None = None,
         fix_error: bool = False,
+        family: str | None = None,
     ) -> None:
         """Add the next OUTEQ, with an error model of its own.
 
@@ -237,16 +242,30 @@ class ModelBuilder:
         assay : four numbers
             C0 to C3 of the assay's SD.
         gamma, lambda_ : float, optional
-            The starting value of one of the two. With neither, gamma starts at 1.
+            The starting value of one of the two, or of both. With neither, gamma starts at 1.
         fix_error : bool, default False
-            Hold gamma or lambda at that value.
+            Hold gamma and lambda at those values.
+        family : {"normal", "lognormal", "student"}, optional
+            The distribution of the residual error, as FAMILY in a model file. By default a fit takes it as normal.
         """
-        self._outputs.append(
-            (expression_of(value, self), OutputAssay.of(assay), ErrorScale.chosen(gamma, lambda_, fix_error))
-        )
+        expression = expression_of(value, self)
+        output_assay = OutputAssay.of(assay)
+        scales = ErrorScale.chosen(gamma, lambda_, fix_error)
+        self._outputs.append(expression)
+        self._assays.append(output_assay)
+        self._scales.append(scales)
+        self._families.append(None if family is None else str(family).lower())
 
-    def build(self) -> Model:
-        """Give the model, to be passed to `fit` and the other functions."""
+    def build(self, *, degrees_of_freedom: int = 4, blunders: float = 0.0) -> Model:
+        """Give the model, to be passed to `fit` and the other functions.
+
+        Parameters
+        ----------
+        degrees_of_freedom : int, default 4
+            Those of every output whose family is "student", from 2 to 30.
+        blunders : float, default 0
+            The share of all measurements that are blunders, as BLUNDERS in a model file.
+        """
         if not (self._parameters and self._compartments and self._outputs):
             raise InputError(f"{self._name} needs at least one parameter, one compartment and one output.")
         first = len(self._parameters)
@@ -255,14 +274,16 @@ class ModelBuilder:
         def numbered(values: dict[int, Any]) -> dict[int, Expr]:
             return {key: substitute([value], effects)[0] for key, value in values.items() if value is not None}
 
-        outputs, assays, scales = zip(*self._outputs, strict=True)
+        error = ErrorModel((), tuple(self._assays), degrees_of_freedom=degrees_of_freedom, blunder_share=blunders)
+        if blunders or any(self._families):
+            error = replace(error, families=tuple(family or "normal" for family in self._families))
         # An input with no route must not fall into the compartment of its number, as it would in a model file.
         nowhere = dict.fromkeys(range(len(self._compartments)), NOWHERE)
         return Model(
             parameters=tuple(self._parameters),
             derivatives=tuple(substitute(self._derivatives, effects)),
-            outputs=tuple(substitute(outputs, effects)),
-            error=ErrorModel(scales, assays),
+            outputs=tuple(substitute(self._outputs, effects)),
+            error=error.with_scales(self._scales),
             fixed_effects=tuple(self._fixed_effects),
             covariates=tuple(self._covariates),
             initial=numbered(self._initial),

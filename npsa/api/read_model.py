@@ -38,7 +38,8 @@ def read_model(
     gamma : float, optional
         For a library model: the starting gamma, which is 1 unless it or lambda is given.
     lambda_ : float, optional
-        For a library model: the starting lambda, in place of gamma. It is in the units of the observations.
+        For a library model: the starting lambda, in the units of the observations. It takes the place of gamma,
+        unless that is given too.
     fix_error : bool, default False
         For a library model: hold gamma or lambda at that value, and do not estimate it.
     data : path, DataFrame or the result of `read_data`, optional

@@ -11,8 +11,9 @@ from io_pmetrics.models.reader import constants_of
 from io_pmetrics.models.writer import model_text
 from npsa.analyses.publication.paper_tables import Publication
 from npsa.results.checks import kept_checks
+from npsa.results.error_words import family_words
 from npsa.results.run import Run
-from pkmodels.model import ErrorScale, Model, OutputAssay
+from pkmodels.model import ErrorModel, ErrorScale, Model, OutputAssay
 from pkmodels.subjects import Assay, Data
 
 _REFERENCES = {
@@ -96,8 +97,13 @@ def _model(run: Run, model: Model, data: Data) -> Iterator[str]:
     for k, (scale, assay) in enumerate(zip(model.error.by_output, model.error.assays, strict=True), start=1):
         if k in set(measured["outeq"]):
             whose = f" of {run._labels.name(k)}" if len(model.outputs) > 1 else ""
-            error = _error(_as_it_ran(run, scale, k - 1), _assays(data, assay, k - 1), model.error.sd_from)
-            yield f"The residual error{whose} was {model.error.family_name(k - 1)}, with {error}."
+            error = _error(model.error, k - 1, _as_it_ran(run, scale, k - 1), _assays(data, assay, k - 1))
+            yield f"The residual error{whose} was {family_words(model.error, k - 1)}, with {error}."
+    if share := model.error.blunder_share:
+        yield (
+            f"Each observation had a probability of {share:.3g} of being a blunder, which lay about its prediction "
+            f"with an SD of {model.error.blunder_sd:.3g} on a log scale."
+        )
     if censored := (measured["cens"] != "none").sum():
         yield f"{censored} censored observations contributed the probability of lying beyond their limit {{beal}}."
     samples = [sample for subject in data.subjects for sample in subject.observations]
@@ -124,14 +130,26 @@ def _assays(data: Data, default: OutputAssay, output: int) -> set[Assay]:
     return {assay or default.coefficients for assay in own}
 
 
-def _error(scale: ErrorScale, assays: set[Assay], sd_from: str) -> str:
+def _error(error: ErrorModel, output: int, scale: ErrorScale, assays: set[Assay]) -> str:
     terms = [f"{c:g}{power}" for c, power in zip(min(assays), ("", " C", " C²", " C³"), strict=True) if c]
     polynomial = " + ".join(terms).replace("+ -", "- ") or "0"
     if len(assays) > 1:
         polynomial = "each sample's own assay polynomial in C"
     formula = f"gamma ({polynomial})" if scale.kind == "gamma" else f"√(({polynomial})² + lambda²)"
-    value = f"held at {scale.value:g}" if scale.fixed else "estimated"
-    return f"SD = {formula}, where C is the {sd_from} and {scale.kind} was {value}"
+    values = [_how_found(scale)]
+    if lambda_ := error.lambda_beside(output):
+        formula = f"√(({formula})² + lambda²)"
+        values.append(_how_found(lambda_))
+    family = error.family_name(output)
+    if family == "lognormal":
+        return f"an SD on the log scale of {formula} / C, at most 1, where C is the prediction and {_joined(values)}"
+    # The SD of Student's t is larger than its scale.
+    name = "scale" if family == "student" else "SD"
+    return f"{name} = {formula}, where C is the {error.sd_from} and {_joined(values)}"
+
+
+def _how_found(scale: ErrorScale) -> str:
+    return f"{scale.kind} was held at {scale.value:g}" if scale.fixed else f"{scale.kind} was estimated"
 
 
 def _in_pmetrics(theirs: Mapping[str, Any]) -> Iterator[str]:

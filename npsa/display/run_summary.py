@@ -123,6 +123,35 @@ def gap(result: Run) -> str:
     return f"The log-likelihood left to gain is estimated at under {math.ceil(1e4 * result.d_bound + 1e-9) / 1e4:.4f}."
 
 
+def _error_facts(result: Run) -> list[tuple[str, str]]:
+    """The distribution of the residual error unless it is normal, and each gamma and lambda."""
+    settings = result.settings
+    facts = []
+    if "error_distribution" in settings:
+        facts.append(("Residual error", settings["error_distribution"]))
+    estimated = settings.get("error_estimated_by_output", [settings.get("error_estimated")])
+    for k, (is_free, gamma, lambda_) in enumerate(zip(estimated, result.gamma, result.lambda_, strict=False)):
+        number = "" if len(estimated) == 1 else f" {k + 1}"
+        kind, value = ("Lambda", lambda_) if gamma is None else ("Gamma", gamma)
+        how = f"{_origin_of(result, value, is_free)}; SD from the {settings['sd_from']}"
+        facts.append((f"{kind}{number}", f"{value:.5g}  ({how})"))
+        if gamma is not None and lambda_ is not None:
+            how = _origin_of(result, lambda_, settings["lambda_estimated_by_output"][k])
+            facts.append((f"Lambda{number}", f"{lambda_:.5g}  ({how})"))
+    return facts
+
+
+def _origin_of(result: Run, value: float | None, is_free: bool) -> str:
+    """Where the value of a gamma or a lambda came from."""
+    if not is_free:
+        return "fixed"
+    if result.method == "import":
+        theirs = result.settings["pmetrics"]
+        was_estimated = theirs.get("error_estimated", theirs["cycles"] > 0)
+        return "estimated by Pmetrics" if was_estimated else "still the starting value"
+    return "still the starting value" if is_at_start(result, value) else "estimated"
+
+
 def facts(result: Run) -> list[tuple[str, str]]:
     settings = result.settings
     pred = result.pred
@@ -137,18 +166,7 @@ def facts(result: Run) -> list[tuple[str, str]]:
         ("AIC, BIC", f"{result.aic:.2f}, {result.bic:.2f}  (as in Pmetrics 3)"),
         ("Support points", str(len(result.theta))),
     ]
-    estimated = settings.get("error_estimated_by_output", [settings.get("error_estimated")])
-    for number, (free, gamma, lambda_) in enumerate(
-        zip(estimated, result.gamma, result.lambda_, strict=False), start=1
-    ):
-        kind, value = ("Lambda", lambda_) if gamma is None else ("Gamma", gamma)
-        origin = "fixed" if not free else "still the starting value" if is_at_start(result, value) else "estimated"
-        if free and result.method == "import":
-            theirs = settings["pmetrics"]
-            was_estimated = theirs.get("error_estimated", theirs["cycles"] > 0)
-            origin = "estimated by Pmetrics" if was_estimated else "still the starting value"
-        how = f"{origin}; SD from the {settings['sd_from']}"
-        facts.append((kind if len(estimated) == 1 else f"{kind} {number}", f"{value:.5g}  ({how})"))
+    facts += _error_facts(result)
     for name, value in result.fixed.items():
         lower, upper = settings["ranges"][name]
         origin = "still the starting value; " if is_at_start(result, value) else ""

@@ -49,6 +49,11 @@ class Plan:
 def make_problem(data: TableSource | Data, model: AnyModel, solver: str, sd_from: str | None, threads: int) -> Problem:
     if not isinstance(model, FunctionModel):
         read = as_model(model).with_sd_from(sd_from)
+        if sd_from == "observation" and read.error.needs_sd_from_prediction:
+            raise InputError(
+                f"`sd_from` is 'observation', which is only for normal error with no blunders. The residual error of "
+                f"{read.source} takes its SD from the prediction. Leave `sd_from` out."
+            )
         return PKProblem(as_data(data), read, solver, threads)
     if solver != "auto" or sd_from is not None or isinstance(data, Data):
         raise InputError("solver, sd_from and read_data are for PK models. A CustomLikelihood takes a plain table.")

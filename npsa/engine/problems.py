@@ -21,6 +21,7 @@ from npsa.likelihood.pk import PKLikelihood
 from npsa.likelihood.predictions import for_each_subject
 from npsa.results import tables
 from npsa.results.error_unknowns import scales_by_output
+from npsa.results.error_words import distribution_words
 from npsa.results.fit_warnings import unexplained_subjects
 from npsa.results.mistyped_rows import screen_run
 from pkmodels.arrays import Floats, Integers
@@ -66,9 +67,9 @@ class Problem:
         """The counts of `rechecked`, which come on top of the likelihood's own."""
         return np.zeros(3, np.int64)
 
-    def errors(self, beta: Floats) -> list[float]:
-        """Gamma or lambda, by output."""
-        return []
+    def errors(self, beta: Floats) -> dict[str, float]:
+        """Each output's gamma or lambda, and any lambda beside a gamma, by its column in the table of cycles."""
+        return {}
 
     def rechecked(self, searched: Mixture) -> tuple[Mixture, float | None]:
         """The mixture as it is to be reported, and how far that moved the log-likelihood if it was checked."""
@@ -106,8 +107,16 @@ def custom_problem(content: bytes, source: str, table: pd.DataFrame | None, mode
 
 
 def _error_settings(model: Model) -> dict[str, Any]:
-    by_output = {"error_estimated_by_output": [not scale.fixed for scale in model.error.scales]}
-    return {"error_estimated": bool(model.error.estimated), **(by_output if len(model.error.scales) > 1 else {})}
+    """What a run's summary says of the residual error. Only the first entry is there for every model."""
+    error = model.error
+    settings: dict[str, Any] = {"error_estimated": bool(error.estimated)}
+    if len(error.scales) > 1 or error.lambdas:
+        settings["error_estimated_by_output"] = [not scale.fixed for scale in error.scales]
+    if error.lambdas:
+        settings["lambda_estimated_by_output"] = [each is not None and not each.fixed for each in error.lambdas]
+    if distribution_words(error) != "normal":
+        settings["error_distribution"] = distribution_words(error)
+    return settings
 
 
 class PKProblem(Problem):
@@ -132,9 +141,13 @@ class PKProblem(Problem):
     def check_counts(self) -> Integers:
         return self._accurate.counts
 
-    def errors(self, beta: Floats) -> list[float]:
+    def errors(self, beta: Floats) -> dict[str, float]:
         error = self._search.system.model.error.with_unknowns(self._search.error_unknowns(beta))
-        return [scale.value for scale in error.by_output]
+        columns = {f"gamlam.{outeq}": scale.value for outeq, scale in enumerate(error.by_output, start=1)}
+        for output in range(len(error.assays)):
+            if lambda_ := error.lambda_beside(output):
+                columns[f"lambda.{output + 1}"] = lambda_.value
+        return columns
 
     def labelled(self) -> list[str]:
         return labelled(self._accuracy.system.data, self._accuracy.system.model)

@@ -90,13 +90,13 @@ def _library_error(
     name: str, assay: Sequence[float] | None, gamma: float | None, lambda_: float | None, fixed: bool
 ) -> ErrorModel:
     default = library.default_error(name)
-    scales = (ErrorScale.chosen(gamma, lambda_, fixed),)
+    scales = [ErrorScale.chosen(gamma, lambda_, fixed)]
     if default is None:
         if assay is None:
             raise InputError(f"{name} needs the assay's SD. Give it as `assay=[C0, C1, C2, C3]`.")
-        return ErrorModel(scales, (OutputAssay.of(assay),))
+        return ErrorModel((), (OutputAssay.of(assay),)).with_scales(scales)
     error = default if assay is None else replace(default, assays=(OutputAssay.of(assay),))
-    return error if gamma is None and lambda_ is None else replace(error, scales=scales)
+    return error if gamma is None and lambda_ is None else error.with_scales(scales)
 
 
 def effects_as_written(effects: Iterable[FixedEffect]) -> list[str]:

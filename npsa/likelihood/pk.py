@@ -10,12 +10,13 @@ from npsa.likelihood.error_families.registry import families_of
 from npsa.likelihood.error_families.standard_deviation import scale_range
 from npsa.likelihood.pk_worker import PKWorker
 from npsa.likelihood.residual_error import ResidualError
-from npsa.likelihood.samples import sample_table
+from npsa.likelihood.samples import LOW_LEVEL_REMEDY, sample_table
 from pkmodels.arrays import Floats, Records
 from pkmodels.errors import Faults, InputError, located
-from pkmodels.model import Model
+from pkmodels.model import ErrorModel, Model
 from pkmodels.solvers.solver import Solver, System
 from pkmodels.solvers.state import FAILURES
+from pkmodels.subjects import Observation, Subject
 
 
 class PKLikelihood(Likelihood):
@@ -61,6 +62,13 @@ class PKLikelihood(Likelihood):
         return np.add.reduceat(of_samples, np.cumsum(self.system.samples) - self.system.samples)
 
     def why_impossible(self, subject: int, points: Floats, beta: Floats) -> str:
+        data = self.system.data
+        if low := _level_too_low_for_lognormal(data.subjects[subject], self.system.model.error):
+            message = (
+                f"no point explains this subject. OUT is {low.value:g}, which under log-normal error is impossible "
+                f"unless the prediction is close to 0. {LOW_LEVEL_REMEDY}"
+            )
+            return located(message, data.source, low.line, self.subjects[subject])
         tried = self.rows(points[:32], beta)
         outcomes = self._solver.solve(np.full(len(tried), subject), tried).outcomes
         cause = FAILURES.get(int(np.bincount(outcomes).argmax()), "an SD is not above 0 (raise C0)")
@@ -68,8 +76,18 @@ class PKLikelihood(Likelihood):
             f"no point explains this subject: its likelihood is zero at every point tried, mostly because {cause}. "
             f"Check its doses and covariates, and the formulae and ranges in {self.system.model.source}."
         )
-        data = self.system.data
         return located(message, data.source, data.subjects[subject].observations[0].line, self.subjects[subject])
+
+
+def _level_too_low_for_lognormal(subject: Subject, error: ErrorModel) -> Observation | None:
+    """The last of the subject's levels that is 0 or less, and has log-normal error with no blunders."""
+    if error.blunder_share:
+        return None
+    for observation in reversed(subject.observations):
+        is_low = observation.value is not None and observation.value <= 0
+        if is_low and error.family_name(observation.output) == "lognormal":
+            return observation
+    return None
 
 
 def _require_measurements(system: System, samples: Records) -> None:

@@ -7,12 +7,17 @@ import numpy as np
 from npsa.likelihood.error_families.sample import SAMPLE
 from pkmodels.arrays import Records
 from pkmodels.errors import Faults, InputError, located
-from pkmodels.model import NO_ERROR_MODEL, Model
-from pkmodels.subjects import Assay, Data, Observation
+from pkmodels.model import NO_ERROR_MODEL, ErrorModel, Model
+from pkmodels.subjects import Assay, Censoring, Data, Observation
+
+LOW_LEVEL_REMEDY = (
+    "Censor the level, with the limit of quantification as OUT and 1 as CENS, or add a line such as BLUNDERS=0.03 to "
+    "#Err."
+)
 
 
 def sample_table(data: Data, model: Model, faults: Faults) -> Records:
-    """A record for each observation. One whose SD cannot be positive is also reported in `faults`."""
+    """A record for each observation. One that no prediction could explain is also reported in `faults`."""
     if model.error.families:
         # The families are slow to load, and `npsa check` needs them only for a model that names one.
         from npsa.likelihood.error_families.registry import families_of
@@ -31,7 +36,7 @@ def sample_table(data: Data, model: Model, faults: Faults) -> Records:
             assay = error.assays[output].coefficients
             if observation.assay and not error.assays[output].overrides:
                 assay = observation.assay
-            problem = _problem_with_the_sd(observation, assay, model)
+            problem = _problem_with_the_sd(observation, assay, model) or _too_low_a_level(observation, assay, error)
             if problem:
                 faults.add(InputError(located(problem, data.source, observation.line, subject.id)))
             value = math.nan if observation.value is None else observation.value
@@ -81,3 +86,27 @@ def _problem_with_the_sd(observation: Observation, assay: Assay, model: Model) -
         f"the assay SD at OUT = {level:g} is {assay_sd:g}, from {whose} ({coefficients}). "
         "It must be above 0: raise C0, or correct OUT."
     )
+
+
+def _too_low_a_level(observation: Observation, assay: Assay, error: ErrorModel) -> str | None:
+    """Words for why log-normal error rules out a measured level, or None if it does not.
+
+    It allows no level at or below 0, except that the additive part of its SD lowers that limit by its own size.
+    """
+    level = observation.value
+    output = observation.output
+    if level is None or level > 0 or observation.censoring == Censoring.ABOVE:
+        return None
+    if error.family_name(output) != "lognormal" or error.blunder_share:
+        return None
+    sd_at_zero = assay[0]
+    for name in error.names_of(output):
+        scale = error.named_scales[name]
+        largest = scale.value if scale.fixed else math.inf
+        if scale.kind == "lambda":
+            sd_at_zero = math.hypot(sd_at_zero, largest)
+        elif sd_at_zero:
+            sd_at_zero *= largest
+    if level > -sd_at_zero:
+        return None
+    return f"OUT is {level:g}, which is impossible under log-normal error. {LOW_LEVEL_REMEDY}"

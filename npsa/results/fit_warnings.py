@@ -115,11 +115,19 @@ def _beta_on_edges(likelihood: Likelihood, beta: Floats) -> list[str]:
                 )
             elif name.startswith("lambda") and side == "lower":
                 continue  # a lambda of next to nothing is a proper answer
+            elif side == "lower" and _is_left_to_a_lambda(name, likelihood.beta.names, on_edge):
+                continue
             else:
                 remedy = "Hold it at a fixed value, or check the residual error model."
             if on_edge[k]:
                 warnings.append(f"The estimate of {name} is at the {side} limit of its search, {bounds[k]:g}. {remedy}")
     return warnings
+
+
+def _is_left_to_a_lambda(gamma_name: str, names: list[str], is_lowest: Booleans) -> bool:
+    """Whether a gamma has a lambda beside it that is not next to nothing. The error is then simply additive."""
+    lambda_name = gamma_name.replace("gamma", "lambda")
+    return lambda_name in names and not is_lowest[names.index(lambda_name)]
 
 
 def _changes_of_sign(likelihood: Likelihood, beta: Floats) -> list[str]:

@@ -85,7 +85,7 @@ def agreement_table(pred: pd.DataFrame, likelihood: PKLikelihood, beta: Floats) 
 
 
 def cycles_table(
-    cycles: Sequence[Cycle], names: list[str], errors: Callable[[Floats], list[float]], stop_reason: StopReason
+    cycles: Sequence[Cycle], names: list[str], errors: Callable[[Floats], dict[str, float]], stop_reason: StopReason
 ) -> pd.DataFrame:
     columns = [f"{name}.{kind}" for name in names for kind in MOMENTS]
     ending = _STATUS.get(stop_reason, f"Stopped ({stop_reason.replace('_', ' ')})")
@@ -96,7 +96,7 @@ def cycles_table(
             "status": ending if cycle is cycles[-1] else "Continue",
             "neg2ll": -2 * cycle.log_likelihood,
             "nspp": cycle.points,
-            **{f"gamlam.{outeq}": value for outeq, value in enumerate(errors(cycle.beta), start=1)},
+            **errors(cycle.beta),
             **dict(zip(columns, cycle.moments.ravel(), strict=True)),
         }
         for cycle in cycles

@@ -11,6 +11,7 @@ from collections.abc import Mapping
 
 from npsa.populations.run_origin import population_of
 from npsa.results.comparison import ModelFeatures
+from npsa.results.error_words import distribution_words
 from npsa.results.run import Run, reading_options
 from pkmodels.errors import listing
 from pkmodels.model import Model
@@ -44,14 +45,13 @@ def _identity(model: Model, run: Run) -> tuple[object, ...]:
     Equal formulae are one object, so they can be compared as they are.
     """
     # The value of a gamma or a lambda is part of the model only if it is held fixed.
-    error_scales = [(scale.kind, scale.value if scale.fixed else None) for scale in model.error.scales]
-    error_families = [model.error.family_name(output) for output in range(len(model.error.assays))]
+    error_scales = [(name, each.value if each.fixed else None) for name, each in model.error.named_scales.items()]
     covariates = [(covariate.name, covariate.carry_forward) for covariate in model.used_covariates.values()]
     return (
         *model.expressions,
         *model.bolus_compartments.items(),
         *error_scales,
-        *error_families,
+        distribution_words(model.error),
         *model.error.assays,
         *covariates,
         *reading_options(run),
@@ -90,19 +90,19 @@ def _structure_words(model: Model) -> str:
 
 
 def _error_words(model: Model) -> str:
-    """Whether each residual error has a gamma or a lambda, with its value if that is held fixed.
+    """Whether each residual error has a gamma, a lambda or both, with its value if that is held fixed.
 
     The distributions follow in brackets, unless all are normal.
     """
     scales = []
-    for scale in model.error.scales:
+    for scale in model.error.named_scales.values():
         if scale.fixed:
             scales.append(f"{scale.kind} held at {scale.value:g}")
         else:
             scales.append(scale.kind)
     words = listing(scales)
-    if set(model.error.families) - {"normal"}:
-        words += f" ({listing(model.error.families)})"
+    if distribution_words(model.error) != "normal":
+        words += f" ({distribution_words(model.error)})"
     return words
 
 

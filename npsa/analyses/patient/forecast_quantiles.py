@@ -15,7 +15,7 @@ CONDENSED_VALUES = 200
 """A true level's distribution is condensed to this many values, before residual error is added to each."""
 
 _NEGLIGIBLE_WEIGHT = 1e-12
-_BRACKET_TAIL = 0.02275013194817922  # The share of a normal distribution that lies more than 2 SDs below its mean.
+_BRACKET_TAIL = 0.02275013194817922  # This must be less than any share that is sought. It is a normal tail of 2 SDs.
 _FIRST_GUESS_SD_FACTOR = 0.7  # The true level's own quantile and a whole error's are seldom reached together.
 _MOST_NEWTON_STEPS = 60
 _SHARE_TOLERANCE = 1e-7  # A quantile is found when the share below it is this near to the one that is wanted,
@@ -79,11 +79,13 @@ def measurement_quantile(
 
     The quantile is found by Newton's method, within a bracket. A step that would leave the bracket halves it instead.
     """
-    low = family.quantile(_BRACKET_TAIL, true_levels, sd).min(axis=1)
-    high = family.quantile(1 - _BRACKET_TAIL, true_levels, sd).max(axis=1)
+    lowest, _ = family.quantile_bounds(_BRACKET_TAIL, true_levels, sd)
+    _, highest = family.quantile_bounds(1 - _BRACKET_TAIL, true_levels, sd)
+    low = lowest.min(axis=1)
+    high = highest.max(axis=1)
 
     # The first guess is the true level's own quantile, moved outwards by part of the residual error.
-    moved_levels = family.quantile(share, true_levels, _FIRST_GUESS_SD_FACTOR * sd)
+    moved_levels = family.without_blunders.quantile(share, true_levels, _FIRST_GUESS_SD_FACTOR * sd)
     columns_at_share = (probabilities.cumsum(axis=1) >= share).argmax(axis=1)
     guess = moved_levels[np.arange(len(moved_levels)), columns_at_share]
 

@@ -38,8 +38,8 @@ _FIGURES = {
     ),
     "Residuals": (
         ("residuals",),
-        "Individual prediction minus observation, divided by the SD of the residual error. Most should lie between the "
-        "dotted lines, with no pattern.",
+        "Individual prediction minus observation, divided by the SD of the residual error. If that error is not "
+        "normal, this is its normal score. Most should lie between the dotted lines, with no pattern.",
     ),
     "Predictive checks": (
         ("vpc", "npde"),

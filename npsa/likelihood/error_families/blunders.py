@@ -100,6 +100,11 @@ class ErrorWithBlunders(GeneralError):
         if_sound = self._sound.log_tail(limits, censoring, predictions, sd)
         return np.minimum(self._mixed(if_sound, self._blunder.log_tail(limits, censoring, predictions, sd)), 0)
 
+    def quantile_bounds(self, share: float, predictions: Floats, sd: Floats) -> tuple[Floats, Floats]:
+        if_sound = self._sound.quantile(share, predictions, sd)
+        if_blunder = self._blunder.quantile(share, predictions, sd)
+        return np.minimum(if_sound, if_blunder), np.maximum(if_sound, if_blunder)
+
     def tail_quantile(self, log_chances: Floats, censoring: Floats, predictions: Floats, sd: Floats) -> Floats:
         """It lies between the quantiles of the two parts, and is found by bisection on the scale of the blunders."""
         z = censoring * ndtri_exp(log_chances)

@@ -82,6 +82,11 @@ class ErrorFamily(ABC):
     def weighted_residuals(self, values: Floats, predictions: Floats, sd: Floats) -> Floats:
         """Each measurement's residual, on a scale on which it is standard normal if the model is right."""
 
+    def quantile_bounds(self, share: float, predictions: Floats, sd: Floats) -> tuple[Floats, Floats]:
+        """A lower and an upper bound on `quantile`. They are quick to compute even where that is not."""
+        quantiles = self.quantile(share, predictions, sd)
+        return quantiles, quantiles
+
     def log_tail(self, limits: Floats, censoring: Floats | float, predictions: Floats, sd: Floats) -> Floats:
         """The logarithm of the chance of a measurement beyond each limit, on the side that `censoring` says."""
         below = self.cdf(limits, predictions, sd)

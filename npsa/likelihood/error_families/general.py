@@ -11,6 +11,8 @@ from npsa.likelihood.error_families.general_loops import COMPILED, CONSTANTS, NO
 from pkmodels.arrays import Floats, Integers, Records
 from pkmodels.native.jit import Instance
 
+_LEAST_LOG_WEIGHT = -1e4
+
 
 class GeneralError(ErrorFamily):
     """A family that the functions of general_loops.py serve. `constants` are its fields of their record."""
@@ -43,6 +45,10 @@ class GeneralError(ErrorFamily):
         """The normal score of each measurement. Every one of these families has its median at the prediction."""
         side = np.where(values < predictions, 1.0, -1.0)
         return side * ndtri_exp(self.log_tail(values, side, predictions, sd))
+
+    def log_weights(self, values: Floats, predictions: Floats, sd: Floats, sd_from: str) -> Floats:
+        """With a floor, so that a measurement that no prediction can explain favours none of them."""
+        return np.maximum(self.log_density(values, predictions, sd), _LEAST_LOG_WEIGHT)
 
     def log_likelihoods(self, samples: Records, predictions: Floats, row: Floats) -> Floats:
         values = np.empty(len(predictions))

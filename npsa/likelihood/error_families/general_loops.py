@@ -179,13 +179,15 @@ def _scores_of(constants: Record, sample: Record, prediction: float, sd: float) 
 def _weights_of(constants: Record, sample: Record, prediction: float, sd: float) -> tuple[float, float]:
     """The information that a sample has about its prediction and about its SD. Under normal error that is 1 and 2.
 
-    These are the weights of iteratively reweighted least squares, so an outlier does not shorten the steps of a climb.
+    An outlier has little weight, so that it does not shorten the steps of a climb. On average the weights are about
+    Fisher's information, since standard errors rest on them too.
     """
     mean_weight = 1.0
     sd_weight = 2.0
     if constants.shape == STUDENT:
         degrees = constants.degrees_of_freedom
-        mean_weight = (degrees + 1) / (degrees + ((sample.value - prediction) / sd) ** 2)
+        t = (sample.value - prediction) / sd
+        mean_weight = (degrees + 1) / (degrees + 3) * (degrees + 1) / (degrees + t * t)
         sd_weight = 2 * degrees / (degrees + 3)
     log_term = _log_term(constants, sample, prediction, sd)
     if constants.log_blunder_share > -math.inf:
