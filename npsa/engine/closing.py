@@ -160,7 +160,7 @@ class Closing:
         evaluations, failures, _ = (self._search.counts + self._problem.check_counts).tolist()
         warnings = [
             *noted(Kind.NOT_CONVERGED, [*self._notes, *notes]),
-            *solver_warnings(evaluations, failures, disagreement),
+            *solver_warnings(likelihood, evaluations, failures, disagreement),
             *described.warnings,
             *range_warnings(likelihood, mixture),
         ]

@@ -124,6 +124,13 @@ class Likelihood:
         """Each subject's log-likelihood if its samples were predicted exactly, or infinity if that is not known."""
         return np.full(len(self), np.inf)
 
+    def why_failures(self) -> str:
+        """The likely cause of evaluations that gave zero likelihood."""
+        return (
+            "Somewhere in the ranges a formula is undefined, a lag is negative, an SD is not positive, or the doses "
+            "reach no steady state."
+        )
+
     def why_impossible(self, subject: int, points: Floats, beta: Floats) -> str:
         """The message for a subject whose likelihood is zero at all of `points`."""
         return (

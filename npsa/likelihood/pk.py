@@ -16,7 +16,7 @@ from pkmodels.errors import Faults, InputError, located
 from pkmodels.model import ErrorModel, Model
 from pkmodels.solvers.solver import Solver, System
 from pkmodels.solvers.state import FAILURES
-from pkmodels.subjects import Observation, Subject
+from pkmodels.subjects import Data, Subject
 
 
 class PKLikelihood(Likelihood):
@@ -61,14 +61,17 @@ class PKLikelihood(Likelihood):
     def _by_subject(self, of_samples: Floats) -> Floats:
         return np.add.reduceat(of_samples, np.cumsum(self.system.samples) - self.system.samples)
 
+    def why_failures(self) -> str:
+        data = self.system.data
+        for subject in data.subjects:
+            if words := _low_level_words(data, subject, self.system.model.error):
+                return f"One cause is at {words} {LOW_LEVEL_REMEDY}"
+        return super().why_failures()
+
     def why_impossible(self, subject: int, points: Floats, beta: Floats) -> str:
         data = self.system.data
-        if low := _level_too_low_for_lognormal(data.subjects[subject], self.system.model.error):
-            message = (
-                f"no point explains this subject. OUT is {low.value:g}, which under log-normal error is impossible "
-                f"unless the prediction is close to 0. {LOW_LEVEL_REMEDY}"
-            )
-            return located(message, data.source, low.line, self.subjects[subject])
+        if words := _low_level_words(data, data.subjects[subject], self.system.model.error):
+            return f"{words} No point explains this subject. {LOW_LEVEL_REMEDY}"
         tried = self.rows(points[:32], beta)
         outcomes = self._solver.solve(np.full(len(tried), subject), tried).outcomes
         cause = FAILURES.get(int(np.bincount(outcomes).argmax()), "an SD is not above 0 (raise C0)")
@@ -79,14 +82,18 @@ class PKLikelihood(Likelihood):
         return located(message, data.source, data.subjects[subject].observations[0].line, self.subjects[subject])
 
 
-def _level_too_low_for_lognormal(subject: Subject, error: ErrorModel) -> Observation | None:
-    """The last of the subject's levels that is 0 or less, and has log-normal error with no blunders."""
+def _low_level_words(data: Data, subject: Subject, error: ErrorModel) -> str | None:
+    """Words for a level of 0 or less that follows one of the subject's doses, if its error is plainly log-normal."""
     if error.blunder_share:
         return None
-    for observation in reversed(subject.observations):
-        is_low = observation.value is not None and observation.value <= 0
-        if is_low and error.family_name(observation.output) == "lognormal":
-            return observation
+    for occasion in subject.occasions:
+        first_dose = min((dose.time for dose in occasion.doses), default=-np.inf)
+        for sample in occasion.observations:
+            if sample.value is None or sample.value > 0 or sample.time <= first_dose:
+                continue
+            if error.family_name(sample.output) == "lognormal":
+                words = f"OUT is {sample.value:g}, which log-normal error allows only if the prediction is close to 0."
+                return located(words, data.source, sample.line, subject.id)
     return None
 
 

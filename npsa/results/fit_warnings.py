@@ -18,7 +18,7 @@ MUCH_WEIGHT = 0.1
 _IMPLAUSIBLE = 1e-6  # the chance of a subject's residuals under the error model
 
 
-def solver_warnings(evaluations: int, failures: int, disagreement: float | None) -> list[str]:
+def solver_warnings(likelihood: Likelihood, evaluations: int, failures: int, disagreement: float | None) -> list[str]:
     warnings = []
     if disagreement is not None and disagreement > BOUND:
         warnings.append(
@@ -28,8 +28,7 @@ def solver_warnings(evaluations: int, failures: int, disagreement: float | None)
     if failures:
         warnings.append(
             f"{failures:,} of {evaluations:,} model evaluations failed and were given zero likelihood. "
-            "Somewhere in the ranges a formula is undefined, a lag is negative, an SD is not positive, or the doses "
-            "reach no steady state."
+            f"{likelihood.why_failures()}"
         )
     return noted(Kind.SOLVER, warnings)
 

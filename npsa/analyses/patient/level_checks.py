@@ -351,7 +351,8 @@ class _LevelChecker:
         sds = self._population.residual_error(self._data).sd(predictions)
         weights = posterior.weights[is_usable]
         return _LevelForecast(
-            family=self._population.error_family(level.sample.output),
+            # That the model allows for blunders must not excuse a level: it may be true, and toxic.
+            family=self._population.error_family(level.sample.output).without_blunders,
             predictions=predictions[:, level.row],
             sds=sds[:, level.row].clip(_LEAST_SD),
             weights=weights / weights.sum(),

@@ -5,10 +5,11 @@ from dataclasses import replace
 import pytest
 
 import npsa
-from helpers import ONE_COMPARTMENT, model
 from io_pmetrics.models.reader import parse_model
 from io_pmetrics.models.writer import model_text
 from pkmodels.model import ErrorScale
+
+from helpers import ONE_COMPARTMENT, model
 
 ASSAY = "0, 1, 0, 0"
 TWO_OUTPUTS = f"{ONE_COMPARTMENT} / Y(2) = X(1)"
