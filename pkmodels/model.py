@@ -195,7 +195,7 @@ class ErrorModel:
             return
         for scale, lambda_ in zip(self.scales, self.lambdas, strict=True):
             if lambda_ is not None and (scale.kind, lambda_.kind) != ("gamma", "lambda"):
-                raise ValueError("each of `lambdas` must be a lambda, and stand beside a gamma")
+                raise ValueError("each of the lambdas must be of that kind, and stand beside a gamma")
 
     def _check_tails(self) -> None:
         if self.degrees_of_freedom not in DEGREES_OF_FREEDOM:

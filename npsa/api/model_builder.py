@@ -263,7 +263,7 @@ class ModelBuilder:
         ----------
         degrees_of_freedom : int, default 4
             Those of every output whose family is "student", from 2 to 30.
-        blunders : float, default 0
+        blunders : float, default 0.0
             The share of all measurements that are blunders, as BLUNDERS in a model file.
         """
         if not (self._parameters and self._compartments and self._outputs):
