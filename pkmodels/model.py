@@ -9,7 +9,7 @@ from typing import Literal
 
 from pkmodels.compartments import Compartments
 from pkmodels.errors import InputError, listing, located, shortened
-from pkmodels.expressions import Expr, indices, symbol, walk
+from pkmodels.expressions import ONE, Expr, indices, substitute, symbol, walk
 from pkmodels.subjects import NOT_MEASURED, Assay
 from pkmodels.variation import LEFT_TO_THE_DATA, Variation
 
@@ -305,6 +305,9 @@ class Model:
     `bolus_compartments` by input. An `explicit` model's amounts never change: they only hold the doses for
     its formulae. `text` is the model as a Pmetrics file, if it was read from one. `variation` is what the model asks
     of the smooth population about variation within a subject. It changes no prediction by itself.
+
+    The last so many fixed effects are `multipliers`, which take new values in each of a subject's periods.
+    `dose_multiplier` scales every dose, infused or not. `multipliers.py` makes such models.
     """
 
     parameters: tuple[Parameter, ...]
@@ -321,6 +324,8 @@ class Model:
     compartment_names: tuple[str, ...] = ()
     explicit: bool = False
     variation: Variation = LEFT_TO_THE_DATA
+    multipliers: int = 0
+    dose_multiplier: Expr = ONE
     source: str = "model"
     notes: tuple[str, ...] = ()
     text: str | None = None
@@ -380,6 +385,30 @@ class Model:
         ]
         tested = indices([node for node in tests if _tested_for_missing(node) is None], "covariate")
         return [self.covariates[k].name for k in sorted(tested)]
+
+    def with_replaced(self, replacements: Mapping[Expr, Expr]) -> "Model":
+        """The model with these symbols replaced in all of its formulae."""
+
+        def changed(formula: Expr) -> Expr:
+            return substitute([formula], replacements)[0]
+
+        def each_changed(formulae: Mapping[int, Expr]) -> dict[int, Expr]:
+            return {number: changed(formula) for number, formula in formulae.items()}
+
+        compartments = self.compartments
+        if compartments:
+            ka = None if compartments.ka is None else changed(compartments.ka)
+            exchange = tuple((changed(outward), changed(back)) for outward, back in compartments.exchange)
+            compartments = Compartments(changed(compartments.ke), ka, exchange)
+        return replace(
+            self,
+            derivatives=tuple(map(changed, self.derivatives)),
+            outputs=tuple(map(changed, self.outputs)),
+            compartments=compartments,
+            initial=each_changed(self.initial),
+            lag=each_changed(self.lag),
+            bioavailability=each_changed(self.bioavailability),
+        )
 
     def with_sd_from(self, source: str | None) -> "Model":
         return self if source is None else replace(self, error=replace(self.error, sd_from=source))

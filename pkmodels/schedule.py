@@ -5,6 +5,7 @@ because their lag does depend on the parameters. `solvers.event_loop` merges the
 """
 
 import math
+from bisect import bisect_right
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,14 +17,15 @@ from pkmodels.regimen import Regimen, infusion_rates, regimen, tidy
 from pkmodels.subjects import Data, Occasion, Subject
 
 # Kinds of event, in their order at equal times. Boluses come after them all.
-START, CYCLE_END, COVARIATES, OBSERVE, RATE, FINISH = range(6)
+START, CYCLE_END, COVARIATES, OBSERVE, RATE, PERIOD, FINISH = range(7)
 _GENTLE = 0.03
 
 EVENT = np.dtype(
     [
         ("time", "f8"),
         ("kind", "i8"),
-        ("index", "i8"),  # the occasion (START), segment (COVARIATES), output (OBSERVE) or input (RATE)
+        # This is the occasion (START), segment (COVARIATES), output (OBSERVE), input (RATE) or period (PERIOD).
+        ("index", "i8"),
         ("sample", "i8"),  # for OBSERVE, the sample's place among the subject's observations
         ("rate", "f8"),
         ("horizon", "f8"),  # the time until which the right-hand side stays smooth, apart from boluses
@@ -35,6 +37,7 @@ OCCASION = np.dtype(
         ("interval", "f8"),
         ("segment", "i8"),
         ("initialised", "i8"),  # whether it starts from the model's initial amounts, or from nothing
+        ("period", "i8"),  # the subject's period in which it starts
         ("first_bolus", "i8"),
         ("end_bolus", "i8"),
         ("end", "f8"),
@@ -48,6 +51,7 @@ BOLUS = np.dtype(
         ("compartment", "i8"),
         ("segment", "i8"),
         ("periodic", "i8"),  # whether it stands for all the doses that lead to a steady state
+        ("period", "i8"),  # the subject's period in which it is given
     ]
 )
 SUBJECT = np.dtype([("first_event", "i8"), ("samples", "i8"), ("design", "i8")])
@@ -113,8 +117,8 @@ class _Builder:
     def __init__(self, data: Data, model: Model) -> None:
         self.data, self.model = data, model
         self.events: list[_Event] = []
-        self.occasions: list[tuple[float, float, int, bool, int, int, float]] = []
-        self.boluses: list[tuple[float, float, int, int, int, bool]] = []
+        self.occasions: list[tuple[float, float, int, bool, int, int, int, float]] = []
+        self.boluses: list[tuple[float, float, int, int, int, bool, int]] = []
         self.segments: dict[tuple[float, ...], int] = {}
         self.designs: dict[tuple[object, ...], tuple[int, int, int]] = {}
 
@@ -136,7 +140,7 @@ class _Builder:
         self.events.append(_event(-math.inf, FINISH))
         design = (
             tuple(event[:2] if event[1] == START else event for event in self.events[first_event:]),
-            tuple((*occasion[:4], occasion[5] - occasion[4]) for occasion in self.occasions[first_occasion:]),
+            tuple((*occasion[:5], occasion[6] - occasion[5]) for occasion in self.occasions[first_occasion:]),
             tuple(self.boluses[first_bolus:]),
         )
         return self.designs.setdefault(design, (first_event, samples, index))
@@ -157,6 +161,8 @@ class _Builder:
         if any(course.at(start)[1] for course in covariates):
             breaks.add(start)
         events += [_event(time, COVARIATES, self._segment(covariates, time, sloped=True)) for time in breaks]
+        # The doses that lead to a steady state are all in the period of its start.
+        events += [_event(time, PERIOD, period) for time, period in occasion.periods[1:] if time > start]
         if doses.periodic:
             events = self._with_cycle(events, doses)
         self.events.append(_event(-math.inf, START, len(self.occasions)))
@@ -169,11 +175,15 @@ class _Builder:
         for dose, periodic in given:
             if dose.duration == 0:
                 compartment = self.model.bolus_compartment(dose.input)
-                segment = self._segment(covariates, start if periodic else dose.time)
-                self.boluses.append((dose.time, dose.amount, dose.input, compartment, segment, periodic))
+                time = start if periodic else dose.time
+                segment = self._segment(covariates, time)
+                period = _period_at(occasion, time)
+                self.boluses.append((dose.time, dose.amount, dose.input, compartment, segment, periodic, period))
         begin = tidy(start - doses.interval) if doses.periodic else start
+        first_segment = self._segment(covariates, start)
+        first_period = _period_at(occasion, start)
         self.occasions.append(
-            (begin, doses.interval, self._segment(covariates, start), initialised, first_bolus, len(self.boluses), end)
+            (begin, doses.interval, first_segment, initialised, first_period, first_bolus, len(self.boluses), end)
         )
 
     def _order(self, event: _Event, steps: set[float]) -> tuple[float, ...]:
@@ -203,6 +213,15 @@ class _Builder:
         slopes = [slope if sloped else 0.0 for _, slope in pairs]
         row = (time if any(slopes) else 0.0, *(value for value, _ in pairs), *slopes)
         return self.segments.setdefault(row, len(self.segments))
+
+
+def _period_at(occasion: Occasion, time: float) -> int:
+    """The number of the subject's period in which a dose at this time is given."""
+    if not occasion.periods:
+        return 0
+    begun = bisect_right(occasion.periods, (time, math.inf))
+    _, period = occasion.periods[max(begun - 1, 0)]
+    return period
 
 
 def _set_horizons(events: Records) -> None:

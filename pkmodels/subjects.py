@@ -68,6 +68,8 @@ class Occasion:
     """The events from one reset (at time `start`) to the next, each kind in time order.
 
     `origin` is the date and the clock time of time 0, if the file has dates and leaves no doubt about them.
+    `periods` are given only for a model that has multipliers. Each is the time from which a period holds, with its
+    number among the subject's periods. The first holds before its time too.
     """
 
     doses: tuple[Dose, ...]
@@ -75,6 +77,7 @@ class Occasion:
     covariates: Mapping[str, tuple[CovariateValue, ...]] = field(default_factory=dict)
     start: float = 0.0
     origin: datetime | None = field(default=None, compare=False)
+    periods: tuple[tuple[float, int], ...] = ()
 
     @property
     def events(self) -> list[Dose | Observation]:

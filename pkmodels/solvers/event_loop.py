@@ -7,7 +7,7 @@ lane's result depends on what the others hold, so batching and threads never cha
 import math
 
 from pkmodels.native.jit import Entry, Record, call, compiled, floats, inner, integers, lowest_bit
-from pkmodels.schedule import COVARIATES, CYCLE_END, FINISH, OBSERVE, RATE
+from pkmodels.schedule import COVARIATES, CYCLE_END, FINISH, OBSERVE, PERIOD, RATE
 from pkmodels.solvers.state import (
     ABANDONED,
     BAD_DOSE,
@@ -198,6 +198,9 @@ def _resume(job: Record, batch: Record, lane: int, cursor: Record) -> int:
             rows(job, lane, job.rate)[event.index * LANES] = event.rate
         elif event.kind == COVARIATES:
             _set_covariates(job, lane, event.index)
+        elif event.kind == PERIOD:
+            _set_multipliers(job, batch, lane, cursor, event.index)
+            run(job.prepare, job, lane)
         elif event.kind == FINISH:
             return SOLVED
         elif event.kind == CYCLE_END:
@@ -207,7 +210,7 @@ def _resume(job: Record, batch: Record, lane: int, cursor: Record) -> int:
                 _rewind(job, lane, cursor)
             elif state != SOLVED:
                 return state
-        elif not _start_occasion(job, lane, cursor, event.index):
+        elif not _start_occasion(job, batch, lane, cursor, event.index):
             return BAD_DOSE
 
 
@@ -267,7 +270,16 @@ def _set_covariates(job: Record, lane: int, segment: int) -> None:
 
 
 @compiled
-def _start_occasion(job: Record, lane: int, cursor: Record, index: int) -> bool:
+def _set_multipliers(job: Record, batch: Record, lane: int, cursor: Record, period: int) -> None:
+    """Give the lane the multipliers that its point has for this period."""
+    first = job.parameters - job.multipliers
+    multipliers = floats(batch.points, cursor.pair * batch.stride + first + period * job.multipliers)
+    for k in range(job.multipliers):
+        rows(job, lane, job.parameter)[(first + k) * LANES] = multipliers[k]
+
+
+@compiled
+def _start_occasion(job: Record, batch: Record, lane: int, cursor: Record, index: int) -> bool:
     """Reset the lane for a new occasion. Return False if a lag time cannot be used."""
     occasion = occasion_at(job.occasions, index)
     cursor.occasion = index
@@ -275,6 +287,7 @@ def _start_occasion(job: Record, lane: int, cursor: Record, index: int) -> bool:
     cursor.cycle = 0
     for k in range(job.inputs):
         rows(job, lane, job.rate)[k * LANES] = 0.0
+    _set_multipliers(job, batch, lane, cursor, occasion.period)
     _set_covariates(job, lane, occasion.segment)
     rows(job, lane, 0)[TIME] = occasion.start + occasion.interval
     run(job.initialise, job, lane)
@@ -282,7 +295,9 @@ def _start_occasion(job: Record, lane: int, cursor: Record, index: int) -> bool:
         for k in range(job.compartments):
             rows(job, lane, job.amount)[k * LANES] = 0.0
     _rewind(job, lane, cursor)
-    return _queue_boluses(job, lane, cursor, occasion)
+    are_queued = _queue_boluses(job, batch, lane, cursor, occasion)
+    _set_multipliers(job, batch, lane, cursor, occasion.period)  # Queueing has left those of the last bolus.
+    return are_queued
 
 
 @compiled
@@ -296,7 +311,7 @@ def _rewind(job: Record, lane: int, cursor: Record) -> None:
 
 
 @compiled
-def _queue_boluses(job: Record, lane: int, cursor: Record, occasion: Record) -> bool:
+def _queue_boluses(job: Record, batch: Record, lane: int, cursor: Record, occasion: Record) -> bool:
     """Queue the occasion's boluses in time order, with this point's lag and bioavailability.
 
     Return False if a lag time is negative, too long or not a number.
@@ -309,6 +324,7 @@ def _queue_boluses(job: Record, lane: int, cursor: Record, occasion: Record) -> 
             for k in range(job.covariates):
                 rows(job, lane, job.dose_covariate)[k * LANES] = values[1 + k]
             rows(job, lane, 0)[DOSE_TIME] = bolus.time
+            _set_multipliers(job, batch, lane, cursor, bolus.period)
             run(job.dose, job, lane)
         lag = rows(job, lane, job.lag)[bolus.input * LANES]
         amount = bolus.amount * rows(job, lane, job.bioavailability)[bolus.input * LANES]

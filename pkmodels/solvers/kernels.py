@@ -76,6 +76,7 @@ def generate(model: Model, schedule: Schedule) -> Program:
         *(len(model.unknowns), len(model.covariates), model.derivatives, model.outputs),
         *(tuple(block.items()) for block in (model.initial, model.lag, model.bioavailability)),
         model.compartments and tuple(model.compartments.rate_constants),
+        (model.multipliers, model.dose_multiplier),
     )
     drifts = (schedule.sloped, schedule.gentle)
     cells = multiplying(model, set(schedule.boluses["input"][schedule.boluses["amount"] > 0].tolist()))
@@ -88,6 +89,7 @@ def _generate(request: _Request) -> Program:
     size = len(model.derivatives)
     inputs = max(dosed, default=0) + 1
     in_time = {rate(k): ZERO for k in indices(model.expressions, "rate") | {0} if k not in infused}
+    in_time |= {rate(k): rate(k) * model.dose_multiplier for k in infused}
     for k in sorted(sloped):
         in_time[covariate(k)] = covariate(k) + symbol("covariate_slope", k) * (TIME - CONTROL["segment_time"])
 
@@ -100,7 +102,7 @@ def _generate(request: _Request) -> Program:
     system = model.compartments
     closed_form = system is not None and not any(map(_varies, symbols(timed(system.rate_constants))))
     if system is not None and closed_form:
-        after = system.advance(x, in_time.get(rate(0), rate(0)), CONTROL["target"] - TIME)
+        after = system.advance(x, rate(0) if 0 in infused else ZERO, CONTROL["target"] - TIME)
         # A rate constant may use the rate of an input that is never infused.
         steppers = closed_form_steppers(substitute(after, in_time))
     else:
@@ -139,7 +141,8 @@ def _generate(request: _Request) -> Program:
         kernels += [replace(k, name=FOR_ALL_LANES[k.name], flags=ONE) for k in kernels if k.name in FOR_ALL_LANES]
     width = min(2 * request.register, LANES)
     text = lower(kernels, {name: row for row, name in enumerate(order)}, LANES, width)
-    doses_vary = any(name.op != "parameter" for name in symbols(dose.expressions))
+    first_multiplier = len(model.unknowns) - model.multipliers
+    doses_vary = any(name.op != "parameter" or name.index >= first_multiplier for name in symbols(dose.expressions))
     paced = TIME in symbols(freeze_switches(list(model.derivatives))[0])
     return Program(
         *(text, counts, first_rows, width),
@@ -175,7 +178,7 @@ def _dose_kernel(model: Model, inputs: int) -> Kernel:
     """The kernel that computes lag and bioavailability, from the time and covariates of the dose's own row."""
     at_dose = {covariate(k): symbol("dose_covariate", k) for k in range(len(model.covariates))}
     values = [model.lag.get(k, ZERO) for k in range(inputs)]
-    values += [model.bioavailability.get(k, ONE) for k in range(inputs)]
+    values += [model.bioavailability.get(k, ONE) * model.dose_multiplier for k in range(inputs)]
     targets = _row_symbols("lag", inputs) + _row_symbols("bioavailability", inputs)
     values = substitute(values, {TIME: CONTROL["dose_time"], **at_dose})
     return Kernel("dose", dict(zip(targets, values, strict=True)))

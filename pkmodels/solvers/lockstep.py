@@ -11,7 +11,7 @@ import numpy as np
 
 from pkmodels.arrays import Integers
 from pkmodels.native.jit import Entry, Record, call, compiled, floats, inner, integers
-from pkmodels.schedule import COVARIATES, FINISH, OBSERVE, RATE, START, Schedule
+from pkmodels.schedule import COVARIATES, FINISH, OBSERVE, PERIOD, RATE, START, Schedule
 from pkmodels.solvers.state import (
     DOSE_TIME,
     LANES,
@@ -107,10 +107,15 @@ def _solve_queue(job: Record, batch: Record, subject: int) -> int:
         elif event.kind == COVARIATES:
             known = 0
             _set_covariates(job, count, event.index)
+        elif event.kind == PERIOD:
+            known = 0
+            _set_multipliers(job, batch, subject, count, event.index)
+            _run(job.prepare_all, job, count, 0)
         elif event.kind == START:
             occasion = occasion_at(job.occasions, event.index)
             time, first_bolus, end_bolus = occasion.start, occasion.first_bolus, occasion.end_bolus
             bolus, known = first_bolus, 0
+            _set_multipliers(job, batch, subject, count, occasion.period)
             _start_occasion(job, count, occasion)
         else:
             break
@@ -161,6 +166,18 @@ def _set_covariates(job: Record, count: int, segment: int) -> None:
         _fill(job, job.covariate + k * LANES, values[1 + k])
         _fill(job, job.covariate_slope + k * LANES, values[1 + job.covariates + k])
     _run(job.prepare_all, job, count, 0)
+
+
+@inner
+def _set_multipliers(job: Record, batch: Record, subject: int, count: int, period: int) -> None:
+    """Give each lane the multipliers that its point has for this period. Spare lanes keep theirs."""
+    queue = integers(job.waiting, subject * (1 + LANES))
+    first = job.parameters - job.multipliers
+    for k in range(job.multipliers):
+        row = floats(job.block, job.parameter + (first + k) * LANES)
+        column = first + period * job.multipliers + k
+        for lane in range(count):
+            row[lane] = floats(batch.points, queue[1 + lane] * batch.stride)[column]
 
 
 @inner

@@ -37,7 +37,7 @@ from pkmodels.solvers.state import (
 from pkmodels.solvers.steady_state import cycle_size
 from pkmodels.solvers.steppers import STIFF
 from pkmodels.solvers.sundials import load_sundials
-from pkmodels.subjects import Data
+from pkmodels.subjects import Data, Subject
 
 
 @dataclass(frozen=True)
@@ -73,6 +73,9 @@ class System:
         self.program = generate(model, self.schedule)
         self.code = loaded(self.program.text)
         self.samples: Integers = self.schedule.subjects["samples"]
+        # A subject's row has each unknown, and then the multipliers again for each period after its first.
+        later_periods = np.array([_last_period(subject) for subject in data.subjects], np.int64)
+        self.row_lengths: Integers = len(model.unknowns) + model.multipliers * later_periods
         self.halt = CURRENT.get()
         self._scale = _scale(data)
 
@@ -87,6 +90,10 @@ class System:
     def tolerance(self, relative: float) -> Tolerance:
         """The relative tolerance, with an absolute one that is small in whatever units the data have."""
         return Tolerance(relative, 0.01 * relative * self._scale)
+
+
+def _last_period(subject: Subject) -> int:
+    return max((period for occasion in subject.occasions for _, period in occasion.periods), default=0)
 
 
 def _scale(data: Data) -> float:
@@ -159,6 +166,8 @@ class Solver:
             raise ValueError("give one point for each subject, with a value for each parameter")
         if count and not 0 <= subjects.min() <= subjects.max() < len(self.system.samples):
             raise IndexError("no such subject")
+        if self.system.model.multipliers and points.shape[1] < self.system.row_lengths[subjects].max(initial=0):
+            raise ValueError("give each point its multipliers for all of the subject's periods")
         predictions, outcomes = np.full((count, self.width), np.nan), np.empty(count, np.int64)
         arrays = {"subjects": subjects, "points": points, "predictions": predictions, "outcomes": outcomes}
         self.run(BATCH.new(count=count, stride=points.shape[1], width=self.width, **arrays))
@@ -193,6 +202,7 @@ class _Job:
             "halt": system.halt.flag,
             "solve": event_loop.solve.address,
             "parameters": program.counts["parameter"],
+            "multipliers": system.model.multipliers,
             "compartments": size,
             "inputs": program.counts["rate"],
             "covariates": program.counts["covariate"],

@@ -80,6 +80,7 @@ JOB = Struct(
     "subjects events occasions boluses segments",  # addresses of the schedule's tables
     "block cursors queues cycles",  # addresses of the lanes' memory
     "parameters compartments inputs covariates queue_size lanes width",  # counts
+    "multipliers",  # how many of the parameters, at their end, a point has again for each later period
     "doses_vary",  # whether lag or bioavailability can differ between doses of one input
     "switches",  # whether the equations switch in time
     "paced",  # whether they depend on time in any other way
