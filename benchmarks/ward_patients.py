@@ -246,7 +246,8 @@ class Ward:
     def measure(self, true: Floats, rng: Generator) -> Floats:
         """What the laboratory reports for these true levels."""
         honest = rng.normal(true, self._residual_sd(true))
-        log_factors = rng.uniform(*np.log(_BLUNDER_FACTORS), len(true)) * rng.choice([-1, 1], len(true))
+        least, most = np.log(_BLUNDER_FACTORS).tolist()
+        log_factors = rng.uniform(least, most, len(true)) * rng.choice([-1, 1], len(true))
         is_blunder = rng.random(len(true)) < self.blunder_share
         return np.where(is_blunder, honest * np.exp(log_factors), honest)
 

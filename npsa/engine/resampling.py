@@ -24,8 +24,9 @@ from npsa.likelihood.accuracy import Accuracy
 from npsa.likelihood.pk import PKLikelihood
 from npsa.likelihood.ranks import Ranks, Value
 from npsa.likelihood.team import one_blas_thread
-from npsa.populations.estimation import estimate, first_guess, fresh_posteriors, new_samplers
+from npsa.populations.estimation import estimate, first_guess
 from npsa.populations.population import Population
+from npsa.populations.rounds import fresh_posteriors, new_samplers
 from npsa.populations.run_origin import population_of
 from npsa.populations.smooth import smooth_fit
 from npsa.populations.subjects import Subjects
@@ -33,6 +34,7 @@ from npsa.results.run import Run
 from npsa.results.statistics import MOMENTS, moments
 from pkmodels.arrays import Floats, Integers
 from pkmodels.errors import InputError
+from pkmodels.subjects import Data
 
 
 def require_folds(folds: int, population: Population) -> None:
@@ -113,11 +115,13 @@ class _RefitWorker:
         options = {option.name: run.settings[option.name] for option in fields(fitter_class)}
         return fitter_class(**options)
 
+    def _data_of(self, subjects: Integers) -> Data:
+        data = self._population.data
+        return replace(data, subjects=tuple(data.subjects[number] for number in subjects))
+
     def _bound_to(self, subjects: Integers) -> Accuracy:
         """The model joined to the data of just these subjects, from which solvers are made."""
-        data = self._population.data
-        chosen = tuple(data.subjects[number] for number in subjects)
-        return self._population.bound_to(replace(data, subjects=chosen))
+        return self._population.bound_to(self._data_of(subjects))
 
     def _likelihood_of(self, subjects: Integers) -> PKLikelihood:
         accuracy = self._bound_to(subjects)
@@ -143,15 +147,19 @@ class _RefitWorker:
     def _refit_smooth_population(self, job: _RefitJob) -> _Refit:
         """Estimate the smooth population from the job's subjects, and score the other subjects under it.
 
-        The run's points, which were fitted to all subjects, give no more than a rough start.
+        The run's points, which were fitted to all subjects, give no more than a rough start. The residual error and
+        the variation within subjects are chosen afresh too.
         """
         included = Subjects(self._bound_to(job.subjects), self._threads)
-        left_out = Subjects(self._bound_to(np.delete(self._all_subjects, job.subjects)), self._threads)
+        day = self._population.studied.day
         support = self._population.distribution
         with one_blas_thread():
             start = first_guess(included.scale, support.points, support.weights)
-            smooth = estimate(included, start, job.seed, self._threads, _report_nothing, scored=False)
-            posteriors = fresh_posteriors(left_out, new_samplers(left_out, job.seed), smooth.population, smooth.beta)
+            smooth = estimate(included, start, job.seed, self._threads, _report_nothing, day, scored=False)
+            estimated = replace(self._population, model=smooth.model, variation=smooth.variation)
+            others = self._data_of(np.delete(self._all_subjects, job.subjects))
+            left_out = Subjects(estimated.bound_to(others), self._threads)
+            posteriors = fresh_posteriors(left_out, new_samplers(left_out, job.seed), smooth.population, left_out.beta)
         return _Refit(
             converged=smooth.settled,
             summaries=np.empty(0),

@@ -4,7 +4,7 @@ from pkmodels.errors import InputError
 from pkmodels.model import Model
 from pkmodels.notes import Kind, Note, noted
 from pkmodels.solvers.python_cvode import ScikitsOdes
-from pkmodels.solvers.solver import Solver, System
+from pkmodels.solvers.solver import Solver, System, Tolerance
 from pkmodels.solvers.sundials import load_sundials
 from pkmodels.subjects import Data
 
@@ -39,17 +39,18 @@ class Accuracy:
             self.notes.append(Note(_NO_SUNDIALS, Kind.SOLVER))
 
     def for_search(self) -> Solver:
-        return self._solver(SEARCH, CVODE_SEARCH)
+        return Solver(self.system, *self.tolerances(SEARCH, CVODE_SEARCH))
 
     def for_prediction(self) -> Solver:
-        return self._solver(PREDICTION, RESULT)
+        return Solver(self.system, *self.tolerances(PREDICTION, RESULT))
 
     def for_result(self) -> Solver:
-        return self._solver(None, RESULT)
+        return Solver(self.system, *self.tolerances(None, RESULT))
 
-    def _solver(self, vectorised: float | None, cvode: float) -> Solver:
+    def tolerances(self, vectorised: float | None, cvode: float) -> tuple[Tolerance | None, Tolerance | None]:
+        """Those of our own steppers and of CVODE, from these relative ones. One that is not to be used has None."""
         tolerance = self.system.tolerance
         if self.exact:
-            return Solver(self.system, tolerance(RESULT), None)
+            return tolerance(RESULT), None
         first = None if self.solver != "auto" or vectorised is None else tolerance(vectorised)
-        return Solver(self.system, first, tolerance(cvode))
+        return first, tolerance(cvode)

@@ -18,16 +18,20 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from npsa.likelihood.predictions import observation_rows
 from npsa.populations.candidates import CandidateMixture, weights_of
-from npsa.populations.estimation import LEAST_EFFECTIVE, SmoothEstimate
+from npsa.populations.estimation import SmoothEstimate
 from npsa.populations.normals import Normals
+from npsa.populations.rounds import LEAST_EFFECTIVE
 from npsa.populations.subjects import Subjects
+from npsa.populations.within.search import TermEstimate
 from npsa.results.error_unknowns import scales_by_output
 from npsa.results.run import Run
-from npsa.results.smooth import Smooth
+from npsa.results.smooth import VARIATION_COLUMNS, Smooth
 from pkmodels.arrays import Floats, Integers
 from pkmodels.errors import listing
 from pkmodels.notes import Kind, Note
+from pkmodels.variation import cv_of
 
 _DRAWS = 40_000  # The draws from the population on which its statistics rest.
 _DRAWS_PER_GROUP = 4000  # The draws on which a group's medians rest.
@@ -42,20 +46,23 @@ _NOTABLE_SHARE_AT_AN_EDGE = 0.1  # A warning says if more of the population is h
 def described(estimate: SmoothEstimate, subjects: Subjects, run: Run) -> Smooth:
     """The record that a run keeps of its smooth population: the estimate itself, with its tables and its warnings."""
     population = estimate.population
-    model = subjects.model
+    model = estimate.model
     rng = np.random.default_rng(run.seed)
     transformed = population.draw_evenly(_DRAWS, rng)
     points = subjects.scale.points(transformed)
-    scales = scales_by_output(model.error, estimate.error_unknowns)
-    # `beta` has the unknowns that all subjects share: the fixed effects, and then any gamma or lambda.
-    fixed_effects = zip(model.fixed_effects, estimate.beta, strict=False)
+    scales = scales_by_output(model.error, model.error.unknowns)
     return Smooth(
         shares=population.shares,
         means=population.means,
         covariances=population.covariances,
         gamma=scales.gamma,
         lambda_=scales.lambda_,
-        fixed={effect.name: float(value) for effect, value in fixed_effects},
+        fixed={effect.name: effect.start for effect in model.fixed_effects},
+        error=model.error,
+        variation=_variation_table(estimate.terms),
+        visit_column=estimate.variation.visit_column,
+        held_out_gain=estimate.held_out_gain,
+        samples=_sample_table(estimate, subjects),
         log_likelihood=sum(posterior.log_likelihood for posterior in estimate.posteriors),
         monte_carlo_error=math.sqrt(sum(posterior.variance for posterior in estimate.posteriors)),
         parameters=_parameter_table(model.names, points, _shrinkage(estimate, subjects)),
@@ -74,6 +81,32 @@ def _parameter_table(names: list[str], points: Floats, shrinkage: Floats) -> pd.
     table[["median", "p05", "p95"]] = np.percentile(points, [50, 5, 95], axis=0).T
     table["shrinkage"] = shrinkage
     return table
+
+
+def _variation_table(terms: list[TermEstimate]) -> pd.DataFrame:
+    """A row for each term of variation within subjects. What was stated and not estimated has no interval."""
+    rows = []
+    for estimate in terms:
+        term = estimate.term
+        assert term.sd is not None
+        row = {"parameter": term.quantity, "kind": term.kind, "cv": cv_of(term.sd), "sd": term.sd}
+        if estimate.sd_interval is not None:
+            row["low"], row["high"] = (cv_of(sd) for sd in estimate.sd_interval)
+        if term.memory is not None:
+            row["memory"] = term.memory
+        if estimate.memory_interval is not None:
+            row["memory_low"], row["memory_high"] = estimate.memory_interval
+        rows.append(row)
+    return pd.DataFrame(rows, columns=VARIATION_COLUMNS).astype(dict.fromkeys(VARIATION_COLUMNS[2:], float))
+
+
+def _sample_table(estimate: SmoothEstimate, subjects: Subjects) -> pd.DataFrame:
+    """A row for each measured sample, with its posterior mean prediction and its chance of being a blunder."""
+    predictions = [posterior.weights @ np.nan_to_num(posterior.predictions) for posterior in estimate.posteriors]
+    table = observation_rows(subjects.data)
+    table["pred"] = np.concatenate(predictions)
+    table["blunder_chance"] = np.concatenate(estimate.blunder_chances)
+    return table[table["obs"].notna()].reset_index(drop=True)
 
 
 def _correlation_table(names: list[str], points: Floats) -> pd.DataFrame:

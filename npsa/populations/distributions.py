@@ -3,7 +3,7 @@
 The mixture is of *transformed values*: parameters on an unbounded scale, which is mostly their logarithm.
 
 A subject's *learner* gives its posterior as weighted draws, for any choice of its samples that are *known*, which means
-taken into account. A `PosteriorSampler` makes such draws by adaptive importance sampling, and keeps them for reuse.
+taken into account. A `Sampler` makes such draws by adaptive importance sampling, and keeps them for reuse.
 """
 
 from collections.abc import Callable, Sequence
@@ -13,13 +13,13 @@ from typing import Protocol
 
 import numpy as np
 
-from npsa.populations.estimation import fresh_posterior
 from npsa.populations.normals import Normals
-from npsa.populations.posterior_sampler import PosteriorSampler, RowFunction, WeightedDraws
+from npsa.populations.posterior_sampler import RowFunction, Sampler, Scorer, WeightedDraws
+from npsa.populations.rounds import fresh_posterior
 from npsa.populations.scale import Scale
 from pkmodels.arrays import Booleans, Floats
 
-Scoring = Callable[[Booleans | bool], RowFunction]
+Scoring = Callable[[Booleans | bool], Scorer]
 """Given which of a subject's samples are known, the function from rows of predictions to their log-likelihoods.
 
 Its argument has a flag for each of the subject's observation rows, or one flag for all of them.
@@ -68,7 +68,7 @@ class Distribution(Protocol):
     def draw(self, count: int, rng: np.random.Generator) -> Floats:
         """The parameters of this many new subjects."""
 
-    def learner(self, solve: RowFunction, scoring: Scoring, sampler: PosteriorSampler) -> Learner:
+    def learner(self, solve: RowFunction, scoring: Scoring, sampler: Sampler) -> Learner:
         """One subject's posteriors. `solve` takes points, and gives its predictions as points x observation rows.
 
         Support points make no use of the `sampler`.
@@ -91,7 +91,7 @@ class SupportPoints:
     def draw(self, count: int, rng: np.random.Generator) -> Floats:
         return self.points[rng.choice(len(self.points), count, p=self.weights / self.weights.sum())]
 
-    def learner(self, solve: RowFunction, scoring: Scoring, sampler: PosteriorSampler) -> Learner:
+    def learner(self, solve: RowFunction, scoring: Scoring, sampler: Sampler) -> Learner:
         possible = self.weights > 0
         return _ExactLearner(self.points[possible], self.weights[possible], solve, scoring)
 
@@ -117,10 +117,8 @@ class NormalMixture:
     def draw(self, count: int, rng: np.random.Generator) -> Floats:
         return draw_parameters(self.normals, self.scale, count, rng)
 
-    def learner(self, solve: RowFunction, scoring: Scoring, sampler: PosteriorSampler) -> Learner:
-        return _SamplingLearner(
-            self.normals, sampler, lambda transformed: solve(self.scale.points(transformed)), scoring
-        )
+    def learner(self, solve: RowFunction, scoring: Scoring, sampler: Sampler) -> Learner:
+        return _SamplingLearner(self.normals, sampler, self.scale.taking_transformed(solve), scoring)
 
 
 def draw_parameters(normals: Normals, scale: Scale, count: int, rng: np.random.Generator) -> Floats:
@@ -155,7 +153,7 @@ class _SamplingLearner:
     """The `Learner` under a mixture of normals, by importance sampling. `solve` takes transformed values here."""
 
     prior: Normals
-    sampler: PosteriorSampler
+    sampler: Sampler
     solve: RowFunction
     scoring: Scoring
 

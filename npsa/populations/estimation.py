@@ -1,87 +1,68 @@
-"""Estimates the smooth population of some subjects, in the rounds that docs/smooth-population.md describes.
+"""Estimates the smooth population of some subjects, with its residual error and the variation within subjects.
 
-Each round has three steps. It draws from every subject's posterior, samples populations that would explain those
-draws, and then moves gamma, lambda and the fixed effects. The first rounds use one normal and few draws.
-
-- *Transformed values* are parameters on an unbounded scale, which is mostly their logarithm. A population is a mixture
-  of normals of those. A *component* is one bell of it, and *tails* are the shares with twice and four times its SDs.
-- *Beta* is the vector of the unknowns that all subjects share: the fixed effects, and then each gamma or lambda that is
-  estimated. *Unit coordinates* run from 0 to 1 across the range of each.
-- Each subject has a `PosteriorSampler`, which samples its posterior by importance sampling. Its `refine` adds draws up
-  to an *effective sample size*, which is the number of draws of equal weight that the weighted draws are worth. Its
-  `fresh` makes a separate set of draws, and its `restart` forgets the draws but remembers where they lay.
-- The *reference* is a population a little wider than the current one. A subject's *pool* is a set of equally weighted
-  draws from its posterior under the reference, and is all that the Gibbs sampler of populations sees of the subject.
-- A *candidate* is the estimate with one number of components. The population is a weighted average of the candidates.
-- A likelihood's `fixed_effects` is the number of those, and its `beta` converts to and from unit coordinates.
+The work is a series of the rounds of `rounds.py`, which also defines the terms. The first rounds use one normal and few
+draws, and take the model as it is stated. `within/search.py` then says whether the data ask for another residual error,
+or for variation within subjects. If they do, the rounds begin again with those. The last rounds try mixtures.
 """
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from npsa.likelihood.pk import PKLikelihood
-from npsa.populations.candidates import CandidateFitter, CandidateMixture, averaged, sampled_population, weights_of
-from npsa.populations.gibbs import Pools
+from npsa.likelihood.accuracy import Accuracy
+from npsa.populations.blunders import allowing_blunders, blunder_chances
+from npsa.populations.candidates import CandidateMixture, sampled_population, weights_of
 from npsa.populations.normals import NO_TAILS, Normals, systematic_resample
-from npsa.populations.posterior_sampler import PosteriorSampler, RowFunction, WeightedDraws, generator_for
+from npsa.populations.posterior_sampler import RowFunction, Scorer, WeightedDraws
+from npsa.populations.rounds import (
+    FIRST_MIXTURES,
+    FOR_INTERVALS,
+    LAST_MIXTURES,
+    LEAST_EFFECTIVE,
+    ONE_NORMAL,
+    REFERENCE_TAILS,
+    Rounds,
+    fresh_posteriors,
+)
 from npsa.populations.scale import Scale
-from npsa.populations.shared_unknowns import EffectStep, effect_step, error_step, first_beta
+from npsa.populations.shared_unknowns import effect_step, first_beta
 from npsa.populations.subjects import Subjects
+from npsa.populations.within.search import Choice, TermEstimate, choose, effect_uncertainty, with_first_error
+from npsa.populations.within.solving import bind
 from npsa.results.statistics import weighted_quantile
 from pkmodels.arrays import Floats
-from pkmodels.errors import InputError, located
-
-
-@dataclass(frozen=True)
-class _RoundSettings:
-    """How much work one round does."""
-
-    effective_size: int
-    """The effective sample size of each subject's posterior, and the number of draws in its pool."""
-    thinning: int
-    """The Gibbs sampler's sweeps for each population that it keeps."""
-    components: int
-    """The number of components up to which candidates are always tried."""
-
-
-# Rounds with one normal find where the population lies.
-_ONE_NORMAL = _RoundSettings(effective_size=100, thinning=3, components=1)
-# Mixtures then have one round to find any groups.
-_FIRST_MIXTURES = _RoundSettings(effective_size=150, thinning=2, components=3)
-# The last rounds have draws that suit those groups.
-_LAST_MIXTURES = _RoundSettings(effective_size=400, thinning=5, components=5)
-# The Gibbs sampler can go only where there are draws, and for intervals it must reach the ends of the posterior.
-_FOR_INTERVALS = _RoundSettings(effective_size=1500, thinning=20, components=3)
+from pkmodels.model import Model
+from pkmodels.variation import Variation
 
 _MOST_ROUNDS_OF_ONE_NORMAL = 25
 _MOST_LAST_ROUNDS = 5
 _LAG = 3  # The normal is compared with that of this many rounds before, since it can drift slowly.
 _SMALL_MOVE = 0.5  # A normal that has moved less than this, in its own SDs, has settled.
 _SHORT_STEP = 1.0  # Beta has settled if its step is shorter than this, in standard errors.
-_REFERENCE_WIDENING = 1.1  # The factor from a population's SDs to those of the reference.
-_REFERENCE_WIDENING_FOR_INTERVALS = 1.7  # The same when populations are drawn for intervals.
-_REFERENCE_TAILS = (0.06, 0.002)  # The shares of the reference with twice and four times its SDs.
-_FRESH_DRAWS = 1000  # The draws on which a subject's reported likelihood rests.
+_REFERENCE_WIDENING_FOR_INTERVALS = 1.7  # The factor from a population's SDs to the reference's, for intervals.
 _IQR_IN_SDS = 1.35  # The interquartile range of a normal distribution.
-
-LEAST_EFFECTIVE = 100
-"""A posterior counts as hard to sample if its fresh draws have a smaller effective sample size."""
 
 
 @dataclass(frozen=True)
 class SmoothEstimate:
-    """The smooth population of some subjects, with the shared unknowns that go with it."""
+    """The smooth population of some subjects, with all that goes with it."""
 
     population: Normals
-    beta: Floats
-    error_unknowns: dict[str, float]
-    """The unknowns of the residual error, such as gamma, by name."""
+    model: Model
+    """It has the residual error that was chosen, and the estimates of that and of the fixed effects."""
+    variation: Variation
+    """That within subjects."""
+    terms: list[TermEstimate]
+    """The terms of that variation, with their intervals."""
+    held_out_gain: float | None
+    """What the error and the variation add to the log-likelihood of new subjects, or None if nothing was changed."""
     candidates: list[CandidateMixture]
     """Those of the last round, of which the population is the weighted average."""
     posteriors: list[WeightedDraws]
     """Each subject's posterior and log-likelihood, from draws to which nothing has been fitted. It may be empty."""
+    blunder_chances: list[Floats]
+    """For each subject that has a posterior, the chance that each of its observation rows is a blunder."""
     settled: bool
     """Whether beta and the population had stopped moving when the rounds ended."""
 
@@ -103,41 +84,106 @@ def first_guess(scale: Scale, points: Floats, weights: Floats) -> Normals:
 
 
 def estimate(
-    subjects: Subjects, start: Normals, seed: int, threads: int, tell: Callable[[str], None], scored: bool = True
+    subjects: Subjects,
+    start: Normals,
+    seed: int,
+    threads: int,
+    tell: Callable[[str], None],
+    day: float,
+    scored: bool = True,
 ) -> SmoothEstimate:
-    """Estimate the subjects' smooth population and its beta, from one normal as the `start`.
+    """Estimate the smooth population of subjects that are bound with no variation, from one normal as the `start`.
 
-    `tell` is given the name of each round as it begins. If `scored` is false, the estimate has no posteriors.
+    `tell` is given the name of each round as it begins, and `day` is the length of one in the data's unit of time. If
+    `scored` is false, the estimate has no posteriors.
     """
-    rounds = _Rounds(subjects, start, seed, threads, tell)
-
+    was_from_observation = subjects.model.error.sd_from == "observation"
+    model = with_first_error(subjects.accuracy)
+    if model.error != subjects.model.error:
+        subjects = Subjects(Accuracy(subjects.data, model, subjects.accuracy.solver), threads)
+    rounds = Rounds(subjects, start, seed, threads, tell)
+    rounds.beta = first_beta(subjects, rounds.likelihood)
     normals_so_far = [start]
     for _ in range(_MOST_ROUNDS_OF_ONE_NORMAL):
-        step_length = rounds.take(_ONE_NORMAL)
+        step_length = rounds.take(ONE_NORMAL)
         normals_so_far.append(rounds.one_normal)
         if _has_stopped_moving(normals_so_far) and step_length < _SHORT_STEP:
             break
+    normal_before = rounds.one_normal
+    rounds.take(FIRST_MIXTURES)
 
-    rounds.take(_FIRST_MIXTURES)
+    tell("its residual error and the variation within subjects")
+    choice = choose(subjects.accuracy, rounds.one_normal, rounds.subject_means, rounds.model, day, was_from_observation)
+    as_stated = rounds
+    if choice is not None:
+        rounds = _rounds_for(choice, as_stated, seed, threads, tell)
+        rounds.take(FIRST_MIXTURES)
+        # The search rests on a linear model, so its choice must also stand up to the exact likelihood.
+        if _held_out_gain(rounds, as_stated, choice) < 0 and not subjects.model.variation.terms:
+            choice = None
+            rounds = as_stated
+        else:
+            normal_before = rounds.one_normal
+
     settled = False
     for _ in range(_MOST_LAST_ROUNDS):
-        step_length = rounds.take(_LAST_MIXTURES)
+        step_length = rounds.take(LAST_MIXTURES)
         if step_length < _SHORT_STEP:
-            settled = _distance_moved(normals_so_far[-1], rounds.one_normal) < 3 * _SMALL_MOVE
+            settled = _distance_moved(normal_before, rounds.one_normal) < 3 * _SMALL_MOVE
             break
 
     tell("its likelihood")
     posteriors = []
+    chances = []
     if scored:
-        posteriors = fresh_posteriors(subjects, rounds.samplers, rounds.population, rounds.beta)
+        posteriors = fresh_posteriors(rounds.subjects, rounds.samplers, rounds.population, rounds.beta)
+        chances = _blunder_chances(rounds, posteriors)
     return SmoothEstimate(
         population=rounds.population,
-        beta=rounds.beta,
-        error_unknowns=rounds.likelihood.error_unknowns(rounds.beta),
+        model=rounds.model,
+        variation=replace(rounds.subjects.variation, visit_column=subjects.model.variation.visit_column),
+        terms=[] if choice is None else choice.estimates,
+        held_out_gain=None if choice is None else _held_out_gain(rounds, as_stated, choice),
         candidates=rounds.candidates,
         posteriors=posteriors,
+        blunder_chances=chances,
         settled=settled,
     )
+
+
+def _rounds_for(choice: Choice, before: Rounds, seed: int, threads: int, tell: Callable[[str], None]) -> Rounds:
+    """New rounds for the same subjects, with the error and the variation that were chosen."""
+    accuracy = bind(before.subjects.data, choice.model, before.subjects.accuracy.solver, choice.variation)
+    subjects = Subjects(accuracy, threads)
+    centres = {}
+    if choice.variation.terms:
+        centres = choice.study.centres_in(choice.fit.state.linear, subjects.periods, choice.variation.quantities)
+    rounds = Rounds(subjects, choice.population, seed, threads, tell, centres)
+    rounds.round_number = before.round_number
+    return rounds
+
+
+def _held_out_gain(chosen: Rounds, as_stated: Rounds, choice: Choice) -> float:
+    """The gain in the subjects' log-likelihoods, each under a population that was estimated without that subject.
+
+    The further unknowns were estimated from all subjects. Each is expected to flatter the sum by 1 (Akaike, 1974).
+    """
+    return chosen.left_out_log_likelihood - as_stated.left_out_log_likelihood - choice.unknown_count
+
+
+def _blunder_chances(rounds: Rounds, posteriors: list[WeightedDraws]) -> list[Floats]:
+    subjects = rounds.subjects
+
+    def chances_of_subject(number: int, solve: RowFunction) -> Floats:
+        error = subjects.residual_error(subjects.samples[number], rounds.beta)
+        posterior = posteriors[number]
+        if not error.families[0].blunder_share:
+            score = Scorer(allowing_blunders(error))
+            sampler = rounds.samplers[number]
+            posterior = sampler.refine(rounds.population, subjects.of_transformed(solve), score, LEAST_EFFECTIVE)
+        return blunder_chances(allowing_blunders(error), posterior)
+
+    return subjects.each(chances_of_subject, rounds.beta)
 
 
 def _has_stopped_moving(normals_so_far: list[Normals]) -> bool:
@@ -165,11 +211,10 @@ def posterior_populations(
     in their own units, and are an empty array if the model has none.
     """
     rng = np.random.default_rng(seed)
-    rounds = _Rounds(subjects, population, seed, threads, tell=lambda _: None)
-    rounds.beta = subjects.beta
-    reference = population.widened(_REFERENCE_WIDENING_FOR_INTERVALS, _REFERENCE_TAILS)
-    fitter = rounds.fitter_on_new_pools(reference, _FOR_INTERVALS.effective_size)
-    candidates = fitter.candidates(_FOR_INTERVALS.thinning, always_up_to=_FOR_INTERVALS.components)
+    rounds = Rounds(subjects, population, seed, threads, tell=lambda _: None)
+    reference = population.widened(_REFERENCE_WIDENING_FOR_INTERVALS, REFERENCE_TAILS)
+    fitter = rounds.fitter_on_new_pools(reference, FOR_INTERVALS.effective_size)
+    candidates = fitter.candidates(FOR_INTERVALS.thinning, always_up_to=FOR_INTERVALS.components)
     populations = _chosen_from_candidates(candidates, count, rng)
 
     likelihood = rounds.likelihood
@@ -179,19 +224,33 @@ def posterior_populations(
 
     # The Gibbs sampler holds the fixed effects still. So they are drawn from the normal distribution that their
     # information implies, and each population's mean follows them.
-    posteriors = rounds.posteriors(population, _LAST_MIXTURES.effective_size)
-    step = effect_step(subjects, likelihood, posteriors, population, rounds.beta, rng)
+    information, mean_slopes = _information_about_effects(rounds, population, rng)
     estimated_unit_beta = likelihood.beta.to_unit(rounds.beta)
-    unit_effects = rng.multivariate_normal(estimated_unit_beta[:effect_count], np.linalg.inv(step.information), count)
+    unit_effects = rng.multivariate_normal(estimated_unit_beta[:effect_count], np.linalg.inv(information), count)
     unit_betas = np.tile(estimated_unit_beta, (count, 1))
     unit_betas[:, :effect_count] = unit_effects.clip(0, 1)
 
     with_effects = []
     for drawn, unit_beta in zip(populations, unit_betas, strict=True):
-        shift = step.mean_slopes @ (unit_beta - estimated_unit_beta)[:effect_count]
+        shift = mean_slopes @ (unit_beta - estimated_unit_beta)[:effect_count]
         fixed_effects = likelihood.beta.from_unit(unit_beta)[:effect_count]
         with_effects.append((drawn.shifted(shift), fixed_effects))
     return with_effects
+
+
+def _information_about_effects(rounds: Rounds, population: Normals, rng: np.random.Generator) -> tuple[Floats, Floats]:
+    """The `information` and the `mean_slopes` of an `EffectStep`, at the rounds' beta."""
+    subjects = rounds.subjects
+    likelihood = rounds.likelihood
+    if not subjects.variation.terms:
+        posteriors = rounds.posteriors(population, LAST_MIXTURES.effective_size)
+        step = effect_step(subjects, likelihood, posteriors, population, rounds.beta, rng)
+        return step.information, step.mean_slopes
+    information, mean_slopes = effect_uncertainty(
+        subjects.accuracy, subjects.variation, population, rounds.subject_means
+    )
+    to_own_units = likelihood.beta.jacobian(rounds.beta)[: likelihood.fixed_effects]
+    return information * np.outer(to_own_units, to_own_units), mean_slopes * to_own_units
 
 
 def _chosen_from_candidates(candidates: list[CandidateMixture], count: int, rng: np.random.Generator) -> list[Normals]:
@@ -203,156 +262,3 @@ def _chosen_from_candidates(candidates: list[CandidateMixture], count: int, rng:
         sampled = candidates[candidate_number].sampled
         populations.append(sampled_population(sampled, index % len(sampled.means)))
     return populations
-
-
-def new_samplers(subjects: Subjects, seed: int) -> list[PosteriorSampler]:
-    """An importance sampler for each subject, with no draws yet and with random numbers of its own."""
-    return [PosteriorSampler(generator_for(seed, subject.id)) for subject in subjects.data.subjects]
-
-
-def fresh_posterior(
-    sampler: PosteriorSampler, population: Normals, solve: RowFunction, score: RowFunction
-) -> WeightedDraws:
-    """One subject's posterior from draws to which nothing has been fitted, so that its likelihood can be reported.
-
-    `solve` predicts the subject's samples from transformed values, and `score` gives the log-likelihoods of such
-    predictions. A posterior that is hard to sample is tried once more, with more draws.
-    """
-    sampler.refine(population, solve, score, _LAST_MIXTURES.effective_size // 2)
-    posterior = sampler.fresh(population, solve, score, _FRESH_DRAWS)
-    if 0 < posterior.effective < LEAST_EFFECTIVE:
-        sampler.refine(population, solve, score, 2 * _LAST_MIXTURES.effective_size)
-        posterior = sampler.fresh(population, solve, score, 5 * _FRESH_DRAWS)
-    return posterior
-
-
-def fresh_posteriors(
-    subjects: Subjects, samplers: Sequence[PosteriorSampler], population: Normals, beta: Floats
-) -> list[WeightedDraws]:
-    """The `fresh_posterior` of every subject, under this population and beta."""
-
-    def posterior_of_subject(number: int, solve: RowFunction) -> WeightedDraws:
-        score = subjects.scoring(subjects.samples[number], beta)
-        return fresh_posterior(samplers[number], population, subjects.of_transformed(solve), score)
-
-    return subjects.each(posterior_of_subject, beta)
-
-
-class _Rounds:
-    """An estimate in the making, which each call of `take` improves by one round.
-
-    `population` and `beta` are the current estimates. `one_normal` is the estimate with a single component, and is the
-    population until mixtures are tried. From then on, `candidates` are those of the latest round.
-    """
-
-    def __init__(
-        self, subjects: Subjects, start: Normals, seed: int, threads: int, tell: Callable[[str], None]
-    ) -> None:
-        self._subjects = subjects
-        self._threads = threads
-        self._tell = tell
-        self._rng = np.random.default_rng(seed)
-        self.likelihood = PKLikelihood([subjects.accuracy.for_search() for _ in range(threads)])
-        self.population = start
-        self.one_normal = start
-        self.beta = first_beta(subjects, self.likelihood)
-        self.samplers = new_samplers(subjects, seed)
-        self.candidates: list[CandidateMixture] = []
-        self._round_number = 0
-        # The share of each step of the fixed effects that is taken, and the last such step in full.
-        self._damping = 1.0
-        self._last_effect_step = np.zeros(self.likelihood.fixed_effects)
-
-    def take(self, settings: _RoundSettings) -> float:
-        """Take one round, and return the length of beta's longest step in standard errors."""
-        self._round_number += 1
-        self._tell(f"round {self._round_number}")
-        fitter = self.fitter_on_new_pools(self._reference(), settings.effective_size)
-        if settings is _ONE_NORMAL:
-            self.one_normal = fitter.one_normal(settings.thinning)
-            self.population = self.one_normal
-        else:
-            self.candidates = fitter.candidates(settings.thinning, always_up_to=settings.components)
-            self.one_normal = self.candidates[0].population
-            self.population = averaged(self.candidates)
-        return self._move_beta(settings.effective_size // 2)
-
-    def _reference(self) -> Normals:
-        """A population that covers every one that the Gibbs sampler may visit, with one component or with several."""
-        covered = self.one_normal
-        if self.candidates:
-            covered = Normals.blend([self.population, self.one_normal], [0.7, 0.3])
-        return covered.widened(_REFERENCE_WIDENING, _REFERENCE_TAILS)
-
-    def fitter_on_new_pools(self, reference: Normals, pool_size: int) -> CandidateFitter:
-        """Draw a new pool for each subject under the reference, and return the fitter of populations to those pools.
-
-        The draws of an earlier round would hold the population where they had put it.
-        """
-        for sampler in self.samplers:
-            sampler.restart(reference)
-        draws_by_subject = []
-        for posterior in self.posteriors(reference, pool_size):
-            chosen = self._rng.permutation(systematic_resample(posterior.weights, pool_size, self._rng))
-            draws_by_subject.append(posterior.transformed[chosen])
-        transformed = np.array(draws_by_subject)
-        reference_densities = reference.density(transformed.reshape(-1, reference.size))
-        pools = Pools(transformed, reference_densities.reshape(len(transformed), pool_size))
-        check_for_stop = self._subjects.accuracy.system.halt.check
-        return CandidateFitter(pools, self._subjects.scale, self._rng, self._threads, check_for_stop)
-
-    def posteriors(self, population: Normals, effective_size: int) -> list[WeightedDraws]:
-        """Each subject's posterior under this population and the current beta, sampled to an effective sample size.
-
-        It raises InputError if no draw explains some subject.
-        """
-        subjects = self._subjects
-
-        def posterior_of_subject(number: int, solve: RowFunction) -> WeightedDraws:
-            score = subjects.scoring(subjects.samples[number], self.beta)
-            posterior = self.samplers[number].refine(population, subjects.of_transformed(solve), score, effective_size)
-            if not posterior.effective:
-                problem = "no draw from the smooth population explains this subject. Use the support points instead."
-                raise InputError(located(problem, subjects.data.source, subject=subjects.data.subjects[number].id))
-            return posterior
-
-        return subjects.each(posterior_of_subject, self.beta)
-
-    def _move_beta(self, effective_size: int) -> float:
-        """Move gamma, lambda and the fixed effects, and return the length of the longest step in standard errors."""
-        if not len(self.beta):
-            return 0.0
-        posteriors = self.posteriors(self.population, effective_size)
-        before = self.beta
-        self.beta, error_step_length = error_step(self._subjects, self.likelihood, posteriors, before, self._rng)
-        if not self.likelihood.fixed_effects:
-            return error_step_length
-        whole_step = effect_step(self._subjects, self.likelihood, posteriors, self.population, before, self._rng)
-        step = self._damped(whole_step)
-        self._move_fixed_effects(step, before)
-        return max(error_step_length, step.length)
-
-    def _damped(self, step: EffectStep) -> EffectStep:
-        """The share of a step that is to be taken. That share halves when a step turns back, and otherwise recovers.
-
-        A step that turns back has overshot, or is mostly noise. Shorter steps then average such steps.
-        """
-        turns_back = step.effects @ self._last_effect_step < 0
-        if turns_back:
-            self._damping = self._damping / 2
-        else:
-            self._damping = min(1.0, 1.5 * self._damping)
-        self._last_effect_step = step.effects
-        return step.times(self._damping)
-
-    def _move_fixed_effects(self, step: EffectStep, beta_before: Floats) -> None:
-        """Take a step of the fixed effects, and shift the population and the subjects' samplers along with them."""
-        effect_count = self.likelihood.fixed_effects
-        unit_beta = self.likelihood.beta.to_unit(beta_before)
-        unit_beta[:effect_count] += step.effects
-        self.beta[:effect_count] = self.likelihood.beta.from_unit(unit_beta.clip(0, 1))[:effect_count]
-        # The predictions that the samplers have kept are those of the old fixed effects.
-        for sampler, shift in zip(self.samplers, step.posterior_shifts, strict=True):
-            sampler.restart(self.population, shift)
-        self.population = self.population.shifted(step.population_shift)
-        self.one_normal = self.one_normal.shifted(step.population_shift)

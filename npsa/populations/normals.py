@@ -78,6 +78,13 @@ class Normals:
         """The number of parameters."""
         return self.means.shape[1]
 
+    def moments(self) -> tuple[Floats, Floats]:
+        """The mean and the covariance of the whole mixture, as if it had no tails."""
+        mean = self.weights @ self.means
+        deviations = self.means - mean
+        between_components = (deviations.T * self.weights) @ deviations
+        return mean, np.tensordot(self.weights, self.covariances, 1) + between_components
+
     def widened(self, factor: float, tails: Sequence[float]) -> "Normals":
         """The mixture with its SDs multiplied by `factor`, and with these shares for the two wider normals."""
         return Normals.of(self.weights, self.means, self.covariances * factor**2, tails)

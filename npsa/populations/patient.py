@@ -34,6 +34,7 @@ from npsa.populations.patient_warnings import (
 from npsa.populations.population import Population
 from npsa.populations.posterior_sampler import WeightedDraws
 from npsa.populations.subjects import Subjects
+from npsa.populations.within.paths import path_factor
 from pkmodels.arrays import Floats, Integers, Records
 from pkmodels.notes import Kind, Level, Note, noted
 from pkmodels.subjects import Data
@@ -48,7 +49,7 @@ class Posterior:
     """The distribution of one patient's parameters, given the patient's levels."""
 
     points: Floats
-    """The parameters, as points x parameters."""
+    """The parameters, as points x parameters. If they vary in time, each row goes on with its path."""
     weights: Floats
     """The probability of each point."""
     source: str
@@ -60,7 +61,8 @@ class Posterior:
 def posterior_of(population: Population, data: Data, seed: int) -> Posterior:
     """The posterior of the one subject in `data`. If that patient has no measured level, it is the population itself.
 
-    It raises InputError if no one in the population could have had the patient's levels.
+    If the parameters vary in time, the population must have the patient's `periods`. It raises InputError if no one in
+    the population could have had the patient's levels.
     """
     accuracy = population.bound_to(data)
     if all(sample.value is None for sample in data.subjects[0].observations):
@@ -91,6 +93,10 @@ def _prior(population: Population, data: Data, seed: int) -> Posterior:
     else:
         points = distribution.draw(_DRAWS_KEPT, np.random.default_rng(seed))
         weights = np.full(_DRAWS_KEPT, 1 / _DRAWS_KEPT)
+    if population.periods is not None:
+        factor = path_factor(population.periods, population.variation)
+        paths = np.random.default_rng([seed, 1]).standard_normal((len(points), factor.shape[1])) @ factor.T
+        points = np.hstack([points, paths])
     note = Note("The patient has no measured sample, so the doses suit the population.", Kind.ADVICE, Level.NOTE)
     return Posterior(points, weights, _source(population), [*population.odd_doses(data), note])
 
@@ -138,8 +144,11 @@ def _sampled_posterior(population: Population, mixture: NormalMixture, accuracy:
         *unusual_patient_warnings(mixture, population.model.names, draws),
         *hard_to_sample_warnings(draws),
     ]
+    points = mixture.scale.points(draws.transformed[kept])
+    if draws.paths is not None:
+        points = np.hstack([points, draws.paths[kept]])
     return Posterior(
-        points=mixture.scale.points(draws.transformed[kept]),
+        points=points,
         weights=times_kept / _DRAWS_KEPT,
         source=_source(population, remark=f" (the posterior's effective sample size is {draws.effective:.0f})"),
         warnings=warnings,

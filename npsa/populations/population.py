@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Protocol
 
+import numpy as np
 import pandas as pd
 
 from io_pmetrics.units import seconds_in
@@ -25,12 +26,15 @@ from npsa.likelihood.error_families.registry import families_of
 from npsa.likelihood.predictions import with_fixed_effects
 from npsa.likelihood.residual_error import ResidualError
 from npsa.populations.distributions import Distribution
+from npsa.populations.within.solving import bind
 from npsa.results.run import Run
 from pkmodels.arrays import Floats
 from pkmodels.errors import InputError
 from pkmodels.model import Model
 from pkmodels.notes import Kind, Level, Note, kind_of, noted
+from pkmodels.periods import Periods
 from pkmodels.subjects import Data
+from pkmodels.variation import NO_VARIATION, Variation
 
 
 class Origin(Protocol):
@@ -77,6 +81,10 @@ class Population:
     The model has the fixed effects and the residual error that go with this distribution. `notes` are added to the
     messages of every analysis. A population that was made by smoothing keeps the one it was `smoothed_from`.
     `files` are those that it was read from, which no analysis may write over.
+
+    `variation` is that within a subject, and every prediction includes it. A point may be followed by its *path*: its
+    deviations in each of the `periods` of the one patient that the population is then for. A point that has no path
+    is a simulated subject, and is given a random one.
     """
 
     model: Model
@@ -85,6 +93,8 @@ class Population:
     notes: tuple[str, ...] = ()
     smoothed_from: "Population | None" = None
     files: frozenset[Path] = frozenset()
+    variation: Variation = NO_VARIATION
+    periods: Periods | None = None
 
     def __repr__(self) -> str:
         return f"<Population of {', '.join(self.model.names)}: {self.distribution.words}>"
@@ -152,11 +162,12 @@ class Population:
 
     def bound_to(self, data: Data) -> Accuracy:
         """The model joined to these data, from which solvers are made."""
-        return Accuracy(data, self.model, self.origin.solver)
+        return bind(data, self.model, self.origin.solver, self.variation, self.periods)
 
     def rows(self, points: Floats) -> Floats:
-        """The points with the fixed effects after their own columns, as a solver takes them."""
-        return with_fixed_effects(self.model, points)
+        """The points with the fixed effects after their own columns, and before any path, as a solver takes them."""
+        size = len(self.model.parameters)
+        return np.hstack([with_fixed_effects(self.model, points[:, :size]), points[:, size:]])
 
     def output(self, outeq: int) -> int:
         """The number of an output counted from 0, given the user's, which is counted from 1."""

@@ -16,10 +16,11 @@ import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from npsa.likelihood.residual_error import ResidualError
 from npsa.populations.normals import Normals, fit_normals, systematic_resample
 from pkmodels.arrays import Floats
 
@@ -40,6 +41,17 @@ _MOST_BATCHES = 40
 _BATCHES_KEPT = 10
 # A draw whose log weight is this far below the largest one counts for nothing.
 _NEGLIGIBLE_LOG_WEIGHT = 300
+
+
+class Scorer:
+    """Gives the log-likelihood of one subject's samples under this residual `error`, for each row of predictions."""
+
+    def __init__(self, error: ResidualError) -> None:
+        self.error = error
+        self._score = error.scorer()
+
+    def __call__(self, predictions: Floats) -> Floats:
+        return self._score(predictions)
 
 
 @dataclass(frozen=True)
@@ -74,13 +86,15 @@ class WeightedDraws:
 
     `transformed` is draws x parameters, and `predictions` is draws x the subject's observation rows. The `weights` sum
     to 1, unless no draw explains the subject, and then all are 0. A posterior on support points has those points as its
-    draws, and `transformed` then has them in the parameters' own units.
+    draws, and `transformed` then has them in the parameters' own units. If the subject's parameters vary in time,
+    `paths` has each draw's deviations from them, as `within/paths.py` describes.
     """
 
     transformed: Floats
     predictions: Floats
     weights: Floats
     log_likelihood: float
+    paths: Floats | None = None
 
     @classmethod
     def of(cls, transformed: Floats, predictions: Floats, logs: Floats) -> "WeightedDraws":
@@ -119,6 +133,16 @@ def generator_for(seed: int, subject_id: str) -> np.random.Generator:
     return np.random.default_rng([seed, zlib.crc32(subject_id.encode())])
 
 
+class Sampler(Protocol):
+    """What samples one subject's posterior: a `PosteriorSampler`, which explains the methods, or a `PathSampler`."""
+
+    def refine(self, population: Normals, solve: RowFunction, score: Scorer, wanted: int) -> WeightedDraws: ...
+
+    def fresh(self, population: Normals, solve: RowFunction, score: Scorer, count: int) -> WeightedDraws: ...
+
+    def restart(self, population: Normals, shift: Floats | float = 0.0) -> None: ...
+
+
 class _ProposalBatch(NamedTuple):
     """A proposal, and the number of draws that were made from it."""
 
@@ -150,10 +174,17 @@ class PosteriorSampler:
         # The effective sample size that the last batch added, for each of its draws.
         self._gain_per_draw = 0.7
 
-    def refine(self, population: Normals, solve: RowFunction, score: RowFunction, wanted: int) -> WeightedDraws:
+    def refine(
+        self,
+        population: Normals,
+        solve: RowFunction,
+        score: RowFunction,
+        wanted: int,
+        most_batches: int = _MOST_BATCHES,
+    ) -> WeightedDraws:
         """Add batches of draws until the effective sample size is `wanted`, and return the posterior.
 
-        It gives up after `_MOST_BATCHES`, so the caller must look at the size that was reached.
+        It gives up after the `most_batches` beyond its first, so the caller must look at the size that was reached.
         """
         usual_count = self._effort.batch_multiple * (100 + 50 * population.size)
         if self._batches:
@@ -164,7 +195,7 @@ class PosteriorSampler:
             self._add_batch(proposal, count, population, solve, score)
 
         posterior = self._posterior()
-        for attempt in range(_MOST_BATCHES):
+        for attempt in range(most_batches):
             reached = posterior.effective
             if reached >= wanted:
                 break
@@ -188,11 +219,28 @@ class PosteriorSampler:
         new_sampler._add_batch(proposal, count, population, solve, score)
         return new_sampler._posterior()
 
-    def restart(self, population: Normals, shift: Floats | float = 0.0) -> None:
-        """Forget the draws, but keep a proposal for where they lay, moved by the `shift` expected of the posterior."""
+    def tempered(self, least_effective: int) -> WeightedDraws | None:
+        """The draws so far that are possible, with weights that are evened out until they are worth this many draws.
+
+        It is None if there are too few. Their log-likelihood has no meaning.
+        """
+        if not self._batches:
+            return None
+        log_weights = self._log_weights()
+        possible = np.flatnonzero(log_weights > -math.inf)
+        if len(possible) < 2 * least_effective:
+            return None
+        weights = _tempered_weights(log_weights[possible], least_effective)
+        return WeightedDraws(self._transformed[possible], self._predictions[possible], weights / weights.sum(), 0.0)
+
+    def restart(self, population: Normals, shift: Floats | float = 0.0, refit: bool = False) -> None:
+        """Forget the draws, but keep a proposal for where they lay, moved by the `shift` expected of the posterior.
+
+        With `refit`, that is fitted to the draws even if one batch was all that they needed.
+        """
         if not self._batches:
             return
-        if len(self._batches) == 1:
+        if len(self._batches) == 1 and not refit:
             proposal = self._batches[0].proposal  # It sufficed, so it need not be fitted again.
         else:
             proposal = self._fitted_proposal(population, extra_components=0)

@@ -60,6 +60,8 @@ def fitted_model(run: Run, estimates: Run | Smooth) -> Model:
     for effect in model.fixed_effects:
         lower, upper = run.settings["ranges"][effect.name]
         effects.append(replace(effect, lower=lower, upper=upper, start=estimates.fixed[effect.name]))
+    if isinstance(estimates, Smooth) and estimates.error is not None:
+        return replace(model, fixed_effects=tuple(effects), error=estimates.error)
     error = model.error.with_unknowns(unknowns_by_name(model.error, estimates.gamma, estimates.lambda_))
     return replace(model, fixed_effects=tuple(effects), error=error).with_sd_from(run.settings["sd_from"])
 

@@ -4,7 +4,7 @@ The smooth population is a mixture of normals of the transformed values. This is
 docs/smooth-population.md.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -73,6 +73,17 @@ class Scale:
         np.maximum(values, self._least, out=values)
         np.minimum(values, self.upper, out=values)
         return values
+
+    def taking_transformed(self, solve: Callable[[Floats], Floats]) -> Callable[[Floats], Floats]:
+        """Turn a function of points into one of their transformed values. Any further columns are passed on."""
+        size = len(self.lower)
+
+        def solve_transformed(rows: Floats) -> Floats:
+            if rows.shape[1] == size:
+                return solve(self.points(rows))
+            return solve(np.hstack([self.points(rows[:, :size]), rows[:, size:]]))
+
+        return solve_transformed
 
     def slopes(self, transformed: Floats) -> Floats:
         """The derivative of each parameter with respect to its transformed value."""

@@ -65,7 +65,9 @@ def kept_smooth_fit(support: Population) -> SmoothFit | None:
     points = draw_parameters(normals, scale, _DRAWS_THAT_STAND_FOR_IT, np.random.default_rng(run.seed))
     words = f"the smooth population of {len(record.subjects)} subjects"
     mixture = NormalMixture(normals, scale, points, words, record.warnings)
-    population = replace(support, model=model, distribution=mixture, smoothed_from=support)
+    population = replace(
+        support, model=model, distribution=mixture, smoothed_from=support, variation=record.within_subjects
+    )
     return SmoothFit(population, mixture, record)
 
 
@@ -77,7 +79,7 @@ def _estimate_and_keep(support: Population, tell: Tell, threads: int) -> None:
         subjects = Subjects(support.bound_to(support.data), threads)
         start = first_guess(subjects.scale, support.distribution.points, support.distribution.weights)
         smooth_estimate = estimate(
-            subjects, start, run.seed, threads, lambda stage: tell(f"Smooth population, {stage}")
+            subjects, start, run.seed, threads, lambda stage: tell(f"Smooth population, {stage}"), support.studied.day
         )
         keep_smooth(run, described(smooth_estimate, subjects, run))
 

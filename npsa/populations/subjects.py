@@ -4,6 +4,8 @@
   residual error that is estimated.
 - *Transformed values* are parameters on an unbounded scale, which is mostly their logarithm. *Points* are parameters in
   their own units. Arrays of either are draws x parameters.
+- If the subjects' parameters vary in time, a row of either may go on with a *path*: the deviation of each varying
+  quantity in each of the subject's periods. A row that has none is solved with no deviation.
 """
 
 from collections.abc import Callable
@@ -18,11 +20,17 @@ from npsa.likelihood.pk import shared_values
 from npsa.likelihood.residual_error import ResidualError
 from npsa.likelihood.samples import sample_table
 from npsa.likelihood.team import Team
-from npsa.populations.posterior_sampler import RowFunction
+from npsa.populations.posterior_sampler import Effort, PosteriorSampler, RowFunction, Sampler, Scorer
 from npsa.populations.scale import Scale
+from npsa.populations.within.guide import Centre
+from npsa.populations.within.paths import path_factor
+from npsa.populations.within.sampler import PathSampler
+from npsa.populations.within.solving import VaryingAccuracy, bind_in_periods, rows_with_multipliers
 from pkmodels.arrays import Floats, Records
 from pkmodels.errors import Faults
+from pkmodels.periods import Periods
 from pkmodels.solvers.solver import Solver
+from pkmodels.variation import NO_VARIATION
 
 SubjectResult = TypeVar("SubjectResult")
 """Whatever some work gives for one subject."""
@@ -36,7 +44,8 @@ class Subjects:
 
     `accuracy` is the model joined to the data, from which solvers are made. `samples` has a table for each subject,
     with a record for each of its observation rows. `scale` turns transformed values into points, and `beta` has the
-    values that the model states.
+    values that the model states. `variation` is that within subjects, and if there is any, `periods` has each
+    subject's.
     """
 
     def __init__(self, accuracy: Accuracy, threads: int) -> None:
@@ -53,15 +62,31 @@ class Subjects:
         subject_ends = np.cumsum(system.samples)  # The system has each subject's number of observation rows.
         self.samples = np.split(all_samples, subject_ends[:-1])
 
+        self.variation = NO_VARIATION
+        self.periods: list[Periods] = []
+        to_solve = accuracy
+        if isinstance(accuracy, VaryingAccuracy):
+            self.variation = accuracy.variation
+            self.periods = accuracy.periods_for_posteriors()
+            to_solve = bind_in_periods(accuracy, self.variation.quantities, self.periods)
+
         # A closed form is solved so quickly that threads would mostly wait for each other's Python.
         solver_count = 1 if accuracy.exact else threads
-        self.solvers = [accuracy.for_search() for _ in range(solver_count)]
+        self.solvers = [to_solve.for_search() for _ in range(solver_count)]
         self._team = Team(self.solvers)
         self.beta = shared_values(self.model)
         self._families = families_of(self.model)
 
     def __len__(self) -> int:
         return len(self.samples)
+
+    def new_sampler(
+        self, number: int, rng: np.random.Generator, effort: Effort, centre: Centre | None = None
+    ) -> Sampler:
+        """A sampler of this subject's posterior, with no draws yet. If it has a path, `centre` is a guess at it."""
+        if not self.variation.terms:
+            return PosteriorSampler(rng, effort)
+        return PathSampler(rng, effort, path_factor(self.periods[number], self.variation), centre)
 
     def each(self, work: Callable[[int, RowFunction], SubjectResult], beta: Floats) -> list[SubjectResult]:
         """Call `work(number, solve)` for every subject, on the threads, and return the results in the subjects' order.
@@ -82,8 +107,15 @@ class Subjects:
         """The function from points to the predictions of the subject with this number."""
         sample_count = len(self.samples[number])
 
+        parameter_count = len(self.model.parameters)
+        fixed_effects = beta[: len(self.model.fixed_effects)]
+
         def solve(points: Floats) -> Floats:
-            rows = Likelihood.rows(points, beta)  # Each point is followed by beta.
+            if self.variation.terms:
+                unknowns = Likelihood.rows(points[:, :parameter_count], fixed_effects)
+                rows = rows_with_multipliers(solver, number, unknowns, paths=points[:, parameter_count:])
+            else:
+                rows = Likelihood.rows(points, beta)  # Each point is followed by beta.
             predictions = solver.solve(np.full(len(rows), number), rows).predictions
             # The solver's rows are padded to the length that the subject with the most samples needs.
             return np.ascontiguousarray(predictions[:, :sample_count])
@@ -92,7 +124,7 @@ class Subjects:
 
     def of_transformed(self, solve: RowFunction) -> RowFunction:
         """Turn a function that takes points into one that takes their transformed values."""
-        return lambda transformed: solve(self.scale.points(transformed))
+        return self.scale.taking_transformed(solve)
 
     def residual_error(self, samples: Records, beta: Floats) -> ResidualError:
         """The residual error of one subject's samples, which can score predictions and simulate measurements.
@@ -103,6 +135,6 @@ class Subjects:
         row = np.concatenate([self.scale.lower, beta])
         return ResidualError(self._families, samples, row)
 
-    def scoring(self, samples: Records, beta: Floats) -> RowFunction:
+    def scoring(self, samples: Records, beta: Floats) -> Scorer:
         """A function that gives the log-likelihood of one subject's samples, for each row of predictions."""
-        return self.residual_error(samples, beta).scorer()
+        return Scorer(self.residual_error(samples, beta))

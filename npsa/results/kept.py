@@ -23,13 +23,15 @@ from pkmodels.notes import Kind, Note, kind_of
 
 Value = TypeVar("Value")
 Record = dict[str, Any]
-_FORMAT_VERSION = 1
 
 
-def kept(run: Run, name: str, read: Callable[[Record], Value], is_whole: Callable[[Value], bool]) -> Value | None:
+def kept(
+    run: Run, name: str, read: Callable[[Record], Value], is_whole: Callable[[Value], bool], newest_format: int = 1
+) -> Value | None:
     """What `read` makes of the record in that file. One that is damaged, or is another run's, is ignored.
 
     A record's checksum shows any damage. Those of 0.2 have none, so `is_whole` must judge what was read from them.
+    `read` must take every format up to the newest.
     """
     key = (name, _fingerprint(run, run._inputs))
     if key in run._kept.files:
@@ -44,8 +46,10 @@ def kept(run: Run, name: str, read: Callable[[Record], Value], is_whole: Callabl
     with contextlib.suppress(ValueError, LookupError, TypeError, AttributeError, OverflowError):
         record = json.loads(content)
         checksum = record.pop("checksum", None)
-        is_own = record["format_version"] == _FORMAT_VERSION and _is_fingerprint_of(run, record["fingerprint"])
-        if is_own and checksum in (None, _checksum(record)):
+        is_known_format = record["format_version"] in range(1, newest_format + 1)
+        is_own = is_known_format and _is_fingerprint_of(run, record["fingerprint"])
+        may_lack_checksum = record["format_version"] == 1
+        if is_own and (checksum == _checksum(record) or (checksum is None and may_lack_checksum)):
             value = read(_with_notes(record))
             if checksum is not None or is_whole(value):
                 run._kept.files[key] = content
@@ -56,11 +60,11 @@ def kept(run: Run, name: str, read: Callable[[Record], Value], is_whole: Callabl
     return None
 
 
-def keep(run: Run, name: str, record: Mapping[str, Any]) -> None:
+def keep(run: Run, name: str, record: Mapping[str, Any], format_version: int = 1) -> None:
     """Keep it with the run, and in the run's folder if that can be written. A record has `warnings`."""
     fingerprint = _fingerprint(run, run._inputs)
     kinds = [kind_of(warning).value for warning in record["warnings"]]
-    whole = plain({"format_version": _FORMAT_VERSION, "fingerprint": fingerprint, **record, "warning_kinds": kinds})
+    whole = plain({"format_version": format_version, "fingerprint": fingerprint, **record, "warning_kinds": kinds})
     content = json_bytes({**whole, "checksum": _checksum(whole)})
     run._kept.files[name, fingerprint] = content
     folder = run._kept.folder

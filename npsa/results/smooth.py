@@ -1,7 +1,7 @@
 """A run's smooth population as plain data, and population.json, in which a run folder keeps it."""
 
 import math
-from dataclasses import dataclass, fields
+from dataclasses import asdict, dataclass, fields
 
 import numpy as np
 import pandas as pd
@@ -10,10 +10,23 @@ from npsa.results.destination import POPULATION
 from npsa.results.kept import Record, are_finite, keep, kept, record_of, table_of
 from npsa.results.run import Run
 from pkmodels.arrays import Floats
+from pkmodels.model import ErrorModel, ErrorScale, OutputAssay
+from pkmodels.variation import Term, Variation
 
 _WIDTHS = 3  # Each normal has a share for its own SDs, one for twice them and one for four times them.
 _ARRAYS = ("shares", "means", "covariances")
-_TABLES = ("parameters", "correlations", "groups", "candidates", "subjects")
+_TABLES = ("parameters", "correlations", "groups", "candidates", "subjects", "variation", "samples")
+_FORMAT_VERSION = 2
+
+VARIATION_COLUMNS = ["parameter", "kind", "cv", "low", "high", "sd", "memory", "memory_low", "memory_high"]
+# Format 1 had the run's own residual error, no variation within subjects, and no chances of blunders.
+_LACKING_IN_FORMAT_1: Record = {
+    "error": None,
+    "variation": {"columns": VARIATION_COLUMNS, "data": []},
+    "visit_column": None,
+    "held_out_gain": None,
+    "samples": {"columns": ["id", "time", "outeq", "block", "obs", "cens", "pred", "blunder_chance"], "data": []},
+}
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -26,6 +39,11 @@ class Smooth:
     gamma: list[float | None]
     lambda_: list[float | None]
     fixed: dict[str, float]
+    error: ErrorModel | None
+    variation: pd.DataFrame
+    visit_column: str | None
+    held_out_gain: float | None
+    samples: pd.DataFrame
     log_likelihood: float
     monte_carlo_error: float
     parameters: pd.DataFrame
@@ -35,11 +53,24 @@ class Smooth:
     subjects: pd.DataFrame
     warnings: list[str]
 
+    @property
+    def within_subjects(self) -> Variation:
+        """The variation within subjects that the table `variation` describes."""
+        terms = []
+        for row in self.variation.to_dict("records"):
+            memory = row["memory"] if row["kind"] == "drift" else None
+            terms.append(Term(row["parameter"], row["kind"], row["sd"], memory))
+        return Variation(tuple(terms), self.visit_column)
+
 
 def kept_smooth(run: Run) -> Smooth | None:
     """The run's smooth population, if it has been estimated already."""
 
     def read(record: Record) -> Smooth:
+        if record["format_version"] == 1:
+            record |= _LACKING_IN_FORMAT_1
+        if record["error"] is not None:
+            record["error"] = _error_model(record["error"])
         record |= {name: np.array(record[name], float) for name in _ARRAYS}
         record |= {name: table_of(**record[name]) for name in _TABLES}
         return Smooth(**{item.name: record[item.name.strip("_")] for item in fields(Smooth)})
@@ -47,7 +78,7 @@ def kept_smooth(run: Run) -> Smooth | None:
     def is_whole(smooth: Smooth) -> bool:
         return _has_whole_normals(smooth, run) and _has_whole_estimates(smooth, run) and _has_whole_tables(smooth, run)
 
-    return kept(run, POPULATION, read, is_whole)
+    return kept(run, POPULATION, read, is_whole, _FORMAT_VERSION)
 
 
 def keep_smooth(run: Run, smooth: Smooth) -> None:
@@ -55,8 +86,20 @@ def keep_smooth(run: Run, smooth: Smooth) -> None:
         **{item.name.strip("_"): getattr(smooth, item.name) for item in fields(smooth)},
         **{name: getattr(smooth, name).tolist() for name in _ARRAYS},
         **{name: record_of(getattr(smooth, name)) for name in _TABLES},
+        "error": None if smooth.error is None else asdict(smooth.error),
     }
-    keep(run, POPULATION, record)
+    keep(run, POPULATION, record, _FORMAT_VERSION)
+
+
+def _error_model(record: Record) -> ErrorModel:
+    """The error model whose fields these are, as JSON gives them back."""
+    of_their_own_types: Record = {
+        "scales": tuple(ErrorScale(**scale) for scale in record["scales"]),
+        "assays": tuple(OutputAssay(tuple(assay["coefficients"]), assay["overrides"]) for assay in record["assays"]),
+        "families": tuple(record["families"]),
+        "lambdas": tuple(None if scale is None else ErrorScale(**scale) for scale in record["lambdas"]),
+    }
+    return ErrorModel(**(record | of_their_own_types))
 
 
 def _has_whole_normals(smooth: Smooth, run: Run) -> bool:

@@ -30,14 +30,15 @@ from npsa.analyses.covariates.model_file import with_relations
 from npsa.analyses.covariates.relations import Coefficients, CovariateTerm
 from npsa.likelihood.accuracy import Accuracy
 from npsa.likelihood.pk import PKLikelihood
-from npsa.populations.estimation import LEAST_EFFECTIVE, new_samplers
 from npsa.populations.normals import Normals
-from npsa.populations.posterior_sampler import RowFunction, WeightedDraws
+from npsa.populations.posterior_sampler import RowFunction, Scorer, WeightedDraws
+from npsa.populations.rounds import LEAST_EFFECTIVE, new_samplers
 from npsa.populations.shared_unknowns import error_step
 from npsa.populations.smooth import SmoothFit
 from npsa.populations.subjects import Subjects
 from pkmodels.arrays import Floats
 from pkmodels.errors import InputError, located
+from pkmodels.variation import NO_VARIATION
 
 _DRAWS_IN_ALL = 100_000  # These are shared among the subjects, within the next two limits for each.
 _FEWEST_DRAWS = 500
@@ -81,7 +82,9 @@ class LikelihoodSampler:
         self._smooth = smooth
         self._threads = threads
         self._rng = np.random.default_rng(seed)
-        self._subjects = Subjects(smooth.population.bound_to(smooth.population.data), threads)
+        # The search leaves out any variation within subjects, which its residual error then takes up.
+        population = replace(smooth.population, variation=NO_VARIATION)
+        self._subjects = Subjects(population.bound_to(population.data), threads)
         self._subjects_by_terms: dict[tuple[CovariateTerm, ...], Subjects] = {(): self._subjects}
         self._likelihood = PKLikelihood([self._subjects.accuracy.for_search()])
         self._beta = self._subjects.beta
@@ -245,7 +248,7 @@ class LikelihoodSampler:
         fixed_effects = [*self._beta[: self._likelihood.fixed_effects], *coefficients.values()]
         return solve(np.hstack([points, np.tile(fixed_effects, (len(points), 1))]))
 
-    def _score_of(self, subject: int) -> RowFunction:
+    def _score_of(self, subject: int) -> Scorer:
         """The function that gives this subject's log-likelihood for each row of predictions, at the present beta."""
         return self._subjects.scoring(self._subjects.samples[subject], self._beta)
 

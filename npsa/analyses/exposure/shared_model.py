@@ -8,7 +8,7 @@ population, but a solver reads it from each row, after the random ones. In a for
 column i of that row, and `covariate(i)` that for the model's i-th covariate.
 """
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
@@ -16,8 +16,7 @@ import numpy as np
 from npsa.likelihood.accuracy import Accuracy
 from npsa.populations.population import Population
 from pkmodels.arrays import Floats
-from pkmodels.compartments import Compartments
-from pkmodels.expressions import ZERO, Expr, indices, substitute
+from pkmodels.expressions import ZERO, indices
 from pkmodels.model import FixedEffect, Model, covariate, parameter
 from pkmodels.subjects import Data
 
@@ -41,7 +40,7 @@ class SharedModel:
 
     def bound_to(self, data: Data) -> Accuracy:
         """The changed model joined to these data, from which solvers are made."""
-        return Accuracy(data, self.model, self._population.origin.solver)
+        return replace(self._population, model=self.model).bound_to(data)
 
     def rows(self, points: Floats) -> Floats:
         """The points as a solver takes them: the parameters, the population's fixed effects, and the covariates."""
@@ -77,27 +76,6 @@ def _with_covariates_as_effects(model: Model, names: list[str]) -> Model:
     # The unknowns are the random parameters and the model's own fixed effects.
     for column, name in enumerate(names, start=len(model.unknowns)):
         replacements[covariate(declared.index(name))] = parameter(column)
-
-    def changed(formula: Expr) -> Expr:
-        return substitute([formula], replacements)[0]
-
-    def each_changed(formulas: Mapping[int, Expr]) -> dict[int, Expr]:
-        return {number: changed(formula) for number, formula in formulas.items()}
-
-    compartments = model.compartments
-    if compartments:
-        ka = None if compartments.ka is None else changed(compartments.ka)
-        exchange = tuple((changed(outward), changed(back)) for outward, back in compartments.exchange)
-        compartments = Compartments(changed(compartments.ke), ka, exchange)
     # The effects' own values are never used, since each row that is solved has the subject's.
     new_effects = [FixedEffect.around(f"covariate {name}", 0) for name in names]
-    return replace(
-        model,
-        fixed_effects=(*model.fixed_effects, *new_effects),
-        derivatives=tuple(map(changed, model.derivatives)),
-        outputs=tuple(map(changed, model.outputs)),
-        compartments=compartments,
-        initial=each_changed(model.initial),
-        lag=each_changed(model.lag),
-        bioavailability=each_changed(model.bioavailability),
-    )
+    return replace(model.with_replaced(replacements), fixed_effects=(*model.fixed_effects, *new_effects))

@@ -28,6 +28,7 @@ from npsa.analyses.patient.dose_plan import DosePlan
 from npsa.populations.normals import systematic_resample
 from npsa.populations.population import Population
 from pkmodels.arrays import Floats
+from pkmodels.periods import Periods
 from pkmodels.regimen import tidy
 
 # The most values of one trial's curves that are solved at a time, which bounds the memory.
@@ -90,7 +91,10 @@ class DoseResponse:
 
 @dataclass(frozen=True)
 class PatientModel:
-    """The population's model at the weighted points of one patient's posterior. `points` has a row for each."""
+    """The population's model at the weighted points of one patient's posterior. `points` has a row for each.
+
+    If the parameters vary in time, each row goes on with its path through the population's `periods`.
+    """
 
     population: Population
     points: Floats
@@ -129,14 +133,17 @@ class PatientModel:
         plan = trials[0].plan
         output = plan.outeq - 1
         predictor: Predictor = self.population
+        all_points = self.points
         if plan.steady_state:
+            steady = self._at_steady_state(plan)
+            all_points = steady.points
             # Only this output is solved, since another that is a running total must not forbid a steady state.
-            predictor = SharedModel(self.population, covariates=[], outputs=[output])
+            predictor = SharedModel(steady.population, covariates=[], outputs=[output])
 
         value_count = len(self.points) * max(len(window.times) for window in windows)
         batch_count = min(math.ceil(value_count / _MOST_VALUES), len(self.points))
         batches_by_trial: list[list[Floats]] = [[] for _ in trials]
-        for points in np.array_split(self.points, batch_count):
+        for points in np.array_split(all_points, batch_count):
             solved = curves(predictor, plan.data, windows, output, repeat(points), threads=self.threads)
             for batches, grid, levels in zip(batches_by_trial, grids, solved, strict=True):
                 batches.append(grid.response_values(levels))
@@ -148,6 +155,15 @@ class PatientModel:
                 values[np.isnan(values)] = np.inf
             responses.append(DoseResponse(values))
         return responses
+
+    def _at_steady_state(self, plan: DosePlan) -> "PatientModel":
+        """The patient for a plan at steady state, in which only the last period of each path holds, and for ever."""
+        if self.population.periods is None:
+            return self
+        size = len(self.population.model.parameters)
+        last_period = self.points[:, size:][:, -len(self.population.variation.quantities) :]
+        population = replace(self.population, periods=Periods.of(plan.subject, visit_column=None))
+        return replace(self, population=population, points=np.hstack([self.points[:, :size], last_period]))
 
     def levels_without_doses(self, plan: DosePlan, times: Floats) -> Floats:
         """The levels if none of the plan's doses is given: a row for each point, and a column for each time."""

@@ -41,6 +41,7 @@ from npsa.inputs.labels import Labels
 from npsa.populations.choice import chosen_population
 from npsa.populations.patient import Posterior, posterior_of
 from npsa.populations.population import Population
+from npsa.populations.within.paths import periods_for_advice
 from pkmodels.arrays import Floats
 from pkmodels.errors import InputError, located
 from pkmodels.notes import Kind, Level, Note, at_level, kind_of, level_of, reworded
@@ -120,6 +121,7 @@ def advice(population: Population, request: DoseRequest) -> Advice:
     # This takes the smooth population or the support points, and may take a while to smooth them.
     population = chosen_population(population, request.population, request.progress.stage, request.threads)
     population = population.with_sd_from(request.sd_from)
+    population = _for_this_patient(population, plans)
     # The plans differ only after the last sample, so they share a posterior.
     estimate = _estimate(population, plans[0], request)
     patient = estimate.patient
@@ -130,7 +132,8 @@ def advice(population: Population, request: DoseRequest) -> Advice:
     # The population adds its own messages to those of the advice.
     messages = population.warnings(_messages(estimate, request, plans[chosen.plan_number], chosen, effect.direction))
 
-    posterior_table = pd.DataFrame(estimate.posterior.points, columns=population.model.names)
+    names = population.model.names
+    posterior_table = pd.DataFrame(estimate.posterior.points[:, : len(names)], columns=names)
     posterior_table["prob"] = estimate.weights
     is_stopped = bool(at_level(Level.STOP, messages))
     return Advice(
@@ -148,6 +151,16 @@ def advice(population: Population, request: DoseRequest) -> Advice:
         could_load=effect.direction == Direction.RAISE and not effect.lags,
         labels=request.labels,
     )
+
+
+def _for_this_patient(population: Population, plans: list[DosePlan]) -> Population:
+    """The population with the periods of the patient's history and future, if its parameters vary in time."""
+    if not population.variation.terms:
+        return population
+    plan = plans[0]
+    horizon = max(each.horizon for each in plans)
+    periods = periods_for_advice(plan.subject, population.variation, plan.start, horizon, plan.timeline.day)
+    return replace(population, periods=periods)
 
 
 def _estimate(population: Population, plan: DosePlan, request: DoseRequest) -> _PatientEstimate:

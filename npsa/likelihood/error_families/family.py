@@ -54,6 +54,8 @@ class ErrorFamily(ABC):
     compiled: CompiledFamily
     blunder_share: float = 0.0
     """The share of measurements that are blunders."""
+    blunder_sd: float = 0.0
+    """The SD of a blunder about its prediction, on a log scale."""
     has_heavy_tails: bool = False
     """Whether a measurement that is far from its prediction counts for less than one that is near."""
 

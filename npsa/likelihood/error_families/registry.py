@@ -37,6 +37,13 @@ def family_of(
     return _with_blunders(family, float(blunder_share), float(blunder_sd))
 
 
+def with_blunders(sound: ErrorFamily, share: float) -> ErrorFamily:
+    """A family with this share of blunders of the usual size. One that cannot have any stays as it is."""
+    if not isinstance(sound, NormalError | GeneralError):
+        return sound
+    return _with_blunders(sound, share, ErrorModel.blunder_sd)
+
+
 @lru_cache(maxsize=256)
 def _with_blunders(sound: ErrorFamily, share: float, sd: float) -> ErrorFamily:
     return ErrorWithBlunders(sound, share, sd)

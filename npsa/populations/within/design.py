@@ -1,0 +1,62 @@
+"""Which kinds of variation within a subject a study's design can show at all."""
+
+from bisect import bisect_left
+
+from pkmodels.periods import Periods
+from pkmodels.regimen import dose_times
+from pkmodels.subjects import Data, Occasion, Subject
+from pkmodels.variation import TermKind
+
+_LEAST_SUBJECTS = 5  # A kind is looked for if this many subjects can show it.
+
+
+def visible_kinds(data: Data, visit_column: str | None, day: float) -> list[TermKind]:
+    """The kinds of term that enough subjects have the samples for. `day` is the length of one in the data's time."""
+    kinds: list[TermKind] = []
+    if sum(sampled_visits(subject, visit_column) > 1 for subject in data.subjects) >= _LEAST_SUBJECTS:
+        kinds.append("visits")
+    if sum(_can_show_drift(subject, day) for subject in data.subjects) >= _LEAST_SUBJECTS:
+        kinds.append("drift")
+    return kinds
+
+
+def sampled_visits(subject: Subject, visit_column: str | None) -> int:
+    """The number of the subject's visits in which a level was measured."""
+    periods = Periods.of(subject, visit_column)
+    visits = set()
+    for number, occasion in enumerate(subject.occasions):
+        for time in _measured_times(occasion):
+            visits.add(periods.visits[periods.of_sample(number, time)])
+    return len(visits)
+
+
+def _can_show_drift(subject: Subject, day: float) -> bool:
+    """Whether a level follows drug that was given a day or more after an earlier level.
+
+    In the levels after one dose, a change of the subject cannot be told from the shape of the curve.
+    """
+    periods = Periods.of(subject, visit_column=None)
+    sampled_stays = []
+    for occasion, stay in zip(subject.occasions, periods.stays.tolist(), strict=True):
+        times = _measured_times(occasion)
+        if not times:
+            continue
+        if stay in sampled_stays:
+            return True
+        sampled_stays.append(stay)
+        if _is_dosed_between(occasion, times[0], times[-1], day):
+            return True
+    return False
+
+
+def _is_dosed_between(occasion: Occasion, first: float, last: float, day: float) -> bool:
+    """Whether drug is given before the `last` time, and a day or more after the `first`."""
+    for dose in occasion.doses:
+        earlier = dose_times(dose)[: bisect_left(dose_times(dose), last)]
+        if dose.amount and earlier and earlier[-1] + dose.duration >= first + day:
+            return True
+    return False
+
+
+def _measured_times(occasion: Occasion) -> list[float]:
+    return sorted(sample.time for sample in occasion.observations if sample.value is not None)

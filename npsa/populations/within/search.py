@@ -1,0 +1,321 @@
+"""Chooses the residual error and the variation within subjects that a study's data ask for.
+
+The search is stepwise. It begins with the model as it is stated, and takes a change only if that raises the *support*:
+the log evidence of `linear_fit.py`, plus the log odds of the hypothesis before the data are seen. A term of variation
+is fitted only if its score test gives it a chance. Whatever the model states is kept.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import expit
+
+from npsa.likelihood.accuracy import Accuracy
+from npsa.likelihood.residual_error import ResidualError
+from npsa.populations.normals import NO_TAILS, Normals
+from npsa.populations.within.design import visible_kinds
+from npsa.populations.within.hypotheses import Hypothesis, Tails, Unknown, key_of, log_odds_of, usual_memory
+from npsa.populations.within.linear_fit import LinearFit, LinearFitter
+from npsa.populations.within.linearisation import LinearStudy
+from npsa.populations.within.paths import periods_for_posterior
+from pkmodels.arrays import Floats
+from pkmodels.model import Model
+from pkmodels.multipliers import quantities_that_can_vary
+from pkmodels.subjects import Data
+from pkmodels.variation import Term, Variation
+
+_LEAST_SUBJECTS = 10  # With fewer, the model is taken as it is stated.
+_LEAST_GAIN = 1.0  # A further term must add this much support. It is then about three times as likely as not.
+_CLEAR_GAIN = 3.0  # A term that adds less may well not be there, so its interval reaches down to 0.
+_PROMISING = 1.5  # A term is fitted if its score test, with its log odds, promises this much.
+_RIVAL_SHARE = 0.6  # So is the next best, if it promises this share of what the best does.
+_MOST_TERMS = 6
+_Z_95 = 1.96
+
+
+@dataclass(frozen=True)
+class TermEstimate:
+    """A term with its values, and the 95% intervals of those. A value that was stated has None for its interval.
+
+    `gain` is the support that the term adds, or None if it was stated.
+    """
+
+    term: Term
+    sd_interval: tuple[float, float] | None
+    memory_interval: tuple[float, float] | None
+    gain: float | None
+
+
+@dataclass(frozen=True)
+class Choice:
+    """What the search chose: the `model` with its residual error and fixed effects, and the `variation`.
+
+    `population` is the one normal that goes with those. `unknown_count` is how many more numbers are estimated than in
+    the model as it is stated. `fit` and `study` are those of the linear model.
+    """
+
+    model: Model
+    variation: Variation
+    estimates: list[TermEstimate]
+    population: Normals
+    unknown_count: int
+    fit: LinearFit
+    study: LinearStudy
+
+
+def with_first_error(accuracy: Accuracy) -> Model:
+    """The model as the search first takes it: with the SD from the prediction, if there is a choice and that can be.
+
+    An SD that is taken from the level itself trusts low levels more than high ones, and so biases every forecast down.
+    """
+    model = accuracy.system.model
+    data = accuracy.system.data
+    if _chooses_error(model, data) and _has_sd_at_every_prediction(ResidualError.of(data, model)):
+        return model.with_sd_from("prediction")
+    return model
+
+
+def _has_sd_at_every_prediction(error: ResidualError) -> bool:
+    """Whether each measured sample has an SD above 0, at any prediction from 0 to well above its level."""
+    values = error.samples["value"]
+    predictions = np.outer(np.linspace(0, 3, 7), np.nan_to_num(values))
+    return bool((error.of_true_values().sd(predictions)[:, ~np.isnan(values)] > 0).all())
+
+
+def choose(
+    accuracy: Accuracy,
+    population: Normals,
+    transformed: Floats,
+    model: Model,
+    day: float,
+    may_be_from_observation: bool,
+) -> Choice | None:
+    """The residual error and the variation for a study, or None if the model is best left with its own error and none.
+
+    `accuracy` has the data with no variation. `model` has the fixed effects and the residual error that go with the one
+    normal of the `population`, and `transformed` has each subject's posterior mean. `day` is the length of one.
+    The SD `may_be_from_observation` if the fit had it so.
+    """
+    data = accuracy.system.data
+    is_large_enough = len(data.subjects) >= _LEAST_SUBJECTS
+    stated = model.variation
+    candidates = []
+    if stated.left_to_choose and is_large_enough:
+        kinds = visible_kinds(data, stated.visit_column, day)
+        quantities = [name for name in quantities_that_can_vary(model) if name not in _fixed_effect_names(model)]
+        stated_keys = {key_of(term) for term in stated.terms}
+        candidates = [Term(name, kind) for kind in kinds for name in quantities if (name, kind) not in stated_keys]
+    chooses_error = _chooses_error(model, data)
+    if not (stated.terms or candidates or chooses_error):
+        return None
+
+    search = _Search(accuracy, model, candidates, day)
+    search.begin(population, transformed)
+    if chooses_error:
+        search.choose_tails()
+    search.add_terms()
+    if chooses_error:
+        search.choose_error(may_be_from_observation and model.error.sd_from == "prediction")
+    search.add_terms()
+    return search.choice()
+
+
+def effect_uncertainty(
+    accuracy: Accuracy, variation: Variation, population: Normals, transformed: Floats
+) -> tuple[Floats, Floats]:
+    """The information about the model's fixed effects under a variation whose values are all given.
+
+    The population's mean follows the effects. The second result is its change for a unit change of each.
+    """
+    model = accuracy.system.model
+    periods = [periods_for_posterior(subject, variation) for subject in accuracy.system.data.subjects]
+    mean, covariance = population.moments()
+    fitter = LinearFitter(LinearStudy(accuracy, variation.quantities, periods), covariance)
+    hypothesis = replace(Hypothesis.as_stated(model.error), terms=variation.terms)
+    information = fitter.fit(fitter.first_state(hypothesis, mean, transformed), hypothesis).mean_information
+    of_mean = slice(None, len(mean))
+    of_effects = slice(len(mean), None)
+    mean_slopes = -np.linalg.solve(information[of_mean, of_mean], information[of_mean, of_effects]).astype(float)
+    return information[of_effects, of_effects] + information[of_effects, of_mean] @ mean_slopes, mean_slopes
+
+
+def _fixed_effect_names(model: Model) -> list[str]:
+    return [effect.name for effect in model.fixed_effects]
+
+
+def _chooses_error(model: Model, data: Data) -> bool:
+    """Whether the data choose the residual error. A model that says more of it than Pmetrics can leaves no choice."""
+    error = model.error
+    insists_on_observation = error.states_sd_from and error.sd_from == "observation"
+    if error.families or error.lambdas or error.blunder_share or insists_on_observation:
+        return False
+    return len(data.subjects) >= _LEAST_SUBJECTS
+
+
+class _Search:
+    """A search in progress, whose `_best` is the fit with the most support so far."""
+
+    def __init__(self, accuracy: Accuracy, model: Model, candidates: list[Term], day: float) -> None:
+        self._model = model
+        self._candidates = candidates
+        self._day = day
+        self._stated = Hypothesis.as_stated(model.error)
+        for term in model.variation.terms:
+            self._stated = self._stated.with_term(term, day)
+        # The periods must serve every term that may be tried.
+        everything = self._stated
+        for term in candidates:
+            everything = everything.with_term(term, day)
+        variation = replace(model.variation, terms=everything.terms)
+        periods = [periods_for_posterior(subject, variation) for subject in accuracy.system.data.subjects]
+        self._study = LinearStudy(accuracy, variation.quantities, periods)
+        self._gains: dict[tuple[str, str], float] = {}
+        self._is_tested = False
+
+    def begin(self, population: Normals, transformed: Floats) -> None:
+        mean, covariance = population.moments()
+        self._fitter = LinearFitter(self._study, covariance)
+        start = self._fitter.first_state(self._stated, mean, transformed)
+        self._best = self._fitter.fit(start, self._stated)
+
+    @property
+    def _hypothesis(self) -> Hypothesis:
+        return self._best.state.hypothesis
+
+    def _support(self, fit: LinearFit) -> float:
+        return fit.log_evidence + fit.state.hypothesis.log_prior_odds(self._model)
+
+    def _fit(self, hypothesis: Hypothesis) -> LinearFit:
+        return self._fitter.fit(self._best.state, hypothesis)
+
+    def _try(self, hypothesis: Hypothesis) -> LinearFit:
+        """Fit a hypothesis, and keep it if it has more support than the best."""
+        fit = self._fit(hypothesis)
+        if self._support(fit) > self._support(self._best):
+            self._best = fit
+            self._is_tested = False
+        return fit
+
+    def choose_tails(self) -> None:
+        """Allow for blunders first if there are any, since a few of them would hide any variation."""
+        self._try_tails("blunders")
+        self._terms_when_tails_were_tried = self._hypothesis.terms
+
+    def _try_tails(self, tails: Tails) -> None:
+        """Tails take their SD from the prediction. Where the assay's polynomial has none at 0, that takes two parts."""
+        hypothesis = self._hypothesis
+        error = self._study.residual_error(hypothesis.error)
+        if not _has_sd_at_every_prediction(error):
+            if not hypothesis.error.unknowns:
+                return
+            hypothesis = hypothesis.with_two_parts(error)
+        self._try(hypothesis.with_tails(tails))
+
+    def add_terms(self) -> None:
+        """Add the terms that the data ask for, one at a time."""
+        while not self._is_tested and len(self._hypothesis.terms) < _MOST_TERMS:
+            self._is_tested = True
+            fits = [self._fit(hypothesis) for hypothesis in self._promising()]
+            if not fits:
+                return
+            best = max(fits, key=self._support)
+            gain = self._support(best) - self._support(self._best)
+            if gain > _LEAST_GAIN:
+                self._gains = {key_of(best.state.hypothesis.terms[-1]): gain}
+                self._best = best
+                self._is_tested = False
+
+    def _promising(self) -> Iterator[Hypothesis]:
+        """The present hypothesis with the term that promises most, and with its closest rival if it has one."""
+        present = {key_of(term) for term in self._hypothesis.terms}
+        absent = [term for term in self._candidates if key_of(term) not in present]
+        if not absent:
+            return
+        to_test = [replace(term, memory=usual_memory(self._day)) if term.kind == "drift" else term for term in absent]
+        tests = self._fitter.tests_of(self._best, to_test)
+        promises = [test.gain + log_odds_of(term, self._model) for term, test in zip(absent, tests, strict=True)]
+        least = max(_PROMISING, _RIVAL_SHARE * max(promises))
+        for k in np.argsort(promises)[::-1][:2].tolist():
+            if promises[k] >= least:
+                first_sd = min(max(math.sqrt(tests[k].variance), 0.05), 0.35)
+                yield self._hypothesis.with_term(absent[k], self._day, first_sd)
+
+    def choose_error(self, may_be_from_observation: bool) -> None:
+        """Try other tails, then another SD, and then a log-normal shape."""
+        if self._hypothesis.terms != self._terms_when_tails_were_tried:
+            self._try_tails("none" if self._hypothesis.error.blunder_share else "blunders")
+        self._try_tails("student")
+        if self._model.error.unknowns:  # An SD that the user has fixed stays.
+            self._choose_two_parts()
+        error = self._hypothesis.error
+        if may_be_from_observation and not (error.needs_sd_from_prediction or error.lambdas):
+            self._try(replace(self._hypothesis, error=replace(error, sd_from="observation")))
+
+    def _choose_two_parts(self) -> None:
+        two_parts = self._best
+        if not self._hypothesis.error.lambdas:
+            two_parts = self._try(self._hypothesis.with_two_parts(self._study.residual_error(self._hypothesis.error)))
+        if two_parts is self._best and self._hypothesis.error.needs_sd_from_prediction:
+            self._try_tails("none")  # The tails may only have made up for the wrong SD.
+        self._try(two_parts.state.hypothesis.with_tails("lognormal"))
+
+    def _drop_idle_terms(self) -> None:
+        """Find what each chosen term adds to all the others, and drop any that a later change has made idle."""
+        stated = {key_of(term) for term in self._model.variation.terms}
+        for term in self._hypothesis.terms:
+            if key_of(term) in stated:
+                continue
+            without = self._fit(self._hypothesis.without_term(term))
+            self._gains[key_of(term)] = self._support(self._best) - self._support(without)
+            if self._gains[key_of(term)] <= _LEAST_GAIN:
+                self._best = without
+
+    def choice(self) -> Choice | None:
+        self._drop_idle_terms()
+        state = self._best.state
+        hypothesis = state.hypothesis
+        has_own_error = hypothesis.error.with_unknowns(self._model.error.unknowns) == self._model.error
+        if has_own_error and not hypothesis.terms:
+            return None
+        estimates = [self._estimate_of(term) for term in hypothesis.terms]
+        pairs = zip(self._model.fixed_effects, state.effects.tolist(), strict=True)
+        effects = tuple(replace(effect, start=value) for effect, value in pairs)
+        return Choice(
+            model=replace(self._model, error=hypothesis.error, fixed_effects=effects),
+            variation=Variation(tuple(each.term for each in estimates), self._model.variation.visit_column),
+            estimates=estimates,
+            population=Normals.of(np.ones(1), state.mean[None], state.covariance[None], NO_TAILS),
+            unknown_count=len(hypothesis.priors) - len(self._model.error.unknowns),
+            fit=self._best,
+            study=self._study,
+        )
+
+    def _estimate_of(self, term: Term) -> TermEstimate:
+        """The term with its intervals. Its variance is averaged over its posterior, and over its being there at all.
+
+        Where drift and residual error are hard to tell apart, that is what keeps forecasts from resting on either.
+        """
+        assert term.sd is not None
+        gain = self._gains.get(key_of(term))
+        sd_error = self._best.log_errors.get(Unknown("sd", key_of(term)))
+        memory_error = self._best.log_errors.get(Unknown("memory", key_of(term)))
+        memory_interval = None
+        if term.memory is not None and memory_error is not None:
+            memory_interval = _interval(term.memory, memory_error)
+        if sd_error is None:
+            return TermEstimate(term, None, memory_interval, gain)
+
+        low, high = _interval(term.sd, sd_error)
+        variance = term.sd**2 * math.exp(2 * sd_error**2)
+        if gain is not None:
+            variance *= expit(gain)
+            if gain < _CLEAR_GAIN:
+                low = 0.0
+        return TermEstimate(replace(term, sd=math.sqrt(variance)), (low, high), memory_interval, gain)
+
+
+def _interval(value: float, log_error: float) -> tuple[float, float]:
+    factor = math.exp(_Z_95 * log_error)
+    return value / factor, value * factor
