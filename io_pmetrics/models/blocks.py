@@ -9,8 +9,9 @@ from io_pmetrics.text import DASHES
 from pkmodels.errors import Faults, InputError, listing, located, shortened, suggestion
 
 MAX_CHARACTERS, MAX_STATEMENTS = 500_000, 3000
-_PREFIXES = ("pri", "cov", "sec", "bol", "ini", "lag", "dif", "eqn", "out", "err", "ext", "tem")
-_HEADERS = "#Pri, #Cov, #Sec, #Bol, #Ini, #F, #Lag, #Dif, #Out and #Err"
+_PREFIXES = ("pri", "cov", "sec", "bol", "ini", "lag", "dif", "eqn", "out", "err", "wit", "ext", "tem")
+_HEADERS = "#Pri, #Cov, #Sec, #Bol, #Ini, #F, #Lag, #Dif, #Out, #Err and #Within"
+_TERM_OF_C = re.compile(r"c\s+(drift|visits)(\s+(memory\s+)?[\d.].*)?", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,8 @@ def split_blocks(text: str, source: str, numbers: Sequence[int] = ()) -> tuple[d
     faults = Faults()
     for number, written in enumerate(text.split("\n"), start=1):
         line = Line(source, numbers[number - 1] if numbers else number, _cleaned(written))
-        if re.match(r"C\s+(=\s*[\w(.+-]|[,;]\s*[\d.+-])", written):
+        is_term_of_c = name == "wit" and written.startswith("C") and _TERM_OF_C.fullmatch(line.text)
+        if is_term_of_c or re.match(r"C\s+(=\s*[\w(.+-]|[,;]\s*[\d.+-])", written):
             notes.append(line.locate("a line that starts with 'C ' is a comment. Indent it to assign C."))
         if not line.text or re.match(r"C(\s|$)", written) or _is_comment(line.text, name):
             continue
@@ -92,6 +94,8 @@ def _is_comment(text: str, block: str) -> bool:
     if block != "cov" and text.lower() == "c":
         return True
     if block == "pri" and re.fullmatch(r"(?i)c(\s+[\d.,+\-ed]+){1,2}\s*!?", text):
+        return False
+    if block == "wit" and _TERM_OF_C.fullmatch(text):
         return False
     return text.startswith("!") or bool(re.match(r"(?i)c\s+([^=,;!\s]|=[=-]{2})", text))
 

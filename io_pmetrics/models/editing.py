@@ -7,14 +7,15 @@ from io_pmetrics.models.blocks import header_lines, split_blocks
 
 
 def words_of(text: str) -> set[str]:
-    """Every name in the file, outside its comments."""
-    code = (re.split(r"!(?!=)", line.text)[0] for lines in split_blocks(text, "model")[0].values() for line in lines)
+    """Every name in the file, outside its comments and #Within."""
+    blocks = (lines for block, lines in split_blocks(text, "model")[0].items() if block != "wit")
+    code = (re.split(r"!(?!=)", line.text)[0] for lines in blocks for line in lines)
     return {word for line in code for word in re.findall(r"(?<![\w.])[a-z]\w*", line.lower())}
 
 
 def statements_with(text: str, names: Collection[str]) -> list[str]:
     """The statements that use any of these names."""
-    blocks = (lines for block, lines in split_blocks(text, "model")[0].items() if block not in ("pri", "cov"))
+    blocks = (lines for block, lines in split_blocks(text, "model")[0].items() if block not in ("pri", "cov", "wit"))
     code = (re.split(r"!(?!=)", line.text)[0].lstrip("&").strip() for lines in blocks for line in lines)
     return [line for line in code if not set(names).isdisjoint(re.findall(r"\w+", line.lower()))]
 

@@ -8,6 +8,7 @@ from io_pmetrics.models.blocks import Line, split_blocks
 from io_pmetrics.models.code_block import CodeBlock, bolus_marker, run_block
 from io_pmetrics.models.declarations import read_declarations
 from io_pmetrics.models.error_block import read_error_model
+from io_pmetrics.models.within_block import read_variation
 from io_pmetrics.table_reader import ORDER_OF_FILES, is_model_text, names_columns
 from io_pmetrics.text import decode
 from io_pmetrics.workbook import is_workbook
@@ -70,7 +71,7 @@ def parse_model_text(text: str, source: str, numbers: Sequence[int] = ()) -> Mod
         if block.undefined is not ZERO and checkable and not indices([block.undefined], "bolus"):
             outputs = [where(block.undefined, NAN, output) for output in outputs]
     notes += block_notes + [note for block in (secondary, *code.values()) for note in block.notes]
-    return Model(
+    model = Model(
         parameters=tuple(declared.parameters),
         derivatives=tuple(derivatives),
         outputs=tuple(outputs),
@@ -87,6 +88,9 @@ def parse_model_text(text: str, source: str, numbers: Sequence[int] = ()) -> Mod
         notes=tuple(notes),
         text=text,
     )
+    if "wit" not in blocks:
+        return model
+    return replace(model, variation=read_variation(blocks["wit"], model))
 
 
 def secondary_variables(text: str) -> dict[str, Expr]:

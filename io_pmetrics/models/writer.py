@@ -5,9 +5,11 @@ from collections import Counter
 from collections.abc import Iterator, Mapping
 from itertools import chain, count
 
+from io_pmetrics.models.within_block import variation_statements
 from pkmodels.expressions import NAN, Expr, walk
 from pkmodels.library import STRUCTURES
 from pkmodels.model import NOWHERE, ErrorModel, ErrorScale, Model
+from pkmodels.variation import LEFT_TO_THE_DATA
 
 # operation: (its sign, how tightly it binds)
 _OPERATORS = {
@@ -52,6 +54,7 @@ def as_model_file(model: Model, labels: Mapping[Expr, str]) -> str:
         "Dif": [] if model.compartments else assignments("XP", dict(enumerate(model.derivatives))),
         "Out": assignments("Y", dict(enumerate(model.outputs))),
         "Err": list(_error_lines(model.error)),
+        "Within": [] if model.variation == LEFT_TO_THE_DATA else variation_statements(model.variation),
     }
     legend = "".join(f"C X({k}) is {name}\n" for k, name in enumerate(model.compartment_names, start=1))
     return legend + "\n".join(f"#{name}\n" + "\n".join(lines) + "\n" for name, lines in blocks.items() if lines)

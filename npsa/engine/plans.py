@@ -15,6 +15,7 @@ from npsa.inputs.models import as_model, effects_as_written, error_as_written
 from npsa.inputs.points import read_points
 from npsa.inputs.sources import PathLike, TableSource, as_data, table_content
 from npsa.inputs.subset import as_only_output
+from npsa.inputs.variation import require_visit_column
 from npsa.likelihood.custom import FunctionModel
 from npsa.populations.run_origin import population_of_points, values_used_notes
 from pkmodels.arrays import Floats
@@ -54,7 +55,9 @@ def make_problem(data: TableSource | Data, model: AnyModel, solver: str, sd_from
                 f"`sd_from` is 'observation', which is only for normal error with no blunders. The residual error of "
                 f"{read.source} takes its SD from the prediction. Leave `sd_from` out."
             )
-        return PKProblem(as_data(data), read, solver, threads)
+        data = as_data(data)
+        require_visit_column(data, read)
+        return PKProblem(data, read, solver, threads)
     if solver != "auto" or sd_from is not None or isinstance(data, Data):
         raise InputError("solver, sd_from and read_data are for PK models. A CustomLikelihood takes a plain table.")
     return custom_problem(*table_content(data, headers=()), data if isinstance(data, pd.DataFrame) else None, model)

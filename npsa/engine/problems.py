@@ -14,6 +14,7 @@ from npsa.engine.slowness import slowness
 from npsa.fitters.numerics.mixture import Mixture, require_explained
 from npsa.inputs.data_checks import odd_dose_warnings, unmeasured_notes
 from npsa.inputs.labels import labelled
+from npsa.inputs.variation import unused_variation_notes
 from npsa.likelihood.accuracy import Accuracy
 from npsa.likelihood.base import Likelihood
 from npsa.likelihood.custom import FunctionModel, custom_likelihood
@@ -129,6 +130,7 @@ class PKProblem(Problem):
         judged_later = odd_dose_warnings(data)
         notes = [note for note in self._accuracy.notes if note not in judged_later]
         notes += unmeasured_notes(data)
+        notes += unused_variation_notes(model)
         super().__init__(
             self._search,
             (data.source, model.source),

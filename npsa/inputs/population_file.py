@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from io_pmetrics.headings import name_and_unit
+from io_pmetrics.models.within_block import LARGEST_CV, LEAST_CV
 from io_pmetrics.summary_rows import is_surely_summary
 from io_pmetrics.table import Row, Table
 from io_pmetrics.units import is_percent, is_unit, usual_spelling
@@ -20,7 +21,7 @@ MAX_GROUPS = 20
 _CENTRES = ("mean", "median")
 _SPREADS = ("sd", "cv")
 _LIMITS = ("min", "max")
-_COLUMNS = ("parameter", *_CENTRES, *_SPREADS, "distribution", *_LIMITS, "group", "share")
+_COLUMNS = ("parameter", *_CENTRES, *_SPREADS, "iov", "distribution", *_LIMITS, "group", "share")
 _UNIT_COLUMNS = ("unit", "units")
 _REMARKS = ("source", "reference", "note", "notes", "remarks", "comment", "comments")  # not read
 _LOGGED = {"lognormal": True, "log-normal": True, "log": True, "normal": False}
@@ -49,18 +50,28 @@ class Group:
 
 
 @dataclass(frozen=True)
+class InterOccasionCV:
+    """The CV of a quantity between a subject's visits, as a fraction, with the `line` that gives it."""
+
+    cv: float
+    line: int
+
+
+@dataclass(frozen=True)
 class PopulationFile:
     """What the file of a population from the literature says. All names are in lower case.
 
     `ranges` has the MIN and MAX of each row that gives either, and is infinite where one is not given. A row with
     no more states the range that the paper studied, of a covariate or of single doses (`dose`), and is in no group.
-    `units` are by the row's name.
+    `units` are by the row's name, and so are the CVs `between_visits`, from the column IOV. A row with no more than an
+    IOV, as bioavailability may be, is in no group either.
     """
 
     source: str
     groups: list[Group]
     ranges: dict[str, tuple[float, float]]
     units: dict[str, str]
+    between_visits: dict[str, InterOccasionCV]
     messages: list[str]
 
 
@@ -78,12 +89,13 @@ def read_population(source: TableSource) -> PopulationFile:
         raise table.header_error("a population needs the column 'parameter', and a row for each parameter.")
     _require_known_columns(table)
     table = _with_percent_signs(table)
-    described = [row for row in table.rows if not _is_range_only(row)]
+    described = [row for row in table.rows if not _has_no_distribution(row)]
     if not described:
         raise table.header_error("no row has a MEAN or a MEDIAN. Give each parameter one, with its SD or CV.")
     groups = _groups(replace(table, rows=described))
     messages = [*table.notes, *_wide_spread_warnings(described)]
-    return PopulationFile(table.source, groups, _ranges(table.rows), _units(table), messages)
+    ranges = _ranges(table.rows)
+    return PopulationFile(table.source, groups, ranges, _units(table), _between_visits(table.rows), messages)
 
 
 def _wide_spread_warnings(rows: list[Row]) -> Iterator[str]:
@@ -100,13 +112,14 @@ def _is_parameter(row: Row, others: list[Row]) -> bool:
     """A model may call a parameter N, SD or Total. Its row then has a centre and a spread of its own."""
     centres = [column for column in _CENTRES if column in row.cells]
     if not centres or not any(column in row.cells for column in _SPREADS):
-        return _is_range_only(row)
+        return _has_no_distribution(row)
     return not (is_surely_summary(row.cells.get("parameter", "")) and summarises(row, others, centres[0]))
 
 
-def _is_range_only(row: Row) -> bool:
-    has_limit = any(column in row.cells for column in _LIMITS)
-    return has_limit and not any(column in row.cells for column in (*_CENTRES, *_SPREADS))
+def _has_no_distribution(row: Row) -> bool:
+    """Whether the row gives only a range, or only inter-occasion variability."""
+    has_something_else = any(column in row.cells for column in (*_LIMITS, "iov"))
+    return has_something_else and not any(column in row.cells for column in (*_CENTRES, *_SPREADS))
 
 
 def _name(row: Row) -> str:
@@ -135,7 +148,7 @@ def _require_plain_units(table: Table) -> None:
         if name in of_values:
             is_plain = is_unit(unit) and not is_percent(unit)
         else:
-            is_plain = name not in ("cv", "share") or usual_spelling(unit) in ("%", "-", "fraction")
+            is_plain = name not in ("cv", "iov", "share") or usual_spelling(unit) in ("%", "-", "fraction")
         if not is_plain:
             raise table.header_error(
                 f"{name.upper()} is headed '{shortened(unit)}'. MEAN, MEDIAN, SD, MIN and MAX must be of the value "
@@ -148,7 +161,7 @@ def _require_plain_units(table: Table) -> None:
 
 def _with_percent_signs(table: Table) -> Table:
     """Under a heading such as "CV (%)", each number gets its percent sign."""
-    for column in ("cv", "share"):
+    for column in ("cv", "iov", "share"):
         bare = [row for row in table.rows if column in row.cells and not row.cells[column].endswith("%")]
         if not bare or not is_percent(table.units.get(column, "")):
             continue
@@ -179,6 +192,23 @@ def _ranges(rows: list[Row]) -> dict[str, tuple[float, float]]:
             if ranges.setdefault(_name(row), (lower, upper)) != (lower, upper):
                 raise row.error(f"{_name(row)} has another MIN or MAX on an earlier row. Give it one range.")
     return ranges
+
+
+def _between_visits(rows: list[Row]) -> dict[str, InterOccasionCV]:
+    """An IOV of 0 stands for none. Any other needs its percent sign, since papers also give a variance or an SD."""
+    cvs: dict[str, InterOccasionCV] = {}
+    for row in rows:
+        if "iov" not in row.cells:
+            continue
+        cv = _fraction(row, "iov")
+        if cv and not row.cells["iov"].endswith("%"):
+            raise row.error(f"{row.shown('iov')}, which could be a CV, an SD or a variance. Write the CV, like 30%.")
+        if cv and not LEAST_CV <= cv <= LARGEST_CV:
+            raise row.error(f"{row.shown('iov')}, but must be 0, or from {LEAST_CV:.0%} to {LARGEST_CV:.0%}.")
+        first = cvs.setdefault(_name(row), InterOccasionCV(cv, row.line))
+        if first.cv != cv:
+            raise row.error(f"{_name(row)} has another IOV on an earlier row. Give it one for all groups.")
+    return {name: each for name, each in cvs.items() if each.cv}
 
 
 def _units(table: Table) -> dict[str, str]:

@@ -24,6 +24,7 @@ from npsa.populations.estimation import SmoothEstimate
 from npsa.populations.normals import Normals
 from npsa.populations.rounds import LEAST_EFFECTIVE
 from npsa.populations.subjects import Subjects
+from npsa.populations.within.design import unseen_term_warnings
 from npsa.populations.within.search import TermEstimate
 from npsa.results.error_unknowns import scales_by_output
 from npsa.results.run import Run
@@ -43,8 +44,11 @@ _LARGE_STANDARD_ERROR = 0.3  # Of the logarithm of a typical value.
 _NOTABLE_SHARE_AT_AN_EDGE = 0.1  # A warning says if more of the population is held at one edge of a range.
 
 
-def described(estimate: SmoothEstimate, subjects: Subjects, run: Run) -> Smooth:
-    """The record that a run keeps of its smooth population: the estimate itself, with its tables and its warnings."""
+def described(estimate: SmoothEstimate, subjects: Subjects, run: Run, day: float) -> Smooth:
+    """The record that a run keeps of its smooth population: the estimate itself, with its tables and its warnings.
+
+    `day` is the length of one in the data's unit of time.
+    """
     population = estimate.population
     model = estimate.model
     rng = np.random.default_rng(run.seed)
@@ -70,7 +74,10 @@ def described(estimate: SmoothEstimate, subjects: Subjects, run: Run) -> Smooth:
         groups=_group_table(population, subjects, rng),
         candidates=_candidate_table(estimate.candidates),
         subjects=_subject_table(estimate, subjects),
-        warnings=_warnings(estimate, subjects, transformed, run),
+        warnings=[
+            *unseen_term_warnings(subjects.data, model.variation, day),
+            *_warnings(estimate, subjects, transformed, run),
+        ],
     )
 
 

@@ -17,12 +17,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from io_pmetrics.models.within_block import quantity_named, require_can_vary
 from npsa.inputs.labels import Labels
 from npsa.inputs.models import as_structure, effects_as_written, error_as_written
 from npsa.inputs.options import DEFAULT_SEED
 from npsa.inputs.population_file import Group, PopulationFile, read_population
 from npsa.inputs.sources import PathLike, TableSource, library_name
 from npsa.inputs.studied import Studied, StudiedRange
+from npsa.inputs.variation import require_every_value
 from npsa.populations.distributions import Distribution, NormalMixture, draw_parameters
 from npsa.populations.population import Population
 from npsa.populations.published_mixture import NOTABLE_SHARE, published_mixture
@@ -33,6 +35,7 @@ from pkmodels.matching import unused_parameters
 from pkmodels.model import Model
 from pkmodels.notes import Kind, Level, Note, kind_of, noted
 from pkmodels.subjects import Data
+from pkmodels.variation import NO_VARIATION, Term, Variation, sd_of
 
 _PARAMETER_DRAWS = 1000  # The draws that stand for the distribution where an analysis needs points.
 _COVARIATE_DRAWS = 20_000  # The draws that stand for the covariates of the paper's patients.
@@ -116,7 +119,25 @@ def literature_population(source: TableSource, model: PathLike | Model) -> Popul
         notes=notes,
         has_residual_error=not is_from_library,
     )
-    return Population(with_wide_ranges, distribution, origin)
+    return Population(with_wide_ranges, distribution, origin, variation=_variation(file, with_wide_ranges))
+
+
+def _variation(file: PopulationFile, model: Model) -> Variation:
+    """The variation within a patient: the terms of the model's file, and those of the table's column IOV."""
+    require_every_value(model)
+    terms = list(model.variation.terms)
+    for name, stated in file.between_visits.items():
+        quantity = quantity_named(name, model)
+        try:
+            require_can_vary(model, quantity)
+            if model.variation == NO_VARIATION:
+                raise InputError(f"{name} has an IOV, but #Within of {model.source} says 'none'. Remove one of them.")
+            if any((term.quantity, term.kind) == (quantity, "visits") for term in terms):
+                raise InputError(f"the IOV of {quantity} is also given in #Within, or on another row. Keep one.")
+        except InputError as error:
+            raise InputError(located(str(error), file.source, stated.line)) from None
+        terms.append(Term(quantity, "visits", sd_of(stated.cv)))
+    return Variation(tuple(terms), model.variation.visit_column)
 
 
 def _model_for_rows(model: PathLike | Model, row_names: list[str], source: str) -> Model:

@@ -81,7 +81,7 @@ def _estimate_and_keep(support: Population, tell: Tell, threads: int) -> None:
         smooth_estimate = estimate(
             subjects, start, run.seed, threads, lambda stage: tell(f"Smooth population, {stage}"), support.studied.day
         )
-        keep_smooth(run, described(smooth_estimate, subjects, run))
+        keep_smooth(run, described(smooth_estimate, subjects, run, support.studied.day))
 
 
 def smooth_for_report(run: Run, tell: Tell = lambda _: None, threads: int | None = None) -> None:

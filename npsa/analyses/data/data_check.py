@@ -16,6 +16,7 @@ from npsa.inputs.data_checks import checked, unmeasured_notes
 from npsa.inputs.models import as_structure
 from npsa.inputs.sources import PathLike, TableSource, table_content
 from npsa.inputs.subset import Subset
+from npsa.inputs.variation import require_visit_column
 from npsa.likelihood.samples import sample_table
 from pkmodels.conventions import Conventions
 from pkmodels.covariates import courses, covariate_notes
@@ -82,6 +83,8 @@ def check_data_and_model(
     if parsed_data and check_regimens(parsed_data, faults):
         if parsed_model:
             messages += check_match(parsed_data, parsed_model, faults)
+            with faults.noted():
+                require_visit_column(parsed_data, parsed_model)
             sample_table(parsed_data, parsed_model, faults)  # This adds a fault if an SD cannot be above 0.
         messages += _unused_covariate_messages(parsed_data, parsed_model)
         messages += unmeasured_notes(parsed_data)

@@ -2,22 +2,48 @@
 
 from bisect import bisect_left
 
+from pkmodels.notes import Kind, Note
 from pkmodels.periods import Periods
 from pkmodels.regimen import dose_times
 from pkmodels.subjects import Data, Occasion, Subject
-from pkmodels.variation import TermKind
+from pkmodels.variation import TermKind, Variation
 
 _LEAST_SUBJECTS = 5  # A kind is looked for if this many subjects can show it.
 
 
 def visible_kinds(data: Data, visit_column: str | None, day: float) -> list[TermKind]:
     """The kinds of term that enough subjects have the samples for. `day` is the length of one in the data's time."""
-    kinds: list[TermKind] = []
-    if sum(sampled_visits(subject, visit_column) > 1 for subject in data.subjects) >= _LEAST_SUBJECTS:
-        kinds.append("visits")
-    if sum(_can_show_drift(subject, day) for subject in data.subjects) >= _LEAST_SUBJECTS:
-        kinds.append("drift")
-    return kinds
+    kinds: list[TermKind] = ["visits", "drift"]
+    return [kind for kind in kinds if subjects_that_show(kind, data, visit_column, day) >= _LEAST_SUBJECTS]
+
+
+def subjects_that_show(kind: TermKind, data: Data, visit_column: str | None, day: float) -> int:
+    """The number of subjects that have the samples to show a term of this kind."""
+    if kind == "visits":
+        return sum(sampled_visits(subject, visit_column) > 1 for subject in data.subjects)
+    return sum(_can_show_drift(subject, day) for subject in data.subjects)
+
+
+def unseen_term_warnings(data: Data, stated: Variation, day: float) -> list[str]:
+    """A warning for each stated term whose size is left to be estimated from a study that cannot show it."""
+    warnings: list[str] = []
+    for term in stated.terms:
+        if term.sd is not None or subjects_that_show(term.kind, data, stated.visit_column, day):
+            continue
+        if term.kind == "visits":
+            lack = "No subject has levels from two visits"
+            remedy = "mark the visits by resets or with `visits`"
+        elif subjects_that_show("visits", data, None, day):
+            continue  # Drift has no memory from one stay to the next, so they show its size as visits would.
+        else:
+            lack = "No subject has levels from doses that are a day or more apart"
+            remedy = "remove the term"
+        text = (
+            f"{lack}, so the data cannot show '{term.quantity} {term.kind}'. Its size is only the prior's, and no "
+            f"estimate. State its CV, or {remedy}."
+        )
+        warnings.append(Note(text, Kind.SAMPLING))
+    return warnings
 
 
 def sampled_visits(subject: Subject, visit_column: str | None) -> int:
