@@ -111,6 +111,11 @@ class Periods:
         """The number of the period in which a sample at this time of this occasion is taken."""
         return self.containing(occasion, math.nextafter(time, -math.inf))
 
+    def at_middles_of(self, other: "Periods") -> list[int]:
+        """For each period of another division of the same subject's time, the number of the one at its middle."""
+        middles = zip(other.occasions.tolist(), ((other.starts + other.ends) / 2).tolist(), strict=True)
+        return [self.containing(occasion, time) for occasion, time in middles]
+
     def with_new_visit_from(self, period: int) -> "Periods":
         """The same periods, of which this one and all later ones are a visit that has not been seen before."""
         visits = self.visits.copy()

@@ -5,6 +5,7 @@ draws, and take the model as it is stated. `within/search.py` then says whether 
 or for variation within subjects. If they do, the rounds begin again with those. The last rounds try mixtures.
 """
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -18,12 +19,14 @@ from npsa.populations.posterior_sampler import RowFunction, Scorer, WeightedDraw
 from npsa.populations.rounds import (
     FIRST_MIXTURES,
     FOR_INTERVALS,
+    FRESH_DRAWS,
     LAST_MIXTURES,
     LEAST_EFFECTIVE,
     ONE_NORMAL,
     REFERENCE_TAILS,
     Rounds,
     fresh_posteriors,
+    new_samplers,
 )
 from npsa.populations.scale import Scale
 from npsa.populations.shared_unknowns import effect_step, first_beta
@@ -41,6 +44,7 @@ _LAG = 3  # The normal is compared with that of this many rounds before, since i
 _SMALL_MOVE = 0.5  # A normal that has moved less than this, in its own SDs, has settled.
 _SHORT_STEP = 1.0  # Beta has settled if its step is shorter than this, in standard errors.
 _REFERENCE_WIDENING_FOR_INTERVALS = 1.7  # The factor from a population's SDs to the reference's, for intervals.
+_FRESH_DRAWS_WITH_PATHS = 400  # Each takes two solves. They serve the reported likelihood, and no estimate.
 _IQR_IN_SDS = 1.35  # The interquartile range of a normal distribution.
 
 
@@ -117,7 +121,7 @@ def estimate(
     as_stated = rounds
     if choice is not None:
         rounds = _rounds_for(choice, as_stated, seed, threads, tell)
-        rounds.take(FIRST_MIXTURES)
+        rounds.move_population(FIRST_MIXTURES)  # The search has just estimated beta.
         # The search rests on a linear model, so its choice must also stand up to the exact likelihood.
         if _held_out_gain(rounds, as_stated, choice) < 0 and not subjects.model.variation.terms:
             choice = None
@@ -136,7 +140,8 @@ def estimate(
     posteriors = []
     chances = []
     if scored:
-        posteriors = fresh_posteriors(rounds.subjects, rounds.samplers, rounds.population, rounds.beta)
+        count = _FRESH_DRAWS_WITH_PATHS if rounds.subjects.variation.terms else FRESH_DRAWS
+        posteriors = fresh_posteriors(rounds.subjects, rounds.samplers, rounds.population, rounds.beta, count)
         chances = _blunder_chances(rounds, posteriors)
     return SmoothEstimate(
         population=rounds.population,
@@ -155,10 +160,12 @@ def _rounds_for(choice: Choice, before: Rounds, seed: int, threads: int, tell: C
     """New rounds for the same subjects, with the error and the variation that were chosen."""
     accuracy = bind(before.subjects.data, choice.model, before.subjects.accuracy.solver, choice.variation)
     subjects = Subjects(accuracy, threads)
-    centres = {}
     if choice.variation.terms:
-        centres = choice.study.centres_in(choice.fit.state.linear, subjects.periods, choice.variation.quantities)
-    rounds = Rounds(subjects, choice.population, seed, threads, tell, centres)
+        guesses = choice.fitter.guesses(choice.fit, subjects.periods, choice.variation.quantities)
+        samplers = new_samplers(subjects, seed, guesses)
+    else:
+        samplers = copy.deepcopy(before.samplers)  # They know where the posteriors lie, and `before` may yet go on.
+    rounds = Rounds(subjects, choice.population, seed, threads, tell, samplers)
     rounds.round_number = before.round_number
     return rounds
 

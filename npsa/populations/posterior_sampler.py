@@ -21,7 +21,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from npsa.likelihood.residual_error import ResidualError
-from npsa.populations.normals import Normals, fit_normals, systematic_resample
+from npsa.populations.normals import FittedComponents, Normals, fit_normals, systematic_resample
 from pkmodels.arrays import Floats
 
 RowFunction = Callable[[Floats], Floats]
@@ -219,6 +219,10 @@ class PosteriorSampler:
         new_sampler._add_batch(proposal, count, population, solve, score)
         return new_sampler._posterior()
 
+    def begin_near(self, guess: Normals, population: Normals) -> None:
+        """Make the first batch from a normal `guess` at the posterior, and not from the whole population."""
+        self._first_proposal = self._made_safe(guess, population)
+
     def tempered(self, least_effective: int) -> WeightedDraws | None:
         """The draws so far that are possible, with weights that are evened out until they are worth this many draws.
 
@@ -324,9 +328,13 @@ class PosteriorSampler:
         components = int(np.clip(supported_components, 1, allowed_components))
 
         fit = fit_normals(self._transformed[possible[chosen]], times_chosen.astype(float), components, self.rng)
-        fitted = Normals.of(fit.weights, fit.means, fit.covariances * _PROPOSAL_WIDENING**2, effort.tails)
+        return self._made_safe(fit, population)
+
+    def _made_safe(self, guess: Normals | FittedComponents, population: Normals) -> Normals:
+        """A proposal from a guess at the posterior: a little wider, with tails, and with some of the population."""
+        widened = Normals.of(guess.weights, guess.means, guess.covariances * _PROPOSAL_WIDENING**2, self._effort.tails)
         defensive = population.widened(factor=1.0, tails=_DEFENSIVE_TAILS)
-        return Normals.blend([fitted, defensive], [1 - _DEFENSIVE_SHARE, _DEFENSIVE_SHARE])
+        return Normals.blend([widened, defensive], [1 - _DEFENSIVE_SHARE, _DEFENSIVE_SHARE])
 
 
 def _tempered_weights(log_weights: Floats, least_effective: int) -> Floats:

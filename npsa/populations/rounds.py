@@ -28,7 +28,7 @@ from npsa.populations.normals import Normals, systematic_resample
 from npsa.populations.posterior_sampler import BRISK, RowFunction, Sampler, Scorer, WeightedDraws, generator_for
 from npsa.populations.shared_unknowns import EffectStep, effect_step, error_step
 from npsa.populations.subjects import Subjects
-from npsa.populations.within.guide import Centre
+from npsa.populations.within.sampler import PosteriorGuess
 from pkmodels.arrays import Floats
 from pkmodels.errors import InputError, located
 from pkmodels.model import Model
@@ -56,7 +56,9 @@ LAST_MIXTURES = RoundSettings(effective_size=400, thinning=5, components=5)
 FOR_INTERVALS = RoundSettings(effective_size=1500, thinning=20, components=3)
 
 _REFERENCE_WIDENING = 1.1  # The factor from a population's SDs to those of the reference.
-_FRESH_DRAWS = 1000  # The draws on which a subject's reported likelihood rests.
+
+FRESH_DRAWS = 1000
+"""The draws on which a subject's reported likelihood rests."""
 
 REFERENCE_TAILS = (0.06, 0.002)
 """The shares of the reference with twice and four times its SDs."""
@@ -65,40 +67,42 @@ LEAST_EFFECTIVE = 100
 """A posterior counts as hard to sample if its fresh draws have a smaller effective sample size."""
 
 
-def new_samplers(subjects: Subjects, seed: int, centres: Mapping[int, Centre] | None = None) -> list[Sampler]:
+def new_samplers(subjects: Subjects, seed: int, guesses: Mapping[int, PosteriorGuess] | None = None) -> list[Sampler]:
     """An importance sampler for each subject, with no draws yet and with random numbers of its own.
 
-    `centres` may have a guess at the parameters and the path of subjects that vary in time, by their numbers.
+    There may be `guesses` at the posteriors of subjects that vary in time, by their numbers.
     """
     samplers = []
     for number, subject in enumerate(subjects.data.subjects):
-        centre = centres.get(number) if centres else None
-        samplers.append(subjects.new_sampler(number, generator_for(seed, subject.id), BRISK, centre))
+        guess = guesses.get(number) if guesses else None
+        samplers.append(subjects.new_sampler(number, generator_for(seed, subject.id), BRISK, guess))
     return samplers
 
 
-def fresh_posterior(sampler: Sampler, population: Normals, solve: RowFunction, score: Scorer) -> WeightedDraws:
+def fresh_posterior(
+    sampler: Sampler, population: Normals, solve: RowFunction, score: Scorer, count: int = FRESH_DRAWS
+) -> WeightedDraws:
     """One subject's posterior from draws to which nothing has been fitted, so that its likelihood can be reported.
 
     `solve` predicts the subject's samples from transformed values, and `score` gives the log-likelihoods of such
     predictions. A posterior that is hard to sample is tried once more, with more draws.
     """
     sampler.refine(population, solve, score, LAST_MIXTURES.effective_size // 2)
-    posterior = sampler.fresh(population, solve, score, _FRESH_DRAWS)
+    posterior = sampler.fresh(population, solve, score, count)
     if 0 < posterior.effective < LEAST_EFFECTIVE:
         sampler.refine(population, solve, score, 2 * LAST_MIXTURES.effective_size)
-        posterior = sampler.fresh(population, solve, score, 5 * _FRESH_DRAWS)
+        posterior = sampler.fresh(population, solve, score, 5 * count)
     return posterior
 
 
 def fresh_posteriors(
-    subjects: Subjects, samplers: Sequence[Sampler], population: Normals, beta: Floats
+    subjects: Subjects, samplers: Sequence[Sampler], population: Normals, beta: Floats, count: int = FRESH_DRAWS
 ) -> list[WeightedDraws]:
     """The `fresh_posterior` of every subject, under this population and beta."""
 
     def posterior_of_subject(number: int, solve: RowFunction) -> WeightedDraws:
         score = subjects.scoring(subjects.samples[number], beta)
-        return fresh_posterior(samplers[number], population, subjects.of_transformed(solve), score)
+        return fresh_posterior(samplers[number], population, subjects.of_transformed(solve), score, count)
 
     return subjects.each(posterior_of_subject, beta)
 
@@ -118,7 +122,7 @@ class Rounds:
         seed: int,
         threads: int,
         tell: Callable[[str], None],
-        centres: Mapping[int, Centre] | None = None,
+        samplers: list[Sampler] | None = None,
     ) -> None:
         self.subjects = subjects
         self._threads = threads
@@ -128,7 +132,7 @@ class Rounds:
         self.population = start
         self.one_normal = start
         self.beta = subjects.beta
-        self.samplers = new_samplers(subjects, seed, centres)
+        self.samplers = samplers or new_samplers(subjects, seed)
         self.subject_means = np.empty(0)
         self._log_likelihood_of_reference = 0.0
         self.candidates: list[CandidateMixture] = []
@@ -154,6 +158,11 @@ class Rounds:
 
     def take(self, settings: RoundSettings) -> float:
         """Take one round, and return the length of beta's longest step in standard errors."""
+        self.move_population(settings)
+        return self._move_beta(settings.effective_size // 2)
+
+    def move_population(self, settings: RoundSettings) -> None:
+        """Take the first two steps of a round."""
         self.round_number += 1
         self._tell(f"round {self.round_number}")
         fitter = self.fitter_on_new_pools(self._reference(), settings.effective_size)
@@ -164,7 +173,6 @@ class Rounds:
             self.candidates = fitter.candidates(settings.thinning, always_up_to=settings.components)
             self.one_normal = self.candidates[0].population
             self.population = averaged(self.candidates)
-        return self._move_beta(settings.effective_size // 2)
 
     def _reference(self) -> Normals:
         """A population that covers every one that the Gibbs sampler may visit, with one component or with several."""

@@ -22,9 +22,8 @@ from npsa.likelihood.samples import sample_table
 from npsa.likelihood.team import Team
 from npsa.populations.posterior_sampler import Effort, PosteriorSampler, RowFunction, Sampler, Scorer
 from npsa.populations.scale import Scale
-from npsa.populations.within.guide import Centre
 from npsa.populations.within.paths import path_factor
-from npsa.populations.within.sampler import PathSampler
+from npsa.populations.within.sampler import PathSampler, PosteriorGuess
 from npsa.populations.within.solving import VaryingAccuracy, bind_in_periods, rows_with_multipliers
 from pkmodels.arrays import Floats, Records
 from pkmodels.errors import Faults
@@ -81,12 +80,12 @@ class Subjects:
         return len(self.samples)
 
     def new_sampler(
-        self, number: int, rng: np.random.Generator, effort: Effort, centre: Centre | None = None
+        self, number: int, rng: np.random.Generator, effort: Effort, guess: PosteriorGuess | None = None
     ) -> Sampler:
-        """A sampler of this subject's posterior, with no draws yet. If it has a path, `centre` is a guess at it."""
+        """A sampler of this subject's posterior, with no draws yet. Only one with a path takes a `guess` at it."""
         if not self.variation.terms:
             return PosteriorSampler(rng, effort)
-        return PathSampler(rng, effort, path_factor(self.periods[number], self.variation), centre)
+        return PathSampler(rng, effort, path_factor(self.periods[number], self.variation), guess)
 
     def each(self, work: Callable[[int, RowFunction], SubjectResult], beta: Floats) -> list[SubjectResult]:
         """Call `work(number, solve)` for every subject, on the threads, and return the results in the subjects' order.

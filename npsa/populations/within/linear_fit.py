@@ -11,11 +11,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from npsa.populations.normals import NO_TAILS, Normals
+from npsa.populations.within.guide import Centre
 from npsa.populations.within.hypotheses import Hypothesis, Unknown
 from npsa.populations.within.linear_likelihood import LONGEST_STEP, LinearLikelihood, LinearState, TermTest
 from npsa.populations.within.linearisation import Batch, BatchCentre, LinearBatch, LinearStudy
+from npsa.populations.within.sampler import PosteriorGuess
 from npsa.populations.within.sites import Normal, plain_sites
 from pkmodels.arrays import Floats
+from pkmodels.periods import Periods
 from pkmodels.variation import Term
 
 _MOST_ITERATIONS = 20
@@ -104,6 +108,23 @@ class LinearFitter:
         """The score test of each of some terms that the fit lacks. Those of drift must have a memory."""
         likelihood = LinearLikelihood(self._study, self._with_slopes(fit.state, terms), self._prior_covariance)
         return [likelihood.test_of(term) for term in terms]
+
+    def guesses(
+        self, fit: LinearFit, periods: Sequence[Periods], quantities: Sequence[str]
+    ) -> dict[int, PosteriorGuess]:
+        """The posterior of each subject that has a sample, with its path in other `periods` and for some quantities."""
+        columns = [self._study.quantities.index(quantity) for quantity in quantities]
+        guesses = {}
+        for part in LinearLikelihood(self._study, fit.state, self._prior_covariance).parts:
+            centre = part.linear.centre
+            covariances = part.posterior_covariances(fit.state)
+            for place, number in enumerate(part.batch.subjects.tolist()):
+                own_periods = self._study.periods[number].at_middles_of(periods[number])
+                path = centre.paths[place][np.ix_(own_periods, columns)].ravel()
+                mean = centre.transformed[place]
+                of_parameters = Normals.of(np.ones(1), mean[None], covariances[place][None], NO_TAILS)
+                guesses[number] = PosteriorGuess(Centre(mean, path), of_parameters)
+        return guesses
 
     def _with_slopes(self, state: LinearState, terms: Sequence[Term]) -> LinearState:
         """The state with slopes along the paths of these terms too, and with no deviation that no term allows."""

@@ -118,6 +118,12 @@ class BatchPart:
         one_by_one = (self.pulls**2 / own_precisions - np.log(own_precisions)).sum()
         return -0.5 * float(together - one_by_one)
 
+    def posterior_covariances(self, state: LinearState) -> Floats:
+        """Those of each subject's own parameters. Rounding must not leave one singular, so each has a little more."""
+        with_levels = self.linear.parameter_slopes @ state.covariance
+        explained = with_levels.transpose(0, 2, 1) @ self.precisions @ with_levels
+        return (1 + 1e-4) * state.covariance - explained
+
     def posterior_means(self, state: LinearState, quantities: Sequence[str]) -> BatchCentre:
         on_parameters = _times(self.linear.parameter_slopes.transpose(0, 2, 1), self.pulls)
         paths = np.zeros(self.linear.centre.paths.shape)

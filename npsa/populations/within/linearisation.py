@@ -17,7 +17,7 @@ from npsa.likelihood.error_families.registry import families_of
 from npsa.likelihood.residual_error import ResidualError
 from npsa.likelihood.samples import sample_table
 from npsa.populations.scale import Scale
-from npsa.populations.within.guide import DIFFERENCE_STEP, Centre
+from npsa.populations.within.guide import DIFFERENCE_STEP
 from npsa.populations.within.level_scale import LevelScale
 from npsa.populations.within.solving import bind_in_periods
 from pkmodels.arrays import Booleans, Floats, Integers, Records
@@ -119,21 +119,6 @@ class LinearStudy:
         for batch in self.batches:
             paths = np.zeros((len(batch.subjects), len(batch.periods), len(self.quantities)))
             centres.append(BatchCentre(transformed[batch.subjects], paths))
-        return centres
-
-    def centres_in(
-        self, linear: Sequence[LinearBatch], periods: Sequence[Periods], quantities: Sequence[str]
-    ) -> dict[int, Centre]:
-        """The centre of each subject that has a sample, with its path in other `periods` and for some `quantities`."""
-        columns = [self.quantities.index(quantity) for quantity in quantities]
-        centres = {}
-        for batch, of_batch in zip(self.batches, linear, strict=True):
-            for place, number in enumerate(batch.subjects.tolist()):
-                other = periods[number]
-                middles = zip(other.occasions, (other.starts + other.ends) / 2, strict=True)
-                own_periods = [self.periods[number].containing(occasion, time) for occasion, time in middles]
-                path = of_batch.centre.paths[place][np.ix_(own_periods, columns)]
-                centres[number] = Centre(of_batch.centre.transformed[place], path.ravel())
         return centres
 
     def linearised(self, batch: Batch, centre: BatchCentre, effects: Floats, quantities: Sequence[str]) -> LinearBatch:

@@ -6,6 +6,7 @@ weight is part of the draw's likelihood. So the adaptive sampler works in no mor
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,18 +21,28 @@ _BATCHES_WITH_ONE_GUIDE = 4
 _MOST_GUIDES = 8
 
 
+class PosteriorGuess(NamedTuple):
+    """Where a subject's posterior is thought to lie, and one normal that is like that of its own parameters."""
+
+    centre: Centre
+    of_parameters: Normals
+
+
 class PathSampler:
     """A `Sampler` of a subject's parameters and path. `factor` turns standard normal values into a path.
 
-    In its methods, `solve` takes rows of transformed values that are followed by a path. A `centre` is a guess at where
-    the posterior given all samples lies.
+    In its methods, `solve` takes rows of transformed values that are followed by a path. A `guess` is at the posterior
+    given the samples of the first call.
     """
 
-    def __init__(self, rng: np.random.Generator, effort: Effort, factor: Floats, centre: Centre | None = None) -> None:
+    def __init__(
+        self, rng: np.random.Generator, effort: Effort, factor: Floats, guess: PosteriorGuess | None = None
+    ) -> None:
         self.rng = rng
         self._effort = effort
         self._factor = factor
-        self._centre = centre
+        self._guess = guess
+        self._centre: Centre | None = None
         self._of_parameters = PosteriorSampler(rng, effort)
         self._guide: PathGuide | None = None
         self._known: Booleans | None = None
@@ -41,8 +52,10 @@ class PathSampler:
         known = ~np.isnan(score.error.samples["value"])
         if self._known is not None and not np.array_equal(known, self._known):
             self._begin_again(population, keeps_place=bool((known >= self._known).all() and self._known.any()))
-        elif self._known is None and self._centre is not None:
+        elif self._known is None and self._guess is not None:
             self._known = known
+            self._centre = self._guess.centre
+            self._of_parameters.begin_near(self._guess.of_parameters, population)
         if self._known is None:
             self._known = known
             self._run_pilots(population, solve, score)

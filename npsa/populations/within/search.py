@@ -53,7 +53,7 @@ class Choice:
     """What the search chose: the `model` with its residual error and fixed effects, and the `variation`.
 
     `population` is the one normal that goes with those. `unknown_count` is how many more numbers are estimated than in
-    the model as it is stated. `fit` and `study` are those of the linear model.
+    the model as it is stated. `fit` and `fitter` are those of the linear model.
     """
 
     model: Model
@@ -62,7 +62,7 @@ class Choice:
     population: Normals
     unknown_count: int
     fit: LinearFit
-    study: LinearStudy
+    fitter: LinearFitter
 
 
 def with_first_error(accuracy: Accuracy) -> Model:
@@ -289,7 +289,7 @@ class _Search:
             population=Normals.of(np.ones(1), state.mean[None], state.covariance[None], NO_TAILS),
             unknown_count=len(hypothesis.priors) - len(self._model.error.unknowns),
             fit=self._best,
-            study=self._study,
+            fitter=self._fitter,
         )
 
     def _estimate_of(self, term: Term) -> TermEstimate:
