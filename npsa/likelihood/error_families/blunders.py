@@ -71,6 +71,7 @@ class ErrorWithBlunders(GeneralError):
         self._log_sound_share = math.log1p(-blunder_share)
         self._log_blunder_share = math.log(blunder_share)
         constants = dict(sound.constants) if isinstance(sound, GeneralError) else {}
+        constants["blunder_share"] = blunder_share
         constants["log_sound_share"] = self._log_sound_share
         constants["log_blunder_share"] = self._log_blunder_share
         super().__init__(blunder_sd=blunder_sd, **constants)

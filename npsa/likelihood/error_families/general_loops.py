@@ -19,8 +19,8 @@ CONSTANTS = Struct(
     "shape",  # NORMAL, STUDENT or LOGNORMAL, for the measurements that are no blunders
     "degrees_of_freedom",
     "slopes",  # room for two doubles per column of a row
-    # The logarithms are of the density of Student's t at 0, and of the shares of sound measurements and of blunders.
-    floats="log_peak log_sound_share log_blunder_share blunder_sd",
+    # The peak is the density of Student's t at 0. The shares are those of sound measurements and of blunders.
+    floats="peak log_peak blunder_share log_sound_share log_blunder_share blunder_sd",
 )
 _constants_at = records(CONSTANTS.dtype)
 
@@ -111,10 +111,40 @@ def _log_term(constants: Record, sample: Record, prediction: float, sd: float) -
 
 
 @compiled
+def _exp_of_asinh(value: float) -> float:
+    root = math.sqrt(1 + value * value)
+    return root + value if value >= 0 else 1 / (root - value)
+
+
+@compiled
+def _likelihood(constants: Record, value: float, prediction: float, sd: float) -> float:
+    """The likelihood of an uncensored sample, which is the exponential of `_log_term`, in a third of the time."""
+    z = (value - prediction) / sd
+    if constants.shape == STUDENT:
+        degrees = constants.degrees_of_freedom
+        sound = constants.peak / (math.sqrt(1 + z * z / degrees) ** (degrees + 1) * sd)
+    elif constants.shape == LOGNORMAL:
+        median = max(prediction, sd)
+        ratio = (value - (prediction - median)) / median
+        sound = 0.0
+        if ratio > 0:
+            z = math.log(ratio) * median / sd
+            sound = math.exp(-0.5 * z * z - HALF_LOG_2PI) / (sd * ratio)
+    else:
+        sound = math.exp(-0.5 * z * z - HALF_LOG_2PI) / sd
+    if not constants.blunder_share:
+        return sound
+    z = math.log(_exp_of_asinh(value / sd) / _exp_of_asinh(prediction / sd)) / constants.blunder_sd
+    blunder = math.exp(-0.5 * z * z - HALF_LOG_2PI) / (constants.blunder_sd * math.sqrt(value * value + sd * sd))
+    return sound + constants.blunder_share * (blunder - sound)
+
+
+@compiled
 def _sum_over_samples(
     constants: Record, samples: int, first: int, count: int, predictions: Pointer, row: Pointer
 ) -> float:
     total = 0.0
+    product = 1.0  # Logarithms are slow, so one is taken of the product of many likelihoods.
     for k in range(count):
         sample = sample_at(samples, first + k)
         if math.isnan(sample.value):
@@ -122,7 +152,15 @@ def _sum_over_samples(
         sd = sample_sd(sample, predictions[k], row)
         if not sd > 0:
             return -math.inf
-        total += _log_term(constants, sample, predictions[k], sd)
+        likelihood = 0.0 if sample.censoring else _likelihood(constants, sample.value, predictions[k], sd)
+        if not 1e-100 < likelihood < 1e100:
+            total += _log_term(constants, sample, predictions[k], sd)
+            continue
+        product *= likelihood
+        if not 1e-100 < product < 1e100:
+            total += math.log(product)
+            product = 1.0
+    total += math.log(product)
     return total if math.isfinite(total) else -math.inf
 
 

@@ -19,7 +19,8 @@ class StudentError(GeneralError):
         self.degrees_of_freedom = degrees_of_freedom
         half = degrees_of_freedom / 2
         self._log_peak = math.lgamma(half + 0.5) - math.lgamma(half) - 0.5 * math.log(math.pi * degrees_of_freedom)
-        super().__init__(shape=STUDENT, degrees_of_freedom=degrees_of_freedom, log_peak=self._log_peak)
+        peak = math.exp(self._log_peak)
+        super().__init__(shape=STUDENT, degrees_of_freedom=degrees_of_freedom, peak=peak, log_peak=self._log_peak)
 
     def log_density(self, values: Floats | float, predictions: Floats, sd: Floats) -> Floats:
         t = (values - predictions) / sd

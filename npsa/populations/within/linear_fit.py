@@ -14,7 +14,7 @@ import numpy as np
 from npsa.populations.normals import NO_TAILS, Normals
 from npsa.populations.within.guide import Centre
 from npsa.populations.within.hypotheses import Hypothesis, Unknown
-from npsa.populations.within.linear_likelihood import LONGEST_STEP, LinearLikelihood, LinearState, TermTest
+from npsa.populations.within.linear_likelihood import LONGEST_STEP, Anchor, LinearLikelihood, LinearState, TermTest
 from npsa.populations.within.linearisation import Batch, BatchCentre, LinearBatch, LinearStudy
 from npsa.populations.within.sampler import PosteriorGuess
 from npsa.populations.within.sites import Normal, plain_sites
@@ -62,13 +62,13 @@ class _Damping:
 
 
 class LinearFitter:
-    """Fits hypotheses to one study. The `covariance` between subjects is the middle of that covariance's prior."""
+    """Fits hypotheses to one study. The `population` is the estimate so far, by the exact likelihood."""
 
-    def __init__(self, study: LinearStudy, covariance: Floats) -> None:
+    def __init__(self, study: LinearStudy, population: Normals) -> None:
         self._study = study
-        self._prior_covariance = covariance
+        self._anchor = Anchor.of(population, len(study.data.subjects))
 
-    def first_state(self, hypothesis: Hypothesis, mean: Floats, transformed: Floats) -> LinearState:
+    def first_state(self, hypothesis: Hypothesis, transformed: Floats) -> LinearState:
         """The state in which each subject is at its row of `transformed`, with no deviation."""
         study = self._study
         effects = np.array([effect.start for effect in study.model.fixed_effects])
@@ -78,7 +78,7 @@ class LinearFitter:
             linear.append(replace(of_batch, predictions=np.nan_to_num(of_batch.predictions)))
         levels, variances = plain_sites(study.residual_error(hypothesis.error), study.level_scale)
         sites = Normal(levels, variances + _FIRST_SITE_VARIANCE)
-        return LinearState(hypothesis, mean, self._prior_covariance, effects, linear, sites)
+        return LinearState(hypothesis, self._anchor.mean, self._anchor.covariance, effects, linear, sites)
 
     def fit(self, start: LinearState, hypothesis: Hypothesis) -> LinearFit:
         """Fit a hypothesis, from the population and the subjects of another fit."""
@@ -88,7 +88,7 @@ class LinearFitter:
         last_evidence = -math.inf
         for iteration in range(1, _MOST_ITERATIONS + 1):
             self._study.check_for_stop()
-            likelihood = LinearLikelihood(self._study, state, self._prior_covariance)
+            likelihood = LinearLikelihood(self._study, state, self._anchor)
             is_steady = abs(likelihood.log_evidence - last_evidence) < _SETTLED_CHANGE
             if iteration >= _LEAST_ITERATIONS and is_steady and likelihood.expected_gain < _SETTLED_GAIN:
                 break
@@ -106,7 +106,7 @@ class LinearFitter:
 
     def tests_of(self, fit: LinearFit, terms: Sequence[Term]) -> list[TermTest]:
         """The score test of each of some terms that the fit lacks. Those of drift must have a memory."""
-        likelihood = LinearLikelihood(self._study, self._with_slopes(fit.state, terms), self._prior_covariance)
+        likelihood = LinearLikelihood(self._study, self._with_slopes(fit.state, terms), self._anchor)
         return [likelihood.test_of(term) for term in terms]
 
     def guesses(
@@ -115,7 +115,7 @@ class LinearFitter:
         """The posterior of each subject that has a sample, with its path in other `periods` and for some quantities."""
         columns = [self._study.quantities.index(quantity) for quantity in quantities]
         guesses = {}
-        for part in LinearLikelihood(self._study, fit.state, self._prior_covariance).parts:
+        for part in LinearLikelihood(self._study, fit.state, self._anchor).parts:
             centre = part.linear.centre
             covariances = part.posterior_covariances(fit.state)
             for place, number in enumerate(part.batch.subjects.tolist()):

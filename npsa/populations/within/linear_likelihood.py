@@ -20,6 +20,7 @@ from typing import NamedTuple
 import numpy as np
 
 from npsa.likelihood.residual_error import ResidualError
+from npsa.populations.normals import Normals
 from npsa.populations.within.hypotheses import Hypothesis, Unknown, key_of
 from npsa.populations.within.linearisation import Batch, BatchCentre, LinearBatch, LinearStudy
 from npsa.populations.within.sites import Normal, Weighed, between, plain_sites, sites_for, weighed
@@ -31,7 +32,10 @@ LONGEST_STEP = 0.6
 
 _LONGEST_EFFECT_STEP = 0.2  # That of a fixed effect, in its unit.
 _SHARE_OF_SITE_STEP = 0.7
-_PRIOR_SUBJECTS = 4.0  # The covariance with which the search began counts as much as this many subjects.
+# The anchor is worth these shares of the study's subjects.
+_ANCHOR_SHARE_FOR_MEAN = 0.5
+_ANCHOR_SHARE_FOR_COVARIANCE = 0.2
+_LEAST_ANCHOR_SUBJECTS = 4.0
 _LOG_STEP = 1e-3  # The step in a logarithm by which a covariance or an SD is differentiated.
 
 
@@ -45,6 +49,28 @@ class LinearState:
     effects: Floats
     linear: list[LinearBatch]
     sites: Normal
+
+
+@dataclass(frozen=True)
+class Anchor:
+    """The population that was estimated with the exact likelihood, which holds that of the linear model near itself.
+
+    Along a curved ridge that the data hardly determine, as Vmax and Km make, the linear model's slopes are biased, and
+    would lead far away. The anchor is worth so many subjects whose parameters are known. Its covariance includes any
+    variation within subjects that is yet to be found. So that has a Wishart prior, which lets it shrink more easily
+    than grow.
+    """
+
+    mean: Floats
+    covariance: Floats
+    subjects_for_mean: float
+    subjects_for_covariance: float
+
+    @classmethod
+    def of(cls, population: Normals, subject_count: int) -> "Anchor":
+        mean, covariance = population.moments()
+        for_covariance = max(_ANCHOR_SHARE_FOR_COVARIANCE * subject_count, _LEAST_ANCHOR_SUBJECTS)
+        return cls(mean, covariance, _ANCHOR_SHARE_FOR_MEAN * subject_count, for_covariance)
 
 
 class TermTest(NamedTuple):
@@ -134,14 +160,14 @@ class BatchPart:
 
 
 class LinearLikelihood:
-    """The likelihood at one state, whose sites it renews. `prior_covariance` is the middle of the covariance's prior.
+    """The likelihood at one state, whose sites it renews.
 
     The steps of the population are in the coordinates of its covariance's `root`, in which it is standard normal.
     """
 
-    def __init__(self, study: LinearStudy, state: LinearState, prior_covariance: Floats) -> None:
+    def __init__(self, study: LinearStudy, state: LinearState, anchor: Anchor) -> None:
         self._study = study
-        self._prior_covariance = prior_covariance
+        self._anchor = anchor
         self._error = study.residual_error(state.hypothesis.error)
         self.root = np.linalg.cholesky(state.covariance)
         pairs = zip(self._study.batches, state.linear, strict=True)
@@ -213,16 +239,18 @@ class LinearLikelihood:
                 information[k, k] += of_the_error[unknown].information
             score[k] -= math.log(hypothesis.value(unknown) / prior.median) / prior.log_sd**2
             information[k, k] += 1 / prior.log_sd**2
-        # The prior of the covariance is the likelihood of a few subjects whose parameters are known.
-        score[:first_unknown] += _PRIOR_SUBJECTS * (self._whitened_prior - np.eye(size))[rows, columns]
+        anchor_subjects = self._anchor.subjects_for_covariance
+        score[:first_unknown] += anchor_subjects * (np.eye(size) - self._relative_covariance)[rows, columns]
         diagonal = np.arange(first_unknown)
-        information[diagonal, diagonal] += _PRIOR_SUBJECTS * np.where(rows == columns, 2, 1)
+        relative_variances = np.diag(self._relative_covariance)
+        excesses = np.maximum((relative_variances[rows] + relative_variances[columns]) / 2, 1)
+        information[diagonal, diagonal] += anchor_subjects * np.where(rows == columns, 2, 1) * excesses
         return score, information
 
     @cached_property
-    def _whitened_prior(self) -> Floats:
-        whitener = np.linalg.inv(self.root)
-        return whitener @ self._prior_covariance @ whitener.T
+    def _relative_covariance(self) -> Floats:
+        """The covariance between subjects over the anchor's."""
+        return self.root.T @ np.linalg.solve(self._anchor.covariance, self.root)
 
     def _change_along(self, unknown: Unknown, part: BatchPart) -> Floats:
         """The slope of a batch's covariances along the logarithm of a term's SD or memory."""
@@ -260,9 +288,13 @@ class LinearLikelihood:
         return derivatives
 
     def _mean_derivatives(self) -> tuple[Floats, Floats]:
-        """The score and the information of the mean and the fixed effects. A unit more keeps it invertible."""
+        """The score of the mean and the fixed effects, with the anchor's pull, and the data's information about them.
+
+        A unit more keeps that invertible.
+        """
         count = len(self.root) + len(self.state.effects)
         score = np.zeros(count)
+        score[: len(self.root)] = -self.root.T @ self._pull_of_anchor
         information = np.eye(count)
         for part in self.parts:
             slopes = np.concatenate([part.linear.parameter_slopes @ self.root, part.linear.effect_slopes], axis=2)
@@ -271,8 +303,19 @@ class LinearLikelihood:
         return score, information
 
     @cached_property
+    def _precision_of_anchor(self) -> Floats:
+        return self._anchor.subjects_for_mean * np.linalg.inv(self._anchor.covariance).astype(float)
+
+    @cached_property
+    def _pull_of_anchor(self) -> Floats:
+        return self._precision_of_anchor @ (self.state.mean - self._anchor.mean)
+
+    @cached_property
     def mean_step(self) -> Floats:
-        step = np.linalg.solve(self._mean_information, self._mean_score)
+        size = len(self.root)
+        information = self._mean_information.copy()
+        information[:size, :size] += self.root.T @ self._precision_of_anchor @ self.root
+        step = np.linalg.solve(information, self._mean_score)
         limits = np.where(np.arange(len(step)) < len(self.root), LONGEST_STEP, _LONGEST_EFFECT_STEP)
         return step / max(1, np.abs(step / limits).max())
 
@@ -310,8 +353,9 @@ class LinearLikelihood:
     @cached_property
     def log_evidence(self) -> float:
         hypothesis = self.state.hypothesis
-        of_covariance = np.linalg.slogdet(self._whitened_prior)[1] - np.trace(self._whitened_prior)
-        evidence = self._log_likelihood + 0.5 * _PRIOR_SUBJECTS * of_covariance
+        of_covariance = np.linalg.slogdet(self._relative_covariance)[1] - np.trace(self._relative_covariance)
+        evidence = self._log_likelihood + 0.5 * self._anchor.subjects_for_covariance * of_covariance
+        evidence -= 0.5 * (self.state.mean - self._anchor.mean) @ self._pull_of_anchor
         for unknown, prior in hypothesis.priors.items():
             evidence -= 0.5 * (math.log(hypothesis.value(unknown) / prior.median) / prior.log_sd) ** 2
             evidence -= math.log(prior.log_sd)

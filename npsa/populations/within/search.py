@@ -16,7 +16,15 @@ from npsa.likelihood.accuracy import Accuracy
 from npsa.likelihood.residual_error import ResidualError
 from npsa.populations.normals import NO_TAILS, Normals
 from npsa.populations.within.design import visible_kinds
-from npsa.populations.within.hypotheses import Hypothesis, Tails, Unknown, key_of, log_odds_of, usual_memory
+from npsa.populations.within.hypotheses import (
+    Hypothesis,
+    Tails,
+    Unknown,
+    elimination_parameters,
+    key_of,
+    log_odds_of,
+    usual_memory,
+)
 from npsa.populations.within.linear_fit import LinearFit, LinearFitter
 from npsa.populations.within.linearisation import LinearStudy
 from npsa.populations.within.paths import periods_for_posterior
@@ -31,6 +39,7 @@ _LEAST_GAIN = 1.0  # A further term must add this much support. It is then about
 _CLEAR_GAIN = 3.0  # A term that adds less may well not be there, so its interval reaches down to 0.
 _PROMISING = 1.5  # A term is fitted if its score test, with its log odds, promises this much.
 _RIVAL_SHARE = 0.6  # So is the next best, if it promises this share of what the best does.
+_DOUBTFUL_SHARE_OF_GAIN = 0.15
 _MOST_TERMS = 6
 _Z_95 = 1.96
 
@@ -131,12 +140,11 @@ def effect_uncertainty(
     """
     model = accuracy.system.model
     periods = [periods_for_posterior(subject, variation) for subject in accuracy.system.data.subjects]
-    mean, covariance = population.moments()
-    fitter = LinearFitter(LinearStudy(accuracy, variation.quantities, periods), covariance)
+    fitter = LinearFitter(LinearStudy(accuracy, variation.quantities, periods), population)
     hypothesis = replace(Hypothesis.as_stated(model.error), terms=variation.terms)
-    information = fitter.fit(fitter.first_state(hypothesis, mean, transformed), hypothesis).mean_information
-    of_mean = slice(None, len(mean))
-    of_effects = slice(len(mean), None)
+    information = fitter.fit(fitter.first_state(hypothesis, transformed), hypothesis).mean_information
+    of_mean = slice(None, population.size)
+    of_effects = slice(population.size, None)
     mean_slopes = -np.linalg.solve(information[of_mean, of_mean], information[of_mean, of_effects]).astype(float)
     return information[of_effects, of_effects] + information[of_effects, of_mean] @ mean_slopes, mean_slopes
 
@@ -175,9 +183,8 @@ class _Search:
         self._is_tested = False
 
     def begin(self, population: Normals, transformed: Floats) -> None:
-        mean, covariance = population.moments()
-        self._fitter = LinearFitter(self._study, covariance)
-        start = self._fitter.first_state(self._stated, mean, transformed)
+        self._fitter = LinearFitter(self._study, population)
+        start = self._fitter.first_state(self._stated, transformed)
         self._best = self._fitter.fit(start, self._stated)
 
     @property
@@ -220,12 +227,22 @@ class _Search:
             fits = [self._fit(hypothesis) for hypothesis in self._promising()]
             if not fits:
                 return
-            best = max(fits, key=self._support)
+            best = max(fits, key=self._standing_among_rivals)
             gain = self._support(best) - self._support(self._best)
             if gain > _LEAST_GAIN:
                 self._gains = {key_of(best.state.hypothesis.terms[-1]): gain}
                 self._best = best
                 self._is_tested = False
+
+    def _standing_among_rivals(self, fit: LinearFit) -> float:
+        """The support that a fit's last term adds. Any term but one of clearance must be clearly ahead.
+
+        Rivals explain much the same thing, and the linear model's error grows with how much that is.
+        """
+        gain = self._support(fit) - self._support(self._best)
+        if fit.state.hypothesis.terms[-1].quantity in elimination_parameters(self._model):
+            return gain
+        return gain - _DOUBTFUL_SHARE_OF_GAIN * abs(gain)
 
     def _promising(self) -> Iterator[Hypothesis]:
         """The present hypothesis with the term that promises most, and with its closest rival if it has one."""
