@@ -19,6 +19,7 @@ _MOST_PILOTS = 12  # The most batches that are spent on finding where a posterio
 _PILOT_EFFECTIVE_SIZE = 30  # A pilot has found it, once its draws are worth this many.
 _BATCHES_WITH_ONE_GUIDE = 4
 _MOST_GUIDES = 8
+_GOOD_EFFICIENCY = 0.5  # A guide serves well if its draws are worth this share of their number.
 
 
 class PosteriorGuess(NamedTuple):
@@ -45,6 +46,7 @@ class PathSampler:
         self._centre: Centre | None = None
         self._of_parameters = PosteriorSampler(rng, effort)
         self._guide: PathGuide | None = None
+        self._has_good_guide = False
         self._known: Booleans | None = None
 
     def refine(self, population: Normals, solve: RowFunction, score: Scorer, wanted: int) -> WeightedDraws:
@@ -62,6 +64,7 @@ class PathSampler:
 
         for _ in range(_MOST_GUIDES):
             posterior = self._refined(population, solve, score, wanted, _BATCHES_WITH_ONE_GUIDE)
+            self._has_good_guide = posterior.effective > _GOOD_EFFICIENCY * len(posterior.weights)
             if posterior.effective >= wanted:
                 break
             self._move_centre()
@@ -73,13 +76,15 @@ class PathSampler:
         return self._unpacked(self._of_parameters.fresh(population, guided_solve, guided_score, count))
 
     def restart(self, population: Normals, shift: Floats | float = 0.0) -> None:
-        """Forget the draws, but remember where they lay."""
-        self._move_centre()
+        """Forget the draws, but remember where they lay. A guide that has served well is kept."""
+        if not self._has_good_guide:
+            self._move_centre()
         self._of_parameters.restart(population, shift)
 
     def _begin_again(self, population: Normals, keeps_place: bool) -> None:
         """Forget the draws, whose paths were guided to other samples. With more samples, the posterior lies near."""
         self._known = None
+        self._has_good_guide = False
         if keeps_place:
             self.restart(population)
             return
