@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
     from npsa.api.custom_likelihood import CustomLikelihood
     from npsa.api.result import Result
+    from npsa.engine.plans import Plan
     from npsa.engine.progress import ProgressCallback
     from npsa.inputs.sources import PathLike, TableSource
     from pkmodels.model import Model
@@ -34,6 +35,9 @@ def fit(
     threads: int | None = None,
     solver: str = "auto",
     sd_from: str | None = None,
+    variation: str | None = None,
+    visits: str | None = None,
+    residual_error: str | None = None,
     max_time: float | None = None,
     resume: bool = False,
     labels: Mapping[str | int, str] | None = None,
@@ -68,6 +72,15 @@ def fit(
         The last two send every solve through CVODE, which is far slower.
     sd_from : {"observation", "prediction"}, optional
         The value that is put into the assay's polynomial; by default the model's own choice.
+    variation : str, optional
+        The variation within subjects that the smooth population has, as in "CL drift; F visits 25%". A value that is
+        left out is estimated. With "auto" the data choose, and "none" rules it out. By default it is the
+        model's #Within, or else "auto".
+    visits : str, optional
+        The data's column that marks the visits, for inter-occasion variability; or "resets", for EVID 4.
+    residual_error : {"auto", "model", "combined", "lognormal", "student", "blunders"}, optional
+        That of the smooth population. With "auto" the data choose, unless the model states it. "model" is the
+        model's own, as it was fitted. The default is "auto", or "model" if `sd_from` is "observation".
     max_time : float, optional
         The seconds after which to stop and keep what there is, as also happens at Ctrl-C.
     resume : bool, default False
@@ -107,6 +120,11 @@ def fit(
     from npsa.engine.plans import fitting_plan
 
     fitter = as_method(method)._fitter()
+    smooth_options = {"variation": variation, "visits": visits, "residual_error": residual_error}
+
+    def plan(thread_count: int) -> Plan:
+        return fitting_plan(data, model, fitter, prior, solver, sd_from, thread_count, smooth_options)
+
     with reporting(progress) as reporter:
         options = Options(
             out=None if out is None else Path(out),
@@ -120,4 +138,4 @@ def fit(
             resume=resume,
             labels=labels,
         )
-        return Result._of(run(lambda count: fitting_plan(data, model, fitter, prior, solver, sd_from, count), options))
+        return Result._of(run(plan, options))

@@ -20,6 +20,7 @@ from pkmodels.notes import Kind, kind_of
 
 MethodFlags = Annotated[Keywords, FromAny(METHODS.values())]
 _OF_IMPORT = {"model": Spelling("SCRIPT"), "covariates": OF_READING["covariates"]}
+_SHARED_BY_METHODS = ["prior", "solver", "sd_from", "variation", "visits", "residual_error", "resume", "labels"]
 _SEVERAL_POINTS = {"points": Spelling("CSV", repeatable=True)}
 
 
@@ -50,7 +51,7 @@ def compare(
     sources: Annotated[list[str], Argument(metavar="DATA MODEL | RUN...", help="A RUN may be a theta.csv.")],
     given: Annotated[Keywords, From(npsa.compare, required=["out"], spellings=_SEVERAL_POINTS)],
     shared: Annotated[Keywords, From(npsa.fit, only=["seed", "threads", "max_time"])],
-    search: Annotated[Keywords, From(npsa.fit, only=["prior", "solver", "sd_from", "resume", "labels"])],
+    search: Annotated[Keywords, From(npsa.fit, only=_SHARED_BY_METHODS)],
     reading: DataFlags,
     library: ModelFlags,
     tuning: MethodFlags,

@@ -105,6 +105,8 @@ SPELLINGS = {
     "stratify": Spelling("NAME"),
     "targets": Spelling("TEXT", "--target", repeatable=True),
     "toxic": Spelling("TEXT", repeatable=True),
+    "variation": Spelling("TERMS"),
+    "visits": Spelling("COLUMN"),
     "weight": Spelling("NAME"),
     "window": _list_of_numbers("--window", "400:600", "LOW:HIGH", count=2),
     "windows": _list_of_spans("--windows"),

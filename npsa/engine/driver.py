@@ -31,6 +31,7 @@ from npsa.fitters.numerics.groups import compile_climbs
 from npsa.fitters.numerics.mixture import Mixture
 from npsa.inputs.labels import Labels
 from npsa.inputs.options import require_between, require_count, thread_count
+from npsa.inputs.smooth_request import SMOOTH_OPTIONS
 from npsa.likelihood.ranks import is_root, world
 from npsa.likelihood.team import one_blas_thread
 from npsa.populations.smooth import smooth_for_report
@@ -186,7 +187,8 @@ class _Driver:
     def _is_same_run(self, earlier: Run) -> bool:
         """Whether a saved run is the one asked for."""
         asked = (digests_of(self.plan.problem.inputs), self.plan.fitter.name, self.options.seed)
-        same_settings = all(earlier.settings.get(key) == self.identity[key] for key in self.plan.settings())
+        keys = [*self.plan.settings(), *SMOOTH_OPTIONS]
+        same_settings = all(earlier.settings.get(key) == self.identity.get(key) for key in keys)
         return same_settings and (digests_of(earlier._inputs), earlier.method, earlier.seed) == asked
 
     def _write(self, result: Run, out: Path) -> None:

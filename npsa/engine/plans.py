@@ -1,6 +1,7 @@
 """What is to be run: a problem and a fitter, from a caller's data, model and points."""
 
 import hashlib
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,6 +14,7 @@ from npsa.fitters.given import Given
 from npsa.fitters.method import Fitter
 from npsa.inputs.models import as_model, effects_as_written, error_as_written
 from npsa.inputs.points import read_points
+from npsa.inputs.smooth_request import SmoothRequest, given_options
 from npsa.inputs.sources import PathLike, TableSource, as_data, table_content
 from npsa.inputs.subset import as_only_output
 from npsa.inputs.variation import require_visit_column
@@ -71,18 +73,36 @@ def fitting_plan(
     solver: str,
     sd_from: str | None,
     threads: int,
+    smooth_options: Mapping[str, str | None],
 ) -> Plan:
+    """The `smooth_options` are those that only the smooth population follows."""
     if lacks_ranges(model, None):
         model = model_for(data := as_data(data), str(model), threads=threads)
     if isinstance(model, Model) and model.source in STRUCTURES:
         data = as_only_output(as_data(data))
     problem = make_problem(data, model, solver, sd_from, threads)
+    problem.settings |= _smooth_settings(problem, given_options(smooth_options), sd_from)
     if prior is None:
         return Plan(problem, fitter)
     box = problem.likelihood.theta
     points, _, outside = read_points(prior, box.ranges, weighted=False)
     problem.notes += [Note(reworded(note, f"{note} They were moved to its edge."), Kind.POINTS) for note in outside]
     return Plan(problem, fitter, points.clip(box.lower, box.upper))
+
+
+def _smooth_settings(problem: Problem, given: dict[str, str], sd_from: str | None) -> dict[str, str]:
+    """The options for the smooth population as a run records them. They are checked now, and not after the fit."""
+    if not isinstance(problem, PKProblem):
+        if given:
+            raise InputError(f"`{next(iter(given))}` is for PK models. A CustomLikelihood has no smooth population.")
+        return {}
+    model = problem.model
+    request = SmoothRequest(model.variation).with_options(given, model)
+    require_visit_column(problem.data, replace(model, variation=request.variation))
+    # The setting "sd_from" cannot tell a choice from the default, which the smooth population would leave behind.
+    if sd_from == "observation" and not model.error.states_sd_from:
+        return {"residual_error": "model"} | given
+    return given
 
 
 def evaluation_plan(

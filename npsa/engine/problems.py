@@ -122,6 +122,8 @@ def _error_settings(model: Model) -> dict[str, Any]:
 
 class PKProblem(Problem):
     def __init__(self, data: Data, model: Model, solver: str, threads: int) -> None:
+        self.data = data
+        self.model = model
         self._accuracy = Accuracy(data, model, solver)
         self._threads = threads
         self._search = PKLikelihood([self._accuracy.for_search() for _ in range(threads)])

@@ -28,7 +28,7 @@ from npsa.populations.estimation import estimate, first_guess
 from npsa.populations.population import Population
 from npsa.populations.rounds import fresh_posteriors, new_samplers
 from npsa.populations.run_origin import population_of
-from npsa.populations.smooth import smooth_fit
+from npsa.populations.smooth import request_in_force, smooth_fit, with_request
 from npsa.populations.subjects import Subjects
 from npsa.results.run import Run
 from npsa.results.statistics import MOMENTS, moments
@@ -148,14 +148,25 @@ class _RefitWorker:
         """Estimate the smooth population from the job's subjects, and score the other subjects under it.
 
         The run's points, which were fitted to all subjects, give no more than a rough start. The residual error and
-        the variation within subjects are chosen afresh too.
+        the variation within subjects are estimated afresh too, and are chosen afresh unless the user fixed them.
         """
-        included = Subjects(self._bound_to(job.subjects), self._threads)
+        request = request_in_force(self._population)
+        requested = with_request(self._population, request)
+        included = Subjects(requested.bound_to(self._data_of(job.subjects)), self._threads)
         day = self._population.studied.day
         support = self._population.distribution
         with one_blas_thread():
             start = first_guess(included.scale, support.points, support.weights)
-            smooth = estimate(included, start, job.seed, self._threads, _report_nothing, day, scored=False)
+            smooth = estimate(
+                included,
+                start,
+                job.seed,
+                self._threads,
+                _report_nothing,
+                day,
+                scored=False,
+                residual_error=request.residual_error,
+            )
             estimated = replace(self._population, model=smooth.model, variation=smooth.variation)
             others = self._data_of(np.delete(self._all_subjects, job.subjects))
             left_out = Subjects(estimated.bound_to(others), self._threads)

@@ -19,7 +19,7 @@ def require_visit_column(data: Data, model: Model) -> None:
     )
     line = line_of_visit_column(model)
     if line is None:
-        raise InputError(f"`visits`: {problem}")
+        raise InputError(problem)
     raise InputError(located(problem, model.source, line))
 
 

@@ -18,6 +18,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from npsa.inputs.smooth_request import SmoothRequest
 from npsa.likelihood.predictions import observation_rows
 from npsa.populations.candidates import CandidateMixture, weights_of
 from npsa.populations.estimation import SmoothEstimate
@@ -25,7 +26,7 @@ from npsa.populations.normals import Normals
 from npsa.populations.rounds import LEAST_EFFECTIVE
 from npsa.populations.subjects import Subjects
 from npsa.populations.within.design import unseen_term_warnings
-from npsa.populations.within.search import TermEstimate
+from npsa.populations.within.search import TermEstimate, sought
 from npsa.results.error_unknowns import scales_by_output
 from npsa.results.run import Run
 from npsa.results.smooth import VARIATION_COLUMNS, Smooth
@@ -44,10 +45,10 @@ _LARGE_STANDARD_ERROR = 0.3  # Of the logarithm of a typical value.
 _NOTABLE_SHARE_AT_AN_EDGE = 0.1  # A warning says if more of the population is held at one edge of a range.
 
 
-def described(estimate: SmoothEstimate, subjects: Subjects, run: Run, day: float) -> Smooth:
+def described(estimate: SmoothEstimate, subjects: Subjects, run: Run, request: SmoothRequest, day: float) -> Smooth:
     """The record that a run keeps of its smooth population: the estimate itself, with its tables and its warnings.
 
-    `day` is the length of one in the data's unit of time.
+    `request` is what was asked of it, and `day` is the length of one in the data's unit of time.
     """
     population = estimate.population
     model = estimate.model
@@ -62,6 +63,9 @@ def described(estimate: SmoothEstimate, subjects: Subjects, run: Run, day: float
         gamma=scales.gamma,
         lambda_=scales.lambda_,
         fixed={effect.name: effect.start for effect in model.fixed_effects},
+        request=request,
+        sought=sought(subjects.model, subjects.data, day, request.residual_error),
+        day=day,
         error=model.error,
         variation=_variation_table(estimate.terms),
         visit_column=estimate.variation.visit_column,

@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from npsa.inputs.smooth_request import ERROR_SHAPES
 from npsa.likelihood.accuracy import Accuracy
 from npsa.populations.blunders import allowing_blunders, blunder_chances
 from npsa.populations.candidates import CandidateMixture, sampled_population, weights_of
@@ -95,14 +96,15 @@ def estimate(
     tell: Callable[[str], None],
     day: float,
     scored: bool = True,
+    residual_error: str = "auto",
 ) -> SmoothEstimate:
     """Estimate the smooth population of subjects that are bound with no variation, from one normal as the `start`.
 
     `tell` is given the name of each round as it begins, and `day` is the length of one in the data's unit of time. If
-    `scored` is false, the estimate has no posteriors.
+    `scored` is false, the estimate has no posteriors. `residual_error` is that of a `SmoothRequest`.
     """
     was_from_observation = subjects.model.error.sd_from == "observation"
-    model = with_first_error(subjects.accuracy)
+    model = with_first_error(subjects.accuracy, residual_error)
     if model.error != subjects.model.error:
         subjects = Subjects(Accuracy(subjects.data, model, subjects.accuracy.solver), threads)
     rounds = Rounds(subjects, start, seed, threads, tell)
@@ -117,13 +119,22 @@ def estimate(
     rounds.take(FIRST_MIXTURES)
 
     tell("its residual error and the variation within subjects")
-    choice = choose(subjects.accuracy, rounds.one_normal, rounds.subject_means, rounds.model, day, was_from_observation)
+    choice = choose(
+        subjects.accuracy,
+        rounds.one_normal,
+        rounds.subject_means,
+        rounds.model,
+        day,
+        was_from_observation,
+        residual_error,
+    )
     as_stated = rounds
     if choice is not None:
         rounds = _rounds_for(choice, as_stated, seed, threads, tell)
         rounds.move_population(FIRST_MIXTURES)  # The search has just estimated beta.
         # The search rests on a linear model, so its choice must also stand up to the exact likelihood.
-        if _held_out_gain(rounds, as_stated, choice) < 0 and not subjects.model.variation.terms:
+        is_asked_for = bool(subjects.model.variation.terms) or residual_error in ERROR_SHAPES
+        if _held_out_gain(rounds, as_stated, choice) < 0 and not is_asked_for:
             choice = None
             rounds = as_stated
         else:

@@ -6,12 +6,14 @@ unbounded scale, which is mostly their logarithm, and a `Scale` maps that to the
 """
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from npsa.inputs.options import thread_count
+from npsa.inputs.smooth_request import SmoothRequest
+from npsa.inputs.variation import require_visit_column
 from npsa.likelihood.team import one_blas_thread
 from npsa.populations.description import described
 from npsa.populations.distributions import NormalMixture, draw_parameters
@@ -21,6 +23,7 @@ from npsa.populations.population import Population
 from npsa.populations.run_origin import fitted_model, population_of
 from npsa.populations.scale import Scale
 from npsa.populations.subjects import Subjects
+from npsa.results.replacing import replace_smooth, require_replaceable
 from npsa.results.run import Run
 from npsa.results.smooth import Smooth, keep_smooth, kept_smooth
 from pkmodels.errors import InputError
@@ -47,7 +50,7 @@ class SmoothFit:
 def smooth_fit(support: Population, tell: Tell, threads: int | None = None) -> SmoothFit:
     """The smooth population of a run that is given under its `support` points. It is estimated unless it was kept."""
     if kept_smooth(support.run) is None:
-        _estimate_and_keep(support, tell, thread_count(threads))
+        keep_smooth(support.run, _estimated(support, _request_of_the_fit(support), tell, thread_count(threads)))
     fit = kept_smooth_fit(support)
     assert fit is not None
     return fit
@@ -71,17 +74,55 @@ def kept_smooth_fit(support: Population) -> SmoothFit | None:
     return SmoothFit(population, mixture, record)
 
 
-def _estimate_and_keep(support: Population, tell: Tell, threads: int) -> None:
-    """Estimate the smooth population, starting from the support points, and keep it with the run."""
+def request_in_force(support: Population) -> SmoothRequest:
+    """What was asked of the run's smooth population: of the one that is kept, or else at the fit."""
+    record = kept_smooth(support.run)
+    return _request_of_the_fit(support) if record is None else record.request
+
+
+def request_last_made(support: Population) -> SmoothRequest:
+    """The same, unless the kept population is of format 1. Nobody asked for what that lacks."""
+    record = kept_smooth(support.run)
+    return _request_of_the_fit(support) if record is None or record.is_of_format_1 else record.request
+
+
+def _request_of_the_fit(support: Population) -> SmoothRequest:
+    return SmoothRequest(support.model.variation).with_options(support.run.settings, support.model)
+
+
+def with_request(support: Population, request: SmoothRequest) -> Population:
+    """The run under its `support` points, with a model that asks for this variation within subjects."""
+    return replace(support, model=replace(support.model, variation=request.variation))
+
+
+def estimate_again(support: Population, options: Mapping[str, str], tell: Tell, threads: int | None) -> list[str]:
+    """Replace the run's smooth population by one that follows these options, and otherwise what was last asked.
+
+    It gives the names of the files that rested on the old one, and were removed from the run's folder.
+    """
     run = support.run
+    request = request_last_made(support).with_options(options, support.model)
+    require_visit_column(support.data, with_request(support, request).model)
+    require_replaceable(run)
+    return replace_smooth(run, _estimated(support, request, tell, thread_count(threads)))
+
+
+def _estimated(support: Population, request: SmoothRequest, tell: Tell, threads: int) -> Smooth:
+    """Estimate the smooth population, starting from the support points."""
+    run = support.run
+    day = support.studied.day
+
+    def tell_stage(stage: str) -> None:
+        tell(f"Smooth population, {stage}")
+
     tell("Estimating the smooth population")
     with one_blas_thread():
-        subjects = Subjects(support.bound_to(support.data), threads)
+        subjects = Subjects(with_request(support, request).bound_to(support.data), threads)
         start = first_guess(subjects.scale, support.distribution.points, support.distribution.weights)
         smooth_estimate = estimate(
-            subjects, start, run.seed, threads, lambda stage: tell(f"Smooth population, {stage}"), support.studied.day
+            subjects, start, run.seed, threads, tell_stage, day, residual_error=request.residual_error
         )
-        keep_smooth(run, described(smooth_estimate, subjects, run, support.studied.day))
+        return described(smooth_estimate, subjects, run, request, day)
 
 
 def smooth_for_report(run: Run, tell: Tell = lambda _: None, threads: int | None = None) -> None:

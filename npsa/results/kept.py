@@ -62,15 +62,20 @@ def kept(
 
 def keep(run: Run, name: str, record: Mapping[str, Any], format_version: int = 1) -> None:
     """Keep it with the run, and in the run's folder if that can be written. A record has `warnings`."""
-    fingerprint = _fingerprint(run, run._inputs)
-    kinds = [kind_of(warning).value for warning in record["warnings"]]
-    whole = plain({"format_version": format_version, "fingerprint": fingerprint, **record, "warning_kinds": kinds})
-    content = json_bytes({**whole, "checksum": _checksum(whole)})
+    fingerprint, content = kept_content(run, record, format_version)
     run._kept.files[name, fingerprint] = content
     folder = run._kept.folder
     if folder is not None and is_root():
         with contextlib.suppress(OSError, InputError), beside(run, folder):
             write_atomically(folder / name, content)
+
+
+def kept_content(run: Run, record: Mapping[str, Any], format_version: int) -> tuple[str, bytes]:
+    """The run's fingerprint, and the content of the file that keeps this record."""
+    fingerprint = _fingerprint(run, run._inputs)
+    kinds = [kind_of(warning).value for warning in record["warnings"]]
+    whole = plain({"format_version": format_version, "fingerprint": fingerprint, **record, "warning_kinds": kinds})
+    return fingerprint, json_bytes({**whole, "checksum": _checksum(whole)})
 
 
 @contextlib.contextmanager

@@ -6,6 +6,7 @@ from dataclasses import asdict, dataclass, fields
 import numpy as np
 import pandas as pd
 
+from npsa.inputs.smooth_request import AS_FITTED, SmoothRequest
 from npsa.results.destination import POPULATION
 from npsa.results.kept import Record, are_finite, keep, kept, record_of, table_of
 from npsa.results.run import Run
@@ -16,11 +17,14 @@ from pkmodels.variation import Term, Variation
 _WIDTHS = 3  # Each normal has a share for its own SDs, one for twice them and one for four times them.
 _ARRAYS = ("shares", "means", "covariances")
 _TABLES = ("parameters", "correlations", "groups", "candidates", "subjects", "variation", "samples")
-_FORMAT_VERSION = 2
 
+SMOOTH_FORMAT = 2
 VARIATION_COLUMNS = ["parameter", "kind", "cv", "low", "high", "sd", "memory", "memory_low", "memory_high"]
 # Format 1 had the run's own residual error, no variation within subjects, and no chances of blunders.
 _LACKING_IN_FORMAT_1: Record = {
+    "request": asdict(AS_FITTED),
+    "sought": [],
+    "day": None,
     "error": None,
     "variation": {"columns": VARIATION_COLUMNS, "data": []},
     "visit_column": None,
@@ -39,6 +43,9 @@ class Smooth:
     gamma: list[float | None]
     lambda_: list[float | None]
     fixed: dict[str, float]
+    request: SmoothRequest
+    sought: list[str]
+    day: float | None
     error: ErrorModel | None
     variation: pd.DataFrame
     visit_column: str | None
@@ -54,6 +61,11 @@ class Smooth:
     warnings: list[str]
 
     @property
+    def is_of_format_1(self) -> bool:
+        """Whether it was estimated by a release that kept the model's residual error, and looked for no variation."""
+        return self.error is None
+
+    @property
     def within_subjects(self) -> Variation:
         """The variation within subjects that the table `variation` describes."""
         terms = []
@@ -67,8 +79,8 @@ def kept_smooth(run: Run) -> Smooth | None:
     """The run's smooth population, if it has been estimated already."""
 
     def read(record: Record) -> Smooth:
-        if record["format_version"] == 1:
-            record |= _LACKING_IN_FORMAT_1
+        record = _LACKING_IN_FORMAT_1 | record
+        record["request"] = _request(record["request"])
         if record["error"] is not None:
             record["error"] = _error_model(record["error"])
         record |= {name: np.array(record[name], float) for name in _ARRAYS}
@@ -78,17 +90,28 @@ def kept_smooth(run: Run) -> Smooth | None:
     def is_whole(smooth: Smooth) -> bool:
         return _has_whole_normals(smooth, run) and _has_whole_estimates(smooth, run) and _has_whole_tables(smooth, run)
 
-    return kept(run, POPULATION, read, is_whole, _FORMAT_VERSION)
+    return kept(run, POPULATION, read, is_whole, SMOOTH_FORMAT)
 
 
 def keep_smooth(run: Run, smooth: Smooth) -> None:
-    record = {
+    keep(run, POPULATION, smooth_record(smooth), SMOOTH_FORMAT)
+
+
+def smooth_record(smooth: Smooth) -> Record:
+    return {
         **{item.name.strip("_"): getattr(smooth, item.name) for item in fields(smooth)},
         **{name: getattr(smooth, name).tolist() for name in _ARRAYS},
         **{name: record_of(getattr(smooth, name)) for name in _TABLES},
+        "request": asdict(smooth.request),
         "error": None if smooth.error is None else asdict(smooth.error),
     }
-    keep(run, POPULATION, record, _FORMAT_VERSION)
+
+
+def _request(record: Record) -> SmoothRequest:
+    """The request whose fields these are, as JSON gives them back."""
+    stated = record["variation"]
+    terms = tuple(Term(**term) for term in stated["terms"])
+    return SmoothRequest(Variation(terms, stated["visit_column"], stated["left_to_choose"]), record["residual_error"])
 
 
 def _error_model(record: Record) -> ErrorModel:

@@ -9,7 +9,10 @@ empty table `pred` if it has no PK model.
 
 from collections.abc import Mapping
 
+from io_pmetrics.models.within_block import variation_statements
+from npsa.inputs.smooth_request import SmoothRequest
 from npsa.populations.run_origin import population_of
+from npsa.populations.smooth import request_in_force, request_last_made
 from npsa.results.comparison import ModelFeatures
 from npsa.results.error_words import distribution_words
 from npsa.results.run import Run, reading_options
@@ -27,16 +30,31 @@ def model_features(runs: Mapping[str, Run]) -> dict[str, ModelFeatures]:
     """
     if any(run.pred.empty for run in runs.values()):
         return {}
-    models = {name: population_of(run).model for name, run in runs.items()}
+    populations = {name: population_of(run) for name, run in runs.items()}
+    models = {name: population.model for name, population in populations.items()}
+    requests = {name: request_in_force(population) for name, population in populations.items()}
     identities: set[tuple[object, ...]]
     if any("pmetrics" in run.settings for run in runs.values()):
         # A model that came back from Pmetrics has its formulae in other brackets, so only its parameters can tell.
         identities = {tuple(sorted(model.names)) for model in models.values()}
     else:
         identities = {_identity(models[name], run) for name, run in runs.items()}
-    if len(identities) <= 1:
+    were_asked_alike = len({request_last_made(population) for population in populations.values()}) == 1
+    if len(identities) == 1 and were_asked_alike:
         return {}
-    return {name: _features(models[name], run) for name, run in runs.items()}
+    features = {name: _features(models[name], run) for name, run in runs.items()}
+    if len(set(requests.values())) == 1:
+        return features
+    return {name: _with_request(features[name], requests[name]) for name in runs}
+
+
+def _with_request(features: ModelFeatures, request: SmoothRequest) -> ModelFeatures:
+    """The features with what was asked of the smooth population. Each term that is stated adds to the size."""
+    words = {
+        "Variation within subjects": "; ".join(variation_statements(request.variation)),
+        "Smooth population's error": request.residual_error,
+    }
+    return ModelFeatures(features.words | words, size=features.size + len(request.variation.terms))
 
 
 def _identity(model: Model, run: Run) -> tuple[object, ...]:

@@ -51,6 +51,8 @@ def smooth_tables(
     tables |= {
         "parameters": smooth.parameters,
         "estimates": _estimates_table(smooth),
+        "variation": smooth.variation,
+        "samples": smooth.samples,
         "groups": smooth.groups,
         "correlations": smooth.correlations,
         "candidates": smooth.candidates,

@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import expit
 
+from npsa.inputs.smooth_request import ERROR_SHAPES
 from npsa.likelihood.accuracy import Accuracy
 from npsa.likelihood.residual_error import ResidualError
 from npsa.populations.normals import NO_TAILS, Normals
@@ -32,9 +33,9 @@ from pkmodels.arrays import Floats
 from pkmodels.model import Model
 from pkmodels.multipliers import quantities_that_can_vary
 from pkmodels.subjects import Data
-from pkmodels.variation import Term, Variation
+from pkmodels.variation import Term, TermKind, Variation
 
-_LEAST_SUBJECTS = 10  # With fewer, the model is taken as it is stated.
+LEAST_SUBJECTS = 10  # With fewer, the model is taken as it is stated.
 _LEAST_GAIN = 1.0  # A further term must add this much support. It is then about three times as likely as not.
 _CLEAR_GAIN = 3.0  # A term that adds less may well not be there, so its interval reaches down to 0.
 _PROMISING = 1.5  # A term is fitted if its score test, with its log odds, promises this much.
@@ -42,6 +43,12 @@ _RIVAL_SHARE = 0.6  # So is the next best, if it promises this share of what the
 _DOUBTFUL_SHARE_OF_GAIN = 0.15
 _MOST_TERMS = 6
 _Z_95 = 1.96
+_TAILS_OF_SHAPE: dict[str, Tails] = {
+    "combined": "none",
+    "lognormal": "lognormal",
+    "student": "student",
+    "blunders": "blunders",
+}
 
 
 @dataclass(frozen=True)
@@ -74,14 +81,15 @@ class Choice:
     fitter: LinearFitter
 
 
-def with_first_error(accuracy: Accuracy) -> Model:
+def with_first_error(accuracy: Accuracy, residual_error: str) -> Model:
     """The model as the search first takes it: with the SD from the prediction, if there is a choice and that can be.
 
     An SD that is taken from the level itself trusts low levels more than high ones, and so biases every forecast down.
     """
     model = accuracy.system.model
     data = accuracy.system.data
-    if _chooses_error(model, data) and _has_sd_at_every_prediction(ResidualError.of(data, model)):
+    may_change = residual_error in ERROR_SHAPES or _chooses_error(model, data, residual_error)
+    if may_change and _has_sd_at_every_prediction(ResidualError.of(data, model)):
         return model.with_sd_from("prediction")
     return model
 
@@ -100,28 +108,28 @@ def choose(
     model: Model,
     day: float,
     may_be_from_observation: bool,
+    residual_error: str,
 ) -> Choice | None:
     """The residual error and the variation for a study, or None if the model is best left with its own error and none.
 
     `accuracy` has the data with no variation. `model` has the fixed effects and the residual error that go with the one
     normal of the `population`, and `transformed` has each subject's posterior mean. `day` is the length of one.
-    The SD `may_be_from_observation` if the fit had it so.
+    The SD `may_be_from_observation` if the fit had it so. `residual_error` is that of a `SmoothRequest`.
     """
     data = accuracy.system.data
-    is_large_enough = len(data.subjects) >= _LEAST_SUBJECTS
     stated = model.variation
-    candidates = []
-    if stated.left_to_choose and is_large_enough:
-        kinds = visible_kinds(data, stated.visit_column, day)
-        quantities = [name for name in quantities_that_can_vary(model) if name not in _fixed_effect_names(model)]
-        stated_keys = {key_of(term) for term in stated.terms}
-        candidates = [Term(name, kind) for kind in kinds for name in quantities if (name, kind) not in stated_keys]
-    chooses_error = _chooses_error(model, data)
-    if not (stated.terms or candidates or chooses_error):
+    kinds = _kinds_to_choose(model, data, day)
+    quantities = [name for name in quantities_that_can_vary(model) if name not in _fixed_effect_names(model)]
+    stated_keys = {key_of(term) for term in stated.terms}
+    candidates = [Term(name, kind) for kind in kinds for name in quantities if (name, kind) not in stated_keys]
+    chooses_error = _chooses_error(model, data, residual_error)
+    if not (stated.terms or candidates or chooses_error or residual_error in ERROR_SHAPES):
         return None
 
     search = _Search(accuracy, model, candidates, day)
     search.begin(population, transformed)
+    if residual_error in ERROR_SHAPES:
+        search.impose_error(residual_error)
     if chooses_error:
         search.choose_tails()
     search.add_terms()
@@ -153,13 +161,28 @@ def _fixed_effect_names(model: Model) -> list[str]:
     return [effect.name for effect in model.fixed_effects]
 
 
-def _chooses_error(model: Model, data: Data) -> bool:
+def sought(model: Model, data: Data, day: float, residual_error: str) -> list[str]:
+    """What these data are left to choose: any of "error", "visits" and "drift"."""
+    kinds: list[str] = [*_kinds_to_choose(model, data, day)]
+    return ["error", *kinds] if _chooses_error(model, data, residual_error) else kinds
+
+
+def _kinds_to_choose(model: Model, data: Data, day: float) -> list[TermKind]:
+    """The kinds of term that the data may add to those that the model states."""
+    if not model.variation.left_to_choose or len(data.subjects) < LEAST_SUBJECTS:
+        return []
+    return visible_kinds(data, model.variation.visit_column, day)
+
+
+def _chooses_error(model: Model, data: Data, residual_error: str) -> bool:
     """Whether the data choose the residual error. A model that says more of it than Pmetrics can leaves no choice."""
+    if residual_error != "auto":
+        return False
     error = model.error
     insists_on_observation = error.states_sd_from and error.sd_from == "observation"
     if error.families or error.lambdas or error.blunder_share or insists_on_observation:
         return False
-    return len(data.subjects) >= _LEAST_SUBJECTS
+    return len(data.subjects) >= LEAST_SUBJECTS
 
 
 class _Search:
@@ -204,6 +227,15 @@ class _Search:
             self._best = fit
             self._is_tested = False
         return fit
+
+    def impose_error(self, shape: str) -> None:
+        """Take the error that the user names, whatever its support. Student's t and blunders keep the model's SD."""
+        hypothesis = self._hypothesis
+        error = self._study.residual_error(hypothesis.error)
+        lacks_a_part = shape in ("combined", "lognormal") and not hypothesis.error.lambdas
+        if lacks_a_part or not _has_sd_at_every_prediction(error):
+            hypothesis = hypothesis.with_two_parts(error)
+        self._best = self._fit(hypothesis.with_tails(_TAILS_OF_SHAPE[shape]))
 
     def choose_tails(self) -> None:
         """Allow for blunders first if there are any, since a few of them would hide any variation."""
