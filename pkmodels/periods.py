@@ -116,6 +116,19 @@ class Periods:
         middles = zip(other.occasions.tolist(), ((other.starts + other.ends) / 2).tolist(), strict=True)
         return [self.containing(occasion, time) for occasion, time in middles]
 
+    def cut_at(self, occasion: int, time: float) -> tuple["Periods", Integers]:
+        """The periods with one that begins at this time, and for each the number of the one that it is a part of."""
+        cut = self.containing(occasion, time)
+        wholes = np.arange(len(self))
+        if time <= self.starts[cut]:
+            return self, wholes
+        wholes = np.insert(wholes, cut, cut)
+        periods = Periods(*(getattr(self, field.name)[wholes] for field in fields(self)))
+        periods.ends[cut] = time
+        periods.starts[cut + 1] = time
+        periods.ends[cut + 1] = max(self.ends[cut], time)
+        return periods, wholes
+
     def with_new_visit_from(self, period: int) -> "Periods":
         """The same periods, of which this one and all later ones are a visit that has not been seen before."""
         visits = self.visits.copy()

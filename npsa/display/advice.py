@@ -3,10 +3,11 @@
 from functools import partial
 
 from npsa.analyses.patient.dosing import Advice
+from npsa.display import advice_levels as level_words
 from npsa.display import advice_tables as tables
 from npsa.display import advice_words as words
 from npsa.display.analyses import Shown
-from npsa.display.figures.advice import draw_advice
+from npsa.display.figures.advice import draw_advice, draw_varying
 from npsa.display.pages.patient import patient_page
 from npsa.display.text import Table, paragraph, text_table
 
@@ -14,6 +15,8 @@ from npsa.display.text import Table, paragraph, text_table
 def show_advice(advice: Advice) -> Shown:
     """The advice's tables, messages and summary, with the functions that make its figure and its page."""
     figures = {"course": partial(draw_advice, advice=advice)}
+    if advice.varying:
+        figures["clearance"] = partial(draw_varying, advice=advice)
     pages = {"patient": partial(patient_page, advice)}
     return Shown(advice.tables, advice.messages, _summary(advice), figures, pages=pages)
 
@@ -27,6 +30,11 @@ def _summary(advice: Advice) -> str:
         # The order stays one line, so that it can be copied whole.
         parts.append(f"Doses: {words.order(advice)}")
         parts.append(paragraph(words.outcome(advice)))
+    if advice.readings is not None:
+        parts.append(paragraph(level_words.readings_heading(advice)))
+        parts.append(_as_text(level_words.readings_table(advice)))
+        parts.append(paragraph(level_words.readings_remark(advice)))
+    parts.append(paragraph(level_words.next_level(advice)))
 
     if words.has_options(advice):
         parts.append(paragraph(words.how_options_are_judged(advice)))

@@ -54,6 +54,13 @@ class Timeline:
             return None
         return moment.replace(second=0, microsecond=0)
 
+    def date(self, time: float) -> str | None:
+        """A time for a column of dates: "2026-03-05 08:00", or None if the file has no dates."""
+        moment = self.moment(time)
+        if moment is None:
+            return None
+        return f"{moment:%Y-%m-%d %H:%M}"
+
     def cell(self, time: float) -> str:
         """A time for a table: "Thu 5 Mar 08:00", or "72"."""
         moment = self.moment(time)

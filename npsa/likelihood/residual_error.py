@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from npsa.likelihood.error_families.family import ErrorFamily
-from npsa.likelihood.error_families.registry import families_of
+from npsa.likelihood.error_families.registry import families_of, without_tails
 from npsa.likelihood.error_families.standard_deviation import standard_deviations
 from npsa.likelihood.samples import sample_table
 from pkmodels.arrays import Booleans, Floats, Records
@@ -45,6 +45,37 @@ class ResidualError:
         samples = self.samples.copy()
         samples["value"] = np.where(known, samples["value"], np.nan)
         return replace(self, samples=samples)
+
+    @property
+    def has_heavy_tails(self) -> bool:
+        return any(family.has_heavy_tails for family in self.families)
+
+    def believing(self, rows: Booleans) -> "ResidualError":
+        """The same with no blunders and no heavy tails in these rows, whose SDs are taken from the prediction.
+
+        Nothing then excuses such a level. It counts as one of a further output, which has a family of its own.
+        """
+        samples = self.samples.copy()
+        samples["output"][rows] += len(self.families)
+        samples["from_prediction"][rows] = 1
+        light_families = [without_tails(family)[0] for family in self.families]
+        return replace(self, families=[*self.families, *light_families], samples=samples)
+
+    def with_light_tails(self) -> "ResidualError":
+        """The error for a check that heavy tails must not weaken: with no blunders, and normal in place of Student's t.
+
+        That normal has the variance of t. Each gamma and lambda must be fixed, as `of` leaves them.
+        """
+        families, factors = zip(*(without_tails(family) for family in self.families), strict=True)
+        samples = self.samples.copy()
+        sample_factors = np.array(factors)[samples["output"]]
+        for name in ("c0", "c1", "c2", "c3", "lambda_beside"):
+            samples[name] *= sample_factors
+        samples["factor"] *= np.where(samples["additive"], sample_factors, 1)
+        return replace(self, families=families, samples=samples)
+
+    def family_of_row(self, row: int) -> ErrorFamily:
+        return self.families[self.samples["output"][row]]
 
     def by_family(self) -> Iterator[tuple[ErrorFamily, Booleans]]:
         """Each of the outputs' families, with the samples that belong to it."""

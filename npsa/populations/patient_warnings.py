@@ -9,6 +9,8 @@
 - `scale.points` turns transformed values into parameters. One beyond an edge of its range is *held* at that edge.
 """
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.special import chdtrc
 
@@ -23,6 +25,7 @@ from pkmodels.arrays import Floats
 from pkmodels.errors import located
 from pkmodels.notes import Kind, Note, noted
 from pkmodels.subjects import Data
+from pkmodels.variation import NO_VARIATION
 
 # A patient is unexplained if, even at the point that fits best, residuals as large have a smaller chance than this.
 _IMPLAUSIBLE = 1e-3
@@ -45,17 +48,21 @@ _POPULATION_DRAWS = 4000
 def unexplained_warnings(population: Population, data: Data, best_predictions: Floats, opening: str) -> list[str]:
     """A warning if even the predictions that fit best leave residuals that fail a chi-squared test.
 
-    `opening` is the start of its first sentence, which goes on with "this patient".
+    `opening` is the start of its first sentence, which goes on with "this patient". Heavy tails excuse no level here.
     """
-    error = population.residual_error(data)
+    full_error = population.residual_error(data)
+    error = full_error.with_light_tails()
     is_measured = ~np.isnan(error.samples["value"])
     residuals = error.weighted_residuals(best_predictions)[is_measured]
     p_value = chdtrc(len(residuals), residuals @ residuals)
     if p_value >= _IMPLAUSIBLE:
         return []
+    finding = f"{opening} this patient: at the best one, a sample is {np.abs(residuals).max():.3g} SDs off."
+    if full_error.has_heavy_tails:
+        return [f"{finding} The doses give such a sample little weight. Check the history."]
     return [
-        f"{opening} this patient: at the best one, a sample is {np.abs(residuals).max():.3g} SDs off. "
-        "The doses and their uncertainty are not to be trusted. Check the history, or fit again with this patient."
+        f"{finding} The doses and their uncertainty are not to be trusted. "
+        "Check the history, or fit again with this patient."
     ]
 
 
@@ -65,7 +72,7 @@ def out_of_reach_warnings(population: Population, data: Data, predictions: Float
     The posterior can then only favour the nearest point. Only the first `_MOST_LEVELS_NAMED` such levels are named.
     """
     [patient] = data.subjects
-    error = population.residual_error(data)
+    error = population.residual_error(data).with_light_tails()
     observed = error.samples["value"]
     nearest = observed.clip(predictions.min(axis=0), predictions.max(axis=0))
     # An SD taken from a level that is far too high would excuse that level. `of_true_values` takes the SD from the
@@ -169,6 +176,8 @@ def _edge_warnings(
 
 def mistyped_row_warnings(population: Population, data: Data) -> list[str]:
     """Warnings of levels and doses that look mistyped, judged by the predictions at the population's points."""
+    # The search solves again with other doses and compares, so the points must not be given random paths.
+    population = replace(population, variation=NO_VARIATION, periods=None)
     accuracy = population.bound_to(data)
     rows = population.rows(population.distribution.points)  # Each point is followed by the fixed effects.
     solver = accuracy.for_prediction()

@@ -11,13 +11,12 @@ their leaves of one kind, and `walk` gives all their nodes. A model has `compart
 one with named rate constants, and otherwise only its differential equations or a solution that is written out.
 """
 
-import math
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
+from npsa.analyses.formula_values import formula_values
 from pkmodels.arrays import Booleans, Floats
 from pkmodels.covariates import courses
 from pkmodels.expressions import ZERO, Expr, indices, substitute, walk
@@ -27,32 +26,6 @@ from pkmodels.solvers.growth import multiplying
 from pkmodels.subjects import Data, Subject
 
 _ROUNDING = 1e-9  # A rate of growth below this share of the largest rate constant is only rounding error.
-
-# The function for each operation of a formula. Any other operation has the same name in NumPy.
-_OPERATIONS: dict[str, Callable[..., Floats]] = {
-    "sub": np.subtract,
-    "mul": np.multiply,
-    "div": np.divide,
-    "pow": np.power,
-    "neg": np.negative,
-    "lt": np.less,
-    "le": np.less_equal,
-    "eq": np.equal,
-    "ne": np.not_equal,
-    "and": np.logical_and,
-    "or": np.logical_or,
-    "not": np.logical_not,
-    "erf": special.erf,
-    "erfc": special.erfc,
-    "lgamma": special.gammaln,
-    "tgamma": special.gamma,
-    "asin": np.arcsin,
-    "acos": np.arccos,
-    "atan": np.arctan,
-    "asinh": np.arcsinh,
-    "acosh": np.arccosh,
-    "atanh": np.arctanh,
-}
 
 
 class _CompartmentVolume(NamedTuple):
@@ -107,7 +80,7 @@ def _are_impossible_at(
     never_negative += [formula for input, formula in model.bioavailability.items() if input in bolused]
     if model.compartments:
         never_negative += model.compartments.rate_constants
-    impossible = (_evaluate(never_negative, leaf_values, len(rows)) < 0).any(axis=1)
+    impossible = (formula_values(never_negative, leaf_values, len(rows)) < 0).any(axis=1)
 
     # Differential equations name no rate constants, so a negative clearance has to be found from what it does.
     if not model.compartments:
@@ -167,33 +140,9 @@ def _drug_grows(model: Model, compartments: list[int], leaf_values: Mapping[Expr
     entries = substitute([slope for row in slopes for slope in row], before_any_dose)
 
     size = len(compartments)
-    matrices = _evaluate(entries, leaf_values, count).reshape(count, size, size)
+    matrices = formula_values(entries, leaf_values, count).reshape(count, size, size)
     is_finite = np.isfinite(matrices).all(axis=(1, 2))
     matrices[~is_finite] = 0  # It is left to the solver to report a formula that has no value.
     growth_rates = np.linalg.eigvals(matrices).real.max(axis=1)
     largest_rate_constants = np.abs(matrices).max(axis=(1, 2))
     return np.asarray(growth_rates > _ROUNDING * largest_rate_constants)
-
-
-def _evaluate(formulas: Sequence[Expr], leaf_values: Mapping[Expr, Floats], count: int) -> Floats:
-    """The values of the formulas, with a row for each of `count` subjects and a column for each formula.
-
-    `leaf_values` has the subjects' parameters and covariates. The time, the amounts and the rates of infusion are 0.
-    """
-    values: dict[Expr, Floats] = {}
-    with np.errstate(all="ignore"):
-        for node in walk(formulas):  # A node comes after its arguments.
-            if node.args:
-                operation = _OPERATIONS.get(node.op) or getattr(np, node.op)
-                arguments = [values[argument] for argument in node.args]
-                values[node] = np.asarray(operation(*arguments), float)
-            elif node in leaf_values:
-                values[node] = leaf_values[node]
-            elif node.op == "constant":
-                values[node] = np.asarray(node.value)
-            else:
-                values[node] = np.asarray(0.0)
-    table = np.full((count, len(formulas)), math.nan)
-    for column, formula in enumerate(formulas):
-        table[:, column] = values[formula]
-    return table

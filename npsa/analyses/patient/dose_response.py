@@ -25,11 +25,13 @@ from npsa.analyses.exposure.curves import Predictor, Window, curves
 from npsa.analyses.exposure.profiles import Profiles
 from npsa.analyses.exposure.shared_model import SharedModel
 from npsa.analyses.patient.dose_plan import DosePlan
+from npsa.likelihood.predictions import subject_predictions
 from npsa.populations.normals import systematic_resample
 from npsa.populations.population import Population
 from pkmodels.arrays import Floats
 from pkmodels.periods import Periods
 from pkmodels.regimen import tidy
+from pkmodels.subjects import Data
 
 # The most values of one trial's curves that are solved at a time, which bounds the memory.
 _MOST_VALUES = 4_000_000
@@ -164,6 +166,11 @@ class PatientModel:
         last_period = self.points[:, size:][:, -len(self.population.variation.quantities) :]
         population = replace(self.population, periods=Periods.of(plan.subject, visit_column=None))
         return replace(self, population=population, points=np.hstack([self.points[:, :size], last_period]))
+
+    def predictions(self, data: Data) -> Floats:
+        """A row for each point, and a column for each of the patient's observation rows. A failed solve has NaN."""
+        solver = self.population.bound_to(data).for_prediction()
+        return subject_predictions(solver, subject=0, points=self.population.rows(self.points), strict=False)
 
     def levels_without_doses(self, plan: DosePlan, times: Floats) -> Floats:
         """The levels if none of the plan's doses is given: a row for each point, and a column for each time."""

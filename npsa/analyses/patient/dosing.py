@@ -19,6 +19,8 @@ import numpy as np
 import pandas as pd
 
 from npsa.analyses.exposure.curves import TimeCourse
+from npsa.analyses.patient.both_readings import BothReadings, judge_levels
+from npsa.analyses.patient.clearance_course import VaryingCourse, varying_courses
 from npsa.analyses.patient.dose_aim import DoseAim
 from npsa.analyses.patient.dose_choice import ChosenDoses
 from npsa.analyses.patient.dose_course import course_of
@@ -33,10 +35,12 @@ from npsa.analyses.patient.dose_tables import rounded_amount
 from npsa.analyses.patient.excluded_levels import excluded_level_warnings
 from npsa.analyses.patient.high_levels import high_level_warnings
 from npsa.analyses.patient.history import replaces_infusion, whole_history, with_whole_history
-from npsa.analyses.patient.level_checks import level_checks
+from npsa.analyses.patient.level_checks import LevelChecks, level_checks
+from npsa.analyses.patient.next_level import DAYS_TO_A_ROUTINE_LEVEL, NextLevel, next_level
 from npsa.analyses.patient.outcome_messages import no_option_stops
 from npsa.analyses.patient.patient_checks import impossible_stops, patient_warnings, stray_dose_warnings
 from npsa.analyses.patient.proposal import proposal_of
+from npsa.analyses.patient.variation_notes import variation_notes
 from npsa.inputs.labels import Labels
 from npsa.populations.choice import chosen_population
 from npsa.populations.patient import Posterior, posterior_of
@@ -58,6 +62,9 @@ class Advice:
     - `plan` is the chosen one, with the patient's whole history, and `recorded` is the patient as the file has them.
     - `aim` has the conditions to meet, and `rules` the limits on the amounts.
     - `tables` are "doses", "posterior" and "options", and "maintenance" if one dose is followed by a regimen.
+      "levels" and "next_level" follow, then "readings" if there are `readings`, and "clearance" if anything varies.
+    - `readings` are the two of a level that may be wrong or right, and `next_level` says when to measure again.
+    - `varying` has the course of the clearance, or of what else varies within the patient.
     - `judged` is the row of figures of the dose that goes on, or else of the last.
     - `hold` says until when no dose is to be given, if the patient has too much of the drug.
     - Calling `course` solves the curves "low", "mean" and "high".
@@ -78,6 +85,9 @@ class Advice:
     recorded: Subject
     covariates: list[str]
     could_load: bool
+    readings: BothReadings | None
+    next_level: NextLevel
+    varying: list[VaryingCourse]
     labels: Labels
 
     @property
@@ -127,20 +137,36 @@ def advice(population: Population, request: DoseRequest) -> Advice:
     patient = estimate.patient
 
     effect = effect_of_a_dose(patient, plans[0])
+    as_asked = request
     # Where a load would overshoot, the request that is answered is for a regimen alone.
-    request, chosen = answered(patient, request, effect.direction)
+    request, chosen = answered(patient, as_asked, effect.direction)
+    whole_plan = plans[chosen.plan_number]
+
+    checks = level_checks(population, estimate.history, whole_plan.outeq - 1, whole_plan.timeline, estimate.seed)
+    levels = judge_levels(patient, plans[0], as_asked, chosen, effect.direction, checks.misfits, estimate.seed)
+    checks = replace(checks, stops=[*checks.stops, *levels.stops], notes=[*levels.remarks, *checks.notes])
     # The population adds its own messages to those of the advice.
-    messages = population.warnings(_messages(estimate, request, plans[chosen.plan_number], chosen, effect.direction))
+    messages = population.warnings(_messages(estimate, request, whole_plan, chosen, effect.direction, checks))
 
     names = population.model.names
     posterior_table = pd.DataFrame(estimate.posterior.points[:, : len(names)], columns=names)
     posterior_table["prob"] = estimate.weights
     is_stopped = bool(at_level(Level.STOP, messages))
+    due = next_level(patient, chosen, request.aim, effect.direction, whole_plan.start, is_stopped)
+    varying = varying_courses(patient, chosen.trial.plan, request.labels)
+
+    tables = _tables(chosen, request, posterior_table, is_stopped)
+    tables["levels"] = levels.table
+    tables["next_level"] = due.table(whole_plan.timeline)
+    if levels.readings is not None:
+        tables["readings"] = levels.readings.table
+    if varying:
+        tables["clearance"] = pd.concat([course.table for course in varying], ignore_index=True)
     return Advice(
         plan=chosen.trial.plan,
         aim=request.aim,
         rules=request.rules,
-        tables=_tables(chosen, request, posterior_table, is_stopped),
+        tables=tables,
         judged=chosen.judged,
         messages=messages,
         hold=chosen.hold,
@@ -149,6 +175,9 @@ def advice(population: Population, request: DoseRequest) -> Advice:
         recorded=request.plan.subject,
         covariates=[covariate.name for covariate in population.model.used_covariates.values()],
         could_load=effect.direction == Direction.RAISE and not effect.lags,
+        readings=levels.readings,
+        next_level=due,
+        varying=varying,
         labels=request.labels,
     )
 
@@ -158,7 +187,8 @@ def _for_this_patient(population: Population, plans: list[DosePlan]) -> Populati
     if not population.variation.terms:
         return population
     plan = plans[0]
-    horizon = max(each.horizon for each in plans)
+    routine_level = plan.start + DAYS_TO_A_ROUTINE_LEVEL * plan.timeline.day
+    horizon = max(routine_level, *(each.horizon for each in plans))
     periods = periods_for_advice(plan.subject, population.variation, plan.start, horizon, plan.timeline.day)
     return replace(population, periods=periods)
 
@@ -220,7 +250,12 @@ def _weights_given_a_steady_state(
 
 
 def _messages(
-    estimate: _PatientEstimate, request: DoseRequest, whole_plan: DosePlan, chosen: ChosenDoses, direction: Direction
+    estimate: _PatientEstimate,
+    request: DoseRequest,
+    whole_plan: DosePlan,
+    chosen: ChosenDoses,
+    direction: Direction,
+    levels: LevelChecks,
 ) -> list[str]:
     """Every stop, warning and note about the patient and the chosen doses, in the order in which they are shown.
 
@@ -231,7 +266,6 @@ def _messages(
     asked = request.plans()
     # Most checks are of the file, so they must not see the doses that were added to it.
     recorded = replace(asked[chosen.plan_number], doses=chosen.trial.plan.doses)
-    levels = level_checks(population, estimate.history, recorded.outeq - 1, recorded.timeline, estimate.seed)
     proposal = proposal_of(patient, recorded, chosen, request.aim, levels.to_population, direction)
     studied = replace(population.studied, day=recorded.timeline.day)
 
@@ -257,6 +291,7 @@ def _messages(
         *population.numbering_notes("input"),
         *population.numbering_notes("outeq"),
         *chosen.messages,
+        *variation_notes(population.variation, recorded, chosen.goes_on),
     ]
 
 
@@ -315,8 +350,7 @@ def _tables(
 
     def as_an_order(table: pd.DataFrame) -> pd.DataFrame:
         """The table with `rounded_dose`, `date` and `advised`. No row is advised after a stop, or if any is held."""
-        moments = [timeline.moment(time) for time in table["time"]]
-        dates = [None if moment is None else f"{moment:%Y-%m-%d %H:%M}" for moment in moments]
+        dates = [timeline.date(time) for time in table["time"]]
         is_held = held_until is not None and table["time"].min() < held_until
         return table.assign(rounded_dose=rounded_amounts(table), date=dates, advised=not (is_stopped or is_held))
 

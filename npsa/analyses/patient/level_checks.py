@@ -2,7 +2,8 @@
 
 A posterior follows the levels, right or wrong, so a fitted curve that passes through a level says little. Here each
 level is set against its forecast from the other levels. The residual error always has the SD of the prediction here:
-an SD that is taken from a level that is far too high would excuse that level.
+an SD that is taken from a level that is far too high would excuse that level. Nor do blunders or heavy
+tails excuse one, since it may be true, and toxic.
 
 A stop is a message that withholds the advice. A slip is a level that was typed ten or a thousand times too high or low.
 
@@ -16,6 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from npsa.analyses.patient.measured_levels import MeasuredLevel, mask_of, measured_levels
 from npsa.inputs.sampling_times import single_doses
 from npsa.inputs.timeline import Timeline
 from npsa.likelihood.error_families.family import ErrorFamily
@@ -23,12 +25,13 @@ from npsa.likelihood.team import one_blas_thread
 from npsa.populations.distributions import Learner
 from npsa.populations.learning import for_each_subject
 from npsa.populations.population import Population
+from npsa.populations.posterior_sampler import WeightedDraws
 from npsa.populations.subjects import Subjects
 from npsa.results.statistics import weighted_median
-from pkmodels.arrays import Booleans, Floats
+from pkmodels.arrays import Floats
 from pkmodels.errors import located
 from pkmodels.notes import Kind, Level, Note
-from pkmodels.subjects import Censoring, Data, Observation, Subject
+from pkmodels.subjects import Censoring, Data
 
 # These four are chances of a level as far from its forecast, on either side.
 # A level that does not fit stops the advice.
@@ -47,10 +50,10 @@ _LIKELIER_AS_A_SLIP = 20.0  # A level is warned of if it is this many times like
 _MOST_RECENT = 3  # At most this many levels of the last day count as the latest.
 _MOST_LOOKED_BACK_ON = 6  # This many of the last levels are tried as slips, or set against the population.
 _EFFECTIVE_SAMPLE_SIZE = 400  # The posterior behind each forecast is sampled until it is worth this many draws.
+# Paths are drawn anew for each forecast. One that may bring a stop then needs this many, for the sake of its far tail.
+_EFFECTIVE_SAMPLE_SIZE_OF_PATHS = 2000
 _LEAST_SD = 1e-12  # An SD of 0 could not be divided by.
 _LEAST_LOG_DENSITY = -600  # With this floor, a density can be divided by.
-
-_WORDS_BEFORE_VALUE = {Censoring.NONE: "", Censoring.BELOW: "below ", Censoring.ABOVE: "above "}
 
 
 @dataclass(frozen=True)
@@ -69,35 +72,29 @@ class LevelsToPopulation:
         return max(self.ratio, 1 / self.ratio) > _HALFWAY_TO_TENFOLD
 
 
+class Misfit(NamedTuple):
+    """Recent `levels` of one output that lie on the same side of their forecasts, and the `stop` for the first."""
+
+    levels: list[MeasuredLevel]
+    is_high: bool
+    stop: str
+
+
 @dataclass(frozen=True)
 class LevelChecks:
     """What the checks of a patient's levels found.
 
-    - `stops` are for recent levels that do not fit their forecasts.
+    - `stops` are for recent levels that do not fit their forecasts. `misfits` has those levels.
     - `slips` has a warning of the level that looks most like a typing error, if any does.
     - `notes` says so if the latest level was drawn during a short infusion.
     - `to_population` is None if the output that the doses aim at has no level above 0.
     """
 
     stops: list[str]
+    misfits: list[Misfit]
     slips: list[str]
     notes: list[str]
     to_population: LevelsToPopulation | None
-
-
-@dataclass(frozen=True)
-class _MeasuredLevel:
-    """One of the patient's measured levels. `row` numbers it among the observation rows, and `block` its occasion."""
-
-    row: int
-    block: int
-    sample: Observation
-    value: float
-
-    @property
-    def moment(self) -> tuple[int, float]:
-        """The occasion and the time, which together put levels in order."""
-        return self.block, self.sample.time
 
 
 @dataclass(frozen=True)
@@ -132,7 +129,7 @@ class _LevelForecast:
 class _PossibleSlip(NamedTuple):
     """A level that may be mistyped, its forecast, and how many times likelier it is as a slip than as it stands."""
 
-    level: _MeasuredLevel
+    level: MeasuredLevel
     forecast: _LevelForecast
     likelihood_ratio: float
 
@@ -142,16 +139,18 @@ def level_checks(population: Population, data: Data, output: int, timeline: Time
 
     `output` is the one that the doses aim at, counted from 0. `timeline` knows the unit of time, and words a time.
     """
-    levels = _measured_levels(data.subjects[0])
+    levels = measured_levels(data.subjects[0])
     if not levels:
-        return LevelChecks(stops=[], slips=[], notes=[], to_population=None)
+        return LevelChecks(stops=[], misfits=[], slips=[], notes=[], to_population=None)
     population = population.with_sd_from("prediction")
 
     # `for_each_subject` calls this once, for the only subject.
     def check(subject_number: int, learner: Learner) -> LevelChecks:
         checker = _LevelChecker(population, data, levels, learner, timeline)
+        misfits = checker.misfits()
         return LevelChecks(
-            stops=checker.stops(),
+            stops=[misfit.stop for misfit in misfits],
+            misfits=misfits,
             slips=checker.slip_warnings(),
             notes=checker.infusion_notes(),
             to_population=checker.ratio_to_population(output),
@@ -165,17 +164,6 @@ def level_checks(population: Population, data: Data, output: int, timeline: Time
     return checks
 
 
-def _measured_levels(patient: Subject) -> list[_MeasuredLevel]:
-    levels = []
-    row = 0
-    for block, occasion in enumerate(patient.occasions):
-        for sample in occasion.observations:
-            if sample.value is not None:
-                levels.append(_MeasuredLevel(row, block, sample, sample.value))
-            row += 1
-    return levels
-
-
 class _LevelChecker:
     """Forecasts one patient's `levels` from each other, and words what does not fit.
 
@@ -184,31 +172,34 @@ class _LevelChecker:
     """
 
     def __init__(
-        self, population: Population, data: Data, levels: list[_MeasuredLevel], learner: Learner, timeline: Timeline
+        self, population: Population, data: Data, levels: list[MeasuredLevel], learner: Learner, timeline: Timeline
     ) -> None:
-        self._population = population
         self._data = data
         self._patient = data.subjects[0]
         self._levels = levels
         self._learner = learner
         self._timeline = timeline
-        # The draws that suit all the levels are made first, and kept. They make the far tail of each forecast accurate.
-        learner.posterior(self._mask_of(levels), _EFFECTIVE_SAMPLE_SIZE)
+        self._error = population.residual_error(data).with_light_tails()
+        self._has_paths = bool(population.variation.terms)
+        self._posteriors_with_paths: dict[tuple[int, ...], WeightedDraws] = {}
+        if not self._has_paths:
+            # The draws that suit all the levels are made first, and kept. They make each forecast's far tail accurate.
+            self._posterior(levels, _EFFECTIVE_SAMPLE_SIZE)
 
-    def stops(self) -> list[str]:
-        """A stop for each output whose latest levels do not fit.
+    def misfits(self) -> list[Misfit]:
+        """A misfit for each output whose latest levels do not fit.
 
         Each output has its own latest levels, so that a later effect does not hide a toxic concentration.
         """
-        stops = []
+        misfits = []
         for output in sorted({level.sample.output for level in self._levels}):
-            stop = self._stop_for_output(output)
-            if stop is not None:
-                stops.append(stop)
-        return stops
+            misfit = self._misfit_of_output(output)
+            if misfit is not None:
+                misfits.append(misfit)
+        return misfits
 
-    def _stop_for_output(self, output: int) -> str | None:
-        """A stop for the first of the output's last day's levels that does not fit its forecast from earlier ones.
+    def _misfit_of_output(self, output: int) -> Misfit | None:
+        """The first of the output's last day's levels that does not fit its forecast from earlier ones, if any.
 
         The very last is not enough: of a peak and a trough that are both far off, the second fits the first.
         """
@@ -217,17 +208,28 @@ class _LevelChecker:
         a_day_before_last = (last.block, last.sample.time - self._timeline.day)
         of_the_last_day = [level for level in levels if level.moment > a_day_before_last]
         recent = of_the_last_day[-_MOST_RECENT:]
-        for level in recent:
+        effective_size = _EFFECTIVE_SAMPLE_SIZE_OF_PATHS if self._has_paths else _EFFECTIVE_SAMPLE_SIZE
+        for number, level in enumerate(recent):
             earlier = [other for other in self._levels if other.moment < level.moment]
-            forecast = self._forecast(level, given=earlier)
+            forecast = self._forecast(level, earlier, effective_size)
             if forecast is None:
                 continue
             chance = forecast.chance_as_far(level.value, level.sample.censoring)
             if chance < self._least_chance_that_fits(level, len(recent)):
-                return self._stop_message(level, forecast, earlier)
+                is_high = level.value > forecast.median
+                stop = self._stop_message(level, forecast, earlier)
+                alike = [later for later in recent[number + 1 :] if self._is_unusual(later, earlier, is_high)]
+                return Misfit([level, *alike], is_high, stop)
         return None
 
-    def _least_chance_that_fits(self, level: _MeasuredLevel, recent_count: int) -> float:
+    def _is_unusual(self, level: MeasuredLevel, given: list[MeasuredLevel], is_high: bool) -> bool:
+        """Whether the level is unusually high, or else unusually low, for its forecast from the `given` ones."""
+        forecast = self._forecast(level, given)
+        if forecast is None or (level.value > forecast.median) != is_high:
+            return False
+        return forecast.chance_as_far(level.value, level.sample.censoring) < _UNUSUAL
+
+    def _least_chance_that_fits(self, level: MeasuredLevel, recent_count: int) -> float:
         """The chance below which a level does not fit. It depends on whether it was drawn during an infusion."""
         duration = self._running_infusion_duration(level)
         if duration is None:
@@ -236,12 +238,11 @@ class _LevelChecker:
             return _DOES_NOT_FIT_IN_A_CONTINUOUS_INFUSION / recent_count
         return _DOES_NOT_FIT_IN_AN_INFUSION
 
-    def _stop_message(self, level: _MeasuredLevel, forecast: _LevelForecast, earlier: list[_MeasuredLevel]) -> str:
+    def _stop_message(self, level: MeasuredLevel, forecast: _LevelForecast, earlier: list[MeasuredLevel]) -> str:
         """The stop for a level that does not fit its forecast from the `earlier` ones, with what to check."""
-        value = f"{_WORDS_BEFORE_VALUE[level.sample.censoring]}{level.value:g}"
         basis = "the doses and the earlier levels" if earlier else "the doses"
         text = (
-            f"OUT of {value}, at {self._timeline.at(level.sample.time)}, does not fit: {basis} lead one "
+            f"OUT of {level.written}, at {self._timeline.at(level.sample.time)}, does not fit: {basis} lead one "
             f"to expect about {forecast.median:.3g}."
         )
         if self._running_infusion_duration(level) is not None:
@@ -257,7 +258,7 @@ class _LevelChecker:
             text += " Until it is repeated, take the level to be as high as was measured."
         return self._located_at(level, Note(text, Kind.MISFIT, Level.STOP))
 
-    def _odder_earlier_level(self, level: _MeasuredLevel, earlier: list[_MeasuredLevel]) -> _MeasuredLevel | None:
+    def _odder_earlier_level(self, level: MeasuredLevel, earlier: list[MeasuredLevel]) -> MeasuredLevel | None:
         """The oddest of the last few `earlier` levels, if it is unusual in the population and more so than this one.
 
         A repeat that is right does not fit a level that was wrong. The population can say which is likelier to be so.
@@ -269,7 +270,7 @@ class _LevelChecker:
             return oddest
         return None
 
-    def _chance_in_population(self, level: _MeasuredLevel) -> float:
+    def _chance_in_population(self, level: MeasuredLevel) -> float:
         """The chance of a level as far out as this one, when it is forecast from the doses and no other level.
 
         It is 0 if the population gives no prediction.
@@ -295,7 +296,7 @@ class _LevelChecker:
         )
         return [self._located_at(likeliest.level, Note(text, Kind.SUSPECT_ROW))]
 
-    def _possible_slips(self, level: _MeasuredLevel) -> list[_PossibleSlip]:
+    def _possible_slips(self, level: MeasuredLevel) -> list[_PossibleSlip]:
         """Each slip that would turn an ordinary level into this one, if this one is unusual given the others."""
         if level.sample.censoring or level.value <= 0:
             return []
@@ -341,30 +342,34 @@ class _LevelChecker:
         median_ratio = float(np.exp(np.median(np.log(ratios))))
         return LevelsToPopulation(ratio=median_ratio, are_unusual=min(chances) < _UNUSUAL)
 
-    def _forecast(self, level: _MeasuredLevel, given: list[_MeasuredLevel]) -> _LevelForecast | None:
+    def _forecast(
+        self, level: MeasuredLevel, given: list[MeasuredLevel], effective_size: int = _EFFECTIVE_SAMPLE_SIZE
+    ) -> _LevelForecast | None:
         """The forecast of one level from the `given` ones. It is None if no one in the population explains those."""
-        posterior = self._learner.posterior(self._mask_of(given), _EFFECTIVE_SAMPLE_SIZE)
+        posterior = self._posterior(given, effective_size)
         is_usable = (posterior.weights > 0) & np.isfinite(posterior.predictions[:, level.row])
         if not is_usable.any():
             return None
         predictions = posterior.predictions[is_usable]
-        sds = self._population.residual_error(self._data).sd(predictions)
         weights = posterior.weights[is_usable]
         return _LevelForecast(
-            # That the model allows for blunders must not excuse a level: it may be true, and toxic.
-            family=self._population.error_family(level.sample.output).without_blunders,
+            family=self._error.family_of_row(level.row),
             predictions=predictions[:, level.row],
-            sds=sds[:, level.row].clip(_LEAST_SD),
+            sds=self._error.sd(predictions)[:, level.row].clip(_LEAST_SD),
             weights=weights / weights.sum(),
         )
 
-    def _mask_of(self, levels: list[_MeasuredLevel]) -> Booleans:
-        """For each of the patient's observation rows, whether it is one of these levels."""
-        mask = np.zeros(len(self._patient.observations), bool)
-        mask[[level.row for level in levels]] = True
-        return mask
+    def _posterior(self, given: list[MeasuredLevel], effective_size: int) -> WeightedDraws:
+        """The posterior given these levels. One with paths is kept, since the learner would have to begin again."""
+        rows = tuple(level.row for level in given)
+        if rows in self._posteriors_with_paths:
+            return self._posteriors_with_paths[rows]
+        posterior = self._learner.posterior(mask_of(given, self._patient), effective_size)
+        if self._has_paths:
+            self._posteriors_with_paths[rows] = posterior
+        return posterior
 
-    def _running_infusion_duration(self, level: _MeasuredLevel) -> float | None:
+    def _running_infusion_duration(self, level: MeasuredLevel) -> float | None:
         """The duration of the shortest infusion that was running when the level was drawn, or None if none was."""
         time = level.sample.time
         doses = single_doses(self._patient.occasions[level.block], since=time)
@@ -376,6 +381,6 @@ class _LevelChecker:
         """Whether an infusion of this duration, in the data's unit of time, counts as continuous."""
         return duration > _CONTINUOUS_INFUSION_HOURS * self._timeline.hour
 
-    def _located_at(self, level: _MeasuredLevel, note: Note) -> str:
+    def _located_at(self, level: MeasuredLevel, note: Note) -> str:
         """The message with the file, the level's line and the patient in front."""
         return located(note, self._data.source, level.sample.line, self._patient.id)

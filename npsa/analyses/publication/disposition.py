@@ -105,12 +105,7 @@ def disposition_of(evaluator: FormulaEvaluator, output: int) -> Disposition | No
     measured_compartments = indices([model.outputs[output]], "amount")
     if len(measured_compartments) != 1:
         return None
-    measured = measured_compartments.pop()
-    reaches = _reachability(model)
-    compartments = [measured]
-    for other in range(len(model.derivatives)):
-        if other != measured and reaches[other][measured] and reaches[measured][other]:
-            compartments.append(other)
+    compartments = exchanging_compartments(model, measured_compartments.pop())
 
     derivatives = [model.derivatives[compartment] for compartment in compartments]
     amounts = [amount(compartment) for compartment in compartments]
@@ -127,6 +122,16 @@ def disposition_of(evaluator: FormulaEvaluator, output: int) -> Disposition | No
     if not evaluator.are_time_invariant([disposition.scale, *disposition.matrix_entries]):
         return None
     return disposition
+
+
+def exchanging_compartments(model: Model, measured: int) -> list[int]:
+    """The measured compartment, and then those that both take from it and give back to it."""
+    reaches = _reachability(model)
+    compartments = [measured]
+    for other in range(len(model.derivatives)):
+        if other != measured and reaches[other][measured] and reaches[measured][other]:
+            compartments.append(other)
+    return compartments
 
 
 def _reachability(model: Model) -> list[list[bool]]:

@@ -1,6 +1,7 @@
 """The figure of one patient's dose advice."""
 
 import math
+from textwrap import fill
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -11,6 +12,8 @@ from npsa.display.figures.common import COLOURS, axis_title, draw_course, litera
 from npsa.inputs.timeline import Timeline
 
 _MOST_TICKS = 9
+_OWN_NAMES = ("clearance", "bioavailability")  # Any other quantity has the name of one of the model's parameters.
+_SMALL_TITLE_WIDTH = 15
 # The hours between two ticks, where they are less than a day apart.
 _ROUND_HOURS = (1, 2, 3, 6, 12)
 
@@ -47,6 +50,37 @@ def draw_advice(page: Figure, advice: Advice, small: bool = False) -> None:
         axes.set_title(f"Patient {literal(course.window.subject.id)}")
     handles, labels = axes.get_legend_handles_labels()
     page.legend(handles, labels, loc="outside lower center", ncols=7 if small else 6, frameon=False, fontsize=9)
+
+
+def draw_varying(page: Figure, advice: Advice, small: bool = False) -> None:
+    """Draw the clearance, or each other quantity that varies within the patient, with its 90% band.
+
+    `small` is for the patient's page, which has a title of its own.
+    """
+    plan = advice.plan
+    count = len(advice.varying)
+    page.set_size_inches((10, 0.5 + 1.1 * count) if small else (9, 1.5 + 2.5 * count))
+    panels = page.subplots(count, sharex=True, squeeze=False)[:, 0]
+    for axes, course in zip(panels, advice.varying, strict=True):
+        table = course.table
+        edges = [*table["time"], table["until"].iloc[-1]]
+        band = {"fill": True, "alpha": 0.2, "linewidth": 0, "label": "5th to 95th percentile"}
+        axes.stairs(table["p95"], edges, baseline=table["p05"], color=COLOURS[0], **band)
+        axes.stairs(table["median"], edges, baseline=None, color=COLOURS[0], linewidth=1.3, label="Median")
+        axes.axvline(plan.start, color="0.35", linestyle=":", label="Future doses begin")
+        axes.set_ylim(0, 1.1 * table["p95"].max())
+        title = course.quantity.capitalize() if course.quantity.endswith(_OWN_NAMES) else course.quantity.upper()
+        if course.unit:
+            title += f" ({course.unit})"
+        axes.set_ylabel(literal(fill(title, _SMALL_TITLE_WIDTH) if small else title))
+
+    if plan.timeline.origin is None:
+        panels[-1].set_xlabel(axis_title(advice.labels, "time"))
+    else:
+        _mark_dates(panels[-1], plan.timeline, edges[0], edges[-1])
+    if not small:
+        panels[0].set_title(f"Patient {literal(advice.recorded.id)}")
+        page.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
 
 
 def _mark_aim(axes: Axes, advice: Advice) -> None:

@@ -5,10 +5,11 @@ from functools import partial
 from itertools import pairwise
 
 from npsa.analyses.patient.dosing import Advice
+from npsa.display import advice_levels as level_words
 from npsa.display import advice_tables as tables
 from npsa.display import advice_words as words
-from npsa.display.advice_words import number
-from npsa.display.figures.advice import draw_advice
+from npsa.display.advice_words import estimate, number, percent
+from npsa.display.figures.advice import draw_advice, draw_varying
 from npsa.display.pages.page import Picture, filled
 from npsa.display.text import Table
 from npsa.inputs.labels import Labels
@@ -83,7 +84,12 @@ def patient_page(advice: Advice) -> str:
         maintenance_heading=words.maintenance_heading(advice),
         maintenance=tables.maintenance_table(advice),
         given=_past_doses(last_occasion, advice.labels, timeline),
-        levels=_measured_levels(last_occasion, advice.labels, timeline),
+        levels=_measured_levels(advice),
+        readings=None if advice.readings is None else level_words.readings_table(advice),
+        readings_heading=level_words.readings_heading(advice),
+        readings_remark=level_words.readings_remark(advice),
+        next_level=level_words.next_level(advice),
+        varying=Picture.of("clearance", partial(draw_varying, advice=advice, small=True)) if advice.varying else None,
         dates=_first_date_sentence(timeline),
         facts=_what_else_was_used(advice),
         picture=Picture.of("course", partial(draw_advice, advice=advice, small=True)),
@@ -170,23 +176,31 @@ def _grouped_doses(occasion: Occasion) -> list[_LikeDoses]:
     return sorted(groups, key=lambda group: group.times[-1])
 
 
-def _measured_levels(occasion: Occasion, labels: Labels, timeline: Timeline) -> Table:
-    """The table of the occasion's last levels, with a count of those before them."""
+def _measured_levels(advice: Advice) -> Table:
+    """The table of the last occasion's last levels and their fits, with a count of those before them."""
+    occasion = advice.recorded.occasions[-1]
+    labels = advice.labels
+    timeline = advice.plan.timeline
+    all_fits = advice.tables["levels"]
+    fits = all_fits[all_fits["block"] == len(advice.recorded.occasions)].itertuples()
     rows = []
     for sample in occasion.observations:
         if sample.value is not None:
             level = number(sample.value)
+            fit = next(fits)
+            fit_cells = [estimate(fit.fitted), percent(fit.blunder_chance)]
         elif sample.excluded_value is not None:
             level = f"{number(sample.excluded_value)} (left out)"
+            fit_cells = ["", ""]
         else:
             continue
         outeq = str(sample.output + 1)
         words = _CENSORING_WORDS[sample.censoring] + level
-        rows.append([timeline.cell(sample.time), words, labels.texts.get(outeq, outeq)])
+        rows.append([timeline.cell(sample.time), words, labels.texts.get(outeq, outeq), *fit_cells])
     unlisted = len(rows) - _MOST_PAST_ROWS
     if unlisted > 0:
         has_exclusion = any(sample.excluded_value is not None for sample in occasion.observations)
         remark = "not listed" if has_exclusion else "used but not listed"
         rows = [[f"{unlisted} earlier level(s), {remark}"], *rows[unlisted:]]
-    header = [tables.time_heading(labels, timeline), "Level", "Output"]
+    header = [tables.time_heading(labels, timeline), "Level", "Output", "Fitted", "Blunder"]
     return header, rows or [["None"]]

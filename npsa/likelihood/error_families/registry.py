@@ -1,5 +1,6 @@
 """The error families, by the names that a model file may give them."""
 
+import math
 from functools import lru_cache
 
 from npsa.likelihood.error_families.blunders import ErrorWithBlunders
@@ -42,6 +43,18 @@ def with_blunders(sound: ErrorFamily, share: float) -> ErrorFamily:
     if not isinstance(sound, NormalError | GeneralError):
         return sound
     return _with_blunders(sound, share, ErrorModel.blunder_sd)
+
+
+def without_tails(family: ErrorFamily) -> tuple[ErrorFamily, float]:
+    """The family with no blunders, and normal in place of Student's t, with the factor that keeps t's variance.
+
+    With two degrees of freedom that variance is infinite, and the factor is that of three.
+    """
+    sound = family.without_blunders
+    if not isinstance(sound, StudentError):
+        return sound, 1.0
+    degrees = max(sound.degrees_of_freedom, 3)
+    return FAMILIES["normal"], math.sqrt(degrees / (degrees - 2))
 
 
 @lru_cache(maxsize=256)
