@@ -4,6 +4,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -14,6 +15,7 @@ import npsa
 from benchmarks.common import REFERENCE, command, files, print_table, require_reference, yardstick
 from benchmarks.reference_fits import WARFARIN
 from benchmarks.studies import STUDIES
+from benchmarks.wards import WARDS, fitted, next_dose_request
 
 _CLINIC = {"window": (20, 40), "measure": "auc", "max_trough": 5, "intervals": [8, 12, 24], "sizes": range(50, 801, 50)}
 
@@ -46,6 +48,23 @@ def costs(scratch: Path) -> Iterator[list[str]]:
         unit, (seconds, peak) = yardstick(), command("forecast", str(folder), str(file), "--out", f"{folder}-new")
         cells = [f"{seconds:.1f}", f"{seconds / min(unit, yardstick()):,.0f}", f"{peak:.0f}"]
         yield ["`npsa forecast` of 1,000 patients with two to five samples", *cells]
+    yield from _costs_on_a_ward()
+
+
+def _costs_on_a_ward() -> Iterator[list[str]]:
+    """One dose on the ward with drift and blunders, for a patient whose levels are sound and then for one who stops."""
+    ward = WARDS["both"]
+    rng = np.random.default_rng(1)
+    run = fitted(ward, rng)
+    npsa.population(run)
+    patients = replace(ward, blunder_share=0).data(rng, subjects=30)
+    patient = patients[patients["id"] == patients["id"][patients["time"].idxmax()]]
+    request = next_dose_request(patient, "trough = 15")
+    name = "One dose with ten days of history, under drift and blunders"
+    yield [name, *_least(partial(npsa.dose, run, patient, **request)), ""]
+    tripled = patient.copy()
+    tripled.loc[tripled.index[-1], "out"] *= 3
+    yield ["The same with both readings of a tripled level", *_least(partial(npsa.dose, run, tripled, **request)), ""]
 
 
 def _problems() -> Iterator[tuple[str, str, str, str]]:

@@ -2,6 +2,7 @@
 
     python -m benchmarks.wards forecasts [SEEDS] [PATIENTS] [WARD ...]
     python -m benchmarks.wards halving [PATIENTS] [WARD ...]
+    python -m benchmarks.wards stops [PATIENTS] [WARD ...]
     python -m benchmarks.wards truth [PATIENTS] [WARD ...]
 
 It needs no reference problem. benchmarks/ward_patients.py simulates the wards, and benchmarks/README.md explains the
@@ -11,6 +12,7 @@ tables.
 import sys
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -93,19 +95,24 @@ def _advised_amounts(advice: npsa.Analysis) -> Floats:
     return np.array([next_dose, maintenance])
 
 
-def response_to_halving(run: npsa.Result, patient: pd.DataFrame, target: str) -> str:
-    """What the latest level does to the advice: it "stops", or it is "less", or the change is "missed".
-
-    The advice is less if the next dose or the maintenance dose falls, and neither rises.
-    """
+def next_dose_request(patient: pd.DataFrame, target: str) -> dict[str, Any]:
+    """The options of `dose` for going on at the patient's own interval, from when the next dose is due."""
     doses = patient[patient["dose"].notna()]
     interval = doses["time"].iloc[-1] - doses["time"].iloc[-2]
-    request = {
+    return {
         "targets": [target],
         "start": doses["time"].iloc[-1] + interval,
         "interval": interval,
         "duration": doses["dur"].iloc[-1],
     }
+
+
+def response_to_halving(run: npsa.Result, patient: pd.DataFrame, target: str) -> str:
+    """What the latest level does to the advice: it "stops", or it is "less", or the change is "missed".
+
+    The advice is less if the next dose or the maintenance dose falls, and neither rises.
+    """
+    request = next_dose_request(patient, target)
     informed = npsa.dose(run, patient, **request)
     if informed.stops:
         return "stops"
@@ -130,6 +137,23 @@ def halving(names: list[str], patients: int = 100) -> None:
     print_table(["Ward", "Target", "Stops", "Advises less", "Either"], rows())
 
 
+def stops(names: list[str], patients: int = 200) -> None:
+    """How often `dose` stops for a patient who has neither a blunder nor a sudden change."""
+
+    def rows() -> Iterator[list[str]]:
+        for name in names or _HALVING_WARDS:
+            rng = np.random.default_rng(1)
+            run = fitted(WARDS[name], rng)
+            clean = replace(WARDS[name], blunder_share=0).data(rng, patients)
+            are_stopped = [
+                bool(npsa.dose(run, patient, **next_dose_request(patient, _HALVING_TARGETS[0])).stops)
+                for _, patient in clean.groupby("id")
+            ]
+            yield [name, f"{np.mean(are_stopped):.3f}"]
+
+    print_table(["Ward", "Stops"], rows())
+
+
 def truth(names: list[str], patients: int = 500) -> None:
     """Check Bayes' rule itself. Its Monte Carlo noise adds to its error, and so flatters npsa."""
 
@@ -152,7 +176,7 @@ def truth(names: list[str], patients: int = 500) -> None:
 
 
 def main(arguments: list[str]) -> None:
-    parts = {part.__name__: part for part in (forecasts, halving, truth)}
+    parts = {part.__name__: part for part in (forecasts, halving, stops, truth)}
     numbers = [int(word) for word in arguments[1:] if word.isdigit()]
     names = [word for word in arguments[1:] if not word.isdigit()]
     if not arguments or arguments[0] not in parts or not set(names) <= set(WARDS):
