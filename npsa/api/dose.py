@@ -173,7 +173,10 @@ def dose(
         `under`, `within` and `over` the window, the mean `trough` and `peak`, and the chances `trough_risk` and
         `peak_risk` of passing their ceilings. `posterior` has the patient's points with their weights. `options`
         has each regimen that is worth comparing, as it was judged and on its first day, and marks the one that was
-        `chosen`. Where one dose is followed by a regimen, `maintenance` has that.
+        `chosen`. Where one dose is followed by a regimen, `maintenance` has that. `levels` has each level's fitted
+        value and chance of being a blunder, and `next_level` says when to measure again. If a level stops the advice,
+        `readings` has the doses if it is wrong and if it is right. If parameters vary within a patient, `clearance`
+        has their course in time.
 
     Examples
     --------
