@@ -83,9 +83,9 @@ def forecast(
     -------
     Analysis
         Its table `forecast` has a row for each observation row, with the true value's `mean`, `median`, `p05` and
-        `p95`, and with residual error `obs_p05` and `obs_p95`. `subjects` has each one's log-likelihood, and
-        `performance` the bias, imprecision and coverage by the number of samples known. `overall` has those for
-        each output. Both give 95% confidence intervals.
+        `p95`, and with residual error `obs_p05` and `obs_p95`. `blunder_chance` is the chance that the level is a
+        blunder. `subjects` has each one's log-likelihood, and `performance` the bias, imprecision and coverage by the
+        number of samples known. `overall` has those for each output. Both give 95% confidence intervals.
 
     Examples
     --------

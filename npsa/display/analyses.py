@@ -10,8 +10,10 @@ from npsa.analyses.studies.simulation import Simulation
 from npsa.display.figures.analyses import draw_bands
 from npsa.display.figures.checks import check_figures
 from npsa.display.figures.common import Draw
-from npsa.display.text import frame_text, sd_sentence
+from npsa.display.text import frame_text, sd_sentence, sentences
 from npsa.inputs.labels import Labels
+from npsa.populations.population import Population
+from npsa.populations.words import family_sentence
 from npsa.results.checks import Checks
 from npsa.results.run import Run
 
@@ -31,7 +33,20 @@ class Shown:
     pages: Mapping[str, Callable[[], str]] = field(default_factory=dict)
 
 
-def show_validation(found: Checks, run: Run) -> Shown:
+def checked_population_words(population: Population) -> str:
+    """Sentences on the variation within subjects and the residual error of a run's population that was checked."""
+    error = population.model.error
+    settings = population.run.settings
+    error_words = population.error_words
+    if not family_sentence(error) and error.sd_from == settings["sd_from"]:
+        error_words = sd_sentence(settings)
+    words = sentences(population.variation_words, error_words)
+    if error.sd_from == "observation":
+        words += "\nIn the simulations, it is taken from the prediction."
+    return words
+
+
+def show_validation(found: Checks, run: Run, population_words: str) -> Shown:
     tables = found.tables
     text = [
         f"NPDE, from {found.simulations} simulations of {found.population}.\n"
@@ -48,15 +63,15 @@ def show_validation(found: Checks, run: Run) -> Shown:
             f"95% confidence intervals from {found.bootstrap} bootstrap fits, for the support points:",
             frame_text(tables["bootstrap"]),
         ]
-    text.append(sd_sentence(run.settings))
-    if run.settings["sd_from"] == "observation":
-        text[-1] += "\nIn the simulations, it is taken from the prediction."
+    text.append(population_words)
     return Shown(tables, found.warnings, "\n\n".join(text), check_figures(found, run._labels))
 
 
 def show_simulation(found: Simulation, labels: Labels) -> Shown:
     subjects = len(found.tables["parameters"])
     heading = f"{subjects} subjects from {found.population}, on each of {found.regimens} regimen(s)."
+    if found.variation_words or found.error_words:
+        heading += "\n" + sentences(found.variation_words, found.error_words)
     figures = {"profiles": partial(draw_bands, bands=found.bands, outeq=found.outeq, labels=labels)}
     text = f"{heading}\nMedians of output {found.outeq}:\n\n{frame_text(found.medians)}"
     return Shown(found.tables, found.warnings, text, figures, {"data.csv": found.data_file})

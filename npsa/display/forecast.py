@@ -6,13 +6,16 @@ from functools import partial
 
 import pandas as pd
 
+from npsa.analyses.patient.forecast_blunders import LIKELY
 from npsa.analyses.patient.forecast_scores import FEWEST_SUBJECTS
 from npsa.analyses.patient.forecasting import Forecast
 from npsa.display.analyses import Shown
 from npsa.display.figures.common import Draw
 from npsa.display.figures.forecast import draw_forecasts, draw_performance, draw_subjects
-from npsa.display.text import figure, frame_text, text_table
+from npsa.display.text import figure, frame_text, paragraph, sentences, text_table
 from npsa.inputs.labels import Labels
+from npsa.populations.blunders import USUAL_BLUNDER_SHARE
+from pkmodels.errors import listing, shortened
 
 _GIVEN = {
     "earlier": "its subject's earlier samples",
@@ -27,7 +30,7 @@ def show_forecast(found: Forecast, labels: Labels) -> Shown:
     rows, subjects, scores = (found.tables[name] for name in ("forecast", "subjects", "performance"))
     text = [
         f"{len(rows)} level(s) of {len(subjects)} subject(s), each predicted from {_GIVEN[found.given]},\n"
-        f"under {found.population}.\n{found.error_words}"
+        f"under {found.population}.\n" + sentences(found.variation_words, found.error_words)
     ]
     figures: dict[str, Draw] = {}
     if len(rows) <= _MOST_ROWS:
@@ -35,6 +38,8 @@ def show_forecast(found: Forecast, labels: Labels) -> Shown:
         if rows["excluded_obs"].notna().any():
             columns.append("excluded_obs")
         text.append(frame_text(rows[columns]))
+    if (rows["blunder_chance"] >= LIKELY).any():
+        text.append(_blunders_text(rows, found.blunder_share))
     if len(scores):
         text += _scores_text(scores, found.tables["overall"])
         if found.given == "all":
@@ -48,6 +53,23 @@ def show_forecast(found: Forecast, labels: Labels) -> Shown:
         }
     figures["subjects"] = partial(draw_subjects, rows=rows, labels=labels)
     return Shown(found.tables, found.warnings, "\n\n".join(text), figures)
+
+
+def _blunders_text(rows: pd.DataFrame, blunder_share: float) -> str:
+    """Names the likely blunders, the likeliest first. `blunder_share` is that of the residual error in force."""
+    likely = rows[rows["blunder_chance"] >= LIKELY].sort_values("blunder_chance", ascending=False, kind="stable")
+    levels = []
+    for row in likely.to_dict("records"):
+        where = f"subject {shortened(str(row['id']), 20)} at {row['time']:g}"
+        if rows["block"].max() > 1:
+            where += f", occasion {row['block']}"
+        if rows["outeq"].max() > 1:
+            where += f", output {row['outeq']}"
+        levels.append(f"{where} ({row['blunder_chance']:.0%})")
+    text = f"{len(levels)} level(s) are likely blunders, unless the subject changed: {listing(levels)}."
+    if not blunder_share:
+        text += f" Those chances take {USUAL_BLUNDER_SHARE:.0%} of levels to be blunders, but the forecasts do not."
+    return paragraph(text)
 
 
 def _scores_text(scores: pd.DataFrame, overall: pd.DataFrame) -> list[str]:

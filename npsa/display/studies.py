@@ -12,7 +12,7 @@ from npsa.analyses.studies.sampling_design import SamplingDesign
 from npsa.display.analyses import Shown
 from npsa.display.figures.common import Draw, axis_title
 from npsa.display.figures.studies import HeatMap, draw_attainment, draw_heat_maps, draw_sampling_design
-from npsa.display.text import figure, paragraph, significant, text_table
+from npsa.display.text import figure, paragraph, sentences, significant, text_table
 from npsa.inputs.labels import Labels
 from pkmodels.errors import listing
 
@@ -55,6 +55,8 @@ def _table_of(lines: list[dict[str, str]]) -> str:
 def show_attainment(attainment: Attainment, labels: Labels, outeq: int) -> Shown:
     """The summary and the figures of `npsa.pta`."""
     heading = "\n".join([*attainment.target.words, f"In {attainment.subjects_in_words}."])
+    if attainment.variation_words:
+        heading += f"\n{paragraph(attainment.variation_words)}"
     paragraphs = [heading, _attainment_table(attainment)]
     if attainment.first_day_words:
         paragraphs.append(paragraph(f"In brackets is the attainment on the first day. {attainment.first_day_words}"))
@@ -129,7 +131,7 @@ def show_dosing_table(dosing: DosingTable) -> Shown:
         f"Of the regimens that harm at most {100 * dosing.rule.max_risk:g}%, it is the one with the least drug that "
         f"attains {100 * dosing.rule.enough:g}%, or else about the most. Under, within and over are the shares against "
         f"the target, and the 95% interval is of the share within. The median is of the {dosing.measure_words}. "
-        f"In {dosing.subjects_in_words}."
+        f"In {dosing.subjects_in_words}. {dosing.variation_words}"
     )
     paragraphs = [f"Target: {target}\nHarm: {harm}", _table_of(lines), paragraph(legend)]
     if dosing.first_day_words:
@@ -198,6 +200,11 @@ def show_sampling_design(design: SamplingDesign, patient: Mapping[str, float], l
         "Times are taken to be kept exactly."
     )
     paragraphs = [paragraph(advice), _design_table(design), paragraph(legend)]
+    assumed = [design.variation_words, design.error_words]
+    if design.is_judged_later:
+        assumed.append("The AUC is that of the doses to come: at steady state a day later, and at a new visit.")
+    if any(assumed):
+        paragraphs.append(sentences(*assumed))
     figures = {"sampling_times": partial(draw_sampling_design, design=design, labels=labels, outeq=outeq)}
     return Shown({"sampling_times": design.table}, design.warnings, "\n\n".join(paragraphs), figures)
 

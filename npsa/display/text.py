@@ -37,6 +37,11 @@ def sd_sentence(settings: Mapping[str, Any]) -> str:
     return f"The SD of the residual error is taken from the {settings['sd_from']}, as in the fit."
 
 
+def sentences(*several: str) -> str:
+    """Those of the sentences that are not empty, each beginning on a line of its own."""
+    return "\n".join(paragraph(sentence) for sentence in several if sentence)
+
+
 def headed(message: str) -> str:
     """The message after the name of its level."""
     return f"{_HEADINGS[level_of(message)]}: {worded(message)}"

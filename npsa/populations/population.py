@@ -28,9 +28,10 @@ from npsa.likelihood.predictions import with_fixed_effects
 from npsa.likelihood.residual_error import ResidualError
 from npsa.populations.distributions import Distribution
 from npsa.populations.within.solving import bind
+from npsa.populations.words import error_sentences, variation_sentence
 from npsa.results.run import Run
 from pkmodels.arrays import Floats
-from pkmodels.errors import InputError
+from pkmodels.errors import InputError, located
 from pkmodels.model import Model
 from pkmodels.notes import Kind, Level, Note, kind_of, noted
 from pkmodels.periods import Periods
@@ -143,8 +144,13 @@ class Population:
 
     @property
     def error_words(self) -> str:
-        """A sentence that says whether the residual error's SD is taken from the observation or the prediction."""
-        return f"The SD of the residual error is taken from the {self.model.error.sd_from}."
+        """Says what the residual error's SD is taken from, and its distribution unless that is plainly normal."""
+        return error_sentences(self.model.error)
+
+    @property
+    def variation_words(self) -> str:
+        """A sentence that says what varies within a subject. It is empty if nothing does."""
+        return variation_sentence(self.variation, "h" if self.units.time_is_hours else self.units.unit("time"))
 
     def with_residual_error(self) -> "Population":
         """The population with notes on what was assumed of its residual error, for an analysis that needs that error.
@@ -202,6 +208,20 @@ class Population:
             notes.append(message)
         notes += unmarked_visit_warnings(data, self.variation)
         return replace(data, notes=(*notes, *conflicts, *beyond_the_study))
+
+    def unmarked_visit_notes(self, data: Data) -> list[str]:
+        """Say what is assumed of data that lack the column of visits, unless their own notes say it already.
+
+        Data are read before a run is smoothed, when its variation is not yet known.
+        """
+        warnings = unmarked_visit_warnings(data, self.variation)
+        if warnings:
+            return [warning for warning in warnings if warning not in data.notes]
+        column = self.variation.visit_column
+        if column is None or column in data.covariates or not self.variation.of_kind("visits"):
+            return []
+        text = f"there is no column {column.upper()} to mark the visits, so a new visit begins only at a reset."
+        return [Note(located(text, data.source), Kind.INPUT)]
 
     def odd_doses(self, data: Data) -> list[str]:
         """A warning for each of the data's doses that is clearly unlike the others and those that were fitted."""

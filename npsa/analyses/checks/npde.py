@@ -32,11 +32,14 @@ _FEWEST_TO_TEST = 8  # An output with fewer samples is not tested.
 _MOST_FOR_SHAPIRO = 5000  # The Shapiro-Wilk p-value is not accurate for more values, so they are thinned.
 
 
-def npde(replicates: Replicates, rng: np.random.Generator) -> Floats:
+def npde(replicates: Replicates, rng: np.random.Generator, has_heavy_tails: bool = False) -> Floats:
     """The NPDE of each of the replicates' observation rows. `rng` breaks ties between ranks.
 
     Each subject's samples, of all outputs together, are decorrelated first. It raises InputError if there are too few
     simulations for that.
+
+    If the residual error `has_heavy_tails`, the values are turned into normal scores before that. A few wild replicates
+    would otherwise set the variances and hide the correlations, and a right model would often fail the tests.
     """
     errors = np.empty(len(replicates.rows))
     for subject_id, subject_rows in replicates.rows.groupby("id", sort=False):
@@ -48,6 +51,8 @@ def npde(replicates: Replicates, rng: np.random.Generator) -> Floats:
             )
         # The observations are treated just as the replicates are, so that under the model their ranks are uniform.
         values = np.vstack([subject_rows["obs"], replicates.simulated[:, subject_rows.index]])
+        if has_heavy_tails:
+            values = stats.norm.ppf(stats.rankdata(values, axis=0) / (len(values) + 1))
         errors[subject_rows.index] = _normal_scores_of_first_row(_decorrelated(values), rng)
     return errors
 

@@ -18,6 +18,7 @@ from npsa.analyses.checks.vpc import VpcBinning, censored_shares, visual_predict
 from npsa.engine.progress import Progress
 from npsa.engine.resampling import Refitter, require_folds
 from npsa.inputs.options import require_between, require_count
+from npsa.likelihood.error_families.registry import families_of
 from npsa.likelihood.ranks import Ranks
 from npsa.populations.choice import chosen_population
 from npsa.populations.population import Population
@@ -65,10 +66,13 @@ class _CheckFindings(NamedTuple):
     warnings: list[str]
 
 
-def validation(support: Population, request: ValidationRequest, progress: Progress, ranks: Ranks) -> Checks:
+def validation(
+    support: Population, request: ValidationRequest, progress: Progress, ranks: Ranks
+) -> tuple[Checks, Population]:
     """Make the checks of a run that is given under its `support` points, and keep them with the run for its report.
 
-    The smooth population is estimated if it is needed. The repeated fits are shared among the MPI `ranks`.
+    The smooth population is estimated if it is needed. The repeated fits are shared among the MPI `ranks`. It returns
+    the checks, and the population that was checked.
     """
     run = support.run
     _require_feasible(request, support)
@@ -87,7 +91,7 @@ def validation(support: Population, request: ValidationRequest, progress: Progre
         population=population.distribution.words,
     )
     keep_checks(run, checks)
-    return checks
+    return checks, population
 
 
 def _require_feasible(request: ValidationRequest, population: Population) -> None:
@@ -108,7 +112,8 @@ def _check_by_simulation(population: Population, request: ValidationRequest, str
     replicates = simulate_replicates(population, request.simulations, strata.by_row, rng)
     binning = VpcBinning(strata.names, request.axis, request.bins)
     vpc = visual_predictive_check(replicates, binning)
-    rows = replicates.rows.assign(corrected=vpc.corrected_observations, npde=npde(replicates, rng))
+    has_heavy_tails = any(family.has_heavy_tails for family in families_of(population.model))
+    rows = replicates.rows.assign(corrected=vpc.corrected_observations, npde=npde(replicates, rng, has_heavy_tails))
     rows["stratum"] = rows.pop("stratum")  # It goes last, so that the released columns keep their positions.
     tests = npde_tests(rows, request.axis, request.bins)
 

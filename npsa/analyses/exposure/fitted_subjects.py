@@ -11,6 +11,7 @@ import pandas as pd
 from npsa.analyses.exposure.profiles import Profiles
 from npsa.analyses.exposure.regimens import sampled_spans
 from npsa.populations.population import Population
+from npsa.results.smooth import kept_smooth
 from npsa.results.statistics import weighted_mean, weighted_sd
 from pkmodels.arrays import Floats
 from pkmodels.errors import listing
@@ -27,6 +28,18 @@ def posteriors_by_id(population: Population) -> dict[str, Floats]:
     """Each fitted subject's posterior weights on the support points, by the subject's ID."""
     ids = [subject.id for subject in population.data.subjects]
     return dict(zip(ids, population.fitted_posteriors(), strict=True))
+
+
+def unchanging_subject_warnings(population: Population) -> list[str]:
+    """Warn that the fitted subjects are taken not to vary, if the run's smooth population has found that they do."""
+    smooth = kept_smooth(population.run)
+    if smooth is None or not smooth.within_subjects.terms:
+        return []
+    text = (
+        "These results rest on the support points, under which a subject's parameters never change. The smooth "
+        "population has variation within subjects, so the exposure in any one span is less certain than it seems here."
+    )
+    return [Note(text, Kind.MISFIT)]
 
 
 def fitted_exposures(
@@ -54,7 +67,7 @@ def fitted_exposures(
     table = pd.DataFrame(rows)
     table = table[[*table.columns.drop(_LAST_COLUMNS), *_LAST_COLUMNS]]
 
-    notes = spans.notes()
+    notes = [*spans.notes(), *unchanging_subject_warnings(population)]
     if without_steady_state:
         ids = listing(without_steady_state)
         text = f"Subject {ids} has no steady state at some support points. Those are left out."

@@ -19,6 +19,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from npsa.analyses.patient.forecast_blunders import LevelDoubts, doubts_given_all, level_doubts
 from npsa.analyses.patient.forecast_quantiles import CONDENSED_VALUES, measurement_quantile, true_level_summary
 from npsa.analyses.patient.forecast_timing import known_sample_counts
 from npsa.analyses.patient.known_covariates import SubjectAsKnown, versions_as_known
@@ -62,6 +63,7 @@ class SubjectForecast:
     - `levels` has a column for each of LEVEL_COLUMNS.
     - `samples_known` is the number of the subject's samples that the row's forecast used.
     - `observed_quantiles` is the forecast's chance of a measurement below the one that was made.
+    - `doubts` has each level's chance of being a blunder, and of being high and discounted by the residual error.
     - `effective_sample_size` is the least among the posteriors that were used.
     - `unsolved_share` is the share of the population in which the subject's doses give no prediction. It is found only
       where some row is forecast from no sample, and is otherwise 0.
@@ -71,6 +73,7 @@ class SubjectForecast:
     levels: Floats
     samples_known: Integers
     observed_quantiles: Floats
+    doubts: LevelDoubts
     effective_sample_size: float
     unsolved_share: float
     log_likelihood: float = 0.0
@@ -112,6 +115,11 @@ def forecast_subjects(population: Population, data: Data, settings: ForecastSett
     for versions in versions_by_subject:
         of_this_subject = [next(version_forecasts) for _ in versions]
         forecasts.append(_joined(versions, of_this_subject))
+
+    if settings.given == "all" and not population.model.error.blunder_share:
+        # Nothing is withheld then, so each subject has just one version.
+        all_doubts = doubts_given_all(population, subjects, settings.seed)
+        return [replace(forecast, doubts=doubts) for forecast, doubts in zip(forecasts, all_doubts, strict=True)]
     return forecasts
 
 
@@ -125,6 +133,8 @@ def _joined(versions: Sequence[SubjectAsKnown], forecasts: Sequence[SubjectForec
         whole.levels[version.rows] = forecast.levels[version.rows]
         whole.samples_known[version.rows] = forecast.samples_known[version.rows]
         whole.observed_quantiles[version.rows] = forecast.observed_quantiles[version.rows]
+        whole.doubts.blunder[version.rows] = forecast.doubts.blunder[version.rows]
+        whole.doubts.add_discounted(forecast.doubts)
     return replace(
         whole,
         effective_sample_size=min(forecast.effective_sample_size for forecast in forecasts),
@@ -143,6 +153,7 @@ def _forecast_version(
     # Each row's true level as a distribution on a few values. A row that has no forecast keeps probabilities of 0.
     true_levels = np.zeros((row_count, CONDENSED_VALUES))
     probabilities = np.zeros((row_count, CONDENSED_VALUES))
+    doubts = LevelDoubts.unjudged(row_count)
     least_effective_size = math.inf
     unsolved_share = 0.0
 
@@ -162,12 +173,16 @@ def _forecast_version(
             statistics[row] = [summary.mean, summary.median, summary.p05, summary.p95]
             true_levels[row] = summary.values
             probabilities[row] = summary.probabilities
+        of_stage = level_doubts(residual_error, posterior, is_predicted, has_seen_them=settings.given == "all")
+        doubts.blunder[is_predicted] = of_stage.blunder[is_predicted]
+        doubts.add_discounted(of_stage)
 
     measurements = _forecast_measurements(residual_error, true_levels, probabilities)
     forecast = SubjectForecast(
         levels=np.column_stack([statistics, measurements.p05, measurements.p95]),
         samples_known=samples_known,
         observed_quantiles=measurements.observed_quantiles,
+        doubts=doubts,
         effective_sample_size=least_effective_size,
         unsolved_share=unsolved_share,
     )
@@ -175,6 +190,9 @@ def _forecast_version(
         return forecast
     # This is the posterior given every sample. Its `variance` is the Monte Carlo variance of its log-likelihood.
     given_all = learner.likelihood()
+    if settings.given in ("earlier", "before-dose") and any(each.has_heavy_tails for each in residual_error.families):
+        # A first level has a wide forecast, and may be discounted only once the later ones are in.
+        doubts.add_discounted(level_doubts(residual_error, given_all, is_measured, has_seen_them=True))
     return replace(forecast, log_likelihood=given_all.log_likelihood, monte_carlo_error=math.sqrt(given_all.variance))
 
 

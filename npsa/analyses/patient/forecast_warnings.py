@@ -1,4 +1,4 @@
-"""Warnings of forecasts that cannot be trusted, and of levels that are far from their forecasts.
+"""Warnings of forecasts that cannot be trusted, of levels that are far from theirs, and of high ones that count little.
 
 A subject's forecast has the `log_likelihood` of all its samples, the least `effective_sample_size` among its
 posteriors, and the `unsolved_share` of the population in which its doses give no prediction. In the table of forecasts,
@@ -12,6 +12,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 import pandas as pd
 
+from npsa.analyses.patient.forecast_blunders import LIKELY
 from npsa.analyses.patient.forecast_subjects import SubjectForecast
 from npsa.populations.population import Population
 from pkmodels.errors import listing, located
@@ -22,6 +23,7 @@ _TOO_SMALL_BY = 5  # A posterior was hard to sample if its effective sample size
 _MOST_UNSOLVED_SHARE = 0.01  # A smaller part of the population may go without a prediction unremarked.
 _FAR_OUT = 1e-4  # A level is far from its forecast if the chance of one so far, on either side, is below this.
 _FALSE_ALARM_RATE = 0.05  # In a large file the limit is lower, so that this is the chance of any false alarm.
+_DOUBT_OF_A_LATEST_LEVEL = 0.25  # No later level can put a latest one right, so this chance is enough for a warning.
 
 
 def forecast_warnings(
@@ -41,6 +43,7 @@ def forecast_warnings(
     if not population.distribution.is_discrete:  # On support points, nothing is sampled.
         warnings += _poor_sampling_warnings(by_id, wanted_sample_size)
     warnings += _unsolved_warnings(by_id)
+    warnings += _discounted_level_warnings(data, forecasts)
     warnings += _far_level_warnings(data, forecast_table)
     warnings += _fitted_subject_warnings(data, population.data)
     return warnings
@@ -78,6 +81,39 @@ def _unsolved_warnings(forecasts: Mapping[str, SubjectForecast]) -> Iterator[str
             "solved. Its forecasts leave that part out, and may be far too low for it."
         )
         yield Note(text, Kind.NO_STEADY_STATE)
+
+
+def _discounted_level_warnings(data: Data, forecasts: Sequence[SubjectForecast]) -> Iterator[str]:
+    """Warn of the high levels that the residual error discounts: first the subjects' latest, and then the others."""
+    latest = []
+    earlier = []
+    for subject, forecast in zip(data.subjects, forecasts, strict=True):
+        chances = forecast.doubts.high_and_discounted
+        for sample, is_latest, chance in zip(subject.observations, _are_latest(subject), chances, strict=True):
+            where = f"{sample.line or 0} (subject {subject.id})"
+            if is_latest and chance >= _DOUBT_OF_A_LATEST_LEVEL:
+                latest.append(where)
+            elif chance >= LIKELY:
+                earlier.append(where)
+    if latest:
+        text = (
+            f"a subject's latest level is so high that the residual error discounts it, at line {listing(latest)}. "
+            "If it is right, the subject has changed, and its forecasts are too low. Measure it again."
+        )
+        yield located(Note(text, Kind.SUSPECT_ROW), data.source)
+    if earlier:
+        text = (
+            f"OUT is so high that the residual error discounts it, at line {listing(earlier)}. "
+            "Check those levels and the doses before."
+        )
+        yield located(Note(text, Kind.SUSPECT_ROW), data.source)
+
+
+def _are_latest(subject: Subject) -> list[bool]:
+    """For each observation row, whether it is at the last time at which its output was measured."""
+    rows = [(block, sample) for block, occasion in enumerate(subject.occasions) for sample in occasion.observations]
+    last_measured = {sample.output: (block, sample.time) for block, sample in rows if sample.value is not None}
+    return [last_measured.get(sample.output) == (block, sample.time) for block, sample in rows]
 
 
 def _far_level_warnings(data: Data, forecast_table: pd.DataFrame) -> Iterator[str]:

@@ -6,7 +6,8 @@ With "before-dose" they are those that were taken before the latest dose.
 A forecast's `mean`, `median`, `p05` and `p95` are of the true level, and `obs_p05` and `obs_p95` of its measurement,
 which adds residual error. In the tables, `block` is the occasion and `outeq` the output, both counted from 1. `obs` is
 the measured level, or the limit if `cens` is not "none". `obs_quantile` is the forecast's chance of a measurement below
-it. A level that the file marks to be left out has no `obs`, and its value is in `excluded_obs`.
+it. A level that the file marks to be left out has no `obs`, and its value is in `excluded_obs`. `blunder_chance`
+is the chance that a measured level is a blunder, given itself and the samples that its forecast used.
 """
 
 from collections.abc import Callable, Sequence
@@ -36,14 +37,17 @@ class Forecast:
     """The forecasts of a data set, in the `tables` "forecast", "subjects", "performance" and "overall".
 
     `population` is words for the distribution that was used, and `given` says which samples each forecast could use.
-    `error_words` is a sentence that says what the SD of the residual error was taken from.
+    `variation_words` and `error_words` are sentences on any variation within subjects and on the residual error.
+    `blunder_share` is that of the residual error, which is 0 if it has no blunders.
     """
 
     tables: dict[str, pd.DataFrame]
     warnings: list[str]
     population: str
     given: str
+    variation_words: str
     error_words: str
+    blunder_share: float
 
 
 def require_given(given: str) -> None:
@@ -87,6 +91,7 @@ def forecast(
         *regimen_messages,
         *covariate_warnings,
         *accuracy.notes,
+        *population.unmarked_visit_notes(data),
         *population.odd_doses(data),
         *forecast_warnings(population, data, forecasts, forecast_table, settings.effective_sample_size),
         *population.studied.dose_warnings(data),
@@ -103,7 +108,9 @@ def forecast(
         warnings=population.warnings(messages),
         population=population.distribution.words,
         given=given,
+        variation_words=population.variation_words,
         error_words=population.error_words,
+        blunder_share=population.model.error.blunder_share,
     )
 
 
@@ -117,6 +124,7 @@ def _forecast_table(data: Data, forecasts: Sequence[SubjectForecast]) -> pd.Data
     table["obs_quantile"] = np.concatenate([forecast.observed_quantiles for forecast in forecasts])
     excluded_values = [sample.excluded_value for subject in data.subjects for sample in subject.observations]
     table["excluded_obs"] = np.array(excluded_values, float)
+    table["blunder_chance"] = np.concatenate([forecast.doubts.blunder for forecast in forecasts])
     return table
 
 

@@ -44,6 +44,8 @@ class Attainment:
         The time of the trough, for each regimen in which that comes after the span.
     subjects_in_words
         Who was simulated.
+    variation_words
+        A sentence on what varies within a subject. It is empty if nothing does.
     first_day_words
         What the columns `first_day` mean. It is empty if there are none.
     at_steady_state
@@ -55,6 +57,7 @@ class Attainment:
     warnings: list[str]
     late_troughs: dict[str, float]
     subjects_in_words: str
+    variation_words: str
     first_day_words: str
     at_steady_state: list[str]
 
@@ -95,6 +98,7 @@ def attainment(study: Study, target: Target) -> Attainment:
         warnings=study.population.warnings(warnings),
         late_troughs=_late_troughs(study, target),
         subjects_in_words=study.subjects_in_words,
+        variation_words=study.population.variation_words,
         first_day_words=about_the_first_day,
         at_steady_state=study.steady_state_regimens,
     )

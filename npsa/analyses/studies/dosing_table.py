@@ -51,6 +51,8 @@ class DosingTable:
         The MIC or the distribution of them. It is empty if the target has none.
     subjects_in_words
         Who was simulated.
+    variation_words
+        A sentence on what varies within a subject. It is empty if nothing does.
     first_day_words
         What the first day's columns mean. It is empty if there are none.
     at_steady_state
@@ -65,6 +67,7 @@ class DosingTable:
     measure_words: str
     mic_words: str
     subjects_in_words: str
+    variation_words: str
     first_day_words: str
     at_steady_state: list[str]
 
@@ -137,6 +140,7 @@ def choose_regimens(study: Study, target: Target, toxic: list[Condition], rule: 
         measure_words=joint_target.conditions[0].measure_words,
         mic_words=_mic_words(target),
         subjects_in_words=study.subjects_in_words,
+        variation_words=study.population.variation_words,
         first_day_words=about_the_first_day,
         at_steady_state=study.steady_state_regimens,
     )

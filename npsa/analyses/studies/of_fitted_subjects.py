@@ -8,7 +8,7 @@ index among the spans is called its course.
 import numpy as np
 import pandas as pd
 
-from npsa.analyses.exposure.fitted_subjects import LEAST_POSTERIOR_WEIGHT, posteriors_by_id
+from npsa.analyses.exposure.fitted_subjects import LEAST_POSTERIOR_WEIGHT, posteriors_by_id, unchanging_subject_warnings
 from npsa.analyses.exposure.regimens import sampled_spans
 from npsa.analyses.studies.arms import Arm, DoseGroup
 from npsa.analyses.studies.basis import StudyBasis
@@ -53,5 +53,5 @@ def study_of_fitted_subjects(basis: StudyBasis) -> Study:
         arms=arms,
         is_drawn=False,
         source=OWN_POSTERIORS,
-        notes=[*basis.notes, *spans.notes()],
+        notes=[*basis.notes, *spans.notes(), *unchanging_subject_warnings(population)],
     )

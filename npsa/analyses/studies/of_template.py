@@ -35,6 +35,7 @@ def study_of_template(basis: StudyBasis, template: Data) -> Study:
     # The last of these say where a population from a paper has no range to check the covariates or the doses against.
     notes = [
         *basis.notes,
+        *basis.population.unmarked_visit_notes(template),
         *cohort.notes,
         *impossible_warnings(arms),
         *spans.notes(),

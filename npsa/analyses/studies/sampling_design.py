@@ -9,24 +9,29 @@ errors of a design are those of the posterior means of simulated patients who ar
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 import pandas as pd
 
+from npsa.analyses.exposure.curves import curves
+from npsa.analyses.exposure.shared_model import SharedModel
 from npsa.analyses.exposure.spans import Span
 from npsa.analyses.studies.allowed_times import AllowedRange, candidate_times, no_drug_messages
 from npsa.analyses.studies.design_errors import DesignErrors
 from npsa.analyses.studies.design_search import DesignLoss, TimeNumbers, best_design
+from npsa.analyses.studies.later_visit import is_judged_later, later_aucs
 from npsa.analyses.studies.study import Study
 from npsa.inputs.later_data import usual_assays
 from npsa.likelihood.error_families.normal import bhattacharyya_distance
 from npsa.populations.population import Population
+from npsa.populations.words import family_sentence
 from pkmodels.arrays import Booleans, Floats
 from pkmodels.errors import InputError
 from pkmodels.notes import Kind, Note
 from pkmodels.subjects import Data, Observation, Occasion, Subject
+from pkmodels.variation import NO_VARIATION
 
 AIMS = ("auc", "auc24", "parameters", "risk")
 """What a design may be chosen to settle. The risk is Pmetrics' multiple-model one."""
@@ -86,6 +91,11 @@ class SamplingDesign:
         Where the simulated patients were drawn from, in words.
     sd_from
         Whether a patient is estimated with the SD of the "observation" or of the "prediction".
+    variation_words, error_words
+        Sentences on the variation within subjects, and on a residual error that is not plainly normal. Either may be
+        empty.
+    is_judged_later
+        Whether the AUC to be estimated is that of a day later and of a new visit, and not that of the sampled span.
     """
 
     aim: str
@@ -98,6 +108,9 @@ class SamplingDesign:
     percentile_curves: Floats
     source: str
     sd_from: str
+    variation_words: str
+    error_words: str
+    is_judged_later: bool
     warnings: list[str]
 
 
@@ -118,11 +131,14 @@ def sampling_design(study: Study, request: DesignRequest) -> SamplingDesign:
     # This solves every draw, and keeps only its AUC. That is NaN with no steady state, or with impossible parameters.
     [aucs] = study.measured(arm, lambda profiles: profiles.measure("auc")[None])
     is_usable = np.isfinite(aucs) & (aucs > 0)
+    if is_judged_later(study):
+        aucs = later_aucs(study)
+        is_usable &= np.isfinite(aucs) & (aucs > 0)
     warnings = [*study.messages(), *_left_out_warnings(is_usable, arm.impossible)]
     points = study.points_to_solve(arm)[is_usable]
     few_points = points[:_DRAWS_FOR_CURVES]
-    [curves] = study.spans.mapped([(course, few_points)], lambda profiles: profiles.curves, threads=1)
-    percentile_curves = np.percentile(curves, [5, 50, 95], axis=0)
+    [few_curves] = study.spans.mapped([(course, few_points)], lambda profiles: profiles.curves, threads=1)
+    percentile_curves = np.percentile(few_curves, [5, 50, 95], axis=0)
 
     # The levels have a row for each point, so this is true at each time at which some draw's level is not 0.
     has_drug = study.spans.levels_at(course, candidates, few_points).any(axis=0)
@@ -168,6 +184,9 @@ def sampling_design(study: Study, request: DesignRequest) -> SamplingDesign:
         percentile_curves=percentile_curves,
         source=study.source,
         sd_from=population.model.error.sd_from,
+        variation_words=population.variation_words,
+        error_words=family_sentence(population.model.error),
+        is_judged_later=is_judged_later(study),
         warnings=population.warnings(warnings),
     )
 
@@ -218,6 +237,16 @@ def _levels(study: Study, times: Floats, points: Floats) -> Floats:
     return levels.T[row_of_time]
 
 
+def _levels_with_no_variation(study: Study, times: Floats, points: Floats) -> Floats:
+    """The same as `_levels`, for points whose parameters never change."""
+    output = study.request.outeq - 1
+    model = SharedModel(replace(study.population, variation=NO_VARIATION), study.basis.model.covariates, [output])
+    rising_times, row_of_time = np.unique(times, return_inverse=True)
+    window = replace(study.spans.windows[study.arms[0].first_course], times=rising_times)
+    [levels] = curves(model, study.design, [window], output, [points])
+    return levels.T[row_of_time]
+
+
 def _varying_parameters(population: Population, points: Floats) -> tuple[list[str], Floats]:
     """The names of the parameters that vary between subjects, and a column of values for each.
 
@@ -244,7 +273,8 @@ def _residual_sd(population: Population, output: int, levels: Floats) -> Floats:
 def _multiple_model_risk(study: Study, times: Floats, output: int) -> DesignLoss:
     """For any design among these times, Bayard and Neely's bound on the chance of mistaking the support point.
 
-    The SD is the assay's alone, without gamma or lambda. Points that reach no steady state are left out.
+    As in Pmetrics, nothing varies within a subject, and the error is normal with the assay's SD alone, without gamma or
+    lambda. Points that reach no steady state are left out.
     """
     [arm] = study.arms
     population = study.population
@@ -254,13 +284,13 @@ def _multiple_model_risk(study: Study, times: Floats, output: int) -> DesignLoss
     patient_covariates = study.points_to_solve(arm)[0, parameter_count:]
     points = np.hstack([support.points[heaviest], np.tile(patient_covariates, (len(heaviest), 1))])
 
-    levels = _levels(study, times, points)
+    levels = _levels_with_no_variation(study, times, points)
     has_levels = np.isfinite(levels).all(axis=0)
     levels = levels[:, has_levels]
     weights = support.weights[heaviest][has_levels]
     weights = weights / weights.sum()
 
-    model_assay = population.model.error.assays[output].coefficients
+    model_assay = population.unsmoothed.model.error.assays[output].coefficients
     assay = usual_assays(population.data, population.model).get(output) or model_assay
     variances = np.asarray(np.polynomial.polynomial.polyval(levels, assay) ** 2 + _TINY)
 

@@ -26,6 +26,7 @@ from npsa.analyses.studies.arms import Arm, DoseGroup
 from npsa.analyses.studies.simulated_data import simulated_data
 from npsa.analyses.studies.span_warnings import NO_STEADY_STATE
 from npsa.analyses.studies.study import Study
+from npsa.populations.words import family_sentence
 from pkmodels.arrays import Floats
 from pkmodels.errors import listing
 from pkmodels.notes import Kind, Note
@@ -53,6 +54,8 @@ class Simulation:
         The output that was measured, counted from 1.
     population
         Where the subjects were drawn from, in words.
+    variation_words, error_words
+        Sentences on the variation within subjects, and on any noise that is not plainly normal. Either may be empty.
     """
 
     tables: dict[str, pd.DataFrame]
@@ -63,6 +66,8 @@ class Simulation:
     regimens: int
     outeq: int
     population: str
+    variation_words: str
+    error_words: str
 
 
 def simulation(study: Study, noise: bool) -> Simulation:
@@ -96,6 +101,8 @@ def simulation(study: Study, noise: bool) -> Simulation:
         regimens=len({arm.regimen for arm in study.arms}),
         outeq=study.request.outeq,
         population=study.source,
+        variation_words=study.population.variation_words,
+        error_words=family_sentence(study.population.model.error) if noise else "",
     )
 
 

@@ -106,17 +106,20 @@ class Study:
             messages += daily_dose_warnings(self.population, courses, self.basis.day_length, self.has_typed_regimens)
         return messages
 
-    def measured(self, arm: Arm, measure: Callable[[Profiles], Floats]) -> Floats:
+    def measured(self, arm: Arm, measure: Callable[[Profiles], Floats], paths: Floats | None = None) -> Floats:
         """Solve the arm's profiles in blocks, and keep only what `measure` makes of them.
 
         `measure` gives a row for each quantity and a column for each profile of a block. The result has the same rows,
         and a column for each subject in the arm's groups, in the subjects' order. That of an impossible one is NaN.
+        `paths` has a row for each of the arm's subjects, in place of its own random variation in time.
         """
         blocks = []
         for group in arm.groups:
             for first in range(0, len(group.subjects), _PROFILES_IN_A_BLOCK):
                 blocks.append(DoseGroup(group.course, group.subjects[first : first + _PROFILES_IN_A_BLOCK]))
         points = self.points_to_solve(arm)
+        if paths is not None:
+            points = np.hstack([points, paths])
         jobs = [(block.course, points[block.subjects]) for block in blocks]
         # Each job is solved, and gives what `measure` makes of its profiles.
         values = np.hstack(self.spans.mapped(jobs, measure, self.request.threads))

@@ -5,6 +5,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from npsa.analyses.patient.forecast_blunders import LIKELY
 from npsa.display.figures.common import COLOURS, axis_title, draw_excluded, heading, literal, opacity, panels
 from npsa.inputs.labels import Labels
 
@@ -63,6 +64,10 @@ def draw_subjects(page: Figure, rows: pd.DataFrame, labels: Labels) -> None:
             axes.plot(samples["time"], samples["obs"], marker, color=COLOURS[6], markersize=3.5)
         if own["excluded_obs"].notna().any():
             draw_excluded(axes, own["time"], own["excluded_obs"])
+        blunders = own[own["blunder_chance"] >= LIKELY]
+        if len(blunders):
+            axes.scatter(blunders["time"], blunders["obs"], 90, "none", edgecolors=COLOURS[1], label="Likely blunder")
+        if len(blunders) or own["excluded_obs"].notna().any():
             axes.legend(fontsize=8)
         axes.set_title(literal(str(id), 18) + (f", occasion {block}" if block != 1 else ""), fontsize=10, y=1, pad=3)
         axes.set(xlabel=axis_title(labels, "time"), ylabel=axis_title(labels, outeq))

@@ -16,7 +16,7 @@ from pkmodels.model import Model
 from pkmodels.multipliers import with_multipliers
 from pkmodels.periods import Periods
 from pkmodels.solvers.solver import Solution, Solver
-from pkmodels.subjects import Data
+from pkmodels.subjects import Data, Subject
 from pkmodels.variation import Variation
 
 _VALUES_AT_ONCE = 1 << 22  # This bounds the memory that the rows with their paths take.
@@ -62,6 +62,14 @@ class VaryingAccuracy(Accuracy):
         super().__init__(data, model, solver)
         self.variation = variation
         self._periods_of_the_patient = periods
+        self._timed_like: Sequence[Subject] = data.subjects
+
+    def share_paths_with(self, subjects: Sequence[Subject]) -> None:
+        """Give each subject of the data the random paths of one of these, of which it is a version with other samples.
+
+        A path depends on when each occasion begins and ends. Call this before any solver is made.
+        """
+        self._timed_like = subjects
 
     def periods_for_posteriors(self) -> list[Periods]:
         """The periods in which each subject's path is to be estimated."""
@@ -74,7 +82,7 @@ class VaryingAccuracy(Accuracy):
     def _periods_for_predictions(self) -> list[Periods]:
         if self._periods_of_the_patient is not None:
             return self.periods_for_posteriors()
-        return [periods_for_simulation(subject, self.variation) for subject in self.system.data.subjects]
+        return [periods_for_simulation(subject, self.variation) for subject in self._timed_like]
 
     @cached_property
     def _in_periods(self) -> Accuracy:
