@@ -93,12 +93,12 @@ def validate(
     >>> list(npsa.validate(run, simulations=200, folds=2).tables)
     ['npde_tests', 'npde', 'vpc', 'cross_validation']
     """
-    from npsa.analyses.checks.validation import ValidationRequest, validation
+    from npsa.analyses.checks.validation import CheckedPopulation, ValidationRequest, validation
     from npsa.api.analysis import delivered, require_destination
     from npsa.api.long_work import long_work
     from npsa.api.read_population import read_population
     from npsa.api.result import write_page
-    from npsa.display.analyses import checked_population_words, show_validation
+    from npsa.display.analyses import show_validation
     from npsa.engine.resampling import with_refits
     from npsa.likelihood.ranks import Ranks, is_root, world
     from npsa.results.checks import Checks
@@ -118,17 +118,17 @@ def validate(
     )
     ranks = world() if all_ranks else Ranks()
 
-    def make_checks() -> tuple[Checks, Run, str]:
+    def make_checks() -> tuple[Checks, Run, CheckedPopulation]:
         opened = read_population(run)
         # A population from the literature has no run. That is said first, since no other option could mend it.
         checked_run = opened.run
         require_destination(out, force, figures)
         with long_work(progress, cancel, max_time) as reporter:
             checks, checked = validation(opened, request, reporter, ranks)
-        return checks, checked_run, checked_population_words(checked)
+        return checks, checked_run, checked
 
-    checks, checked_run, population_words = with_refits(ranks, threads, make_checks, cancel=cancel, max_time=max_time)
-    analysis = delivered(show_validation(checks, checked_run, population_words), out, force, figures)
+    checks, checked_run, checked = with_refits(ranks, threads, make_checks, cancel=cancel, max_time=max_time)
+    analysis = delivered(show_validation(checks, checked_run, checked), out, force, figures)
 
     # A report that the run's folder has is written again, so that it shows these checks.
     run_folder = checked_run._kept.folder

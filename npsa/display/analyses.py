@@ -6,14 +6,13 @@ from functools import partial
 
 import pandas as pd
 
+from npsa.analyses.checks.validation import CheckedPopulation
 from npsa.analyses.studies.simulation import Simulation
 from npsa.display.figures.analyses import draw_bands
 from npsa.display.figures.checks import check_figures
 from npsa.display.figures.common import Draw
 from npsa.display.text import frame_text, sd_sentence, sentences
 from npsa.inputs.labels import Labels
-from npsa.populations.population import Population
-from npsa.populations.words import family_sentence
 from npsa.results.checks import Checks
 from npsa.results.run import Run
 
@@ -33,20 +32,7 @@ class Shown:
     pages: Mapping[str, Callable[[], str]] = field(default_factory=dict)
 
 
-def checked_population_words(population: Population) -> str:
-    """Sentences on the variation within subjects and the residual error of a run's population that was checked."""
-    error = population.model.error
-    settings = population.run.settings
-    error_words = population.error_words
-    if not family_sentence(error) and error.sd_from == settings["sd_from"]:
-        error_words = sd_sentence(settings)
-    words = sentences(population.variation_words, error_words)
-    if error.sd_from == "observation":
-        words += "\nIn the simulations, it is taken from the prediction."
-    return words
-
-
-def show_validation(found: Checks, run: Run, population_words: str) -> Shown:
+def show_validation(found: Checks, run: Run, checked: CheckedPopulation) -> Shown:
     tables = found.tables
     text = [
         f"NPDE, from {found.simulations} simulations of {found.population}.\n"
@@ -63,7 +49,10 @@ def show_validation(found: Checks, run: Run, population_words: str) -> Shown:
             f"95% confidence intervals from {found.bootstrap} bootstrap fits, for the support points:",
             frame_text(tables["bootstrap"]),
         ]
-    text.append(population_words)
+    error_words = checked.error_words or sd_sentence(run.settings)
+    text.append(sentences(checked.variation_words, error_words))
+    if checked.sd_from == "observation":
+        text[-1] += "\nIn the simulations, it is taken from the prediction."
     return Shown(tables, found.warnings, "\n\n".join(text), check_figures(found, run._labels))
 
 

@@ -14,7 +14,6 @@ from npsa.display.figures.common import Draw
 from npsa.display.figures.forecast import draw_forecasts, draw_performance, draw_subjects
 from npsa.display.text import figure, frame_text, paragraph, sentences, text_table
 from npsa.inputs.labels import Labels
-from npsa.populations.blunders import USUAL_BLUNDER_SHARE
 from pkmodels.errors import listing, shortened
 
 _GIVEN = {
@@ -39,7 +38,7 @@ def show_forecast(found: Forecast, labels: Labels) -> Shown:
             columns.append("excluded_obs")
         text.append(frame_text(rows[columns]))
     if (rows["blunder_chance"] >= LIKELY).any():
-        text.append(_blunders_text(rows, found.blunder_share))
+        text.append(_blunders_text(rows, found.assumed_blunder_share))
     if len(scores):
         text += _scores_text(scores, found.tables["overall"])
         if found.given == "all":
@@ -55,8 +54,8 @@ def show_forecast(found: Forecast, labels: Labels) -> Shown:
     return Shown(found.tables, found.warnings, "\n\n".join(text), figures)
 
 
-def _blunders_text(rows: pd.DataFrame, blunder_share: float) -> str:
-    """Names the likely blunders, the likeliest first. `blunder_share` is that of the residual error in force."""
+def _blunders_text(rows: pd.DataFrame, assumed_share: float | None) -> str:
+    """Names the likely blunders, the likeliest first. An `assumed_share` of blunders served only for their chances."""
     likely = rows[rows["blunder_chance"] >= LIKELY].sort_values("blunder_chance", ascending=False, kind="stable")
     levels = []
     for row in likely.to_dict("records"):
@@ -66,9 +65,9 @@ def _blunders_text(rows: pd.DataFrame, blunder_share: float) -> str:
         if rows["outeq"].max() > 1:
             where += f", output {row['outeq']}"
         levels.append(f"{where} ({row['blunder_chance']:.0%})")
-    text = f"{len(levels)} level(s) are likely blunders, unless the subject changed: {listing(levels)}."
-    if not blunder_share:
-        text += f" Those chances take {USUAL_BLUNDER_SHARE:.0%} of levels to be blunders, but the forecasts do not."
+    text = f"Likely blunders, unless the subject changed, each with its chance: {listing(levels)}."
+    if assumed_share is not None:
+        text += f" Those chances take {assumed_share:.0%} of levels to be blunders, but the forecasts do not."
     return paragraph(text)
 
 

@@ -22,6 +22,7 @@ from npsa.likelihood.error_families.registry import families_of
 from npsa.likelihood.ranks import Ranks
 from npsa.populations.choice import chosen_population
 from npsa.populations.population import Population
+from npsa.populations.words import family_sentence
 from npsa.results.checks import Checks, keep_checks
 from pkmodels.errors import listing
 from pkmodels.notes import Kind, Note
@@ -59,6 +60,17 @@ class ValidationRequest:
         return "after_dose" if self.after_dose else "time"
 
 
+class CheckedPopulation(NamedTuple):
+    """Sentences on a population's variation within subjects and its residual error, and what that error's SD is from.
+
+    The first is empty if nothing varies, and the second if the error is normal with its SD taken as in the fit.
+    """
+
+    variation_words: str
+    error_words: str
+    sd_from: str
+
+
 class _CheckFindings(NamedTuple):
     """The tables that some of the checks give, by name, and their warnings."""
 
@@ -68,11 +80,11 @@ class _CheckFindings(NamedTuple):
 
 def validation(
     support: Population, request: ValidationRequest, progress: Progress, ranks: Ranks
-) -> tuple[Checks, Population]:
+) -> tuple[Checks, CheckedPopulation]:
     """Make the checks of a run that is given under its `support` points, and keep them with the run for its report.
 
     The smooth population is estimated if it is needed. The repeated fits are shared among the MPI `ranks`. It returns
-    the checks, and the population that was checked.
+    the checks, and what a summary says of the population that was checked.
     """
     run = support.run
     _require_feasible(request, support)
@@ -91,7 +103,10 @@ def validation(
         population=population.distribution.words,
     )
     keep_checks(run, checks)
-    return checks, population
+    error = population.model.error
+    is_as_fitted = not family_sentence(error) and error.sd_from == support.model.error.sd_from
+    error_words = "" if is_as_fitted else population.error_words
+    return checks, CheckedPopulation(population.variation_words, error_words, error.sd_from)
 
 
 def _require_feasible(request: ValidationRequest, population: Population) -> None:

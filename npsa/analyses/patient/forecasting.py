@@ -23,6 +23,7 @@ from npsa.analyses.patient.forecast_warnings import forecast_warnings
 from npsa.analyses.patient.known_covariates import late_covariate_warnings
 from npsa.likelihood.predictions import observation_rows
 from npsa.likelihood.team import one_blas_thread
+from npsa.populations.blunders import USUAL_BLUNDER_SHARE
 from npsa.populations.population import Population
 from pkmodels.errors import InputError
 from pkmodels.subjects import Data
@@ -38,7 +39,7 @@ class Forecast:
 
     `population` is words for the distribution that was used, and `given` says which samples each forecast could use.
     `variation_words` and `error_words` are sentences on any variation within subjects and on the residual error.
-    `blunder_share` is that of the residual error, which is 0 if it has no blunders.
+    If that error has no blunders, the `assumed_blunder_share` serves for their chances. Otherwise it is None.
     """
 
     tables: dict[str, pd.DataFrame]
@@ -47,7 +48,7 @@ class Forecast:
     given: str
     variation_words: str
     error_words: str
-    blunder_share: float
+    assumed_blunder_share: float | None
 
 
 def require_given(given: str) -> None:
@@ -110,7 +111,7 @@ def forecast(
         given=given,
         variation_words=population.variation_words,
         error_words=population.error_words,
-        blunder_share=population.model.error.blunder_share,
+        assumed_blunder_share=None if population.model.error.blunder_share else USUAL_BLUNDER_SHARE,
     )
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from npsa.analyses.studies.design_search import DesignLoss, TimeNumbers
 from npsa.likelihood.error_families.family import ErrorFamily
-from pkmodels.arrays import Floats
+from pkmodels.arrays import Floats, Integers
 from pkmodels.errors import InputError
 from pkmodels.solvers.halt import CURRENT
 
@@ -26,6 +26,7 @@ _PATIENTS_AT_ONCE = 100  # This bounds the memory that the reported errors take.
 _SHARE_EXPECTED = 0.75  # The weight of the posterior's own variance in the search, against that of the real error.
 _LEAST_SD = 1e-12  # The least share that one SD may be of another, so that no square overflows.
 _LEAST_LOG_WEIGHT = -60  # A draw's log weight is kept within this of the largest, to stay within single precision.
+_POOLED_WITHIN = 0.04  # Levels that are within this share of an SD of each other may share one likelihood.
 
 
 class _PosteriorMoments(NamedTuple):
@@ -150,7 +151,17 @@ class DesignErrors:
         if sd_from == "observation":
             sds = self._measurement_sds[time, patients, None]
         measurements = self._measurements[time, patients, None]
-        return self._family.log_weights(measurements, self._levels[time, prior], sds, sd_from)
+        levels = self._levels[time, prior]
+        if not self._family.has_heavy_tails:
+            return self._family.log_weights(measurements, levels, sds, sd_from)
+
+        # Heavy tails take many times as long, so they are found once for each pool of nearly equal levels.
+        pools = _pools_of(levels, sds)
+        sizes = np.bincount(pools)
+        pooled_levels = _single_precision(np.bincount(pools, levels) / sizes)
+        pooled_sds = _single_precision(np.bincount(pools, sds) / sizes)
+        by_pool = self._family.log_weights(measurements, pooled_levels, pooled_sds, sd_from)
+        return np.take(_single_precision(by_pool), pools, axis=1)
 
     def _posterior_moments(self, log_likelihoods: Floats, prior: slice) -> _PosteriorMoments:
         """Weigh the prior's draws by `log_likelihoods`, which has a row for each patient and a column for each draw."""
@@ -165,6 +176,16 @@ class DesignErrors:
         total_weights = sums[:, :1]
         means, mean_squares = np.split(sums[:, 1:] / total_weights, 2, axis=1)
         return _PosteriorMoments(means, variances=mean_squares - means**2)
+
+
+def _pools_of(levels: Floats, sds: Floats) -> Integers:
+    """The number of each level's pool, from 0. A pool's levels are too close for any measurement to tell them apart."""
+    order = np.argsort(levels)
+    steps_in_sds = np.diff(levels[order], prepend=levels.min()) / sds[order]
+    positions = np.empty(len(levels))
+    positions[order] = np.cumsum(steps_in_sds, dtype=float)
+    _, pools = np.unique(np.floor(positions / _POOLED_WITHIN), return_inverse=True)
+    return pools
 
 
 def _single_precision(values: Floats) -> Any:

@@ -5,9 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.stats import norm
+from scipy.stats import norm, t
 
 import npsa
+from npsa.analyses.studies.design_errors import DRAWS, DesignErrors
+from npsa.likelihood.error_families.student import StudentError
 from pkmodels.variation import sd_of
 
 from helpers import data, model
@@ -90,3 +92,18 @@ def test_samples_of_one_visit_cannot_settle_the_auc_of_the_next():
     unvarying = replace(population, variation=replace(population.variation, terms=()))
     steady = npsa.sampling_times(unvarying, "1000 q12h", **options).table.set_index("design")
     assert varying["criterion"]["trough"] == steady["criterion"]["trough"]
+
+
+def test_the_error_of_a_design_allows_for_heavy_tails():
+    rng = np.random.default_rng(0)
+    levels = 10 + rng.normal(size=(1, DRAWS))
+    errors = DesignErrors(
+        levels=levels, quantities=levels.T, family=StudentError(3), sd_at=np.ones_like, sd_from="prediction", rng=rng
+    )
+    # This is the mean posterior variance, by quadrature over the true level and its measurement.
+    true = np.linspace(-6, 6, 241)[:, None]
+    joint = norm.pdf(true) * t.pdf(np.linspace(-60, 60, 1201) - true, 3)
+    means = (true * joint).sum(axis=0) / joint.sum(axis=0)
+    assert errors.mean_squared_errors((0,))[0] == pytest.approx(
+        np.average((true - means) ** 2, weights=joint), rel=0.06
+    )
