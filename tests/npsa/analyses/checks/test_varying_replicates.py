@@ -44,13 +44,17 @@ def replicates_of(population):
     return simulate_replicates(population, 200, [""] * SUBJECTS * len(TIMES), np.random.default_rng(0))
 
 
+@pytest.fixture(scope="module")
+def replicates(population):
+    return replicates_of(population)
+
+
 def share_covered(replicates):
     low, high = np.percentile(replicates.simulated, [5, 95], axis=0)
     return replicates.rows["obs"].between(low, high).mean()
 
 
-def test_the_true_population_covers_its_data_and_one_that_does_not_vary_fails_to(population):
-    replicates = replicates_of(population)
+def test_the_true_population_covers_its_data_and_one_that_does_not_vary_fails_to(population, replicates):
     assert share_covered(replicates) == pytest.approx(0.9, abs=0.035)
     assert share_covered(replicates_of(replace(population, variation=NO_VARIATION))) < 0.75
 
@@ -58,8 +62,8 @@ def test_the_true_population_covers_its_data_and_one_that_does_not_vary_fails_to
     assert vpc["observed"].between(vpc["low"], vpc["high"]).mean() >= 0.75
 
 
-def test_blunders_leave_a_subjects_npde_uncorrelated(population):
-    errors = npde(replicates_of(population), np.random.default_rng(0), has_heavy_tails=True)
+def test_blunders_leave_a_subjects_npde_uncorrelated(replicates):
+    errors = npde(replicates, np.random.default_rng(0), has_heavy_tails=True)
     assert errors.var() == pytest.approx(1, abs=0.12)
     correlations = np.corrcoef(errors.reshape(SUBJECTS, -1).T)[np.triu_indices(len(TIMES), 1)]
     assert abs(correlations.mean()) < 0.08

@@ -20,7 +20,7 @@ PATIENT = pd.DataFrame(
 
 @pytest.fixture(scope="module")
 def run():
-    return npsa.fit(bolus_study(24), model(ONE_COMPARTMENT), threads=1)
+    return npsa.fit(bolus_study(24), model(ONE_COMPARTMENT), sd_from="observation", threads=1)
 
 
 @pytest.fixture(scope="module")
