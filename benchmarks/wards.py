@@ -1,6 +1,7 @@
 """How npsa serves patients who change, and levels that are wrong, on simulated wards.
 
     python -m benchmarks.wards forecasts [SEEDS] [PATIENTS] [WARD ...]
+    python -m benchmarks.wards findings [STUDIES] [WARD ...]
     python -m benchmarks.wards halving [PATIENTS] [WARD ...]
     python -m benchmarks.wards stops [PATIENTS] [WARD ...]
     python -m benchmarks.wards truth [PATIENTS] [WARD ...]
@@ -22,7 +23,9 @@ from benchmarks.common import print_table
 from benchmarks.ward_drugs import ORAL, SATURABLE, TWO_COMPARTMENTS
 from benchmarks.ward_patients import Ward, WardPatients
 from io_pmetrics.models.reader import parse_model
+from npsa.results.smooth import Smooth, kept_smooth
 from pkmodels.arrays import Floats
+from pkmodels.variation import BIOAVAILABILITY, cv_of
 
 _DRIFT = Ward(drift_sd=0.3)
 _BOTH = Ward(drift_sd=0.25, blunder_share=0.04)
@@ -45,6 +48,7 @@ WARDS = {
     "saturable-both": replace(_BOTH, drug=SATURABLE),
 }
 
+_FINDINGS_WARDS = ["steady", "two-groups", "drift", "visits", "two-compartment-visits"]
 _HALVING_WARDS = ["steady", "drift", "blunders", "both"]
 _HALVING_TARGETS = ["trough = 15", "auc24 = 500"]
 
@@ -86,6 +90,49 @@ def forecasts(names: list[str], seeds: int = 3, patients: int = 500) -> None:
             yield [name, *(", ".join(f"{trial[key]:{form}}" for trial in trials) for key, form in forms.items())]
 
     print_table(["Ward", "90% interval covers", "Error", "The truth's interval covers"], rows())
+
+
+def true_terms(ward: Ward) -> dict[tuple[str, str], float]:
+    """The SD of each of the ward's terms of variation, by its parameter and its kind."""
+    sds = {
+        (ward.drug.elimination, "drift"): ward.drift_sd,
+        (ward.drug.elimination, "visits"): ward.visit_clearance_sd,
+        (BIOAVAILABILITY, "visits"): ward.visit_bioavailability_sd,
+    }
+    return {term: sd for term, sd in sds.items() if sd}
+
+
+def _smooth_record(ward: Ward, seed: int) -> Smooth:
+    run = fitted(ward, np.random.default_rng(seed))
+    npsa.population(run)
+    record = kept_smooth(run)
+    assert record is not None
+    return record
+
+
+def findings(names: list[str], studies: int = 20) -> None:
+    """Count the studies in which the smooth population reports what is true of the ward, and nothing else."""
+
+    def rows() -> Iterator[list[str]]:
+        for name in names or _FINDINGS_WARDS:
+            ward = WARDS[name]
+            truths = true_terms(ward)
+            records = [_smooth_record(ward, seed) for seed in range(1, studies + 1)]
+            tables = [record.variation.set_index(["parameter", "kind"]) for record in records]
+            group_count = 2 if ward.slow_share else 1
+            counts = {
+                "No term is reported that is not there": sum(set(table.index) <= set(truths) for table in tables),
+                f"{group_count} group(s) are listed": sum(len(record.groups) == group_count for record in records),
+            }
+            for term, sd in truths.items():
+                found = [table.loc[term] for table in tables if term in table.index]
+                label = f"{' '.join(term)}, SD {sd:g}"
+                counts[f"{label}: within a quarter of it"] = sum(abs(row["sd"] / sd - 1) <= 0.25 for row in found)
+                counts[f"{label}: its interval holds it"] = sum(row["low"] <= cv_of(sd) <= row["high"] for row in found)
+            for outcome, count in counts.items():
+                yield [name, outcome, f"{count} of {studies}"]
+
+    print_table(["Ward", "Outcome", "Studies"], rows())
 
 
 def _advised_amounts(advice: npsa.Analysis) -> Floats:
@@ -176,7 +223,7 @@ def truth(names: list[str], patients: int = 500) -> None:
 
 
 def main(arguments: list[str]) -> None:
-    parts = {part.__name__: part for part in (forecasts, halving, stops, truth)}
+    parts = {part.__name__: part for part in (forecasts, findings, halving, stops, truth)}
     numbers = [int(word) for word in arguments[1:] if word.isdigit()]
     names = [word for word in arguments[1:] if not word.isdigit()]
     if not arguments or arguments[0] not in parts or not set(names) <= set(WARDS):
