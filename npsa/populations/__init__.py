@@ -10,8 +10,11 @@ Start with population.py, which defines `Population` and the two kinds of part t
 
 The other modules estimate the smooth population, by the method of docs/smooth-population.md.
 
-- estimation.py takes the rounds. In each, posterior_sampler.py samples the subjects' posteriors (step 1), gibbs.py and
-  candidates.py sample populations (step 2), and shared_unknowns.py moves gamma, lambda and the fixed effects (step 3).
+- estimation.py takes the rounds of rounds.py. In each, posterior_sampler.py samples the subjects' posteriors (step 1),
+  gibbs.py and candidates.py sample populations (step 2), and shared_unknowns.py moves gamma, lambda and the fixed
+  effects (step 3).
+- within/ has variation within subjects, and chooses that and the residual error. chosen_rounds.py goes on from there.
+- blunders.py gives each level's chance of being a blunder.
 - description.py makes the tables and the warnings of the result.
 - They rest on scale.py for transformed values, on subjects.py for predictions and likelihoods, and on normals.py and
   normal_loops.py for mixtures of normals.

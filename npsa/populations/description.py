@@ -25,8 +25,9 @@ from npsa.populations.estimation import SmoothEstimate
 from npsa.populations.normals import Normals
 from npsa.populations.rounds import LEAST_EFFECTIVE
 from npsa.populations.subjects import Subjects
+from npsa.populations.within.choice import TermEstimate
 from npsa.populations.within.design import unseen_term_warnings
-from npsa.populations.within.search import TermEstimate, sought
+from npsa.populations.within.search import sought
 from npsa.results.error_unknowns import scales_by_output
 from npsa.results.run import Run
 from npsa.results.smooth import VARIATION_COLUMNS, Smooth

@@ -5,7 +5,6 @@ draws, and take the model as it is stated. `within/search.py` then says whether 
 or for variation within subjects. If they do, the rounds begin again with those. The last rounds try mixtures.
 """
 
-import copy
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -15,6 +14,7 @@ from npsa.inputs.smooth_request import ERROR_SHAPES
 from npsa.likelihood.accuracy import Accuracy
 from npsa.populations.blunders import allowing_blunders, blunder_chances
 from npsa.populations.candidates import CandidateMixture, sampled_population, weights_of
+from npsa.populations.chosen_rounds import ChosenRounds
 from npsa.populations.normals import NO_TAILS, Normals, systematic_resample
 from npsa.populations.posterior_sampler import RowFunction, Scorer, WeightedDraws
 from npsa.populations.rounds import (
@@ -27,13 +27,12 @@ from npsa.populations.rounds import (
     REFERENCE_TAILS,
     Rounds,
     fresh_posteriors,
-    new_samplers,
 )
 from npsa.populations.scale import Scale
 from npsa.populations.shared_unknowns import effect_step, first_beta
 from npsa.populations.subjects import Subjects
-from npsa.populations.within.search import Choice, TermEstimate, choose, effect_uncertainty, with_first_error
-from npsa.populations.within.solving import bind
+from npsa.populations.within.choice import Choice, TermEstimate
+from npsa.populations.within.search import choose, effect_uncertainty, with_first_error
 from npsa.results.statistics import weighted_quantile
 from pkmodels.arrays import Floats
 from pkmodels.model import Model
@@ -128,17 +127,13 @@ def estimate(
         was_from_observation,
         residual_error,
     )
-    as_stated = rounds
+    chosen = None
     if choice is not None:
-        rounds = _rounds_for(choice, as_stated, seed, threads, tell)
-        rounds.move_population(FIRST_MIXTURES)  # The search has just estimated beta.
-        # The search rests on a linear model, so its choice must also stand up to the exact likelihood.
         is_asked_for = bool(subjects.model.variation.terms) or residual_error in ERROR_SHAPES
-        if _held_out_gain(rounds, as_stated, choice) < 0 and not is_asked_for:
-            choice = None
-            rounds = as_stated
-        else:
-            normal_before = rounds.one_normal
+        chosen = _rounds_if_it_stands(choice, rounds, is_asked_for, seed, threads, tell)
+    if chosen is not None:
+        rounds = chosen
+        normal_before = rounds.one_normal
 
     settled = False
     for _ in range(_MOST_LAST_ROUNDS):
@@ -147,6 +142,7 @@ def estimate(
             settled = _distance_moved(normal_before, rounds.one_normal) < 3 * _SMALL_MOVE
             break
 
+    terms = [] if chosen is None else chosen.conclude()
     tell("its likelihood")
     posteriors = []
     chances = []
@@ -158,8 +154,8 @@ def estimate(
         population=rounds.population,
         model=rounds.model,
         variation=replace(rounds.subjects.variation, visit_column=subjects.model.variation.visit_column),
-        terms=[] if choice is None else choice.estimates,
-        held_out_gain=None if choice is None else _held_out_gain(rounds, as_stated, choice),
+        terms=terms,
+        held_out_gain=None if chosen is None else chosen.held_out_gain,
         candidates=rounds.candidates,
         posteriors=posteriors,
         blunder_chances=chances,
@@ -167,26 +163,22 @@ def estimate(
     )
 
 
-def _rounds_for(choice: Choice, before: Rounds, seed: int, threads: int, tell: Callable[[str], None]) -> Rounds:
-    """New rounds for the same subjects, with the error and the variation that were chosen."""
-    accuracy = bind(before.subjects.data, choice.model, before.subjects.accuracy.solver, choice.variation)
-    subjects = Subjects(accuracy, threads)
-    if choice.variation.terms:
-        guesses = choice.fitter.guesses(choice.fit, subjects.periods, choice.variation.quantities)
-        samplers = new_samplers(subjects, seed, guesses)
-    else:
-        samplers = copy.deepcopy(before.samplers)  # They know where the posteriors lie, and `before` may yet go on.
-    rounds = Rounds(subjects, choice.population, seed, threads, tell, samplers)
-    rounds.round_number = before.round_number
-    return rounds
-
-
-def _held_out_gain(chosen: Rounds, as_stated: Rounds, choice: Choice) -> float:
-    """The gain in the subjects' log-likelihoods, each under a population that was estimated without that subject.
-
-    The further unknowns were estimated from all subjects. Each is expected to flatter the sum by 1 (Akaike, 1974).
-    """
-    return chosen.left_out_log_likelihood - as_stated.left_out_log_likelihood - choice.unknown_count
+def _rounds_if_it_stands(
+    choice: Choice, before: Rounds, is_asked_for: bool, seed: int, threads: int, tell: Callable[[str], None]
+) -> ChosenRounds | None:
+    """The first round under a choice, or None if the exact likelihood does not bear out what the linear model chose."""
+    tried = []
+    for each in (choice, choice.without_tails):
+        if each is not None:
+            rounds = ChosenRounds(each, before, seed, threads, tell)
+            rounds.move_population(FIRST_MIXTURES)
+            tried.append(rounds)
+    best = max(tried, key=lambda rounds: rounds.support)
+    if best.support < 0 and not is_asked_for:
+        return None
+    if best.subjects.variation.terms:
+        best.move_beta(FIRST_MIXTURES.effective_size)
+    return best
 
 
 def _blunder_chances(rounds: Rounds, posteriors: list[WeightedDraws]) -> list[Floats]:

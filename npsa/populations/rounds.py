@@ -159,7 +159,7 @@ class Rounds:
     def take(self, settings: RoundSettings) -> float:
         """Take one round, and return the length of beta's longest step in standard errors."""
         self.move_population(settings)
-        return self._move_beta(settings.effective_size // 2)
+        return self.move_beta(settings.effective_size // 2)
 
     def move_population(self, settings: RoundSettings) -> None:
         """Take the first two steps of a round."""
@@ -218,15 +218,14 @@ class Rounds:
 
         return subjects.each(posterior_of_subject, self.beta)
 
-    def _move_beta(self, effective_size: int) -> float:
+    def move_beta(self, effective_size: int) -> float:
         """Move gamma, lambda and the fixed effects, and return the length of the longest step in standard errors."""
         if not len(self.beta):
             return 0.0
         posteriors = self.posteriors(self.population, effective_size)
         before = self.beta
         self.beta, error_step_length = error_step(self.subjects, self.likelihood, posteriors, before, self._rng)
-        # With variation within subjects, the fixed effects stay where the search for that variation has put them.
-        if not self.likelihood.fixed_effects or self.subjects.variation.terms:
+        if not self.likelihood.fixed_effects:
             return error_step_length
         whole_step = effect_step(self.subjects, self.likelihood, posteriors, self.population, before, self._rng)
         step = self._damped(whole_step)

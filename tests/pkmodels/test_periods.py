@@ -56,7 +56,7 @@ def by_scipy(name, multipliers, last_weight):
             saturation = 0.05 * x[1] if "saturable" in name else 0
             return [-POINT["ka"] * x[0], rate + POINT["ka"] * x[0] - clearance * x[1] / (volume + saturation)]
 
-        amounts = amounts + [arrivals.get(start, 0), 0]
+        amounts[0] += arrivals.get(start, 0)
         amounts = solve_ivp(slopes, (start, end), amounts, method="DOP853", rtol=1e-11, atol=1e-12).y[:, -1]
         if end in SAMPLE_TIMES:
             levels.append(amounts[1] / volume)

@@ -7,7 +7,7 @@ These modules carry a variation that is known.
 
 These find the variation, and the residual error, that a study's data ask for.
 
-- search.py tries the hypotheses that hypotheses.py lists, and keeps the best.
+- search.py tries the hypotheses that hypotheses.py lists, and keeps the best as a choice of choice.py.
 - linear_fit.py fits each, to the model that linearisation.py makes linear. linear_likelihood.py has the likelihood
   of that model, in which sites.py weighs the samples. design.py says what a study can show at all.
 """

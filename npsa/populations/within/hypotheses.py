@@ -29,6 +29,9 @@ class Prior(NamedTuple):
     lower: float = 0.0
     upper: float = math.inf
 
+    def within_limits(self, value: float) -> float:
+        return min(max(value, self.lower), self.upper)
+
 
 class Unknown(NamedTuple):
     """One estimated number. Its `owner` is the name of a gamma or a lambda, or a term's quantity and kind."""

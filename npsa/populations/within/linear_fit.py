@@ -36,14 +36,24 @@ class LinearFit:
     """A fitted hypothesis.
 
     `log_evidence` is the log-likelihood of the study, averaged over the priors of the unknowns by Laplace's method.
-    `log_errors` has the standard error of the logarithm of each unknown. `mean_information` is that about the
+    `log_covariance` is that of the logarithms of the unknowns. `mean_information` is that about the
     population's mean and then the fixed effects, in their own units.
     """
 
     state: LinearState
     log_evidence: float
-    log_errors: dict[Unknown, float]
+    log_covariance: Floats
     mean_information: Floats
+
+    @property
+    def log_errors(self) -> dict[Unknown, float]:
+        """The standard error of the logarithm of each unknown."""
+        return dict(zip(self.state.hypothesis.priors, np.sqrt(np.diag(self.log_covariance)).tolist(), strict=True))
+
+    def covariance_of(self, unknowns: Sequence[Unknown]) -> Floats:
+        """The part of `log_covariance` that belongs to these unknowns."""
+        places = [list(self.state.hypothesis.priors).index(unknown) for unknown in unknowns]
+        return self.log_covariance[np.ix_(places, places)]
 
 
 class _Damping:
@@ -96,11 +106,10 @@ class LinearFitter:
             step = likelihood.variance_step
             state = self._stepped(likelihood, of_variances.shares_of(step[:, None]) * step)
             state = replace(state, linear=self._recentred(likelihood, state.effects, of_centres))
-        log_errors = np.sqrt(np.diag(likelihood.unknowns_covariance)).tolist()
         return LinearFit(
             state=likelihood.state,
             log_evidence=likelihood.log_evidence,
-            log_errors=dict(zip(hypothesis.priors, log_errors, strict=True)),
+            log_covariance=likelihood.unknowns_covariance,
             mean_information=likelihood.mean_information,
         )
 
@@ -163,7 +172,7 @@ class LinearFitter:
         covariance_step, log_steps = np.split(variance_step, [len(variance_step) - len(hypothesis.priors)])
         values = {}
         for (unknown, prior), log_step in zip(hypothesis.priors.items(), log_steps.tolist(), strict=True):
-            values[unknown] = min(max(hypothesis.value(unknown) * math.exp(log_step), prior.lower), prior.upper)
+            values[unknown] = prior.within_limits(hypothesis.value(unknown) * math.exp(log_step))
 
         # The covariance moves by a matrix exponential between its two roots, and so stays positive definite.
         change = np.zeros((size, size))

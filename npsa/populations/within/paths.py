@@ -89,6 +89,11 @@ def periods_for_simulation(subject: Subject, variation: Variation) -> Periods:
 
 def path_factor(periods: Periods, variation: Variation) -> Floats:
     """The matrix that turns a column of independent standard normal values into a path."""
+    return np.hstack(factor_blocks(periods, variation))
+
+
+def factor_blocks(periods: Periods, variation: Variation) -> list[Floats]:
+    """The columns of the `path_factor` that belong to each term."""
     quantities = variation.quantities
     blocks = []
     for term in variation.terms:
@@ -97,7 +102,7 @@ def path_factor(periods: Periods, variation: Variation) -> Floats:
         block = np.zeros((len(periods), len(quantities), root.shape[1]))
         block[:, quantities.index(term.quantity)] = root
         blocks.append(block.reshape(-1, root.shape[1]))
-    return np.hstack(blocks)
+    return blocks
 
 
 def _root_of_correlation(periods: Periods, term: Term) -> Floats:

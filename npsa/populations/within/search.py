@@ -7,20 +7,19 @@ is fitted only if its score test gives it a chance. Whatever the model states is
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
-from scipy.special import expit
 
 from npsa.inputs.smooth_request import ERROR_SHAPES
 from npsa.likelihood.accuracy import Accuracy
 from npsa.likelihood.residual_error import ResidualError
-from npsa.populations.normals import NO_TAILS, Normals
+from npsa.populations.normals import Normals
+from npsa.populations.within.choice import Choice
 from npsa.populations.within.design import visible_kinds
 from npsa.populations.within.hypotheses import (
     Hypothesis,
     Tails,
-    Unknown,
     elimination_parameters,
     key_of,
     log_odds_of,
@@ -37,48 +36,17 @@ from pkmodels.variation import Term, TermKind, Variation
 
 LEAST_SUBJECTS = 10  # With fewer, the model is taken as it is stated.
 _LEAST_GAIN = 1.0  # A further term must add this much support. It is then about three times as likely as not.
-_CLEAR_GAIN = 3.0  # A term that adds less may well not be there, so its interval reaches down to 0.
 _PROMISING = 1.5  # A term is fitted if its score test, with its log odds, promises this much.
 _RIVAL_SHARE = 0.6  # So is the next best, if it promises this share of what the best does.
-_DOUBTFUL_SHARE_OF_GAIN = 0.15
+_DOUBTFUL_SHARE_OF_GAIN = 0.15  # A term of anything but clearance must beat its rival by this share of its own gain.
 _MOST_TERMS = 6
-_Z_95 = 1.96
+_CLEAR_CASE_FOR_TAILS = 10.0  # Tails that add less support are tried again with the exact likelihood.
 _TAILS_OF_SHAPE: dict[str, Tails] = {
     "combined": "none",
     "lognormal": "lognormal",
     "student": "student",
     "blunders": "blunders",
 }
-
-
-@dataclass(frozen=True)
-class TermEstimate:
-    """A term with its values, and the 95% intervals of those. A value that was stated has None for its interval.
-
-    `gain` is the support that the term adds, or None if it was stated.
-    """
-
-    term: Term
-    sd_interval: tuple[float, float] | None
-    memory_interval: tuple[float, float] | None
-    gain: float | None
-
-
-@dataclass(frozen=True)
-class Choice:
-    """What the search chose: the `model` with its residual error and fixed effects, and the `variation`.
-
-    `population` is the one normal that goes with those. `unknown_count` is how many more numbers are estimated than in
-    the model as it is stated. `fit` and `fitter` are those of the linear model.
-    """
-
-    model: Model
-    variation: Variation
-    estimates: list[TermEstimate]
-    population: Normals
-    unknown_count: int
-    fit: LinearFit
-    fitter: LinearFitter
 
 
 def with_first_error(accuracy: Accuracy, residual_error: str) -> Model:
@@ -136,7 +104,7 @@ def choose(
     if chooses_error:
         search.choose_error(may_be_from_observation and model.error.sd_from == "prediction")
     search.add_terms()
-    return search.choice()
+    return search.choice(chooses_error)
 
 
 def effect_uncertainty(
@@ -262,7 +230,6 @@ class _Search:
             best = max(fits, key=self._standing_among_rivals)
             gain = self._support(best) - self._support(self._best)
             if gain > _LEAST_GAIN:
-                self._gains = {key_of(best.state.hypothesis.terms[-1]): gain}
                 self._best = best
                 self._is_tested = False
 
@@ -321,50 +288,17 @@ class _Search:
             if self._gains[key_of(term)] <= _LEAST_GAIN:
                 self._best = without
 
-    def choice(self) -> Choice | None:
+    def choice(self, chooses_error: bool) -> Choice | None:
         self._drop_idle_terms()
-        state = self._best.state
-        hypothesis = state.hypothesis
+        hypothesis = self._hypothesis
         has_own_error = hypothesis.error.with_unknowns(self._model.error.unknowns) == self._model.error
         if has_own_error and not hypothesis.terms:
             return None
-        estimates = [self._estimate_of(term) for term in hypothesis.terms]
-        pairs = zip(self._model.fixed_effects, state.effects.tolist(), strict=True)
-        effects = tuple(replace(effect, start=value) for effect, value in pairs)
-        return Choice(
-            model=replace(self._model, error=hypothesis.error, fixed_effects=effects),
-            variation=Variation(tuple(each.term for each in estimates), self._model.variation.visit_column),
-            estimates=estimates,
-            population=Normals.of(np.ones(1), state.mean[None], state.covariance[None], NO_TAILS),
-            unknown_count=len(hypothesis.priors) - len(self._model.error.unknowns),
-            fit=self._best,
-            fitter=self._fitter,
-        )
-
-    def _estimate_of(self, term: Term) -> TermEstimate:
-        """The term with its intervals. Its variance is averaged over its posterior, and over its being there at all.
-
-        Where drift and residual error are hard to tell apart, that is what keeps forecasts from resting on either.
-        """
-        assert term.sd is not None
-        gain = self._gains.get(key_of(term))
-        sd_error = self._best.log_errors.get(Unknown("sd", key_of(term)))
-        memory_error = self._best.log_errors.get(Unknown("memory", key_of(term)))
-        memory_interval = None
-        if term.memory is not None and memory_error is not None:
-            memory_interval = _interval(term.memory, memory_error)
-        if sd_error is None:
-            return TermEstimate(term, None, memory_interval, gain)
-
-        low, high = _interval(term.sd, sd_error)
-        variance = term.sd**2 * math.exp(2 * sd_error**2)
-        if gain is not None:
-            variance *= expit(gain)
-            if gain < _CLEAR_GAIN:
-                low = 0.0
-        return TermEstimate(replace(term, sd=math.sqrt(variance)), (low, high), memory_interval, gain)
-
-
-def _interval(value: float, log_error: float) -> tuple[float, float]:
-    factor = math.exp(_Z_95 * log_error)
-    return value / factor, value * factor
+        choice = Choice(self._model, self._best, self._fitter, self._gains)
+        if not (chooses_error and hypothesis.terms and hypothesis.error.needs_sd_from_prediction):
+            return choice
+        # Where variation swamps the error, the linear model can take its own curvature for heavy tails.
+        without_tails = self._fit(hypothesis.with_tails("none"))
+        if self._support(without_tails) < self._support(self._best) - _CLEAR_CASE_FOR_TAILS:
+            return choice
+        return replace(choice, without_tails=replace(choice, fit=without_tails))
