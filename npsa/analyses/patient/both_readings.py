@@ -21,7 +21,7 @@ from npsa.analyses.patient.dose_plan import DosePlan
 from npsa.analyses.patient.dose_request import DoseRequest
 from npsa.analyses.patient.dose_response import PatientModel
 from npsa.analyses.patient.level_checks import Misfit
-from npsa.analyses.patient.level_fits import LevelFit, level_fits, levels_table, with_chance
+from npsa.analyses.patient.level_fits import FAR_SDS, LIKELY_A_BLUNDER, LevelFit, level_fits, levels_table, with_chance
 from npsa.analyses.patient.measured_levels import MeasuredLevel, mask_of, measured_levels
 from npsa.analyses.patient.reading_doses import ReadingDoser
 from npsa.analyses.patient.what_if import Supposition, WhatIf
@@ -33,10 +33,7 @@ from pkmodels.notes import Kind, Level, Note
 
 _SUDDEN_CHANGE_SHARE = 0.01  # One level in so many is taken to follow a sudden change, as one is to be a blunder.
 _WORTH_BELIEVING = 0.1  # Believing a level with a smaller discount than this could hardly change a dose.
-_DISCOUNTED = 0.3  # A level with a greater discount than this is named, and cannot contradict another.
-_LIKELY_A_BLUNDER = 0.5
 _FOLLOWED_SDS = 2.0  # A posterior follows a level if it comes within this many SDs of the residual error.
-_GIVEN_UP_SDS = 3.0  # It has given up a level that is this many away.
 _CONTRADICTS = 0.025  # A later level contradicts one if, were that right, one so far back would have this chance.
 
 
@@ -128,8 +125,8 @@ class _LevelJudge:
         """The groups of discounted levels that, if they were believed, would materially lower the doses."""
         candidates = []
         for fit in self._fits:
-            is_new = fit.level not in except_for
-            if is_new and fit.discount > _WORTH_BELIEVING and self.may_mean_too_much(fit.level, fit.is_high):
+            may_matter = fit.is_discounted or fit.discount > _WORTH_BELIEVING
+            if may_matter and fit.level not in except_for and self.may_mean_too_much(fit.level, fit.is_high):
                 candidates.append(fit)
         groups = self._by_day(candidates)
         costly = [group for group in groups if self._is_costly(group, advised)]
@@ -168,7 +165,7 @@ class _LevelJudge:
         witnesses = []
         for fit in self._fits:
             is_later = fit.level.moment > last.level.moment and fit.level.sample.output == last.level.sample.output
-            if is_later and fit.discount <= _DISCOUNTED:
+            if is_later and not fit.is_discounted:
                 witnesses.append(fit.level)
         if not witnesses:
             return None
@@ -200,7 +197,7 @@ class _LevelJudge:
         The change comes just after the last earlier level that is not in doubt itself.
         """
         first = levels[0]
-        earlier = [fit.level for fit in self._fits if fit.level.moment < first.moment and fit.discount <= _DISCOUNTED]
+        earlier = [fit.level for fit in self._fits if fit.level.moment < first.moment and not fit.is_discounted]
         after = max(earlier, key=lambda level: level.moment, default=None)
         return self._what_if.under(error), self._what_if.with_sudden_change(error, after, first.block)
 
@@ -244,8 +241,8 @@ class _LevelJudge:
     def _count_given_up(self, supposition: Supposition) -> int:
         """How many of the levels that the advice rests on are far from this posterior, and so are taken to be wrong."""
         residuals = self._what_if.error.with_light_tails().weighted_residuals(supposition.fitted)
-        trusted_rows = [fit.level.row for fit in self._fits if fit.discount <= _DISCOUNTED]
-        return int((np.abs(residuals[trusted_rows]) > _GIVEN_UP_SDS).sum())
+        trusted_rows = [fit.level.row for fit in self._fits if not fit.is_discounted]
+        return int((np.abs(residuals[trusted_rows]) > FAR_SDS).sum())
 
     def discount_stop(self, group: list[LevelFit]) -> str:
         text = (
@@ -273,15 +270,15 @@ class _LevelJudge:
             if fit.level in except_for:
                 continue
             is_recent = self._is_within_a_day(fit.level, of=latest[fit.level.sample.output])
-            if fit.discount > _DISCOUNTED and is_recent:
+            if fit.is_discounted and is_recent:
                 too = "high" if self.may_mean_too_much(fit.level, fit.is_high) else "low"
                 is_aimed_at = fit.level.sample.output == self._plan.outeq - 1
                 doubt = f"too {too}" if is_aimed_at else "wrong"
                 text = f"{self._finding([fit])} If it is right, the doses may be {doubt}. Measure it again."
                 remarks.append(self._located(fit, Note(text, Kind.ADVICE)))
-            elif fit.discount > _DISCOUNTED:
+            elif fit.is_discounted:
                 remarks.append(self._located(fit, Note(self._finding([fit]), Kind.ADVICE, Level.NOTE)))
-            elif fit.blunder_chance > _LIKELY_A_BLUNDER:
+            elif fit.blunder_chance > LIKELY_A_BLUNDER:
                 text = (
                     f"OUT of {fit.level.written} {self._when(fit.level)} is more likely than not a blunder, but the "
                     "doses rest on it. If it is known to be wrong, write exclude in its CENS."

@@ -19,15 +19,25 @@ from npsa.populations.blunders import allowing_blunders, blunder_chances
 from npsa.populations.posterior_sampler import WeightedDraws
 from npsa.results.statistics import weighted_median
 
+LIKELY_A_BLUNDER = 0.5
+"""The chance above which a level is likely to be a blunder."""
+FAR_SDS = 3.0
+"""A level is far from a posterior if it is this many SDs of the residual error away."""
+_NOTABLE_DISCOUNT = 0.3
+
 
 @dataclass(frozen=True)
 class LevelFit:
-    """A `level` with its median prediction, its chance of being a blunder, and its discount."""
+    """A `level` with its median prediction, its chance of being a blunder, and its discount.
+
+    It `is_discounted` if heavy tails have made it count for notably less than the others.
+    """
 
     level: MeasuredLevel
     fitted: float
     blunder_chance: float
     discount: float
+    is_discounted: bool
 
     @property
     def is_high(self) -> bool:
@@ -47,10 +57,17 @@ def level_fits(patient: PatientModel, plan: DosePlan, levels: list[MeasuredLevel
     allowing = posterior if error_with_blunders is error else what_if.under(error_with_blunders).draws
     chances = blunder_chances(error_with_blunders, allowing)
 
+    residuals = error.with_light_tails().weighted_residuals(fitted)
+
     fits = []
     for level in levels:
         discount = _discount(error.given_only(mask_of([level], plan.subject)), level, posterior)
-        fits.append(LevelFit(level, float(fitted[level.row]), float(chances[level.row]), discount))
+        chance = float(chances[level.row])
+        # Where the SD is in proportion to the prediction, even a very low level pulls little when it is believed.
+        is_outlier = chance > LIKELY_A_BLUNDER or abs(residuals[level.row]) > FAR_SDS
+        has_heavy_tails = error.family_of_row(level.row).has_heavy_tails
+        is_discounted = has_heavy_tails and bool(is_outlier or discount > _NOTABLE_DISCOUNT)
+        fits.append(LevelFit(level, float(fitted[level.row]), chance, discount, is_discounted))
     return fits
 
 
