@@ -12,8 +12,8 @@ import pandas as pd
 from npsa.analyses.covariates.findings import CovariateFindings
 from npsa.display.analyses import Shown
 from npsa.display.figures.covariates import draw_forest
-from npsa.display.text import figure, paragraph, sd_sentence, text_table
-from npsa.results.run import Run, reading_options
+from npsa.display.text import figure, paragraph, text_table
+from npsa.results.run import reading_options
 
 _RUNNERS_UP = 5  # So many of the coefficients that were not selected are listed.
 
@@ -24,7 +24,7 @@ def show_covariates(findings: CovariateFindings) -> Shown:
     selected = coefficients[coefficients["selected"]]
     opening = (
         f"{findings.tried_count} relation(s) were tried. One entered at p < {findings.forward:.2g}, and stayed at "
-        f"p < {findings.backward:.2g}. {sd_sentence(findings.run.settings)}"
+        f"p < {findings.backward:.2g}. The SD of the residual error is taken from the {findings.sd_from}."
     )
     parts = [paragraph(opening)]
     if len(selected):
@@ -35,7 +35,7 @@ def show_covariates(findings: CovariateFindings) -> Shown:
     runners_up = _runners_up(coefficients)
     if runners_up:
         parts.append("The strongest of the rest:\n" + _coefficient_table(runners_up))
-    parts.append(_next_step_paragraph(findings.run))
+    parts.append(_next_step_paragraph(findings))
 
     figures = {"forest": partial(draw_forest, effects=findings.tables["effects"])}
     files = {"model.txt": findings.model_text}
@@ -81,10 +81,10 @@ def _variability_table(variability: pd.DataFrame, parameters: pd.Series) -> str:
     return text_table(["Parameter", "SD of log, before", "after", "Variance explained"], cells)
 
 
-def _next_step_paragraph(run: Run) -> str:
+def _next_step_paragraph(findings: CovariateFindings) -> str:
     """How to read model.txt, and how to fit it so that the data are read as they were for this run."""
     command = "`npsa fit DATA model.txt`"
-    options = reading_options(run)
+    options = [*reading_options(findings.run), *findings.smooth_options]
     if options:
         command += f", adding {' and '.join(options)}"
     return paragraph(

@@ -10,10 +10,12 @@ from io_pmetrics.models.editing import statements_with
 from io_pmetrics.models.reader import constants_of
 from io_pmetrics.models.writer import model_text
 from npsa.analyses.publication.paper_tables import Publication
+from npsa.display.text import significant
+from npsa.display.within_subjects import KIND_WORDS
 from npsa.results.checks import kept_checks
 from npsa.results.error_words import family_words
 from npsa.results.run import Run
-from pkmodels.model import ErrorModel, ErrorScale, Model, OutputAssay
+from pkmodels.model import ErrorModel, ErrorScale, OutputAssay
 from pkmodels.subjects import Assay, Data
 
 _REFERENCES = {
@@ -63,7 +65,7 @@ def methods(found: Publication) -> tuple[str, list[str]]:
         cited.extend({mark[1]} - set(cited))
         return f"[{cited.index(mark[1]) + 1}]"
 
-    sentences = [*_model(run, found.model, found.data), *_estimation(run), *_population(run)]
+    sentences = [*_model(found), *_estimation(run), *_population(found)]
     text = re.sub(rf"\{{({'|'.join(_REFERENCES)})\}}", number, " ".join(sentences))
     return text, [_REFERENCES[key] for key in cited]
 
@@ -72,7 +74,9 @@ def _joined(words: list[str]) -> str:
     return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
 
 
-def _model(run: Run, model: Model, data: Data) -> Iterator[str]:
+def _model(found: Publication) -> Iterator[str]:
+    run = found.run
+    model = found.model
     measured = run.pred.dropna(subset="obs")
     system = model.compartments
     structure = "explicit formulae" if model.explicit else "differential equations"
@@ -94,33 +98,44 @@ def _model(run: Run, model: Model, data: Data) -> Iterator[str]:
         yield f"The model used the covariate{'s' * (len(covariates) > 1)} {_joined(covariates)}{formulae}."
     if constants := [f"{name} = {value:g}" for name, value in constants_of(model_text(model)).items()]:
         yield f"The fit held {_joined(constants)}."
-    for k, (scale, assay) in enumerate(zip(model.error.by_output, model.error.assays, strict=True), start=1):
-        if k in set(measured["outeq"]):
-            whose = f" of {run._labels.name(k)}" if len(model.outputs) > 1 else ""
-            error = _error(model.error, k - 1, _as_it_ran(run, scale, k - 1), _assays(data, assay, k - 1))
-            yield f"The residual error{whose} was {family_words(model.error, k - 1)}, with {error}."
-    if share := model.error.blunder_share:
-        yield (
-            f"Each observation had a probability of {share:.3g} of being a blunder, which lay about its prediction "
-            f"with an SD of {model.error.blunder_sd:.3g} on a log scale."
-        )
+    scales = [_as_it_ran(run, scale) for scale in found.support_error.by_output]
+    opening = "In the nonparametric fit, the" if _has_another_error(found) else "The"
+    yield from _residual_error(found, found.support_error, scales, opening)
     if censored := (measured["cens"] != "none").sum():
         yield f"{censored} censored observations contributed the probability of lying beyond their limit {{beal}}."
-    samples = [sample for subject in data.subjects for sample in subject.observations]
+    samples = [sample for subject in found.data.subjects for sample in subject.observations]
     if excluded := sum(sample.excluded_value is not None for sample in samples):
         yield f"{excluded} further observation(s) were excluded from the analysis."
 
 
-def _as_it_ran(run: Run, scale: ErrorScale, output: int) -> ErrorScale:
+def _has_another_error(found: Publication) -> bool:
+    """Whether the smooth population's residual error differs from the support points' by more than its estimates."""
+    return found.model.error.with_unknowns(found.support_error.unknowns) != found.support_error
+
+
+def _residual_error(found: Publication, error: ErrorModel, scales: list[ErrorScale], opening: str) -> Iterator[str]:
+    """A sentence for each measured output, after the `opening`, and one for any blunders. `scales` are by output."""
+    measured = set(found.run.pred.dropna(subset="obs")["outeq"])
+    for output, (scale, assay) in enumerate(zip(scales, error.assays, strict=True)):
+        if output + 1 in measured:
+            whose = f" of {found.run._labels.name(output + 1)}" if len(error.assays) > 1 else ""
+            words = _error(error, output, scale, _assays(found.data, assay, output))
+            yield f"{opening} residual error{whose} was {family_words(error, output)}, with {words}."
+    if error.blunder_share:
+        yield (
+            f"Each observation had a probability of {error.blunder_share:.3g} of being a blunder, which lay about its "
+            f"prediction with an SD of {error.blunder_sd:.3g} on a log scale."
+        )
+
+
+def _as_it_ran(run: Run, scale: ErrorScale) -> ErrorScale:
     """An output's gamma or lambda. A run of Pmetrics may have held it, although its model asks for an estimate."""
     if run.method != "import":
         return scale
     theirs = run.settings["pmetrics"]
     if theirs.get("error_estimated", theirs["cycles"] > 0):
         return scale
-    # The scale that is given has the smooth population's value, and not the run's.
-    values = run.gamma if scale.kind == "gamma" else run.lambda_
-    return replace(scale, value=values[output] or 0.0, fixed=True)
+    return replace(scale, fixed=True)
 
 
 def _assays(data: Data, default: OutputAssay, output: int) -> set[Assay]:
@@ -193,7 +208,7 @@ def _estimation(run: Run) -> Iterator[str]:
         yield f"A search of the directional derivative {{lindsay}} bounded the log-likelihood left to gain at {bound}."
 
 
-def _population(run: Run) -> Iterator[str]:
+def _population(found: Publication) -> Iterator[str]:
     yield (
         "The parameters are reported for a smooth population, a mixture of multivariate normals with heavy tails on "
         "the log scale {magder}, which was estimated from the same data, with its own residual error, by importance "
@@ -201,9 +216,55 @@ def _population(run: Run) -> Iterator[str]:
         "The uncertainty of its medians is given by 95% credible intervals, which are percentiles over populations "
         "drawn from their posterior."
     )
-    if checks := kept_checks(run):
+    error = found.model.error
+    if _has_another_error(found):
+        yield from _residual_error(found, error, error.by_output, "In the smooth population, the")
+    yield from _variation(found)
+    yield from _choice(found)
+    if checks := kept_checks(found.run):
         yield (
             "The model was checked by visual predictive checks, plain and prediction-corrected {bergstrand}, and by "
             f"normalised prediction distribution errors {{brendel}}, from {checks.simulations} simulations"
             f"{f', and by {checks.folds}-fold cross-validation' if checks.folds else ''}."
+        )
+
+
+def _variation(found: Publication) -> Iterator[str]:
+    """A sentence for each kind of variation within subjects that the smooth population has."""
+    terms = found.smooth.variation.to_dict("records")
+    between_visits = [_term(found.run, term) for term in terms if term["kind"] == "visits"]
+    drifting = [_term(found.run, term) for term in terms if term["kind"] == "drift"]
+    if between_visits:
+        column = found.smooth.visit_column
+        occasions = "began at each reset" if column is None else f"were marked by {column.upper()}"
+        yield f"Log-normal inter-occasion variability was included on {_joined(between_visits)}; occasions {occasions}."
+    if drifting:
+        yield (
+            "Drift within subjects, a stationary Ornstein-Uhlenbeck process on the log scale, was included on "
+            f"{_joined(drifting)}."
+        )
+
+
+def _term(run: Run, term: Mapping[Any, Any]) -> str:
+    if math.isnan(term["low"]):
+        values = f"CV held at {term['cv']:.0%}"
+    else:
+        values = f"CV {term['cv']:.0%}, 95% interval {term['low']:.0%} to {term['high']:.0%}"
+    if term["kind"] == "drift":
+        held = "held at " if math.isnan(term["memory_low"]) else ""
+        values += f"; correlation time {held}{significant(term['memory'])} {run._labels.unit('time')}".rstrip()
+    return f"{run._labels.name(term['parameter'])} ({values})"
+
+
+def _choice(found: Publication) -> Iterator[str]:
+    """What the data were left to choose, and what the smooth population gained by its error and its variation."""
+    smooth = found.smooth
+    words = {"error": "other residual error models", **KIND_WORDS}
+    if smooth.sought:
+        tested = _joined([words[each] for each in smooth.sought])
+        yield f"A stepwise search on the approximate marginal likelihood tested {tested}."
+    if smooth.held_out_gain is not None:
+        yield (
+            "Against the model's own residual error with no variation within subjects, the log-likelihood of subjects "
+            f"left out one at a time changed by about {smooth.held_out_gain:+.0f}."
         )

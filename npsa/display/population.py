@@ -6,10 +6,17 @@ from npsa.analyses.publication.smooth_tables import SmoothTables
 from npsa.display.analyses import Shown
 from npsa.display.figures.run import draw_marginals
 from npsa.display.run_summary import population_text
-from npsa.display.text import sd_sentence
+from npsa.display.text import paragraph, sd_sentence, text_table
+from npsa.display.within_subjects import likely_blunders, misfit_warnings, replaced_assay_notes
 
 
 def show_population(found: SmoothTables) -> Shown:
     figures = {"marginals": partial(draw_marginals, result=found.run, marginals=found.marginals)}
-    text = f"{population_text(found.run, found.smooth)}\n\n{sd_sentence(found.run.settings)}"
-    return Shown(found.tables, found.warnings, text.rstrip(), figures)
+    parts = [population_text(found.run, found.smooth)]
+    if found.smooth.is_of_format_1:  # Any other has described its own error.
+        parts.append(sd_sentence(found.run.settings))
+    if blunders := likely_blunders(found.run, found.smooth):
+        text, table = blunders
+        parts += [paragraph(text), text_table(*table)]
+    messages = [*found.warnings, *misfit_warnings(found.smooth), *replaced_assay_notes(found.run, found.smooth)]
+    return Shown(found.tables, messages, "\n\n".join(parts), figures)

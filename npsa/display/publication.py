@@ -9,7 +9,9 @@ from npsa.analyses.publication.paper_tables import Publication
 from npsa.display.analyses import Shown
 from npsa.display.methods_paragraph import methods
 from npsa.display.pages.page import filled
-from npsa.display.text import Table, figure, paragraph, sd_sentence, significant, text_table
+from npsa.display.text import Table, figure, paragraph, significant, text_table
+from npsa.display.within_subjects import misfit_warnings
+from npsa.results.error_words import error_description
 from pkmodels.errors import listing
 from pkmodels.notes import stops_and_warnings
 
@@ -20,17 +22,18 @@ def show_publication(found: Publication) -> Shown:
     table: Table = _HEADER, [_row(found, row) for row in found.parameters.to_dict("records")]
     text, references = methods(found)
     numbered = "\n".join(f"{number}. {each}" for number, each in enumerate(references, start=1))
-    parts = [text_table(*table), paragraph(_legend(found)), sd_sentence(found.run.settings), paragraph(text)]
+    parts = [text_table(*table), paragraph(_legend(found)), paragraph(text)]
+    warnings = [*found.warnings, *misfit_warnings(found.smooth)]
     if not found.run._labels.texts:
         parts.append("For units, run `npsa report` with `labels={1: 'Drug (mg/L)', 'time': 'h', 'dose': 'mg'}`.")
     values = {"table": table, "legend": _legend(found), "methods": text, "references": references}
     return Shown(
         {"parameters": found.parameters, "profiles": found.profiles},
-        found.warnings,
+        warnings,
         "\n\n".join(parts),
         {},
         files={"methods.txt": f"{text}\n\n{numbered}\n"},
-        pages={"tables": partial(filled, "tables.html", warnings=stops_and_warnings(found.warnings), **values)},
+        pages={"tables": partial(filled, "tables.html", warnings=stops_and_warnings(warnings), **values)},
     )
 
 
@@ -60,6 +63,13 @@ def _legend(found: Publication) -> str:
         f"The smooth population of {len(found.smooth.subjects)} subjects. The 95% interval is the uncertainty of "
         "the median (a credible interval). The CV and the percentiles are the between-subject variability."
     ]
+    if "iov" in kinds:
+        sentences.append("IOV is the inter-occasion variability.")
+    if "drift" in kinds:
+        sentences.append("Drift is variation within a subject over time, whose correlation falls by 63% in one memory.")
+    if (found.smooth.variation["low"] == 0).any():
+        sentences.append("A CV whose interval starts at 0 is likely, but not established.")
+    sentences.append(f"The residual error is {error_description(found.model.error)}.")
     if "derived" in kinds:
         values = (
             f"{labels.name(name)} {value:.4g} {labels.unit(name)}".strip() for name, value in found.covariates.items()

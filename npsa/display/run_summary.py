@@ -4,8 +4,16 @@ import math
 import textwrap
 
 from npsa.display.imported import beside_pmetrics
-from npsa.display.text import Table, fact_list, figure, text_table, with_messages
+from npsa.display.text import Table, fact_list, figure, paragraph, text_table, with_messages
+from npsa.display.within_subjects import (
+    findings,
+    has_own_two_parts,
+    misfit_warnings,
+    replaced_assay_notes,
+    variation_tables,
+)
 from npsa.display.wording import worded
+from npsa.results.error_words import proportional_cv
 from npsa.results.run import Run, disagrees_with_pmetrics, has_suspect_rows, is_at_start
 from npsa.results.smooth import Smooth, kept_smooth
 
@@ -31,7 +39,10 @@ def summarise(result: Run) -> str:
     parts.append(population_text(result, smooth))
     if not result.agreement.empty:
         parts.append(text_table(*agreement_table(result)))
-    return with_messages(parts, [*result.warnings, *smooth.warnings] if smooth else result.warnings)
+    messages = list(result.warnings)
+    if smooth:
+        messages += [*smooth.warnings, *misfit_warnings(smooth), *replaced_assay_notes(result, smooth)]
+    return with_messages(parts, messages)
 
 
 def population_text(result: Run, smooth: Smooth | None) -> str:
@@ -39,7 +50,8 @@ def population_text(result: Run, smooth: Smooth | None) -> str:
         later = [] if result.pred.empty or result.method == "evaluate" else [_NOT_YET]
         return "\n\n".join([text_table(*parameter_table(result)), *later])
     tables = [text_table(*table) for table in population_tables(result, smooth)]
-    return "\n\n".join([textwrap.fill(which_answers_what(result), 100), *tables])
+    within = [paragraph(findings(result, smooth)), *(text_table(*table) for table in variation_tables(result, smooth))]
+    return "\n\n".join([textwrap.fill(which_answers_what(result), 100), *tables, *within])
 
 
 def which_answers_what(result: Run) -> str:
@@ -66,10 +78,8 @@ def population_tables(result: Run, smooth: Smooth) -> list[Table]:
         ],
         ["Made of", f"{len(result.theta)} points", f"{len(smooth.groups)} group(s)"],
     ]
-    for kind, pairs in (("Gamma", (result.gamma, smooth.gamma)), ("Lambda", (result.lambda_, smooth.lambda_))):
-        for number, (first, second) in enumerate(zip(*pairs, strict=True), start=1):
-            if first is not None and second is not None:
-                fit.append([kind if len(result.gamma) == 1 else f"{kind} {number}", figure(first), figure(second)])
+    for output in range(len(result.gamma)):
+        fit += _error_rows(result, smooth, output)
     fit += [[name, figure(value), figure(smooth.fixed[name])] for name, value in result.fixed.items()]
     header = ["Parameter", "Points: mean", "SD", "median", "Smooth: mean", "SD", "median", "5% to 95%", "Shrinkage"]
     rows = [
@@ -88,6 +98,24 @@ def population_tables(result: Run, smooth: Smooth) -> list[Table]:
         ]
         tables.append((["Group", "Share", *(f"Median {name}" for name in smooth.groups.columns[2:])], groups))
     return tables
+
+
+def _error_rows(result: Run, smooth: Smooth, output: int) -> list[list[str]]:
+    """An output's gamma and lambda in both populations. Two parts that only the smooth one has get their own rows."""
+    number = "" if len(result.gamma) == 1 else f" {output + 1}"
+    has_two_parts = has_own_two_parts(result, smooth, output)
+    rows = []
+    for kind, of_run, own in (("Gamma", result.gamma, smooth.gamma), ("Lambda", result.lambda_, smooth.lambda_)):
+        if of_run[output] is not None:
+            rows.append([f"{kind}{number}", _cell(of_run[output]), _cell(None if has_two_parts else own[output])])
+    if has_two_parts and smooth.error is not None:
+        rows.append([f"Proportional error{number}", "-", f"{proportional_cv(smooth.error, output):.1%}"])
+        rows.append([f"Additive error{number}", "-", _cell(smooth.lambda_[output])])
+    return rows
+
+
+def _cell(value: float | None) -> str:
+    return "-" if value is None else figure(value)
 
 
 def shrinkage_notes(smooth: Smooth) -> list[str]:

@@ -21,7 +21,7 @@ from npsa.analyses.covariates.tables import search_tables
 from npsa.engine.progress import Progress
 from npsa.likelihood.team import one_blas_thread
 from npsa.populations.population import Population
-from npsa.populations.smooth import smooth_fit
+from npsa.populations.smooth import request_last_made, smooth_fit
 from npsa.results.run import Run
 from pkmodels.errors import InputError, listing, located
 from pkmodels.model import Model
@@ -54,6 +54,8 @@ class CovariateFindings:
     tables: dict[str, pd.DataFrame]  # `covariates`, `effects`, `spread` and `steps`
     warnings: list[str]  # the notes too
     model_text: str  # a model file with the selected relations
+    smooth_options: list[str]  # those that ask a fit of that file for this run's variation and residual error
+    sd_from: str  # the value from which the smooth population's residual error takes its SD
     tried_count: int  # how many relations were tried
     forward: float  # the p below which a relation entered
     backward: float  # the p below which it stayed
@@ -92,6 +94,8 @@ def covariate_findings(
         warnings=smooth.population.warnings(messages),
         # The coefficients are written as constants, so a fit of this file does not estimate them again.
         model_text=with_relations(model, search.current.best.coefficients, estimated=False),
+        smooth_options=request_last_made(population).options_beside(model),
+        sd_from=smooth.population.model.error.sd_from,
         tried_count=len(relations.tried),
         forward=forward,
         backward=backward,

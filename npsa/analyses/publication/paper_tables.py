@@ -17,7 +17,7 @@ from npsa.populations.population import Population
 from npsa.populations.smooth import smooth_fit
 from npsa.results.run import Run
 from npsa.results.smooth import Smooth
-from pkmodels.model import Model
+from pkmodels.model import ErrorModel, Model
 from pkmodels.subjects import Data
 
 
@@ -26,7 +26,7 @@ class Publication:
     """All that a paper's tables and its paragraph of methods are written from.
 
     - `smooth` is the `run`'s record of its smooth population, and `model` has the fixed effects and the residual
-      error that were estimated with it.
+      error that were estimated with it. `support_error` is the residual error of the support points.
     - `parameters` is the table of the parameters and the derived quantities, such as clearance and half-life.
     - `profiles` has each subject's predicted curves on a fine grid of times.
     - `covariates` are the values at which the derived quantities were taken.
@@ -34,6 +34,7 @@ class Publication:
 
     run: Run
     model: Model
+    support_error: ErrorModel
     data: Data
     smooth: Smooth
     parameters: pd.DataFrame
@@ -54,6 +55,7 @@ def publication(support: Population, seed: int, threads: int, progress: Progress
     return Publication(
         run=run,
         model=fit.population.model,
+        support_error=support.model.error,
         data=fit.population.data,
         smooth=fit.record,
         parameters=parameters,

@@ -24,6 +24,7 @@ from npsa.populations.estimation import posterior_populations
 from npsa.populations.population import Population
 from npsa.populations.smooth import SmoothFit
 from npsa.populations.subjects import Subjects
+from npsa.results.error_words import proportional_cv
 from pkmodels.arrays import Floats
 
 _SUBJECTS_FOR_VARIABILITY = 40_000  # These are drawn from the estimated population.
@@ -56,14 +57,19 @@ class _QuantityDraws:
 
 
 def parameter_table(fit: SmoothFit, derived: DerivedQuantities, seed: int, threads: int) -> pd.DataFrame:
-    """A row for each parameter, fixed effect, derived quantity, constant, and estimated gamma or lambda.
+    """A row for each parameter, fixed effect, derived quantity, constant, term within subjects, and residual error.
 
     `low` and `high` are the 95% interval of the `median`. The columns that start with `support_` have the random
     parameters' statistics under the run's support points.
     """
     population = fit.population
     draws_by_name = _draw_quantities(fit, derived, seed, threads)
-    table_rows = [*_estimated_rows(fit, derived, draws_by_name), *_constant_rows(population), *_error_rows(population)]
+    table_rows = [
+        *_estimated_rows(fit, derived, draws_by_name),
+        *_constant_rows(population),
+        *_variation_rows(fit),
+        *_error_rows(population),
+    ]
     table = pd.DataFrame(table_rows, columns=_COLUMNS)
     for statistic in ("median", "mean", "sd"):
         table[f"support_{statistic}"] = table["name"].map(population.run.parameters[statistic])
@@ -139,8 +145,28 @@ def _constant_rows(population: Population) -> Iterator[dict[str, object]]:
         yield {"name": name, "kind": "constant", "unit": labels.unit(name), "median": value}
 
 
+def _variation_rows(fit: SmoothFit) -> Iterator[dict[str, object]]:
+    """A row for the CV of each term within subjects, in percent, and one for each memory.
+
+    The estimate stands in the column `median`. A value that was stated has no interval.
+    """
+    labels = fit.population.origin.labels
+    for term in fit.record.variation.to_dict("records"):
+        quantity = labels.name(term["parameter"])
+        cv = {"unit": "%", "median": 100 * term["cv"], "low": 100 * term["low"], "high": 100 * term["high"]}
+        if term["kind"] == "visits":
+            yield {"name": f"IOV of {quantity} (CV)", "kind": "iov", **cv}
+            continue
+        yield {"name": f"drift of {quantity} (CV)", "kind": "drift", **cv}
+        memory = {"median": term["memory"], "low": term["memory_low"], "high": term["memory_high"]}
+        yield {"name": f"memory of {quantity}", "kind": "memory", "unit": labels.unit("time"), **memory}
+
+
 def _error_rows(population: Population) -> Iterator[dict[str, object]]:
-    """A row for each gamma or lambda of the residual error that was estimated. A lambda has its output's unit."""
+    """A row for each gamma or lambda of the residual error that was estimated. A lambda has its output's unit.
+
+    An error of two parts also has its proportional part as a CV, and one with blunders has their share and their SD.
+    """
     error = population.model.error
     # There is a gamma or a lambda for each output, or else one that all share, which takes the first output's unit.
     for output, scale in [*enumerate(error.scales), *enumerate(error.lambdas)]:
@@ -151,3 +177,11 @@ def _error_rows(population: Population) -> Iterator[dict[str, object]]:
             name += f" of output {output + 1}"
         unit = population.origin.labels.unit(output + 1) if scale.kind == "lambda" else ""
         yield {"name": name, "kind": "error", "unit": unit, "median": scale.value}
+    for output in range(len(error.scales)):
+        cv = proportional_cv(error, output)
+        if cv is not None:
+            whose = f" of output {output + 1}" if len(error.scales) > 1 else ""
+            yield {"name": f"proportional error{whose} (CV)", "kind": "error", "unit": "%", "median": 100 * cv}
+    if error.blunder_share:
+        yield {"name": "share of blunders", "kind": "error", "unit": "%", "median": 100 * error.blunder_share}
+        yield {"name": "SD of blunders (log scale)", "kind": "error", "unit": "", "median": error.blunder_sd}

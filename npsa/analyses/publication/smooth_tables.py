@@ -14,8 +14,10 @@ from npsa.analyses.checks.marginals import MarginalDensity, marginals
 from npsa.engine.progress import Progress
 from npsa.populations.population import Population
 from npsa.populations.smooth import smooth_fit
+from npsa.results.error_words import error_description
 from npsa.results.run import Run
 from npsa.results.smooth import Smooth
+from pkmodels.model import ErrorModel
 
 
 @dataclass(frozen=True)
@@ -50,7 +52,7 @@ def smooth_tables(
         tables["draws"] = pd.DataFrame(points, columns=support.model.names).assign(prob=1 / draws)
     tables |= {
         "parameters": smooth.parameters,
-        "estimates": _estimates_table(smooth),
+        "estimates": _estimates_table(smooth, fit.population.model.error),
         "variation": smooth.variation,
         "samples": smooth.samples,
         "groups": smooth.groups,
@@ -67,14 +69,25 @@ def smooth_tables(
     )
 
 
-def _estimates_table(smooth: Smooth) -> pd.DataFrame:
-    """The name and value of the log-likelihood, its Monte Carlo error, each gamma or lambda, and each fixed effect."""
-    rows = [("log_likelihood", smooth.log_likelihood), ("monte_carlo_error", smooth.monte_carlo_error)]
+def _estimates_table(smooth: Smooth, error: ErrorModel) -> pd.DataFrame:
+    """The name and value of the log-likelihood, of each number of the residual error, and of each fixed effect.
+
+    The rows of the residual error have all of it in words, in the column `residual_error`.
+    """
+    words = error_description(error)
+    rows = [("log_likelihood", smooth.log_likelihood, ""), ("monte_carlo_error", smooth.monte_carlo_error, "")]
     # Each list has a value for each output, which is None if its error is of the other kind.
     for kind, value_by_output in (("gamma", smooth.gamma), ("lambda", smooth.lambda_)):
         for outeq, value in enumerate(value_by_output, start=1):
             if value is not None:
                 name = kind if len(value_by_output) == 1 else f"{kind}_{outeq}"
-                rows.append((name, value))
-    rows += smooth.fixed.items()
-    return pd.DataFrame(rows, columns=["name", "value"])
+                rows.append((name, value, words))
+    rows += [(name, value, "") for name, value in smooth.fixed.items()]
+    if "student" in error.families:
+        rows.append(("degrees_of_freedom", error.degrees_of_freedom, words))
+    if error.blunder_share:
+        rows.append(("blunder_share", error.blunder_share, words))
+        rows.append(("blunder_sd", error.blunder_sd, words))
+    if smooth.held_out_gain is not None:
+        rows.append(("held_out_gain", smooth.held_out_gain, ""))
+    return pd.DataFrame(rows, columns=["name", "value", "residual_error"])

@@ -17,6 +17,13 @@ from npsa.display.run_summary import (
     which_answers_what,
 )
 from npsa.display.text import Table, frame_table
+from npsa.display.within_subjects import (
+    findings,
+    likely_blunders,
+    misfit_warnings,
+    replaced_assay_notes,
+    variation_tables,
+)
 from npsa.results.checks import kept_checks
 from npsa.results.run import Run, is_sound
 from npsa.results.smooth import kept_smooth
@@ -60,13 +67,20 @@ _FIGURES = {
 
 def run_page(diagnostics: Diagnostics) -> str:
     result = diagnostics.run
-    sections = [_verdict(result), *_beside_pmetrics(result), *_pictured(diagnostics), _model(result)]
+    sections = [
+        _verdict(result),
+        *_beside_pmetrics(result),
+        *_within_subjects(result),
+        *_pictured(diagnostics),
+        _model(result),
+    ]
     data, model = (PurePath(result.settings[name]).name for name in ("data", "model"))
     return document(f"npsa: {model} and {data}", sections)
 
 
 def run_fragment(result: Run) -> str:
-    return fragment([_verdict(result), *_beside_pmetrics(result), Section("", tables=_parameter_tables(result))])
+    parameters = Section("", tables=_parameter_tables(result))
+    return fragment([_verdict(result), *_beside_pmetrics(result), parameters, *_within_subjects(result)])
 
 
 def _parameter_tables(result: Run) -> list[Table]:
@@ -78,7 +92,7 @@ def _verdict(result: Run) -> Section:
     smooth = kept_smooth(result)
     messages = list(result.warnings)
     if smooth:
-        messages += [*smooth.warnings, *shrinkage_notes(smooth)]
+        messages += [*smooth.warnings, *misfit_warnings(smooth), *shrinkage_notes(smooth)]
     if checks := kept_checks(result):
         messages += [each for each in checks.warnings if kind_of(each) == Kind.MISFIT]
     warnings = stops_and_warnings(messages)
@@ -96,6 +110,21 @@ def _beside_pmetrics(result: Run) -> Iterator[Section]:
     if "pmetrics" in result.settings:
         tables, sentences = beside_pmetrics(result)
         yield Section("Beside Pmetrics", note=sentences, tables=tables)
+
+
+def _within_subjects(result: Run) -> Iterator[Section]:
+    smooth = kept_smooth(result)
+    if smooth is None:
+        return
+    yield Section(
+        "Within subjects",
+        note=findings(result, smooth),
+        tables=variation_tables(result, smooth),
+        warnings=replaced_assay_notes(result, smooth),
+    )
+    if blunders := likely_blunders(result, smooth):
+        text, table = blunders
+        yield Section("Likely blunders", note=text, tables=[table])
 
 
 def _pictured(diagnostics: Diagnostics) -> Iterator[Section]:
