@@ -232,8 +232,8 @@ def _population(found: Publication) -> Iterator[str]:
 def _variation(found: Publication) -> Iterator[str]:
     """A sentence for each kind of variation within subjects that the smooth population has."""
     terms = found.smooth.variation.to_dict("records")
-    between_visits = [_term(found.run, term) for term in terms if term["kind"] == "visits"]
-    drifting = [_term(found.run, term) for term in terms if term["kind"] == "drift"]
+    between_visits = [_term(found, term) for term in terms if term["kind"] == "visits"]
+    drifting = [_term(found, term) for term in terms if term["kind"] == "drift"]
     if between_visits:
         column = found.smooth.visit_column
         occasions = "began at each reset" if column is None else f"were marked by {column.upper()}"
@@ -245,15 +245,15 @@ def _variation(found: Publication) -> Iterator[str]:
         )
 
 
-def _term(run: Run, term: Mapping[Any, Any]) -> str:
+def _term(found: Publication, term: Mapping[Any, Any]) -> str:
     if math.isnan(term["low"]):
         values = f"CV held at {term['cv']:.0%}"
     else:
         values = f"CV {term['cv']:.0%}, 95% interval {term['low']:.0%} to {term['high']:.0%}"
-    if term["kind"] == "drift":
+    if term["kind"] == "drift" and found.smooth.day is not None:
         held = "held at " if math.isnan(term["memory_low"]) else ""
-        values += f"; correlation time {held}{significant(term['memory'])} {run._labels.unit('time')}".rstrip()
-    return f"{run._labels.name(term['parameter'])} ({values})"
+        values += f"; correlation time {held}{significant(term['memory'] / found.smooth.day)} days"
+    return f"{found.run._labels.name(term['parameter'])} ({values})"
 
 
 def _choice(found: Publication) -> Iterator[str]:

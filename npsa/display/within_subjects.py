@@ -118,8 +118,8 @@ def misfit_warnings(smooth: Smooth) -> list[str]:
 
 def variation_tables(run: Run, smooth: Smooth) -> list[Table]:
     """The table of the terms of variation within subjects, if there are any."""
-    unit = run._labels.unit("time")
-    memory_heading = f"Memory ({unit})" if unit else "Memory"
+    unit = run._labels.unit("time") or "unit of TIME"
+    memory_heading = f"Memory ({unit})"
     rows = []
     for row in smooth.variation.to_dict("records"):
         interval = "stated" if math.isnan(row["low"]) else _interval(row)
