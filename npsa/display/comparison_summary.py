@@ -85,7 +85,12 @@ def _about_the_sd(compared: ComparedRuns) -> str:
     sources = list(names)
     if len(names) > 1:
         sources = [f"{source} in {listing(own)}" for source, own in names.items()]
-    return f"The SD of the residual error is taken from the {', and from the '.join(sources)}."
+    sentence = f"The SD of the residual error is taken from the {', and from the '.join(sources)}."
+    if compared.held_out and compared.population != "support":
+        sentence += (
+            " That is in the fits. The held-out scores are of smooth populations, which may choose another error."
+        )
+    return sentence
 
 
 def _about_the_columns(compared: ComparedRuns) -> str:

@@ -19,10 +19,14 @@ _LEAST_CLEAR = 4.0  # Under this difference its standard error cannot be trusted
 
 @dataclass(frozen=True)
 class ModelFeatures:
-    """`words` describe a model, by topic. `size` counts its parameters and covariates."""
+    """`words` describe a model, by topic. `size` counts its parameters and covariates.
+
+    `keeps_sd_from_observation` says whether the smooth population was told to keep an SD from the observation.
+    """
 
     words: Mapping[str, str]
     size: int
+    keeps_sd_from_observation: bool = False
 
 
 @dataclass(frozen=True)
@@ -89,7 +93,8 @@ class ComparedRuns:
             text = "AIC and BIC do not count fixed effects, so they favour the runs with more."
             warnings.append(Note(text, Kind.COMPARISON))
         sd_sources = {run.settings.get("sd_from") for run in self.runs.values()}
-        if len(sd_sources - {None}) > 1:
+        smooth_sds_differ = len({each.keeps_sd_from_observation for each in self.features.values()}) > 1
+        if len(sd_sources - {None}) > 1 or (smooth_sds_differ and self.ranks_models and self.population != "support"):
             text = (
                 "An SD from the observation gives no true density, so it cannot be fairly compared with one from the "
                 "prediction."

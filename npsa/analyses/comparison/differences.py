@@ -45,16 +45,20 @@ def model_features(runs: Mapping[str, Run]) -> dict[str, ModelFeatures]:
     features = {name: _features(models[name], run) for name, run in runs.items()}
     if len(set(requests.values())) == 1:
         return features
-    return {name: _with_request(features[name], requests[name]) for name in runs}
+    return {name: _with_request(features[name], requests[name], models[name]) for name in runs}
 
 
-def _with_request(features: ModelFeatures, request: SmoothRequest) -> ModelFeatures:
+def _with_request(features: ModelFeatures, request: SmoothRequest, model: Model) -> ModelFeatures:
     """The features with what was asked of the smooth population. Each term that is stated adds to the size."""
     words = {
         "Variation within subjects": "; ".join(variation_statements(request.variation)),
         "Smooth population's error": request.residual_error,
     }
-    return ModelFeatures(features.words | words, size=features.size + len(request.variation.terms))
+    return ModelFeatures(
+        words={**features.words, **words},
+        size=features.size + len(request.variation.terms),
+        keeps_sd_from_observation=request.residual_error == "model" and model.error.sd_from == "observation",
+    )
 
 
 def _identity(model: Model, run: Run) -> tuple[object, ...]:
