@@ -114,6 +114,7 @@ def structures(
                 read,
                 model,
                 out=folder,
+                sd_from=sd_from,
                 labels=labels,
                 seed=seed,
                 threads=threads,

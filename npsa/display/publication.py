@@ -10,7 +10,7 @@ from npsa.display.analyses import Shown
 from npsa.display.methods_paragraph import methods
 from npsa.display.pages.page import filled
 from npsa.display.text import Table, figure, paragraph, significant, text_table
-from npsa.display.within_subjects import misfit_warnings
+from npsa.display.within_subjects import misfit_warnings, smooth_sd_sentence
 from npsa.results.error_words import error_description
 from pkmodels.errors import listing
 from pkmodels.notes import stops_and_warnings
@@ -22,7 +22,12 @@ def show_publication(found: Publication) -> Shown:
     table: Table = _HEADER, [_row(found, row) for row in found.parameters.to_dict("records")]
     text, references = methods(found)
     numbered = "\n".join(f"{number}. {each}" for number, each in enumerate(references, start=1))
-    parts = [text_table(*table), paragraph(_legend(found)), paragraph(text)]
+    parts = [
+        text_table(*table),
+        paragraph(_legend(found)),
+        smooth_sd_sentence(found.run, found.smooth),
+        paragraph(text),
+    ]
     warnings = [*found.warnings, *misfit_warnings(found.smooth)]
     if not found.run._labels.texts:
         parts.append("For units, run `npsa report` with `labels={1: 'Drug (mg/L)', 'time': 'h', 'dose': 'mg'}`.")

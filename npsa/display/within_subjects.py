@@ -3,8 +3,8 @@
 import math
 from typing import Any
 
-from npsa.display.text import Table, figure, significant
-from npsa.populations.within.search import LEAST_SUBJECTS
+from npsa.display.text import Table, figure, sd_sentence, significant
+from npsa.inputs.smooth_request import LEAST_SUBJECTS
 from npsa.results.error_words import error_description, proportional_cv
 from npsa.results.run import Run
 from npsa.results.smooth import Smooth
@@ -74,6 +74,13 @@ def _gain_sentence(smooth: Smooth) -> str:
         f"Against the model's own error with no variation, this {'gains' if gain >= 0 else 'loses'} {abs(gain):.1f} in "
         "held-out log-likelihood (leaving out one subject at a time; good to about 1 or 2)."
     )
+
+
+def smooth_sd_sentence(run: Run, smooth: Smooth) -> str:
+    """Says what the smooth population takes the SD of its residual error from, which may not be what the fit did."""
+    if smooth.error is None or smooth.error.sd_from == run.settings["sd_from"]:
+        return sd_sentence(run.settings)
+    return f"The SD of the residual error is taken from the {smooth.error.sd_from}, unlike that of the support points."
 
 
 def replaced_assay_notes(run: Run, smooth: Smooth) -> list[str]:

@@ -17,6 +17,8 @@ from pkmodels.variation import NO_VARIATION, Variation
 SMOOTH_OPTIONS = ("variation", "visits", "residual_error")
 ERROR_SHAPES = ("combined", "lognormal", "student", "blunders")
 """The residual errors that the user can name. Their sizes are estimated."""
+LEAST_SUBJECTS = 10
+"""With fewer, nothing is left to the data, and the model is taken as it is stated."""
 
 _RESIDUAL_ERRORS = ("auto", "model", *ERROR_SHAPES)
 _AT_RESETS = "resets"

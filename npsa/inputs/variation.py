@@ -5,6 +5,7 @@ from pkmodels.errors import Faults, InputError, listing, located, shortened, sug
 from pkmodels.model import Model
 from pkmodels.notes import Kind, Note
 from pkmodels.subjects import Data
+from pkmodels.variation import Variation
 
 
 def require_visit_column(data: Data, model: Model) -> None:
@@ -43,3 +44,19 @@ def unused_variation_notes(model: Model) -> list[str]:
         return []
     text = "#Within is for the smooth population. Under support points, a subject's parameters never change."
     return [Note(located(text, model.source), Kind.INPUT)]
+
+
+def unmarked_visit_warnings(data: Data, variation: Variation) -> list[str]:
+    """A warning if later data lack the column that marks visits, and have levels that may be of several."""
+    column = variation.visit_column
+    if column is None or column in data.covariates or not variation.of_kind("visits"):
+        return []
+    occasions = [occasion for subject in data.subjects for occasion in subject.occasions]
+    times = [{sample.time for sample in each.observations if sample.value is not None} for each in occasions]
+    if all(len(own) < 2 for own in times):
+        return []
+    text = (
+        f"there is no column {column.upper()} to mark the visits, so all levels between two resets were taken to be "
+        "of one visit. If they are of several, add that column."
+    )
+    return [Note(located(text, data.source), Kind.SUSPECT_INPUT)]

@@ -20,6 +20,7 @@ from npsa.inputs.later_data import read_like
 from npsa.inputs.odd_doses import odd_doses
 from npsa.inputs.sources import TableSource
 from npsa.inputs.studied import Studied
+from npsa.inputs.variation import unmarked_visit_warnings
 from npsa.likelihood.accuracy import Accuracy
 from npsa.likelihood.error_families.family import ErrorFamily
 from npsa.likelihood.error_families.registry import families_of
@@ -205,6 +206,7 @@ class Population:
             if kind_of(message) == Kind.REPEATED_DOSE:
                 message = Note(message, Kind.REPEATED_DOSE, gravity)
             notes.append(message)
+        notes += unmarked_visit_warnings(data, self.variation)
         return replace(data, notes=(*notes, *conflicts, *beyond_the_study))
 
     def unmarked_visit_notes(self, data: Data) -> list[str]:

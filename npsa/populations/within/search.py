@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from npsa.inputs.smooth_request import ERROR_SHAPES
+from npsa.inputs.smooth_request import ERROR_SHAPES, LEAST_SUBJECTS
 from npsa.likelihood.accuracy import Accuracy
 from npsa.likelihood.residual_error import ResidualError
 from npsa.populations.normals import Normals
@@ -34,7 +34,6 @@ from pkmodels.multipliers import quantities_that_can_vary
 from pkmodels.subjects import Data
 from pkmodels.variation import Term, TermKind, Variation
 
-LEAST_SUBJECTS = 10  # With fewer, the model is taken as it is stated.
 _LEAST_GAIN = 1.0  # A further term must add this much support. It is then about three times as likely as not.
 _PROMISING = 1.5  # A term is fitted if its score test, with its log odds, promises this much.
 _RIVAL_SHARE = 0.6  # So is the next best, if it promises this share of what the best does.

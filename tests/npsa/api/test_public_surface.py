@@ -62,7 +62,7 @@ def test_released_tables_keep_their_columns(released):
     for table, columns in released["columns"].items():
         assert (
             in_order(columns, today[table])
-            if table in ("result.json", "settings") or table.endswith("figures")
+            if table in ("result.json", "population.json", "settings") or table.endswith("figures")
             else today[table][: len(columns)] == columns
         ), table
 

@@ -68,6 +68,13 @@ def test_a_bad_iov_is_refused_with_its_row(row, block, problem):
     assert caught.value.row == 4
 
 
+def test_a_patient_whose_visits_are_not_marked_draws_a_warning():
+    population = npsa.read_population(paper(), within("F visits 25% / visits OCC"))
+    assert not population.read(data(ONE_DOSE)).notes
+    [warning] = population.read(data(ONE_DOSE.replace("OCC", "WARD"))).notes
+    assert "no column OCC" in warning
+
+
 def test_a_study_must_have_the_column_of_visits():
     with pytest.raises(npsa.InputError, match=r"model.txt, line 13: .* column OCC, but .* no such column"):
         npsa.fit(bolus_study(2), within("CL visits / visits OCC"))
