@@ -53,12 +53,12 @@ def smooth_tables(
     tables |= {
         "parameters": smooth.parameters,
         "estimates": _estimates_table(smooth, fit.population.model.error),
-        "variation": smooth.variation,
-        "samples": smooth.samples,
         "groups": smooth.groups,
         "correlations": smooth.correlations,
         "candidates": smooth.candidates,
         "subjects": smooth.subjects,
+        "variation": smooth.variation,
+        "samples": smooth.samples,
     }
     return SmoothTables(
         run=support.run,
