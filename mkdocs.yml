@@ -58,6 +58,7 @@ nav:
   - Methods:
       - Methods: methods.md
       - The smooth population: smooth-population.md
+      - Patients who change: within-patients.md
       - The covariate search: covariates.md
       - Performance: performance.md
       - The paper, redrawn: paper.md

@@ -68,7 +68,7 @@ def _log_error(forecasts: Floats, true: Floats) -> float:
 
 def scores(run: npsa.Result, patients: WardPatients) -> dict[str, float]:
     """How often the 90% interval holds the true level, and the error over that of Bayes' rule under the truth."""
-    table = npsa.forecast(run, patients.data, given="all").tables["forecast"]
+    table = npsa.forecast(run, patients.data, given="all", population="smooth").tables["forecast"]
     later = table[table["obs"].isna()]
     return {
         "covers": _coverage(later["p05"].to_numpy(), later["p95"].to_numpy(), patients.true),

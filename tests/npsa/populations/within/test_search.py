@@ -1,0 +1,118 @@
+"""What the data choose, against simulated truths and closed forms."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import integrate, stats
+
+import npsa
+from benchmarks.wards import WARDS, scores
+from io_pmetrics.models.reader import parse_model
+from npsa.likelihood.residual_error import ResidualError
+from npsa.populations.within.design import visible_kinds
+from npsa.populations.within.level_scale import LevelScale
+from npsa.populations.within.sites import Normal, weighed
+from npsa.results.smooth import kept_smooth
+
+from helpers import data, model
+
+
+def smooth_run(rows, text, points):
+    """The smooth population needs only a rough start, so given points take the place of a fit."""
+    run = npsa.evaluate(rows, text, pd.DataFrame(points).assign(prob=1))
+    npsa.population(run, threads=1)
+    return run
+
+
+def ward_run(ward, subjects, rng):
+    return smooth_run(ward.data(rng, subjects), parse_model(ward.text.encode(), "model.txt"), ward.draw(10, rng))
+
+
+def test_drift_and_blunders_are_found_and_forecasts_are_then_near_the_best():
+    ward = replace(WARDS["both"], drift_sd=0.35, blunder_share=0.06)
+    rng = np.random.default_rng(1)
+    run = ward_run(ward, 70, rng)
+    record = kept_smooth(run)
+    [term] = record.within_subjects.terms
+    assert (term.quantity, term.kind) == ("cl", "drift")
+    assert term.sd == pytest.approx(0.35, rel=0.3)
+    assert 0.03 < record.error.blunder_share < 0.13
+    assert record.held_out_gain > 20
+    assert len(record.groups) == 1
+    found = scores(run, ward.new_patients(60, rng, draws=20_000))
+    assert found["covers"] > 0.8
+    assert found["error"] < 1.15
+
+
+def test_two_groups_are_not_taken_for_variation():
+    record = kept_smooth(ward_run(WARDS["two-groups"], 50, np.random.default_rng(1)))
+    assert record.variation.empty
+    assert record.held_out_gain is None
+    assert len(record.groups) == 2
+
+
+def test_variation_between_visits_is_that_of_an_analysis_of_variance():
+    """The logarithms of these levels are a sum of normal terms, for subject, visit and sample."""
+    subjects, visits, samples = 40, 3, 2
+    rng = np.random.default_rng(2)
+    logs = rng.normal(0, 0.3, (subjects, 1, 1)) + rng.normal(0, 0.25, (subjects, visits, 1))
+    logs = logs + rng.normal(0, 0.1, (subjects, visits, samples))
+    rows = []
+    for subject, visit in np.ndindex(subjects, visits):
+        rows.append((subject, 4 if visit else 1, 0, 100, None))
+        rows += [(subject, 0, 1 + k, None, 5 * np.exp(logs[subject, visit, k])) for k in range(samples)]
+    text = "#Pri / V, 1, 400 / #Sec / Ke = 0 / #Out / Y(1) = X(1)/V / #Err / G=0.2 / 0, 1, 0, 0 / FAMILY=lognormal"
+    table = pd.DataFrame(rows, columns=["id", "evid", "time", "dose", "out"])
+    record = kept_smooth(smooth_run(table, model(text), {"v": [20.0]}))
+
+    of_samples = logs.var(axis=2, ddof=1).mean()
+    of_visit_means = logs.mean(axis=2).var(axis=1, ddof=1).mean()
+    variance = of_visit_means - of_samples / samples
+    # A mean square with n degrees of freedom has a relative variance of 2 / n.
+    log_error = 0.5 * np.sqrt(2 / (subjects * (visits - 1))) * of_visit_means / variance
+    [row] = record.variation.to_dict("records")
+    assert row["kind"] == "visits"
+    assert row["sd"] == pytest.approx(np.sqrt(variance), rel=0.04)
+    assert np.log(row["high"] / row["low"]) == pytest.approx(2 * 1.96 * log_error, rel=0.1)
+    assert record.gamma == pytest.approx([np.sqrt(of_samples)], rel=0.05)
+
+
+@pytest.mark.parametrize("forecast_sd", [0.02, 0.5])
+@pytest.mark.parametrize("tails", ["FAMILY=normal", "FAMILY=student", "BLUNDERS=0.05"])
+def test_a_sample_is_weighed_against_its_forecast_as_by_quadrature(tails, forecast_sd):
+    levels = np.array([9.0, 12.0, 16.0])
+    recorded = data(" / ".join(["id,time,dose,out", "1,0,1,.", *(f"1,{k + 1},.,{y}" for k, y in enumerate(levels))]))
+    text = f"#Pri / Ke, 0.1, 1 / #Out / Y(1) = X(1) / #Err / G=1 / 0.1, 0.1, 0, 0 / SD_FROM=prediction / {tails}"
+    error = ResidualError.of(recorded, model(text))
+    scale = LevelScale.of(error)
+    forecasts = Normal(scale.of_levels(np.full(3, 10.0)), np.full(3, forecast_sd**2))
+
+    grid = forecasts.means + forecast_sd * np.linspace(-8, 8, 4001)[:, None]
+    true = scale.levels(grid)
+    joint = np.exp(error.families[0].log_density(levels, true, 0.1 + 0.1 * true))
+    joint *= stats.norm.pdf(grid, forecasts.means, forecast_sd)
+    likelihoods = integrate.trapezoid(joint, grid, axis=0)
+    found = weighed(error, scale, forecasts)
+    assert found.log_likelihoods == pytest.approx(np.log(likelihoods), abs=0.003)
+    assert found.posterior.means == pytest.approx(
+        integrate.trapezoid(joint * grid, grid, axis=0) / likelihoods, abs=0.003
+    )
+
+
+@pytest.mark.parametrize(
+    ("rows", "kinds"),
+    [
+        (["1,0,1,.,.,.", "0,2,.,.,.,1", "0,72,.,.,.,1"], []),
+        (["1,0,1,5,12,.", "0,2,.,.,.,1", "0,20,.,.,.,1"], []),
+        (["1,0,1,5,12,.", "0,2,.,.,.,1", "0,40,.,.,.,1"], ["drift"]),
+        (["1,0,1,.,.,.", "0,2,.,.,.,1", "4,0,1,.,.,.", "0,2,.,.,.,1"], ["visits"]),
+        (["1,0,1,.,.,.", "0,2,.,.,.,1", "4,0,1,.,.,.", "0,2,.,.,.,-99"], []),
+        (["1,0,1,.,.,.", "0,2,.,.,.,1", "4,168,1,.,.,.", "0,170,.,.,.,1"], ["visits", "drift"]),
+    ],
+)
+def test_only_what_a_design_can_show_is_looked_for(rows, kinds):
+    study = data(" / ".join(["id,evid,time,dose,addl,ii,out", *(f"{id},{row}" for id in range(5) for row in rows)]))
+    assert visible_kinds(study, None, day=24) == kinds
+    assert visible_kinds(replace(study, subjects=study.subjects[:4]), None, day=24) == []
