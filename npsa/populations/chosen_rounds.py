@@ -19,7 +19,7 @@ from npsa.populations.rounds import Rounds, new_samplers
 from npsa.populations.subjects import Subjects
 from npsa.populations.within.choice import Choice, TermEstimate
 from npsa.populations.within.guide import Centre
-from npsa.populations.within.hypotheses import Unknown, key_of
+from npsa.populations.within.hypotheses import Estimand, key_of
 from npsa.populations.within.paths import factor_blocks
 from npsa.populations.within.sampler import PosteriorGuess
 from npsa.populations.within.solving import bind
@@ -27,7 +27,7 @@ from pkmodels.arrays import Floats
 from pkmodels.variation import Term, Variation
 
 _LOG_STEP = 1e-4  # The step in the logarithm of a gamma or a lambda by which the likelihood is differentiated.
-_LONGEST_STEP = 0.4  # In the logarithm of an unknown.
+_LONGEST_STEP = 0.25  # In the logarithm of an unknown.
 # The slopes have Monte Carlo noise that is about as large as the bias, and shorter steps average it over the rounds.
 _SHARE_OF_STEP = 0.6
 _NEGLIGIBLE_WEIGHT = 1e-9
@@ -87,25 +87,25 @@ class ChosenRounds(Rounds):
         for k, unknown in enumerate(unknowns):
             prior = hypothesis.priors[unknown]
             score[k] = slopes[unknown] - math.log(hypothesis.value(unknown) / prior.median) / prior.log_sd**2
-        covariance = self.choice.fit.covariance_of(unknowns)
-        step = covariance @ score
+        step = _SHARE_OF_STEP * self.choice.fit.covariance_of(unknowns) @ score
         step /= max(1, np.abs(step).max() / _LONGEST_STEP)
 
         values = {}
-        for unknown, log_step in zip(unknowns, (_SHARE_OF_STEP * step).tolist(), strict=True):
+        for unknown, log_step in zip(unknowns, step.tolist(), strict=True):
             values[unknown] = hypothesis.priors[unknown].within_limits(hypothesis.value(unknown) * math.exp(log_step))
         self._hypothesis = hypothesis.with_values(values)
         effects = self.beta[: self.likelihood.fixed_effects]
         self.beta = np.append(effects, list(self._hypothesis.error.unknowns.values()))
         self._use_terms(self._hypothesis.terms)
-        return float((_SHARE_OF_STEP * np.abs(step) / np.sqrt(np.diag(covariance))).max())
+        standard_errors = [self.choice.fit.log_errors[unknown] for unknown in unknowns]
+        return float(np.abs(step / standard_errors).max())
 
     def _use_terms(self, terms: tuple[Term, ...]) -> None:
         """Go on with other SDs for the same terms. The samplers' paths were drawn with the old ones."""
         self.subjects.variation = replace(self.subjects.variation, terms=terms)
         self.samplers = new_samplers(self.subjects, int(self._rng.integers(1 << 31)), self._guesses)
 
-    def _error_slopes(self, posteriors: list[WeightedDraws]) -> dict[Unknown, float]:
+    def _error_slopes(self, posteriors: list[WeightedDraws]) -> dict[Estimand, float]:
         """The slope of the marginal log-likelihood along the logarithm of each gamma or lambda."""
         names = list(self._hypothesis.error.unknowns)
         slopes = np.zeros(len(names))
@@ -118,9 +118,9 @@ class ChosenRounds(Rounds):
                 beta[self.likelihood.fixed_effects + k] *= math.exp(_LOG_STEP)
                 changes = self.subjects.scoring(samples, beta)(predictions) - at_present
                 slopes[k] += posterior.weights[counts] @ np.where(np.isfinite(changes), changes, 0) / _LOG_STEP
-        return {Unknown("scale", name): slope for name, slope in zip(names, slopes.tolist(), strict=True)}
+        return {Estimand("scale", name): slope for name, slope in zip(names, slopes.tolist(), strict=True)}
 
-    def _term_slopes(self, posteriors: list[WeightedDraws]) -> dict[Unknown, float]:
+    def _term_slopes(self, posteriors: list[WeightedDraws]) -> dict[Estimand, float]:
         """The slope of the marginal log-likelihood along the logarithm of each term's SD.
 
         That is by how much the squares of the term's standard normal values exceed, in the posterior, what they are
@@ -138,7 +138,7 @@ class ChosenRounds(Rounds):
             ends = np.cumsum([block.shape[1] for block in blocks])
             slopes += [of_term.sum() for of_term in np.split(excesses, ends[:-1])]
         pairs = zip(variation.terms, slopes.tolist(), strict=True)
-        return {Unknown("sd", key_of(term)): slope for term, slope in pairs}
+        return {Estimand("sd", key_of(term)): slope for term, slope in pairs}
 
 
 def _guess_from(posterior: WeightedDraws, population: Normals) -> PosteriorGuess:

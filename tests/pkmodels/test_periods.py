@@ -9,7 +9,7 @@ from scipy.integrate import dblquad, solve_ivp
 
 from npsa.likelihood.accuracy import Accuracy
 from pkmodels.errors import InputError
-from pkmodels.multipliers import quantities_that_can_vary, with_multipliers
+from pkmodels.multipliers import quantities_that_can_vary, require_able_to_vary, with_multipliers
 from pkmodels.periods import Periods, before_each_sample, evenly
 
 from helpers import data, model
@@ -109,7 +109,7 @@ def test_a_fraction_stops_at_one_and_a_signed_parameter_cannot_vary():
     assert solved.predictions[:, 0] == pytest.approx([0.4, 1])
     assert quantities_that_can_vary(model(text)) == ["share", "bioavailability"]
     with pytest.raises(InputError, match="'slope' cannot vary"):
-        with_multipliers(model(text), ["slope"])
+        require_able_to_vary(model(text), "slope")
 
 
 def test_the_covariance_of_drift_is_that_of_the_periods_averages():

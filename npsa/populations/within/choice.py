@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import expit
 
 from npsa.populations.normals import NO_TAILS, Normals
-from npsa.populations.within.hypotheses import Hypothesis, Unknown, key_of
+from npsa.populations.within.hypotheses import Estimand, Hypothesis, key_of
 from npsa.populations.within.linear_fit import LinearFit, LinearFitter
 from pkmodels.model import Model
 from pkmodels.variation import Term
@@ -70,8 +70,8 @@ class Choice:
         """
         assert term.sd is not None
         log_errors = self.fit.log_errors
-        sd_error = log_errors.get(Unknown("sd", key_of(term)))
-        memory_error = log_errors.get(Unknown("memory", key_of(term)))
+        sd_error = log_errors.get(Estimand("sd", key_of(term)))
+        memory_error = log_errors.get(Estimand("memory", key_of(term)))
         memory_interval = None
         if term.memory is not None and memory_error is not None:
             memory_interval = _interval(term.memory, memory_error)

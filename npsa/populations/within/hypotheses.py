@@ -33,7 +33,7 @@ class Prior(NamedTuple):
         return min(max(value, self.lower), self.upper)
 
 
-class Unknown(NamedTuple):
+class Estimand(NamedTuple):
     """One estimated number. Its `owner` is the name of a gamma or a lambda, or a term's quantity and kind."""
 
     role: Literal["scale", "blunder_share", "blunder_sd", "sd", "memory"]
@@ -67,14 +67,14 @@ class Hypothesis:
 
     error: ErrorModel
     terms: tuple[Term, ...]
-    priors: Mapping[Unknown, Prior]
+    priors: Mapping[Estimand, Prior]
 
     @classmethod
     def as_stated(cls, error: ErrorModel) -> "Hypothesis":
         """The model's own residual error, with no variation."""
         return cls(error, (), _scale_priors(error))
 
-    def value(self, unknown: Unknown) -> float:
+    def value(self, unknown: Estimand) -> float:
         if unknown.role == "scale":
             return self.error.unknowns[str(unknown.owner)]
         if unknown.role in ("blunder_share", "blunder_sd"):
@@ -82,17 +82,17 @@ class Hypothesis:
         [term] = [term for term in self.terms if key_of(term) == unknown.owner]
         return getattr(term, unknown.role)
 
-    def with_values(self, values: Mapping[Unknown, float]) -> "Hypothesis":
+    def with_values(self, values: Mapping[Estimand, float]) -> "Hypothesis":
         scales = {str(unknown.owner): value for unknown, value in values.items() if unknown.role == "scale"}
         error = replace(
             self.error.with_unknowns(scales),
-            blunder_share=values.get(Unknown("blunder_share"), self.error.blunder_share),
-            blunder_sd=values.get(Unknown("blunder_sd"), self.error.blunder_sd),
+            blunder_share=values.get(Estimand("blunder_share"), self.error.blunder_share),
+            blunder_sd=values.get(Estimand("blunder_sd"), self.error.blunder_sd),
         )
         terms = []
         for term in self.terms:
-            sd = values.get(Unknown("sd", key_of(term)), term.sd)
-            memory = values.get(Unknown("memory", key_of(term)), term.memory)
+            sd = values.get(Estimand("sd", key_of(term)), term.sd)
+            memory = values.get(Estimand("memory", key_of(term)), term.memory)
             terms.append(replace(term, sd=sd, memory=memory))
         return replace(self, error=error, terms=tuple(terms))
 
@@ -100,11 +100,11 @@ class Hypothesis:
         """With one more term. What that leaves open is estimated. `day` is the length of one in the data's time."""
         priors = dict(self.priors)
         if term.sd is None:
-            priors[Unknown("sd", key_of(term))] = SD_PRIOR
+            priors[Estimand("sd", key_of(term))] = SD_PRIOR
             term = replace(term, sd=first_sd)
         if term.kind == "drift" and term.memory is None:
             limits = (_LEAST_MEMORY_DAYS * day, _MOST_MEMORY_DAYS * day)
-            priors[Unknown("memory", key_of(term))] = Prior(usual_memory(day), _MEMORY_LOG_SD, *limits)
+            priors[Estimand("memory", key_of(term))] = Prior(usual_memory(day), _MEMORY_LOG_SD, *limits)
             term = replace(term, memory=usual_memory(day))
         return Hypothesis(self.error, (*self.terms, term), priors)
 
@@ -122,8 +122,8 @@ class Hypothesis:
         families = (tails,) if tails in ("student", "lognormal") else ()
         error = replace(self.error, families=families, blunder_share=0.0)
         if tails in ("blunders", "lognormal"):
-            priors[Unknown("blunder_share")] = _BLUNDER_SHARE_PRIOR
-            priors[Unknown("blunder_sd")] = _BLUNDER_SD_PRIOR
+            priors[Estimand("blunder_share")] = _BLUNDER_SHARE_PRIOR
+            priors[Estimand("blunder_sd")] = _BLUNDER_SD_PRIOR
             error = replace(error, blunder_share=_BLUNDER_SHARE_PRIOR.median, blunder_sd=_BLUNDER_SD_PRIOR.median)
         return Hypothesis(error, self.terms, priors)
 
@@ -180,9 +180,9 @@ def usual_memory(day: float) -> float:
     return _MEMORY_DAYS * day
 
 
-def _scale_priors(error: ErrorModel) -> dict[Unknown, Prior]:
+def _scale_priors(error: ErrorModel) -> dict[Estimand, Prior]:
     """A prior about the present value of each gamma or lambda that is estimated."""
-    return {Unknown("scale", name): Prior(value, _SCALE_LOG_SD) for name, value in error.unknowns.items()}
+    return {Estimand("scale", name): Prior(value, _SCALE_LOG_SD) for name, value in error.unknowns.items()}
 
 
 def log_odds_of(term: Term, model: Model) -> float:

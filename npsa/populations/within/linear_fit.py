@@ -13,7 +13,7 @@ import numpy as np
 
 from npsa.populations.normals import NO_TAILS, Normals
 from npsa.populations.within.guide import Centre
-from npsa.populations.within.hypotheses import Hypothesis, Unknown
+from npsa.populations.within.hypotheses import Estimand, Hypothesis
 from npsa.populations.within.linear_likelihood import LONGEST_STEP, Anchor, LinearLikelihood, LinearState, TermTest
 from npsa.populations.within.linearisation import Batch, BatchCentre, LinearBatch, LinearStudy
 from npsa.populations.within.sampler import PosteriorGuess
@@ -46,14 +46,14 @@ class LinearFit:
     mean_information: Floats
 
     @property
-    def log_errors(self) -> dict[Unknown, float]:
+    def log_errors(self) -> dict[Estimand, float]:
         """The standard error of the logarithm of each unknown."""
         return dict(zip(self.state.hypothesis.priors, np.sqrt(np.diag(self.log_covariance)).tolist(), strict=True))
 
-    def covariance_of(self, unknowns: Sequence[Unknown]) -> Floats:
-        """The part of `log_covariance` that belongs to these unknowns."""
+    def covariance_of(self, unknowns: Sequence[Estimand]) -> Floats:
+        """The covariance of the logarithms of these unknowns, if the hypothesis' others are held where they are."""
         places = [list(self.state.hypothesis.priors).index(unknown) for unknown in unknowns]
-        return self.log_covariance[np.ix_(places, places)]
+        return np.linalg.inv(np.linalg.inv(self.log_covariance)[np.ix_(places, places)]).astype(float)
 
 
 class _Damping:

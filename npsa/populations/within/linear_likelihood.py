@@ -21,7 +21,7 @@ import numpy as np
 
 from npsa.likelihood.residual_error import ResidualError
 from npsa.populations.normals import Normals
-from npsa.populations.within.hypotheses import Hypothesis, Unknown, key_of
+from npsa.populations.within.hypotheses import Estimand, Hypothesis, key_of
 from npsa.populations.within.linearisation import Batch, BatchCentre, LinearBatch, LinearStudy
 from npsa.populations.within.sites import Normal, Weighed, between, plain_sites, sites_for, weighed
 from pkmodels.arrays import Floats
@@ -252,7 +252,7 @@ class LinearLikelihood:
         """The covariance between subjects over the anchor's."""
         return self.root.T @ np.linalg.solve(self._anchor.covariance, self.root)
 
-    def _change_along(self, unknown: Unknown, part: BatchPart) -> Floats:
+    def _change_along(self, unknown: Estimand, part: BatchPart) -> Floats:
         """The slope of a batch's covariances along the logarithm of a term's SD or memory."""
         [term] = [term for term in self.state.hypothesis.terms if key_of(term) == unknown.owner]
         at_present = part.of_terms[key_of(term)]
@@ -261,7 +261,7 @@ class LinearLikelihood:
         assert term.memory is not None
         return (part.covariance_of(replace(term, memory=term.memory * math.exp(_LOG_STEP))) - at_present) / _LOG_STEP
 
-    def _error_derivatives(self) -> dict[Unknown, "_ErrorDerivatives"]:
+    def _error_derivatives(self) -> dict[Estimand, "_ErrorDerivatives"]:
         """Those along the logarithm of each unknown of the residual error."""
         hypothesis = self.state.hypothesis
         chances = self._weighed.blunder_chances

@@ -32,7 +32,7 @@ from pkmodels.arrays import Floats
 from pkmodels.model import Model
 from pkmodels.multipliers import quantities_that_can_vary
 from pkmodels.subjects import Data
-from pkmodels.variation import Term, TermKind, Variation
+from pkmodels.variation import BIOAVAILABILITY, Term, TermKind, Variation
 
 _LEAST_GAIN = 1.0  # A further term must add this much support. It is then about three times as likely as not.
 _PROMISING = 1.5  # A term is fitted if its score test, with its log odds, promises this much.
@@ -89,6 +89,9 @@ def choose(
     quantities = [name for name in quantities_that_can_vary(model) if name not in _fixed_effect_names(model)]
     stated_keys = {key_of(term) for term in stated.terms}
     candidates = [Term(name, kind) for kind in kinds for name in quantities if (name, kind) not in stated_keys]
+    if all(dose.duration or not dose.amount for subject in data.subjects for dose in subject.doses):
+        # An infusion is given whole, so a drift of its bioavailability could only stand in for that of clearance.
+        candidates = [term for term in candidates if term != Term(BIOAVAILABILITY, "drift")]
     chooses_error = _chooses_error(model, data, residual_error)
     if not (stated.terms or candidates or chooses_error or residual_error in ERROR_SHAPES):
         return None

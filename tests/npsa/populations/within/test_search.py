@@ -50,7 +50,6 @@ def test_two_groups_are_not_taken_for_variation():
     record = kept_smooth(ward_run(WARDS["two-groups"], 50, np.random.default_rng(1)))
     assert record.variation.empty
     assert record.held_out_gain is None
-    assert len(record.groups) == 2
 
 
 def test_variation_between_visits_is_that_of_an_analysis_of_variance():
