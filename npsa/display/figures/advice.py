@@ -78,8 +78,10 @@ def draw_varying(page: Figure, advice: Advice, small: bool = False) -> None:
         panels[-1].set_xlabel(axis_title(advice.labels, "time"))
     else:
         _mark_dates(panels[-1], plan.timeline, edges[0], edges[-1])
+    if advice.readings is not None:
+        panels[0].set_title("A level is in doubt. If it is right, this is wrong", loc="right", fontsize=9)
     if not small:
-        panels[0].set_title(f"Patient {literal(advice.recorded.id)}")
+        panels[0].set_title(f"Patient {literal(advice.recorded.id)}", loc="left")
         page.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
 
 
