@@ -9,5 +9,6 @@ These find the variation, and the residual error, that a study's data ask for.
 
 - search.py tries the hypotheses that hypotheses.py lists, and keeps the best as a choice of choice.py.
 - linear_fit.py fits each, to the model that linearisation.py makes linear. linear_likelihood.py has the likelihood
-  of that model, in which sites.py weighs the samples. design.py says what a study can show at all.
+  of that model, in which sites.py weighs the samples, and anchor.py has the prior of its population.
+- design.py says what a study can show at all.
 """

@@ -12,9 +12,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from npsa.populations.normals import NO_TAILS, Normals
+from npsa.populations.within.anchor import Anchor
 from npsa.populations.within.guide import Centre
 from npsa.populations.within.hypotheses import Estimand, Hypothesis
-from npsa.populations.within.linear_likelihood import LONGEST_STEP, Anchor, LinearLikelihood, LinearState, TermTest
+from npsa.populations.within.linear_likelihood import LONGEST_STEP, LinearLikelihood, LinearState, TermTest
 from npsa.populations.within.linearisation import Batch, BatchCentre, LinearBatch, LinearStudy
 from npsa.populations.within.sampler import PosteriorGuess
 from npsa.populations.within.sites import Normal, plain_sites
@@ -76,7 +77,7 @@ class LinearFitter:
 
     def __init__(self, study: LinearStudy, population: Normals) -> None:
         self._study = study
-        self._anchor = Anchor.of(population, len(study.data.subjects))
+        self._anchor = Anchor(*population.moments(), len(study.data.subjects))
 
     def first_state(self, hypothesis: Hypothesis, transformed: Floats) -> LinearState:
         """The state in which each subject is at its row of `transformed`, with no deviation."""

@@ -20,7 +20,7 @@ from typing import NamedTuple
 import numpy as np
 
 from npsa.likelihood.residual_error import ResidualError
-from npsa.populations.normals import Normals
+from npsa.populations.within.anchor import Anchor
 from npsa.populations.within.hypotheses import Estimand, Hypothesis, key_of
 from npsa.populations.within.linearisation import Batch, BatchCentre, LinearBatch, LinearStudy
 from npsa.populations.within.sites import Normal, Weighed, between, plain_sites, sites_for, weighed
@@ -32,10 +32,6 @@ LONGEST_STEP = 0.6
 
 _LONGEST_EFFECT_STEP = 0.2  # That of a fixed effect, in its unit.
 _SHARE_OF_SITE_STEP = 0.7
-# The anchor is worth these shares of the study's subjects.
-_ANCHOR_SHARE_FOR_MEAN = 0.5
-_ANCHOR_SHARE_FOR_COVARIANCE = 0.2
-_LEAST_ANCHOR_SUBJECTS = 4.0
 _LOG_STEP = 1e-3  # The step in a logarithm by which a covariance or an SD is differentiated.
 
 
@@ -49,28 +45,6 @@ class LinearState:
     effects: Floats
     linear: list[LinearBatch]
     sites: Normal
-
-
-@dataclass(frozen=True)
-class Anchor:
-    """The population that was estimated with the exact likelihood, which holds that of the linear model near itself.
-
-    Along a curved ridge that the data hardly determine, as Vmax and Km make, the linear model's slopes are biased, and
-    would lead far away. The anchor is worth so many subjects whose parameters are known. Its covariance includes any
-    variation within subjects that is yet to be found. So that has a Wishart prior, which lets it shrink more easily
-    than grow.
-    """
-
-    mean: Floats
-    covariance: Floats
-    subjects_for_mean: float
-    subjects_for_covariance: float
-
-    @classmethod
-    def of(cls, population: Normals, subject_count: int) -> "Anchor":
-        mean, covariance = population.moments()
-        for_covariance = max(_ANCHOR_SHARE_FOR_COVARIANCE * subject_count, _LEAST_ANCHOR_SUBJECTS)
-        return cls(mean, covariance, _ANCHOR_SHARE_FOR_MEAN * subject_count, for_covariance)
 
 
 class TermTest(NamedTuple):
@@ -167,9 +141,10 @@ class LinearLikelihood:
 
     def __init__(self, study: LinearStudy, state: LinearState, anchor: Anchor) -> None:
         self._study = study
-        self._anchor = anchor
         self._error = study.residual_error(state.hypothesis.error)
-        self.root = np.linalg.cholesky(state.covariance)
+        self.root = np.linalg.cholesky(state.covariance).astype(float)
+        self._prior_of_mean = anchor.prior_of_mean(state.mean, self.root)
+        self._prior_of_covariance = anchor.prior_of_covariance(self.root)
         pairs = zip(self._study.batches, state.linear, strict=True)
         self.parts = [BatchPart(batch, linear, state, self._study.quantities) for batch, linear in pairs]
 
@@ -239,18 +214,11 @@ class LinearLikelihood:
                 information[k, k] += of_the_error[unknown].information
             score[k] -= math.log(hypothesis.value(unknown) / prior.median) / prior.log_sd**2
             information[k, k] += 1 / prior.log_sd**2
-        anchor_subjects = self._anchor.subjects_for_covariance
-        score[:first_unknown] += anchor_subjects * (np.eye(size) - self._relative_covariance)[rows, columns]
+        prior = self._prior_of_covariance
+        score[:first_unknown] += prior.score[rows, columns]
         diagonal = np.arange(first_unknown)
-        relative_variances = np.diag(self._relative_covariance)
-        excesses = np.maximum((relative_variances[rows] + relative_variances[columns]) / 2, 1)
-        information[diagonal, diagonal] += anchor_subjects * np.where(rows == columns, 2, 1) * excesses
+        information[diagonal, diagonal] += prior.information[rows, columns]
         return score, information
-
-    @cached_property
-    def _relative_covariance(self) -> Floats:
-        """The covariance between subjects over the anchor's."""
-        return self.root.T @ np.linalg.solve(self._anchor.covariance, self.root)
 
     def _change_along(self, unknown: Estimand, part: BatchPart) -> Floats:
         """The slope of a batch's covariances along the logarithm of a term's SD or memory."""
@@ -294,7 +262,7 @@ class LinearLikelihood:
         """
         count = len(self.root) + len(self.state.effects)
         score = np.zeros(count)
-        score[: len(self.root)] = -self.root.T @ self._pull_of_anchor
+        score[: len(self.root)] = self._prior_of_mean.score
         information = np.eye(count)
         for part in self.parts:
             slopes = np.concatenate([part.linear.parameter_slopes @ self.root, part.linear.effect_slopes], axis=2)
@@ -303,18 +271,10 @@ class LinearLikelihood:
         return score, information
 
     @cached_property
-    def _precision_of_anchor(self) -> Floats:
-        return self._anchor.subjects_for_mean * np.linalg.inv(self._anchor.covariance).astype(float)
-
-    @cached_property
-    def _pull_of_anchor(self) -> Floats:
-        return self._precision_of_anchor @ (self.state.mean - self._anchor.mean)
-
-    @cached_property
     def mean_step(self) -> Floats:
         size = len(self.root)
         information = self._mean_information.copy()
-        information[:size, :size] += self.root.T @ self._precision_of_anchor @ self.root
+        information[:size, :size] += self._prior_of_mean.information
         step = np.linalg.solve(information, self._mean_score)
         limits = np.where(np.arange(len(step)) < len(self.root), LONGEST_STEP, _LONGEST_EFFECT_STEP)
         return step / max(1, np.abs(step / limits).max())
@@ -353,9 +313,7 @@ class LinearLikelihood:
     @cached_property
     def log_evidence(self) -> float:
         hypothesis = self.state.hypothesis
-        of_covariance = np.linalg.slogdet(self._relative_covariance)[1] - np.trace(self._relative_covariance)
-        evidence = self._log_likelihood + 0.5 * self._anchor.subjects_for_covariance * of_covariance
-        evidence -= 0.5 * (self.state.mean - self._anchor.mean) @ self._pull_of_anchor
+        evidence = self._log_likelihood + self._prior_of_mean.log_density + self._prior_of_covariance.log_density
         for unknown, prior in hypothesis.priors.items():
             evidence -= 0.5 * (math.log(hypothesis.value(unknown) / prior.median) / prior.log_sd) ** 2
             evidence -= math.log(prior.log_sd)

@@ -268,7 +268,8 @@ class _Search:
         if self._model.error.unknowns:  # An SD that the user has fixed stays.
             self._choose_two_parts()
         error = self._hypothesis.error
-        if may_be_from_observation and not (error.needs_sd_from_prediction or error.lambdas):
+        is_as_fitted = not (self._hypothesis.terms or error.needs_sd_from_prediction or error.lambdas)
+        if may_be_from_observation and is_as_fitted:
             self._try(replace(self._hypothesis, error=replace(error, sd_from="observation")))
 
     def _choose_two_parts(self) -> None:
