@@ -58,6 +58,10 @@ class Distribution(Protocol):
         """Whether the `points` are the whole distribution, so that a sum over them has no Monte Carlo error."""
 
     @property
+    def allows_for_blunders(self) -> bool:
+        """Whether it was estimated under an error with heavy tails, so that a mistyped level has not distorted it."""
+
+    @property
     def words(self) -> str:
         """What a summary calls it."""
 
@@ -82,6 +86,7 @@ class SupportPoints:
     points: Floats
     weights: Floats
     is_discrete = True
+    allows_for_blunders = False
     warnings = ()
 
     @property
@@ -108,6 +113,7 @@ class NormalMixture:
     points: Floats
     words: str
     warnings: Sequence[str] = ()
+    allows_for_blunders: bool = False
     is_discrete = False
 
     @property

@@ -165,6 +165,8 @@ def _bears_on(distribution: Distribution, kind: Kind) -> bool:
     """Whether a run's warning of this kind bears on what is computed from this distribution."""
     if kind == Kind.TIME_UNIT:  # The fit has found the rates in that unit.
         return False
+    if distribution.allows_for_blunders and kind in (Kind.SUSPECT_ROW, Kind.UNEXPLAINED_SUBJECT):
+        return False
     return distribution.is_discrete or kind not in _ABOUT_THE_SUPPORT_POINTS
 
 

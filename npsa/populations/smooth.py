@@ -14,6 +14,7 @@ import numpy as np
 from npsa.inputs.options import thread_count
 from npsa.inputs.smooth_request import SmoothRequest
 from npsa.inputs.variation import require_visit_column
+from npsa.likelihood.error_families.registry import families_of
 from npsa.likelihood.team import one_blas_thread
 from npsa.populations.description import described
 from npsa.populations.distributions import NormalMixture, draw_parameters
@@ -67,7 +68,8 @@ def kept_smooth_fit(support: Population) -> SmoothFit | None:
     scale = Scale(model.parameters)
     points = draw_parameters(normals, scale, _DRAWS_THAT_STAND_FOR_IT, np.random.default_rng(run.seed))
     words = f"the smooth population of {len(record.subjects)} subjects"
-    mixture = NormalMixture(normals, scale, points, words, record.warnings)
+    has_heavy_tails = all(family.has_heavy_tails for family in families_of(model))
+    mixture = NormalMixture(normals, scale, points, words, record.warnings, allows_for_blunders=has_heavy_tails)
     population = replace(
         support, model=model, distribution=mixture, smoothed_from=support, variation=record.within_subjects
     )
