@@ -9,7 +9,7 @@ from dataclasses import replace
 
 from pkmodels.errors import InputError, listing, located, shortened, suggestion
 from pkmodels.expressions import ONE, smaller
-from pkmodels.model import FixedEffect, Model, parameter
+from pkmodels.model import FixedEffect, Model, Parameter, parameter
 from pkmodels.variation import BIOAVAILABILITY
 
 
@@ -35,11 +35,16 @@ def require_able_to_vary(model: Model, quantity: str) -> None:
     raise InputError(located(problem, model.source))
 
 
+def may_be_fraction(unknown: Parameter) -> bool:
+    """Whether the range of a parameter ends at 1 or below."""
+    return unknown.upper <= 1
+
+
 def with_multipliers(model: Model, quantities: Sequence[str]) -> Model:
     """The model with a multiplier for each of these quantities, as its last fixed effects.
 
     A parameter's range is that of the subjects' own values, so its product may leave the range: a patient can get worse
-    than anyone who was studied. But a range that ends at 1 may be that of a fraction, and there the product stops.
+    than anyone who was studied. But the product stops at 1 if the parameter may be a fraction.
     """
     names = [each.name for each in model.unknowns]
     replacements = {}
@@ -52,7 +57,7 @@ def with_multipliers(model: Model, quantities: Sequence[str]) -> Model:
             continue
         index = names.index(quantity)
         product = parameter(index) * multiplier
-        if model.unknowns[index].upper == 1:
+        if may_be_fraction(model.unknowns[index]):
             product = smaller(product, 1)
         replacements[parameter(index)] = product
 

@@ -17,11 +17,11 @@ from typing import NamedTuple
 import numpy as np
 
 from pkmodels.arrays import Floats, Integers
-from pkmodels.regimen import dose_times, tidy
+from pkmodels.regimen import ROUNDING, dose_times
 from pkmodels.subjects import NOT_MEASURED, Occasion, Subject
 
 _GROWTH = 1.5  # Going back in time from a sample, each period begins about this many times as long before it.
-_JUST_BEFORE = 1e-7  # A visit whose first row is a sample begins this much earlier, so that the sample lies in it.
+_A_MOMENT = 1e-7  # A visit begins this long after a row that is not yet in it, or before a sample that is.
 _SHORTEST_LENGTH = 1e-6  # A period of no length is given this one, in memories, since it is divided by.
 _MOST_EVEN_PERIODS = 1000  # An even grid in one occasion is made coarser, if it would have more.
 
@@ -60,14 +60,14 @@ class Periods:
         visit_numbers: dict[object, int] = {}
         visit_label: object = None
         for number, (occasion, (stay, offset)) in enumerate(zip(subject.occasions, _clocks(subject), strict=True)):
-            first, last = _span(occasion)
+            first, last = _span(occasion, is_last=number == len(subject.occasions) - 1)
             changes = _visit_changes(occasion, visit_column)
             change_times = [time for time, _ in changes]
             if not changes:
                 visit_label = ("reset", number)  # With no value to go by, a reset begins a new visit.
             cuts = {time for time in change_times[1:] if time > first}
             if breaks is not None:
-                cuts.update(tidy(time) for time in breaks(occasion, first, last) if time > first)
+                cuts.update(time for time in breaks(occasion, first, last) if time > first)
             edges = [first, *sorted(cuts)]
             for start, end in pairwise([*edges, max(last, edges[-1])]):
                 if changes:
@@ -103,13 +103,16 @@ class Periods:
 
     def containing(self, occasion: int, time: float) -> int:
         """The number of the period in which a dose at this time of this occasion is given."""
-        own = np.flatnonzero(self.occasions == occasion)
-        begun = int(np.searchsorted(self.starts[own], time, side="right"))
-        return int(own[max(begun - 1, 0)])
+        return self._last_begun_before(occasion, time + ROUNDING)
 
     def of_sample(self, occasion: int, time: float) -> int:
         """The number of the period in which a sample at this time of this occasion is taken."""
-        return self.containing(occasion, math.nextafter(time, -math.inf))
+        return self._last_begun_before(occasion, time)
+
+    def _last_begun_before(self, occasion: int, time: float) -> int:
+        own = np.flatnonzero(self.occasions == occasion)
+        begun = int(np.searchsorted(self.starts[own], time))
+        return int(own[max(begun - 1, 0)])
 
     def at_middles_of(self, other: "Periods") -> list[int]:
         """For each period of another division of the same subject's time, the number of the one at its middle."""
@@ -198,12 +201,12 @@ def evenly(step: float) -> Breaks:
     return breaks
 
 
-def _span(occasion: Occasion) -> tuple[float, float]:
-    """The occasion's first time and its last, with repeated doses counted."""
+def _span(occasion: Occasion, is_last: bool) -> tuple[float, float]:
+    """The occasion's first time and its last. Later repeats of a dose count only if no reset can cut them short."""
     times = [sample.time for sample in occasion.observations]
     for dose in occasion.doses:
         given = dose_times(dose)
-        times += [given[0], given[-1]]
+        times += [given[0], given[-1] if is_last else dose.time]
     if not times:
         return occasion.start, occasion.start
     return min(times), max(times)
@@ -218,8 +221,8 @@ def _clocks(subject: Subject) -> list[tuple[int, float]]:
         if before.origin is not None and occasion.origin is not None:
             # The reader turns dates into hours. An hour more or less, from a time zone, hardly changes a correlation.
             shift = (occasion.origin.replace(tzinfo=None) - before.origin.replace(tzinfo=None)).total_seconds() / 3600
-        first_before, last_before = _span(before)
-        first, _ = _span(occasion)
+        first_before, last_before = _span(before, is_last=False)
+        first, _ = _span(occasion, is_last=False)
         goes_on = first + shift >= last_before and first + shift > first_before
         if goes_on:
             clocks.append((stay, offset + shift))
@@ -229,14 +232,24 @@ def _clocks(subject: Subject) -> list[tuple[int, float]]:
 
 
 def _visit_changes(occasion: Occasion, visit_column: str | None) -> list[tuple[float, object]]:
-    """The first value of the visit column in this occasion and each later change, with the time from which it holds."""
+    """The first value of the visit column in this occasion and each later change, with the time from which it holds.
+
+    A visit whose first row is a dose begins with that dose. One whose first row is a sample begins just after the last
+    row of the visit before, so that it includes the time that led to that level.
+    """
     if visit_column is None:
         return []
     cells = [cell for cell in occasion.covariates.get(visit_column, ()) if cell.value != NOT_MEASURED]
     # At one time, a sample comes before a dose.
     cells.sort(key=lambda cell: (cell.time, not cell.on_sample))
     changes: list[tuple[float, object]] = []
-    for cell in cells:
-        if not changes or cell.value != changes[-1][1]:
-            changes.append((cell.time - _JUST_BEFORE if cell.on_sample else cell.time, cell.value))
+    for before, cell in pairwise([*cells[:1], *cells]):
+        if changes and cell.value == before.value:
+            continue
+        time = cell.time
+        if cell.on_sample:
+            # A dose at the time of the last sample comes after that sample, and so belongs to the new visit.
+            after_last_row = before.time if before.on_sample else before.time + _A_MOMENT
+            time = min(after_last_row, cell.time - _A_MOMENT)
+        changes.append((time, cell.value))
     return changes

@@ -13,6 +13,8 @@ MAX_SUBJECT_DOSES = 200_000
 """The most doses that one subject's rows may stand for."""
 MAX_DOSES = 3_000_000
 """The most doses that a whole data set may stand for."""
+ROUNDING = 1e-10
+"""`tidy` moves a time by less than this."""
 _MOST_IN_CYCLE = 400  # the most doses that one row may have in a cycle that several steady-state rows share
 
 

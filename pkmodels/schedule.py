@@ -13,7 +13,7 @@ import numpy as np
 from pkmodels.arrays import Floats, Records
 from pkmodels.covariates import Course, courses
 from pkmodels.model import Model
-from pkmodels.regimen import Regimen, infusion_rates, regimen, tidy
+from pkmodels.regimen import ROUNDING, Regimen, infusion_rates, regimen, tidy
 from pkmodels.subjects import Data, Occasion, Subject
 
 # Kinds of event, in their order at equal times. Boluses come after them all.
@@ -219,7 +219,7 @@ def _period_at(occasion: Occasion, time: float) -> int:
     """The number of the subject's period in which a dose at this time is given."""
     if not occasion.periods:
         return 0
-    begun = bisect_right(occasion.periods, (time, math.inf))
+    begun = bisect_right(occasion.periods, (time + ROUNDING, math.inf))
     _, period = occasion.periods[max(begun - 1, 0)]
     return period
 

@@ -260,6 +260,12 @@ def _warnings(estimate: SmoothEstimate, subjects: Subjects, transformed: Floats,
     if not estimate.settled:
         text = "The smooth population was still moving when its rounds ended, so the data may not determine it well."
         warnings.append(Note(text, Kind.NOT_CONVERGED))
+    if estimate.search_failure is not None:
+        text = (
+            "The search for variation within subjects failed, so the smooth population has none, and its intervals "
+            f"may be too narrow. To have some, state it with `variation`. The cause was: {estimate.search_failure}"
+        )
+        warnings.append(Note(text, Kind.SAMPLING))
     warnings += _hard_to_sample_warnings(estimate, subjects)
     warnings += _edge_warnings(subjects, transformed)
     return warnings

@@ -35,6 +35,7 @@ from npsa.populations.within.choice import Choice, TermEstimate
 from npsa.populations.within.search import choose, effect_uncertainty, with_first_error
 from npsa.results.statistics import weighted_quantile
 from pkmodels.arrays import Floats
+from pkmodels.errors import InputError
 from pkmodels.model import Model
 from pkmodels.variation import Variation
 
@@ -69,6 +70,8 @@ class SmoothEstimate:
     """For each subject that has a posterior, the chance that each of its observation rows is a blunder."""
     settled: bool
     """Whether beta and the population had stopped moving when the rounds ended."""
+    search_failure: str | None
+    """What went wrong, if the search for variation and for a residual error had to be given up."""
 
 
 def first_guess(scale: Scale, points: Floats, weights: Floats) -> Normals:
@@ -118,19 +121,24 @@ def estimate(
     rounds.take(FIRST_MIXTURES)
 
     tell("its residual error and the variation within subjects")
-    choice = choose(
-        subjects.accuracy,
-        rounds.one_normal,
-        rounds.subject_means,
-        rounds.model,
-        day,
-        was_from_observation,
-        residual_error,
-    )
     chosen = None
-    if choice is not None:
-        is_asked_for = bool(subjects.model.variation.terms) or residual_error in ERROR_SHAPES
-        chosen = _rounds_if_it_stands(choice, rounds, is_asked_for, seed, threads, tell)
+    search_failure = None
+    try:
+        choice = choose(
+            subjects.accuracy,
+            rounds.one_normal,
+            rounds.subject_means,
+            rounds.model,
+            day,
+            was_from_observation,
+            residual_error,
+        )
+        if choice is not None:
+            chosen = _rounds_if_it_stands(choice, rounds, seed, threads, tell)
+    except (np.linalg.LinAlgError, InputError) as failure:
+        if subjects.model.variation.terms or residual_error in ERROR_SHAPES:
+            raise  # What the user has asked for must not be left out.
+        search_failure = str(failure)
     if chosen is not None:
         rounds = chosen
         normal_before = rounds.one_normal
@@ -160,21 +168,21 @@ def estimate(
         posteriors=posteriors,
         blunder_chances=chances,
         settled=settled,
+        search_failure=search_failure,
     )
 
 
 def _rounds_if_it_stands(
-    choice: Choice, before: Rounds, is_asked_for: bool, seed: int, threads: int, tell: Callable[[str], None]
+    choice: Choice, before: Rounds, seed: int, threads: int, tell: Callable[[str], None]
 ) -> ChosenRounds | None:
     """The first round under a choice, or None if the exact likelihood does not bear out what the linear model chose."""
     tried = []
-    for each in (choice, choice.without_tails):
-        if each is not None:
-            rounds = ChosenRounds(each, before, seed, threads, tell)
-            rounds.move_population(FIRST_MIXTURES)
-            tried.append(rounds)
+    for each in (choice, *choice.rivals):
+        rounds = ChosenRounds(each, before, seed, threads, tell)
+        rounds.move_population(FIRST_MIXTURES)
+        tried.append(rounds)
     best = max(tried, key=lambda rounds: rounds.support)
-    if best.support < 0 and not is_asked_for:
+    if best.support < 0 and not choice.is_asked_for:
         return None
     if best.subjects.variation.terms:
         best.move_beta(FIRST_MIXTURES.effective_size)

@@ -8,9 +8,12 @@ import pytest
 from scipy.integrate import dblquad, solve_ivp
 
 from npsa.likelihood.accuracy import Accuracy
+from npsa.populations.within.paths import periods_for_advice
 from pkmodels.errors import InputError
 from pkmodels.multipliers import quantities_that_can_vary, require_able_to_vary, with_multipliers
 from pkmodels.periods import Periods, before_each_sample, evenly
+from pkmodels.regimen import tidy
+from pkmodels.variation import Term, Variation
 
 from helpers import data, model
 
@@ -102,7 +105,7 @@ def test_a_steady_state_is_that_of_its_own_visit():
 
 
 def test_a_fraction_stops_at_one_and_a_signed_parameter_cannot_vary():
-    text = "#Pri / Share, 0.1, 1 / Slope, -1, 1 / #Out / Y(1) = Share*B(1) + 0*Slope / #Err / G=1 / 0.1, 0.1, 0, 0"
+    text = "#Pri / Share, 0.1, 0.95 / Slope, -1, 1 / #Out / Y(1) = Share*B(1) + 0*Slope / #Err / G=1 / 0.1, 0.1, 0, 0"
     recorded = data("id,time,dose,out / 1,0,1,. / 1,1,.,1")
     solver = solver_in_periods(recorded, text, ["share"], Periods.of(recorded.subjects[0], None))
     solved = solver.solve(np.zeros(2, int), np.array([[0.8, 0, 0.5], [0.8, 0, 2]]))
@@ -133,10 +136,10 @@ def test_a_long_history_has_few_periods_and_short_ones_before_each_sample():
 
 @pytest.mark.parametrize(
     ("second_occasion", "gap"),
-    [("1,4,100,1,. / 1,0,110,.,1", 90), ("1,4,0,1,. / 1,0,10,.,1", np.inf)],
+    [("1,4,100,1,.,.,. / 1,0,110,.,.,.,1", 90), ("1,4,0,1,.,.,. / 1,0,10,.,.,.,1", np.inf)],
 )
 def test_drift_goes_on_through_a_reset_only_if_the_time_between_is_known(second_occasion, gap):
-    [subject] = data(f"id,evid,time,dose,out / 1,1,0,1,. / 1,0,10,.,1 / {second_occasion}").subjects
+    [subject] = data(f"id,evid,time,dose,addl,ii,out / 1,1,0,1,20,12,. / 1,0,10,.,.,.,1 / {second_occasion}").subjects
     periods = Periods.of(subject, None)
     assert periods.drift_covariance(200)[0, 1] == pytest.approx(np.exp(-(gap + 10) / 200), rel=1e-3)
     assert periods.same_visit().tolist() == [[1, 0], [0, 1]]
@@ -154,3 +157,19 @@ def test_a_column_marks_visits_from_their_first_rows():
     periods = Periods.of(subject, "occ")
     assert [periods.visits[periods.of_sample(0, time)] for time in (24, 30, 48, 80)] == [0, 1, 2, 0]
     assert [periods.visits[periods.containing(0, time)] for time in (0, 24, 48, 72)] == [0, 1, 2, 0]
+
+
+def test_a_visit_that_only_its_level_marks_has_the_doses_that_led_to_that_level():
+    [subject] = data("id,time,dose,addl,ii,out,occ / 1,0,1,9,12,.,. / 1,36,.,.,.,1,1 / 1,95,.,.,.,1,2").subjects
+    periods = Periods.of(subject, "occ")
+    assert [periods.visits[periods.of_sample(0, time)] for time in (36, 95)] == [0, 1]
+    assert [periods.visits[periods.containing(0, time)] for time in (24, 36, 84)] == [0, 1, 1]
+
+
+@pytest.mark.parametrize("start", [72 + 1 / 6, 72 + 2 / 15])
+def test_new_doses_begin_a_new_visit_however_their_time_is_rounded(start):
+    [subject] = data(f"id,time,dose,out,occ / 1,0,1,.,1 / 1,48,1,.,2 / 1,{start!r},.,1,2").subjects
+    variation = Variation((Term("cl", "visits", sd=0.3),), visit_column="occ")
+    periods = periods_for_advice(subject, variation, start, horizon=start + 12, day=24)
+    assert periods.visits[periods.of_sample(0, subject.observations[0].time)] == 1
+    assert [periods.visits[periods.containing(0, time)] for time in (48, start, tidy(start))] == [1, 2, 2]

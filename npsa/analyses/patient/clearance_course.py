@@ -18,6 +18,7 @@ from npsa.inputs.labels import Labels
 from npsa.results.statistics import weighted_quantile
 from pkmodels.arrays import Floats
 from pkmodels.expressions import indices
+from pkmodels.multipliers import may_be_fraction
 from pkmodels.regimen import tidy
 from pkmodels.variation import BIOAVAILABILITY
 
@@ -69,7 +70,7 @@ def varying_courses(patient: PatientModel, plan: DosePlan, labels: Labels) -> li
             continue
         index = names.index(quantity)
         values[:, :, index] *= multipliers[:, :, number]
-        if population.model.unknowns[index].upper == 1:  # A fraction stops at 1, as it does when it is solved.
+        if may_be_fraction(population.model.unknowns[index]):  # A fraction stops at 1, as it does when it is solved.
             values[:, :, index] = values[:, :, index].clip(max=1)
         by_quantity[quantity] = values[:, :, index]
 

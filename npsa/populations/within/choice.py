@@ -30,15 +30,16 @@ class TermEstimate:
 class Choice:
     """A `fit` of the linear model that is to replace the `stated` model, and the `fitter` that made it.
 
-    `gains` has the support that each chosen term adds, by its quantity and its kind. `without_tails` is the same choice
-    with normal errors, if the linear model finds that nearly as good.
+    `gains` has the support that each chosen term adds, by its quantity and its kind. Some of it `is_asked_for` if
+    the user has stated a term or named an error. Its `rivals` are plainer, and nearly as good in the linear model.
     """
 
     stated: Model
     fit: LinearFit
     fitter: LinearFitter
     gains: Mapping[tuple[str, str], float]
-    without_tails: "Choice | None" = None
+    is_asked_for: bool
+    rivals: tuple["Choice", ...] = ()
 
     @property
     def hypothesis(self) -> Hypothesis:

@@ -1,6 +1,6 @@
 """Which kinds of variation within a subject a study's design can show at all."""
 
-from bisect import bisect_left
+import math
 
 from pkmodels.notes import Kind, Note
 from pkmodels.periods import Periods
@@ -62,26 +62,26 @@ def _can_show_drift(subject: Subject, day: float) -> bool:
     In the levels after one dose, a change of the subject cannot be told from the shape of the curve.
     """
     periods = Periods.of(subject, visit_column=None)
-    sampled_stays = []
-    for occasion, stay in zip(subject.occasions, periods.stays.tolist(), strict=True):
+    first_level_of_stay: dict[int, float] = {}  # These times are on the clock of the stay.
+    for number, occasion in enumerate(subject.occasions):
         times = _measured_times(occasion)
         if not times:
             continue
-        if stay in sampled_stays:
-            return True
-        sampled_stays.append(stay)
-        if _is_dosed_between(occasion, times[0], times[-1], day):
+        offset = float(periods.clock_offsets[number])
+        first_level = first_level_of_stay.setdefault(int(periods.stays[number]), times[0] + offset)
+        if _last_moment_of_dosing(occasion, before=times[-1]) + offset >= first_level + day:
             return True
     return False
 
 
-def _is_dosed_between(occasion: Occasion, first: float, last: float, day: float) -> bool:
-    """Whether drug is given before the `last` time, and a day or more after the `first`."""
+def _last_moment_of_dosing(occasion: Occasion, before: float) -> float:
+    """The last time before this one at which drug was given, or minus infinity if none was."""
+    moments = [-math.inf]
     for dose in occasion.doses:
-        earlier = dose_times(dose)[: bisect_left(dose_times(dose), last)]
-        if dose.amount and earlier and earlier[-1] + dose.duration >= first + day:
-            return True
-    return False
+        earlier = [time for time in dose_times(dose) if time < before]
+        if dose.amount and earlier:
+            moments.append(min(earlier[-1] + dose.duration, before))
+    return max(moments)
 
 
 def _measured_times(occasion: Occasion) -> list[float]:

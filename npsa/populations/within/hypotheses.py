@@ -43,7 +43,7 @@ class Estimand(NamedTuple):
 SD_PRIOR = Prior(median=0.2, log_sd=0.7, lower=0.01, upper=1.2)
 _BLUNDER_SHARE_PRIOR = Prior(median=0.02, log_sd=1.0, lower=0.002, upper=0.15)
 # A level that is off by much less than twofold is not a blunder, but a heavy tail.
-_BLUNDER_SD_PRIOR = Prior(median=1.2, log_sd=0.3, lower=0.7, upper=3.0)
+_BLUNDER_SD_PRIOR = Prior(median=ErrorModel.blunder_sd, log_sd=0.3, lower=0.7, upper=3.0)
 _SCALE_LOG_SD = 1.2
 _MEMORY_DAYS = 6.0
 _MEMORY_LOG_SD = 1.0
@@ -120,17 +120,18 @@ class Hypothesis:
         """
         priors = {unknown: prior for unknown, prior in self.priors.items() if not unknown.role.startswith("blunder")}
         families = (tails,) if tails in ("student", "lognormal") else ()
-        error = replace(self.error, families=families, blunder_share=0.0)
+        error = replace(self.error, families=families, blunder_share=0.0, blunder_sd=_BLUNDER_SD_PRIOR.median)
         if tails in ("blunders", "lognormal"):
             priors[Estimand("blunder_share")] = _BLUNDER_SHARE_PRIOR
             priors[Estimand("blunder_sd")] = _BLUNDER_SD_PRIOR
-            error = replace(error, blunder_share=_BLUNDER_SHARE_PRIOR.median, blunder_sd=_BLUNDER_SD_PRIOR.median)
+            error = replace(error, blunder_share=_BLUNDER_SHARE_PRIOR.median)
         return Hypothesis(error, self.terms, priors)
 
-    def with_two_parts(self, present: ResidualError) -> "Hypothesis":
+    def with_two_parts(self, present: ResidualError, even_if_fixed: bool = False) -> "Hypothesis":
         """With a proportional and an additive part for each output, in place of the assay's polynomial.
 
-        They start from the `present` error of the measured samples. An output that has none of those stays as it is.
+        They start from the `present` error of the measured samples. An output that has none of those stays as it is,
+        and so does one whose SD the user has fixed, unless `even_if_fixed`.
         """
         values = present.samples["value"]
         sds = present.sd(values)
@@ -143,6 +144,8 @@ class Hypothesis:
             if not own.any():
                 if (scales[output], assays[output]) != NO_ERROR_MODEL:
                     scales[output] = replace(scales[output], fixed=True)
+                continue
+            if scales[output].fixed and not even_if_fixed:
                 continue
             cv = np.clip(np.median(sds[own] / np.abs(values[own])), 0.02, 0.5)
             least_sd = np.quantile(sds[own], 0.05)

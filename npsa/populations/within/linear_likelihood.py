@@ -23,7 +23,7 @@ from npsa.likelihood.residual_error import ResidualError
 from npsa.populations.within.anchor import Anchor
 from npsa.populations.within.hypotheses import Estimand, Hypothesis, key_of
 from npsa.populations.within.linearisation import Batch, BatchCentre, LinearBatch, LinearStudy
-from npsa.populations.within.sites import Normal, Weighed, between, plain_sites, sites_for, weighed
+from npsa.populations.within.sites import Normal, Weighed, between, plain_sites, sds_at, sites_for, weighed
 from pkmodels.arrays import Floats
 from pkmodels.variation import Term
 
@@ -233,14 +233,14 @@ class LinearLikelihood:
         """Those along the logarithm of each unknown of the residual error."""
         hypothesis = self.state.hypothesis
         chances = self._weighed.blunder_chances
-        levels = np.maximum(self._study.level_scale.levels(self._weighed.posterior.means), 0)
-        sds = np.maximum(self._error.sd(levels), 1e-300)
+        levels = self._study.level_scale.levels(self._weighed.posterior.means)
+        sds = np.maximum(sds_at(self._error, levels), 1e-300)
         variances = self._study.level_scale.variances(levels, sds)
         derivatives = {}
         for unknown in hypothesis.priors:
             if unknown.role == "scale":
                 larger = hypothesis.with_values({unknown: hypothesis.value(unknown) * math.exp(_LOG_STEP)})
-                elasticities = (self._study.residual_error(larger.error).sd(levels) / sds - 1).clip(0) / _LOG_STEP
+                elasticities = (sds_at(self._study.residual_error(larger.error), levels) / sds - 1).clip(0) / _LOG_STEP
                 score = float(elasticities @ self._weighed.sd_scores)
                 derivatives[unknown] = _ErrorDerivatives(score, 0.0, 2 * variances * elasticities)
             elif unknown.role == "blunder_share":

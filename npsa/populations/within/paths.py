@@ -12,7 +12,6 @@ from scipy.special import ndtri
 
 from pkmodels.arrays import Floats, Integers
 from pkmodels.periods import Periods, before_each_sample, evenly
-from pkmodels.regimen import tidy
 from pkmodels.subjects import Observation, Occasion, Subject
 from pkmodels.variation import Term, Variation
 
@@ -55,7 +54,7 @@ def periods_for_advice(patient: Subject, variation: Variation, start: float, hor
     explain its levels, but is left out of the dose for the visits to come (Abrantes and others, 2019).
     """
     step = drift_step(variation)
-    day_after = tidy(start + day)
+    day_after = start + day
 
     def breaks(occasion: Occasion, first: float, last: float) -> list[float]:
         is_last = occasion is patient.occasions[-1]

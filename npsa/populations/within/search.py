@@ -39,7 +39,7 @@ _PROMISING = 1.5  # A term is fitted if its score test, with its log odds, promi
 _RIVAL_SHARE = 0.6  # So is the next best, if it promises this share of what the best does.
 _DOUBTFUL_SHARE_OF_GAIN = 0.15  # A term of anything but clearance must beat its rival by this share of its own gain.
 _MOST_TERMS = 6
-_CLEAR_CASE_FOR_TAILS = 10.0  # Tails that add less support are tried again with the exact likelihood.
+_CLEAR_CASE = 10.0  # A plainer hypothesis that has not this much less support is tried with the exact likelihood too.
 _TAILS_OF_SHAPE: dict[str, Tails] = {
     "combined": "none",
     "lognormal": "lognormal",
@@ -179,6 +179,7 @@ class _Search:
         self._fitter = LinearFitter(self._study, population)
         start = self._fitter.first_state(self._stated, transformed)
         self._best = self._fitter.fit(start, self._stated)
+        self._as_asked = self._best if self._stated.terms else None
 
     @property
     def _hypothesis(self) -> Hypothesis:
@@ -204,8 +205,9 @@ class _Search:
         error = self._study.residual_error(hypothesis.error)
         lacks_a_part = shape in ("combined", "lognormal") and not hypothesis.error.lambdas
         if lacks_a_part or not _has_sd_at_every_prediction(error):
-            hypothesis = hypothesis.with_two_parts(error)
+            hypothesis = hypothesis.with_two_parts(error, even_if_fixed=True)
         self._best = self._fit(hypothesis.with_tails(_TAILS_OF_SHAPE[shape]))
+        self._as_asked = self._best
 
     def choose_tails(self) -> None:
         """Allow for blunders first if there are any, since a few of them would hide any variation."""
@@ -290,6 +292,8 @@ class _Search:
             self._gains[key_of(term)] = self._support(self._best) - self._support(without)
             if self._gains[key_of(term)] <= _LEAST_GAIN:
                 self._best = without
+                self._drop_idle_terms()  # Each of the others may now add more than it did beside this one.
+                return
 
     def choice(self, chooses_error: bool) -> Choice | None:
         self._drop_idle_terms()
@@ -297,11 +301,13 @@ class _Search:
         has_own_error = hypothesis.error.with_unknowns(self._model.error.unknowns) == self._model.error
         if has_own_error and not hypothesis.terms:
             return None
-        choice = Choice(self._model, self._best, self._fitter, self._gains)
-        if not (chooses_error and hypothesis.terms and hypothesis.error.needs_sd_from_prediction):
-            return choice
-        # Where variation swamps the error, the linear model can take its own curvature for heavy tails.
-        without_tails = self._fit(hypothesis.with_tails("none"))
-        if self._support(without_tails) < self._support(self._best) - _CLEAR_CASE_FOR_TAILS:
-            return choice
-        return replace(choice, without_tails=replace(choice, fit=without_tails))
+        plainer = []
+        if chooses_error and hypothesis.terms and hypothesis.error.needs_sd_from_prediction:
+            # Where variation swamps the error, the linear model can take its own curvature for heavy tails.
+            plainer.append(self._fit(hypothesis.with_tails("none")))
+        if self._as_asked is not None and self._as_asked.state.hypothesis.priors.keys() != hypothesis.priors.keys():
+            plainer.append(self._as_asked)
+        choice = Choice(self._model, self._best, self._fitter, self._gains, is_asked_for=self._as_asked is not None)
+        least_support = self._support(self._best) - _CLEAR_CASE
+        rivals = [replace(choice, fit=fit) for fit in plainer if self._support(fit) > least_support]
+        return replace(choice, rivals=tuple(rivals))

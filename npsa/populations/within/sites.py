@@ -50,10 +50,19 @@ class Weighed:
     blunder_sd_scores: Floats
 
 
+def sds_at(error: ResidualError, levels: Floats) -> Floats:
+    """The SDs at these true levels. The linear model can stray below 0, where an assay's polynomial must not vanish."""
+    sds = error.sd(levels)
+    if (levels >= 0).all():
+        return sds
+    at_zero = error.sd(np.zeros(levels.shape[-1]))
+    return np.where(levels < 0, np.maximum(sds, at_zero), sds)
+
+
 def plain_sites(error: ResidualError, scale: LevelScale) -> Normal:
     """The levels themselves, with the variances of sound levels of their size."""
     values = error.samples["value"]
-    return Normal(scale.of_levels(values), scale.variances(values, error.sd(values)))
+    return Normal(scale.of_levels(values), scale.variances(values, sds_at(error, values)))
 
 
 def weighed(error: ResidualError, scale: LevelScale, forecasts: Normal) -> Weighed:
@@ -62,8 +71,7 @@ def weighed(error: ResidualError, scale: LevelScale, forecasts: Normal) -> Weigh
     censoring = error.samples["censoring"]
     nodes, log_weights = _grid(error, scale, forecasts)
     levels = scale.levels(nodes)
-    # The linear model can stray below 0, where an assay's polynomial has no meaning.
-    sds = error.sd(np.maximum(levels, 0))
+    sds = sds_at(error, levels)
     log_terms = np.empty(nodes.shape)
     if_wider = np.empty(nodes.shape)
     for family, own in error.by_family():
@@ -123,7 +131,7 @@ def _grid(error: ResidualError, scale: LevelScale, forecasts: Normal) -> tuple[F
 
 def _as_blunders(error: ResidualError, levels: Floats) -> tuple[Floats, Floats]:
     """The log weights of the blunder's nodes, which are at these true levels, and their slopes along its log SD."""
-    arguments = (error.samples["value"], error.samples["censoring"], levels, error.sd(np.maximum(levels, 0)))
+    arguments = (error.samples["value"], error.samples["censoring"], levels, sds_at(error, levels))
     blunder_sd = error.families[0].blunder_sd
     log_terms = blunder_log_terms(*arguments, blunder_sd)
     if_wider = blunder_log_terms(*arguments, blunder_sd * np.exp(_LOG_STEP))

@@ -43,13 +43,11 @@ def bind_in_periods(accuracy: Accuracy, quantities: Sequence[str], periods: Sequ
 def rows_with_multipliers(solver: Solver, subject: int, unknowns: Floats, paths: Floats) -> Floats:
     """One subject's rows for a model with multipliers, from the values of its own `unknowns` and a path for each.
 
-    Where a path is shorter than the rows need, nothing deviates in the rest.
+    If the paths have no columns, nothing deviates.
     """
-    first = unknowns.shape[1]
-    rows = np.ones((len(unknowns), max(solver.system.row_lengths[subject], first + paths.shape[1])))
-    rows[:, :first] = unknowns
-    rows[:, first : first + paths.shape[1]] = np.exp(paths)
-    return rows
+    if not paths.shape[1]:
+        paths = np.zeros((len(unknowns), solver.system.row_lengths[subject] - unknowns.shape[1]))
+    return np.hstack([unknowns, np.exp(paths)])
 
 
 class VaryingAccuracy(Accuracy):

@@ -78,6 +78,28 @@ def test_variation_between_visits_is_that_of_an_analysis_of_variance():
     assert record.gamma == pytest.approx([np.sqrt(of_samples)], rel=0.05)
 
 
+def test_an_output_of_the_other_sign_has_the_same_error_and_a_fixed_sd_stays():
+    rng = np.random.default_rng(3)
+    rows = []
+    for subject in range(15):
+        true = 20 * np.exp(rng.normal(0, 0.3)) * np.exp(-0.3 * np.arange(1, 13, 2))
+        rows.append((subject, 0, 100, None, None))
+        for time, level in zip(range(1, 13, 2), true, strict=True):
+            rows += [(subject, time, None, rng.normal(level, 0.12 * level), 1)]
+            rows += [(subject, time, None, rng.normal(level, 2), 2)]
+    table = pd.DataFrame(rows, columns=["id", "time", "dose", "out", "outeq"])
+    errors = []
+    for sign in (1, -1):
+        outputs = f"Y(1) = {sign}*X(1)/V / Y(2) = {sign}*X(1)/V"
+        text = f"#Pri / V, 1, 40 / #Sec / Ke = 0.3 / #Out / {outputs} / #Err / G=1 / 1, 0, 0, 0 / G=1! / 2, 0, 0, 0"
+        run = smooth_run(table.assign(out=sign * table["out"]), model(text), {"v": [5.0]})
+        errors.append(kept_smooth(run).error)
+    for error in errors:
+        assert error.unknowns["gamma_1"] == pytest.approx(0.12, rel=0.25)
+        assert (error.scales[1].value, error.assays[1].coefficients) == (1, (2, 0, 0, 0))
+    assert errors[1].unknowns == pytest.approx(errors[0].unknowns, rel=0.05)
+
+
 @pytest.mark.parametrize("forecast_sd", [0.02, 0.5])
 @pytest.mark.parametrize("tails", ["FAMILY=normal", "FAMILY=student", "BLUNDERS=0.05"])
 def test_a_sample_is_weighed_against_its_forecast_as_by_quadrature(tails, forecast_sd):
@@ -109,6 +131,7 @@ def test_a_sample_is_weighed_against_its_forecast_as_by_quadrature(tails, foreca
         (["1,0,1,.,.,.", "0,2,.,.,.,1", "4,0,1,.,.,.", "0,2,.,.,.,1"], ["visits"]),
         (["1,0,1,.,.,.", "0,2,.,.,.,1", "4,0,1,.,.,.", "0,2,.,.,.,-99"], []),
         (["1,0,1,.,.,.", "0,2,.,.,.,1", "4,168,1,.,.,.", "0,170,.,.,.,1"], ["visits", "drift"]),
+        (["1,0,1,.,.,.", "0,2,.,.,.,1", "4,4,1,.,.,.", "0,6,.,.,.,1"], ["visits"]),
     ],
 )
 def test_only_what_a_design_can_show_is_looked_for(rows, kinds):
