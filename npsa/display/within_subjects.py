@@ -13,7 +13,8 @@ from pkmodels.notes import Kind, Note
 
 KIND_WORDS = {"visits": "inter-occasion variability", "drift": "drift"}
 _MANY_BLUNDERS = 0.08
-_AT_SHORTEST_MEMORY = 1.05  # In days. No memory is estimated below one.
+_AT_SHORTEST_MEMORY = 1.25  # In days. No memory is estimated below one.
+_VERY_LARGE_CV = 0.6
 _MOST_BLUNDERS_LISTED = 30
 _NOT_LOOKED_FOR = (
     "This smooth population is from an earlier release, which kept the model's residual error and did not look for "
@@ -72,7 +73,7 @@ def _gain_sentence(smooth: Smooth) -> str:
         return "That is the model as it was fitted, so there is no gain in held-out log-likelihood."
     return (
         f"Against the model's own error with no variation, this {'gains' if gain >= 0 else 'loses'} {abs(gain):.1f} in "
-        "held-out log-likelihood (leaving out one subject at a time; good to about 1 or 2)."
+        "held-out log-likelihood (leaving out one subject at a time; `npsa validate` is the stricter test)."
     )
 
 
@@ -110,10 +111,18 @@ def misfit_warnings(smooth: Smooth) -> list[str]:
         names = estimated.loc[estimated["memory"] <= _AT_SHORTEST_MEMORY * smooth.day, "parameter"].tolist()
         if names:
             text = (
-                f"The memory of the drift of {listing(names)} is at its lower limit of one day. That more likely "
+                f"The memory of the drift of {listing(names)} is near its lower limit of one day. That more likely "
                 f"means that the structural model misfits than that patients change so fast. {remedy}"
             )
             warnings.append(Note(text, Kind.MISFIT))
+    with_intervals = smooth.variation.dropna(subset="low")
+    very_large = with_intervals.loc[with_intervals["cv"] > _VERY_LARGE_CV, "parameter"].unique().tolist()
+    if very_large:
+        text = (
+            f"Within subjects, {listing(very_large)} varies by a CV of over {_VERY_LARGE_CV:.0%}. So much more likely "
+            f"means that the structural model misfits. {remedy}"
+        )
+        warnings.append(Note(text, Kind.MISFIT))
     if smooth.error is not None and smooth.error.blunder_share > _MANY_BLUNDERS:
         text = (
             f"The smooth population takes {smooth.error.blunder_share:.0%} of the samples for blunders. So many more "

@@ -150,7 +150,7 @@ class _RefitWorker:
         The run's points, which were fitted to all subjects, give no more than a rough start. The residual error and
         the variation within subjects are estimated afresh too, and are chosen afresh unless the user fixed them.
         """
-        request = request_in_force(self._population)
+        request = request_in_force(self._population).for_study_of(len(self._all_subjects))
         requested = with_request(self._population, request)
         included = Subjects(requested.bound_to(self._data_of(job.subjects)), self._threads)
         day = self._population.studied.day

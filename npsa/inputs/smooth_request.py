@@ -56,6 +56,13 @@ class SmoothRequest:
             )
         return SmoothRequest(variation, residual_error)
 
+    def for_study_of(self, subject_count: int) -> "SmoothRequest":
+        """The request as it holds for a study of this size, and so for every fold of it. A small one chooses nothing."""
+        if subject_count >= LEAST_SUBJECTS:
+            return self
+        residual_error = "model" if self.residual_error == "auto" else self.residual_error
+        return SmoothRequest(replace(self.variation, left_to_choose=False), residual_error)
+
     def options_beside(self, model: Model) -> list[str]:
         """The options, as a message names them, that ask this of a model whose own file says something else."""
         options = []

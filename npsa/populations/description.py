@@ -65,7 +65,7 @@ def described(estimate: SmoothEstimate, subjects: Subjects, run: Run, request: S
         lambda_=scales.lambda_,
         fixed={effect.name: effect.start for effect in model.fixed_effects},
         request=request,
-        sought=sought(subjects.model, subjects.data, day, request.residual_error),
+        sought=sought(subjects.model, subjects.data, day, request.for_study_of(len(subjects)).residual_error),
         day=day,
         error=model.error,
         variation=_variation_table(estimate.terms),

@@ -113,16 +113,17 @@ def _estimated(support: Population, request: SmoothRequest, tell: Tell, threads:
     """Estimate the smooth population, starting from the support points."""
     run = support.run
     day = support.studied.day
+    in_force = request.for_study_of(len(support.data.subjects))
 
     def tell_stage(stage: str) -> None:
         tell(f"Smooth population, {stage}")
 
     tell("Estimating the smooth population")
     with one_blas_thread():
-        subjects = Subjects(with_request(support, request).bound_to(support.data), threads)
+        subjects = Subjects(with_request(support, in_force).bound_to(support.data), threads)
         start = first_guess(subjects.scale, support.distribution.points, support.distribution.weights)
         smooth_estimate = estimate(
-            subjects, start, run.seed, threads, tell_stage, day, residual_error=request.residual_error
+            subjects, start, run.seed, threads, tell_stage, day, residual_error=in_force.residual_error
         )
         return described(smooth_estimate, subjects, run, request, day)
 

@@ -20,7 +20,7 @@ from npsa.inputs.sampling_times import single_doses
 from npsa.likelihood.accuracy import Accuracy
 from npsa.likelihood.predictions import subject_predictions
 from npsa.likelihood.team import Team
-from npsa.populations.within.solving import VaryingAccuracy
+from npsa.populations.within.solving import share_paths
 from pkmodels.arrays import Floats
 from pkmodels.errors import InputError
 from pkmodels.solvers.solver import Solver
@@ -142,8 +142,7 @@ def curve_solvers(
     """A solver for each thread. A solver's k-th subject is that of the k-th window, sampled at the window's times."""
     subjects = tuple(_sampled_at_each_time(window, output) for window in windows)
     accuracy = predictor.bound_to(replace(data, subjects=subjects))
-    if isinstance(accuracy, VaryingAccuracy):
-        accuracy.share_paths_with([_lasting_through(window) for window in windows])
+    share_paths(accuracy, [_lasting_through(window) for window in windows])
     # Predictions are reported, so they are solved at a tighter tolerance than the search of a fit.
     return Team([accuracy.for_prediction() for _ in range(threads)])
 

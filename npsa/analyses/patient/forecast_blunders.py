@@ -66,6 +66,8 @@ def level_doubts(error: ResidualError, posterior: WeightedDraws, rows: Booleans,
         predictions = posterior.predictions[counts, row]
         sds = replace(with_blunders, samples=with_blunders.samples[row : row + 1]).sd(predictions[:, None])[:, 0]
         family = with_blunders.families[sample["output"][0]]
+        if not family.blunder_share:  # This family cannot be given any.
+            continue
 
         arguments = (value, sample["censoring"], predictions, sds)
         log_likelihoods = family.log_terms(*arguments)

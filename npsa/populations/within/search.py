@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from npsa.inputs.smooth_request import ERROR_SHAPES, LEAST_SUBJECTS
+from npsa.inputs.smooth_request import ERROR_SHAPES
 from npsa.likelihood.accuracy import Accuracy
 from npsa.likelihood.residual_error import ResidualError
 from npsa.populations.normals import Normals
@@ -29,6 +29,7 @@ from npsa.populations.within.linear_fit import LinearFit, LinearFitter
 from npsa.populations.within.linearisation import LinearStudy
 from npsa.populations.within.paths import periods_for_posterior
 from pkmodels.arrays import Floats
+from pkmodels.expressions import indices
 from pkmodels.model import Model
 from pkmodels.multipliers import quantities_that_can_vary
 from pkmodels.subjects import Data
@@ -55,7 +56,7 @@ def with_first_error(accuracy: Accuracy, residual_error: str) -> Model:
     """
     model = accuracy.system.model
     data = accuracy.system.data
-    may_change = residual_error in ERROR_SHAPES or _chooses_error(model, data, residual_error)
+    may_change = residual_error in ERROR_SHAPES or _chooses_error(model, residual_error)
     if may_change and _has_sd_at_every_prediction(ResidualError.of(data, model)):
         return model.with_sd_from("prediction")
     return model
@@ -89,10 +90,10 @@ def choose(
     quantities = [name for name in quantities_that_can_vary(model) if name not in _fixed_effect_names(model)]
     stated_keys = {key_of(term) for term in stated.terms}
     candidates = [Term(name, kind) for kind in kinds for name in quantities if (name, kind) not in stated_keys]
-    if all(dose.duration or not dose.amount for subject in data.subjects for dose in subject.doses):
-        # An infusion is given whole, so a drift of its bioavailability could only stand in for that of clearance.
+    if not _has_absorbed_doses(model, data):
+        # A dose into a vein is given whole. A drift of its bioavailability could only hide that of clearance.
         candidates = [term for term in candidates if term != Term(BIOAVAILABILITY, "drift")]
-    chooses_error = _chooses_error(model, data, residual_error)
+    chooses_error = _chooses_error(model, residual_error)
     if not (stated.terms or candidates or chooses_error or residual_error in ERROR_SHAPES):
         return None
 
@@ -127,6 +128,13 @@ def effect_uncertainty(
     return information[of_effects, of_effects] + information[of_effects, of_mean] @ mean_slopes, mean_slopes
 
 
+def _has_absorbed_doses(model: Model, data: Data) -> bool:
+    """Whether some bolus has a bioavailability, or goes into a compartment that no output measures."""
+    measured = indices(model.outputs, "amount")
+    inputs = {dose.input for subject in data.subjects for dose in subject.doses if dose.amount and not dose.duration}
+    return any(input in model.bioavailability or model.bolus_compartment(input) not in measured for input in inputs)
+
+
 def _fixed_effect_names(model: Model) -> list[str]:
     return [effect.name for effect in model.fixed_effects]
 
@@ -134,25 +142,23 @@ def _fixed_effect_names(model: Model) -> list[str]:
 def sought(model: Model, data: Data, day: float, residual_error: str) -> list[str]:
     """What these data are left to choose: any of "error", "visits" and "drift"."""
     kinds: list[str] = [*_kinds_to_choose(model, data, day)]
-    return ["error", *kinds] if _chooses_error(model, data, residual_error) else kinds
+    return ["error", *kinds] if _chooses_error(model, residual_error) else kinds
 
 
 def _kinds_to_choose(model: Model, data: Data, day: float) -> list[TermKind]:
     """The kinds of term that the data may add to those that the model states."""
-    if not model.variation.left_to_choose or len(data.subjects) < LEAST_SUBJECTS:
+    if not model.variation.left_to_choose:
         return []
     return visible_kinds(data, model.variation.visit_column, day)
 
 
-def _chooses_error(model: Model, data: Data, residual_error: str) -> bool:
+def _chooses_error(model: Model, residual_error: str) -> bool:
     """Whether the data choose the residual error. A model that says more of it than Pmetrics can leaves no choice."""
     if residual_error != "auto":
         return False
     error = model.error
     insists_on_observation = error.states_sd_from and error.sd_from == "observation"
-    if error.families or error.lambdas or error.blunder_share or insists_on_observation:
-        return False
-    return len(data.subjects) >= LEAST_SUBJECTS
+    return not (error.families or error.lambdas or error.blunder_share or insists_on_observation)
 
 
 class _Search:

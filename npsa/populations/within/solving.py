@@ -32,6 +32,15 @@ def bind(data: Data, model: Model, solver: str, variation: Variation, periods: P
     return VaryingAccuracy(data, model, solver, variation, periods)
 
 
+def share_paths(accuracy: Accuracy, subjects: Sequence[Subject]) -> None:
+    """Give each subject of the data any random paths of one of these, of which it is a version with other samples.
+
+    A path depends on when each occasion begins and ends. Call this before any solver is made.
+    """
+    if isinstance(accuracy, VaryingAccuracy):
+        accuracy.timed_like = subjects
+
+
 def bind_in_periods(accuracy: Accuracy, quantities: Sequence[str], periods: Sequence[Periods]) -> Accuracy:
     """The same model and data, with a multiplier for each of these quantities in each period of each subject."""
     system = accuracy.system
@@ -60,14 +69,7 @@ class VaryingAccuracy(Accuracy):
         super().__init__(data, model, solver)
         self.variation = variation
         self._periods_of_the_patient = periods
-        self._timed_like: Sequence[Subject] = data.subjects
-
-    def share_paths_with(self, subjects: Sequence[Subject]) -> None:
-        """Give each subject of the data the random paths of one of these, of which it is a version with other samples.
-
-        A path depends on when each occasion begins and ends. Call this before any solver is made.
-        """
-        self._timed_like = subjects
+        self.timed_like: Sequence[Subject] = data.subjects
 
     def periods_for_posteriors(self) -> list[Periods]:
         """The periods in which each subject's path is to be estimated."""
@@ -80,7 +82,7 @@ class VaryingAccuracy(Accuracy):
     def _periods_for_predictions(self) -> list[Periods]:
         if self._periods_of_the_patient is not None:
             return self.periods_for_posteriors()
-        return [periods_for_simulation(subject, self.variation) for subject in self._timed_like]
+        return [periods_for_simulation(subject, self.variation) for subject in self.timed_like]
 
     @cached_property
     def _in_periods(self) -> Accuracy:

@@ -1,6 +1,7 @@
 """Folders as each release of Pmetrics 3 writes them. Every likelihood comes from a closed form written out here."""
 
 import json
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -88,7 +89,9 @@ def paragraph_of(folder, **options):
     """The sentences of the methods that a run's own settings give."""
     run = imported(folder, **options)
     finished = read_finished_run(folder, None)
-    model = methods_paragraph._model(run, finished.model, npsa.read_data(folder / "inputs" / "gendata.csv"))
+    study = npsa.read_data(folder / "inputs" / "gendata.csv")
+    found = SimpleNamespace(run=run, model=finished.model, support_error=finished.model.error, data=study)
+    model = methods_paragraph._model(found)
     return " ".join([*model, *methods_paragraph._estimation(run)])
 
 

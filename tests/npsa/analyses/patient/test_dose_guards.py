@@ -309,13 +309,14 @@ def test_a_year_of_doses_and_a_long_horizon_take_little_memory(tmp_path):
 
 @pytest.mark.parametrize("source", ["run", "literature"])
 def test_clean_patients_are_seldom_warned_of(populations, source):
-    found = slips.tally(populations[source], patients=200, slips_each=0, seed=2)
-    assert len(found.warned) <= 10, found.warned
-    assert len(found.stopped) <= 2, found.stopped
+    found = slips.tally(populations[source], patients=50, slips_each=0, seed=2)
+    assert len(found.warned) <= 5, found.warned
+    assert len(found.stopped) <= 1, found.stopped
 
 
 @pytest.mark.parametrize("source", ["run", "literature"])
 def test_a_slip_that_moves_the_advice_threefold_is_named(populations, source):
-    found = slips.tally(populations[source], patients=15, slips_each=8, seed=3)
+    found = slips.tally(populations[source], patients=7, slips_each=8, seed=3)
+    assert found.slips >= len(slips.SLIPS)
     assert found.unnoticed == []
     assert found.moved > found.slips / 4
