@@ -85,7 +85,7 @@ def next_level(advice: Advice) -> str:
     """The sentences that say when the next level is best taken, and why."""
     due = advice.next_level
     when = advice.plan.timeline.at(due.time)
-    if due.reason == LevelReason.STOP:
+    if due.reason in (LevelReason.STOP, LevelReason.EXCLUDED):
         return "Next level: now, before any further dose."
     if due.reason == LevelReason.HOLD:
         return f"Next level: at {when}, and before any further dose."

@@ -38,7 +38,7 @@ def show_forecast(found: Forecast, labels: Labels) -> Shown:
             columns.append("excluded_obs")
         text.append(frame_text(rows[columns]))
     if (rows["blunder_chance"] >= LIKELY).any():
-        text.append(_blunders_text(rows, found.assumed_blunder_share))
+        text.append(_blunders_text(rows, found.assumed_blunder_share, found.given))
     if len(scores):
         text += _scores_text(scores, found.tables["overall"])
         if found.given == "all":
@@ -54,7 +54,7 @@ def show_forecast(found: Forecast, labels: Labels) -> Shown:
     return Shown(found.tables, found.warnings, "\n\n".join(text), figures)
 
 
-def _blunders_text(rows: pd.DataFrame, assumed_share: float | None) -> str:
+def _blunders_text(rows: pd.DataFrame, assumed_share: float | None, given: str) -> str:
     """Names the likely blunders, the likeliest first. An `assumed_share` of blunders served only for their chances."""
     likely = rows[rows["blunder_chance"] >= LIKELY].sort_values("blunder_chance", ascending=False, kind="stable")
     levels = []
@@ -66,6 +66,8 @@ def _blunders_text(rows: pd.DataFrame, assumed_share: float | None) -> str:
             where += f", output {row['outeq']}"
         levels.append(f"{where} ({row['blunder_chance']:.0%})")
     text = f"Likely blunders, unless the subject changed, each with its chance: {listing(levels)}."
+    if given != "all":
+        text += " Later levels, which may bear one out, were not used: look at them before you leave any out."
     if assumed_share is not None:
         text += f" Those chances take {assumed_share:.0%} of levels to be blunders, but the forecasts do not."
     return paragraph(text)

@@ -57,7 +57,7 @@ class SmoothRequest:
         return SmoothRequest(variation, residual_error)
 
     def for_study_of(self, subject_count: int) -> "SmoothRequest":
-        """The request as it holds for a study of this size, and so for every fold of it. A small one chooses nothing."""
+        """The request as it holds for a study of this size, and so for its folds. A small one chooses nothing."""
         if subject_count >= LEAST_SUBJECTS:
             return self
         residual_error = "model" if self.residual_error == "auto" else self.residual_error

@@ -2,7 +2,8 @@
 
 One level cannot say which. So the advice stops, and both *readings* are shown: that the level is wrong, and that it is
 right. That happens when a recent level does not fit its forecast, and when a level that points to too much drug has
-been discounted at a cost to the dose, unless a later level contradicts it. Any other that is discounted is named.
+been discounted at a cost to the dose, unless a later level contradicts it. It also happens when the last day's levels
+are best explained by a sudden change. Any other level that is discounted is named.
 
 A level is *believed* if its residual error has no blunders and no heavy tails. Its *discount* is the share of the
 posterior that would move if it were. A `Supposition` is the patient's posterior under one such assumption.
@@ -24,16 +25,20 @@ from npsa.analyses.patient.level_checks import Misfit
 from npsa.analyses.patient.level_fits import FAR_SDS, LIKELY_A_BLUNDER, LevelFit, level_fits, levels_table, with_chance
 from npsa.analyses.patient.measured_levels import MeasuredLevel, mask_of, measured_levels
 from npsa.analyses.patient.reading_doses import ReadingDoser
+from npsa.analyses.patient.recovery import recovery_messages
 from npsa.analyses.patient.what_if import Supposition, WhatIf
 from npsa.likelihood.error_families.blunders import blunder_log_terms
+from npsa.likelihood.error_families.registry import families_of
 from npsa.likelihood.residual_error import ResidualError
 from npsa.populations.blunders import allowing_blunders
+from npsa.populations.population import Population
 from pkmodels.errors import located
-from pkmodels.notes import Kind, Level, Note
+from pkmodels.notes import Kind, Level, Note, at_level
 
 _SUDDEN_CHANGE_SHARE = 0.01  # One level in so many is taken to follow a sudden change, as one is to be a blunder.
 _WORTH_BELIEVING = 0.1  # Believing a level with a smaller discount than this could hardly change a dose.
 _FOLLOWED_SDS = 2.0  # A posterior follows a level if it comes within this many SDs of the residual error.
+_UNMET_SDS = 1.0  # A sudden change is looked for if the posterior is this many SDs short of a recent level.
 _CONTRADICTS = 0.025  # A later level contradicts one if, were that right, one so far back would have this chance.
 
 
@@ -77,7 +82,8 @@ def judge_levels(
         return JudgedLevels(levels_table([], plan), stops=[], remarks=[], readings=None)
     what_if = WhatIf(patient.population, plan, levels, seed)
     fits = level_fits(patient, plan, levels, what_if)
-    judge = _LevelJudge(plan, fits, what_if, ReadingDoser(request, plan, direction))
+    doser = ReadingDoser(request, plan, direction)
+    judge = _LevelJudge(plan, fits, what_if, doser)
 
     named = [level for misfit in misfits for level in misfit.levels]
     # Where several levels are in doubt, the readings are of those that point to too much drug.
@@ -93,10 +99,18 @@ def judge_levels(
             in_doubt += [fit.level for fit in group]
         else:
             remarks.append(judge.contradicted_warning(group, contradiction))
+    if not in_doubt and _has_learnt_to_be_tolerant(patient.population):
+        in_doubt = judge.signs_of_a_sudden_change(advised)
+        named += in_doubt
+        if in_doubt:
+            stops.append(judge.sudden_change_stop(in_doubt[-1]))
     remarks += judge.remarks(except_for=named)
 
     in_doubt = in_doubt or [level for misfit in misfits for level in misfit.levels]
     if not in_doubt:
+        of_recovery = recovery_messages(patient, plan, advised, doser)
+        stops += at_level(Level.STOP, of_recovery)
+        remarks += at_level(Level.WARNING, of_recovery)
         return JudgedLevels(levels_table(fits, plan), stops, remarks, readings=None)
     readings = judge.both_readings(sorted(in_doubt, key=lambda level: level.moment))
     chance_of_wrong = float(readings.table["chance"].iloc[0])
@@ -104,6 +118,11 @@ def judge_levels(
         # This chance also allows for a sudden change, and the page must not give two for one level.
         fits = with_chance(fits, in_doubt, chance_of_wrong)
     return JudgedLevels(levels_table(fits, plan), stops, remarks, readings)
+
+
+def _has_learnt_to_be_tolerant(population: Population) -> bool:
+    """Whether the population has variation or heavy tails, under which a sudden change can pass for nothing unusual."""
+    return bool(population.variation.terms) or any(family.has_heavy_tails for family in families_of(population.model))
 
 
 class _LevelJudge:
@@ -134,6 +153,37 @@ class _LevelJudge:
         if not costly and len(groups) > 1 and self._is_costly(candidates, advised):
             return [candidates]
         return costly
+
+    def signs_of_a_sudden_change(self, advised: ChosenDoses) -> list[MeasuredLevel]:
+        """The last day's levels of the aim's output, if a sudden change is their likelier cause and lowers the doses.
+
+        That is looked into only if the posterior falls short of one of them.
+        """
+        of_the_output = [fit for fit in self._fits if fit.level.sample.output == self._plan.outeq - 1]
+        if not of_the_output:
+            return []
+        last_day = self._by_day(of_the_output)[0]
+        unmet = [fit for fit in last_day if fit.sds_away > _UNMET_SDS]
+        if not any(self.may_mean_too_much(fit.level, fit.is_high) for fit in unmet):
+            return []
+        levels = [fit.level for fit in last_day]
+        plain, changed = self._if_right(levels, self._believing(levels))
+        without_change, with_change = _log_chances(plain, changed)
+        if changed is None or with_change < without_change:
+            return []
+        doses = self._doser.doses(changed)
+        if doses is None or self._doser.is_materially_higher(advised, doses):
+            return levels
+        return []
+
+    def sudden_change_stop(self, level: MeasuredLevel) -> str:
+        text = (
+            f"the last day's levels, up to the OUT of {level.written} {self._when(level)}, are better explained by a "
+            "sudden fall in clearance than by anything usual in the population. If that is so, the doses are too high. "
+            "REPEAT THE LEVEL, and look for a cause, such as a rising creatinine."
+        )
+        note = Note(text, Kind.MISFIT, Level.STOP)
+        return located(note, self._plan.data.source, level.sample.line, self._plan.subject.id)
 
     def _by_day(self, fits: list[LevelFit]) -> list[list[LevelFit]]:
         """The fits in groups that each lie within a day, so that a peak and its trough are believed together."""
@@ -223,6 +273,8 @@ class _LevelJudge:
         plain, changed = self._if_right(levels, error)
         right = self._better_of(plain, changed, levels, error)
         is_followed = _follows(right, levels, error)
+        # Nobody can count on a patient to recover from a change that has only just been seen.
+        right = right.with_no_recovery_after(max((fit.level for fit in self._fits), key=lambda level: level.moment))
 
         chance = math.nan
         if is_followed and wrong.is_possible:

@@ -36,7 +36,7 @@ from npsa.analyses.patient.excluded_levels import excluded_level_warnings
 from npsa.analyses.patient.high_levels import high_level_warnings
 from npsa.analyses.patient.history import replaces_infusion, whole_history, with_whole_history
 from npsa.analyses.patient.level_checks import LevelChecks, level_checks
-from npsa.analyses.patient.next_level import DAYS_TO_A_ROUTINE_LEVEL, NextLevel, next_level
+from npsa.analyses.patient.next_level import DAYS_TO_A_ROUTINE_LEVEL, LevelReason, NextLevel, next_level
 from npsa.analyses.patient.outcome_messages import no_option_stops
 from npsa.analyses.patient.patient_checks import impossible_stops, patient_warnings, stray_dose_warnings
 from npsa.analyses.patient.proposal import proposal_of
@@ -145,16 +145,22 @@ def advice(population: Population, request: DoseRequest) -> Advice:
     checks = level_checks(population, estimate.history, whole_plan.outeq - 1, whole_plan.timeline, estimate.seed)
     levels = judge_levels(patient, plans[0], as_asked, chosen, effect.direction, checks.misfits, estimate.seed)
     checks = replace(checks, stops=[*checks.stops, *levels.stops], notes=[*levels.remarks, *checks.notes])
+    of_excluded_levels = list(excluded_level_warnings(patient, whole_plan, request.aim, effect.direction))
     # The population adds its own messages to those of the advice.
-    messages = population.warnings(_messages(estimate, request, whole_plan, chosen, effect.direction, checks))
+    messages = population.warnings(
+        _messages(estimate, request, whole_plan, chosen, effect.direction, checks, of_excluded_levels)
+    )
 
     names = population.model.names
     posterior_table = pd.DataFrame(estimate.posterior.points[:, : len(names)], columns=names)
     posterior_table["prob"] = estimate.weights
     is_stopped = bool(at_level(Level.STOP, messages))
     due = next_level(patient, chosen, request.aim, effect.direction, whole_plan.start, is_stopped)
+    if of_excluded_levels and not is_stopped:
+        due = NextLevel(whole_plan.start, LevelReason.EXCLUDED)
     varying = varying_courses(patient, chosen.trial.plan, request.labels)
 
+    basis = [estimate.posterior.source, population.variation_words, population.error_words]
     tables = _tables(chosen, request, posterior_table, is_stopped)
     tables["levels"] = levels.table
     tables["next_level"] = due.table(whole_plan.timeline)
@@ -171,7 +177,7 @@ def advice(population: Population, request: DoseRequest) -> Advice:
         messages=messages,
         hold=chosen.hold,
         course=cache(partial(course_of, patient, chosen.trial)),
-        basis=f"{estimate.posterior.source} {population.error_words}",
+        basis=" ".join(sentence for sentence in basis if sentence),
         recorded=request.plan.subject,
         covariates=[covariate.name for covariate in population.model.used_covariates.values()],
         could_load=effect.direction == Direction.RAISE and not effect.lags,
@@ -256,6 +262,7 @@ def _messages(
     chosen: ChosenDoses,
     direction: Direction,
     levels: LevelChecks,
+    of_excluded_levels: list[str],
 ) -> list[str]:
     """Every stop, warning and note about the patient and the chosen doses, in the order in which they are shown.
 
@@ -277,7 +284,7 @@ def _messages(
     return [
         *levels.stops,
         *_too_much_drug_messages(patient, whole_plan, chosen, request, direction, has_misfit_level=bool(levels.stops)),
-        *excluded_level_warnings(patient, whole_plan, request.aim, direction),
+        *of_excluded_levels,
         *_reading_messages(population, recorded),
         *whole_history(recorded, population.model, replaces_infusion(asked)).messages,
         *mistyped_rows,
@@ -313,10 +320,12 @@ def _too_much_drug_messages(
     messages = []
     if request.rules.one_amount:
         messages += no_option_stops(chosen.judged, request.aim, direction)
-    if chosen.hold is not None and has_misfit_level:
-        messages.append(reworded(chosen.hold.message, f"As the file stands: {chosen.hold.message}"))
-    elif chosen.hold is not None:
+    # Heavy tails have discounted a level that does not fit, so the hold would be far too short if that level is right.
+    has_heavy_tails = patient.population.error_family(plan.outeq - 1).has_heavy_tails
+    if chosen.hold is not None and not has_misfit_level:
         messages.append(chosen.hold.message)
+    elif chosen.hold is not None and not has_heavy_tails:
+        messages.append(reworded(chosen.hold.message, f"As the file stands: {chosen.hold.message}"))
 
     is_warned_of = has_misfit_level or any(level_of(message) != Level.NOTE for message in messages)
     if direction == Direction.RAISE and not is_warned_of:

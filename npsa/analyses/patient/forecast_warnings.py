@@ -103,8 +103,8 @@ def _discounted_level_warnings(data: Data, forecasts: Sequence[SubjectForecast])
         yield located(Note(text, Kind.SUSPECT_ROW), data.source)
     if earlier:
         text = (
-            f"OUT is so high that the residual error discounts it, at line {listing(earlier)}. "
-            "Check those levels and the doses before."
+            f"OUT is so far above what the subject's other levels imply, later ones included, that the residual error "
+            f"discounts it, at line {listing(earlier)}. Check those levels, their neighbours and the doses before."
         )
         yield located(Note(text, Kind.SUSPECT_ROW), data.source)
 

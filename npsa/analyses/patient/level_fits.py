@@ -30,7 +30,8 @@ _NOTABLE_DISCOUNT = 0.3
 class LevelFit:
     """A `level` with its median prediction, its chance of being a blunder, and its discount.
 
-    It `is_discounted` if heavy tails have made it count for notably less than the others.
+    It `is_discounted` if heavy tails have made it count for notably less than the others. It is `sds_away` from the
+    prediction, in SDs of a sound level's error.
     """
 
     level: MeasuredLevel
@@ -38,6 +39,7 @@ class LevelFit:
     blunder_chance: float
     discount: float
     is_discounted: bool
+    sds_away: float
 
     @property
     def is_high(self) -> bool:
@@ -63,11 +65,12 @@ def level_fits(patient: PatientModel, plan: DosePlan, levels: list[MeasuredLevel
     for level in levels:
         discount = _discount(error.given_only(mask_of([level], plan.subject)), level, posterior)
         chance = float(chances[level.row])
+        sds_away = float(abs(residuals[level.row]))
         # Where the SD is in proportion to the prediction, even a very low level pulls little when it is believed.
-        is_outlier = chance > LIKELY_A_BLUNDER or abs(residuals[level.row]) > FAR_SDS
+        is_outlier = chance > LIKELY_A_BLUNDER or sds_away > FAR_SDS
         has_heavy_tails = error.family_of_row(level.row).has_heavy_tails
         is_discounted = has_heavy_tails and bool(is_outlier or discount > _NOTABLE_DISCOUNT)
-        fits.append(LevelFit(level, float(fitted[level.row]), chance, discount, is_discounted))
+        fits.append(LevelFit(level, float(fitted[level.row]), chance, discount, is_discounted, sds_away))
     return fits
 
 

@@ -36,6 +36,7 @@ class LevelReason(StrEnum):
     """Why a level is due when it is."""
 
     STOP = "stop"
+    EXCLUDED = "excluded level"
     HOLD = "hold"
     TOO_MUCH = "too much drug"
     UNCERTAIN = "uncertain"

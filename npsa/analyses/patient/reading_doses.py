@@ -13,6 +13,7 @@ from npsa.analyses.patient.dose_choice import ChosenDoses
 from npsa.analyses.patient.dose_effect import Direction
 from npsa.analyses.patient.dose_plan import DosePlan
 from npsa.analyses.patient.dose_request import DoseRequest, answered
+from npsa.analyses.patient.dose_response import PatientModel
 from npsa.analyses.patient.dose_tables import rounded_amount
 from npsa.analyses.patient.what_if import Supposition
 from npsa.results.statistics import weighted_quantile
@@ -35,20 +36,26 @@ class ReadingDoser:
         """The doses that would be advised, or None if none can be found."""
         if not supposition.is_possible:
             return None
+        return self.doses_for(supposition.patient(self.request.threads))
+
+    def doses_for(self, patient: PatientModel) -> ChosenDoses | None:
         try:
-            _, chosen = answered(supposition.patient(self.request.threads), self.request, self.direction)
+            _, chosen = answered(patient, self.request, self.direction)
         except InputError:  # So unusual a patient may be beyond what can be solved.
             return None
         return chosen
 
-    def is_materially_higher(self, advised: ChosenDoses, other: ChosenDoses) -> bool:
-        """Whether the advice gives materially more drug than the other doses, in the long run or at first."""
-        if _lasting_rate(advised) > _MATERIALLY * _lasting_rate(other):
+    def is_materially_higher(self, advised: ChosenDoses, other: ChosenDoses, factor: float = _MATERIALLY) -> bool:
+        """Whether the advice gives more drug than the other doses by this factor, in the long run or at first."""
+        if self.has_higher_lasting_rate(advised, other, factor):
             return True
         # A first dose may only top up, so a change in it is set against the dose that goes on too.
         other_first_rate = self._first_rate(other)
-        margin = (_MATERIALLY - 1) * max(other_first_rate, _lasting_rate(other))
+        margin = (factor - 1) * max(other_first_rate, _lasting_rate(other))
         return self._first_rate(advised) > other_first_rate + margin
+
+    def has_higher_lasting_rate(self, advised: ChosenDoses, other: ChosenDoses, factor: float) -> bool:
+        return _lasting_rate(advised) > factor * _lasting_rate(other)
 
     def _first_rate(self, chosen: ChosenDoses) -> float:
         """The first dose over the time from the start to the second, which a hold makes longer."""

@@ -65,6 +65,24 @@ class Supposition:
         kept, times_kept = np.unique(chosen, return_counts=True)
         return PatientModel(self.population, self.draws.transformed[kept], times_kept / _POINTS_KEPT, threads)
 
+    def with_no_recovery_after(self, level: MeasuredLevel) -> "Supposition":
+        """The same, for a patient whose drift stays as it is at this level, which must be the latest."""
+        if not self.population.variation.of_kind("drift"):
+            return self
+        points = staying_as_at(level, self.population, self.draws.transformed)
+        return replace(self, draws=replace(self.draws, transformed=points))
+
+
+def staying_as_at(level: MeasuredLevel, population: Population, points: Floats) -> Floats:
+    """The points with paths that keep, from this level on, the deviations that they have then."""
+    periods = population.periods
+    assert periods is not None
+    size = len(population.model.parameters)
+    paths = points[:, size:].reshape(len(points), len(periods), -1).copy()
+    period = periods.of_sample(level.block, level.sample.time)
+    paths[:, period:] = paths[:, period, None]
+    return np.hstack([points[:, :size], paths.reshape(len(points), -1)])
+
 
 class WhatIf:
     """Gives the posteriors of the patient of a `plan`, whose data must be the whole history."""

@@ -1,5 +1,6 @@
 """Dose advice for a patient who may change, and whose levels may be wrong."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -162,3 +163,26 @@ def test_the_page_of_a_dated_file_without_the_column_of_visits(tmp_path):
     page = (tmp_path / "out" / "patient.html").read_text(encoding="utf-8")
     assert page.count("<img") == 2
     assert "Next level: just before" in page
+
+
+def test_doses_that_rest_on_a_recovery_are_set_against_those_for_a_patient_who_stays_ill():
+    brief_drift = Variation((Term("cl", "drift", sd=0.3, memory=24.0),))
+    window = {"targets": ["trough 10 to 16"], "sizes": range(100, 1500, 50)}
+    assert not advise(patient(*SOUND, (71.5, 12)), brief_drift, **window).warnings
+
+    advice = advise(patient(*SOUND, (59.5, 18), (71.5, 27)), brief_drift, **window)
+    [message] = [warning for warning in advice.warnings if "stays as at time 71.5" in warning]
+    # Troughs that rise so fast take a clearance of 1.5 to 2.5, at which these doses give a trough of 13.
+    dose_with_no_recovery = float(re.search(r"then (\d+) every 12", message)[1])
+    assert 280 < dose_with_no_recovery < 530
+    assert advice.table["dose"].iloc[-1] > 1.2 * dose_with_no_recovery
+
+
+def test_levels_that_each_pass_but_together_show_a_sudden_change_stop_the_advice():
+    slight_drift = Variation((Term("cl", "drift", sd=0.1, memory=144.0),))
+    advice = advise(patient(*SOUND, (72, 18.5), (78, 16), (84, 13)), slight_drift, start=85)
+    [stop] = advice.stops
+    assert "better explained by a sudden fall in clearance" in stop
+    wrong, right = advice.tables["readings"].itertuples()
+    assert right.clearance_factor < 0.7
+    assert right.dose < 0.7 * wrong.dose

@@ -91,4 +91,4 @@ def test_a_high_level_is_never_discounted_in_silence(error, given):
     assert said(forecast(error, {48: 12, 72: 13, 96: 120}, given=given).warnings, "latest level is so high")
     # This one is within its own forecast, and only the later levels tell against it.
     [warning] = forecast(error, {48: 18, 72: 7, 96: 7.2, 120: 7}, given=given).warnings
-    assert "OUT is so high that the residual error discounts it, at line 3" in warning
+    assert "that the residual error discounts it, at line 3" in warning

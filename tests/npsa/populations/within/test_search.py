@@ -10,11 +10,14 @@ from scipy import integrate, stats
 import npsa
 from benchmarks.wards import WARDS, scores
 from io_pmetrics.models.reader import parse_model
+from npsa.inputs.smooth_request import AS_FITTED, SmoothRequest
 from npsa.likelihood.residual_error import ResidualError
 from npsa.populations.within.design import visible_kinds
 from npsa.populations.within.level_scale import LevelScale
+from npsa.populations.within.search import _has_absorbed_doses
 from npsa.populations.within.sites import Normal, weighed
 from npsa.results.smooth import kept_smooth
+from pkmodels.variation import LEFT_TO_THE_DATA
 
 from helpers import data, model
 
@@ -98,6 +101,25 @@ def test_an_output_of_the_other_sign_has_the_same_error_and_a_fixed_sd_stays():
         assert error.unknowns["gamma_1"] == pytest.approx(0.12, rel=0.25)
         assert (error.scales[1].value, error.assays[1].coefficients) == (1, (2, 0, 0, 0))
     assert errors[1].unknowns == pytest.approx(errors[0].unknowns, rel=0.05)
+
+
+@pytest.mark.parametrize(
+    ("blocks", "duration", "is_absorbed"),
+    [
+        ("#Out / Y(1) = X(1)", 0, False),
+        ("Ka, 1, 2 / #Out / Y(1) = X(2)", 0, True),
+        ("Ka, 1, 2 / #Out / Y(1) = X(2)", 1, False),
+    ],
+)
+def test_bioavailability_can_drift_only_if_a_dose_is_absorbed(blocks, duration, is_absorbed):
+    study = data(f"id,time,dose,dur,out / 1,0,100,{duration},. / 1,2,.,.,1")
+    assert _has_absorbed_doses(model(f"#Pri / Ke, 0.1, 1 / {blocks} / #Err / G=1 / 1, 0, 0, 0"), study) == is_absorbed
+
+
+def test_a_study_of_under_ten_subjects_is_taken_as_it_is_fitted():
+    left_to_the_data = SmoothRequest(LEFT_TO_THE_DATA)
+    assert left_to_the_data.for_study_of(10) == left_to_the_data
+    assert left_to_the_data.for_study_of(9) == AS_FITTED
 
 
 @pytest.mark.parametrize("forecast_sd", [0.02, 0.5])
