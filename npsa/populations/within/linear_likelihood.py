@@ -214,10 +214,9 @@ class LinearLikelihood:
                 information[k, k] += of_the_error[unknown].information
             score[k] -= math.log(hypothesis.value(unknown) / prior.median) / prior.log_sd**2
             information[k, k] += 1 / prior.log_sd**2
-        prior = self._prior_of_covariance
-        score[:first_unknown] += prior.score[rows, columns]
+        score[:first_unknown] += self._prior_of_covariance.score[rows, columns]
         diagonal = np.arange(first_unknown)
-        information[diagonal, diagonal] += prior.information[rows, columns]
+        information[diagonal, diagonal] += self._prior_of_covariance.information[rows, columns]
         return score, information
 
     def _change_along(self, unknown: Estimand, part: BatchPart) -> Floats:
