@@ -63,7 +63,7 @@ class ChosenRounds(Rounds):
     @property
     def support(self) -> float:
         """That gain with the log odds of the choice before the data were seen. It is above 0 if the choice stands."""
-        return self.held_out_gain + self._hypothesis.log_prior_odds(self.choice.stated)
+        return self.held_out_gain + self.choice.log_odds
 
     def conclude(self) -> list[TermEstimate]:
         """Take each term at its average over what is uncertain of it, and return the terms with their intervals."""

@@ -14,6 +14,7 @@ from pkmodels.model import Model
 from pkmodels.variation import Term
 
 _CLEAR_GAIN = 3.0  # A term that adds less support may well not be there, so its interval reaches down to 0.
+_BENEFIT_OF_THE_DOUBT = 2.5  # It turns the log odds of Student's t from -1.5 to 1.
 _Z_95 = 1.96
 
 
@@ -30,14 +31,18 @@ class TermEstimate:
 class Choice:
     """A `fit` of the linear model that is to replace the `stated` model, and the `fitter` that made it.
 
-    `gains` has the support that each chosen term adds, by its quantity and its kind. Some of it `is_asked_for` if
-    the user has stated a term or named an error. Its `rivals` are plainer, and nearly as good in the linear model.
+    `gains` has the support that each chosen term adds, by its quantity and its kind. `later_visits` is the number
+    of sampled visits that are not their subject's first.
+
+    Some of it `is_asked_for` if
+    the user has stated a term or named an error. Its `rivals` are nearly as good in the linear model.
     """
 
     stated: Model
     fit: LinearFit
     fitter: LinearFitter
     gains: Mapping[tuple[str, str], float]
+    later_visits: int
     is_asked_for: bool
     rivals: tuple["Choice", ...] = ()
 
@@ -63,6 +68,18 @@ class Choice:
         """How many more numbers are estimated than in the model as it is stated."""
         return len(self.hypothesis.priors) - len(self.stated.error.unknowns)
 
+    @property
+    def log_odds(self) -> float:
+        """The log odds of the choice against the model as it is stated, before the data are seen.
+
+        Variation hides the shape of the error, so the case for heavy tails then rests on one or two levels. They cost
+        little if they are wrong and save much if they are right, and so get the benefit of the doubt.
+        """
+        odds = self.hypothesis.log_prior_odds(self.stated)
+        if self.hypothesis.terms and self.hypothesis.error.families == ("student",):
+            return odds + _BENEFIT_OF_THE_DOUBT
+        return odds
+
     def estimate_of(self, term: Term) -> TermEstimate:
         """One of the chosen terms, at its likeliest values, with its intervals.
 
@@ -79,7 +96,10 @@ class Choice:
         if sd_error is None:
             return TermEstimate(term, None, memory_interval)
 
-        low, high = _interval(term.sd, sd_error)
+        if term.kind == "visits":
+            low, high = _interval_between_visits(term.sd, sd_error, self.later_visits)
+        else:
+            low, high = _interval(term.sd, sd_error)
         variance = term.sd**2 * math.exp(2 * sd_error**2)
         gain = self.gains.get(key_of(term))
         if gain is not None:
@@ -92,3 +112,16 @@ class Choice:
 def _interval(value: float, log_error: float) -> tuple[float, float]:
     factor = math.exp(_Z_95 * log_error)
     return value / factor, value * factor
+
+
+def _interval_between_visits(sd: float, log_error: float, degrees_of_freedom: int) -> tuple[float, float]:
+    """The interval of an SD whose variance is a mean square between visits, less what else adds to that.
+
+    It is the mean square whose logarithm is nearly normal. Where the rest is large, an interval of the SD's own
+    logarithm would lie too high.
+    """
+    error_of_mean_square = min(math.sqrt(2 / max(degrees_of_freedom, 1)), 2 * log_error)
+    mean_square = sd**2 * 2 * log_error / error_of_mean_square
+    rest = mean_square - sd**2
+    low, high = _interval(mean_square, error_of_mean_square)
+    return math.sqrt(max(low - rest, 0)), math.sqrt(high - rest)

@@ -54,7 +54,9 @@ _MOST_MEMORY_DAYS = 200.0
 # These are log odds that a term is there, before the data are seen. Clearance is what is known to change in patients.
 _LOG_ODDS_OF_CLEARANCE = 0.0
 _LOG_ODDS_OF_BIOAVAILABILITY_BY_VISIT = -0.5
-_LOG_ODDS_OF_ANOTHER = -1.5
+_LOG_ODDS_OF_ANOTHER_BY_VISIT = -1.5
+# A drift of anything else can hide a clearance that is falling, and so must earn its place.
+_LOG_ODDS_OF_ANOTHER_DRIFT = -3.5
 # The same for an error with another SD or another shape than the model's own, for which there should be a clear case.
 _LOG_ODDS_OF_ANOTHER_SD = -2.5
 _LOG_ODDS_OF_HEAVY_TAILS = -1.5
@@ -194,7 +196,9 @@ def log_odds_of(term: Term, model: Model) -> float:
         return _LOG_ODDS_OF_CLEARANCE
     if key_of(term) == (BIOAVAILABILITY, "visits"):
         return _LOG_ODDS_OF_BIOAVAILABILITY_BY_VISIT
-    return _LOG_ODDS_OF_ANOTHER
+    if term.kind == "visits":
+        return _LOG_ODDS_OF_ANOTHER_BY_VISIT
+    return _LOG_ODDS_OF_ANOTHER_DRIFT
 
 
 def elimination_parameters(model: Model) -> list[str]:

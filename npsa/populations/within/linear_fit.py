@@ -89,7 +89,15 @@ class LinearFitter:
             linear.append(replace(of_batch, predictions=np.nan_to_num(of_batch.predictions)))
         levels, variances = plain_sites(study.residual_error(hypothesis.error), study.level_scale)
         sites = Normal(levels, variances + _FIRST_SITE_VARIANCE)
-        return LinearState(hypothesis, self._anchor.mean, self._anchor.covariance, effects, linear, sites)
+        return LinearState(
+            hypothesis,
+            self._anchor.mean,
+            self._anchor.covariance,
+            effects,
+            linear,
+            sites,
+            np.zeros(len(self._anchor.mean)),
+        )
 
     def fit(self, start: LinearState, hypothesis: Hypothesis) -> LinearFit:
         """Fit a hypothesis, from the population and the subjects of another fit."""
@@ -185,8 +193,15 @@ class LinearFitter:
         mean = np.clip(state.mean + likelihood.root @ likelihood.mean_step[:size], scale.first, scale.last)
         ranges = np.array([(effect.lower, effect.upper) for effect in self._study.model.fixed_effects]).reshape(-1, 2)
         effects = np.clip(state.effects + likelihood.mean_step[size:] * self._study.effect_units, *ranges.T)
-        hypothesis = hypothesis.with_values(values)
-        return replace(state, hypothesis=hypothesis, mean=mean, covariance=root @ root.T, effects=effects)
+        by_effects = likelihood.root @ likelihood.mean_slopes @ ((effects - state.effects) / self._study.effect_units)
+        return replace(
+            state,
+            hypothesis=hypothesis.with_values(values),
+            mean=mean,
+            covariance=root @ root.T,
+            effects=effects,
+            mean_by_effects=state.mean_by_effects + by_effects,
+        )
 
     def _recentred(
         self, likelihood: LinearLikelihood, effects: Floats, dampings: Sequence[_Damping]

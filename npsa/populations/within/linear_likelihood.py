@@ -37,7 +37,11 @@ _LOG_STEP = 1e-3  # The step in a logarithm by which a covariance or an SD is di
 
 @dataclass(frozen=True)
 class LinearState:
-    """Where a fit stands: the hypothesis with its values, the population, the fixed effects, and each subject."""
+    """Where a fit stands: the hypothesis with its values, the population, the fixed effects, and each subject.
+
+    `mean_by_effects` is the part of the mean's moves so far that only followed the fixed effects. The anchor holds the
+    rest, since a fixed effect and a typical value can often move only together, as Ka and V do.
+    """
 
     hypothesis: Hypothesis
     mean: Floats
@@ -45,6 +49,7 @@ class LinearState:
     effects: Floats
     linear: list[LinearBatch]
     sites: Normal
+    mean_by_effects: Floats
 
 
 class TermTest(NamedTuple):
@@ -143,7 +148,7 @@ class LinearLikelihood:
         self._study = study
         self._error = study.residual_error(state.hypothesis.error)
         self.root = np.linalg.cholesky(state.covariance).astype(float)
-        self._prior_of_mean = anchor.prior_of_mean(state.mean, self.root)
+        self._prior_of_mean = anchor.prior_of_mean(state.mean - state.mean_by_effects, self.root)
         self._prior_of_covariance = anchor.prior_of_covariance(self.root)
         pairs = zip(self._study.batches, state.linear, strict=True)
         self.parts = [BatchPart(batch, linear, state, self._study.quantities) for batch, linear in pairs]
@@ -255,13 +260,9 @@ class LinearLikelihood:
         return derivatives
 
     def _mean_derivatives(self) -> tuple[Floats, Floats]:
-        """The score of the mean and the fixed effects, with the anchor's pull, and the data's information about them.
-
-        A unit more keeps that invertible.
-        """
+        """The score and the information of the mean and the fixed effects. A unit more keeps it invertible."""
         count = len(self.root) + len(self.state.effects)
         score = np.zeros(count)
-        score[: len(self.root)] = self._prior_of_mean.score
         information = np.eye(count)
         for part in self.parts:
             slopes = np.concatenate([part.linear.parameter_slopes @ self.root, part.linear.effect_slopes], axis=2)
@@ -270,11 +271,26 @@ class LinearLikelihood:
         return score, information
 
     @cached_property
-    def mean_step(self) -> Floats:
+    def mean_slopes(self) -> Floats:
+        """How the best mean follows each fixed effect, as parameters x effects."""
         size = len(self.root)
-        information = self._mean_information.copy()
-        information[:size, :size] += self._prior_of_mean.information
-        step = np.linalg.solve(information, self._mean_score)
+        return -np.linalg.solve(self._mean_information[:size, :size], self._mean_information[:size, size:]).astype(
+            float
+        )
+
+    @cached_property
+    def _to_anchored_part(self) -> Floats:
+        """The matrix that takes from a step the part of the mean's that does not just follow the fixed effects."""
+        return np.hstack([np.eye(len(self.root)), -self.mean_slopes])
+
+    @cached_property
+    def _anchored_score(self) -> Floats:
+        return self._mean_score + self._prior_of_mean.score @ self._to_anchored_part
+
+    @cached_property
+    def mean_step(self) -> Floats:
+        of_anchor = self._to_anchored_part.T @ self._prior_of_mean.information @ self._to_anchored_part
+        step = np.linalg.solve(self._mean_information + of_anchor, self._anchored_score)
         limits = np.where(np.arange(len(step)) < len(self.root), LONGEST_STEP, _LONGEST_EFFECT_STEP)
         return step / max(1, np.abs(step / limits).max())
 
@@ -301,7 +317,7 @@ class LinearLikelihood:
 
     @property
     def expected_gain(self) -> float:
-        return 0.5 * float(self.variance_step @ self._variance_score + self.mean_step @ self._mean_score)
+        return 0.5 * float(self.variance_step @ self._variance_score + self.mean_step @ self._anchored_score)
 
     @cached_property
     def unknowns_covariance(self) -> Floats:

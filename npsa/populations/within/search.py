@@ -16,7 +16,7 @@ from npsa.likelihood.accuracy import Accuracy
 from npsa.likelihood.residual_error import ResidualError
 from npsa.populations.normals import Normals
 from npsa.populations.within.choice import Choice
-from npsa.populations.within.design import visible_kinds
+from npsa.populations.within.design import sampled_visits, visible_kinds
 from npsa.populations.within.hypotheses import (
     Hypothesis,
     Tails,
@@ -39,6 +39,7 @@ _LEAST_GAIN = 1.0  # A further term must add this much support. It is then about
 _PROMISING = 1.5  # A term is fitted if its score test, with its log odds, promises this much.
 _RIVAL_SHARE = 0.6  # So is the next best, if it promises this share of what the best does.
 _DOUBTFUL_SHARE_OF_GAIN = 0.15  # A term of anything but clearance must beat its rival by this share of its own gain.
+_MARGIN_OVER_VISITS = 3.0  # A drift that may only mimic a term between visits must beat that by this much.
 _MOST_TERMS = 6
 _CLEAR_CASE = 10.0  # A plainer hypothesis that has not this much less support is tried with the exact likelihood too.
 _TAILS_OF_SHAPE: dict[str, Tails] = {
@@ -249,9 +250,17 @@ class _Search:
         Rivals explain much the same thing, and the linear model's error grows with how much that is.
         """
         gain = self._support(fit) - self._support(self._best)
-        if fit.state.hypothesis.terms[-1].quantity in elimination_parameters(self._model):
+        term = fit.state.hypothesis.terms[-1]
+        if term.kind == "drift" and self._drift_can_mimic_visits():
+            gain -= _MARGIN_OVER_VISITS
+        if term.quantity in elimination_parameters(self._model):
             return gain
         return gain - _DOUBTFUL_SHARE_OF_GAIN * abs(gain)
+
+    def _drift_can_mimic_visits(self) -> bool:
+        """Whether drift begins afresh at every reset, so that with a long memory it is a term between visits."""
+        has_visits = any(term.kind == "visits" for term in self._candidates)
+        return has_visits and all(np.array_equal(periods.stays, periods.visits) for periods in self._study.periods)
 
     def _promising(self) -> Iterator[Hypothesis]:
         """The present hypothesis with the term that promises most, and with its closest rival if it has one."""
@@ -307,13 +316,26 @@ class _Search:
         has_own_error = hypothesis.error.with_unknowns(self._model.error.unknowns) == self._model.error
         if has_own_error and not hypothesis.terms:
             return None
-        plainer = []
-        if chooses_error and hypothesis.terms and hypothesis.error.needs_sd_from_prediction:
-            # Where variation swamps the error, the linear model can take its own curvature for heavy tails.
-            plainer.append(self._fit(hypothesis.with_tails("none")))
+        visit_column = self._model.variation.visit_column
+        later_visits = sum(max(sampled_visits(subject, visit_column) - 1, 0) for subject in self._study.data.subjects)
+        is_asked_for = self._as_asked is not None
+        choice = Choice(self._model, self._best, self._fitter, self._gains, later_visits, is_asked_for)
+
+        rivals = []
+        if chooses_error and hypothesis.terms:
+            # Where variation swamps the error, the linear model is a poor judge of its tails.
+            if hypothesis.error.needs_sd_from_prediction:
+                rivals.append(replace(choice, fit=self._fit(hypothesis.with_tails("none"))))
+            elif _has_sd_at_every_prediction(self._study.residual_error(hypothesis.error)):
+                rivals.append(replace(choice, fit=self._fit(hypothesis.with_tails("student"))))
         if self._as_asked is not None and self._as_asked.state.hypothesis.priors.keys() != hypothesis.priors.keys():
-            plainer.append(self._as_asked)
-        choice = Choice(self._model, self._best, self._fitter, self._gains, is_asked_for=self._as_asked is not None)
-        least_support = self._support(self._best) - _CLEAR_CASE
-        rivals = [replace(choice, fit=fit) for fit in plainer if self._support(fit) > least_support]
-        return replace(choice, rivals=tuple(rivals))
+            rivals.append(replace(choice, fit=self._as_asked))
+        return replace(choice, rivals=tuple(rival for rival in rivals if _is_close(rival, choice)))
+
+
+def _is_close(rival: Choice, choice: Choice) -> bool:
+    """Whether the exact likelihood might yet prefer the rival. The linear model errs in favour of heavy tails."""
+    shortfall = choice.fit.log_evidence + choice.log_odds - rival.fit.log_evidence - rival.log_odds
+    if rival.hypothesis.error.needs_sd_from_prediction and not choice.hypothesis.error.needs_sd_from_prediction:
+        return shortfall < 0
+    return shortfall < _CLEAR_CASE

@@ -17,7 +17,7 @@ from npsa.populations.within.level_scale import LevelScale
 from npsa.populations.within.search import _has_absorbed_doses
 from npsa.populations.within.sites import Normal, weighed
 from npsa.results.smooth import kept_smooth
-from pkmodels.variation import LEFT_TO_THE_DATA
+from pkmodels.variation import LEFT_TO_THE_DATA, sd_of
 
 from helpers import data, model
 
@@ -72,12 +72,14 @@ def test_variation_between_visits_is_that_of_an_analysis_of_variance():
     of_samples = logs.var(axis=2, ddof=1).mean()
     of_visit_means = logs.mean(axis=2).var(axis=1, ddof=1).mean()
     variance = of_visit_means - of_samples / samples
-    # A mean square with n degrees of freedom has a relative variance of 2 / n.
-    log_error = 0.5 * np.sqrt(2 / (subjects * (visits - 1))) * of_visit_means / variance
+    degrees_of_freedom = subjects * (visits - 1)
+    limits = (
+        degrees_of_freedom * of_visit_means / stats.chi2.ppf([0.975, 0.025], degrees_of_freedom) - of_samples / samples
+    )
     [row] = record.variation.to_dict("records")
     assert row["kind"] == "visits"
     assert row["sd"] == pytest.approx(np.sqrt(variance), rel=0.04)
-    assert np.log(row["high"] / row["low"]) == pytest.approx(2 * 1.96 * log_error, rel=0.1)
+    assert [sd_of(row["low"]), sd_of(row["high"])] == pytest.approx(np.sqrt(limits), rel=0.05)
     assert record.gamma == pytest.approx([np.sqrt(of_samples)], rel=0.05)
 
 
