@@ -97,6 +97,8 @@ def import_(
 def predict(given: Annotated[Keywords, From(npsa.predict, required=["points"])], reading: DataFlags) -> None:
     given["data"] = npsa.read_data(given["data"], **reading)
     with warnings.catch_warnings(record=True) as caught:
+        # These warnings are the command's own messages and decide its status, so no filter of Python's may hide them.
+        warnings.simplefilter("always", UserWarning)
         table = npsa.predict(**given)
     for each in caught:
         show_message(each.message)

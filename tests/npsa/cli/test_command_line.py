@@ -2,6 +2,7 @@ import io
 import os
 import subprocess
 import sys
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -86,7 +87,9 @@ def test_a_reading_of_the_data_is_saved_and_tells_runs_apart(run, tmp_path):
     assert "different data" in run("compare steady-state one-dose --out both")[2]
 
 
-def test_no_steady_state_at_any_point_is_an_error(run, tmp_path):
+@pytest.mark.parametrize("action", ["default", "ignore"])
+def test_no_steady_state_at_any_point_is_an_error(run, tmp_path, action):
+    warnings.simplefilter(action, UserWarning)  # Pytest puts the filters back.
     (tmp_path / "data.csv").write_text("id,time,dose,addl,ii,out\n1,0,100,-1,6,.\n1,2,.,.,.,6\n")
     (tmp_path / "points.csv").write_text("ke,v\n0,1\n")
     status, _, said = run("predict data.csv model.txt --points points.csv")
