@@ -78,6 +78,9 @@ class Distribution(Protocol):
         Support points make no use of the `sampler`.
         """
 
+    def points_of(self, draws: WeightedDraws) -> Floats:
+        """The parameter values of draws that one of its learners gave."""
+
 
 @dataclass(frozen=True, eq=False)
 class SupportPoints:
@@ -99,6 +102,9 @@ class SupportPoints:
     def learner(self, solve: RowFunction, scoring: Scoring, sampler: Sampler) -> Learner:
         possible = self.weights > 0
         return _ExactLearner(self.points[possible], self.weights[possible], solve, scoring)
+
+    def points_of(self, draws: WeightedDraws) -> Floats:
+        return draws.transformed
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,6 +131,9 @@ class NormalMixture:
 
     def learner(self, solve: RowFunction, scoring: Scoring, sampler: Sampler) -> Learner:
         return _SamplingLearner(self.normals, sampler, self.scale.taking_transformed(solve), scoring)
+
+    def points_of(self, draws: WeightedDraws) -> Floats:
+        return self.scale.points(draws.transformed)
 
 
 def draw_parameters(normals: Normals, scale: Scale, count: int, rng: np.random.Generator) -> Floats:

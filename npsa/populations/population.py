@@ -162,8 +162,8 @@ class Population:
     def with_sd_from(self, source: str | None) -> "Population":
         """The same population, with new levels weighed by an SD of the "observation" or of the "prediction".
 
-        None leaves that as it is. Call it after any smoothing, since the smooth population is always estimated as the
-        run was fitted.
+        None leaves that as it is. Call it after any smoothing, since it must not change how the smooth population is
+        estimated.
         """
         return replace(self, model=self.model.with_sd_from(source))
 

@@ -21,7 +21,6 @@ from npsa.analyses.patient.dose_response import PatientModel
 from npsa.analyses.patient.measured_levels import MeasuredLevel, mask_of
 from npsa.likelihood.residual_error import ResidualError
 from npsa.likelihood.team import one_blas_thread
-from npsa.populations.distributions import NormalMixture
 from npsa.populations.normals import systematic_resample
 from npsa.populations.population import Population
 from npsa.populations.posterior_sampler import CAREFUL, RowFunction, Scorer, WeightedDraws
@@ -111,9 +110,7 @@ class WhatIf:
 
         with one_blas_thread():
             [draws] = subjects.each(sample, subjects.beta)
-        points = draws.transformed
-        if isinstance(distribution, NormalMixture):
-            points = distribution.scale.points(points)
+        points = distribution.points_of(draws)
         if draws.paths is not None:
             points = np.hstack([points, draws.paths])
         return Supposition(self._population, replace(draws, transformed=points, paths=None))

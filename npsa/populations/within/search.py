@@ -41,7 +41,7 @@ _RIVAL_SHARE = 0.6  # So is the next best, if it promises this share of what the
 _DOUBTFUL_SHARE_OF_GAIN = 0.15  # A term of anything but clearance must beat its rival by this share of its own gain.
 _MARGIN_OVER_VISITS = 3.0  # A drift that may only mimic a term between visits must beat that by this much.
 _MOST_TERMS = 6
-_CLEAR_CASE = 10.0  # A plainer hypothesis that has not this much less support is tried with the exact likelihood too.
+_CLEAR_CASE = 10.0  # A plainer hypothesis whose support falls short by less is tried with the exact likelihood too.
 _TAILS_OF_SHAPE: dict[str, Tails] = {
     "combined": "none",
     "lognormal": "lognormal",
