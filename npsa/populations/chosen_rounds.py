@@ -110,14 +110,14 @@ class ChosenRounds(Rounds):
         names = list(self._hypothesis.error.unknowns)
         slopes = np.zeros(len(names))
         for samples, posterior in zip(self.subjects.samples, posteriors, strict=True):
-            counts = posterior.weights > _NEGLIGIBLE_WEIGHT
-            predictions = posterior.predictions[counts]
+            has_weight = posterior.weights > _NEGLIGIBLE_WEIGHT
+            predictions = posterior.predictions[has_weight]
             at_present = self.subjects.scoring(samples, self.beta)(predictions)
             for k in range(len(names)):
                 beta = self.beta.copy()
                 beta[self.likelihood.fixed_effects + k] *= math.exp(_LOG_STEP)
                 changes = self.subjects.scoring(samples, beta)(predictions) - at_present
-                slopes[k] += posterior.weights[counts] @ np.where(np.isfinite(changes), changes, 0) / _LOG_STEP
+                slopes[k] += posterior.weights[has_weight] @ np.where(np.isfinite(changes), changes, 0) / _LOG_STEP
         return {Estimand("scale", name): slope for name, slope in zip(names, slopes.tolist(), strict=True)}
 
     def _term_slopes(self, posteriors: list[WeightedDraws]) -> dict[Estimand, float]:

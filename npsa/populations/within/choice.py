@@ -34,8 +34,8 @@ class Choice:
     `gains` has the support that each chosen term adds, by its quantity and its kind. `later_visits` is the number
     of sampled visits that are not their subject's first.
 
-    Some of it `is_asked_for` if
-    the user has stated a term or named an error. Its `rivals` are nearly as good in the linear model.
+    Some of it `is_asked_for` if the user has stated a term or named an error. Its `rivals` are nearly as good in the
+    linear model.
     """
 
     stated: Model
@@ -97,7 +97,10 @@ class Choice:
             return TermEstimate(term, None, memory_interval)
 
         if term.kind == "visits":
-            low, high = _interval_between_visits(term.sd, sd_error, self.later_visits)
+            # The exact likelihood has moved the SD since the fit. That changes the variance's error far less than the
+            # error of its logarithm.
+            fitted_sd = self.hypothesis.value(Estimand("sd", key_of(term)))
+            low, high = _interval_between_visits(term.sd, 2 * sd_error * fitted_sd**2, self.later_visits)
         else:
             low, high = _interval(term.sd, sd_error)
         variance = term.sd**2 * math.exp(2 * sd_error**2)
@@ -114,14 +117,14 @@ def _interval(value: float, log_error: float) -> tuple[float, float]:
     return value / factor, value * factor
 
 
-def _interval_between_visits(sd: float, log_error: float, degrees_of_freedom: int) -> tuple[float, float]:
+def _interval_between_visits(sd: float, variance_error: float, degrees_of_freedom: int) -> tuple[float, float]:
     """The interval of an SD whose variance is a mean square between visits, less what else adds to that.
 
     It is the mean square whose logarithm is nearly normal. Where the rest is large, an interval of the SD's own
     logarithm would lie too high.
     """
-    error_of_mean_square = min(math.sqrt(2 / max(degrees_of_freedom, 1)), 2 * log_error)
-    mean_square = sd**2 * 2 * log_error / error_of_mean_square
+    log_error = min(math.sqrt(2 / max(degrees_of_freedom, 1)), variance_error / sd**2)
+    mean_square = variance_error / log_error
     rest = mean_square - sd**2
-    low, high = _interval(mean_square, error_of_mean_square)
+    low, high = _interval(mean_square, log_error)
     return math.sqrt(max(low - rest, 0)), math.sqrt(high - rest)

@@ -14,7 +14,7 @@ import numpy as np
 from npsa.populations.normals import NO_TAILS, Normals
 from npsa.populations.within.anchor import Anchor
 from npsa.populations.within.guide import Centre
-from npsa.populations.within.hypotheses import Estimand, Hypothesis
+from npsa.populations.within.hypotheses import Estimand, Hypothesis, key_of
 from npsa.populations.within.linear_likelihood import LONGEST_STEP, LinearLikelihood, LinearState, TermTest
 from npsa.populations.within.linearisation import Batch, BatchCentre, LinearBatch, LinearStudy
 from npsa.populations.within.sampler import PosteriorGuess
@@ -55,6 +55,21 @@ class LinearFit:
         """The covariance of the logarithms of these unknowns, if the hypothesis' others are held where they are."""
         places = [list(self.state.hypothesis.priors).index(unknown) for unknown in unknowns]
         return np.linalg.inv(np.linalg.inv(self.log_covariance)[np.ix_(places, places)]).astype(float)
+
+    def evidence_from_slopes(self, term: Term, test_without_it: TermTest) -> float:
+        """The log evidence that one of the terms adds, from the likelihood's slopes along the term's variance.
+
+        The slope at 0 is that of the score test. The slope at the estimate just balances the prior's. The trapezoid
+        rule between the two gives the gain in log-likelihood, which Laplace's method averages over the prior.
+        """
+        hypothesis = self.state.hypothesis
+        unknown = Estimand("sd", key_of(term))
+        prior = hypothesis.priors[unknown]
+        variance = hypothesis.value(unknown) ** 2
+        distance = math.log(hypothesis.value(unknown) / prior.median) / prior.log_sd
+        slope_at_estimate = distance / prior.log_sd / (2 * variance)
+        gain = variance * (test_without_it.slope + slope_at_estimate) / 2
+        return gain - distance**2 / 2 + math.log(self.log_errors[unknown] / prior.log_sd)
 
 
 class _Damping:

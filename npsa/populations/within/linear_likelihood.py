@@ -59,6 +59,11 @@ class TermTest(NamedTuple):
     information: float
 
     @property
+    def slope(self) -> float:
+        """That of the log-likelihood, along the variance."""
+        return self.variance * self.information
+
+    @property
     def gain(self) -> float:
         """The log-likelihood that the term would be expected to gain."""
         return 0.5 * max(self.variance, 0) ** 2 * self.information
@@ -274,9 +279,8 @@ class LinearLikelihood:
     def mean_slopes(self) -> Floats:
         """How the best mean follows each fixed effect, as parameters x effects."""
         size = len(self.root)
-        return -np.linalg.solve(self._mean_information[:size, :size], self._mean_information[:size, size:]).astype(
-            float
-        )
+        of_mean, shared = np.hsplit(self._mean_information[:size], [size])
+        return -np.linalg.solve(of_mean, shared).astype(float)
 
     @cached_property
     def _to_anchored_part(self) -> Floats:

@@ -6,7 +6,7 @@ is fitted only if its score test gives it a chance. Whatever the model states is
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -26,6 +26,7 @@ from npsa.populations.within.hypotheses import (
     usual_memory,
 )
 from npsa.populations.within.linear_fit import LinearFit, LinearFitter
+from npsa.populations.within.linear_likelihood import TermTest
 from npsa.populations.within.linearisation import LinearStudy
 from npsa.populations.within.paths import periods_for_posterior
 from pkmodels.arrays import Floats
@@ -39,7 +40,8 @@ _LEAST_GAIN = 1.0  # A further term must add this much support. It is then about
 _PROMISING = 1.5  # A term is fitted if its score test, with its log odds, promises this much.
 _RIVAL_SHARE = 0.6  # So is the next best, if it promises this share of what the best does.
 _DOUBTFUL_SHARE_OF_GAIN = 0.15  # A term of anything but clearance must beat its rival by this share of its own gain.
-_MARGIN_OVER_VISITS = 3.0  # A drift that may only mimic a term between visits must beat that by this much.
+_DOUBT_OF_MIMIC = 2.0  # A drift that may only mimic a term between visits must add this much more support.
+_DOUBT_OF_WHOLE_DOSES = 1.0  # The same for the bioavailability of doses that go into a vein.
 _MOST_TERMS = 6
 _CLEAR_CASE = 10.0  # A plainer hypothesis whose support falls short by less is tried with the exact likelihood too.
 _TAILS_OF_SHAPE: dict[str, Tails] = {
@@ -98,8 +100,7 @@ def choose(
     if not (stated.terms or candidates or chooses_error or residual_error in ERROR_SHAPES):
         return None
 
-    search = _Search(accuracy, model, candidates, day)
-    search.begin(population, transformed)
+    search = _Search(accuracy, model, candidates, day, population, transformed)
     if residual_error in ERROR_SHAPES:
         search.impose_error(residual_error)
     if chooses_error:
@@ -165,28 +166,36 @@ def _chooses_error(model: Model, residual_error: str) -> bool:
 class _Search:
     """A search in progress, whose `_best` is the fit with the most support so far."""
 
-    def __init__(self, accuracy: Accuracy, model: Model, candidates: list[Term], day: float) -> None:
+    def __init__(
+        self,
+        accuracy: Accuracy,
+        model: Model,
+        candidates: list[Term],
+        day: float,
+        population: Normals,
+        transformed: Floats,
+    ) -> None:
         self._model = model
         self._candidates = candidates
         self._day = day
-        self._stated = Hypothesis.as_stated(model.error)
+        stated = Hypothesis.as_stated(model.error)
         for term in model.variation.terms:
-            self._stated = self._stated.with_term(term, day)
+            stated = stated.with_term(term, day)
+
         # The periods must serve every term that may be tried.
-        everything = self._stated
+        everything = stated
         for term in candidates:
             everything = everything.with_term(term, day)
         variation = replace(model.variation, terms=everything.terms)
         periods = [periods_for_posterior(subject, variation) for subject in accuracy.system.data.subjects]
         self._study = LinearStudy(accuracy, variation.quantities, periods)
+        self._fitter = LinearFitter(self._study, population)
+
+        self._best = self._fitter.fit(self._fitter.first_state(stated, transformed), stated)
+        self._as_asked = self._best if stated.terms else None
         self._gains: dict[tuple[str, str], float] = {}
         self._is_tested = False
-
-    def begin(self, population: Normals, transformed: Floats) -> None:
-        self._fitter = LinearFitter(self._study, population)
-        start = self._fitter.first_state(self._stated, transformed)
-        self._best = self._fitter.fit(start, self._stated)
-        self._as_asked = self._best if self._stated.terms else None
+        self._terms_when_tails_were_tried = stated.terms
 
     @property
     def _hypothesis(self) -> Hypothesis:
@@ -235,47 +244,79 @@ class _Search:
         """Add the terms that the data ask for, one at a time."""
         while not self._is_tested and len(self._hypothesis.terms) < _MOST_TERMS:
             self._is_tested = True
-            fits = [self._fit(hypothesis) for hypothesis in self._promising()]
-            if not fits:
-                return
-            best = max(fits, key=self._standing_among_rivals)
-            gain = self._support(best) - self._support(self._best)
-            if gain > _LEAST_GAIN:
-                self._best = best
+            worthwhile = []
+            for term, test in self._promising().items():
+                first_sd = min(max(math.sqrt(test.variance), 0.05), 0.35)
+                fit = self._fit(self._hypothesis.with_term(term, self._day, first_sd))
+                if self._gain_of(term, fit, self._best, test) > _LEAST_GAIN:
+                    worthwhile.append(fit)
+            if worthwhile:
+                self._best = max(worthwhile, key=self._standing_among_rivals)
                 self._is_tested = False
 
-    def _standing_among_rivals(self, fit: LinearFit) -> float:
-        """The support that a fit's last term adds. Any term but one of clearance must be clearly ahead.
+    def _gain_of(self, term: Term, fit: LinearFit, without: LinearFit, test: TermTest | None = None) -> float:
+        """The support that a term of a fit adds to the fit `without` it, at which it may have had its `test`.
 
-        Rivals explain much the same thing, and the linear model's error grows with how much that is.
+        Each fit is made linear about centres of its own, which puts an error of 2 or 3 into the difference of their
+        evidences. Slopes have far less. They serve for a term whose only unknown is its SD, if the logarithm of a
+        level is nearly linear in it.
         """
-        gain = self._support(fit) - self._support(self._best)
-        term = fit.state.hypothesis.terms[-1]
+        is_nearly_linear = term.quantity in (BIOAVAILABILITY, *elimination_parameters(self._model))
+        if term.kind == "visits" and is_nearly_linear:
+            test = test or self._fitter.tests_of(without, [replace(term, sd=None)])[0]
+            return fit.evidence_from_slopes(term, test) + self._log_odds_of(term)
+        return fit.log_evidence - without.log_evidence + self._log_odds_of(term)
+
+    def _log_odds_of(self, term: Term) -> float:
+        odds = log_odds_of(term, self._model)
         if term.kind == "drift" and self._drift_can_mimic_visits():
-            gain -= _MARGIN_OVER_VISITS
-        if term.quantity in elimination_parameters(self._model):
-            return gain
-        return gain - _DOUBTFUL_SHARE_OF_GAIN * abs(gain)
+            return odds - _DOUBT_OF_MIMIC
+        if term.quantity == BIOAVAILABILITY and not _has_absorbed_doses(self._model, self._study.data):
+            return odds - _DOUBT_OF_WHOLE_DOSES
+        return odds
 
     def _drift_can_mimic_visits(self) -> bool:
         """Whether drift begins afresh at every reset, so that with a long memory it is a term between visits."""
         has_visits = any(term.kind == "visits" for term in self._candidates)
         return has_visits and all(np.array_equal(periods.stays, periods.visits) for periods in self._study.periods)
 
-    def _promising(self) -> Iterator[Hypothesis]:
-        """The present hypothesis with the term that promises most, and with its closest rival if it has one."""
+    def _standing_among_rivals(self, fit: LinearFit) -> float:
+        """The support that a fit's last term adds. Any term but one of clearance must be clearly ahead.
+
+        Rivals explain much the same thing, and the linear model's error grows with how much that is.
+        """
+        term = fit.state.hypothesis.terms[-1]
+        gain = fit.log_evidence - self._best.log_evidence + self._log_odds_of(term)
+        if term.quantity in elimination_parameters(self._model):
+            return gain
+        return gain - _DOUBTFUL_SHARE_OF_GAIN * abs(gain)
+
+    def _promising(self) -> dict[Term, TermTest]:
+        """The absent term that promises most, and its closest rival if it has one, each with its score test."""
         present = {key_of(term) for term in self._hypothesis.terms}
         absent = [term for term in self._candidates if key_of(term) not in present]
         if not absent:
-            return
+            return {}
         to_test = [replace(term, memory=usual_memory(self._day)) if term.kind == "drift" else term for term in absent]
-        tests = self._fitter.tests_of(self._best, to_test)
-        promises = [test.gain + log_odds_of(term, self._model) for term, test in zip(absent, tests, strict=True)]
-        least = max(_PROMISING, _RIVAL_SHARE * max(promises))
-        for k in np.argsort(promises)[::-1][:2].tolist():
-            if promises[k] >= least:
-                first_sd = min(max(math.sqrt(tests[k].variance), 0.05), 0.35)
-                yield self._hypothesis.with_term(absent[k], self._day, first_sd)
+        tests = dict(zip(absent, self._fitter.tests_of(self._best, to_test), strict=True))
+        promises = {
+            term: test.gain + self._log_odds_of(term)
+            for term, test in tests.items()
+            if not self._waits_for_visits(term, tests)
+        }
+        least = max(_PROMISING, _RIVAL_SHARE * max(promises.values()))
+        best_two = sorted(promises, key=lambda term: -promises[term])[:2]
+        return {term: tests[term] for term in best_two if promises[term] >= least}
+
+    def _waits_for_visits(self, term: Term, tests: Mapping[Term, TermTest]) -> bool:
+        """Whether this is a drift that promises little more than the term between visits that it may only mimic.
+
+        That plainer term goes first. The drift must then earn its place by what happens within the visits.
+        """
+        if term.kind != "drift" or not self._drift_can_mimic_visits():
+            return False
+        of_visits = tests.get(Term(term.quantity, "visits"))
+        return of_visits is not None and of_visits.gain >= _RIVAL_SHARE * tests[term].gain
 
     def choose_error(self, may_be_from_observation: bool) -> None:
         """Try other tails, then another SD, and then a log-normal shape."""
@@ -304,7 +345,7 @@ class _Search:
             if key_of(term) in stated:
                 continue
             without = self._fit(self._hypothesis.without_term(term))
-            self._gains[key_of(term)] = self._support(self._best) - self._support(without)
+            self._gains[key_of(term)] = self._gain_of(term, self._best, without)
             if self._gains[key_of(term)] <= _LEAST_GAIN:
                 self._best = without
                 self._drop_idle_terms()  # Each of the others may now add more than it did beside this one.
