@@ -4,20 +4,10 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
 from pkmodels.compartments import Compartments
+from pkmodels.error_model import ErrorModel, ErrorScale, OutputAssay
 from pkmodels.errors import InputError, suggestion
 from pkmodels.expressions import Expr
-from pkmodels.model import (
-    Covariate,
-    ErrorModel,
-    ErrorScale,
-    Model,
-    OutputAssay,
-    Parameter,
-    amount,
-    covariate,
-    parameter,
-    rate,
-)
+from pkmodels.model import Covariate, Model, Parameter, amount, covariate, parameter, rate
 
 Ranges = Mapping[str, tuple[float, float]]
 

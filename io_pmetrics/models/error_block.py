@@ -10,8 +10,8 @@ from dataclasses import replace
 from io_pmetrics.models.blocks import Line
 from io_pmetrics.models.declarations import fields_of
 from io_pmetrics.models.formulae import number
+from pkmodels.error_model import SD_SOURCES, ErrorModel, ErrorScale, OutputAssay
 from pkmodels.errors import Faults, InputError
-from pkmodels.model import SD_SOURCES, ErrorModel, ErrorScale, OutputAssay
 
 # The start of each option. They are read in this order, since each may have to agree with those before it.
 _OPTIONS = {

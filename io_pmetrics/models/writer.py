@@ -6,9 +6,10 @@ from collections.abc import Iterator, Mapping
 from itertools import chain, count
 
 from io_pmetrics.models.within_block import variation_statements
+from pkmodels.error_model import ErrorModel, ErrorScale
 from pkmodels.expressions import NAN, Expr, walk
 from pkmodels.library import STRUCTURES
-from pkmodels.model import NOWHERE, ErrorModel, ErrorScale, Model
+from pkmodels.model import NOWHERE, Model
 from pkmodels.variation import LEFT_TO_THE_DATA
 
 # operation: (its sign, how tightly it binds)

@@ -13,8 +13,9 @@ from pathlib import Path
 from typing import Any
 
 from io_pmetrics.text import decode, read_bytes
+from pkmodels.error_model import NO_ERROR_MODEL, ErrorModel, ErrorScale, OutputAssay
 from pkmodels.errors import InputError, located, shortened
-from pkmodels.model import NO_ERROR_MODEL, ErrorModel, ErrorScale, OutputAssay, checked_name
+from pkmodels.model import checked_name
 
 ROUNDING = 6e-5
 """The most by which a number that was rounded to four decimals can be off, with a little to spare."""

@@ -14,8 +14,9 @@ from io_pmetrics.runs.finished import FinishedRun, ModelNeeded, find, require, r
 from io_pmetrics.table_reader import is_model_text, read_table
 from io_pmetrics.text import decode, read_bytes
 from pkmodels.arrays import Floats
+from pkmodels.error_model import ErrorScale
 from pkmodels.errors import InputError, listing, located, shortened
-from pkmodels.model import ErrorScale, FixedEffect, Model
+from pkmodels.model import FixedEffect, Model
 from pkmodels.notes import Kind, Note
 
 REPORT = "NP_RF0001.TXT"

@@ -15,9 +15,10 @@ from io_pmetrics.runs.settings import ROUNDING, Settings, read_settings, with_ev
 from io_pmetrics.table_reader import read_table
 from io_pmetrics.text import decode, read_bytes
 from pkmodels.arrays import Floats
+from pkmodels.error_model import NO_ERROR_MODEL
 from pkmodels.errors import InputError, listing, located, with_more_text
 from pkmodels.expressions import indices
-from pkmodels.model import NO_ERROR_MODEL, Model, Parameter
+from pkmodels.model import Model, Parameter
 from pkmodels.notes import Kind, Note
 
 _GIVE_SCRIPT = "Or give the R script that built the model, with `model`."

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+from pkmodels.error_model import ErrorModel, ErrorScale, OutputAssay
 from pkmodels.errors import InputError
 from pkmodels.expressions import ZERO, Expr, indices, substitute, symbol
 from pkmodels.model import (
@@ -11,11 +12,8 @@ from pkmodels.model import (
     NOWHERE,
     TIME,
     Covariate,
-    ErrorModel,
-    ErrorScale,
     FixedEffect,
     Model,
-    OutputAssay,
     Parameter,
     amount,
     checked_name,

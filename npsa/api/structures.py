@@ -92,7 +92,7 @@ def structures(
     from npsa.inputs.sources import as_data
     from npsa.likelihood.ranks import world
     from npsa.results.comparison_folder import CHOSEN
-    from pkmodels.model import require_sd_source
+    from pkmodels.error_model import require_sd_source
 
     require_bolus(bolus)
     require_sd_source(sd_from)

@@ -5,8 +5,8 @@ from pathlib import Path
 
 from io_pmetrics.models.writer import model_text
 from pkmodels import library
+from pkmodels.error_model import ErrorModel, ErrorScale, OutputAssay
 from pkmodels.errors import InputError, suggestion
-from pkmodels.model import ErrorModel, ErrorScale, OutputAssay
 
 _PACKAGE = Path(__file__).parents[1]
 EXAMPLES = _PACKAGE / "datasets" if (_PACKAGE / "datasets").is_dir() else _PACKAGE.parent / "datasets"

@@ -15,7 +15,7 @@ from npsa.display.within_subjects import KIND_WORDS
 from npsa.results.checks import kept_checks
 from npsa.results.error_words import family_words
 from npsa.results.run import Run
-from pkmodels.model import ErrorModel, ErrorScale, OutputAssay
+from pkmodels.error_model import ErrorModel, ErrorScale, OutputAssay
 from pkmodels.subjects import Assay, Data
 
 _REFERENCES = {

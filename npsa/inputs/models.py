@@ -13,8 +13,9 @@ from io_pmetrics.text import read_bytes
 from npsa.inputs.points import point_columns
 from npsa.inputs.sources import PathLike, TableSource, library_name
 from pkmodels import library
+from pkmodels.error_model import ErrorModel, ErrorScale, OutputAssay
 from pkmodels.errors import InputError, located, suggestion
-from pkmodels.model import ErrorModel, ErrorScale, FixedEffect, Model, OutputAssay
+from pkmodels.model import FixedEffect, Model
 from pkmodels.notes import Kind, Note
 from pkmodels.subjects import Data
 

@@ -12,8 +12,9 @@ from npsa.likelihood.pk_worker import PKWorker
 from npsa.likelihood.residual_error import ResidualError
 from npsa.likelihood.samples import LOW_LEVEL_REMEDY, sample_table
 from pkmodels.arrays import Floats, Records
+from pkmodels.error_model import ErrorModel
 from pkmodels.errors import Faults, InputError, located
-from pkmodels.model import ErrorModel, Model
+from pkmodels.model import Model
 from pkmodels.solvers.solver import Solver, System
 from pkmodels.solvers.state import FAILURES
 from pkmodels.subjects import Data, Subject

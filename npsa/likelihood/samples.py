@@ -6,8 +6,9 @@ import numpy as np
 
 from npsa.likelihood.error_families.sample import SAMPLE
 from pkmodels.arrays import Records
+from pkmodels.error_model import NO_ERROR_MODEL, ErrorModel
 from pkmodels.errors import Faults, InputError, located
-from pkmodels.model import NO_ERROR_MODEL, ErrorModel, Model
+from pkmodels.model import Model
 from pkmodels.subjects import Assay, Censoring, Data, Observation
 
 LOW_LEVEL_REMEDY = (

@@ -1,7 +1,7 @@
 """A population's variation within subjects and its residual error, in a few words for the summary of an analysis."""
 
 from npsa.results.error_words import distribution_words
-from pkmodels.model import ErrorModel
+from pkmodels.error_model import ErrorModel
 from pkmodels.variation import BIOAVAILABILITY, Term, Variation, cv_of
 
 

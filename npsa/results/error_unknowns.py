@@ -6,7 +6,7 @@ Those lists have an entry for each output, which is None where the output has no
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from pkmodels.model import ErrorModel
+from pkmodels.error_model import ErrorModel
 
 
 class ScalesByOutput(NamedTuple):

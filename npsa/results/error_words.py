@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from pkmodels.model import NO_ERROR_MODEL, ErrorModel
+from pkmodels.error_model import NO_ERROR_MODEL, ErrorModel
 
 
 def family_words(error: ErrorModel, output: int) -> str:

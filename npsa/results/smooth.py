@@ -11,7 +11,7 @@ from npsa.results.destination import POPULATION
 from npsa.results.kept import Record, are_finite, keep, kept, record_of, table_of
 from npsa.results.run import Run
 from pkmodels.arrays import Floats
-from pkmodels.model import ErrorModel, ErrorScale, OutputAssay
+from pkmodels.error_model import ErrorModel, ErrorScale, OutputAssay
 from pkmodels.variation import Term, Variation
 
 _WIDTHS = 3  # Each normal has a share for its own SDs, one for twice them and one for four times them.

@@ -14,16 +14,15 @@ from io_pmetrics.models.r.values import label_number
 from io_pmetrics.models.reader import parse_model_text
 from io_pmetrics.models.writer import as_model_file
 from pkmodels.compartments import Compartments
+from pkmodels.error_model import NO_ERROR_MODEL, ErrorModel
 from pkmodels.errors import InputError, listing, located, shortened
 from pkmodels.expressions import ONE, ZERO, Expr, indices
 from pkmodels.library import STRUCTURES
 from pkmodels.model import (
     MAX_INDEX,
-    NO_ERROR_MODEL,
     NOWHERE,
     TIME,
     Covariate,
-    ErrorModel,
     Model,
     Parameter,
     amount,

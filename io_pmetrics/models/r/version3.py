@@ -25,23 +25,10 @@ from io_pmetrics.models.r.values import (
     label_number,
 )
 from pkmodels.compartments import Compartments
+from pkmodels.error_model import NO_ERROR_MODEL, ErrorModel, ErrorScale, OutputAssay
 from pkmodels.errors import InputError, listing, shortened
 from pkmodels.expressions import NAN, ONE, ZERO, Expr, constant, indices, substitute, symbol, walk
-from pkmodels.model import (
-    MAX_OPERATIONS,
-    NO_ERROR_MODEL,
-    Covariate,
-    ErrorModel,
-    ErrorScale,
-    Model,
-    OutputAssay,
-    Parameter,
-    amount,
-    checked_name,
-    covariate,
-    parameter,
-    rate,
-)
+from pkmodels.model import MAX_OPERATIONS, Covariate, Model, Parameter, amount, checked_name, covariate, parameter, rate
 from pkmodels.notes import Kind, Note
 
 # block: (the array that it assigns, under each of its names; an unassigned element's value)

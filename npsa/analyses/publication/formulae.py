@@ -10,8 +10,9 @@ import numpy as np
 
 from npsa.likelihood.accuracy import Accuracy
 from pkmodels.arrays import Floats
+from pkmodels.error_model import NO_ERROR_MODEL, ErrorModel
 from pkmodels.expressions import ZERO, Expr, constant, substitute, symbols
-from pkmodels.model import MAX_INDEX, NO_ERROR_MODEL, ErrorModel, Model, covariate
+from pkmodels.model import MAX_INDEX, Model, covariate
 from pkmodels.subjects import Data, Observation, Occasion, Subject
 
 _MOST_AT_ONCE = MAX_INDEX  # Formulae are evaluated as a model's outputs, and a model can have only so many.

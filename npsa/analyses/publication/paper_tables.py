@@ -17,7 +17,8 @@ from npsa.populations.population import Population
 from npsa.populations.smooth import smooth_fit
 from npsa.results.run import Run
 from npsa.results.smooth import Smooth
-from pkmodels.model import ErrorModel, Model
+from pkmodels.error_model import ErrorModel
+from pkmodels.model import Model
 from pkmodels.subjects import Data
 
 

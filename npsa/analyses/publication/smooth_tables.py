@@ -17,7 +17,7 @@ from npsa.populations.smooth import smooth_fit
 from npsa.results.error_words import error_description
 from npsa.results.run import Run
 from npsa.results.smooth import Smooth
-from pkmodels.model import ErrorModel
+from pkmodels.error_model import ErrorModel
 
 
 @dataclass(frozen=True)

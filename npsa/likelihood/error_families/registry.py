@@ -9,8 +9,9 @@ from npsa.likelihood.error_families.general import GeneralError
 from npsa.likelihood.error_families.lognormal import LognormalError
 from npsa.likelihood.error_families.normal import NormalError
 from npsa.likelihood.error_families.student import StudentError
+from pkmodels.error_model import DEGREES_OF_FREEDOM, ErrorModel
 from pkmodels.errors import InputError, listing, located, shortened
-from pkmodels.model import DEGREES_OF_FREEDOM, ErrorModel, Model
+from pkmodels.model import Model
 
 _STUDENT = {degrees: StudentError(degrees) for degrees in DEGREES_OF_FREEDOM}
 

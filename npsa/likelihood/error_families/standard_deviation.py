@@ -7,7 +7,7 @@ import numpy as np
 from npsa.likelihood.box import Range
 from npsa.likelihood.error_families.sample import SAMPLE
 from pkmodels.arrays import Floats, Records
-from pkmodels.model import ErrorScale
+from pkmodels.error_model import ErrorScale
 from pkmodels.native.jit import Entry, Pointer, Record, compiled, floats, records
 
 sample_at = records(SAMPLE)

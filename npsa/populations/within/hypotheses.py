@@ -14,8 +14,9 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from npsa.likelihood.residual_error import ResidualError
+from pkmodels.error_model import NO_ERROR_MODEL, ErrorModel, ErrorScale, OutputAssay
 from pkmodels.expressions import indices
-from pkmodels.model import NO_ERROR_MODEL, ErrorModel, ErrorScale, Model, OutputAssay
+from pkmodels.model import Model
 from pkmodels.variation import BIOAVAILABILITY, Term
 
 Tails = Literal["none", "blunders", "student", "lognormal"]

@@ -21,8 +21,8 @@ from npsa.populations.within.guide import DIFFERENCE_STEP
 from npsa.populations.within.level_scale import LevelScale
 from npsa.populations.within.solving import bind_in_periods
 from pkmodels.arrays import Booleans, Floats, Integers, Records
+from pkmodels.error_model import ErrorModel
 from pkmodels.errors import Faults
-from pkmodels.model import ErrorModel
 from pkmodels.periods import Periods
 
 _SIZE_RATIO = 1.6  # No subject of a batch is larger than this many times its first one, unless all of them are small.

@@ -7,7 +7,7 @@ import pytest
 import npsa
 from io_pmetrics.models.reader import parse_model
 from io_pmetrics.models.writer import model_text
-from pkmodels.model import ErrorScale
+from pkmodels.error_model import ErrorScale
 
 from helpers import ONE_COMPARTMENT, model
 

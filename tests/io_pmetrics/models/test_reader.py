@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from npsa import InputError
-from pkmodels.model import ErrorScale
+from pkmodels.error_model import ErrorScale
 
 from helpers import ERR, ONE_COMPARTMENT, model, predict
 
