@@ -1,6 +1,5 @@
 """NPAG, the nonparametric adaptive grid, as Pmetrics runs it."""
 
-import warnings
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
@@ -85,8 +84,10 @@ class NPAGFitter(Fitter[_NPAGState]):
         sobol = qmc.Sobol(len(box), rng=state.sobol_seed)
         if seen := self._grid_size(box) - state.unseen:
             sobol.fast_forward(seen)
-        with warnings.catch_warnings(action="ignore", category=UserWarning):  # SciPy warns unless count is 2**k
-            points = box.lower + sobol.random(count) * (box.upper - box.lower)
+        # SciPy warns unless the first draw is of 2**k points. A filter for that warning would be shared by all
+        # threads, and could hide those that are meant for the user.
+        unit_points = np.vstack([sobol.random(1), sobol.random(count - 1)])
+        points = box.lower + unit_points * (box.upper - box.lower)
         return replace(state, mixture=_condensed(likelihood, state.mixture, points), unseen=state.unseen - count)
 
     def step(self, state: _NPAGState, likelihood: Likelihood, rng: np.random.Generator) -> _NPAGState:
