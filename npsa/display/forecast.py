@@ -6,7 +6,6 @@ from functools import partial
 
 import pandas as pd
 
-from npsa.analyses.patient.forecast_blunders import LIKELY
 from npsa.analyses.patient.forecast_scores import FEWEST_SUBJECTS
 from npsa.analyses.patient.forecasting import Forecast
 from npsa.display.analyses import Shown
@@ -14,6 +13,7 @@ from npsa.display.figures.common import Draw
 from npsa.display.figures.forecast import draw_forecasts, draw_performance, draw_subjects
 from npsa.display.text import figure, frame_text, paragraph, sentences, text_table
 from npsa.inputs.labels import Labels
+from npsa.populations.blunders import LIKELY_A_BLUNDER
 from pkmodels.errors import listing, shortened
 
 _GIVEN = {
@@ -37,7 +37,7 @@ def show_forecast(found: Forecast, labels: Labels) -> Shown:
         if rows["excluded_obs"].notna().any():
             columns.append("excluded_obs")
         text.append(frame_text(rows[columns]))
-    if (rows["blunder_chance"] >= LIKELY).any():
+    if (rows["blunder_chance"] > LIKELY_A_BLUNDER).any():
         text.append(_blunders_text(rows, found.assumed_blunder_share, found.given))
     if len(scores):
         text += _scores_text(scores, found.tables["overall"])
@@ -56,7 +56,8 @@ def show_forecast(found: Forecast, labels: Labels) -> Shown:
 
 def _blunders_text(rows: pd.DataFrame, assumed_share: float | None, given: str) -> str:
     """Names the likely blunders, the likeliest first. An `assumed_share` of blunders served only for their chances."""
-    likely = rows[rows["blunder_chance"] >= LIKELY].sort_values("blunder_chance", ascending=False, kind="stable")
+    likely = rows[rows["blunder_chance"] > LIKELY_A_BLUNDER]
+    likely = likely.sort_values("blunder_chance", ascending=False, kind="stable")
     levels = []
     for row in likely.to_dict("records"):
         where = f"subject {shortened(str(row['id']), 20)} at {row['time']:g}"

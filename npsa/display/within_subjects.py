@@ -5,6 +5,7 @@ from typing import Any
 
 from npsa.display.text import Table, figure, sd_sentence, significant
 from npsa.inputs.smooth_request import LEAST_SUBJECTS
+from npsa.populations.blunders import LIKELY_A_BLUNDER
 from npsa.results.error_words import error_description, proportional_cv
 from npsa.results.run import Run
 from npsa.results.smooth import Smooth
@@ -157,7 +158,8 @@ def _memory_interval(row: dict[str, Any]) -> str:
 def likely_blunders(run: Run, smooth: Smooth) -> tuple[str, Table] | None:
     """The samples that are likelier than not to be blunders, after a paragraph about them; or None if none is."""
     samples = smooth.samples
-    likely = samples[samples["blunder_chance"] > 0.5].sort_values("blunder_chance", ascending=False, kind="stable")
+    likely = samples[samples["blunder_chance"] > LIKELY_A_BLUNDER]
+    likely = likely.sort_values("blunder_chance", ascending=False, kind="stable")
     if smooth.error is None or likely.empty:
         return None
     text = f"{len(likely)} of {len(samples)} samples are likelier than not to be blunders. "

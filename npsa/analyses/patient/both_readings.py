@@ -22,7 +22,7 @@ from npsa.analyses.patient.dose_plan import DosePlan
 from npsa.analyses.patient.dose_request import DoseRequest
 from npsa.analyses.patient.dose_response import PatientModel
 from npsa.analyses.patient.level_checks import Misfit
-from npsa.analyses.patient.level_fits import FAR_SDS, LIKELY_A_BLUNDER, LevelFit, level_fits, levels_table, with_chance
+from npsa.analyses.patient.level_fits import FAR_SDS, LevelFit, level_fits, levels_table, with_chance
 from npsa.analyses.patient.measured_levels import MeasuredLevel, mask_of, measured_levels
 from npsa.analyses.patient.reading_doses import ReadingDoser
 from npsa.analyses.patient.recovery import recovery_messages
@@ -30,7 +30,7 @@ from npsa.analyses.patient.what_if import Supposition, WhatIf
 from npsa.likelihood.error_families.blunders import blunder_log_terms
 from npsa.likelihood.error_families.registry import families_of
 from npsa.likelihood.residual_error import ResidualError
-from npsa.populations.blunders import allowing_blunders
+from npsa.populations.blunders import LIKELY_A_BLUNDER, allowing_blunders
 from npsa.populations.population import Population
 from pkmodels.errors import located
 from pkmodels.notes import Kind, Level, Note, at_level

@@ -22,9 +22,6 @@ from npsa.populations.posterior_sampler import CAREFUL, RowFunction, Scorer, Wei
 from npsa.populations.subjects import Subjects
 from pkmodels.arrays import Booleans, Floats
 
-LIKELY = 0.5
-"""A level is called a likely blunder from this chance on."""
-
 _EFFECTIVE_SAMPLE_SIZE = 300  # This gives a chance to within 0.03.
 _NEGLIGIBLE_WEIGHT = 1e-12
 _FAR_IN_THE_TAIL = 4  # So many scales from its prediction, t with 4 degrees of freedom gives a level 1/4 of its weight.
@@ -55,15 +52,15 @@ def level_doubts(error: ResidualError, posterior: WeightedDraws, rows: Booleans,
     if a posterior that has seen the rows allowed for that share too.
     """
     doubts = LevelDoubts.unjudged(len(rows))
-    counts = posterior.weights > _NEGLIGIBLE_WEIGHT
-    if not counts.any():
+    has_weight = posterior.weights > _NEGLIGIBLE_WEIGHT
+    if not has_weight.any():
         return doubts
     with_blunders = allowing_blunders(error)
 
     for row in np.flatnonzero(rows & ~np.isnan(error.samples["value"])).tolist():
         sample = error.samples[row : row + 1]
         value = sample["value"]
-        predictions = posterior.predictions[counts, row]
+        predictions = posterior.predictions[has_weight, row]
         sds = replace(with_blunders, samples=with_blunders.samples[row : row + 1]).sd(predictions[:, None])[:, 0]
         family = with_blunders.families[sample["output"][0]]
         if not family.blunder_share:  # This family cannot be given any.
@@ -77,7 +74,7 @@ def level_doubts(error: ResidualError, posterior: WeightedDraws, rows: Booleans,
         log_as_blunder = np.log(family.blunder_share) + blunder_log_terms(*arguments, family.blunder_sd)
         blunder_at_draws = np.exp(log_as_blunder - np.where(is_possible, log_likelihoods, 0)).clip(0, 1)
 
-        weights = posterior.weights[counts]
+        weights = posterior.weights[has_weight]
         if not has_seen_them:
             weights = weights * np.exp(log_likelihoods - log_likelihoods.max())
         doubts.blunder[row] = np.average(blunder_at_draws, weights=weights)

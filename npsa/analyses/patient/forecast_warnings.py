@@ -12,8 +12,8 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from npsa.analyses.patient.forecast_blunders import LIKELY
 from npsa.analyses.patient.forecast_subjects import SubjectForecast
+from npsa.populations.blunders import LIKELY_A_BLUNDER
 from npsa.populations.population import Population
 from pkmodels.errors import listing, located
 from pkmodels.notes import Kind, Note
@@ -93,7 +93,7 @@ def _discounted_level_warnings(data: Data, forecasts: Sequence[SubjectForecast])
             where = f"{sample.line or 0} (subject {subject.id})"
             if is_latest and chance >= _DOUBT_OF_A_LATEST_LEVEL:
                 latest.append(where)
-            elif chance >= LIKELY:
+            elif chance > LIKELY_A_BLUNDER:
                 earlier.append(where)
     if latest:
         text = (

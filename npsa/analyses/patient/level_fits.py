@@ -15,12 +15,10 @@ from npsa.analyses.patient.measured_levels import MeasuredLevel, mask_of
 from npsa.analyses.patient.what_if import WhatIf
 from npsa.likelihood.predictions import observation_rows
 from npsa.likelihood.residual_error import ResidualError
-from npsa.populations.blunders import allowing_blunders, blunder_chances
+from npsa.populations.blunders import LIKELY_A_BLUNDER, allowing_blunders, blunder_chances
 from npsa.populations.posterior_sampler import WeightedDraws
 from npsa.results.statistics import weighted_median
 
-LIKELY_A_BLUNDER = 0.5
-"""The chance above which a level is likely to be a blunder."""
 FAR_SDS = 3.0
 """A level is far from a posterior if it is this many SDs of the residual error away."""
 _NOTABLE_DISCOUNT = 0.3

@@ -67,9 +67,9 @@ def _in_words(doses: ChosenDoses, plan: DosePlan, doser: ReadingDoser) -> str:
     words = lasting
     if doses.goes_on:
         words += f" every {plan.timeline.length(doses.trial.plan.interval)}"
-    if doses.hold is not None and doses.hold.until is None:
-        return "no dose at all"
-    if doses.hold is not None and doses.hold.until is not None:
+    if doses.hold is not None:
+        if doses.hold.until is None:
+            return "no dose at all"
         return f"a hold until {plan.timeline.at(doses.hold.until)}, and then {words}"
     if first != lasting:
         return f"{first} at first, and then {words}"

@@ -164,9 +164,8 @@ class WhatIf:
 
         paths = np.zeros((len(points), len(periods), len(variation.quantities)))
         varying_count = len(population.variation.quantities)
-        paths[:, :, :varying_count] = points[:, size:].reshape(len(points), len(whole_periods), varying_count)[
-            :, wholes
-        ]
+        whole_paths = points[:, size:].reshape(len(points), len(whole_periods), varying_count)
+        paths[:, :, :varying_count] = whole_paths[:, wholes]
         paths[:, periods.containing(block, time) :, variation.quantities.index(quantity)] += steps[:, None]
         stepped_points = np.hstack([points[:, :size], paths.reshape(len(points), -1)])
         return replace(population, variation=variation, periods=periods), stepped_points

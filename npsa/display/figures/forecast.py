@@ -5,9 +5,9 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from npsa.analyses.patient.forecast_blunders import LIKELY
 from npsa.display.figures.common import COLOURS, axis_title, draw_excluded, heading, literal, opacity, panels
 from npsa.inputs.labels import Labels
+from npsa.populations.blunders import LIKELY_A_BLUNDER
 
 _MOST_KNOWN = 3  # the last panel has this many samples known, or more
 _MOST_SUBJECTS = 12
@@ -64,7 +64,7 @@ def draw_subjects(page: Figure, rows: pd.DataFrame, labels: Labels) -> None:
             axes.plot(samples["time"], samples["obs"], marker, color=COLOURS[6], markersize=3.5)
         if own["excluded_obs"].notna().any():
             draw_excluded(axes, own["time"], own["excluded_obs"])
-        blunders = own[own["blunder_chance"] >= LIKELY]
+        blunders = own[own["blunder_chance"] > LIKELY_A_BLUNDER]
         if len(blunders):
             axes.scatter(blunders["time"], blunders["obs"], 90, "none", edgecolors=COLOURS[1], label="Likely blunder")
         if len(blunders) or own["excluded_obs"].notna().any():
