@@ -35,6 +35,15 @@ def student_study(subjects):
     return pd.DataFrame(rows, columns=["id", "time", "dose", "out"])
 
 
+def student_log_likelihood(study, run):
+    """That of the run's support points for a `student_study`, by SciPy."""
+    levels = 100 / run.theta[["v"]].to_numpy() * np.exp(-np.outer(run.theta.ke, TIMES))
+    scales = np.hypot(run.gamma[0] * levels, run.lambda_[0])
+    observed = study.out.dropna().to_numpy().reshape(-1, 1, len(TIMES))
+    by_point = stats.t.pdf(observed, 4, levels, scales).prod(axis=2)
+    return np.log(by_point @ run.theta.prob.to_numpy()).sum()
+
+
 @pytest.mark.parametrize("options", OPTIONS)
 def test_scores_are_the_derivatives_of_the_likelihood(options):
     study = bolus_study(3).assign(cens=[0, 0, -1, 0, 0, 1] * 3)
@@ -76,13 +85,17 @@ def test_a_fit_recovers_both_parts_and_its_folder_keeps_them(method, tmp_path):
     assert "Student's t with 4 degrees of freedom" in summary
     assert f"{run.lambda_[0]:.5g}  (estimated)" in summary
 
-    levels = 100 / run.theta[["v"]].to_numpy() * np.exp(-np.outer(run.theta.ke, TIMES))
-    scales = np.hypot(run.gamma[0] * levels, run.lambda_[0])
-    observed = study.out.dropna().to_numpy().reshape(-1, 1, len(TIMES))
-    by_point = stats.t.pdf(observed, 4, levels, scales).prod(axis=2)
-    assert run.log_likelihood == pytest.approx(np.log(by_point @ run.theta.prob.to_numpy()).sum())
+    assert run.log_likelihood == pytest.approx(student_log_likelihood(study, run))
     again = npsa.evaluate(study, stated, tmp_path / "theta.csv")
     assert again.log_likelihood == pytest.approx(run.log_likelihood)
+
+
+@pytest.mark.parametrize("method", [npsa.NPSA(rt=0.3), npsa.OSAT(rt=0.3)])
+def test_the_annealing_methods_use_the_stated_error(method):
+    study = student_study(4)
+    stated = model(f"{ONE_COMPARTMENT} / {BOTH_PARTS} / FAMILY=student")
+    run = npsa.fit(study, stated, method=method, threads=1, report=False)
+    assert run.log_likelihood == pytest.approx(student_log_likelihood(study, run))
 
 
 def test_forecasts_and_simulated_noise_have_the_stated_distribution():

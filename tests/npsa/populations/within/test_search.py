@@ -8,12 +8,15 @@ import pytest
 from scipy import integrate, stats
 
 import npsa
+from benchmarks.ward_patients import Ward
 from benchmarks.wards import WARDS, scores
 from io_pmetrics.models.reader import parse_model
 from npsa.inputs.smooth_request import AS_FITTED, SmoothRequest
 from npsa.likelihood.residual_error import ResidualError
 from npsa.populations.within.design import visible_kinds
+from npsa.populations.within.hypotheses import SD_PRIOR
 from npsa.populations.within.level_scale import LevelScale
+from npsa.populations.within.linear_fit import LinearFit
 from npsa.populations.within.search import _has_absorbed_doses
 from npsa.populations.within.sites import Normal, weighed
 from npsa.results.smooth import kept_smooth
@@ -55,11 +58,10 @@ def test_two_groups_are_not_taken_for_variation():
     assert record.held_out_gain is None
 
 
-def test_variation_between_visits_is_that_of_an_analysis_of_variance():
-    """The logarithms of these levels are a sum of normal terms, for subject, visit and sample."""
-    subjects, visits, samples = 40, 3, 2
+def study_of_visits(visit_sd, subjects, visits, samples):
+    """The logarithms of some levels, which are sums of normal terms for subject, visit and sample, and their record."""
     rng = np.random.default_rng(2)
-    logs = rng.normal(0, 0.3, (subjects, 1, 1)) + rng.normal(0, 0.25, (subjects, visits, 1))
+    logs = rng.normal(0, 0.3, (subjects, 1, 1)) + rng.normal(0, visit_sd, (subjects, visits, 1))
     logs = logs + rng.normal(0, 0.1, (subjects, visits, samples))
     rows = []
     for subject, visit in np.ndindex(subjects, visits):
@@ -67,8 +69,12 @@ def test_variation_between_visits_is_that_of_an_analysis_of_variance():
         rows += [(subject, 0, 1 + k, None, 5 * np.exp(logs[subject, visit, k])) for k in range(samples)]
     text = "#Pri / V, 1, 400 / #Sec / Ke = 0 / #Out / Y(1) = X(1)/V / #Err / G=0.2 / 0, 1, 0, 0 / FAMILY=lognormal"
     table = pd.DataFrame(rows, columns=["id", "evid", "time", "dose", "out"])
-    record = kept_smooth(smooth_run(table, model(text), {"v": [20.0]}))
+    return logs, kept_smooth(smooth_run(table, model(text), {"v": [20.0]}))
 
+
+def test_variation_between_visits_is_that_of_an_analysis_of_variance():
+    subjects, visits, samples = 40, 3, 2
+    logs, record = study_of_visits(0.25, subjects, visits, samples)
     of_samples = logs.var(axis=2, ddof=1).mean()
     of_visit_means = logs.mean(axis=2).var(axis=1, ddof=1).mean()
     variance = of_visit_means - of_samples / samples
@@ -81,6 +87,41 @@ def test_variation_between_visits_is_that_of_an_analysis_of_variance():
     assert row["sd"] == pytest.approx(np.sqrt(variance), rel=0.04)
     assert [sd_of(row["low"]), sd_of(row["high"])] == pytest.approx(np.sqrt(limits), rel=0.05)
     assert record.gamma == pytest.approx([np.sqrt(of_samples)], rel=0.05)
+
+
+def test_the_evidence_for_a_faint_term_between_visits_is_that_of_quadrature(monkeypatch):
+    from_slopes = LinearFit.evidence_from_slopes
+    evidences = []
+
+    def recording(*arguments):
+        evidences.append(from_slopes(*arguments))
+        return evidences[-1]
+
+    monkeypatch.setattr(LinearFit, "evidence_from_slopes", recording)
+    subjects, visits, samples = 100, 3, 2
+    logs, _ = study_of_visits(0.05, subjects, visits, samples)
+
+    def likelihood(visit_sd):
+        """That of the mean squares within and between visits, averaged over the SD of a sample."""
+        sample_variances = np.geomspace(0.07, 0.15, 300)[:, None] ** 2
+        within = (logs.var(axis=2, ddof=1).mean(), subjects * visits * (samples - 1), sample_variances)
+        expected_between = visit_sd**2 + sample_variances / samples
+        between = (logs.mean(axis=2).var(axis=1, ddof=1).mean(), subjects * (visits - 1), expected_between)
+        densities = [
+            stats.chi2.pdf(square, degrees, scale=mean / degrees) for square, degrees, mean in (within, between)
+        ]
+        return (densities[0] * densities[1]).mean(axis=0)
+
+    prior_sds = stats.lognorm.ppf((np.arange(4000) + 0.5) / 4000, SD_PRIOR.log_sd, scale=SD_PRIOR.median)
+    exact = np.log(likelihood(prior_sds).mean() / likelihood(0.0)[0])
+    assert 1 < exact < 8
+    assert evidences[0] == pytest.approx(exact, abs=0.7)
+
+
+def test_variation_between_visits_is_not_taken_for_a_drift_that_mimics_it():
+    ward = Ward(has_visits=True, visit_clearance_sd=0.3)
+    record = kept_smooth(ward_run(ward, 40, np.random.default_rng(1)))
+    assert [(term.quantity, term.kind) for term in record.within_subjects.terms] == [("cl", "visits")]
 
 
 def test_an_output_of_the_other_sign_has_the_same_error_and_a_fixed_sd_stays():
