@@ -54,11 +54,12 @@ def rate(input: int) -> Expr:
 
 @dataclass(frozen=True)
 class Parameter:
-    """A random parameter and its hard bounds."""
+    """A random parameter and its hard bounds. One that `is_fraction` is known to end at 1, though its bounds do not."""
 
     name: str
     lower: float
     upper: float
+    is_fraction: bool = field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
         if not (self.lower < self.upper and math.isfinite(self.upper - self.lower)):

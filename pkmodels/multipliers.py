@@ -36,8 +36,8 @@ def require_able_to_vary(model: Model, quantity: str) -> None:
 
 
 def may_be_fraction(unknown: Parameter) -> bool:
-    """Whether the range of a parameter ends at 1 or below."""
-    return unknown.upper <= 1
+    """Whether the range of a parameter ends at 1 or below, or did before it was widened."""
+    return unknown.upper <= 1 or unknown.is_fraction
 
 
 def with_multipliers(model: Model, quantities: Sequence[str]) -> Model:

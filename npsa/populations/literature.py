@@ -32,11 +32,13 @@ from npsa.results.run import Run
 from pkmodels.arrays import Floats
 from pkmodels.errors import InputError, listing, located, suggestion
 from pkmodels.matching import unused_parameters
-from pkmodels.model import Model
+from pkmodels.model import Model, Parameter
+from pkmodels.multipliers import may_be_fraction
 from pkmodels.notes import Kind, Level, Note, kind_of, noted
 from pkmodels.subjects import Data
 from pkmodels.variation import NO_VARIATION, Term, Variation, sd_of
 
+_JUST_BELOW_ONE = 0.999  # The draws of a constant have a trace of spread.
 _PARAMETER_DRAWS = 1000  # The draws that stand for the distribution where an analysis needs points.
 _COVARIATE_DRAWS = 20_000  # The draws that stand for the covariates of the paper's patients.
 
@@ -109,7 +111,10 @@ def literature_population(source: TableSource, model: PathLike | Model) -> Popul
     notes += _as_notes(effects_as_written(given_model.fixed_effects))
 
     # These ranges reach far beyond the table's distributions, and replace those of the model file.
-    with_wide_ranges = replace(given_model, parameters=mixture.parameters)
+    parameters = []
+    for given, wide, values in zip(given_model.parameters, mixture.parameters, points.T, strict=True):
+        parameters.append(replace(wide, is_fraction=_is_fraction(given, file, values)))
+    with_wide_ranges = replace(given_model, parameters=tuple(parameters))
     distribution = NormalMixture(mixture.normals, mixture.scale, points, words=f"the population of {file.source}")
     origin = LiteratureOrigin(
         model=with_wide_ranges,
@@ -119,7 +124,17 @@ def literature_population(source: TableSource, model: PathLike | Model) -> Popul
         notes=notes,
         has_residual_error=not is_from_library,
     )
-    return Population(with_wide_ranges, distribution, origin, variation=_variation(file, with_wide_ranges))
+    return Population(with_wide_ranges, distribution, origin, variation=_variation(file, given_model))
+
+
+def _is_fraction(parameter: Parameter, file: PopulationFile, values: Floats) -> bool:
+    """Whether the parameter's MAX is 1, or the model's range ends by then and these draws of it keep below that.
+
+    A relative bioavailability, whose typical value is 1, is no fraction.
+    """
+    if file.groups[0].marginals[parameter.name].upper == 1:
+        return True
+    return may_be_fraction(parameter) and bool(np.quantile(values, 1 - NOTABLE_SHARE) < _JUST_BELOW_ONE)
 
 
 def _variation(file: PopulationFile, model: Model) -> Variation:

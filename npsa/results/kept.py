@@ -32,17 +32,41 @@ def kept(
 
     A record's checksum shows any damage. Those of 0.2 have none, so `is_whole` must judge what was read from them.
     `read` must take every format up to the newest.
+
+    The folder's record goes before the one in memory, since another command may have replaced it.
     """
     key = (name, _fingerprint(run, run._inputs))
-    if key in run._kept.files:
-        return read(_with_notes(json.loads(run._kept.files[key])))
+    in_memory = run._kept.files.get(key)
+    in_folder = _content_in_folder(run, name)
+    if in_folder is not None and in_folder not in (in_memory, run._kept.superseded.get(name)):
+        value = _checked(run, in_folder, read, is_whole, newest_format)
+        if value is not None:
+            if in_memory is not None:
+                run._kept.files.clear()  # The other records may rest on the one that was replaced.
+            run._kept.files[key] = in_folder
+            return value
+    if in_memory is not None:
+        return read(_with_notes(json.loads(in_memory)))
+    folder = run._kept.folder
+    if in_folder is not None and folder is not None and is_saved_in(run, folder):
+        problem = f"{folder / name} is damaged, or is another run's, and was not used."
+        warnings.warn(Note(f"{problem} The command that needs it makes it again.", Kind.SAVING), stacklevel=2)
+    return None
+
+
+def _content_in_folder(run: Run, name: str) -> bytes | None:
     if run._kept.folder is None:
         return None
-    path = run._kept.folder / name
     try:
-        content = path.read_bytes()
+        return (run._kept.folder / name).read_bytes()
     except OSError:
         return None
+
+
+def _checked(
+    run: Run, content: bytes, read: Callable[[Record], Value], is_whole: Callable[[Value], bool], newest_format: int
+) -> Value | None:
+    """What `read` makes of a file's content, or None if that is damaged or is another run's."""
     with contextlib.suppress(ValueError, LookupError, TypeError, AttributeError, OverflowError):
         record = json.loads(content)
         checksum = record.pop("checksum", None)
@@ -52,11 +76,7 @@ def kept(
         if is_own and (checksum == _checksum(record) or (checksum is None and may_lack_checksum)):
             value = read(_with_notes(record))
             if checksum is not None or is_whole(value):
-                run._kept.files[key] = content
                 return value
-    if is_saved_in(run, run._kept.folder):
-        text = f"{path} is damaged, or is another run's, and was not used. The command that needs it makes it again."
-        warnings.warn(Note(text, Kind.SAVING), stacklevel=2)
     return None
 
 
@@ -68,6 +88,8 @@ def keep(run: Run, name: str, record: Mapping[str, Any], format_version: int = 1
     if folder is not None and is_root():
         with contextlib.suppress(OSError, InputError), beside(run, folder):
             write_atomically(folder / name, content)
+    in_folder = _content_in_folder(run, name)
+    run._kept.superseded[name] = None if in_folder == content else in_folder
 
 
 def kept_content(run: Run, record: Mapping[str, Any], format_version: int) -> tuple[str, bytes]:

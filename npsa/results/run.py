@@ -21,12 +21,14 @@ class Kept:
 
     - `folder` is where it was last saved.
     - `files` are the records that were worked out, by name and fingerprint.
+    - `superseded` has, by name, the content of each file in the folder that a newer record could not be written over.
     - `sources` are the files that its fit read, which saving it must not replace.
     - `digests` are the hashes that its inputs had at the fit. A run that 0.1 or 0.2 saved has none.
     """
 
     folder: Path | None = None
     files: dict[tuple[str, str], bytes] = field(default_factory=dict)
+    superseded: dict[str, bytes | None] = field(default_factory=dict)
     sources: frozenset[Path] = frozenset()
     digests: dict[str, str] | None = None
 

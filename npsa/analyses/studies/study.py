@@ -23,9 +23,16 @@ from npsa.analyses.studies.request import StudyRequest
 from npsa.analyses.studies.strata import Stratum
 from npsa.populations.population import Population
 from pkmodels.arrays import Floats
+from pkmodels.notes import Kind, Level, Note
 from pkmodels.subjects import Data
 
 _PROFILES_IN_A_BLOCK = 1000  # So many are solved at once, which bounds the memory.
+_DRIFT_AT_STEADY_STATE = Note(
+    "At steady state, each subject has had the drift of one moment for ever. Unless the half-life is well under the "
+    "drift's memory, that spreads the exposures too widely. To let the drift go on, give a late `start` and `end`.",
+    Kind.ADVICE,
+    Level.NOTE,
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -104,6 +111,8 @@ class Study:
         messages = [*self.notes, *dose_warnings(self.population.studied, courses, self.has_typed_regimens)]
         if not self.has_fitted_doses:
             messages += daily_dose_warnings(self.population, courses, self.basis.day_length, self.has_typed_regimens)
+        if self.steady_state_regimens and self.population.variation.of_kind("drift"):
+            messages.append(_DRIFT_AT_STEADY_STATE)
         return messages
 
     def measured(self, arm: Arm, measure: Callable[[Profiles], Floats], paths: Floats | None = None) -> Floats:

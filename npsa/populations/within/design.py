@@ -46,6 +46,11 @@ def unseen_term_warnings(data: Data, stated: Variation, day: float) -> list[str]
     return warnings
 
 
+def later_visits(data: Data, visit_column: str | None) -> int:
+    """The number of sampled visits that are not their subject's first."""
+    return sum(max(sampled_visits(subject, visit_column) - 1, 0) for subject in data.subjects)
+
+
 def sampled_visits(subject: Subject, visit_column: str | None) -> int:
     """The number of the subject's visits in which a level was measured."""
     periods = Periods.of(subject, visit_column)

@@ -29,6 +29,7 @@ _SETTLED_GAIN = 0.1  # The fit has settled when its next step would gain less lo
 _SETTLED_CHANGE = 0.3  # and the last one changed it by less than this.
 _LONGEST_MOVE = 0.5  # Of a centre's transformed values and deviations.
 _SMALL_MOVE = 0.02  # A batch is not made linear again until its centres have this root mean square distance to go.
+_FAINT_EXCESS = 0.5  # Up to this r, the trapezoid is at most a third more than the true gain, m (r - log(1 + r)) / 2.
 _FIRST_SITE_VARIANCE = 0.05  # This is added to the first sites, so that no blunder is believed from the start.
 
 
@@ -56,11 +57,13 @@ class LinearFit:
         places = [list(self.state.hypothesis.priors).index(unknown) for unknown in unknowns]
         return np.linalg.inv(np.linalg.inv(self.log_covariance)[np.ix_(places, places)]).astype(float)
 
-    def evidence_from_slopes(self, term: Term, test_without_it: TermTest) -> float:
-        """The log evidence that one of the terms adds, from the likelihood's slopes along the term's variance.
+    def evidence_from_slopes(self, term: Term, test_without_it: TermTest, degrees_of_freedom: int) -> float | None:
+        """The log evidence that a term between visits adds, from the likelihood's slopes along its variance.
 
         The slope at 0 is that of the score test. The slope at the estimate just balances the prior's. The trapezoid
         rule between the two gives the gain in log-likelihood, which Laplace's method averages over the prior.
+
+        It is None unless the term is faint, since the slope is otherwise too far from a straight line.
         """
         hypothesis = self.state.hypothesis
         unknown = Estimand("sd", key_of(term))
@@ -69,6 +72,9 @@ class LinearFit:
         distance = math.log(hypothesis.value(unknown) / prior.median) / prior.log_sd
         slope_at_estimate = distance / prior.log_sd / (2 * variance)
         gain = variance * (test_without_it.slope + slope_at_estimate) / 2
+        # If the term makes a mean square with m degrees of freedom 1 + r times as large, the trapezoid is m r^2 / 4.
+        if gain > degrees_of_freedom * _FAINT_EXCESS**2 / 4:
+            return None
         return gain - distance**2 / 2 + math.log(self.log_errors[unknown] / prior.log_sd)
 
 

@@ -16,7 +16,7 @@ from npsa.likelihood.accuracy import Accuracy
 from npsa.likelihood.residual_error import ResidualError
 from npsa.populations.normals import Normals
 from npsa.populations.within.choice import Choice
-from npsa.populations.within.design import sampled_visits, visible_kinds
+from npsa.populations.within.design import later_visits, visible_kinds
 from npsa.populations.within.hypotheses import (
     Hypothesis,
     Tails,
@@ -178,6 +178,7 @@ class _Search:
         self._model = model
         self._candidates = candidates
         self._day = day
+        self._later_visits = later_visits(accuracy.system.data, model.variation.visit_column)
         stated = Hypothesis.as_stated(model.error)
         for term in model.variation.terms:
             stated = stated.with_term(term, day)
@@ -257,14 +258,16 @@ class _Search:
     def _gain_of(self, term: Term, fit: LinearFit, without: LinearFit, test: TermTest | None = None) -> float:
         """The support that a term of a fit adds to the fit `without` it, at which it may have had its `test`.
 
-        Each fit is made linear about centres of its own, which puts an error of 2 or 3 into the difference of their
-        evidences. Slopes have far less. They serve for a term whose only unknown is its SD, if the logarithm of a
-        level is nearly linear in it.
+        Each fit is made linear about centres of its own, which in a large study puts an error of 2 or 3 into the
+        difference of their evidences. Slopes have far less. They serve for a faint term whose only unknown is its SD,
+        if the logarithm of a level is nearly linear in it.
         """
         is_nearly_linear = term.quantity in (BIOAVAILABILITY, *elimination_parameters(self._model))
         if term.kind == "visits" and is_nearly_linear:
             test = test or self._fitter.tests_of(without, [replace(term, sd=None)])[0]
-            return fit.evidence_from_slopes(term, test) + self._log_odds_of(term)
+            evidence = fit.evidence_from_slopes(term, test, self._later_visits)
+            if evidence is not None:
+                return evidence + self._log_odds_of(term)
         return fit.log_evidence - without.log_evidence + self._log_odds_of(term)
 
     def _log_odds_of(self, term: Term) -> float:
@@ -357,10 +360,8 @@ class _Search:
         has_own_error = hypothesis.error.with_unknowns(self._model.error.unknowns) == self._model.error
         if has_own_error and not hypothesis.terms:
             return None
-        visit_column = self._model.variation.visit_column
-        later_visits = sum(max(sampled_visits(subject, visit_column) - 1, 0) for subject in self._study.data.subjects)
         is_asked_for = self._as_asked is not None
-        choice = Choice(self._model, self._best, self._fitter, self._gains, later_visits, is_asked_for)
+        choice = Choice(self._model, self._best, self._fitter, self._gains, self._later_visits, is_asked_for)
 
         rivals = []
         if chooses_error and hypothesis.terms:

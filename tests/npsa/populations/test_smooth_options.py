@@ -118,6 +118,16 @@ def test_a_new_estimate_follows_the_options_and_keeps_those_that_are_left_out(tm
     assert request_in_force(population.unsmoothed).residual_error == "combined"
 
 
+def test_a_loaded_run_follows_a_population_that_was_replaced_in_its_folder(tmp_path):
+    folder = shutil.copytree(RELEASED, tmp_path / "run")
+    run = npsa.load(folder)
+    assert not in_force(run).model.error.families
+    assert kept_checks(run) is not None
+    npsa.population(folder, variation="none", residual_error="student", threads=1)
+    assert in_force(run).model.error.families == ("student",)
+    assert kept_checks(run) is None
+
+
 def test_a_saved_population_stays_until_a_new_one_is_asked_for(tmp_path, monkeypatch):
     folder = shutil.copytree(RELEASED, tmp_path / "run")
     (folder / "figures").mkdir()

@@ -46,6 +46,24 @@ def test_simulated_levels_have_the_stated_cv_between_visits():
     assert cv_of(sd) == pytest.approx(0.25, rel=0.08)
 
 
+@pytest.mark.parametrize(
+    ("upper_limit", "row", "is_fraction"),
+    [(1, "0.8,5%,25%,", True), (2, "0.8,5%,25%,1", True), (2, "0.8,5%,25%,", False), (1, "1,0,25%,", False)],
+)
+def test_a_fraction_of_a_paper_stays_at_or_below_one(upper_limit, row, is_fraction):
+    text = CLEARANCE.replace("#Sec", f"FR, 0, {upper_limit} / #F / FA(1) = FR / #Sec")
+    table = paper(f"parameter,median,cv,iov,max\ncl,4,0,,\nv,50,0,,\nfr,{row}\n")
+    simulated = npsa.simulate(npsa.read_population(table, model(text)), regimens=["1000 q12h"], draws=200, threads=1)
+    largest_share = simulated.tables["exposure"]["auc"].max() / (1000 / 4)
+    assert (largest_share == pytest.approx(1, rel=1e-3)) == is_fraction
+    assert largest_share > 0.999
+
+
+def test_a_normal_parameter_of_a_paper_can_vary_between_visits():
+    table = paper("parameter,mean,sd,iov,distribution\ncl,4,0.4,25%,normal\nv,50,1,,normal\n")
+    assert cvs(npsa.read_population(table, model(CLEARANCE))) == {("cl", "visits"): 0.25}
+
+
 @pytest.mark.parametrize("line", ["CL visits", "CL drift 30%", "CL drift memory 144"])
 def test_a_paper_must_give_every_value(line):
     with pytest.raises(npsa.InputError, match=r"model.txt, line 13: .* Give them all"):

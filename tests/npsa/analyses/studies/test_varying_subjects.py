@@ -39,6 +39,17 @@ def test_at_steady_state_the_variances_of_the_log_auc_add_up():
     assert "CL varies by 20% between visits, and CL drifts by 25% with a memory of 72 h" in flowing(simulated)
 
 
+def test_a_long_half_life_averages_the_drift_and_a_steady_state_says_that_it_does_not():
+    population = paper("CL drift 20% memory 48", cvs=(0, 0), volume=400.0)
+    options = {"regimens": ["1000 q24h"], "draws": 1000, "threads": 1}
+    late = npsa.simulate(population, start=720, end=744, **options)
+    rate_times_memory = 4 / 400 * 48
+    expected_sd = sd_of(0.2) * np.sqrt(rate_times_memory / (1 + rate_times_memory))
+    assert np.log(late.tables["exposure"]["auc"]).std() == pytest.approx(expected_sd, rel=0.1)
+    assert not any("too widely" in note for note in late.notes)
+    assert any("too widely" in note for note in npsa.simulate(population, **options).notes)
+
+
 def test_attainment_has_its_closed_form():
     found = npsa.pta(paper(BOTH), regimens=["1000 q12h"], targets=["auc24 >= 300"], draws=8000, threads=1)
     assert found.table["pta"][0] == pytest.approx(norm.cdf(np.log(500 / 300) / TOTAL_SD), abs=0.012)

@@ -16,8 +16,7 @@ from npsa.likelihood.residual_error import ResidualError
 from npsa.populations.within.design import visible_kinds
 from npsa.populations.within.hypotheses import SD_PRIOR
 from npsa.populations.within.level_scale import LevelScale
-from npsa.populations.within.linear_fit import LinearFit
-from npsa.populations.within.search import _has_absorbed_doses
+from npsa.populations.within.search import _has_absorbed_doses, _Search
 from npsa.populations.within.sites import Normal, weighed
 from npsa.results.smooth import kept_smooth
 from pkmodels.variation import LEFT_TO_THE_DATA, sd_of
@@ -89,23 +88,25 @@ def test_variation_between_visits_is_that_of_an_analysis_of_variance():
     assert record.gamma == pytest.approx([np.sqrt(of_samples)], rel=0.05)
 
 
-def test_the_evidence_for_a_faint_term_between_visits_is_that_of_quadrature(monkeypatch):
-    from_slopes = LinearFit.evidence_from_slopes
+@pytest.mark.parametrize(("visit_sd", "subjects", "visits"), [(0.05, 100, 3), (0.15, 12, 2)])
+def test_the_evidence_for_a_term_between_visits_is_that_of_quadrature(visit_sd, subjects, visits, monkeypatch):
+    gain_of = _Search._gain_of
     evidences = []
 
-    def recording(*arguments):
-        evidences.append(from_slopes(*arguments))
-        return evidences[-1]
+    def recording(search, term, *fits):
+        gain = gain_of(search, term, *fits)
+        evidences.append(gain - search._log_odds_of(term))
+        return gain
 
-    monkeypatch.setattr(LinearFit, "evidence_from_slopes", recording)
-    subjects, visits, samples = 100, 3, 2
-    logs, _ = study_of_visits(0.05, subjects, visits, samples)
+    monkeypatch.setattr(_Search, "_gain_of", recording)
+    samples = 2
+    logs, _ = study_of_visits(visit_sd, subjects, visits, samples)
 
-    def likelihood(visit_sd):
+    def likelihood(sd):
         """That of the mean squares within and between visits, averaged over the SD of a sample."""
-        sample_variances = np.geomspace(0.07, 0.15, 300)[:, None] ** 2
+        sample_variances = np.geomspace(0.04, 0.3, 300)[:, None] ** 2
         within = (logs.var(axis=2, ddof=1).mean(), subjects * visits * (samples - 1), sample_variances)
-        expected_between = visit_sd**2 + sample_variances / samples
+        expected_between = sd**2 + sample_variances / samples
         between = (logs.mean(axis=2).var(axis=1, ddof=1).mean(), subjects * (visits - 1), expected_between)
         densities = [
             stats.chi2.pdf(square, degrees, scale=mean / degrees) for square, degrees, mean in (within, between)
@@ -115,7 +116,7 @@ def test_the_evidence_for_a_faint_term_between_visits_is_that_of_quadrature(monk
     prior_sds = stats.lognorm.ppf((np.arange(4000) + 0.5) / 4000, SD_PRIOR.log_sd, scale=SD_PRIOR.median)
     exact = np.log(likelihood(prior_sds).mean() / likelihood(0.0)[0])
     assert 1 < exact < 8
-    assert evidences[0] == pytest.approx(exact, abs=0.7)
+    assert evidences[-1] == pytest.approx(exact, abs=0.7)
 
 
 def test_variation_between_visits_is_not_taken_for_a_drift_that_mimics_it():
