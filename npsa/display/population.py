@@ -7,7 +7,7 @@ from npsa.display.analyses import Shown
 from npsa.display.figures.run import draw_marginals
 from npsa.display.run_summary import population_text
 from npsa.display.text import paragraph, text_table
-from npsa.display.within_subjects import likely_blunders, misfit_warnings, replaced_assay_notes, smooth_sd_sentence
+from npsa.display.within_subjects import likely_blunders, replaced_assay_notes, smooth_sd_sentence
 
 
 def show_population(found: SmoothTables) -> Shown:
@@ -16,5 +16,5 @@ def show_population(found: SmoothTables) -> Shown:
     if blunders := likely_blunders(found.run, found.smooth):
         text, table = blunders
         parts += [paragraph(text), text_table(*table)]
-    messages = [*found.warnings, *misfit_warnings(found.smooth), *replaced_assay_notes(found.run, found.smooth)]
+    messages = [*found.warnings, *replaced_assay_notes(found.run, found.smooth)]
     return Shown(found.tables, messages, "\n\n".join(parts), figures)

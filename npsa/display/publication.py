@@ -10,7 +10,7 @@ from npsa.display.analyses import Shown
 from npsa.display.methods_paragraph import methods
 from npsa.display.pages.page import filled
 from npsa.display.text import Table, figure, paragraph, significant, text_table
-from npsa.display.within_subjects import misfit_warnings, smooth_sd_sentence
+from npsa.display.within_subjects import smooth_sd_sentence
 from npsa.results.error_words import error_description
 from pkmodels.errors import listing
 from pkmodels.notes import stops_and_warnings
@@ -28,17 +28,16 @@ def show_publication(found: Publication) -> Shown:
         smooth_sd_sentence(found.run, found.smooth),
         paragraph(text),
     ]
-    warnings = [*found.warnings, *misfit_warnings(found.smooth)]
     if not found.run._labels.texts:
         parts.append("For units, run `npsa report` with `labels={1: 'Drug (mg/L)', 'time': 'h', 'dose': 'mg'}`.")
     values = {"table": table, "legend": _legend(found), "methods": text, "references": references}
     return Shown(
         {"parameters": found.parameters, "profiles": found.profiles},
-        warnings,
+        found.warnings,
         "\n\n".join(parts),
         {},
         files={"methods.txt": f"{text}\n\n{numbered}\n"},
-        pages={"tables": partial(filled, "tables.html", warnings=stops_and_warnings(warnings), **values)},
+        pages={"tables": partial(filled, "tables.html", warnings=stops_and_warnings(found.warnings), **values)},
     )
 
 

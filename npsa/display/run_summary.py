@@ -8,7 +8,6 @@ from npsa.display.text import Table, fact_list, figure, paragraph, text_table, w
 from npsa.display.within_subjects import (
     findings,
     has_own_two_parts,
-    misfit_warnings,
     replaced_assay_notes,
     variation_tables,
 )
@@ -16,6 +15,7 @@ from npsa.display.wording import worded
 from npsa.results.error_words import proportional_cv
 from npsa.results.run import Run, disagrees_with_pmetrics, has_suspect_rows, is_at_start
 from npsa.results.smooth import Smooth, kept_smooth
+from npsa.results.smooth_misfit import misfit_warnings
 
 _VERDICTS = {
     "converged": "Converged.",

@@ -268,6 +268,20 @@ def _warnings(estimate: SmoothEstimate, subjects: Subjects, transformed: Floats,
         warnings.append(Note(text, Kind.SAMPLING))
     warnings += _hard_to_sample_warnings(estimate, subjects)
     warnings += _edge_warnings(subjects, transformed)
+    warnings += _changed_sign_warnings(estimate, subjects)
+    return warnings
+
+
+def _changed_sign_warnings(estimate: SmoothEstimate, subjects: Subjects) -> list[str]:
+    """A warning for each fixed effect that has the other sign than in the fit, whose values the subjects' model has."""
+    warnings: list[str] = []
+    for effect, as_fitted in zip(estimate.model.fixed_effects, subjects.model.fixed_effects, strict=True):
+        if effect.start * as_fitted.start < 0:
+            text = (
+                f"The smooth population's {effect.name}, {effect.start:.4g}, has the other sign than the fit's. If "
+                f"that cannot be, as for a rate or a volume, fit again with `ranges={{'{effect.name}': (LOW, HIGH)}}`."
+            )
+            warnings.append(Note(text, Kind.RANGE))
     return warnings
 
 

@@ -27,6 +27,7 @@ from npsa.populations.subjects import Subjects
 from npsa.results.replacing import replace_smooth, require_replaceable
 from npsa.results.run import Run
 from npsa.results.smooth import Smooth, keep_smooth, kept_smooth
+from npsa.results.smooth_misfit import misfit_warnings
 from pkmodels.errors import InputError
 from pkmodels.notes import Kind, Note
 
@@ -69,7 +70,8 @@ def kept_smooth_fit(support: Population) -> SmoothFit | None:
     points = draw_parameters(normals, scale, _DRAWS_THAT_STAND_FOR_IT, np.random.default_rng(run.seed))
     words = f"the smooth population of {len(record.subjects)} subjects"
     has_heavy_tails = all(family.has_heavy_tails for family in families_of(model))
-    mixture = NormalMixture(normals, scale, points, words, record.warnings, allows_for_blunders=has_heavy_tails)
+    messages = [*record.warnings, *misfit_warnings(record)]
+    mixture = NormalMixture(normals, scale, points, words, messages, allows_for_blunders=has_heavy_tails)
     population = replace(
         support, model=model, distribution=mixture, smoothed_from=support, variation=record.within_subjects
     )

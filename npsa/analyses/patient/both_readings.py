@@ -53,6 +53,10 @@ class BothReadings:
     start: float
     table: pd.DataFrame
 
+    def holds_beyond(self, time: float) -> bool:
+        """Whether either reading has a hold that ends after this time."""
+        return bool((self.table["hold_until"] > time).any())
+
 
 @dataclass(frozen=True)
 class JudgedLevels:

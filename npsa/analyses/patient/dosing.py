@@ -148,7 +148,7 @@ def advice(population: Population, request: DoseRequest) -> Advice:
     of_excluded_levels = list(excluded_level_warnings(patient, whole_plan, request.aim, effect.direction))
     # The population adds its own messages to those of the advice.
     messages = population.warnings(
-        _messages(estimate, request, whole_plan, chosen, effect.direction, checks, of_excluded_levels)
+        _messages(estimate, request, whole_plan, chosen, effect.direction, checks, levels.readings, of_excluded_levels)
     )
 
     names = population.model.names
@@ -262,6 +262,7 @@ def _messages(
     chosen: ChosenDoses,
     direction: Direction,
     levels: LevelChecks,
+    readings: BothReadings | None,
     of_excluded_levels: list[str],
 ) -> list[str]:
     """Every stop, warning and note about the patient and the chosen doses, in the order in which they are shown.
@@ -283,7 +284,7 @@ def _messages(
 
     return [
         *levels.stops,
-        *_too_much_drug_messages(patient, whole_plan, chosen, request, direction, has_misfit_level=bool(levels.stops)),
+        *_too_much_drug_messages(patient, whole_plan, chosen, request, direction, bool(levels.stops), readings),
         *of_excluded_levels,
         *_reading_messages(population, recorded),
         *whole_history(recorded, population.model, replaces_infusion(asked)).messages,
@@ -309,10 +310,12 @@ def _too_much_drug_messages(
     request: DoseRequest,
     direction: Direction,
     has_misfit_level: bool,
+    readings: BothReadings | None,
 ) -> list[str]:
     """What is to be said of too much drug, at present or under the advice.
 
-    `has_misfit_level` says that the latest level does not fit the model, and has drawn a stop of its own.
+    `has_misfit_level` says that the latest level does not fit the model, and has drawn a stop of its own. The
+    `readings` are of that level.
 
     The messages are a stop if no allowed regimen comes near the aim, and that of the hold. If nothing so far is more
     than a note, and doses raise the output, a latest level that was measured too high is warned of.
@@ -320,12 +323,15 @@ def _too_much_drug_messages(
     messages = []
     if request.rules.one_amount:
         messages += no_option_stops(chosen.judged, request.aim, direction)
-    # Heavy tails have discounted a level that does not fit, so the hold would be far too short if that level is right.
-    has_heavy_tails = patient.population.error_family(plan.outeq - 1).has_heavy_tails
-    if chosen.hold is not None and not has_misfit_level:
-        messages.append(chosen.hold.message)
-    elif chosen.hold is not None and not has_heavy_tails:
-        messages.append(reworded(chosen.hold.message, f"As the file stands: {chosen.hold.message}"))
+    hold = chosen.hold
+    if hold is not None and not has_misfit_level:
+        messages.append(hold.message)
+    elif hold is not None:
+        # A hold reads as an order, so one that would be too short if the level is right is left to the readings.
+        has_heavy_tails = patient.population.error_family(plan.outeq - 1).has_heavy_tails
+        is_outlasted = readings is not None and hold.until is not None and readings.holds_beyond(hold.until)
+        if not (has_heavy_tails or is_outlasted):
+            messages.append(reworded(hold.message, f"As the file stands: {hold.message}"))
 
     is_warned_of = has_misfit_level or any(level_of(message) != Level.NOTE for message in messages)
     if direction == Direction.RAISE and not is_warned_of:

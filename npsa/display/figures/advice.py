@@ -40,6 +40,7 @@ def draw_advice(page: Figure, advice: Advice, small: bool = False) -> None:
     draw_course(axes, times, course.curves["mean"], course.samples, course.doses)
     axes.axvline(plan.start, color="0.35", linestyle=":", label="NOT advised" if advice.stops else "Future doses begin")
     _mark_aim(axes, advice)
+    _ring_levels_in_doubt(axes, advice)
 
     if plan.timeline.origin is None:
         axes.set_xlabel(axis_title(advice.labels, "time"))
@@ -83,6 +84,19 @@ def draw_varying(page: Figure, advice: Advice, small: bool = False) -> None:
     if not small:
         panels[0].set_title(f"Patient {literal(advice.recorded.id)}", loc="left")
         page.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
+
+
+def _ring_levels_in_doubt(axes: Axes, advice: Advice) -> None:
+    """Ring each drawn level that has two readings."""
+    if advice.readings is None:
+        return
+    last_block = len(advice.recorded.occasions) - 1
+    places = []
+    for level in advice.readings.levels:
+        if level.block == last_block and level.sample.output == advice.plan.outeq - 1:
+            places.append((level.sample.time, level.value))
+    if places:
+        axes.plot(*np.transpose(places), "o", color=COLOURS[1], fillstyle="none", markersize=10, label="In doubt")
 
 
 def _mark_aim(axes: Axes, advice: Advice) -> None:

@@ -20,13 +20,13 @@ from npsa.display.text import Table, frame_table
 from npsa.display.within_subjects import (
     findings,
     likely_blunders,
-    misfit_warnings,
     replaced_assay_notes,
     variation_tables,
 )
 from npsa.results.checks import kept_checks
 from npsa.results.run import Run, is_sound
 from npsa.results.smooth import kept_smooth
+from npsa.results.smooth_misfit import misfit_warnings
 from pkmodels.notes import Kind, kind_of, stops_and_warnings
 from pkmodels.solvers.halt import CURRENT, Halted
 

@@ -12,10 +12,11 @@ import pytest
 
 import npsa
 from npsa.display.pages.run import run_fragment
-from npsa.display.within_subjects import findings, misfit_warnings
+from npsa.display.within_subjects import findings
 from npsa.inputs.smooth_request import AS_FITTED, SmoothRequest
 from npsa.populations.smooth import kept_smooth_fit
 from npsa.results.smooth import kept_smooth
+from npsa.results.smooth_misfit import misfit_warnings
 from pkmodels.variation import LEFT_TO_THE_DATA
 
 from helpers import ROOT

@@ -118,6 +118,18 @@ def test_a_new_estimate_follows_the_options_and_keeps_those_that_are_left_out(tm
     assert request_in_force(population.unsmoothed).residual_error == "combined"
 
 
+def test_an_analysis_repeats_the_signs_that_the_structural_model_misfits():
+    run = fit(CLEARANCE + " / BLUNDERS=0.2")
+    assert any("20% of the samples for blunders" in warning for warning in npsa.forecast(run, two_visits(1)).warnings)
+
+
+def test_a_fixed_effect_that_changes_its_sign_in_the_smooth_population_is_named():
+    text = CLEARANCE.replace("#Sec", "Offset, 1 / #Sec").replace("X(1)/V", "X(1)/V - Offset")
+    study = two_visits().assign(out=lambda table: table["out"] + 2)
+    run = npsa.evaluate(study, model(text), pd.DataFrame({"cl": [4.0], "v": [30.0], "prob": [1]}))
+    assert any("has the other sign than the fit's" in warning for warning in npsa.population(run, threads=1).warnings)
+
+
 def test_a_loaded_run_follows_a_population_that_was_replaced_in_its_folder(tmp_path):
     folder = shutil.copytree(RELEASED, tmp_path / "run")
     run = npsa.load(folder)

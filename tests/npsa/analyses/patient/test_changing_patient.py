@@ -90,6 +90,13 @@ def test_a_high_latest_level_stops_with_both_readings(variation, error):
     assert "It is right" in advice.summary()
 
 
+def test_no_hold_is_ordered_that_would_be_too_short_if_the_level_is_right():
+    advice = advise(patient(*SOUND, (71.5, 45)), toxic=["trough > 15"], targets=["trough = 10"])
+    _, right = advice.tables["readings"].itertuples()
+    assert 72 < advice.table["time"].iloc[0] < right.hold_until
+    assert not said([*advice.warnings, *advice.notes], "HOLD THE DOSE")
+
+
 def test_a_level_that_no_clearance_explains_is_said_to_be_beyond_the_model():
     advice = advise(patient(*SOUND, (71.5, 400)))
     assert advice.tables["readings"]["dose"].isna().tolist() == [False, True]
