@@ -42,6 +42,9 @@ _RIVAL_SHARE = 0.6  # So is the next best, if it promises this share of what the
 _DOUBTFUL_SHARE_OF_GAIN = 0.15  # A term of anything but clearance must beat its rival by this share of its own gain.
 _DOUBT_OF_MIMIC = 2.0  # A drift that may only mimic a term between visits must add this much more support.
 _DOUBT_OF_WHOLE_DOSES = 1.0  # The same for the bioavailability of doses that go into a vein.
+# Patients who differ between visits in anything most likely do in clearance too. Without that term, another would take
+# up its variance, with an interval that is too high and too narrow.
+_FAVOUR_OF_CLEARANCE = 1.0
 _MOST_TERMS = 6
 _CLEAR_CASE = 10.0  # A plainer hypothesis whose support falls short by less is tried with the exact likelihood too.
 _TAILS_OF_SHAPE: dict[str, Tails] = {
@@ -276,6 +279,10 @@ class _Search:
             return odds - _DOUBT_OF_MIMIC
         if term.quantity == BIOAVAILABILITY and not _has_absorbed_doses(self._model, self._study.data):
             return odds - _DOUBT_OF_WHOLE_DOSES
+        if term.kind == "visits" and term.quantity in elimination_parameters(self._model):
+            others = [other for other in self._hypothesis.terms if other.quantity != term.quantity]
+            if any(other.kind == "visits" for other in others):
+                return odds + _FAVOUR_OF_CLEARANCE
         return odds
 
     def _drift_can_mimic_visits(self) -> bool:
