@@ -91,7 +91,7 @@ def ranking(scratch: Path) -> Iterator[list[str]]:
     """The same three seeds deal the folds for every model."""
     for name, data, text, sd_from in _problems():
         (model := scratch / "model.txt").write_text(text)
-        run = npsa.fit(data, model, sd_from=sd_from)
+        run = npsa.fit(data, model, sd_from=sd_from, variation="none", residual_error="model")
         tables = pd.concat(npsa.compare(run, folds=5, seed=seed).table for seed in (1, 2, 3))
         support = npsa.compare(run, folds=5, seed=1, population="support").table["cv_log_likelihood"][0]
         yield [name, ", ".join(f"{score:.1f}" for score in tables["cv_log_likelihood"]), f"{support:.1f}"]
