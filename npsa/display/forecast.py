@@ -13,7 +13,7 @@ from npsa.display.figures.common import Draw
 from npsa.display.figures.forecast import draw_forecasts, draw_performance, draw_subjects
 from npsa.display.text import figure, frame_text, paragraph, sentences, text_table
 from npsa.inputs.labels import Labels
-from npsa.populations.blunders import LIKELY_A_BLUNDER
+from npsa.results.smooth import LIKELY_A_BLUNDER
 from pkmodels.errors import listing, shortened
 
 _GIVEN = {

@@ -5,10 +5,9 @@ from typing import Any
 
 from npsa.display.text import Table, figure, sd_sentence, significant
 from npsa.inputs.smooth_request import LEAST_SUBJECTS
-from npsa.populations.blunders import LIKELY_A_BLUNDER
 from npsa.results.error_words import error_description, proportional_cv
 from npsa.results.run import Run
-from npsa.results.smooth import Smooth
+from npsa.results.smooth import LIKELY_A_BLUNDER, Smooth
 from pkmodels.notes import Kind, Note
 
 KIND_WORDS = {"visits": "inter-occasion variability", "drift": "drift"}

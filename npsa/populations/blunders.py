@@ -17,9 +17,6 @@ from pkmodels.arrays import Floats
 USUAL_BLUNDER_SHARE = 0.01
 """The share of levels that are taken to be blunders, where the residual error has none of its own."""
 
-LIKELY_A_BLUNDER = 0.5
-"""The chance above which a level is called a likely blunder."""
-
 _NEGLIGIBLE_WEIGHT = 1e-12
 
 

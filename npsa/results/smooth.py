@@ -18,6 +18,9 @@ _WIDTHS = 3  # Each normal has a share for its own SDs, one for twice them and o
 _ARRAYS = ("shares", "means", "covariances")
 _TABLES = ("parameters", "correlations", "groups", "candidates", "subjects", "variation", "samples")
 
+LIKELY_A_BLUNDER = 0.5
+"""The chance above which a level is called a likely blunder."""
+
 SMOOTH_FORMAT = 2
 VARIATION_COLUMNS = ["parameter", "kind", "cv", "low", "high", "sd", "memory", "memory_low", "memory_high"]
 # Format 1 had the run's own residual error, no variation within subjects, and no chances of blunders.

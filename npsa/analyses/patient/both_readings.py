@@ -30,8 +30,9 @@ from npsa.analyses.patient.what_if import Supposition, WhatIf
 from npsa.likelihood.error_families.blunders import blunder_log_terms
 from npsa.likelihood.error_families.registry import families_of
 from npsa.likelihood.residual_error import ResidualError
-from npsa.populations.blunders import LIKELY_A_BLUNDER, allowing_blunders
+from npsa.populations.blunders import allowing_blunders
 from npsa.populations.population import Population
+from npsa.results.smooth import LIKELY_A_BLUNDER
 from pkmodels.errors import located
 from pkmodels.notes import Kind, Level, Note, at_level
 

@@ -13,8 +13,8 @@ import numpy as np
 import pandas as pd
 
 from npsa.analyses.patient.forecast_subjects import SubjectForecast
-from npsa.populations.blunders import LIKELY_A_BLUNDER
 from npsa.populations.population import Population
+from npsa.results.smooth import LIKELY_A_BLUNDER
 from pkmodels.errors import listing, located
 from pkmodels.notes import Kind, Note
 from pkmodels.subjects import Data, Subject

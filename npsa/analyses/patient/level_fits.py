@@ -15,8 +15,9 @@ from npsa.analyses.patient.measured_levels import MeasuredLevel, mask_of
 from npsa.analyses.patient.what_if import WhatIf
 from npsa.likelihood.predictions import observation_rows
 from npsa.likelihood.residual_error import ResidualError
-from npsa.populations.blunders import LIKELY_A_BLUNDER, allowing_blunders, blunder_chances
+from npsa.populations.blunders import allowing_blunders, blunder_chances
 from npsa.populations.posterior_sampler import WeightedDraws
+from npsa.results.smooth import LIKELY_A_BLUNDER
 from npsa.results.statistics import weighted_median
 
 FAR_SDS = 3.0

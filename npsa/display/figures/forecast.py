@@ -7,7 +7,7 @@ from matplotlib.ticker import MaxNLocator
 
 from npsa.display.figures.common import COLOURS, axis_title, draw_excluded, heading, literal, opacity, panels
 from npsa.inputs.labels import Labels
-from npsa.populations.blunders import LIKELY_A_BLUNDER
+from npsa.results.smooth import LIKELY_A_BLUNDER
 
 _MOST_KNOWN = 3  # the last panel has this many samples known, or more
 _MOST_SUBJECTS = 12
