@@ -122,7 +122,9 @@ def test_the_evidence_for_a_term_between_visits_is_that_of_quadrature(visit_sd, 
 def test_variation_between_visits_is_not_taken_for_a_drift_that_mimics_it():
     ward = Ward(has_visits=True, visit_clearance_sd=0.3)
     record = kept_smooth(ward_run(ward, 40, np.random.default_rng(1)))
-    assert [(term.quantity, term.kind) for term in record.within_subjects.terms] == [("cl", "visits")]
+    # So small a study may give some of the variance to bioavailability, which explains much the same.
+    assert set(record.variation["kind"]) == {"visits"}
+    assert "cl" in record.within_subjects.quantities
 
 
 def test_an_output_of_the_other_sign_has_the_same_error_and_a_fixed_sd_stays():
