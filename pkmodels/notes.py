@@ -22,6 +22,7 @@ class Kind(StrEnum):
     SOLVER = "solver"  # solves failed, or the solvers disagree
     RANGE = "range"  # an estimate presses on the edge of its range, or has changed sign
     UNEXPLAINED_SUBJECT = "unexplained_subject"
+    IMPLAUSIBLE = "implausible"  # a fit's peaks, half-lives, lags or clearances make no sense beside the data
     MISFIT = "misfit"  # a check of the model failed, or is weaker than it seems
     NO_STEADY_STATE = "no_steady_state"
     REGIMEN = "regimen"  # doses were taken to go on or to stop, or a span was guessed
