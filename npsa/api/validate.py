@@ -8,6 +8,7 @@ from npsa.api.guard import guards_inputs
 from npsa.inputs.options import DEFAULT_SEED
 
 if TYPE_CHECKING:
+    from collections.abc import Sequence
     from threading import Event
 
     from npsa.api.analysis import Analysis
@@ -23,6 +24,8 @@ def validate(
     *,
     simulations: int = 1000,
     bins: int = 8,
+    bin_edges: Sequence[float] | None = None,
+    percentiles: Sequence[float] | None = None,
     after_dose: bool = False,
     stratify: str | None = None,
     folds: int = 5,
@@ -50,6 +53,11 @@ def validate(
         How many replicates of the whole study to simulate.
     bins : int, default 8
         The most bins of time.
+    bin_edges : list of float, optional
+        The times at which to divide the VPC's bins; by default they are found from the samples. A sample at an edge
+        is in the earlier bin. Samples before the first edge make a bin too, as do those after the last.
+    percentiles : list of float, optional
+        The percentiles that the VPC checks; by default 2.5, 50 and 97.5.
     after_dose : bool, default False
         Count time from the last dose.
     stratify : str, optional
@@ -108,6 +116,8 @@ def validate(
     request = ValidationRequest(
         simulations=simulations,
         bins=bins,
+        bin_edges=bin_edges,
+        percentiles=percentiles,
         after_dose=after_dose,
         stratify=stratify,
         folds=folds,

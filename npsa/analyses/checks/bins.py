@@ -1,7 +1,10 @@
 """Divides sampling times into the bins of a visual predictive check.
 
 An edge is a position in the sorted times at which a bin may start or end. Edge position k lies just before sample k.
+A session is a part of a study's time from one washout to the next.
 """
+
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -11,20 +14,39 @@ _ENOUGH_SAMPLES = 10  # A bin should have this many samples.
 _FEWEST_SAMPLES = 5  # A bin may have as few as this, in a study that is too small to give each enough.
 _BINS_ALWAYS_ALLOWED = 3  # However few samples a study has, that alone does not limit it to fewer bins.
 _MOST_EDGES = 400  # The time and the memory that the search takes grow with the square of the number of edges.
+_SHORTEST_WASHOUT = 1 / 8  # A washout takes at least this share of the time from the first sample to the last.
 
 
-def binned(times: Floats, most_bins: int) -> Integers:
+def session_starts(times: Floats, after_dose: Floats) -> list[float]:
+    """The time of the first sample after each washout, in order. `after_dose` is each sample's time since its dose.
+
+    A washout is a long time with no sample, at about the end of which a new dose is given and sampled. The widening
+    gaps in the tail of one profile are therefore not washouts.
+    """
+    sorted_times = np.sort(times)
+    gaps = np.diff(sorted_times)
+    starts = []
+    for place in np.flatnonzero(gaps > _SHORTEST_WASHOUT * np.ptp(times)):
+        start = sorted_times[place + 1]
+        half_gap = gaps[place] / 2
+        follows_soon = (start <= times) & (times < start + half_gap)
+        if (after_dose[follows_soon] < half_gap).any():
+            starts.append(float(start))
+    return starts
+
+
+def binned(times: Floats, most_bins: int, later_sessions: Sequence[float] = ()) -> Integers:
     """The number of each time's bin, counted from 0. Equal times share a bin, and no bin is too small for percentiles.
 
     The bins are those with the least sum of squares about their means, as in k-means. They are found exactly, by
     dynamic programming, because iterating lets a few late samples draw every bin away from the rest. The squares are of
-    the square root of time, since levels change fastest, and are sampled most closely, early on.
+    the square root of time, since levels change fastest, and are sampled most closely, early on. That time
+    counts anew from the start of each of the `later_sessions`.
     """
     sample_count = len(times)
     least_samples = _least_samples_in_a_bin(sample_count, most_bins)
     sorted_times = np.sort(times)
-    origin = min(sorted_times[0], 0)  # A negative time has no square root.
-    root_times = np.sqrt(sorted_times - origin)
+    root_times = _root_times(sorted_times, later_sessions)
     edges = _possible_edges(root_times)
     costs = _bin_costs(root_times, edges, least_samples)
 
@@ -37,6 +59,16 @@ def binned(times: Floats, most_bins: int) -> Integers:
 
     first_times = [sorted_times[edges[edge]] for edge in _cheapest_cuts(costs, most_bins)]
     return np.searchsorted(sorted(first_times), times, side="right")
+
+
+def _root_times(sorted_times: Floats, later_sessions: Sequence[float]) -> Floats:
+    """The square root of the time within each sample's session, with the sessions set too far apart to share a bin."""
+    origin = min(sorted_times[0], 0)  # A negative time has no square root.
+    starts = np.array([origin, *later_sessions])
+    sessions = np.searchsorted(later_sessions, sorted_times, side="right")
+    within_session = np.sqrt(sorted_times - starts[sessions])
+    spacing = np.sqrt(len(sorted_times)) * (within_session.max() + 1)
+    return within_session + spacing * sessions
 
 
 def _least_samples_in_a_bin(sample_count: int, most_bins: int) -> int:

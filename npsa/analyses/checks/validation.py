@@ -5,7 +5,8 @@ or its smooth population, a mixture of normals that is estimated from its subjec
 each observation.
 """
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from npsa.analyses.checks.strata import RowStrata, one_stratum, strata_by
 from npsa.analyses.checks.vpc import VpcBinning, censored_shares, visual_predictive_check
 from npsa.engine.progress import Progress
 from npsa.engine.resampling import Refitter, require_folds
+from npsa.inputs.number_lists import numbers_of
 from npsa.inputs.options import require_between, require_count
 from npsa.likelihood.error_families.registry import families_of
 from npsa.likelihood.ranks import Ranks
@@ -24,10 +26,13 @@ from npsa.populations.choice import chosen_population
 from npsa.populations.population import Population
 from npsa.populations.words import family_sentence
 from npsa.results.checks import Checks, keep_checks
-from pkmodels.errors import listing
+from pkmodels.errors import InputError, listing
 from pkmodels.notes import Kind, Note
 
 _MOST_SIMULATED_VALUES = 2e8  # All the simulated observations are held in memory at once.
+_USUAL_PERCENTILES = (2.5, 50.0, 97.5)
+_MOST_PERCENTILES = 9  # The bands of more could not be told apart.
+_MOST_BIN_EDGES = 200
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,6 +41,7 @@ class ValidationRequest:
 
     - `simulations` is the number of times that the whole study is simulated, for the VPC and the NPDE.
     - `bins` is the most bins of time. With `after_dose`, time counts from the last dose.
+    - `bin_edges` replace the VPC's own bins, and `percentiles` its usual ones. Either may be None.
     - `stratify` is the covariate, or "dose", by which the VPC divides the subjects. None leaves them together.
     - `folds` is the number of folds of the cross-validation, and `bootstrap` the number of fits to resampled subjects.
       Either is 0 for none.
@@ -46,6 +52,8 @@ class ValidationRequest:
 
     simulations: int
     bins: int
+    bin_edges: Sequence[float] | None
+    percentiles: Sequence[float] | None
     after_dose: bool
     stratify: str | None
     folds: int
@@ -88,6 +96,7 @@ def validation(
     """
     run = support.run
     _require_feasible(request, support)
+    request = replace(request, bin_edges=_rising_edges(request), percentiles=_rising_percentiles(request))
     strata = one_stratum(len(run.pred)) if request.stratify is None else strata_by(support.data, request.stratify)
 
     population = chosen_population(support, request.distribution, progress.stage, request.threads)
@@ -121,12 +130,32 @@ def _require_feasible(request: ValidationRequest, population: Population) -> Non
     require_folds(request.folds, population)
 
 
+def _rising_edges(request: ValidationRequest) -> list[float] | None:
+    """The request's edges of bins in order, if it has any. It raises InputError unless they are times."""
+    if request.bin_edges is None:
+        return None
+    return sorted(set(numbers_of("bin_edges", request.bin_edges, "2, 6, 12", _MOST_BIN_EDGES)))
+
+
+def _rising_percentiles(request: ValidationRequest) -> list[float] | None:
+    """The request's percentiles in order, if it has any. It raises InputError unless they can be percentiles."""
+    if request.percentiles is None:
+        return None
+    percentiles = sorted(set(numbers_of("percentiles", request.percentiles, "5, 50, 95", _MOST_PERCENTILES)))
+    # A list that is all below 1 is surely of shares, which would silently check only the very lowest levels.
+    if percentiles[0] <= 0 or not 1 <= percentiles[-1] < 100:
+        raise InputError(
+            f"`percentiles` is {request.percentiles!r}, but must be percentages between 0 and 100, such as 5, 50, 95."
+        )
+    return percentiles
+
+
 def _check_by_simulation(population: Population, request: ValidationRequest, strata: RowStrata) -> _CheckFindings:
     """Set the observations against simulations of the study: the VPC, the NPDE, and the shares that are censored."""
     rng = np.random.default_rng(request.seed)
     replicates = simulate_replicates(population, request.simulations, strata.by_row, rng)
-    binning = VpcBinning(strata.names, request.axis, request.bins)
-    vpc = visual_predictive_check(replicates, binning)
+    binning = VpcBinning(strata.names, request.axis, request.bins, request.bin_edges)
+    vpc = visual_predictive_check(replicates, binning, request.percentiles or _USUAL_PERCENTILES)
     has_heavy_tails = any(family.has_heavy_tails for family in families_of(population.model))
     rows = replicates.rows.assign(corrected=vpc.corrected_observations, npde=npde(replicates, rng, has_heavy_tails))
     rows["stratum"] = rows.pop("stratum")  # It goes last, so that the released columns keep their positions.

@@ -15,11 +15,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from npsa.analyses.checks.bins import binned
+from npsa.analyses.checks.bins import binned, session_starts
 from npsa.analyses.checks.replicates import Replicates
 from pkmodels.arrays import Floats
 
-_PERCENTILES = (2.5, 50.0, 97.5)  # These percentiles of the levels in a bin are checked.
 _INTERVAL_AND_MEDIAN = (2.5, 50, 97.5)  # A statistic's values in the replicates are summarised by these percentiles.
 _SOLVER_ERROR = 1e-6  # A prediction may be below 0 by this share of the highest one, through the solver's error alone.
 
@@ -34,18 +33,31 @@ class VpcBinning:
     """How observations are grouped: by output, then by stratum, and then into at most `most_bins` bins of time.
 
     `strata` are the names of the strata in order. `axis` is the column that has the time: "time" or "after_dose".
+    If there are `edges`, which must rise, they divide the time instead. A sample at an edge is in the earlier bin.
     """
 
     strata: Sequence[str]
     axis: str
     most_bins: int
+    edges: Sequence[float] | None = None
 
     def bins_of(self, rows: pd.DataFrame) -> Iterator[pd.DataFrame]:
-        """The rows of each bin in turn, with the index that they have in `rows`."""
+        """The rows of each bin in turn, with the index that they have in `rows`.
+
+        They gain the column `session`, which counts from 1 and rises at each washout.
+        """
         stratum_numbers = rows["stratum"].map(self.strata.index)
         for _, stratum_rows in rows.groupby([rows["outeq"], stratum_numbers]):
-            bin_numbers = binned(stratum_rows[self.axis].to_numpy(), self.most_bins)
-            for _, bin_rows in stratum_rows.groupby(bin_numbers):
+            times = stratum_rows[self.axis].to_numpy()
+            later_sessions = []
+            if self.axis == "time":
+                later_sessions = session_starts(times, stratum_rows["after_dose"].to_numpy())
+            if self.edges is None:
+                bin_numbers = binned(times, self.most_bins, later_sessions)
+            else:
+                bin_numbers = np.searchsorted(self.edges, times)
+            sessions = np.searchsorted(later_sessions, times, side="right") + 1
+            for _, bin_rows in stratum_rows.assign(session=sessions).groupby(bin_numbers):
                 yield bin_rows
 
 
@@ -60,8 +72,10 @@ class VisualPredictiveCheck(NamedTuple):
     corrected_observations: Floats
 
 
-def visual_predictive_check(replicates: Replicates, binning: VpcBinning) -> VisualPredictiveCheck:
-    """The VPC of a study, both plain and prediction-corrected.
+def visual_predictive_check(
+    replicates: Replicates, binning: VpcBinning, percentiles: Sequence[float]
+) -> VisualPredictiveCheck:
+    """The VPC of these percentiles of a study's levels, both plain and prediction-corrected.
 
     The correction is by ratio, or by difference for an output that is predicted below 0.
     """
@@ -80,12 +94,14 @@ def visual_predictive_check(replicates: Replicates, binning: VpcBinning) -> Visu
         else:
             corrected = _corrected_by_ratio(plain, predictions)
         corrected_observations[bin_rows.index] = corrected[0]
-        table_rows += _percentile_rows(bin_rows, binning.axis, "plain", plain)
-        table_rows += _percentile_rows(bin_rows, binning.axis, "corrected", corrected)
+        table_rows += _percentile_rows(bin_rows, binning.axis, "plain", plain, percentiles)
+        table_rows += _percentile_rows(bin_rows, binning.axis, "corrected", corrected, percentiles)
     return VisualPredictiveCheck(pd.DataFrame(table_rows), corrected_observations)
 
 
-def _percentile_rows(bin_rows: pd.DataFrame, axis: str, kind: str, values: Floats) -> list[dict[str, object]]:
+def _percentile_rows(
+    bin_rows: pd.DataFrame, axis: str, kind: str, values: Floats, percentiles: Sequence[float]
+) -> list[dict[str, object]]:
     """The rows of the VPC's table for one bin and one kind: one for each percentile, or none if no value is usable.
 
     `values` has the observations in its first row, and a replicate in each other. A column of NaN is left out.
@@ -103,7 +119,7 @@ def _percentile_rows(bin_rows: pd.DataFrame, axis: str, kind: str, values: Float
         "n": is_usable.sum(),
     }
     table_rows = []
-    for percentile in _PERCENTILES:
+    for percentile in percentiles:
         in_each_study = np.percentile(values[:, is_usable], percentile, axis=1)
         low, median, high = np.percentile(in_each_study[1:], _INTERVAL_AND_MEDIAN)
         table_rows.append(
@@ -115,9 +131,15 @@ def _percentile_rows(bin_rows: pd.DataFrame, axis: str, kind: str, values: Float
                 "simulated": median,
                 "high": high,
                 "stratum": bin_rows["stratum"].iloc[0],
+                "session": _session_of(bin_rows),
             }
         )
     return table_rows
+
+
+def _session_of(bin_rows: pd.DataFrame) -> int:
+    """The session in which most of a bin's samples lie. A user's edges may put those of several into one bin."""
+    return int(bin_rows["session"].mode().iloc[0])
 
 
 def _corrected_by_ratio(values: Floats, predictions: Floats) -> Floats:
@@ -174,6 +196,7 @@ def censored_shares(replicates: Replicates, binning: VpcBinning) -> pd.DataFrame
                 "low": low,
                 "simulated": median,
                 "high": high,
+                "session": _session_of(bin_rows),
             }
         )
     return pd.DataFrame(table_rows)

@@ -66,7 +66,7 @@ def _draw_vpc(page: Figure, checks: Checks, labels: Labels, log: bool) -> None:
                 title += f"\n(without {left_out} of {len(own)} samples, predicted too low to correct)"
             axes.set_title(title, fontsize=11)
             axes.set(xlabel=axis_title(labels, "time", _TIMES[axis]), ylabel=axis_title(labels, outeq))
-    page.legend(*page.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
+    _draw_legend(page, columns=3)
 
 
 def _scale_time(axes: Axes, times: pd.Series) -> None:
@@ -79,16 +79,35 @@ def _scale_time(axes: Axes, times: pd.Series) -> None:
 
 def _draw_bands(axes: Axes, bands: pd.DataFrame, axis: str, floor: float | None) -> None:
     """On a logarithmic scale, a band that reaches 0 is drawn down to the `floor`."""
-    for percentile, band in bands.groupby("percentile"):
-        colour, name = (COLOURS[1], "median") if percentile == 50 else (COLOURS[0], "2.5th, 97.5th")
-        names = [None] * 2 if percentile > 50 else [f"Simulated {name}, 95% CI", f"Observed {name}"]
-        low = band["low"].clip(lower=floor)
-        high = band["high"].clip(lower=floor)
-        if len(band) > 1:
-            axes.fill_between(band[axis], low, high, color=colour, alpha=0.22, label=names[0])
-        else:  # A band through one bin would have no width.
-            axes.vlines(band[axis], low, high, color=colour, alpha=0.22, linewidth=24, label=names[0] or "")
-        axes.plot(band[axis], band["observed"], "o-", color=colour, markersize=3, label=names[1])
+    outer = ", ".join(f"{percentile:g}" for percentile in sorted(set(bands["percentile"]) - {50}))
+    for percentile, whole_band in bands.groupby("percentile"):
+        colour, name = (COLOURS[1], "median") if percentile == 50 else (COLOURS[0], f"percentiles {outer}")
+        for band in _sessions(whole_band):
+            low = band["low"].clip(lower=floor)
+            high = band["high"].clip(lower=floor)
+            _draw_band(axes, band[axis], low, high, colour, f"Simulated {name}, 95% CI")
+            axes.plot(band[axis], band["observed"], "o-", color=colour, markersize=3, label=f"Observed {name}")
+
+
+def _sessions(bins: pd.DataFrame) -> list[pd.DataFrame]:
+    """The bins between each washout and the next, since a line across one would show levels that nobody had."""
+    if "session" not in bins:  # The checks that an earlier release kept do not mark the washouts.
+        return [bins]
+    return [of_session for _, of_session in bins.groupby("session")]
+
+
+def _draw_band(axes: Axes, times: pd.Series, low: pd.Series, high: pd.Series, colour: str, label: str) -> None:
+    if len(times) > 1:
+        axes.fill_between(times, low, high, color=colour, alpha=0.22, label=label)
+    else:  # A band through one bin would have no width.
+        axes.vlines(times, low, high, color=colour, alpha=0.22, linewidth=14, label=label)
+
+
+def _draw_legend(page: Figure, columns: int) -> None:
+    """The legend of the first panel below them all, with each label once."""
+    handles, labels = page.axes[0].get_legend_handles_labels()
+    by_label = dict(zip(labels, handles, strict=True))
+    page.legend(by_label.values(), by_label, loc="outside lower center", ncols=columns, frameon=False)
 
 
 def _draw_censored(page: Figure, checks: Checks, labels: Labels) -> None:
@@ -96,11 +115,11 @@ def _draw_censored(page: Figure, checks: Checks, labels: Labels) -> None:
     axis = checks.axis
     page.set_size_inches(8, 2.8 * len(groups) + 0.4)
     for (*_, words, own), axes in zip(groups, page.subplots(len(groups), squeeze=False).flat, strict=True):
-        band = (100 * own[column] for column in ("low", "high"))
-        axes.fill_between(own[axis], *band, color=COLOURS[2], alpha=0.25, label="Simulated, 95% CI")
-        axes.plot(own[axis], 100 * own["observed"], "o-", color=COLOURS[2], markersize=3, label="Observed")
+        for bins in _sessions(own):
+            _draw_band(axes, bins[axis], 100 * bins["low"], 100 * bins["high"], COLOURS[2], "Simulated, 95% CI")
+            axes.plot(bins[axis], 100 * bins["observed"], "o-", color=COLOURS[2], markersize=3, label="Observed")
         axes.set(title=words, xlabel=axis_title(labels, "time", _TIMES[axis]), ylabel="Censored, %", ylim=(-3, 103))
-    page.legend(*page.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False)
+    _draw_legend(page, columns=2)
 
 
 def _draw_npde(page: Figure, checks: Checks, labels: Labels) -> None:

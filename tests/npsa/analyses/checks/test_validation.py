@@ -9,7 +9,7 @@ import pytest
 from scipy.special import logsumexp
 
 import npsa
-from npsa.analyses.checks.bins import binned
+from npsa.analyses.checks.bins import binned, session_starts
 
 from helpers import ONE_COMPARTMENT, bolus_log_matrix, bolus_study, model
 
@@ -89,6 +89,39 @@ def test_the_smallest_studies_have_bins(times):
 def corrected_rows(rows, text, points, **options):
     run = npsa.evaluate(rows, model(text), points, sd_from="prediction")
     return npsa.validate(run, folds=0, simulations=300, population="support", **options)
+
+
+def test_a_vpc_takes_percentiles_and_bin_edges():
+    rows = study(subjects=24)
+    found = corrected_rows(rows, TEXT, POINTS, percentiles=[90, 10], bin_edges=[8, 1])
+    plain = found.tables["vpc"].query("kind == 'plain'")
+    assert plain[["first", "last"]].drop_duplicates().to_numpy().tolist() == [[0.25, 1], [2, 8], [12, 12]]
+    expected = np.percentile(rows.out[rows.time.between(2, 8)], [10, 90])
+    assert plain.observed[plain["first"] == 2].tolist() == pytest.approx(expected)
+    assert "Observed percentiles 10, 90" in [text.get_text() for text in found.plot("vpc").legends[0].get_texts()]
+
+
+@pytest.mark.parametrize(
+    "option", [{"percentiles": [0.05, 0.5, 0.95]}, {"percentiles": [50, 100]}, {"bin_edges": []}, {"bin_edges": "2,4"}]
+)
+def test_what_cannot_be_percentiles_or_edges_is_refused(option):
+    with pytest.raises(npsa.InputError, match=next(iter(option))):
+        corrected_rows(study(subjects=4), TEXT, POINTS, **option)
+
+
+def test_a_vpc_breaks_at_a_washout_and_bins_each_session_alike():
+    first = study(subjects=24)
+    rows = pd.concat([first, first.assign(time=first.time + 336)]).sort_values(["id", "time"])
+    found = corrected_rows(rows, TEXT, POINTS)
+    bins = found.tables["vpc"].query("kind == 'plain' and percentile == 50")
+    assert bins.session.tolist() == [1] * 4 + [2] * 4
+    assert max(np.ptp(line.get_xdata()) for line in found.plot("vpc").axes[0].lines) < 12
+
+
+def test_neither_a_long_tail_nor_daily_troughs_have_a_washout():
+    tail = np.array([0.5, 1, 2, 4, 8, 24, 96, 240])
+    assert session_starts(tail, after_dose=tail) == []
+    assert session_starts(np.array([24.0, 48, 72, 96]), after_dose=np.full(4, 24.0)) == []
 
 
 def test_the_correction_is_the_published_one():
