@@ -13,9 +13,9 @@ from npsa.display.within_subjects import (
 )
 from npsa.display.wording import worded
 from npsa.results.error_words import proportional_cv
-from npsa.results.run import Run, disagrees_with_pmetrics, has_suspect_rows, is_at_start
+from npsa.results.run import Run, disagrees_with_pmetrics, has_suspect_rows, is_at_start, is_implausible
 from npsa.results.smooth import Smooth, kept_smooth
-from npsa.results.smooth_misfit import misfit_warnings
+from npsa.results.smooth_misfit import is_smooth_implausible, misfit_warnings
 
 _VERDICTS = {
     "converged": "Converged.",
@@ -131,7 +131,15 @@ def shrinkage_notes(smooth: Smooth) -> list[str]:
 def verdict(result: Run) -> str:
     suspect = " BUT some data look mistyped: check the rows that the warnings name." if has_suspect_rows(result) else ""
     misread = " BUT Pmetrics' run may have been misread: see the warnings." if disagrees_with_pmetrics(result) else ""
-    return _stop(result) + suspect + misread
+    return _stop(result) + suspect + misread + _lack_of_sense(result)
+
+
+def _lack_of_sense(result: Run) -> str:
+    if is_implausible(result):
+        return " BUT the fit fails the check of sense: see the warnings."
+    if is_smooth_implausible(kept_smooth(result)):
+        return " BUT its smooth population fails the check of sense: see the warnings."
+    return ""
 
 
 def _stop(result: Run) -> str:

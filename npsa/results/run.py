@@ -114,9 +114,15 @@ def disagrees_with_pmetrics(run: Run) -> bool:
     return Kind.IMPORT in map(kind_of, run.warnings)
 
 
+def is_implausible(run: Run) -> bool:
+    """Whether the fit failed the check of sense."""
+    return Kind.IMPLAUSIBLE in map(kind_of, run.warnings)
+
+
 def is_sound(run: Run) -> bool:
-    """Whether the report's verdict is green."""
-    return run.converged and is_at_maximum(run) and not (has_suspect_rows(run) or disagrees_with_pmetrics(run))
+    """Whether the report's verdict is green, as far as the fit itself decides that."""
+    has_faults = has_suspect_rows(run) or disagrees_with_pmetrics(run) or is_implausible(run)
+    return run.converged and is_at_maximum(run) and not has_faults
 
 
 def is_at_maximum(run: Run) -> bool:

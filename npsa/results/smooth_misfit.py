@@ -2,11 +2,16 @@
 
 from npsa.results.smooth import Smooth
 from pkmodels.errors import listing
-from pkmodels.notes import Kind, Note
+from pkmodels.notes import Kind, Note, kind_of
 
 _MANY_BLUNDERS = 0.08
 _AT_SHORTEST_MEMORY = 1.25  # In days. No memory is estimated below one.
 _VERY_LARGE_CV = 0.6
+
+
+def is_smooth_implausible(smooth: Smooth | None) -> bool:
+    """Whether there is a smooth population, and it failed the check of sense that followed its own estimation."""
+    return smooth is not None and Kind.IMPLAUSIBLE in map(kind_of, smooth.warnings)
 
 
 def misfit_warnings(smooth: Smooth) -> list[str]:

@@ -26,7 +26,7 @@ from npsa.display.within_subjects import (
 from npsa.results.checks import kept_checks
 from npsa.results.run import Run, is_sound
 from npsa.results.smooth import kept_smooth
-from npsa.results.smooth_misfit import misfit_warnings
+from npsa.results.smooth_misfit import is_smooth_implausible, misfit_warnings
 from pkmodels.notes import Kind, kind_of, stops_and_warnings
 from pkmodels.solvers.halt import CURRENT, Halted
 
@@ -100,7 +100,7 @@ def _verdict(result: Run) -> Section:
     return Section(
         "Verdict",
         f"{verdict(result)} {gap(result)} {count}",
-        is_sound(result),
+        is_sound(result) and not is_smooth_implausible(smooth),
         facts=facts(result),
         warnings=messages,
     )

@@ -1,0 +1,24 @@
+"""Runs the checks of sense on a population's individual estimates."""
+
+from collections.abc import Callable, Iterable
+
+from npsa.populations.sense.half_lives import half_life_warnings
+from npsa.populations.sense.individuals import Individuals
+from npsa.populations.sense.lags import lag_warnings
+from npsa.populations.sense.peaks import peak_warnings
+from pkmodels.notes import Kind, Note, noted
+
+Check = Callable[[Individuals], list[str]]
+CURVE_CHECKS: tuple[Check, ...] = (peak_warnings, half_life_warnings, lag_warnings)
+
+
+def implausibilities(individuals: Individuals, checks: Iterable[Check] = CURVE_CHECKS) -> list[str]:
+    """The warnings of these checks. A check that fails is reported, since it must not cost the user a finished fit."""
+    warnings: list[str] = []
+    for check in checks:
+        try:
+            warnings += noted(Kind.IMPLAUSIBLE, check(individuals))
+        except (ValueError, ArithmeticError) as error:
+            text = f"Part of the check of sense could not be made, so look at the individual curves. The cause: {error}"
+            warnings.append(Note(text, Kind.SEARCH))
+    return list(dict.fromkeys(warnings))
