@@ -23,6 +23,8 @@ from .api.methods import NPAG as NPAG
 from .api.methods import NPSA as NPSA
 from .api.methods import OSAT as OSAT
 from .api.methods import Hybrid as Hybrid
+from .api.methods import LogNormal as LogNormal
+from .api.methods import SmoothMixture as SmoothMixture
 from .api.model_builder import ModelBuilder as ModelBuilder
 from .api.nca import nca as nca
 from .api.population import population as population

@@ -11,7 +11,7 @@ from io_pmetrics.files_read import files_read
 from npsa.api.fit import fit
 from npsa.api.guard import guards_inputs
 from npsa.api.long_work import reporting
-from npsa.api.methods import METHODS, Method, as_method
+from npsa.api.methods import NONPARAMETRIC_METHODS, Method, as_method
 from npsa.inputs.options import DEFAULT_SEED, require_count
 from pkmodels.errors import InputError, with_more_text
 
@@ -49,7 +49,7 @@ def compare(
     out : path, optional
         The folder for the table and the figures, and for each method's run.
     methods : list of names or method objects, optional
-        The methods to fit with; by default all four.
+        The methods to fit with; by default the four nonparametric ones.
     points : list of paths or DataFrames, optional
         More points to score and show, such as Pmetrics' own theta.csv. Each is scored under the first run's model
         that has its parameters. Its points and weights stay as they are, and an estimated gamma or lambda is fitted
@@ -117,7 +117,7 @@ def compare(
         elif len(sources) == 2:
             for each in extra:
                 table_content(each)  # A missing file should not wait for the fits.
-            chosen = [as_method(method) for method in (METHODS if methods is None else methods)]
+            chosen = [as_method(method) for method in (NONPARAMETRIC_METHODS if methods is None else methods)]
             fitted = _fits(sources, chosen, place, {"report": report, "force": force, "progress": progress, **options})
             named = list(fitted.items())
         else:

@@ -46,9 +46,9 @@ def fit(
     cancel: Event | None = None,
     progress: bool | ProgressCallback = False,
 ) -> Result:
-    """Fit a model to data, by nonparametric maximum likelihood.
+    """Fit a population model to data.
 
-    It finds the distribution of the parameters under which the data are most likely.
+    By default it finds the nonparametric maximum: the support points under which the data are most likely.
 
     Parameters
     ----------
@@ -60,8 +60,9 @@ def fit(
         `CustomLikelihood`.
     out : path, optional
         The run folder to write, which also holds the checkpoints.
-    method : {"hybrid", "osat", "npsa", "npag"} or a method object, default "hybrid"
-        The fitting method. To change its options, give a `Hybrid`, `OSAT`, `NPSA` or `NPAG`.
+    method : {"hybrid", "osat", "npsa", "npag", "smooth", "lognormal"} or a method object, default "hybrid"
+        The fitting method. The last two estimate the smooth population alone, as a mixture or as one log-normal. To
+        change a method's options, give a `Hybrid`, `OSAT`, `NPSA`, `NPAG`, `SmoothMixture` or `LogNormal`.
     prior : path or DataFrame, optional
         Points to start from, such as a theta.csv of ours or of Pmetrics. Their weights are estimated anew.
     seed : int, default 23
@@ -71,7 +72,8 @@ def fit(
     solver : {"auto", "cvode", "scikits-odes"}, default "auto"
         The last two send every solve through CVODE, which is far slower.
     sd_from : {"observation", "prediction"}, optional
-        The value that is put into the assay's polynomial; by default the model's own choice.
+        The value that is put into the assay's polynomial; by default the model's own choice. Where it makes
+        none, that is the observation for support points, and the prediction for the smooth population.
     variation : str, optional
         The variation within subjects that the smooth population has, as in "CL drift; F visits 25%". A value that is
         left out is estimated. With "auto" the data choose, and "none" rules it out. By default it is the

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -108,6 +109,7 @@ def import_run(
     from npsa.engine.driver import Options, run
     from npsa.engine.importing import import_plan
     from npsa.engine.plans import Plan
+    from npsa.fitters.registry import FITTERS
     from npsa.inputs.models import as_model
 
     interpolation = under_either_name("interpolation", interpolation, Conventions.covariates, "covariates", covariates)
@@ -127,6 +129,7 @@ def import_run(
 
         def prepare(count: int) -> Plan:
             given = None if model is None else as_model(model)
-            return import_plan(Path(pmetrics_run), given, conventions, Hybrid()._fitter(), to_maximum, count)
+            fitter = FITTERS[Hybrid.name](**asdict(Hybrid()))
+            return import_plan(Path(pmetrics_run), given, conventions, fitter, to_maximum, count)
 
         return Result._of(run(prepare, options))

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import asdict, dataclass
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 from npsa.inputs.options import require_between, require_count
 from pkmodels.errors import InputError
 
 if TYPE_CHECKING:
-    from npsa.fitters.method import Fitter
+    from npsa.fitters.method import FitMethod
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,7 +22,7 @@ class Method:
     def __post_init__(self) -> None:
         require_count("max_cycles", self.max_cycles)
 
-    def _fitter(self) -> Fitter[Any]:
+    def _fitter(self) -> FitMethod:
         from npsa.fitters.registry import FITTERS
 
         return FITTERS[self.name](**asdict(self))
@@ -170,7 +170,68 @@ class NPAG(Method):
             require_between("grid_points", self.grid_points, 0, 1e9)
 
 
-METHODS: dict[str, type[Hybrid | OSAT | NPSA | NPAG]] = {method.name: method for method in (Hybrid, OSAT, NPSA, NPAG)}
+@dataclass(frozen=True, kw_only=True)
+class _WithoutSupportPoints(Method):
+    max_cycles: int = 25
+
+    def _fitter(self) -> FitMethod:
+        from npsa.engine.smooth_methods import SMOOTH_METHODS_BY_NAME
+
+        return SMOOTH_METHODS_BY_NAME[self.name](self.max_cycles)
+
+
+_ROUNDS_OPTION = """max_cycles : int, default 25
+        The most rounds in which to find where the population lies. Most fits need fewer than ten."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class SmoothMixture(_WithoutSupportPoints):
+    __doc__ = f"""The smooth population alone, with no nonparametric fit before it. Its name is "smooth".
+
+    The data choose its shape, its residual error and any variation within subjects. The run serves every analysis that
+    does not ask for support points.
+
+    Parameters
+    ----------
+    {_ROUNDS_OPTION}
+
+    Examples
+    --------
+    >>> from npsa.datasets import infusion
+    >>> data, model = infusion()
+    >>> npsa.fit(data, model, method=npsa.SmoothMixture(max_cycles=10)).method
+    'smooth'
+    """
+
+    name: ClassVar[str] = "smooth"
+
+
+@dataclass(frozen=True, kw_only=True)
+class LogNormal(_WithoutSupportPoints):
+    __doc__ = f"""One multivariate log-normal population, as NONMEM and nlmixr2 fit it. Its name is "lognormal".
+
+    The residual error and the variation within subjects are those that the model states, unless the fit is asked for
+    others. The run has no support points.
+
+    Parameters
+    ----------
+    {_ROUNDS_OPTION}
+
+    Examples
+    --------
+    >>> from npsa.datasets import infusion
+    >>> data, model = infusion()
+    >>> npsa.fit(data, model, method=npsa.LogNormal()).converged
+    True
+    """
+
+    name: ClassVar[str] = "lognormal"
+
+
+NONPARAMETRIC_METHODS = (Hybrid.name, OSAT.name, NPSA.name, NPAG.name)
+METHODS: dict[str, type[Hybrid | OSAT | NPSA | NPAG | SmoothMixture | LogNormal]] = {
+    method.name: method for method in (Hybrid, OSAT, NPSA, NPAG, SmoothMixture, LogNormal)
+}
 
 
 def as_method(method: str | Method) -> Method:

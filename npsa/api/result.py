@@ -18,10 +18,12 @@ from npsa.populations.smooth import smooth_for_report
 from npsa.results.destination import FIGURE, PAGE
 from npsa.results.folder import check_run_folder, write_run
 from npsa.results.locks import claimed
-from npsa.results.run import Run
+from npsa.results.run import Run, has_support_points
+from npsa.results.smooth import kept_smooth
 from pkmodels.errors import InputError
 
 if TYPE_CHECKING:
+    import pandas as pd
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
@@ -34,7 +36,8 @@ class Result(Run):
     Attributes
     ----------
     theta : DataFrame
-        The support points, with their weights in `prob`.
+        The support points, with their weights in `prob`. The methods smooth and lognormal have none: `theta` then has
+        draws from their population, and `posterior` has draws from each subject's posterior.
     log_likelihood, aic, bic : float
         The log-likelihood includes the 2 pi constant, and the other two are those of Pmetrics 3.
     d_bound : float
@@ -70,6 +73,30 @@ class Result(Run):
     @classmethod
     def _of(cls, run: Run) -> Result:
         return cls(**{item.name: getattr(run, item.name) for item in fields(run)})
+
+    @property
+    def parameters(self) -> pd.DataFrame:
+        """Each parameter's mean, SD, CV, median and shrinkage, and its range. Ratios are fractions.
+
+        They are those of the support points, if the run has any. On sparse data their shrinkage is far too low, and
+        `npsa.population` gives one that is not.
+        """
+        table = super().parameters
+        smooth = None if has_support_points(self) else kept_smooth(self)
+        if smooth is None:
+            return table
+        columns = ["mean", "sd", "cv", "median", "shrinkage"]
+        table[columns] = smooth.parameters[columns].to_numpy()
+        return table
+
+    @property
+    def correlations(self) -> pd.DataFrame:
+        """The correlations between the parameters, in the population."""
+        table = super().correlations
+        smooth = None if has_support_points(self) else kept_smooth(self)
+        if smooth is not None:
+            table.iloc[:, :] = smooth.correlations.iloc[:, 1:].to_numpy(float)
+        return table
 
     @property
     def figures(self) -> list[str]:

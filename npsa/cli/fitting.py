@@ -9,7 +9,7 @@ from typing import Annotated, Any
 from typer import Argument, Exit, Option
 
 import npsa
-from npsa.api.methods import METHODS, Method, as_method
+from npsa.api.methods import METHODS, NONPARAMETRIC_METHODS, Method, as_method
 from npsa.cli.data import DataFlags, ModelFlags
 from npsa.cli.flags import From, FromAny, Keywords
 from npsa.cli.messages import show_message, show_table
@@ -58,7 +58,7 @@ def compare(
 ) -> None:
     given["points"] = given["points"] or ()
     if len(sources) == 2 and not any(Path(source).is_dir() for source in sources):
-        given["methods"] = _with_options(given["methods"] or METHODS, tuning)
+        given["methods"] = _with_options(given["methods"] or NONPARAMETRIC_METHODS, tuning)
         data, model = _read(sources[0], sources[1], reading, library, shared["threads"])
         compared = npsa.compare(data, model, **given, **shared, **search, progress=True)
     else:

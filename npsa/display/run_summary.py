@@ -12,8 +12,15 @@ from npsa.display.within_subjects import (
     variation_tables,
 )
 from npsa.display.wording import worded
-from npsa.results.error_words import proportional_cv
-from npsa.results.run import Run, disagrees_with_pmetrics, has_suspect_rows, is_at_start, is_implausible
+from npsa.results.error_words import error_description, proportional_cv
+from npsa.results.run import (
+    Run,
+    disagrees_with_pmetrics,
+    has_support_points,
+    has_suspect_rows,
+    is_at_start,
+    is_implausible,
+)
 from npsa.results.smooth import Smooth, kept_smooth
 from npsa.results.smooth_misfit import is_smooth_implausible, misfit_warnings
 
@@ -42,7 +49,7 @@ def summarise(result: Run) -> str:
     messages = list(result.warnings)
     if smooth:
         messages += [*smooth.warnings, *misfit_warnings(smooth), *replaced_assay_notes(result, smooth)]
-    return with_messages(parts, messages)
+    return with_messages(parts, list(dict.fromkeys(messages)))
 
 
 def population_text(result: Run, smooth: Smooth | None) -> str:
@@ -56,6 +63,8 @@ def population_text(result: Run, smooth: Smooth | None) -> str:
 
 def which_answers_what(result: Run) -> str:
     """What a run's two populations are. Only points that were fitted here can be called the best fit."""
+    if not has_support_points(result):
+        return "This is the smooth population. It describes these subjects, and serves forecasts and doses too."
     if result.method == "import":
         points = "those of Pmetrics' run"
     elif result.method == "evaluate":
@@ -69,7 +78,26 @@ def which_answers_what(result: Run) -> str:
 
 
 def population_tables(result: Run, smooth: Smooth) -> list[Table]:
-    """The two populations side by side, and the smooth one's groups if it has several."""
+    """The run's populations, and the smooth one's groups if it has several."""
+    tables = _two_populations(result, smooth) if has_support_points(result) else [_smooth_parameter_table(smooth)]
+    if len(smooth.groups) > 1:
+        groups = [
+            [f"{group:.0f}", f"{share:.0%}", *map(figure, rest)] for group, share, *rest in smooth.groups.to_numpy()
+        ]
+        tables.append((["Group", "Share", *(f"Median {name}" for name in smooth.groups.columns[2:])], groups))
+    return tables
+
+
+def _smooth_parameter_table(smooth: Smooth) -> Table:
+    rows = []
+    for own in smooth.parameters.to_dict("records"):
+        variability = [figure(100 * own["cv"], ".0f", "%"), f"{own['p05']:.3g} to {own['p95']:.3g}"]
+        rows.append([own["parameter"], figure(own["median"]), *variability, figure(100 * own["shrinkage"], ".0f", "%")])
+    return ["Parameter", "Median", "CV", "5% to 95%", "Shrinkage"], rows
+
+
+def _two_populations(result: Run, smooth: Smooth) -> list[Table]:
+    """The support points and the smooth population side by side."""
     fit = [
         [
             "Log-likelihood",
@@ -91,13 +119,7 @@ def population_tables(result: Run, smooth: Smooth) -> list[Table]:
         ]
         for (name, points), own in zip(result.parameters.iterrows(), smooth.parameters.to_dict("records"), strict=True)
     ]
-    tables = [(["", "Support points", "Smooth population"], fit), (header, rows)]
-    if len(smooth.groups) > 1:
-        groups = [
-            [f"{group:.0f}", f"{share:.0%}", *map(figure, rest)] for group, share, *rest in smooth.groups.to_numpy()
-        ]
-        tables.append((["Group", "Share", *(f"Median {name}" for name in smooth.groups.columns[2:])], groups))
-    return tables
+    return [(["", "Support points", "Smooth population"], fit), (header, rows)]
 
 
 def _error_rows(result: Run, smooth: Smooth, output: int) -> list[list[str]]:
@@ -143,7 +165,7 @@ def _lack_of_sense(result: Run) -> str:
 
 
 def _stop(result: Run) -> str:
-    if result.converged and result.method != "hybrid":
+    if result.converged and result.method != "hybrid" and has_support_points(result):
         return "Converged by its own rule; the bound says how far that may be from the maximum."
     if result.method == "evaluate" and result.stop_reason != "not_fitted":
         return "Given points and weights; their scoring was stopped before it was complete."
@@ -188,21 +210,39 @@ def _origin_of(result: Run, value: float | None, is_free: bool) -> str:
     return "still the starting value" if is_at_start(result, value) else "estimated"
 
 
-def facts(result: Run) -> list[tuple[str, str]]:
-    settings = result.settings
-    pred = result.pred
-    observations = "" if pred.empty else f", {pred['obs'].count()} observations"
+def _facts_of_support_points(result: Run) -> list[tuple[str, str]]:
     bound = f"{result.d_bound:.4f}" if math.isfinite(result.d_bound) else "not known"
-    facts = [
-        ("Data", f"{settings['data']}: {result.posterior['id'].nunique()} subjects{observations}"),
-        ("Model", settings["model"]),
-        ("Method", f"{result.method}, {result.seconds:.1f} s. {verdict(result)}"),
+    return [
         ("Log-likelihood", f"{result.log_likelihood:.4f}  (-2LL {-2 * result.log_likelihood:.4f})"),
         ("Bound", f"{bound}  (an estimate of the log-likelihood left to gain)"),
         ("AIC, BIC", f"{result.aic:.2f}, {result.bic:.2f}  (as in Pmetrics 3)"),
         ("Support points", str(len(result.theta))),
+        *_error_facts(result),
     ]
-    facts += _error_facts(result)
+
+
+def _facts_of_smooth_population(result: Run) -> list[tuple[str, str]]:
+    smooth = kept_smooth(result)
+    assert smooth is not None
+    assert smooth.error is not None
+    details = f"-2LL {-2 * result.log_likelihood:.2f}; Monte Carlo error {smooth.monte_carlo_error:.2f}"
+    return [
+        ("Log-likelihood", f"{result.log_likelihood:.2f}  ({details})"),
+        ("AIC, BIC", f"{result.aic:.1f}, {result.bic:.1f}  (not to be compared with those of support points)"),
+        ("Residual error", error_description(smooth.error)),
+    ]
+
+
+def facts(result: Run) -> list[tuple[str, str]]:
+    settings = result.settings
+    pred = result.pred
+    observations = "" if pred.empty else f", {pred['obs'].count()} observations"
+    facts = [
+        ("Data", f"{settings['data']}: {result.posterior['id'].nunique()} subjects{observations}"),
+        ("Model", settings["model"]),
+        ("Method", f"{result.method}, {result.seconds:.1f} s. {verdict(result)}"),
+    ]
+    facts += _facts_of_support_points(result) if has_support_points(result) else _facts_of_smooth_population(result)
     for name, value in result.fixed.items():
         lower, upper = settings["ranges"][name]
         origin = "still the starting value; " if is_at_start(result, value) else ""

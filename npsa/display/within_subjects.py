@@ -31,6 +31,8 @@ def _variation_words(run: Run, smooth: Smooth) -> str:
     if terms:
         return f"Within subjects, {', and '.join(terms)}"
     if not smooth.request.variation.left_to_choose:
+        if run.method == "lognormal":
+            return "The model has no variation within subjects"
         return "There is no variation within subjects, as was asked"
     if len(smooth.subjects) < LEAST_SUBJECTS:
         return f"With under {LEAST_SUBJECTS} subjects, variation within them was not looked for"

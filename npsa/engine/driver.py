@@ -10,7 +10,7 @@ import tempfile
 import threading
 import warnings
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from importlib import metadata
 from pathlib import Path
@@ -23,15 +23,21 @@ from npsa.engine import checkpoint, closing
 from npsa.engine.closing import Closing, Outcome
 from npsa.engine.meanwhile import meanwhile
 from npsa.engine.plans import Plan
+from npsa.engine.problems import PKProblem
 from npsa.engine.progress import Progress
 from npsa.engine.search import CHECKPOINT_SECONDS, Search
+from npsa.engine.smooth_closing import smooth_result
+from npsa.engine.smooth_methods import SmoothMethod
+from npsa.engine.smooth_search import SmoothSearch
 from npsa.engine.stopping import Stopper, raise_if_cancelled
-from npsa.fitters.method import StopReason
+from npsa.fitters.method import Fitter, StopReason
 from npsa.fitters.numerics.groups import compile_climbs
 from npsa.fitters.numerics.mixture import Mixture
+from npsa.inputs.known_units import with_units_of
 from npsa.inputs.labels import Labels
 from npsa.inputs.options import require_between, require_count, thread_count
 from npsa.inputs.smooth_request import SMOOTH_OPTIONS
+from npsa.inputs.timeline import Timeline
 from npsa.likelihood.ranks import is_root, world
 from npsa.likelihood.team import one_blas_thread
 from npsa.populations.smooth import smooth_for_report
@@ -43,6 +49,7 @@ from npsa.results.json_values import plain
 from npsa.results.locks import claimed
 from npsa.results.run import Kept, Run
 from npsa.results.saving import remove
+from npsa.results.smooth import keep_smooth
 from pkmodels.errors import InputError, SaveError, located
 from pkmodels.notes import Kind, Note
 from pkmodels.solvers.halt import Halted
@@ -55,7 +62,10 @@ _RANKS_LAG = 0.25  # seconds by which the other ranks' time limit follows rank 0
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """`npsa.fit` explains these. `write_report` adds the page to a saved run, unless none is wanted."""
+    """`npsa.fit` explains these. `write_report` adds the page to a saved run, unless none is wanted.
+
+    `closing_checks` gives further warnings about a run that was not stopped, before it is saved.
+    """
 
     out: Path | None
     seed: int
@@ -67,6 +77,7 @@ class Options:
     max_time: float | None = None
     resume: bool = False
     labels: Mapping[str | int, str] | None = None
+    closing_checks: Callable[[Run], list[str]] | None = None
 
     def __post_init__(self) -> None:
         require_count("seed", self.seed, least=0)
@@ -85,7 +96,8 @@ def run(prepare: Callable[[int], Plan], options: Options) -> Run:
         plan = prepare(threads)
         _labels(plan, options)  # a fault in them must not wait for the fit
         plan.fitter.compile()
-        compile_climbs()  # every run estimates its bound
+        if isinstance(plan.fitter, Fitter):
+            compile_climbs()  # Every run of support points estimates its bound.
         raise_if_cancelled(options.cancel)
         return plan
 
@@ -223,14 +235,45 @@ class _Driver:
             self._warned_of_checkpoint = True
 
     def _fitted(self, resumed: checkpoint.Checkpoint | None) -> Run:
+        method = self.plan.fitter
+        if resumed and resumed.state:
+            self.progress.stage(f"Resuming {method.name} after cycle {resumed.state.cycle}")
+        else:
+            self.progress.stage(f"Running {method.name}")
+        if isinstance(method, SmoothMethod):
+            result = self._fitted_smooth_population(method, resumed)
+        else:
+            assert isinstance(method, Fitter)
+            result = self._fitted_support_points(method, resumed)
+        return self._checked(result)
+
+    def _checked(self, result: Run) -> Run:
+        """The run with the warnings of the closing checks."""
+        if self.options.closing_checks is None or result.stop_reason in _CUT_SHORT:
+            return result
+        return replace(result, warnings=[*result.warnings, *self.options.closing_checks(result)])
+
+    def _fitted_smooth_population(self, method: SmoothMethod, resumed: checkpoint.Checkpoint | None) -> Run:
         problem = self.plan.problem
-        fitter = self.plan.fitter
+        assert isinstance(problem, PKProblem)
+        seed = self.options.seed
+        out = self.options.out
+        day = Timeline.of(problem.data, with_units_of(problem.data, _labels(self.plan, self.options))).day
+        search = SmoothSearch(problem, method, seed, self.threads, day, self.progress)
+        if resumed:
+            search.resume(resumed)
+        outcome = search.outcome(self.stopper, self._save_checkpoint)
+        if len(outcome.cycles) == 1 and self.stopper.received is not None and out and holds_run(out):
+            self.stopper.leave(f"The fit had no distribution yet, so the earlier run in {out} was kept.")
+        result = smooth_result(problem, outcome, seed, self.threads, day)
+        run = Run(**self._how_it_was_made(), **result.fields)
+        keep_smooth(run, result.record)
+        return run
+
+    def _fitted_support_points(self, fitter: Fitter[Any], resumed: checkpoint.Checkpoint | None) -> Run:
+        problem = self.plan.problem
         seed = self.options.seed
         stopper = self.stopper
-        if resumed and resumed.state:
-            self.progress.stage(f"Resuming {fitter.name} after cycle {resumed.state.cycle}")
-        else:
-            self.progress.stage(f"Running {fitter.name}")
         search = Search(problem.likelihood, fitter, np.random.default_rng(seed), self.plan.prior, resumed)
         steps = partial(search.run, self._save_checkpoint, self.progress.cycle)
         if fitter.fits:
@@ -296,7 +339,7 @@ class _Driver:
         cycles = (*search.reached.cycles, self._last_cycle(search, outcome))
         evaluations, failures, handovers = (search.counts + problem.check_counts).tolist()
         return Run(
-            method=self.plan.fitter.name,
+            **self._how_it_was_made(),
             log_likelihood=mixture.log_likelihood,
             d_bound=outcome.bound,
             converged=outcome.reason == StopReason.CONVERGED,
@@ -313,14 +356,7 @@ class _Driver:
             failed_evaluations=failures,
             cvode_handovers=handovers,
             solver_disagreement=outcome.disagreement,
-            seed=int(self.options.seed),
             warnings=outcome.warnings,
-            settings={
-                **dict(zip(("data", "model"), problem.sources, strict=True)),
-                **{"threads": self.threads, "ranks": world().size, "max_time": self.options.max_time},
-                **self.plan.settings(),
-            },
-            versions=_versions(),
             theta=tables.theta_table(mixture, names),
             posterior=tables.posterior_table(mixture, names, likelihood.subjects),
             pred=described.pred,
@@ -328,8 +364,22 @@ class _Driver:
             covs=described.covs,
             agreement=described.agreement,
             _trace=[{"seconds": cycle.seconds, "d_bound": cycle.bound} for cycle in cycles],
-            _inputs=problem.inputs,
-            _labels=_labels(self.plan, self.options),
             _literal_covariates=described.literal_covariates,
-            _kept=Kept(sources=self._sources, digests=digests_of(problem.inputs)),
         )
+
+    def _how_it_was_made(self) -> dict[str, Any]:
+        """The fields of a `Run` that do not depend on what the method found."""
+        problem = self.plan.problem
+        return {
+            "method": self.plan.fitter.name,
+            "seed": int(self.options.seed),
+            "settings": {
+                **dict(zip(("data", "model"), problem.sources, strict=True)),
+                **{"threads": self.threads, "ranks": world().size, "max_time": self.options.max_time},
+                **self.plan.settings(),
+            },
+            "versions": _versions(),
+            "_inputs": problem.inputs,
+            "_labels": _labels(self.plan, self.options),
+            "_kept": Kept(sources=self._sources, digests=digests_of(problem.inputs)),
+        }

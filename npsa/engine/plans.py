@@ -10,14 +10,16 @@ import pandas as pd
 from io_pmetrics.models.writer import model_text
 from npsa.engine.problems import PKProblem, Problem, custom_problem
 from npsa.engine.ranges import lacks_ranges, model_for
+from npsa.engine.smooth_methods import SmoothMethod, with_sd_from_prediction_if_possible
 from npsa.fitters.given import Given
-from npsa.fitters.method import Fitter
+from npsa.fitters.method import FitMethod
 from npsa.inputs.models import as_model, effects_as_written, error_as_written
 from npsa.inputs.points import read_points
 from npsa.inputs.smooth_request import SmoothRequest, given_options
 from npsa.inputs.sources import PathLike, TableSource, as_data, table_content
 from npsa.inputs.subset import as_only_output
 from npsa.inputs.variation import require_visit_column
+from npsa.likelihood.accuracy import Accuracy
 from npsa.likelihood.custom import FunctionModel
 from npsa.populations.run_origin import population_of_points, values_used_notes
 from pkmodels.arrays import Floats
@@ -33,7 +35,7 @@ AnyModel = PathLike | Model | FunctionModel
 @dataclass(frozen=True)
 class Plan:
     problem: Problem
-    fitter: Fitter[Any]
+    fitter: FitMethod
     prior: Floats | None = None
 
     def settings(self) -> dict[str, Any]:
@@ -68,7 +70,7 @@ def make_problem(data: TableSource | Data, model: AnyModel, solver: str, sd_from
 def fitting_plan(
     data: TableSource | Data,
     model: AnyModel,
-    fitter: Fitter[Any],
+    fitter: FitMethod,
     prior: TableSource | None,
     solver: str,
     sd_from: str | None,
@@ -76,18 +78,46 @@ def fitting_plan(
     smooth_options: Mapping[str, str | None],
 ) -> Plan:
     """The `smooth_options` are those that only the smooth population follows."""
+    if isinstance(fitter, SmoothMethod):
+        _require_smooth_method_can_fit(fitter, model, prior)
     if lacks_ranges(model, None):
         model = model_for(data := as_data(data), str(model), threads=threads)
     if isinstance(model, Model) and model.source in STRUCTURES:
         data = as_only_output(as_data(data))
+    given = given_options(smooth_options)
+    if isinstance(fitter, SmoothMethod) and not isinstance(model, FunctionModel):
+        model = as_model(model)
+        data = as_data(data)
+        if sd_from is None and given.get("residual_error") != "model":
+            model = with_sd_from_prediction_if_possible(Accuracy(data, model, solver))
+        if fitter.is_lognormal:
+            given = _with_no_search(given, model)
     problem = make_problem(data, model, solver, sd_from, threads)
-    problem.settings |= _smooth_settings(problem, given_options(smooth_options), sd_from)
+    problem.settings |= _smooth_settings(problem, given, sd_from)
     if prior is None:
         return Plan(problem, fitter)
     box = problem.likelihood.theta
     points, _, outside = read_points(prior, box.ranges, weighted=False)
     problem.notes += [Note(reworded(note, f"{note} They were moved to its edge."), Kind.POINTS) for note in outside]
     return Plan(problem, fitter, points.clip(box.lower, box.upper))
+
+
+def _require_smooth_method_can_fit(method: SmoothMethod, model: AnyModel, prior: TableSource | None) -> None:
+    if isinstance(model, FunctionModel):
+        raise InputError(f"the method {method.name} is for PK models. Fit a CustomLikelihood with `method='hybrid'`.")
+    if prior is not None:
+        raise InputError(f"`prior` gives support points to start from, and the method {method.name} has none.")
+
+
+def _with_no_search(given: dict[str, str], model: Model) -> dict[str, str]:
+    """The options, with the residual error and the variation as the model states them unless more is asked for.
+
+    That is how other tools fit one log-normal population.
+    """
+    defaults = {"residual_error": "model"}
+    if not model.variation.terms and model.variation.visit_column is None and "visits" not in given:
+        defaults["variation"] = "none"
+    return defaults | given
 
 
 def _smooth_settings(problem: Problem, given: dict[str, str], sd_from: str | None) -> dict[str, str]:

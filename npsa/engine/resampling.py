@@ -15,6 +15,7 @@ import pandas as pd
 
 from npsa.engine.progress import Progress
 from npsa.engine.search import fit_mixture
+from npsa.engine.smooth_methods import SMOOTH_METHODS_BY_NAME
 from npsa.engine.stopping import interruptible
 from npsa.fitters.method import Fitter
 from npsa.fitters.numerics.mixture import Mixture
@@ -24,17 +25,19 @@ from npsa.likelihood.accuracy import Accuracy
 from npsa.likelihood.pk import PKLikelihood
 from npsa.likelihood.ranks import Ranks, Value
 from npsa.likelihood.team import one_blas_thread
-from npsa.populations.estimation import estimate, first_guess
+from npsa.populations.choice import require_support_points
+from npsa.populations.estimation import EstimationOptions, estimate, first_guess
 from npsa.populations.population import Population
 from npsa.populations.rounds import fresh_posteriors, new_samplers
-from npsa.populations.run_origin import population_of
+from npsa.populations.run_origin import model_as_stated, population_of
 from npsa.populations.smooth import request_in_force, smooth_fit, with_request
 from npsa.populations.subjects import Subjects
-from npsa.results.run import Run
+from npsa.results.run import Run, has_support_points
 from npsa.results.statistics import MOMENTS, moments
 from pkmodels.arrays import Floats, Integers
 from pkmodels.errors import InputError
 from pkmodels.subjects import Data
+from pkmodels.variation import NO_VARIATION
 
 
 def require_folds(folds: int, population: Population) -> None:
@@ -107,6 +110,7 @@ class _RefitWorker:
     def _fitter_of_the_run(self) -> Fitter[Any]:
         """The run's fitting method, with the options that it had. It raises InputError if the run was no fit."""
         run = self._population.run
+        require_support_points(self._population)
         if run.method not in REFITTERS:
             raise InputError(
                 "this run scored given points, so there is no fit to repeat. Give `folds=0`, and no `bootstrap`."
@@ -150,23 +154,19 @@ class _RefitWorker:
         The run's points, which were fitted to all subjects, give no more than a rough start. The residual error and
         the variation within subjects are estimated afresh too, and are chosen afresh unless the user fixed them.
         """
-        request = request_in_force(self._population).for_study_of(len(self._all_subjects))
-        requested = with_request(self._population, request)
-        included = Subjects(requested.bound_to(self._data_of(job.subjects)), self._threads)
-        day = self._population.studied.day
-        support = self._population.distribution
+        population = self._population
+        run = population.run
+        request = request_in_force(population).for_study_of(len(self._all_subjects))
+        options = EstimationOptions(
+            seed=job.seed, threads=self._threads, day=population.studied.day, residual_error=request.residual_error
+        )
+        if not has_support_points(run):
+            population = replace(population, model=model_as_stated(run), variation=NO_VARIATION)
+            options = replace(options, is_lognormal=SMOOTH_METHODS_BY_NAME[run.method].is_lognormal)
+        included = Subjects(with_request(population, request).bound_to(self._data_of(job.subjects)), self._threads)
         with one_blas_thread():
-            start = first_guess(included.scale, support.points, support.weights)
-            smooth = estimate(
-                included,
-                start,
-                job.seed,
-                self._threads,
-                _report_nothing,
-                day,
-                scored=False,
-                residual_error=request.residual_error,
-            )
+            start = first_guess(included.scale, population.distribution.points, population.distribution.weights)
+            smooth = estimate(included, start, options, _report_nothing, scored=False)
             estimated = replace(self._population, model=smooth.model, variation=smooth.variation)
             others = self._data_of(np.delete(self._all_subjects, job.subjects))
             left_out = Subjects(estimated.bound_to(others), self._threads)

@@ -35,7 +35,8 @@ def slowness(likelihood: PKLikelihood, solver: Solver) -> str:
     if likelihood.is_sparse:
         reasons.append(
             f"Many subjects have fewer samples than the {len(box)} random parameters, so there are very many places to "
-            "try. A parameter that the data hardly determine is better made a fixed effect."
+            "try. A parameter that the data hardly determine is better made a fixed effect. "
+            "`method='smooth'` is far quicker on such data, and serves forecasts and doses just as well."
         )
     if not system.closed_form:
         doses = np.mean([len(subject.doses) for subject in system.data.subjects])
@@ -43,7 +44,11 @@ def slowness(likelihood: PKLikelihood, solver: Solver) -> str:
         if (stiff := solver.stiff / (_SUBJECTS * len(seconds))) >= 0.01:
             reasons.append(f"{stiff:.0%} of solves are stiff.")
         reasons += costly_ranges(box, unit[: len(seconds)], np.array(seconds))
-    return " ".join(["Why this fit is slow:", *(reasons or [f"It has {n} subjects."])])
+    if not reasons:
+        reasons.append(f"It has {n} subjects.")
+    if not likelihood.is_sparse:
+        reasons.append("If you do not need support points, `method='smooth'` may be quicker.")
+    return " ".join(["Why this fit is slow:", *reasons])
 
 
 def costly_ranges(box: Box, unit: Floats, costs: Floats) -> list[str]:

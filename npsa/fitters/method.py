@@ -41,8 +41,8 @@ StateType = TypeVar("StateType", bound=State)
 
 
 @dataclass(frozen=True)
-class Fitter(ABC, Generic[StateType]):
-    """A fitting method. The fields of the dataclass are the method's options."""
+class FitMethod:
+    """What the driver of a run must know of any method. The fields of the dataclass are the method's options."""
 
     name: ClassVar[str]
     state_type: ClassVar[type[State]]
@@ -55,6 +55,11 @@ class Fitter(ABC, Generic[StateType]):
 
     def compile(self) -> None:
         """Compile and import what the method needs, so that this does not count as the fit's time."""
+
+
+@dataclass(frozen=True)
+class Fitter(FitMethod, ABC, Generic[StateType]):
+    """A method that fits support points."""
 
     @abstractmethod
     def start(self, likelihood: Likelihood, rng: np.random.Generator, prior: Floats | None) -> StateType: ...

@@ -22,7 +22,7 @@ from npsa.populations.population import Population
 from npsa.populations.run_origin import population_of
 from npsa.results.digests import digests_of
 from npsa.results.folder import read_run
-from npsa.results.run import Run
+from npsa.results.run import Run, has_support_points
 from npsa.results.tables import covs_table
 from pkmodels.errors import InputError
 from pkmodels.notes import Kind, Level, Note
@@ -104,6 +104,8 @@ def _discrepancy(run: Run) -> _Discrepancy | None:
     """Put the run's inputs to the test, and return the first way in which they fail it, if there is one."""
     if run.pred.empty:  # The likelihood was a Python function, which the folder cannot run.
         return None
+    if not has_support_points(run):  # Its likelihood has a Monte Carlo error, which could hide an edit.
+        return _Discrepancy("its smooth population is that of what was there before", proves_an_edit=True)
     try:
         population = population_of(run)
         mismatch = _mismatch_with_the_tables(population)

@@ -59,13 +59,20 @@ class CandidateFitter:
     """Fits populations with various numbers of components to one set of pools.
 
     `scale` has the parameters' ranges, which set the priors. `check` is called between pieces of work, and may raise to
-    stop it.
+    stop it. If the population `is_lognormal`, the only candidate is one normal with no tails.
     """
 
     def __init__(
-        self, pools: Pools, scale: Scale, rng: np.random.Generator, threads: int, check: Callable[[], None]
+        self,
+        pools: Pools,
+        scale: Scale,
+        rng: np.random.Generator,
+        threads: int,
+        check: Callable[[], None],
+        is_lognormal: bool,
     ) -> None:
         self._pools = pools
+        self._is_lognormal = is_lognormal
         self._scale = scale
         self._rng = rng
         self._threads = threads
@@ -93,7 +100,7 @@ class CandidateFitter:
         with ThreadPoolExecutor(self._threads) as executor:
             candidates = [self._candidate(self._chain_of_one_component(), thinning, executor)]
             for components in _MIXTURE_SIZES:
-                if components * _SUBJECTS_PER_COMPONENT > subjects:
+                if self._is_lognormal or components * _SUBJECTS_PER_COMPONENT > subjects:
                     break
                 if components > always_up_to and not _last_is_clearly_best(candidates):
                     break
@@ -106,7 +113,7 @@ class CandidateFitter:
 
     def _chain_of_one_component(self) -> GibbsChain:
         labels = np.zeros(len(self._subject_means), np.int64)
-        return GibbsChain(self._pools, labels, components=1, scale=self._scale)
+        return GibbsChain(self._pools, labels, components=1, scale=self._scale, has_tails=not self._is_lognormal)
 
     def _candidate(self, chain: GibbsChain, thinning: int, executor: ThreadPoolExecutor) -> CandidateMixture:
         """Run a chain, and average and score the populations that it draws."""

@@ -3,8 +3,9 @@
 The *smooth population* is a mixture of normals that is estimated from the run's subjects when it is first needed.
 """
 
+from npsa.populations.estimation import Tell
 from npsa.populations.population import Population
-from npsa.populations.smooth import Tell, smooth_fit
+from npsa.populations.smooth import smooth_fit
 from pkmodels.errors import InputError
 
 
@@ -14,17 +15,30 @@ def require_population(name: str | None) -> None:
         raise InputError(f"`population` is {name!r}, but must be 'smooth' or 'support'.")
 
 
+def require_support_points(population: Population) -> None:
+    """Raise InputError unless the population is, or was made from, support points."""
+    if population.unsmoothed.distribution.is_discrete:
+        return
+    run = population.origin.run
+    if run is None:
+        raise InputError("a population from the literature has no support points and no fitted subjects.")
+    raise InputError(
+        f"this needs support points, and a run of the method {run.method} has none. Use its smooth population, or fit "
+        "again with `method='hybrid'`."
+    )
+
+
 def chosen_population(opened: Population, name: str | None, tell: Tell, threads: int | None = None) -> Population:
     """The population under the distribution that the user names, which is "smooth", "support" or None for the default.
 
-    `opened` is a run under its support points, or a population from the literature, which is returned as it is. A run's
+    `opened` is a run under its support points, or a population that has none, which is returned as it is. A run's
     default is its smooth population, unless its points were given to `evaluate`. Smoothing may take a while, so check
     all other input first. `tell` is given the name of each stage of it.
     """
     require_population(name)
     if not opened.distribution.is_discrete:
         if name == "support":
-            raise InputError("a population from the literature has no support points and no fitted subjects.")
+            require_support_points(opened)
         return opened
     if name == "support":
         return opened

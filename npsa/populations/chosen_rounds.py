@@ -16,13 +16,11 @@ import numpy as np
 from npsa.populations.normals import NO_TAILS, Normals
 from npsa.populations.posterior_sampler import WeightedDraws
 from npsa.populations.rounds import Rounds, new_samplers
-from npsa.populations.subjects import Subjects
 from npsa.populations.within.choice import Choice, TermEstimate
 from npsa.populations.within.guide import Centre
 from npsa.populations.within.hypotheses import Estimand, key_of
 from npsa.populations.within.paths import factor_blocks
 from npsa.populations.within.sampler import PosteriorGuess
-from npsa.populations.within.solving import bind
 from pkmodels.arrays import Floats
 from pkmodels.variation import Term, Variation
 
@@ -41,15 +39,13 @@ class ChosenRounds(Rounds):
         self._before = before
         self._hypothesis = choice.hypothesis
         variation = Variation(choice.hypothesis.terms, choice.stated.variation.visit_column)
-        subjects = Subjects(
-            bind(before.subjects.data, choice.model, before.subjects.accuracy.solver, variation), threads
-        )
+        subjects = before.subjects.under(choice.model, variation, threads)
         if variation.terms:
             self._guesses = choice.fitter.guesses(choice.fit, subjects.periods, variation.quantities)
             samplers = new_samplers(subjects, seed, self._guesses)
         else:
             samplers = copy.deepcopy(before.samplers)  # They know where the posteriors lie.
-        super().__init__(subjects, choice.population, seed, threads, tell, samplers)
+        super().__init__(subjects, choice.population, seed, threads, tell, before.is_lognormal, samplers)
         self.round_number = before.round_number
 
     @property
@@ -58,7 +54,8 @@ class ChosenRounds(Rounds):
 
         The further unknowns were estimated from all subjects. Each is expected to flatter the sum by 1 (Akaike, 1974).
         """
-        return self.left_out_log_likelihood - self._before.left_out_log_likelihood - self.choice.further_unknowns
+        gains = self.left_out_log_likelihoods - self._before.left_out_log_likelihoods
+        return float(gains.sum()) - self.choice.further_unknowns
 
     @property
     def support(self) -> float:

@@ -29,7 +29,6 @@ from npsa.populations.within.choice import TermEstimate
 from npsa.populations.within.design import unseen_term_warnings
 from npsa.populations.within.search import sought
 from npsa.results.error_unknowns import scales_by_output
-from npsa.results.run import Run
 from npsa.results.smooth import VARIATION_COLUMNS, Smooth
 from pkmodels.arrays import Floats, Integers
 from pkmodels.errors import listing
@@ -46,14 +45,14 @@ _LARGE_STANDARD_ERROR = 0.3  # Of the logarithm of a typical value.
 _NOTABLE_SHARE_AT_AN_EDGE = 0.1  # A warning says if more of the population is held at one edge of a range.
 
 
-def described(estimate: SmoothEstimate, subjects: Subjects, run: Run, request: SmoothRequest, day: float) -> Smooth:
+def described(estimate: SmoothEstimate, subjects: Subjects, request: SmoothRequest, day: float, seed: int) -> Smooth:
     """The record that a run keeps of its smooth population: the estimate itself, with its tables and its warnings.
 
     `request` is what was asked of it, and `day` is the length of one in the data's unit of time.
     """
     population = estimate.population
     model = estimate.model
-    rng = np.random.default_rng(run.seed)
+    rng = np.random.default_rng(seed)
     transformed = population.draw_evenly(_DRAWS, rng)
     points = subjects.scale.points(transformed)
     scales = scales_by_output(model.error, model.error.unknowns)
@@ -81,7 +80,7 @@ def described(estimate: SmoothEstimate, subjects: Subjects, run: Run, request: S
         subjects=_subject_table(estimate, subjects),
         warnings=[
             *unseen_term_warnings(subjects.data, model.variation, day),
-            *_warnings(estimate, subjects, transformed, run),
+            *_warnings(estimate, subjects, transformed),
         ],
     )
 
@@ -130,6 +129,8 @@ def _correlation_table(names: list[str], points: Floats) -> pd.DataFrame:
 
 def _candidate_table(candidates: list[CandidateMixture]) -> pd.DataFrame:
     """For each candidate: its gain in left-out log-likelihood over one normal, and its weight in the population."""
+    if not candidates:  # The fit was stopped while it still had one normal.
+        return pd.DataFrame({"components": [1], "left_out_gain": [0.0], "weight": [1.0]})
     scores = np.array([candidate.score for candidate in candidates])
     return pd.DataFrame(
         {
@@ -141,7 +142,10 @@ def _candidate_table(candidates: list[CandidateMixture]) -> pd.DataFrame:
 
 
 def _subject_table(estimate: SmoothEstimate, subjects: Subjects) -> pd.DataFrame:
-    """Each subject's log-likelihood, with its Monte Carlo error and the effective sample size behind it."""
+    """Each subject's log-likelihood, with its Monte Carlo error and the effective sample size behind it.
+
+    `left_out` is that log-likelihood under the population of the other subjects.
+    """
     posteriors = estimate.posteriors
     return pd.DataFrame(
         {
@@ -149,6 +153,7 @@ def _subject_table(estimate: SmoothEstimate, subjects: Subjects) -> pd.DataFrame
             "log_likelihood": [posterior.log_likelihood for posterior in posteriors],
             "monte_carlo_error": [math.sqrt(posterior.variance) for posterior in posteriors],
             "effective_size": [posterior.effective for posterior in posteriors],
+            "left_out": estimate.left_out,
         }
     )
 
@@ -247,16 +252,9 @@ def _group_of_each_component(population: Normals) -> Integers:
     return labels
 
 
-def _warnings(estimate: SmoothEstimate, subjects: Subjects, transformed: Floats, run: Run) -> list[str]:
+def _warnings(estimate: SmoothEstimate, subjects: Subjects, transformed: Floats) -> list[str]:
     """All that the reader of an analysis should know of this population. `transformed` are draws from it."""
-    warnings: list[str] = []
-    if run.method == "evaluate":
-        text = (
-            f"The smooth population was estimated from this run's {len(subjects)} subject(s). The given points were "
-            "only its start."
-        )
-        warnings.append(Note(text, Kind.POINTS))
-    warnings += _too_little_data_warnings(estimate, subjects)
+    warnings = _too_little_data_warnings(estimate, subjects)
     if not estimate.settled:
         text = "The smooth population was still moving when its rounds ended, so the data may not determine it well."
         warnings.append(Note(text, Kind.NOT_CONVERGED))

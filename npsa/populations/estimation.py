@@ -11,7 +11,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from npsa.inputs.smooth_request import ERROR_SHAPES
-from npsa.likelihood.accuracy import Accuracy
 from npsa.populations.blunders import allowing_blunders, blunder_chances
 from npsa.populations.candidates import CandidateMixture, sampled_population, weights_of
 from npsa.populations.chosen_rounds import ChosenRounds
@@ -26,20 +25,25 @@ from npsa.populations.rounds import (
     ONE_NORMAL,
     REFERENCE_TAILS,
     Rounds,
+    RoundsState,
     fresh_posteriors,
 )
 from npsa.populations.scale import Scale
 from npsa.populations.shared_unknowns import effect_step, first_beta
 from npsa.populations.subjects import Subjects
 from npsa.populations.within.choice import Choice, TermEstimate
-from npsa.populations.within.search import choose, effect_uncertainty, with_first_error
+from npsa.populations.within.search import choose, effect_uncertainty, sought, with_first_error
 from npsa.results.statistics import weighted_quantile
 from pkmodels.arrays import Floats
 from pkmodels.errors import InputError
 from pkmodels.model import Model
-from pkmodels.variation import Variation
+from pkmodels.variation import NO_VARIATION, Variation
 
-_MOST_ROUNDS_OF_ONE_NORMAL = 25
+Tell = Callable[[str], None]
+"""A function that is told the name of each stage of some long work, as it begins."""
+
+MOST_FIRST_ROUNDS = 25
+_WIDEST_START = 1.2  # The largest SD of transformed values in a start that rests on the ranges alone.
 _MOST_LAST_ROUNDS = 5
 _LAG = 3  # The normal is compared with that of this many rounds before, since it can drift slowly.
 _SMALL_MOVE = 0.5  # A normal that has moved less than this, in its own SDs, has settled.
@@ -47,6 +51,22 @@ _SHORT_STEP = 1.0  # Beta has settled if its step is shorter than this, in stand
 _REFERENCE_WIDENING_FOR_INTERVALS = 1.7  # The factor from a population's SDs to the reference's, for intervals.
 _FRESH_DRAWS_WITH_PATHS = 400  # Each takes two solves. They serve the reported likelihood, and no estimate.
 _IQR_IN_SDS = 1.35  # The interquartile range of a normal distribution.
+
+
+@dataclass(frozen=True, kw_only=True)
+class EstimationOptions:
+    """How a smooth population is to be estimated.
+
+    `day` is the length of one in the data's unit of time, and `residual_error` is that of a `SmoothRequest`. If the
+    population `is_lognormal`, it is one normal of the transformed values, with no tails.
+    """
+
+    seed: int
+    threads: int
+    day: float
+    residual_error: str = "auto"
+    is_lognormal: bool = False
+    most_first_rounds: int = MOST_FIRST_ROUNDS
 
 
 @dataclass(frozen=True)
@@ -64,6 +84,8 @@ class SmoothEstimate:
     """What the error and the variation add to the log-likelihood of new subjects, or None if nothing was changed."""
     candidates: list[CandidateMixture]
     """Those of the last round, of which the population is the weighted average."""
+    left_out: Floats
+    """Each subject's log-likelihood under the population that the other subjects would give, at the same beta."""
     posteriors: list[WeightedDraws]
     """Each subject's posterior and log-likelihood, from draws to which nothing has been fitted. It may be empty."""
     blunder_chances: list[Floats]
@@ -90,91 +112,165 @@ def first_guess(scale: Scale, points: Floats, weights: Floats) -> Normals:
     return Normals.of(np.ones(1), mean[None], np.diag(sds**2)[None], NO_TAILS)
 
 
-def estimate(
-    subjects: Subjects,
-    start: Normals,
-    seed: int,
-    threads: int,
-    tell: Callable[[str], None],
-    day: float,
-    scored: bool = True,
-    residual_error: str = "auto",
-) -> SmoothEstimate:
-    """Estimate the smooth population of subjects that are bound with no variation, from one normal as the `start`.
+def guess_from_ranges(scale: Scale) -> Normals:
+    """One normal that covers the parameters' ranges, from which the rounds can start when nothing else is known."""
+    sds = np.minimum((scale.high - scale.low) / 4, _WIDEST_START)
+    return Normals.of(np.ones(1), ((scale.low + scale.high) / 2)[None], np.diag(sds**2)[None], NO_TAILS)
 
-    `tell` is given the name of each round as it begins, and `day` is the length of one in the data's unit of time. If
-    `scored` is false, the estimate has no posteriors. `residual_error` is that of a `SmoothRequest`.
+
+@dataclass(frozen=True)
+class EstimationState:
+    """An `Estimation` between two of its first rounds, as a checkpoint can hold it."""
+
+    rounds: RoundsState
+    normals_so_far: tuple[Normals, ...]
+    is_located: bool
+
+
+class Estimation:
+    """The estimation of the smooth population of `subjects` that are bound with no variation, from a normal `start`.
+
+    Call `take_first_round` while it `needs_first_round`, and then `finish`. `tell` is given the name of each stage
+    as it begins.
     """
-    was_from_observation = subjects.model.error.sd_from == "observation"
-    model = with_first_error(subjects.accuracy, residual_error)
-    if model.error != subjects.model.error:
-        subjects = Subjects(Accuracy(subjects.data, model, subjects.accuracy.solver), threads)
-    rounds = Rounds(subjects, start, seed, threads, tell)
-    rounds.beta = first_beta(subjects, rounds.likelihood)
-    normals_so_far = [start]
-    for _ in range(_MOST_ROUNDS_OF_ONE_NORMAL):
-        step_length = rounds.take(ONE_NORMAL)
-        normals_so_far.append(rounds.one_normal)
-        if _has_stopped_moving(normals_so_far) and step_length < _SHORT_STEP:
-            break
-    normal_before = rounds.one_normal
-    rounds.take(FIRST_MIXTURES)
 
-    tell("its residual error and the variation within subjects")
-    chosen = None
-    search_failure = None
-    try:
-        choice = choose(
-            subjects.accuracy,
-            rounds.one_normal,
-            rounds.subject_means,
-            rounds.model,
-            day,
-            was_from_observation,
-            residual_error,
-        )
-        if choice is not None:
-            chosen = _rounds_if_it_stands(choice, rounds, seed, threads, tell)
-    except (np.linalg.LinAlgError, InputError) as failure:
-        if subjects.model.variation.terms or residual_error in ERROR_SHAPES:
-            raise  # What the user has asked for must not be left out.
-        search_failure = str(failure)
-    if chosen is not None:
-        rounds = chosen
+    def __init__(self, subjects: Subjects, start: Normals, options: EstimationOptions, tell: Tell) -> None:
+        self._options = options
+        self._tell = tell
+        self._was_from_observation = subjects.model.error.sd_from == "observation"
+        model = with_first_error(subjects.accuracy, options.residual_error)
+        if model.error != subjects.model.error:
+            subjects = subjects.under(model, NO_VARIATION, options.threads)
+        self._subjects = subjects
+        self.rounds = Rounds(subjects, start, options.seed, options.threads, tell, options.is_lognormal)
+        self.rounds.beta = first_beta(subjects, self.rounds.likelihood)
+        self._normals_so_far = [start]
+        self.is_located = False
+
+    @property
+    def needs_first_round(self) -> bool:
+        return not self.is_located and self.rounds.round_number < self._options.most_first_rounds
+
+    def take_first_round(self) -> None:
+        """Take one of the rounds of one normal, which find where the population lies."""
+        step_length = self.rounds.take(ONE_NORMAL)
+        self._normals_so_far.append(self.rounds.one_normal)
+        self.is_located = _has_stopped_moving(self._normals_so_far) and bool(step_length < _SHORT_STEP)
+
+    def paused(self) -> EstimationState:
+        """The state after one of the first rounds, from which `resume` goes on just as this estimation does."""
+        return EstimationState(self.rounds.paused(), tuple(self._normals_so_far), self.is_located)
+
+    def resume(self, state: EstimationState) -> None:
+        self.rounds.resume(state.rounds)
+        self._normals_so_far = list(state.normals_so_far)
+        self.is_located = state.is_located
+
+    def finish(self, scored: bool = True) -> SmoothEstimate:
+        """Choose the residual error and the variation, and take the last rounds. `scored` asks for the posteriors."""
+        rounds = self.rounds
         normal_before = rounds.one_normal
+        chosen = None
+        search_failure = None
+        if self._has_a_choice():
+            rounds.take(FIRST_MIXTURES)
+            chosen, search_failure = self._choose()
+        if chosen is not None:
+            rounds = chosen
+            normal_before = rounds.one_normal
 
-    settled = False
-    for _ in range(_MOST_LAST_ROUNDS):
-        step_length = rounds.take(LAST_MIXTURES)
-        if step_length < _SHORT_STEP:
-            settled = _distance_moved(normal_before, rounds.one_normal) < 3 * _SMALL_MOVE
-            break
+        settled = False
+        for _ in range(_MOST_LAST_ROUNDS):
+            step_length = rounds.take(LAST_MIXTURES)
+            if step_length < _SHORT_STEP:
+                settled = _distance_moved(normal_before, rounds.one_normal) < 3 * _SMALL_MOVE
+                break
 
-    terms = [] if chosen is None else chosen.conclude()
-    tell("its likelihood")
-    posteriors = []
-    chances = []
-    if scored:
-        count = _FRESH_DRAWS_WITH_PATHS if rounds.subjects.variation.terms else FRESH_DRAWS
-        posteriors = fresh_posteriors(rounds.subjects, rounds.samplers, rounds.population, rounds.beta, count)
-        chances = _blunder_chances(rounds, posteriors)
-    return SmoothEstimate(
-        population=rounds.population,
-        model=rounds.model,
-        variation=replace(rounds.subjects.variation, visit_column=subjects.model.variation.visit_column),
-        terms=terms,
-        held_out_gain=None if chosen is None else chosen.held_out_gain,
-        candidates=rounds.candidates,
-        posteriors=posteriors,
-        blunder_chances=chances,
-        settled=settled,
-        search_failure=search_failure,
-    )
+        terms = [] if chosen is None else chosen.conclude()
+        self._tell("its likelihood")
+        posteriors = []
+        chances = []
+        if scored:
+            count = _FRESH_DRAWS_WITH_PATHS if rounds.subjects.variation.terms else FRESH_DRAWS
+            posteriors = fresh_posteriors(rounds.subjects, rounds.samplers, rounds.population, rounds.beta, count)
+            chances = _blunder_chances(rounds, posteriors)
+        return SmoothEstimate(
+            population=rounds.population,
+            model=rounds.model,
+            variation=replace(rounds.subjects.variation, visit_column=self._subjects.model.variation.visit_column),
+            terms=terms,
+            held_out_gain=None if chosen is None else chosen.held_out_gain,
+            candidates=rounds.candidates,
+            left_out=rounds.left_out_log_likelihoods,
+            posteriors=posteriors,
+            blunder_chances=chances,
+            settled=settled,
+            search_failure=search_failure,
+        )
+
+    def as_it_stands(self, state: EstimationState) -> SmoothEstimate:
+        """A rough estimate for a fit that was stopped: the one normal of a state, with one batch of draws a subject."""
+        options = self._options
+        rounds = Rounds(self._subjects, state.rounds.one_normal, options.seed, options.threads, self._tell, False)
+        rounds.resume(state.rounds)
+        posteriors = rounds.posteriors(rounds.population, effective_size=1)
+        return SmoothEstimate(
+            population=rounds.population,
+            model=rounds.model,
+            variation=NO_VARIATION,
+            terms=[],
+            held_out_gain=None,
+            candidates=[],
+            left_out=np.full(len(posteriors), np.nan),
+            posteriors=posteriors,
+            blunder_chances=[np.zeros(len(samples)) for samples in self._subjects.samples],
+            settled=False,
+            search_failure=None,
+        )
+
+    def _has_a_choice(self) -> bool:
+        """Whether a round must come before the last ones: to find any groups, or for a search to be judged against."""
+        options = self._options
+        model = self._subjects.model
+        if not options.is_lognormal or model.variation.terms or options.residual_error in ERROR_SHAPES:
+            return True
+        return bool(sought(model, self._subjects.data, options.day, options.residual_error))
+
+    def _choose(self) -> tuple[ChosenRounds | None, str | None]:
+        """The rounds under the residual error and the variation that the data ask for, and why a search failed."""
+        options = self._options
+        rounds = self.rounds
+        self._tell("its residual error and the variation within subjects")
+        try:
+            choice = choose(
+                self._subjects.accuracy,
+                rounds.one_normal,
+                rounds.subject_means,
+                rounds.model,
+                options.day,
+                self._was_from_observation,
+                options.residual_error,
+            )
+            if choice is None:
+                return None, None
+            return _rounds_if_it_stands(choice, rounds, options.seed, options.threads, self._tell), None
+        except (np.linalg.LinAlgError, InputError) as failure:
+            if self._subjects.model.variation.terms or options.residual_error in ERROR_SHAPES:
+                raise  # What the user has asked for must not be left out.
+            return None, str(failure)
 
 
-def _rounds_if_it_stands(
-    choice: Choice, before: Rounds, seed: int, threads: int, tell: Callable[[str], None]
-) -> ChosenRounds | None:
+def estimate(
+    subjects: Subjects, start: Normals, options: EstimationOptions, tell: Tell, scored: bool = True
+) -> SmoothEstimate:
+    """Take an `Estimation` from its start to its end. If `scored` is false, the estimate has no posteriors."""
+    estimation = Estimation(subjects, start, options, tell)
+    while estimation.needs_first_round:
+        estimation.take_first_round()
+    return estimation.finish(scored)
+
+
+def _rounds_if_it_stands(choice: Choice, before: Rounds, seed: int, threads: int, tell: Tell) -> ChosenRounds | None:
     """The first round under a choice, or None if the exact likelihood does not bear out what the linear model chose."""
     tried = []
     for each in (choice, *choice.rivals):
@@ -229,7 +325,7 @@ def posterior_populations(
     in their own units, and are an empty array if the model has none.
     """
     rng = np.random.default_rng(seed)
-    rounds = Rounds(subjects, population, seed, threads, tell=lambda _: None)
+    rounds = Rounds(subjects, population, seed, threads, tell=lambda _: None, is_lognormal=False)
     reference = population.widened(_REFERENCE_WIDENING_FOR_INTERVALS, REFERENCE_TAILS)
     fitter = rounds.fitter_on_new_pools(reference, FOR_INTERVALS.effective_size)
     candidates = fitter.candidates(FOR_INTERVALS.thinning, always_up_to=FOR_INTERVALS.components)

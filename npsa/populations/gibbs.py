@@ -56,6 +56,7 @@ _CHAIN = Struct(
     "pool_size",  # The number of draws in each pool.
     "size",  # The number of parameters.
     "components",
+    "has_tails",  # This is 0 if the population is one plain normal.
     # The pools, which never change:
     "transformed",  # The draws, as subjects x pool_size x size.
     "reference_densities",  # The reference's density at each draw, as subjects x pool_size.
@@ -120,9 +121,10 @@ class GibbsChain:
 
     `labels` give the component in which each subject starts. The priors follow the parameters' ranges in the `scale`:
     its `first` and `last` are their edges, and a population is expected between its `low` and `high`.
+    Unless it `has_tails`, each component is a plain normal.
     """
 
-    def __init__(self, pools: Pools, labels: Integers, components: int, scale: Scale) -> None:
+    def __init__(self, pools: Pools, labels: Integers, components: int, scale: Scale, has_tails: bool = True) -> None:
         subjects, pool_size, size = pools.transformed.shape
         first_draws = pools.transformed[:, 0]
         range_widths = scale.high - scale.low
@@ -135,6 +137,7 @@ class GibbsChain:
             pool_size=pool_size,
             size=size,
             components=components,
+            has_tails=int(has_tails),
             transformed=pools.transformed,
             reference_densities=pools.reference_densities,
             chosen_draws=np.zeros(subjects, np.int64),
@@ -193,7 +196,8 @@ def _run(
         for _ in range(thinning):
             subjects_in_tails = _sum_by_component(chain)
             _draw_weights(chain)
-            _draw_tail_share(chain, subjects_in_tails)
+            if chain.has_tails:
+                _draw_tail_share(chain, subjects_in_tails)
             _draw_means(chain)
             _draw_centre_and_between_sds(chain)
             _draw_covariance(chain)

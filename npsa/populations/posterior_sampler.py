@@ -16,7 +16,7 @@ import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -150,6 +150,15 @@ class _ProposalBatch(NamedTuple):
     draws: int
 
 
+@dataclass(frozen=True)
+class SamplerState:
+    """All that a `PosteriorSampler` carries on once it has been restarted, as a checkpoint can hold it."""
+
+    proposal: Normals | None
+    gain_per_draw: float
+    generator: Any
+
+
 class PosteriorSampler:
     """The importance sampler of one subject's posterior, which keeps the draws that it has made so far.
 
@@ -252,6 +261,18 @@ class PosteriorSampler:
             proposal = proposal.shifted(shift)
         self._first_proposal = proposal
         self._batches = []
+
+    @property
+    def state(self) -> SamplerState:
+        """What another sampler needs to go on just as this one would. Call `restart` first, since it has no draws."""
+        assert not self._batches
+        return SamplerState(self._first_proposal, self._gain_per_draw, self.rng.bit_generator.state)
+
+    @state.setter
+    def state(self, state: SamplerState) -> None:
+        self._first_proposal = state.proposal
+        self._gain_per_draw = state.gain_per_draw
+        self.rng.bit_generator.state = state.generator
 
     def _next_batch_size(self, reached: float, wanted: int, usual_count: int, parameters: int) -> int:
         """How many draws to make next, when the effective sample size has `reached` less than is `wanted`."""

@@ -18,6 +18,7 @@ and then moves gamma, lambda and the fixed effects.
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -25,7 +26,16 @@ from npsa.likelihood.pk import PKLikelihood
 from npsa.populations.candidates import CandidateFitter, CandidateMixture, averaged, weights_of
 from npsa.populations.gibbs import Pools
 from npsa.populations.normals import Normals, systematic_resample
-from npsa.populations.posterior_sampler import BRISK, RowFunction, Sampler, Scorer, WeightedDraws, generator_for
+from npsa.populations.posterior_sampler import (
+    BRISK,
+    PosteriorSampler,
+    RowFunction,
+    Sampler,
+    SamplerState,
+    Scorer,
+    WeightedDraws,
+    generator_for,
+)
 from npsa.populations.shared_unknowns import EffectStep, effect_step, error_step
 from npsa.populations.subjects import Subjects
 from npsa.populations.within.sampler import PosteriorGuess
@@ -107,12 +117,26 @@ def fresh_posteriors(
     return subjects.each(posterior_of_subject, beta)
 
 
+@dataclass(frozen=True)
+class RoundsState:
+    """All that `Rounds` with one normal and no variation carry from one to the next, as a checkpoint can hold it."""
+
+    round_number: int
+    one_normal: Normals
+    beta: Floats
+    damping: float
+    last_effect_step: Floats
+    samplers: tuple[SamplerState, ...]
+    generator: Any
+
+
 class Rounds:
     """An estimate in the making, which each call of `take` improves by one round.
 
     `population` and `beta` are the current estimates. `one_normal` is the estimate with a single component, and is the
     population until mixtures are tried. From then on, `candidates` are those of the latest round.
     `subject_means` has each subject's posterior mean under the latest reference. Beta starts at the model's values.
+    If the population `is_lognormal`, it stays one normal with no tails.
     """
 
     def __init__(
@@ -122,9 +146,11 @@ class Rounds:
         seed: int,
         threads: int,
         tell: Callable[[str], None],
+        is_lognormal: bool,
         samplers: list[Sampler] | None = None,
     ) -> None:
         self.subjects = subjects
+        self.is_lognormal = is_lognormal
         self._threads = threads
         self._tell = tell
         self._rng = np.random.default_rng(seed)
@@ -134,7 +160,7 @@ class Rounds:
         self.beta = subjects.beta
         self.samplers = samplers or new_samplers(subjects, seed)
         self.subject_means = np.empty(0)
-        self._log_likelihood_of_reference = 0.0
+        self.log_likelihoods_of_reference = np.empty(0)
         self.candidates: list[CandidateMixture] = []
         self.round_number = 0
         # The share of each step of the fixed effects that is taken, and the last such step in full.
@@ -151,10 +177,40 @@ class Rounds:
         return replace(model, fixed_effects=tuple(effects), error=error)
 
     @property
-    def left_out_log_likelihood(self) -> float:
-        """The sum of the subjects' log-likelihoods, each under candidates that were fitted without that subject."""
-        scores = [candidate.score for candidate in self.candidates]
-        return self._log_likelihood_of_reference + float(weights_of(self.candidates) @ scores)
+    def left_out_log_likelihoods(self) -> Floats:
+        """Each subject's log-likelihood, under candidates that were fitted without that subject."""
+        by_candidate = np.array([candidate.left_out for candidate in self.candidates])
+        return self.log_likelihoods_of_reference + weights_of(self.candidates) @ by_candidate
+
+    def paused(self) -> RoundsState:
+        """The state between two rounds of one normal. The samplers drop their draws, as the next round would."""
+        sampler_states = []
+        for sampler in self.samplers:
+            assert isinstance(sampler, PosteriorSampler)
+            sampler.restart(self._reference())
+            sampler_states.append(sampler.state)
+        return RoundsState(
+            round_number=self.round_number,
+            one_normal=self.one_normal,
+            beta=self.beta.copy(),
+            damping=self._damping,
+            last_effect_step=self._last_effect_step,
+            samplers=tuple(sampler_states),
+            generator=self._rng.bit_generator.state,
+        )
+
+    def resume(self, state: RoundsState) -> None:
+        """Put rounds that have not begun into a state that `paused` gave."""
+        self.round_number = state.round_number
+        self.one_normal = state.one_normal
+        self.population = state.one_normal
+        self.beta = state.beta.copy()
+        self._damping = state.damping
+        self._last_effect_step = state.last_effect_step
+        self._rng.bit_generator.state = state.generator
+        for sampler, sampler_state in zip(self.samplers, state.samplers, strict=True):
+            assert isinstance(sampler, PosteriorSampler)
+            sampler.state = sampler_state
 
     def take(self, settings: RoundSettings) -> float:
         """Take one round, and return the length of beta's longest step in standard errors."""
@@ -190,7 +246,7 @@ class Rounds:
             sampler.restart(reference)
         draws_by_subject = []
         posteriors = self.posteriors(reference, pool_size)
-        self._log_likelihood_of_reference = sum(posterior.log_likelihood for posterior in posteriors)
+        self.log_likelihoods_of_reference = np.array([posterior.log_likelihood for posterior in posteriors])
         for posterior in posteriors:
             chosen = self._rng.permutation(systematic_resample(posterior.weights, pool_size, self._rng))
             draws_by_subject.append(posterior.transformed[chosen])
@@ -199,7 +255,7 @@ class Rounds:
         reference_densities = reference.density(transformed.reshape(-1, reference.size))
         pools = Pools(transformed, reference_densities.reshape(len(transformed), pool_size))
         check_for_stop = self.subjects.accuracy.system.halt.check
-        return CandidateFitter(pools, self.subjects.scale, self._rng, self._threads, check_for_stop)
+        return CandidateFitter(pools, self.subjects.scale, self._rng, self._threads, check_for_stop, self.is_lognormal)
 
     def posteriors(self, population: Normals, effective_size: int) -> list[WeightedDraws]:
         """Each subject's posterior under this population and the current beta, sampled to an effective sample size.
@@ -212,7 +268,7 @@ class Rounds:
             score = subjects.scoring(subjects.samples[number], self.beta)
             posterior = self.samplers[number].refine(population, subjects.of_transformed(solve), score, effective_size)
             if not posterior.effective:
-                problem = "no draw from the smooth population explains this subject. Use the support points instead."
+                problem = "no draw from the smooth population explains this subject. Check its rows, and the ranges."
                 raise InputError(located(problem, subjects.data.source, subject=subjects.data.subjects[number].id))
             return posterior
 

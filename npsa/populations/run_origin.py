@@ -23,13 +23,17 @@ from npsa.inputs.known_units import with_units_of
 from npsa.inputs.sources import PathLike, TableSource
 from npsa.inputs.studied import Studied
 from npsa.inputs.timeline import Timeline
-from npsa.populations.distributions import Distribution, SupportPoints
+from npsa.likelihood.error_families.registry import families_of
+from npsa.populations.distributions import Distribution, NormalMixture, SupportPoints, draw_parameters
+from npsa.populations.normals import Normals
 from npsa.populations.population import Population
+from npsa.populations.scale import Scale
 from npsa.results.destination import holds_run
 from npsa.results.error_unknowns import unknowns_by_name
 from npsa.results.folder import read_run
-from npsa.results.run import Run
-from npsa.results.smooth import Smooth
+from npsa.results.run import Run, has_support_points
+from npsa.results.smooth import Smooth, kept_smooth
+from npsa.results.smooth_misfit import misfit_warnings
 from pkmodels.conventions import Conventions
 from pkmodels.covariates import courses
 from pkmodels.errors import InputError
@@ -39,18 +43,47 @@ from pkmodels.subjects import Data
 
 _parsed_data = lru_cache(maxsize=1)(parse_saved_data)  # One run often serves many patients in turn.
 
+_DRAWS_THAT_STAND_FOR_IT = 2000  # They serve where an analysis needs the smooth population as points.
+
 # These are about the support points, the search for them, and the dosing of single subjects of the study.
 # The smooth population has warnings of its own for its ranges and for subjects that it cannot solve.
 _ABOUT_THE_SUPPORT_POINTS = (Kind.RANGE, Kind.SEARCH, Kind.SOLVER, Kind.REGIMEN)
 
 
 def population_of(run: Run) -> Population:
-    """The run under its support points."""
+    """The run under its support points, or under its smooth population if it has none."""
     if run.pred.empty:
         raise InputError("this needs a run of a PK model. A CustomLikelihood has no predictions.")
+    if not has_support_points(run):
+        record = kept_smooth(run)
+        assert record is not None  # Such a run does not open without it.
+        model = fitted_model(run, record)
+        mixture = smooth_mixture(record, model, run.seed)
+        return Population(model, mixture, RunOrigin(run, model), variation=record.within_subjects)
     model = fitted_model(run, run)
     support = SupportPoints(run.theta.drop(columns="prob").to_numpy(float), run.theta["prob"].to_numpy())
     return Population(model, support, RunOrigin(run, model))
+
+
+def smooth_mixture(record: Smooth, model: Model, seed: int) -> NormalMixture:
+    """The distribution that a run's `record` of its smooth population describes, for the model that goes with it."""
+    normals = Normals(record.shares, record.means, record.covariances)
+    scale = Scale(model.parameters)
+    points = draw_parameters(normals, scale, _DRAWS_THAT_STAND_FOR_IT, np.random.default_rng(seed))
+    words = f"the smooth population of {len(record.subjects)} subjects"
+    has_heavy_tails = all(family.has_heavy_tails for family in families_of(model))
+    messages = [*record.warnings, *misfit_warnings(record)]
+    return NormalMixture(normals, scale, points, words, messages, allows_for_blunders=has_heavy_tails)
+
+
+def model_as_stated(run: Run) -> Model:
+    """The model of a run that has no support points, with the residual error and the starts that its fit began with."""
+    model = parse_model(run._inputs["model.txt"], run.settings["model"])
+    effects = []
+    for effect, start in zip(model.fixed_effects, run.settings["beta_start"], strict=False):
+        lower, upper = run.settings["ranges"][effect.name]
+        effects.append(replace(effect, lower=lower, upper=upper, start=start))
+    return replace(model, fixed_effects=tuple(effects)).with_sd_from(run.settings["sd_from"])
 
 
 def fitted_model(run: Run, estimates: Run | Smooth) -> Model:
@@ -135,8 +168,10 @@ class RunOrigin:
         warnings: list[str] = []
         if not run.converged and run.stop_reason != "not_fitted":
             # `d_bound` estimates the log-likelihood that is left to gain, and is infinite if there is no estimate.
-            bound = f"bound {run.d_bound:.3g}" if run.d_bound < np.inf else "bound not known"
-            text = f"This rests on a fit that did not converge ({run.stop_reason}; {bound})."
+            why = run.stop_reason
+            if has_support_points(run):
+                why += f"; bound {run.d_bound:.3g}" if run.d_bound < np.inf else "; bound not known"
+            text = f"This rests on a fit that did not converge ({why})."
             warnings.append(Note(text, Kind.NOT_CONVERGED))
         if self._covariates_were_misread():
             text = (

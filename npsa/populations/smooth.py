@@ -6,7 +6,7 @@ unbounded scale, which is mostly their logarithm, and a `Scale` maps that to the
 """
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,27 +14,18 @@ import numpy as np
 from npsa.inputs.options import thread_count
 from npsa.inputs.smooth_request import SmoothRequest
 from npsa.inputs.variation import require_visit_column
-from npsa.likelihood.error_families.registry import families_of
 from npsa.likelihood.team import one_blas_thread
 from npsa.populations.description import described
-from npsa.populations.distributions import NormalMixture, draw_parameters
-from npsa.populations.estimation import estimate, first_guess
-from npsa.populations.normals import Normals
+from npsa.populations.distributions import NormalMixture
+from npsa.populations.estimation import EstimationOptions, Tell, estimate, first_guess
 from npsa.populations.population import Population
-from npsa.populations.run_origin import fitted_model, population_of
-from npsa.populations.scale import Scale
+from npsa.populations.run_origin import fitted_model, population_of, smooth_mixture
 from npsa.populations.subjects import Subjects
 from npsa.results.replacing import replace_smooth, require_replaceable
-from npsa.results.run import Run
+from npsa.results.run import Run, has_support_points
 from npsa.results.smooth import Smooth, keep_smooth, kept_smooth
-from npsa.results.smooth_misfit import misfit_warnings
 from pkmodels.errors import InputError
 from pkmodels.notes import Kind, Note
-
-Tell = Callable[[str], None]
-"""A function that is told the name of each stage of some long work, as it begins."""
-
-_DRAWS_THAT_STAND_FOR_IT = 2000  # They serve where an analysis needs the smooth population as points.
 
 
 @dataclass(frozen=True)
@@ -60,18 +51,13 @@ def smooth_fit(support: Population, tell: Tell, threads: int | None = None) -> S
 
 def kept_smooth_fit(support: Population) -> SmoothFit | None:
     """The smooth population of a run that is given under its `support` points, or None if it is not yet estimated."""
-    run = support.run
-    record = kept_smooth(run)
+    record = kept_smooth(support.run)
     if record is None:
         return None
-    model = fitted_model(run, record)
-    normals = Normals(record.shares, record.means, record.covariances)
-    scale = Scale(model.parameters)
-    points = draw_parameters(normals, scale, _DRAWS_THAT_STAND_FOR_IT, np.random.default_rng(run.seed))
-    words = f"the smooth population of {len(record.subjects)} subjects"
-    has_heavy_tails = all(family.has_heavy_tails for family in families_of(model))
-    messages = [*record.warnings, *misfit_warnings(record)]
-    mixture = NormalMixture(normals, scale, points, words, messages, allows_for_blunders=has_heavy_tails)
+    if isinstance(support.distribution, NormalMixture):  # The run has no support points.
+        return SmoothFit(support, support.distribution, record)
+    model = fitted_model(support.run, record)
+    mixture = smooth_mixture(record, model, support.run.seed)
     population = replace(
         support, model=model, distribution=mixture, smoothed_from=support, variation=record.within_subjects
     )
@@ -105,6 +91,10 @@ def estimate_again(support: Population, options: Mapping[str, str], tell: Tell, 
     It gives the names of the files that rested on the old one, and were removed from the run's folder.
     """
     run = support.run
+    if not has_support_points(run):
+        raise InputError(
+            f"this run is its smooth population, which cannot be replaced. Fit again with `{next(iter(options))}`."
+        )
     request = request_last_made(support).with_options(options, support.model)
     require_visit_column(support.data, with_request(support, request).model)
     require_replaceable(run)
@@ -124,10 +114,15 @@ def _estimated(support: Population, request: SmoothRequest, tell: Tell, threads:
     with one_blas_thread():
         subjects = Subjects(with_request(support, in_force).bound_to(support.data), threads)
         start = first_guess(subjects.scale, support.distribution.points, support.distribution.weights)
-        smooth_estimate = estimate(
-            subjects, start, run.seed, threads, tell_stage, day, residual_error=in_force.residual_error
-        )
-        return described(smooth_estimate, subjects, run, request, day)
+        options = EstimationOptions(seed=run.seed, threads=threads, day=day, residual_error=in_force.residual_error)
+        record = described(estimate(subjects, start, options, tell_stage), subjects, request, day, run.seed)
+    if run.method != "evaluate":
+        return record
+    text = (
+        f"The smooth population was estimated from this run's {len(subjects)} subject(s). The given points were "
+        "only its start."
+    )
+    return replace(record, warnings=[Note(text, Kind.POINTS), *record.warnings])
 
 
 def smooth_for_report(run: Run, tell: Tell = lambda _: None, threads: int | None = None) -> None:

@@ -24,12 +24,14 @@ from npsa.populations.posterior_sampler import Effort, PosteriorSampler, RowFunc
 from npsa.populations.scale import Scale
 from npsa.populations.within.paths import path_factor
 from npsa.populations.within.sampler import PathSampler, PosteriorGuess
-from npsa.populations.within.solving import VaryingAccuracy, bind_in_periods, rows_with_multipliers
+from npsa.populations.within.solving import VaryingAccuracy, bind, bind_in_periods, rows_with_multipliers
 from pkmodels.arrays import Floats, Records
 from pkmodels.errors import Faults
+from pkmodels.model import Model
 from pkmodels.periods import Periods
 from pkmodels.solvers.solver import Solver
-from pkmodels.variation import NO_VARIATION
+from pkmodels.solvers.state import SOLVED
+from pkmodels.variation import NO_VARIATION, Variation
 
 SubjectResult = TypeVar("SubjectResult")
 """Whatever some work gives for one subject."""
@@ -44,7 +46,7 @@ class Subjects:
     `accuracy` is the model joined to the data, from which solvers are made. `samples` has a table for each subject,
     with a record for each of its observation rows. `scale` turns transformed values into points, and `beta` has the
     values that the model states. `variation` is that within subjects, and if there is any, `periods` has each
-    subject's.
+    subject's. `solve_counts` has a row for each subject, with the number of its solves and of those that failed.
     """
 
     def __init__(self, accuracy: Accuracy, threads: int) -> None:
@@ -75,6 +77,13 @@ class Subjects:
         self._team = Team(self.solvers)
         self.beta = shared_values(self.model)
         self._families = families_of(self.model)
+        self.solve_counts = np.zeros((len(self.samples), 2), np.int64)
+
+    def under(self, model: Model, variation: Variation, threads: int) -> "Subjects":
+        """The same subjects under another residual error or variation. Their solves are counted together."""
+        others = Subjects(bind(self.data, model, self.accuracy.solver, variation), threads)
+        others.solve_counts = self.solve_counts
+        return others
 
     def __len__(self) -> int:
         return len(self.samples)
@@ -115,7 +124,8 @@ class Subjects:
                 rows = rows_with_multipliers(solver, number, unknowns, paths=points[:, parameter_count:])
             else:
                 rows = Likelihood.rows(points, beta)  # Each point is followed by beta.
-            predictions = solver.solve(np.full(len(rows), number), rows).predictions
+            predictions, outcomes = solver.solve(np.full(len(rows), number), rows)
+            self.solve_counts[number] += (len(rows), np.count_nonzero(outcomes != SOLVED))
             # The solver's rows are padded to the length that the subject with the most samples needs.
             return np.ascontiguousarray(predictions[:, :sample_count])
 

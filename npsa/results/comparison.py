@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from npsa.results.run import Run
+from npsa.results.run import Run, has_support_points
 from npsa.results.statistics import weighted_correlation
 from pkmodels.notes import Kind, Note, kind_of, reworded
 
@@ -51,6 +51,10 @@ class ComparedRuns:
         table = pd.DataFrame(
             [{"run": name, **_row(run), **self._against_best(name)} for name, run in self.runs.items()]
         )
+        has_points = np.array([has_support_points(run) for run in self.runs.values()])
+        if has_points.any() and not has_points.all():
+            # Support points always fit their own subjects better, so only held-out subjects can tell.
+            table.loc[~has_points, ["log_likelihood", "aic", "bic"]] = math.nan
         table = table.sort_values("aic", kind="stable", ignore_index=True)
         if self.ranks_models:
             return table.sort_values("cv_log_likelihood", ascending=False, kind="stable", ignore_index=True)
@@ -113,7 +117,8 @@ class ComparedRuns:
 def _row(run: Run) -> dict[str, Any]:
     first = ("method", "converged", "stop_reason", "log_likelihood", "d_bound", "aic", "bic")
     row = {name: getattr(run, name) for name in first}
-    row |= {"support_points": len(run.theta), "seconds": run.seconds, "model_evaluations": run.model_evaluations}
+    row |= {"support_points": len(run.theta) if has_support_points(run) else 0}
+    row |= {"seconds": run.seconds, "model_evaluations": run.model_evaluations}
     for measures in run.agreement.to_dict("records"):
         prefix = "pop_" if measures["kind"] == "population" else ""
         suffix = "" if measures["outeq"] == run.agreement["outeq"].min() else f"_{measures['outeq']}"

@@ -19,6 +19,7 @@ from npsa.results.csv_tables import from_csv, text_columns, to_csv
 from npsa.results.destination import (
     CHECKPOINT,
     LABELS,
+    POPULATION,
     RECORD,
     RUN_FILES,
     TABLES,
@@ -33,13 +34,15 @@ from npsa.results.digests import digest
 from npsa.results.json_values import json_bytes
 from npsa.results.kept import kept_files
 from npsa.results.locks import wait_for_change
-from npsa.results.run import Kept, Run
+from npsa.results.run import Kept, Run, has_support_points
 from npsa.results.saving import interrupted_save, replace_files
 from npsa.results.smooth import kept_smooth
 from pkmodels.errors import InputError, located
 from pkmodels.notes import Kind, Note, kind_of
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+# A run that has support points is written in this format, which earlier releases open too.
+_FORMAT_WITH_SUPPORT_POINTS = 2
 FIGURES = "figures"
 FIGURE_FORMATS = ("png", "pdf", "svg")
 _INPUTS = ("data.csv", "model.txt")
@@ -92,7 +95,7 @@ def write_run(folder: Path, run: Run, force: bool) -> None:
     check_run_folder(folder, run._inputs, force)
     in_record = [item.name for item in fields(run) if item.name not in (*TABLES, "_inputs", "_labels", "_kept")]
     record = {
-        "format_version": FORMAT_VERSION,
+        "format_version": _FORMAT_WITH_SUPPORT_POINTS if has_support_points(run) else FORMAT_VERSION,
         **{_KEYS.get(name, name): getattr(run, name) for name in in_record},
         "warning_kinds": [kind_of(warning).value for warning in run.warnings],
         "agreement": run.agreement.to_dict("records"),
@@ -184,13 +187,29 @@ def _read(folder: Path) -> Run:
     text_by_table = record.pop("text_columns")
     field_names = {key: name for name, key in _KEYS.items()}
     digests = record["settings"].pop(_DIGESTS, None)
-    return Run(
+    run = Run(
         **{field_names.get(key, key): value for key, value in record.items()},
         **{name: from_csv((folder / f"{name}.csv").read_bytes(), text_by_table[name]) for name in TABLES},
         _inputs={name: read_bytes(folder / "inputs" / name) for name in _INPUTS},
         _labels=_labels(folder / LABELS),
         _kept=Kept(folder.absolute(), digests=None if digests is None else dict(digests)),
     )
+    if not has_support_points(run):
+        _require_smooth_population(run, folder)
+    return run
+
+
+def _require_smooth_population(run: Run, folder: Path) -> None:
+    """Raise InputError unless a run that has no support points has the population that is its whole result."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # That would promise that the population is made again.
+        if kept_smooth(run) is not None:
+            return
+    problem = (
+        f"has no {POPULATION} that belongs to its inputs and tables: one of those is missing, damaged or was edited. "
+        "Put back what was there, or fit again."
+    )
+    raise InputError(located(problem, str(folder)))
 
 
 def _labels(path: Path) -> Labels:

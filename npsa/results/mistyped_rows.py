@@ -62,15 +62,20 @@ def screen_run(
     misses = log_misses(observed, own, floor)
     others = (posterior.sum(axis=0) - posterior).clip(0)
     weights = np.where(others > 0.01, others, 0) if fitted else np.broadcast_to(mixture.weights, posterior.shape)
-    explained = {
-        number
-        for number, each in enumerate(np.split(misses, edges))
-        if np.isfinite(each).sum() > len(likelihood.theta) + 1 and np.nanmax(each) < _CLOSE
-    }
+    explained = explained_subjects(np.split(misses, edges), len(likelihood.theta))
     rows = likelihood.rows(mixture.points, mixture.beta)
     return suspect_rows(
         accuracy, ReferencePoints(rows, weights, predictions, np.split(floor, edges), explained), misses
     )
+
+
+def explained_subjects(misses_by_subject: Sequence[Floats], parameter_count: int) -> set[int]:
+    """The numbers of the subjects whose own curves pass close to more levels than their parameters could bend to."""
+    return {
+        number
+        for number, misses in enumerate(misses_by_subject)
+        if np.isfinite(misses).sum() > parameter_count + 1 and np.nanmax(misses) < _CLOSE
+    }
 
 
 def suspect_rows(

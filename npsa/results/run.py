@@ -14,6 +14,9 @@ from pkmodels.conventions import Conventions, keyword_of
 from pkmodels.messages import option_text
 from pkmodels.notes import Kind, kind_of
 
+SMOOTH_METHODS = ("smooth", "lognormal")
+"""The methods that estimate the smooth population alone."""
+
 
 @dataclass
 class Kept:
@@ -86,7 +89,8 @@ class Run:
         table["cv"] = table["sd"] / table["mean"].abs()
         table["median"] = weighted_median(points, weights)
         table[["lower", "upper"]] = [self.settings["ranges"][name] for name in table.index]
-        table["shrinkage"] = shrinkage(points, weights, self.posterior["prob"].to_numpy().reshape(-1, len(points)))
+        if has_support_points(self):
+            table["shrinkage"] = shrinkage(points, weights, self.posterior["prob"].to_numpy().reshape(-1, len(points)))
         return table
 
     @property
@@ -96,6 +100,11 @@ class Run:
         return pd.DataFrame(
             weighted_correlation(values.to_numpy(), self.theta["prob"].to_numpy()), values.columns, values.columns
         )
+
+
+def has_support_points(run: Run) -> bool:
+    """Whether `theta` has support points. Otherwise it has draws from the smooth population, which is the result."""
+    return run.method not in SMOOTH_METHODS
 
 
 def reading_options(run: Run) -> list[str]:
@@ -126,7 +135,7 @@ def is_sound(run: Run) -> bool:
 
 
 def is_at_maximum(run: Run) -> bool:
-    return run.d_bound <= BOUND
+    return run.d_bound <= BOUND or not has_support_points(run)
 
 
 def is_at_start(run: Run, value: float | None) -> bool:

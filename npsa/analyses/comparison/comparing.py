@@ -25,7 +25,7 @@ from npsa.inputs.points import point_columns
 from npsa.inputs.sources import TableSource, table_content
 from npsa.likelihood.ranks import world
 from npsa.populations.run_origin import population_of
-from npsa.results.run import Run
+from npsa.results.run import SMOOTH_METHODS, Run, has_support_points
 from pkmodels.errors import InputError, located
 from pkmodels.notes import Kind, Note
 from pkmodels.subjects import Dose, Occasion
@@ -44,7 +44,8 @@ def cross_validated(
     """Cross-validate each run. It gives, by the run's name, each subject's log-likelihood when left out of the fit.
 
     A run that only scored given points has no fit to repeat, and is left out. With 0 `folds`, all are. Subjects are
-    scored under support points if `population` is "support", and otherwise under the smooth population.
+    scored under support points if `population` is "support" and the run has any, and otherwise under the smooth
+    population.
 
     Setting `cancel`, or passing `max_time` seconds, stops it with an exception. Under MPI, every rank must call this.
     """
@@ -57,11 +58,11 @@ def cross_validated(
         held_out = {}
         with interruptible(cancel, max_time):
             for name, run in runs.items():
-                if run.method not in REFITTERS:
+                if run.method not in (*REFITTERS, *SMOOTH_METHODS):
                     continue
                 progress.say(f"Cross-validating {name} ...")
                 refitter = Refitter(population_of(run), threads, seed, progress, ranks)
-                table = refitter.cross_validation(folds, smooth=is_smooth)
+                table = refitter.cross_validation(folds, smooth=is_smooth or not has_support_points(run))
                 held_out[name] = table.set_index("id")["held_out"]
         return held_out
 

@@ -15,7 +15,7 @@ from npsa.populations.run_origin import population_of
 from npsa.populations.smooth import request_in_force, request_last_made
 from npsa.results.comparison import ModelFeatures
 from npsa.results.error_words import distribution_words
-from npsa.results.run import Run, reading_options
+from npsa.results.run import Run, has_support_points, reading_options
 from pkmodels.errors import listing
 from pkmodels.model import Model
 
@@ -25,8 +25,9 @@ _MOST_NAMES_LISTED = 20
 def model_features(runs: Mapping[str, Run]) -> dict[str, ModelFeatures]:
     """A description of each run's model, by the run's name, if the models differ.
 
-    It is empty if the runs differ only in method, seed or ranges, or if one of them has no PK model. Where a run
-    was imported from Pmetrics, models count as different only if their parameters have other names.
+    It is empty if the runs differ only in their search for support points, seed or ranges, or if one of them has
+    no PK model. Where a run was imported from Pmetrics, models count as different only if their parameters have other
+    names.
     """
     if any(run.pred.empty for run in runs.values()):
         return {}
@@ -40,7 +41,8 @@ def model_features(runs: Mapping[str, Run]) -> dict[str, ModelFeatures]:
     else:
         identities = {_identity(models[name], run) for name, run in runs.items()}
     were_asked_alike = len({request_last_made(population) for population in populations.values()}) == 1
-    if len(identities) == 1 and were_asked_alike:
+    have_one_kind_of_population = len({_population_words(run) for run in runs.values()}) == 1
+    if len(identities) == 1 and were_asked_alike and have_one_kind_of_population:
         return {}
     features = {name: _features(models[name], run) for name, run in runs.items()}
     if len(set(requests.values())) == 1:
@@ -85,6 +87,7 @@ def _features(model: Model, run: Run) -> ModelFeatures:
     fixed_effects = [effect.name for effect in model.fixed_effects]
     covariates = [covariate.name for covariate in model.used_covariates.values()]
     words = {
+        "Population": _population_words(run),
         "Structure": _structure_words(model),
         "Lag": "yes" if model.lag else "no",
         "Random parameters": listing(model.names, _MOST_NAMES_LISTED),
@@ -95,6 +98,12 @@ def _features(model: Model, run: Run) -> ModelFeatures:
         "Options": " ".join(reading_options(run)) or "none",
     }
     return ModelFeatures(words, size=len(model.unknowns) + len(covariates))
+
+
+def _population_words(run: Run) -> str:
+    if has_support_points(run):
+        return "support points, and a smooth mixture"
+    return "one log-normal" if run.method == "lognormal" else "a smooth mixture"
 
 
 def _structure_words(model: Model) -> str:

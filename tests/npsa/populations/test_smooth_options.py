@@ -50,8 +50,8 @@ class EstimateReachedError(Exception):
 def asked_of_a_fold(run, monkeypatch):
     """The variation and the residual error with which cross-validation begins to estimate a fold."""
 
-    def estimate(subjects, *_, residual_error, **__):
-        raise EstimateReachedError(SmoothRequest(subjects.model.variation, residual_error))
+    def estimate(subjects, start, options, *_, **__):
+        raise EstimateReachedError(SmoothRequest(subjects.model.variation, options.residual_error))
 
     monkeypatch.setattr(resampling, "estimate", estimate)
     with pytest.raises(EstimateReachedError) as reached:
