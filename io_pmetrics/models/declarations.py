@@ -17,6 +17,9 @@ from pkmodels.model import (
     parameter,
 )
 
+# With plain commas, a range could not be told from a random parameter's that has a decimal comma in it.
+_FIXED_EFFECT_WITH_RANGE = re.compile(r"([^(]*)\(\s*(\S+)\s+to\s+([^\s)]+)\s*\)\s*", re.IGNORECASE)
+
 
 @dataclass
 class Declarations:
@@ -66,6 +69,9 @@ def fields_of(text: str) -> list[str]:
 
 
 def _declare_parameter(declared: Declarations, text: str) -> None:
+    if with_range := _FIXED_EFFECT_WITH_RANGE.fullmatch(text):
+        _declare_fixed_effect_with_range(declared, *with_range.groups())
+        return
     # A plus that is not an exponent's sign means "keep positive", which only IT2B needs.
     name, *values = fields_of(re.sub(r"(?<![0-9.][eEdD])\+|!", "", text))
     if len(values) == 2 and "!" not in text:
@@ -81,3 +87,11 @@ def _declare_parameter(declared: Declarations, text: str) -> None:
             f"'{shortened(text)}' should be 'name, low, high' for a random parameter, 'name, start' for one that all "
             "subjects share, or 'name, value!' for a constant."
         )
+
+
+def _declare_fixed_effect_with_range(declared: Declarations, name_and_start: str, low: str, high: str) -> None:
+    name, *values = fields_of(name_and_start.strip())
+    if len(values) != 1 or "!" in name_and_start:
+        raise InputError("only a fixed effect takes a range in brackets, as in 'name, start (low to high)'.")
+    lower, upper = (number(bound.replace(",", ".")) for bound in (low, high))
+    declared.fixed_effects.append(FixedEffect(declared.declare(name, NAN), lower, upper, number(values[0])))

@@ -83,7 +83,8 @@ def covariates(
     Analysis
         Its table `covariates` has each relation's `estimate`, 95% interval and `p`, and whether it was `selected`.
         `effects` has the forest plot's numbers, `spread` the between-subject variability that is explained, and `steps`
-        the path of the search. `files["model.txt"]` is the model with the selected relations.
+        the path of the search. `files["model.txt"]` is the model with the selected relations, whose
+        coefficients a fit of it estimates again.
 
     Examples
     --------

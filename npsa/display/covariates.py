@@ -88,6 +88,6 @@ def _next_step_paragraph(findings: CovariateFindings) -> str:
     if options:
         command += f", adding {' and '.join(options)}"
     return paragraph(
-        "In model.txt a parameter stands for a subject with the reference values, and the coefficients are "
-        f"constants. Fit it with {command}."
+        "In model.txt a parameter stands for a subject with the reference values. The coefficients are fixed "
+        f"effects that start at these estimates. To estimate them with all the rest, fit it with {command}."
     )

@@ -10,13 +10,14 @@ place of its support points. `smooth_fit` estimates that, unless the run has kep
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
 
 from npsa.analyses.covariates.columns import usable_columns
 from npsa.analyses.covariates.likelihood_ratio import weakness
 from npsa.analyses.covariates.model_file import with_relations
-from npsa.analyses.covariates.relations import ChosenRelations, chosen_relations
-from npsa.analyses.covariates.search import CovariateSearch
+from npsa.analyses.covariates.relations import ChosenRelations, Coefficients, chosen_relations
+from npsa.analyses.covariates.search import CovariateSearch, RelationEstimate
 from npsa.analyses.covariates.tables import search_tables
 from npsa.engine.progress import Progress
 from npsa.likelihood.team import one_blas_thread
@@ -31,6 +32,10 @@ from pkmodels.subjects import Data
 _FAMILYWISE_ERROR = 0.05  # This is the chance of selecting anything where there is nothing.
 _EASIER_ENTRY = 4.0  # By default a relation enters at this multiple of the p at which it stays.
 _FEWEST_SUBJECTS = 6
+# A coefficient's range reaches so many half-widths of its 95% interval, within these multiples of its natural size.
+_REACH_IN_MARGINS = 4.0
+_LEAST_REACH = 0.5
+_MOST_REACH = 3.0
 
 
 @dataclass(frozen=True)
@@ -53,7 +58,7 @@ class CovariateFindings:
     run: Run
     tables: dict[str, pd.DataFrame]  # `covariates`, `effects`, `spread` and `steps`
     warnings: list[str]  # the notes too
-    model_text: str  # a model file with the selected relations
+    model_text: str  # a model file with the selected relations, whose coefficients are fixed effects
     smooth_options: list[str]  # those that ask a fit of that file for this run's variation and residual error
     sd_from: str  # the value from which the smooth population's residual error takes its SD
     tried_count: int  # how many relations were tried
@@ -92,14 +97,27 @@ def covariate_findings(
         run=run,
         tables=search_tables(search, estimates, relations.forced),
         warnings=smooth.population.warnings(messages),
-        # The coefficients are written as constants, so a fit of this file does not estimate them again.
-        model_text=with_relations(model, search.current.best.coefficients, estimated=False),
+        model_text=with_relations(model, search.current.best.coefficients, _reaches(search, estimates)),
         smooth_options=request_last_made(population).options_beside(model),
         sd_from=smooth.population.model.error.sd_from,
         tried_count=len(relations.tried),
         forward=forward,
         backward=backward,
     )
+
+
+def _reaches(search: CovariateSearch, estimates: Sequence[RelationEstimate]) -> Coefficients:
+    """How far a later fit may move each selected coefficient: far beyond its interval, and by a large effect at least.
+
+    The usual range of a fixed effect is a multiple of its start, which would pin a coefficient that is near 0.
+    """
+    reaches = {}
+    for estimate in estimates:
+        if estimate.selected:
+            natural_size = search.design.natural_size(estimate.term)
+            reach = np.fmax(_REACH_IN_MARGINS * estimate.margin, _LEAST_REACH * natural_size)
+            reaches[estimate.term] = float(min(reach, _MOST_REACH * natural_size))
+    return reaches
 
 
 def _require_something_to_test(data: Data, relations: ChosenRelations, skipped: Sequence[str]) -> None:

@@ -7,6 +7,7 @@ In a model file, #Pri lists the parameters, #Cov lists the covariates, and #Sec 
 relation multiplies its parameter, unless it `is_additive`, as it is where the parameter's range goes below 0.
 """
 
+import math
 import re
 from collections.abc import Collection
 
@@ -16,12 +17,12 @@ from npsa.analyses.covariates.relations import CATEGORICAL, EXPONENTIAL, POWER, 
 from pkmodels.model import Model
 
 
-def with_relations(model: Model, coefficients: Coefficients, estimated: bool) -> str:
+def with_relations(model: Model, coefficients: Coefficients, reaches: Coefficients | None = None) -> str:
     """The text of the model's file, with these terms added to it.
 
-    The coefficients come after the model's other parameters: as fixed effects that a fit would estimate if `estimated`,
-    or else as constants. The relations come first in #Sec and give the parameters new values, so the rest of the file
-    stays as it is.
+    The coefficients are fixed effects that start at these values, after the model's other parameters. `reaches` says
+    how far the range of each goes on either side. The relations come first in #Sec and give the parameters new values,
+    so the rest of the file stays as it is.
     """
     text = model_text(model)
     if not coefficients:
@@ -35,8 +36,8 @@ def with_relations(model: Model, coefficients: Coefficients, estimated: bool) ->
         name = _coefficient_name(term, taken_names)
         taken_names.add(name)
         line = f"{name.upper()}, {value:.5g}"
-        if not estimated:
-            line += "!"  # In #Pri this marks a constant.
+        if reaches is not None:
+            line += _range_text(value, reaches[term])
         parameter_lines.append(line)
         statements.append(_statement(term, name.upper()))
 
@@ -47,6 +48,12 @@ def with_relations(model: Model, coefficients: Coefficients, estimated: bool) ->
             # In #Cov the same mark means that values are carried forward, and not interpolated.
             covariate_lines.append(f"{covariate.name}!" if covariate.carry_forward else covariate.name)
     return with_lines(text, last={"pri": parameter_lines, "cov": covariate_lines}, first={"sec": statements})
+
+
+def _range_text(value: float, reach: float) -> str:
+    """The range in brackets, with its ends rounded to about a tenth of the reach."""
+    decimals = 1 - math.floor(math.log10(reach))
+    return f" ({round(value - reach, decimals):g} to {round(value + reach, decimals):g})"
 
 
 def _coefficient_name(term: CovariateTerm, taken_names: Collection[str]) -> str:

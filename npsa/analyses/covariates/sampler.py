@@ -261,7 +261,7 @@ class LikelihoodSampler:
         """The subjects, ready to be solved by a model that has these terms' coefficients as its last fixed effects."""
         if terms not in self._subjects_by_terms:
             population = self._smooth.population
-            text = with_relations(population.model, dict.fromkeys(terms, 0.0), estimated=True)
+            text = with_relations(population.model, dict.fromkeys(terms, 0.0))
             model = parse_model_text(text, population.model.source).with_sd_from(population.model.error.sd_from)
             accuracy = Accuracy(population.data, model, population.origin.solver)
             self._subjects_by_terms[terms] = Subjects(accuracy, self._threads)

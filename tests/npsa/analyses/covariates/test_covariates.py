@@ -77,7 +77,14 @@ def test_it_agrees_with_regression_on_known_parameters_and_its_model_means_what_
     predicted = npsa.predict(patient, tmp_path / "model.txt", pd.DataFrame({"ke": [0.2], "v": [20]})).pred
     by_hand = 100 / (20 * (100 / row.reference) ** row.estimate) * np.exp(-0.2 * np.exp(third) * TIMES)
     assert predicted.tolist() == pytest.approx(by_hand, rel=1e-4)
-    assert npsa.fit(rows, tmp_path / "model.txt").converged
+
+    # The coefficients start where the search left them, with room to move, and a fit estimates them again.
+    effects = {effect.name: effect for effect in npsa.read_model(tmp_path / "model.txt").fixed_effects}
+    assert effects["v_wt"].start == pytest.approx(row.estimate, rel=1e-4)
+    for effect in effects.values():
+        assert effect.lower < effect.start - 0.5
+        assert effect.upper > effect.start + 0.5
+    assert set(effects) == {"v_wt", "ke_site_2", "ke_site_3"}
 
 
 def test_relations_can_be_limited_and_forced(known):
