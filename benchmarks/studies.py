@@ -137,7 +137,7 @@ class Study:
         doses = self.doses(rng)
         times = np.sort(rng.uniform(0.02, 0.75, samples)) * doses.hours
         later_time = rng.uniform(0.8, 1) * doses.hours
-        return _with_samples(doses.rows, np.append(times, later_time))
+        return with_samples(doses.rows, np.append(times, later_time))
 
     def _residual_sd(self, true: Floats) -> Floats:
         constant, proportional, *_ = self.model.error.assays[0].coefficients
@@ -150,7 +150,7 @@ class Study:
         return solver.solve(subject_numbers, points[self.model.names].to_numpy()).predictions
 
 
-def _with_samples(doses: pd.DataFrame, times: Floats) -> pd.DataFrame:
+def with_samples(doses: pd.DataFrame, times: Floats) -> pd.DataFrame:
     """The dose rows, with an unmeasured sample at each time, in the order of time."""
     samples = pd.DataFrame({"time": np.round(times, 3), "out": -99.0})
     return pd.concat([doses, samples]).sort_values("time", kind="stable", ignore_index=True)
@@ -170,7 +170,7 @@ def _monitored_infusions(rng: Generator) -> pd.DataFrame:
     trough_hours = rng.uniform(10.5, 11.9, count)
     peak_hours = rng.uniform(1.5, 4, count)
     hours_after_dose = np.where(is_trough, trough_hours, peak_hours)
-    return _with_samples(_infusions(rng).rows, 12 * sampled_doses + hours_after_dose)
+    return with_samples(_infusions(rng).rows, 12 * sampled_doses + hours_after_dose)
 
 
 def _tablets(rng: Generator) -> PatientDoses:
@@ -183,7 +183,7 @@ def _sampled_tablets(rng: Generator) -> pd.DataFrame:
     """The tablets, with three samples after the first and one after the last."""
     doses = _tablets(rng)
     times = rng.uniform(low=[0.3, 2, 8, 38], high=[1.5, 6, 11.9, 47.9])
-    return _with_samples(doses.rows, times)
+    return with_samples(doses.rows, times)
 
 
 def _child_doses(rng: Generator) -> PatientDoses:
@@ -198,10 +198,10 @@ def _richly_sampled_child(rng: Generator) -> pd.DataFrame:
     """A child's doses, with a sample about every two hours."""
     doses = _child_doses(rng)
     times = np.arange(2, 49, 2) + rng.uniform(-0.4, 0.4, 24)
-    return _with_samples(doses.rows, times)
+    return with_samples(doses.rows, times)
 
 
-def _log_normal(count: int, rng: Generator, **median_and_sd: tuple[float, float]) -> pd.DataFrame:
+def log_normal(count: int, rng: Generator, **median_and_sd: tuple[float, float]) -> pd.DataFrame:
     """Independent log-normal parameters. Each keyword has a parameter's median, and the SD of its logarithm."""
     columns = {}
     for name, (median, sd) in median_and_sd.items():
@@ -210,14 +210,14 @@ def _log_normal(count: int, rng: Generator, **median_and_sd: tuple[float, float]
 
 
 def _two_compartment_population(count: int, rng: Generator) -> pd.DataFrame:
-    return _log_normal(count, rng, cl=(4, 0.4), v1=(35, 0.3), q=(7, 0.3), v2=(45, 0.3))
+    return log_normal(count, rng, cl=(4, 0.4), v1=(35, 0.3), q=(7, 0.3), v2=(45, 0.3))
 
 
 def _two_groups(slow_share: float, ratio: float) -> Callable[[int, Generator], pd.DataFrame]:
     """An oral population in which this share of the subjects has its clearance divided by the ratio."""
 
     def population(count: int, rng: Generator) -> pd.DataFrame:
-        points = _log_normal(count, rng, ka=(1.2, 0.4), cl=(8, 0.2), v=(50, 0.25))
+        points = log_normal(count, rng, ka=(1.2, 0.4), cl=(8, 0.2), v=(50, 0.25))
         is_slow = rng.random(count) < slow_share
         return points.assign(cl=points["cl"] / np.where(is_slow, ratio, 1))
 

@@ -117,6 +117,7 @@ def fit(
     >>> result.converged, list(result.theta)
     (True, ['cl', 'v', 'prob'])
     """
+    from npsa.analyses.checks.sense import sense_warnings
     from npsa.api.result import Result, write_report
     from npsa.engine.driver import Options, run
     from npsa.engine.plans import fitting_plan
@@ -139,5 +140,6 @@ def fit(
             max_time=max_time,
             resume=resume,
             labels=labels,
+            closing_checks=sense_warnings,
         )
         return Result._of(run(plan, options))

@@ -20,7 +20,8 @@ from npsa.fitters.method import StopReason
 from npsa.fitters.numerics.d_function import BOUND, UNSETTLED, estimate_bound
 from npsa.fitters.numerics.mixture import Mixture
 from npsa.likelihood.ranks import Ranks
-from npsa.results.fit_warnings import range_warnings, solver_warnings
+from npsa.results.fit_warnings import solver_warnings
+from npsa.results.range_advice import Edge, edge_warning, pressed_edges, shared_unknown_warnings
 from pkmodels.errors import InputError
 from pkmodels.notes import Kind, noted
 
@@ -78,6 +79,7 @@ class Closing:
         self._notes = [*self._problem.notes, *noted(Kind.SEARCH, self._state.notes if self._state else ())]
         self._own_reason = self._state.stop_reason if self._state else None  # None too if a phase is cut short
         self._guessed = False
+        self._pressed_edges: list[Edge] = []
 
     def outcome(self, save_first: Callable[[Outcome, Callable[[], None]], None]) -> Outcome:
         """`save_first(outcome, work)` runs `work`, the search for the bound, and saves `outcome` if that is slow."""
@@ -89,6 +91,9 @@ class Closing:
             described = self._problem.describe(mixture, self._search.fitter.suits_data, hurried, attempt)
         if not described.whole:
             self._own_reason = None
+        if self._own_reason:  # Where the points of an unfinished fit lie says nothing of the ranges.
+            pressed = self._stopper.attempt(partial(pressed_edges, self._problem.likelihood, searched), _PREDICTIONS)
+            self._pressed_edges = pressed or []
         bound = self._state.bound if self._state else None
         outcome = partial(self._outcome, mixture, disagreement, described)
         if self._own_reason and bound is not None:
@@ -162,6 +167,7 @@ class Closing:
             *noted(Kind.NOT_CONVERGED, [*self._notes, *notes]),
             *solver_warnings(likelihood, evaluations, failures, disagreement),
             *described.warnings,
-            *range_warnings(likelihood, mixture),
+            *map(edge_warning, self._pressed_edges),
+            *shared_unknown_warnings(likelihood, mixture.beta),
         ]
         return Outcome(mixture, reason, bound, disagreement, described, warnings, self._guessed)

@@ -16,7 +16,7 @@ from npsa.inputs.subset import as_only_output
 from npsa.likelihood.accuracy import Accuracy
 from npsa.likelihood.pk import PKLikelihood
 from npsa.likelihood.predictions import observation_rows
-from npsa.results.fit_warnings import MUCH_WEIGHT, weight_on_edges
+from npsa.results.range_advice import MUCH_WEIGHT, weight_on_edges
 from pkmodels.arrays import Floats
 from pkmodels.errors import InputError, listing, located
 from pkmodels.library import STRUCTURES, Structure, parameter_names

@@ -29,6 +29,7 @@ from npsa.populations.within.choice import TermEstimate
 from npsa.populations.within.design import unseen_term_warnings
 from npsa.populations.within.search import sought
 from npsa.results.error_unknowns import scales_by_output
+from npsa.results.range_advice import MUCH_WEIGHT, NEARLY_ALL_WEIGHT, Edge, edge_warning, estimated_effect_warnings
 from npsa.results.smooth import VARIATION_COLUMNS, Smooth
 from pkmodels.arrays import Floats, Integers
 from pkmodels.errors import listing
@@ -42,7 +43,6 @@ _STEPS_BETWEEN_PEAKS = 30  # The points on the line between two peaks at which t
 _LEAST_GROUP_SHARE = 0.03  # A peak that holds less of the population is not listed as a group.
 _FEW_SUBJECTS = 10  # With fewer subjects, the prior decides much of the between-subject variability.
 _LARGE_STANDARD_ERROR = 0.3  # Of the logarithm of a typical value.
-_NOTABLE_SHARE_AT_AN_EDGE = 0.1  # A warning says if more of the population is held at one edge of a range.
 
 
 def described(estimate: SmoothEstimate, subjects: Subjects, request: SmoothRequest, day: float, seed: int) -> Smooth:
@@ -254,7 +254,8 @@ def _group_of_each_component(population: Normals) -> Integers:
 
 def _warnings(estimate: SmoothEstimate, subjects: Subjects, transformed: Floats) -> list[str]:
     """All that the reader of an analysis should know of this population. `transformed` are draws from it."""
-    warnings = _too_little_data_warnings(estimate, subjects)
+    undetermined = _poorly_determined(estimate, subjects)
+    warnings = _too_little_data_warnings(subjects, undetermined)
     if not estimate.settled:
         text = "The smooth population was still moving when its rounds ended, so the data may not determine it well."
         warnings.append(Note(text, Kind.NOT_CONVERGED))
@@ -265,25 +266,12 @@ def _warnings(estimate: SmoothEstimate, subjects: Subjects, transformed: Floats)
         )
         warnings.append(Note(text, Kind.SAMPLING))
     warnings += _hard_to_sample_warnings(estimate, subjects)
-    warnings += _edge_warnings(subjects, transformed)
-    warnings += _changed_sign_warnings(estimate, subjects)
+    warnings += _edge_warnings(subjects, transformed, undetermined)
+    warnings += estimated_effect_warnings(estimate.model.fixed_effects, subjects.model.fixed_effects)
     return warnings
 
 
-def _changed_sign_warnings(estimate: SmoothEstimate, subjects: Subjects) -> list[str]:
-    """A warning for each fixed effect that has the other sign than in the fit, whose values the subjects' model has."""
-    warnings: list[str] = []
-    for effect, as_fitted in zip(estimate.model.fixed_effects, subjects.model.fixed_effects, strict=True):
-        if effect.start * as_fitted.start < 0:
-            text = (
-                f"The smooth population's {effect.name}, {effect.start:.4g}, has the other sign than the fit's. If "
-                f"that cannot be, as for a rate or a volume, fit again with `ranges={{'{effect.name}': (LOW, HIGH)}}`."
-            )
-            warnings.append(Note(text, Kind.RANGE))
-    return warnings
-
-
-def _too_little_data_warnings(estimate: SmoothEstimate, subjects: Subjects) -> list[str]:
+def _too_little_data_warnings(subjects: Subjects, undetermined: list[str]) -> list[str]:
     """A warning if there are few subjects, or else if their samples hardly determine some typical value."""
     if len(subjects) < _FEW_SUBJECTS:
         text = (
@@ -291,13 +279,12 @@ def _too_little_data_warnings(estimate: SmoothEstimate, subjects: Subjects) -> l
             "variability comes from a prior belief in a CV of about 30%."
         )
         return [Note(text, Kind.SAMPLING)]
-    names = _poorly_determined(estimate, subjects)
-    if not names:
+    if not undetermined:
         return []
     text = (
-        f"The study's samples hardly determine the typical value of {listing(names)}. Levels like those sampled "
-        "can still be forecast. Whatever else depends on it, such as an AUC or a peak when only troughs were "
-        "sampled, may be far off, and changes with the seed and the ranges. Narrow those, or add other samples."
+        f"The study's samples hardly determine the typical value of {listing(undetermined)}. Levels like those "
+        "sampled can still be forecast. Whatever else depends on it, such as an AUC or a peak when only troughs were "
+        "sampled, may be far off, and changes with the seed and the ranges. Hold it at a known value, or add samples."
     )
     return [Note(text, Kind.SAMPLING)]
 
@@ -315,18 +302,17 @@ def _hard_to_sample_warnings(estimate: SmoothEstimate, subjects: Subjects) -> li
     return [Note(text, Kind.SAMPLING)]
 
 
-def _edge_warnings(subjects: Subjects, transformed: Floats) -> list[str]:
-    """A warning for each side, lower or upper, on which a range holds back a notable share of these draws."""
-    warnings: list[str] = []
-    for side, is_held in zip(("lower", "upper"), subjects.scale.at_edges(transformed), strict=True):
-        names_and_shares = []
-        for name, share in zip(subjects.model.names, is_held.mean(axis=0), strict=True):
-            if share > _NOTABLE_SHARE_AT_AN_EDGE:
-                names_and_shares.append(f"{name} ({share:.0%})")
-        if names_and_shares:
-            text = (
-                f"Part of the smooth population is held at the {side} end of the range of {listing(names_and_shares)}. "
-                "Unless that is a true limit, widen it: no patient can be followed beyond it."
-            )
-            warnings.append(Note(text, Kind.RANGE))
+def _edge_warnings(subjects: Subjects, transformed: Floats, undetermined: list[str]) -> list[str]:
+    """A warning for each edge of a range that holds back a notable share of these draws.
+
+    A parameter that the samples leave `undetermined` may come to lie by an edge for no reason, so more is asked of it.
+    """
+    below, above = subjects.scale.at_edges(transformed)
+    warnings = []
+    for column, parameter in enumerate(subjects.model.parameters):
+        notable_share = NEARLY_ALL_WEIGHT if parameter.name in undetermined else MUCH_WEIGHT
+        if below[:, column].mean() > notable_share:
+            warnings.append(edge_warning(Edge(parameter.name, "lower", parameter.lower)))
+        if above[:, column].mean() > notable_share:
+            warnings.append(edge_warning(Edge(parameter.name, "upper", parameter.upper)))
     return warnings

@@ -155,7 +155,7 @@ class RunOrigin:
         notes_of_the_fit = at_level(Level.NOTE, self.run.warnings)
         own = [message for message in dict.fromkeys(own) if message not in notes_of_the_fit]
         of_the_run = [warning for warning in stops_and_warnings(self.run.warnings) if warning not in own]
-        passed_on = [_passed_on(warning) for warning in of_the_run if _bears_on(distribution, kind_of(warning))]
+        passed_on = [_passed_on(each) for each in of_the_run if _bears_on(distribution, kind_of(each), self.run)]
         others = len(of_the_run) - len(passed_on)
         if others:
             text = f"The run's summary has {others} warning(s) about its own subjects or support points."
@@ -196,10 +196,12 @@ class RunOrigin:
             return True
 
 
-def _bears_on(distribution: Distribution, kind: Kind) -> bool:
+def _bears_on(distribution: Distribution, kind: Kind, run: Run) -> bool:
     """Whether a run's warning of this kind bears on what is computed from this distribution."""
     if kind == Kind.TIME_UNIT:  # The fit has found the rates in that unit.
         return False
+    if kind == Kind.IMPLAUSIBLE:  # A smooth population that came after support points has had its own check of sense.
+        return distribution.is_discrete or not has_support_points(run)
     if distribution.allows_for_blunders and kind in (Kind.SUSPECT_ROW, Kind.UNEXPLAINED_SUBJECT):
         return False
     return distribution.is_discrete or kind not in _ABOUT_THE_SUPPORT_POINTS

@@ -17,15 +17,18 @@ from npsa.inputs.variation import require_visit_column
 from npsa.likelihood.team import one_blas_thread
 from npsa.populations.description import described
 from npsa.populations.distributions import NormalMixture
-from npsa.populations.estimation import EstimationOptions, Tell, estimate, first_guess
+from npsa.populations.estimation import EstimationOptions, SmoothEstimate, Tell, estimate, first_guess
 from npsa.populations.population import Population
 from npsa.populations.run_origin import fitted_model, population_of, smooth_mixture
+from npsa.populations.scale import Scale
+from npsa.populations.sense.individuals import Individuals, central_point
+from npsa.populations.sense.verdict import implausibilities
 from npsa.populations.subjects import Subjects
 from npsa.results.replacing import replace_smooth, require_replaceable
 from npsa.results.run import Run, has_support_points
 from npsa.results.smooth import Smooth, keep_smooth, kept_smooth
 from pkmodels.errors import InputError
-from pkmodels.notes import Kind, Note
+from pkmodels.notes import Kind, Note, reworded
 
 
 @dataclass(frozen=True)
@@ -115,7 +118,9 @@ def _estimated(support: Population, request: SmoothRequest, tell: Tell, threads:
         subjects = Subjects(with_request(support, in_force).bound_to(support.data), threads)
         start = first_guess(subjects.scale, support.distribution.points, support.distribution.weights)
         options = EstimationOptions(seed=run.seed, threads=threads, day=day, residual_error=in_force.residual_error)
-        record = described(estimate(subjects, start, options, tell_stage), subjects, request, day, run.seed)
+        smooth_estimate = estimate(subjects, start, options, tell_stage)
+        record = described(smooth_estimate, subjects, request, day, run.seed)
+        record = replace(record, warnings=[*_sense_warnings(support, smooth_estimate), *record.warnings])
     if run.method != "evaluate":
         return record
     text = (
@@ -123,6 +128,15 @@ def _estimated(support: Population, request: SmoothRequest, tell: Tell, threads:
         "only its start."
     )
     return replace(record, warnings=[Note(text, Kind.POINTS), *record.warnings])
+
+
+def _sense_warnings(support: Population, smooth_estimate: SmoothEstimate) -> list[str]:
+    """The check of sense for a smooth population. The run's own was of its support points, whose curves differ."""
+    model = smooth_estimate.model
+    scale = Scale(model.parameters)
+    points = [central_point(scale.points(own.transformed), own.weights) for own in smooth_estimate.posteriors]
+    individuals = Individuals(support.data, model, support.origin.solver, np.array(points), support.units.unit("time"))
+    return [reworded(each, f"In the smooth population: {each}") for each in implausibilities(individuals)]
 
 
 def smooth_for_report(run: Run, tell: Tell = lambda _: None, threads: int | None = None) -> None:

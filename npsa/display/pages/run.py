@@ -95,6 +95,7 @@ def _verdict(result: Run) -> Section:
         messages += [*smooth.warnings, *misfit_warnings(smooth), *shrinkage_notes(smooth)]
     if checks := kept_checks(result):
         messages += [each for each in checks.warnings if kind_of(each) == Kind.MISFIT]
+    messages = list(dict.fromkeys(messages))
     warnings = stops_and_warnings(messages)
     count = f"Read the {len(warnings)} warning(s) below." if warnings else "There are no warnings."
     return Section(

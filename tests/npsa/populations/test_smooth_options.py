@@ -127,7 +127,7 @@ def test_a_fixed_effect_that_changes_its_sign_in_the_smooth_population_is_named(
     text = CLEARANCE.replace("#Sec", "Offset, 1 / #Sec").replace("X(1)/V", "X(1)/V - Offset")
     study = two_visits().assign(out=lambda table: table["out"] + 2)
     run = npsa.evaluate(study, model(text), pd.DataFrame({"cl": [4.0], "v": [30.0], "prob": [1]}))
-    assert any("has the other sign than the fit's" in warning for warning in npsa.population(run, threads=1).warnings)
+    assert any("has the other sign than its start" in warning for warning in npsa.population(run, threads=1).warnings)
 
 
 def test_a_loaded_run_follows_a_population_that_was_replaced_in_its_folder(tmp_path):

@@ -22,6 +22,7 @@ from helpers import ONE_COMPARTMENT, lines, model
 
 EXACT = f"{ONE_COMPARTMENT} / #Err / G=1! / 0.001, 0.02, 0, 0"
 TIMES = np.array([0.5, 1, 2, 4, 8])
+AS_WRITTEN = pytest.mark.filterwarnings("ignore:The fixed effect .* is taken as written")
 
 
 class KnownStudy(NamedTuple):
@@ -60,6 +61,7 @@ def known():
     return KnownStudy(npsa.fit(rows, model(EXACT)), rows, wt, v)
 
 
+@AS_WRITTEN
 def test_it_agrees_with_regression_on_known_parameters_and_its_model_means_what_it_found(known, tmp_path):
     run, rows, wt, v = known
     found = npsa.covariates(run, out=tmp_path)
@@ -85,6 +87,9 @@ def test_it_agrees_with_regression_on_known_parameters_and_its_model_means_what_
         assert effect.lower < effect.start - 0.5
         assert effect.upper > effect.start + 0.5
     assert set(effects) == {"v_wt", "ke_site_2", "ke_site_3"}
+    moved = (tmp_path / "model.txt").read_text().replace(f"{row.estimate:.5g} (", "0.4 (")
+    refit = npsa.fit(rows, model(moved), method="lognormal", threads=1)
+    assert refit.fixed["v_wt"] == pytest.approx(line.slope, abs=0.5 * line.stderr)
 
 
 def test_relations_can_be_limited_and_forced(known):
@@ -193,6 +198,7 @@ def test_an_effect_that_shows_only_within_subjects_is_found(monkeypatch):
     assert max(gradient_errors) < 1e-3
 
 
+@AS_WRITTEN
 def test_a_parameter_that_can_be_negative_gets_an_added_effect(tmp_path):
     rng = np.random.default_rng(4)
     age = np.linspace(20, 80, 25)
