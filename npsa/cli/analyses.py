@@ -40,7 +40,7 @@ def tables(given: Annotated[Keywords, From(npsa.tables)]) -> None:
 
 
 def exposure(given: Annotated[Keywords, From(npsa.exposure)]) -> None:
-    show_table(npsa.exposure(**given), given["out"])
+    show_table(npsa.exposure(**given, progress=True), given["out"])
 
 
 def simulate(given: Annotated[Keywords, From(npsa.simulate)]) -> None:

@@ -161,9 +161,15 @@ class Spans:
         self.windows.append(Window.of(subject, block, span.start, span.end, self._intervals))
         self.spans.append(span)
 
-    def profiles(self, points: Iterable[Floats]) -> Iterator[Profiles]:
-        """The profiles of each span in turn. `points` has an array of points for each span."""
-        solved = curves(self._population, self._data, self._windows_with_troughs(), self._output, points)
+    def profiles(
+        self, points: Iterable[Floats], predictor: Predictor | None = None, threads: int = 1
+    ) -> Iterator[Profiles]:
+        """The profiles of each span in turn. `points` has an array of points for each span.
+
+        A `predictor` solves them in place of the population for which the spans were chosen.
+        """
+        windows = self._windows_with_troughs()
+        solved = curves(predictor or self._population, self._data, windows, self._output, points, threads=threads)
         for number, levels in zip(range(len(self.spans)), solved, strict=True):
             yield self._profiles_from(number, levels)
 

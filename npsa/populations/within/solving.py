@@ -3,7 +3,7 @@
 A *path* is a row with the deviation, on the log scale, of each varying quantity in each of a subject's periods.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -21,11 +21,15 @@ from pkmodels.variation import Variation
 
 _VALUES_AT_ONCE = 1 << 22  # This bounds the memory that the rows with their paths take.
 
+GivenPeriods = Periods | Mapping[str, Periods] | None
+"""The periods of one patient, or those of several subjects by their IDs, or None if they are yet to be chosen."""
 
-def bind(data: Data, model: Model, solver: str, variation: Variation, periods: Periods | None = None) -> Accuracy:
+
+def bind(data: Data, model: Model, solver: str, variation: Variation, periods: GivenPeriods = None) -> Accuracy:
     """The model joined to these data, with this variation within subjects if it has any terms.
 
     `periods` are given if all the data's subjects are versions of one patient, whose paths go with those periods.
+    Versions of several subjects have theirs by ID.
     """
     if not variation.terms:
         return Accuracy(data, model, solver)
@@ -65,22 +69,24 @@ class VaryingAccuracy(Accuracy):
     Its `system`, and the solvers for a search and for a result, are those of the model with no variation.
     """
 
-    def __init__(self, data: Data, model: Model, solver: str, variation: Variation, periods: Periods | None) -> None:
+    def __init__(self, data: Data, model: Model, solver: str, variation: Variation, periods: GivenPeriods) -> None:
         super().__init__(data, model, solver)
         self.variation = variation
-        self._periods_of_the_patient = periods
+        self._given_periods = periods
         self.timed_like: Sequence[Subject] = data.subjects
 
     def periods_for_posteriors(self) -> list[Periods]:
         """The periods in which each subject's path is to be estimated."""
         subjects = self.system.data.subjects
-        if self._periods_of_the_patient is not None:
-            return [self._periods_of_the_patient] * len(subjects)
+        if isinstance(self._given_periods, Periods):
+            return [self._given_periods] * len(subjects)
+        if self._given_periods is not None:
+            return [self._given_periods[subject.id] for subject in subjects]
         return [periods_for_posterior(subject, self.variation) for subject in subjects]
 
     @cached_property
     def _periods_for_predictions(self) -> list[Periods]:
-        if self._periods_of_the_patient is not None:
+        if self._given_periods is not None:
             return self.periods_for_posteriors()
         return [periods_for_simulation(subject, self.variation) for subject in self.timed_like]
 

@@ -19,7 +19,7 @@ from helpers import ONE_COMPARTMENT, bolus_study, data, model
 
 COMMANDS = get_command(application()).commands
 NOT_COMPUTING = {"models", "convert", "check"}
-QUICK = {"nca", "assay", "predict", "exposure"}
+QUICK = {"nca", "assay", "predict"}
 RELEASED_SPELLINGS = {
     "simulate": {"--subjects", "--sampling"},
     "pta": {"--subjects", "--sampling", "--measure", "--success", "--below"},

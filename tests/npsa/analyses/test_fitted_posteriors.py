@@ -1,0 +1,105 @@
+"""The fitted subjects under the smooth population, against plain Monte Carlo with kinetics of its own."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import npsa
+from npsa.populations.smooth import smooth_fit
+
+from helpers import model
+
+TEXT = "#Pri / CL, 0.2, 80 / V, 3, 800 / #Sec / Ke = CL/V / #Out / Y(1) = X(1)/V / #Err / G=1! / 0.1, 0.1, 0, 0"
+SAMPLE_TIMES = np.array([2, 10])
+DRAWS = 100_000
+DRIFT_SD = np.sqrt(np.log(1 + 0.3**2))
+MEMORY = 96
+
+
+def fitted(variation):
+    """Twelve subjects who take 500 every 12 hours for ten days, and are sampled only after the first dose."""
+    rng = np.random.default_rng(2)
+    rows = []
+    for number in range(12):
+        clearance, volume = rng.lognormal(np.log([4, 50]), [0.3, 0.2])
+        true = 500 / volume * np.exp(-clearance / volume * SAMPLE_TIMES)
+        rows.append((f"s{number}", 0, 500, 19, 12, None))
+        for time, level in zip(SAMPLE_TIMES, rng.normal(true, 0.1 + 0.1 * true), strict=True):
+            rows.append((f"s{number}", time, None, None, None, level))
+    study = pd.DataFrame(rows, columns=["id", "time", "dose", "addl", "ii", "out"])
+    return npsa.fit(study, model(TEXT), sd_from="prediction", residual_error="model", variation=variation, threads=1)
+
+
+@pytest.fixture(scope="module")
+def steady():
+    return fitted("none")
+
+
+def population_draws(run):
+    population = smooth_fit(npsa.read_population(run), lambda _: None, threads=1).population
+    return population.distribution.draw(DRAWS, np.random.default_rng(0)).T
+
+
+def posterior_weights(run, subject, levels):
+    """`levels` has a row for each draw from the population, and a column for each sample."""
+    observed = run.pred.obs[run.pred.id == subject].to_numpy()
+    sd = 0.1 + 0.1 * levels
+    weights = (np.exp(-0.5 * ((observed - levels) / sd) ** 2) / sd).prod(axis=1)
+    return weights / weights.sum()
+
+
+def assert_like_brute_force(run, table, name, values, levels):
+    """The columns of a measure must be the posterior mean and SD of its `values` at the draws."""
+    errors = []
+    ratios = []
+    for row in table.to_dict("records"):
+        weights = posterior_weights(run, row["id"], levels)
+        mean = weights @ values
+        sd = np.sqrt(weights @ (values - mean) ** 2)
+        errors.append((row[name] - mean) / sd)
+        ratios.append(row[f"{name}_sd"] / sd)
+    assert np.abs(errors).max() < 0.2
+    assert np.mean(ratios) == pytest.approx(1, abs=0.05)
+    assert ratios == pytest.approx(np.ones(len(ratios)), abs=0.25)
+
+
+def test_exposure_has_the_mean_and_the_sd_of_the_posterior(steady):
+    clearance, volume = population_draws(steady)
+    rate = clearance / volume
+    levels = 500 / volume[:, None] * np.exp(-np.outer(rate, SAMPLE_TIMES))
+    table = npsa.exposure(steady, start=0, end=12, threads=1)
+    assert_like_brute_force(steady, table, "auc", 500 / clearance * -np.expm1(-12 * rate), levels)
+    assert_like_brute_force(steady, table, "peak", 500 / volume, levels)
+    assert npsa.exposure(steady, start=0, end=12, threads=2).equals(table)
+
+
+def test_exposure_long_after_the_samples_has_the_drift_in_its_sd():
+    run = fitted(f"CL drift 30% memory {MEMORY}")
+    clearance, volume = population_draws(run)
+    rng = np.random.default_rng(1)
+    deviation = rng.normal(0, DRIFT_SD, DRAWS)
+    correlation = np.exp(-2 / MEMORY)
+    amount = np.zeros(DRAWS)
+    late_auc = np.zeros(DRAWS)
+    levels = []
+    for time in range(0, 240, 2):
+        if time % 12 == 0:
+            amount += 500
+        clearance_now = clearance * np.exp(deviation)
+        eliminated = amount * -np.expm1(-2 * clearance_now / volume)
+        amount -= eliminated
+        if time >= 228:
+            late_auc += eliminated / clearance_now
+        if time + 2 in SAMPLE_TIMES:
+            levels.append(amount / volume)
+        deviation = correlation * deviation + rng.normal(0, DRIFT_SD * np.sqrt(1 - correlation**2), DRAWS)
+    table = npsa.exposure(run, start=228, end=240, threads=1)
+    assert_like_brute_force(run, table, "auc", late_auc, np.transpose(levels))
+
+
+def test_exposure_can_still_be_that_of_the_support_points(steady):
+    table = npsa.exposure(steady, start=0, end=12, population="support")
+    posteriors = steady.posterior.prob.to_numpy().reshape(len(table), -1)
+    assert table.peak.tolist() == pytest.approx(posteriors @ (500 / steady.theta.v))
+    with pytest.raises(npsa.InputError, match="must be 'smooth' or 'support'"):
+        npsa.exposure(steady, population="split")
