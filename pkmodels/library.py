@@ -1,12 +1,14 @@
-"""Ready-made models. The compartment models have Pmetrics 3's names and parameters."""
+"""Ready-made models. The `STRUCTURES` have Pmetrics 3's names and parameters, and the others are built on them."""
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
+from enum import StrEnum
+from itertools import product
 
 from pkmodels.compartments import Compartments
 from pkmodels.error_model import ErrorModel, ErrorScale, OutputAssay
 from pkmodels.errors import InputError, suggestion
-from pkmodels.expressions import Expr
+from pkmodels.expressions import ZERO, Expr
 from pkmodels.model import Covariate, Model, Parameter, amount, covariate, parameter, rate
 
 Ranges = Mapping[str, tuple[float, float]]
@@ -66,6 +68,92 @@ STRUCTURES = {
     "three_comp_bolus": Structure(12, True, "ke", (("k23", "k32"), ("k24", "k42")), "v"),
     "three_comp_bolus_cl": Structure(12, True, "cl", (("q3", "v3"), ("q4", "v4")), "v2"),
 }
+TRANSIT_COMPARTMENTS = 3
+"""How many a dose passes before the depot. With a fixed number, the model is linear and takes any number of doses."""
+
+
+class Absorption(StrEnum):
+    """How a bolus reaches the central compartment. The values are the words of the models' names."""
+
+    NONE = "iv"
+    FIRST_ORDER = "bolus"
+    TRANSIT = "transit"
+    ZERO_ORDER = "zero_order"
+
+
+@dataclass(frozen=True)
+class CompartmentModel:
+    """One of the `STRUCTURES`, whose name is `base`, perhaps with another absorption or with saturable elimination.
+
+    Transit absorption adds the mean transit time `mtt`, and zero-order absorption has the duration `d1`. Saturable
+    elimination has `vmax`, an amount per time, and the concentration `km` in place of the clearance.
+    """
+
+    base: str
+    absorption: Absorption
+    is_saturable: bool = False
+
+    @property
+    def structure(self) -> Structure:
+        return STRUCTURES[self.base]
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        names = list(self.structure.names)
+        if self.is_saturable:
+            place = names.index("cl")
+            names[place : place + 1] = ["vmax", "km"]
+        if self.absorption == Absorption.TRANSIT:
+            names.insert(0, "mtt")
+        if self.absorption == Absorption.ZERO_ORDER:
+            names.insert(0, "d1")
+        return tuple(names)
+
+    @property
+    def transit_compartments(self) -> int:
+        return TRANSIT_COMPARTMENTS if self.absorption == Absorption.TRANSIT else 0
+
+    def equations(self, values: Mapping[str, Expr]) -> tuple[list[Expr], Expr, Compartments | None]:
+        """The derivatives, the concentration, and the same system in the form with an exact solution, if it has one.
+
+        The transit compartments come first, then any depot, the central compartment and the peripheral ones.
+        """
+        chain = self.transit_compartments
+        central = chain + (1 if self.structure.depot else 0)
+        concentration = amount(central) / values[self.structure.volume]
+        if self.is_saturable:
+            values = {**values, "cl": values["vmax"] / (values["km"] + concentration)}
+        system = self.structure.compartments(values)
+        derivatives = system.derivatives([amount(chain + k) for k in range(system.size)], rate(0))
+        if chain:
+            flows = [chain / values["mtt"] * amount(k) for k in range(chain)]
+            passing = [inflow - outflow for inflow, outflow in zip([ZERO, *flows], flows, strict=False)]
+            derivatives = [*passing, flows[-1] + derivatives[0], *derivatives[1:]]
+        return derivatives, concentration, None if chain or self.is_saturable else system
+
+
+_COUNTS = ("one", "two", "three")
+MOST_COMPARTMENTS = len(_COUNTS)
+
+
+def compartment_model_name(compartments: int, absorption: Absorption, is_saturable: bool = False) -> str:
+    """The name of the model in terms of clearances that has so many compartments, without those of its absorption."""
+    return f"{_COUNTS[compartments - 1]}_comp_{absorption}_{'mm' if is_saturable else 'cl'}"
+
+
+def _compartment_models() -> dict[str, CompartmentModel]:
+    models = {}
+    for name, structure in STRUCTURES.items():
+        models[name] = CompartmentModel(name, Absorption.FIRST_ORDER if structure.depot else Absorption.NONE)
+    for is_saturable, absorption, count in product((False, True), Absorption, range(1, MOST_COMPARTMENTS + 1)):
+        has_depot = absorption in (Absorption.FIRST_ORDER, Absorption.TRANSIT)
+        base = compartment_model_name(count, Absorption.FIRST_ORDER if has_depot else Absorption.NONE)
+        name = compartment_model_name(count, absorption, is_saturable)
+        models[name] = CompartmentModel(base, absorption, is_saturable)
+    return models
+
+
+COMPARTMENT_MODELS = _compartment_models()
 _ALIASES = {alias: name for name, structure in STRUCTURES.items() for alias in structure.aliases}
 # A compartment model gets a lag, or a bioavailability, by being given a parameter with one of these names.
 _LAGS, _FRACTIONS = ("tlag", "tlag1", "lag", "lag1"), ("fa", "fa1", "f", "f1")
@@ -78,7 +166,7 @@ _VORICONAZOLE_RANGES = {
     "kcp": (0.05, 10.0),
     "kpc": (0.05, 10.0),
 }
-NAMES = (*STRUCTURES, "voriconazole")
+NAMES = (*COMPARTMENT_MODELS, "voriconazole")
 
 
 def library_name(text: str) -> str | None:
@@ -89,19 +177,19 @@ def library_name(text: str) -> str | None:
 
 def library_model(name: str, ranges: Ranges, error: ErrorModel) -> Model:
     """Build a library model. Only `voriconazole` has ranges of its own, which `ranges` may replace."""
-    if name not in STRUCTURES:
+    if name not in COMPARTMENT_MODELS:
         return _voriconazole(_parameters(name, {**_VORICONAZOLE_RANGES, **ranges}), error)
     parameters = _parameters(name, ranges)
-    structure = STRUCTURES[name]
     values = {item.name: parameter(index) for index, item in enumerate(parameters)}
-    system = structure.compartments(values)
+    derivatives, concentration, system = COMPARTMENT_MODELS[name].equations(values)
     return Model(
         parameters,
-        tuple(system.derivatives([amount(index) for index in range(system.size)], rate(0))),
-        (amount(system.central) / values[structure.volume],),
+        tuple(derivatives),
+        (concentration,),
         error,
         compartments=system,
         lag=dict(enumerate(values[key] for key in _LAGS if key in values)),
+        duration={0: values["d1"]} if "d1" in values else {},
         bioavailability=dict(enumerate(values[key] for key in _FRACTIONS if key in values)),
         source=name,
     )
@@ -109,15 +197,15 @@ def library_model(name: str, ranges: Ranges, error: ErrorModel) -> Model:
 
 def parameter_names(name: str, offered: Collection[str] = ()) -> tuple[str, ...]:
     """A library model's parameter names, with a lag and a bioavailability if those are among the names `offered`."""
-    if name not in STRUCTURES:
+    if name not in COMPARTMENT_MODELS:
         return tuple(_VORICONAZOLE_RANGES)
     optional = [[key for key in keys if key in offered][:1] for keys in (_LAGS, _FRACTIONS)]
-    return (*STRUCTURES[name].names, *optional[0], *optional[1])
+    return (*COMPARTMENT_MODELS[name].names, *optional[0], *optional[1])
 
 
 def default_error(name: str) -> ErrorModel | None:
     """The error model that comes with a library model, or None if the user must give one."""
-    if name in STRUCTURES:
+    if name in COMPARTMENT_MODELS:
         return None
     return ErrorModel((ErrorScale("gamma", 1.0, True),), (OutputAssay((0.02, 0.1, 0.0, 0.0)),), "prediction")
 
@@ -127,7 +215,7 @@ def _parameters(model: str, ranges: Ranges) -> tuple[Parameter, ...]:
     for name in ranges:
         if name not in names:
             known = ", ".join(parameter_names(model))
-            if model in STRUCTURES:
+            if model in COMPARTMENT_MODELS:
                 known += ", and optionally tlag and fa"
             raise InputError(f"{model} has no parameter '{name}'; it has {known}.{suggestion(name, names)}")
     if missing := [name for name in names if name not in ranges]:

@@ -78,7 +78,8 @@ class _Routes:
         self.infused = indices(model.derivatives, "rate")
         self.uses_time = bool(indices(model.derivatives, "time"))
         routed = [input for input, place in model.bolus_compartments.items() if place != NOWHERE]
-        self.inputs = len({*self.infused, *routed, *model.lag, *model.bioavailability})  # how many the model names
+        named = {*self.infused, *routed, *model.lag, *model.duration, *model.bioavailability}
+        self.inputs = len(named)
 
     def problems(self, subject: Subject) -> Iterator[tuple[int | None, str]]:
         model = self.model
@@ -121,6 +122,8 @@ class _Routes:
         bolused = {d.input for subject in data.subjects for d in subject.doses if d.amount and not d.duration}
         for input in sorted({*model.lag, *model.bioavailability} - bolused):
             yield f"there is no bolus of input {input + 1}, so the model's lag or bioavailability for it does nothing."
+        for input in sorted(model.duration.keys() - bolused):
+            yield f"there is no bolus of input {input + 1}, so the model's duration for it does nothing."
         for input in sorted(bolused):
             if (place := model.bolus_compartment(input)) < len(model.derivatives) and place not in self.observable:
                 text = f"boluses of input {input + 1} enter compartment {place + 1}, on which no output depends."

@@ -109,10 +109,13 @@ class Model:
     """A structural model with its parameter ranges and error model.
 
     Every model has differential equations. `compartments`, if given, is the same system in a form
-    that has an exact solution. `initial` is keyed by compartment; `lag`, `bioavailability` and
-    `bolus_compartments` by input. An `explicit` model's amounts never change: they only hold the doses for
-    its formulae. `text` is the model as a Pmetrics file, if it was read from one. `variation` is what the model asks
-    of the smooth population about variation within a subject. It changes no prediction by itself.
+    that has an exact solution. `initial` is keyed by compartment; `lag`, `duration`, `bioavailability` and
+    `bolus_compartments` by input. A bolus with a `duration` enters its compartment at a constant rate for that long,
+    which is zero-order absorption. An `explicit` model's amounts never change: they only hold the doses for
+    its formulae.
+
+    `text` is the model as a Pmetrics file, if it was read from one. `variation` is what the model asks of the smooth
+    population about variation within a subject. It changes no prediction by itself.
 
     The last so many fixed effects are `multipliers`, which take new values in each of a subject's periods.
     `dose_multiplier` scales every dose, infused or not. `multipliers.py` makes such models.
@@ -127,6 +130,7 @@ class Model:
     compartments: Compartments | None = None
     initial: Mapping[int, Expr] = field(default_factory=dict)
     lag: Mapping[int, Expr] = field(default_factory=dict)
+    duration: Mapping[int, Expr] = field(default_factory=dict)
     bioavailability: Mapping[int, Expr] = field(default_factory=dict)
     bolus_compartments: Mapping[int, int] = field(default_factory=dict)
     compartment_names: tuple[str, ...] = ()
@@ -163,7 +167,7 @@ class Model:
     @property
     def expressions(self) -> list[Expr]:
         """Everything that the model computes."""
-        by_index = (self.initial, self.lag, self.bioavailability)
+        by_index = (self.initial, self.lag, self.duration, self.bioavailability)
         return [*self.derivatives, *self.outputs, *(e for block in by_index for e in block.values())]
 
     @property
@@ -215,6 +219,7 @@ class Model:
             compartments=compartments,
             initial=each_changed(self.initial),
             lag=each_changed(self.lag),
+            duration=each_changed(self.duration),
             bioavailability=each_changed(self.bioavailability),
         )
 
@@ -226,6 +231,11 @@ class Model:
 
     def bolus_compartment(self, input: int) -> int:
         return self.bolus_compartments.get(input, input)
+
+    def is_absorbed(self, input: int) -> bool:
+        """Whether an input's boluses have a bioavailability or a duration, or enter where no output measures."""
+        is_measured = self.bolus_compartment(input) in indices(self.outputs, "amount")
+        return input in self.bioavailability or input in self.duration or not is_measured
 
     def __repr__(self) -> str:
         return f"<Model {self.source}: {', '.join(self.names)}>"

@@ -1,7 +1,8 @@
 """The event schedule: what happens when, for every solver.
 
 Everything that does not depend on the parameters is decided here, as flat tables. Boluses have a table of their own,
-because their lag does depend on the parameters. `solvers.event_loop` merges the boluses and the other events by time.
+because their lag and their duration do depend on the parameters. `solvers.event_loop` merges the boluses and the other
+events by time.
 """
 
 import math

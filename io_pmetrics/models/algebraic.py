@@ -8,7 +8,7 @@ from io_pmetrics.models.blocks import Line
 from pkmodels.compartments import Compartments
 from pkmodels.errors import InputError, located, suggestion
 from pkmodels.expressions import ZERO, Expr, indices
-from pkmodels.library import STRUCTURES, library_name
+from pkmodels.library import COMPARTMENT_MODELS, STRUCTURES, library_name
 
 # Pmetrics 3.0 counted the depot as a compartment. Each entry has a model's name in 3.0, its name today, and a map from
 # today's parameter names to those of 3.0.
@@ -70,6 +70,8 @@ def algebraic_system(variables: Mapping[str, Expr], named: Line | None, source: 
 def _from_library(variables: Mapping[str, Expr], line: Line) -> tuple[Compartments, list[str]]:
     written = line.text.lower()
     name = library_name(written) or ""
+    if name in COMPARTMENT_MODELS.keys() - STRUCTURES.keys():
+        raise line.error(f"{line.shown} cannot be named in a file. `npsa models {name}` prints its equations.")
     if name not in STRUCTURES:
         hint = suggestion(written, STRUCTURES)
         raise line.error(f"{line.shown} is neither an equation nor a compartment model of `npsa models`.{hint}")

@@ -9,8 +9,8 @@ from io_pmetrics.text import DASHES
 from pkmodels.errors import Faults, InputError, listing, located, shortened, suggestion
 
 MAX_CHARACTERS, MAX_STATEMENTS = 500_000, 3000
-_PREFIXES = ("pri", "cov", "sec", "bol", "ini", "lag", "dif", "eqn", "out", "err", "wit", "ext", "tem")
-_HEADERS = "#Pri, #Cov, #Sec, #Bol, #Ini, #F, #Lag, #Dif, #Out, #Err and #Within"
+_PREFIXES = ("pri", "cov", "sec", "bol", "ini", "lag", "dur", "dif", "eqn", "out", "err", "wit", "ext", "tem")
+_HEADERS = "#Pri, #Cov, #Sec, #Bol, #Ini, #F, #Lag, #Dur, #Dif, #Out, #Err and #Within"
 _TERM_OF_C = re.compile(r"c\s+(drift|visits)(\s+(memory\s+)?[\d.].*)?", re.IGNORECASE)
 
 

@@ -159,6 +159,7 @@ _ASSIGNS: dict[str, tuple[tuple[str, ...], Expr]] = {
     "ini": (("x",), ZERO),
     "f": (("fa",), ONE),
     "lag": (("tlag", "lag"), ZERO),
+    "dur": (("dur",), ZERO),
     "dif": (("xp", "dx"), NAN),
     "out": (("y",), NAN),
 }

@@ -41,13 +41,13 @@ def parse_model_text(text: str, source: str, numbers: Sequence[int] = ()) -> Mod
     secondary = run_block("sec", blocks.get("sec", []), CodeBlock(declared.variables, set()), faults)
     code = {
         name: run_block(name, blocks.get(name, []), secondary, faults)
-        for name in ("bol", "ini", "f", "lag", "dif", "out")
+        for name in ("bol", "ini", "f", "lag", "dur", "dif", "out")
     }
     error = read_error_model(blocks["err"], 0 if faults else max(code["out"].elements) + 1, faults)
     faults.raise_any()
     if len(walk(value for block in code.values() for value in block.elements.values())) > MAX_OPERATIONS:
         raise InputError(located(f"the model is over the limit of {MAX_OPERATIONS:,} operations. Simplify it.", source))
-    for name in ("ini", "f", "lag"):
+    for name in ("ini", "f", "lag", "dur"):
         _refuse(code[name], *_KINDS)
 
     routes = _routes(code["bol"])
@@ -81,6 +81,7 @@ def parse_model_text(text: str, source: str, numbers: Sequence[int] = ()) -> Mod
         compartments=compartments,
         initial=code["ini"].elements,
         lag=code["lag"].elements,
+        duration=code["dur"].elements,
         bioavailability=code["f"].elements,
         bolus_compartments=routes,
         explicit=explicit,
@@ -118,7 +119,7 @@ def _explicit(code: dict[str, CodeBlock], outputs: list[Expr]) -> tuple[list[Exp
     """
     moving = [k for k, output in enumerate(outputs) if indices([output], "amount") or indices([output], "rate")]
     lines = [code["out"].lines[k] for k in moving]
-    if lines := lines + [line for name in ("bol", "ini", "lag") for line in code[name].lines.values()]:
+    if lines := lines + [line for name in ("bol", "ini", "lag", "dur") for line in code[name].lines.values()]:
         raise lines[0].error(
             "this needs compartments, but there are no equations in #Dif, and no Ke to choose an algebraic model. "
             "Write the equations, or define Ke in #Pri or #Sec (such as Ke = CL/V)."

@@ -8,7 +8,7 @@ from itertools import chain, count
 from io_pmetrics.models.within_block import variation_statements
 from pkmodels.error_model import ErrorModel, ErrorScale
 from pkmodels.expressions import NAN, Expr, walk
-from pkmodels.library import STRUCTURES
+from pkmodels.library import COMPARTMENT_MODELS, STRUCTURES
 from pkmodels.model import NOWHERE, Model
 from pkmodels.variation import LEFT_TO_THE_DATA
 
@@ -51,6 +51,7 @@ def as_model_file(model: Model, labels: Mapping[Expr, str]) -> str:
         "Ini": assignments("X", model.initial),
         "F": assignments("FA", model.bioavailability),
         "Lag": assignments("TLAG", model.lag),
+        "Dur": assignments("DUR", model.duration),
         "Eqn": [structure] if structure else [],
         "Dif": [] if model.compartments else assignments("XP", dict(enumerate(model.derivatives))),
         "Out": assignments("Y", dict(enumerate(model.outputs))),
@@ -65,8 +66,8 @@ def _structure(model: Model) -> tuple[str, dict[str, Expr]]:
     """The library model that has the model's compartments, if any, and the rate constants that must be named for it."""
     if (system := model.compartments) is None:
         return "", {}
-    if model.source in STRUCTURES:  # its parameters have the right names already
-        return model.source, {}
+    if model.source in COMPARTMENT_MODELS:  # its parameters have the right names already
+        return COMPARTMENT_MODELS[model.source].base, {}
     shape = ("ke", system.ka is not None, len(system.exchange))
     name, found = next(
         (name, each) for name, each in STRUCTURES.items() if (each.elimination, each.depot, len(each.exchange)) == shape

@@ -51,7 +51,7 @@ def explore(
     seed : int, default 0
         The seed of the points that are drawn from the model's ranges.
     threads : int, optional
-        How many threads to use in finding a library model's ranges; by default all cores.
+        It has no effect, since the work needs only one.
     max_time : float, optional
         The seconds after which to stop. An analysis that is not done by then raises TimeoutError.
     cancel : threading.Event, optional
@@ -87,13 +87,13 @@ def explore(
 
     require_bolus(bolus)
     require_count("seed", seed, least=0)
-    count = thread_count(threads)
+    thread_count(threads)  # It refuses a count that is not valid.
     require_destination(out, force, figures)
     read = as_data(data)
     with long_work(progress, cancel, max_time) as reporter:
         parsed = None
         if model is not None and lacks_ranges(model, None):
-            parsed = model_for(read, str(model), threads=count, tell=reporter.stage)
+            parsed = model_for(read, str(model))
         elif model is not None:
             parsed = as_model(model)
         found = exploration(read, parsed, bolus, Labels().updated(labels, labelled(read, parsed)), reporter.stage, seed)

@@ -45,7 +45,7 @@ def read_model(
     data : path, DataFrame or the result of `read_data`, optional
         For a library model: the data from which to take the ranges that are not given, and the assay if that is not.
     threads : int, optional
-        How many threads to use in finding ranges; by default all cores.
+        It has no effect, since finding ranges needs only one.
     progress : bool or callable, default False
         Show the progress on standard error, or call this function with each line of it.
 
@@ -62,11 +62,11 @@ def read_model(
     from npsa.api.long_work import long_work
     from npsa.engine.ranges import lacks_ranges, model_for
     from npsa.inputs.models import as_model
-    from npsa.inputs.options import thread_count
     from npsa.inputs.sources import as_data
 
     options = ranges, assay, gamma, lambda_, fix_error
     if data is None or not lacks_ranges(model, ranges):
         return as_model(model, *options)
     with long_work(progress) as shown:
-        return model_for(as_data(data), str(model), *options, threads=thread_count(threads), tell=shown.stage)
+        shown.stage(f"Finding ranges for {model}")
+        return model_for(as_data(data), str(model), *options)

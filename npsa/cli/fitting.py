@@ -43,7 +43,7 @@ def fit(
     tuning: MethodFlags,
 ) -> None:
     [given["method"]] = _with_options([given["method"]], tuning)
-    given["data"], given["model"] = _read(given["data"], given["model"], reading, library, given["threads"])
+    given["data"], given["model"] = _read(given["data"], given["model"], reading, library)
     _show(npsa.fit(**given, progress=True), given["out"])
 
 
@@ -59,7 +59,7 @@ def compare(
     given["points"] = given["points"] or ()
     if len(sources) == 2 and not any(Path(source).is_dir() for source in sources):
         given["methods"] = _with_options(given["methods"] or NONPARAMETRIC_METHODS, tuning)
-        data, model = _read(sources[0], sources[1], reading, library, shared["threads"])
+        data, model = _read(sources[0], sources[1], reading, library)
         compared = npsa.compare(data, model, **given, **shared, **search, progress=True)
     else:
         reason = "is for DATA and MODEL. Finished runs are compared as they are."
@@ -82,9 +82,7 @@ def structures(given: Annotated[Keywords, From(npsa.structures, required=["out"]
 def evaluate(
     given: Annotated[Keywords, From(npsa.evaluate, required=["points", "out"])], reading: DataFlags, library: ModelFlags
 ) -> None:
-    given["data"], given["model"] = _read(
-        given["data"], given["model"], reading, library, given["threads"], to_fit=False
-    )
+    given["data"], given["model"] = _read(given["data"], given["model"], reading, library, to_fit=False)
     _show(npsa.evaluate(**given, progress=True), given["out"])
 
 
@@ -112,14 +110,12 @@ def predict(given: Annotated[Keywords, From(npsa.predict, required=["points"])],
         )
 
 
-def _read(
-    data: str, model: str, reading: Keywords, library: Keywords, threads: int | None, to_fit: bool = True
-) -> tuple[Any, Any]:
+def _read(data: str, model: str, reading: Keywords, library: Keywords, to_fit: bool = True) -> tuple[Any, Any]:
     """Under MPI, a fault that one rank finds must end all of them. A model `to_fit` may get ranges from the data."""
     from npsa.engine.ranges import lacks_ranges
 
     def read_model(data: Any = None) -> Any:
-        return world().together(lambda: npsa.read_model(model, **library, data=data, threads=threads, progress=True))
+        return world().together(lambda: npsa.read_model(model, **library, data=data, progress=True))
 
     def read_data() -> Any:
         return world().together(lambda: npsa.read_data(data, **reading))

@@ -82,7 +82,11 @@ def _model(found: Publication) -> Iterator[str]:
     structure = "explicit formulae" if model.explicit else "differential equations"
     if system:
         structure = f"a linear {('one', 'two', 'three')[len(system.exchange)]}-compartment model"
-    parts = {"first-order absorption": system and system.ka is not None, "a lag time": model.lag}
+    parts = {
+        "zero-order absorption": model.duration,
+        "first-order absorption": system and system.ka is not None,
+        "a lag time": model.lag,
+    }
     extras = [words for words, holds in parts.items() if holds]
     yield (
         f"{len(measured)} observations from {measured['id'].nunique()} subjects were described by {structure}"

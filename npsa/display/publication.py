@@ -91,7 +91,7 @@ def _legend(found: Publication) -> str:
         )
     if derived.str.startswith(APPARENT).any():
         sentences.append("An apparent value is divided by the bioavailability, or by any other factor in the model.")
-    if found.model.compartments is None or found.model.compartments.ka is not None:
+    if found.model.duration or found.model.compartments is None or found.model.compartments.ka is not None:
         sentences.append(
             "After absorption, clearances and volumes are apparent (CL/F, V/F) unless the model has a term for F."
         )

@@ -24,7 +24,7 @@ from npsa.likelihood.custom import FunctionModel
 from npsa.populations.run_origin import population_of_points, values_used_notes
 from pkmodels.arrays import Floats
 from pkmodels.errors import InputError
-from pkmodels.library import STRUCTURES
+from pkmodels.library import COMPARTMENT_MODELS
 from pkmodels.model import Model
 from pkmodels.notes import Kind, Note, reworded
 from pkmodels.subjects import Data
@@ -81,8 +81,8 @@ def fitting_plan(
     if isinstance(fitter, SmoothMethod):
         _require_smooth_method_can_fit(fitter, model, prior)
     if lacks_ranges(model, None):
-        model = model_for(data := as_data(data), str(model), threads=threads)
-    if isinstance(model, Model) and model.source in STRUCTURES:
+        model = model_for(data := as_data(data), str(model))
+    if isinstance(model, Model) and model.source in COMPARTMENT_MODELS:
         data = as_only_output(as_data(data))
     given = given_options(smooth_options)
     if isinstance(fitter, SmoothMethod) and not isinstance(model, FunctionModel):

@@ -46,7 +46,9 @@ from pkmodels.solvers.state import (
 from pkmodels.solvers.steady_state import begin_cycle, end_cycle
 
 MAX_LAG_INTERVALS = 64
-"""At steady state, a lag may span this many dosing intervals."""
+"""At steady state, a lag and a duration may together span this many dosing intervals."""
+_INSTANT = 1e-6  # A bolus with a shorter duration is given at once, since a tie could move its end by too much of that.
+_CANCELLED = 1e-12  # What is left of a rate by rounding when the last release ends, as a share of that one's rate.
 _MAX_SWITCHES = 1_000_000
 _MOST_EXPIRIES = 200  # that an interval may seem to need, before its pair is left to CVODE
 # Rosenbrock pays once Runge-Kutta needs this many more steps in an interval. It must save far more for a pair that is
@@ -180,7 +182,10 @@ def _resume(job: Record, batch: Record, lane: int, cursor: Record) -> int:
             return _set_target(job, lane, cursor, due, event.horizon)
         control[STEPS] = 0.0
         if bolus_first:
-            rows(job, lane, job.amount)[bolus.compartment * LANES] += bolus.amount
+            changed = rows(job, lane, bolus.row)
+            changed[0] += bolus.change
+            if abs(changed[0]) < -_CANCELLED * bolus.change:
+                changed[0] = 0.0
             control[FRESH] = 1.0
             cursor.bolus += 1
             continue
@@ -280,7 +285,7 @@ def _set_multipliers(job: Record, batch: Record, lane: int, cursor: Record, peri
 
 @compiled
 def _start_occasion(job: Record, batch: Record, lane: int, cursor: Record, index: int) -> bool:
-    """Reset the lane for a new occasion. Return False if a lag time cannot be used."""
+    """Reset the lane for a new occasion. Return False if a lag time or a duration cannot be used."""
     occasion = occasion_at(job.occasions, index)
     cursor.occasion = index
     cursor.start_event = cursor.event
@@ -307,14 +312,17 @@ def _rewind(job: Record, lane: int, cursor: Record) -> None:
     control[TIME] = occasion_at(job.occasions, cursor.occasion).start
     control[STEP] = math.inf
     cursor.event, cursor.bolus = cursor.start_event, 0
+    # A release that is under way at the start is begun again by the queue.
+    for k in range(job.inputs):
+        rows(job, lane, job.release)[k * LANES] = 0.0
     begin_cycle(job, lane)
 
 
 @compiled
 def _queue_boluses(job: Record, batch: Record, lane: int, cursor: Record, occasion: Record) -> bool:
-    """Queue the occasion's boluses in time order, with this point's lag and bioavailability.
+    """Queue the occasion's boluses in time order, with this point's lag, duration and bioavailability.
 
-    Return False if a lag time is negative, too long or not a number.
+    Return False if a lag time or a duration is negative, too long or not a number.
     """
     cursor.boluses = 0
     for index in range(occasion.first_bolus, occasion.end_bolus):
@@ -328,26 +336,36 @@ def _queue_boluses(job: Record, batch: Record, lane: int, cursor: Record, occasi
             run(job.dose, job, lane)
         lag = rows(job, lane, job.lag)[bolus.input * LANES]
         amount = bolus.amount * rows(job, lane, job.bioavailability)[bolus.input * LANES]
-        if not 0 <= lag < (MAX_LAG_INTERVALS * occasion.interval if bolus.periodic else math.inf):
+        duration = rows(job, lane, job.duration)[bolus.input * LANES]
+        longest = MAX_LAG_INTERVALS * occasion.interval if bolus.periodic else math.inf
+        if not (lag >= 0 and duration >= 0 and lag + duration < longest):
             return False
-        # A periodic bolus stands for all the earlier doses. With its lag, one of them arrives within the repeated
-        # cycle. Those given after that one arrive after the cycle, so they are queued too.
+        if duration < _INSTANT:
+            duration = 0.0
+        # A periodic bolus stands for all the earlier doses. With its lag and duration, one of them has fully arrived
+        # within the repeated cycle. Those given after that one do so after the cycle, so they are queued too.
         into_cycle = max(bolus.time - (occasion.start + occasion.interval), 0.0)
-        earliest = int((into_cycle + lag + 2 * TIE) / occasion.interval) + 1 if bolus.periodic else 0
+        earliest = int((into_cycle + lag + duration + 2 * TIE) / occasion.interval) + 1 if bolus.periodic else 0
         latest = 1 if bolus.periodic else 0
         for back in range(earliest, latest - 1, -1):
-            _enqueue(job, lane, cursor, bolus.time - back * occasion.interval + lag, amount, bolus.compartment)
+            start = bolus.time - back * occasion.interval + lag
+            if duration == 0:
+                _enqueue(job, lane, cursor, start, amount, job.amount + bolus.compartment * LANES)
+                continue
+            release = job.release + bolus.input * LANES
+            _enqueue(job, lane, cursor, start, amount / duration, release)
+            _enqueue(job, lane, cursor, start + duration, -amount / duration, release)
     return True
 
 
 @compiled
-def _enqueue(job: Record, lane: int, cursor: Record, time: float, amount: float, compartment: int) -> None:
+def _enqueue(job: Record, lane: int, cursor: Record, time: float, change: float, row: int) -> None:
     first = lane * job.queue_size
     place = first + cursor.boluses
     while place > first and queued_at(job.queues, place - 1).time > time:
         later, earlier = queued_at(job.queues, place), queued_at(job.queues, place - 1)
-        later.time, later.amount, later.compartment = earlier.time, earlier.amount, earlier.compartment
+        later.time, later.change, later.row = earlier.time, earlier.change, earlier.row
         place -= 1
     bolus = queued_at(job.queues, place)
-    bolus.time, bolus.amount, bolus.compartment = time, amount, compartment
+    bolus.time, bolus.change, bolus.row = time, change, row
     cursor.boluses += 1

@@ -1,6 +1,6 @@
 """Generates a model's kernels. These few functions are all the code that differs between models."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 
@@ -14,6 +14,7 @@ from pkmodels.expressions import (
     substitute,
     symbol,
     symbols,
+    total,
     walk,
     where,
 )
@@ -74,7 +75,8 @@ def generate(model: Model, schedule: Schedule) -> Program:
     dosed = frozenset([*schedule.infused, *schedule.boluses["input"].tolist()])
     formulae = (
         *(len(model.unknowns), len(model.covariates), model.derivatives, model.outputs),
-        *(tuple(block.items()) for block in (model.initial, model.lag, model.bioavailability)),
+        *(tuple(block.items()) for block in (model.initial, model.lag, model.duration, model.bioavailability)),
+        tuple(map(model.bolus_compartment, model.duration)),
         model.compartments and tuple(model.compartments.rate_constants),
         (model.multipliers, model.dose_multiplier),
     )
@@ -97,19 +99,24 @@ def _generate(request: _Request) -> Program:
         return _clamp_undershoot(substitute(expressions, in_time))
 
     x, slope = _row_symbols("amount", size), _row_symbols("derivative", size)
-    derivatives, switch = freeze_switches(timed(_observable(model)))
+    releases = _releases(model, dosed)
+    derivatives, switch = freeze_switches(timed(_observable(model, releases)))
     outputs = timed(model.outputs)
     system = model.compartments
     closed_form = system is not None and not any(map(_varies, symbols(timed(system.rate_constants))))
+    if system is not None and releases.keys() - {system.central}:
+        closed_form = False  # It has a constant inflow only into the central compartment.
     if system is not None and closed_form:
-        after = system.advance(x, rate(0) if 0 in infused else ZERO, CONTROL["target"] - TIME)
+        inflow = (rate(0) if 0 in infused else ZERO) + total(releases.values())
+        after = system.advance(x, inflow, CONTROL["target"] - TIME)
         # A rate constant may use the rate of an input that is never infused.
         steppers = closed_form_steppers(substitute(after, in_time))
     else:
         drifting = {k: in_time[covariate(k)] for k in sorted(sloped)}
         steppers = steppers_for(derivatives, indices(outputs, "amount"), request.multiplying, drifting, request.gentle)
 
-    leap = steppers.leap if switch is None and all(lag is ZERO for lag in model.lag.values()) else None
+    lanes_share_events = switch is None and not releases and all(lag is ZERO for lag in model.lag.values())
+    leap = steppers.leap if lanes_share_events else None
 
     dose = _dose_kernel(model, inputs)
     initial = timed([model.initial.get(k, ZERO) for k in range(size)])
@@ -124,7 +131,7 @@ def _generate(request: _Request) -> Program:
     )
     counts = {
         **dict.fromkeys(("amount", "derivative"), size),
-        **dict.fromkeys(("rate", "lag", "bioavailability"), inputs),
+        **dict.fromkeys(("rate", "release", "lag", "duration", "bioavailability"), inputs),
         **dict.fromkeys(("covariate", "covariate_slope", "dose_covariate"), len(model.covariates)),
         "parameter": len(model.unknowns),
         "output": len(outputs),
@@ -161,13 +168,22 @@ def _generate(request: _Request) -> Program:
     )
 
 
-def _observable(model: Model) -> list[Expr]:
-    """The derivatives, with 0 for each compartment that no output depends on.
+def _releases(model: Model, dosed: frozenset[int]) -> dict[int, Expr]:
+    """The rate at which boluses that have a duration enter each compartment, by its index."""
+    releases: dict[int, Expr] = {}
+    for input in sorted(dosed & model.duration.keys()):
+        compartment = model.bolus_compartment(input)
+        releases[compartment] = releases.get(compartment, ZERO) + symbol("release", input)
+    return releases
+
+
+def _observable(model: Model, releases: Mapping[int, Expr]) -> list[Expr]:
+    """The derivatives with the `releases`, and with 0 for each compartment that no output depends on.
 
     Such a compartment, for an AUC or urine, may grow for ever and so would prevent a steady state.
     """
     seen = model.observable
-    return [derivative if k in seen else ZERO for k, derivative in enumerate(model.derivatives)]
+    return [change + releases.get(k, ZERO) if k in seen else ZERO for k, change in enumerate(model.derivatives)]
 
 
 def _row_symbols(kind: str, count: int) -> list[Expr]:
@@ -175,11 +191,12 @@ def _row_symbols(kind: str, count: int) -> list[Expr]:
 
 
 def _dose_kernel(model: Model, inputs: int) -> Kernel:
-    """The kernel that computes lag and bioavailability, from the time and covariates of the dose's own row."""
+    """The kernel that computes lag, duration and bioavailability, at the time and covariates of the dose's own row."""
     at_dose = {covariate(k): symbol("dose_covariate", k) for k in range(len(model.covariates))}
     values = [model.lag.get(k, ZERO) for k in range(inputs)]
     values += [model.bioavailability.get(k, ONE) * model.dose_multiplier for k in range(inputs)]
-    targets = _row_symbols("lag", inputs) + _row_symbols("bioavailability", inputs)
+    values += [model.duration.get(k, ZERO) for k in range(inputs)]
+    targets = [row for kind in ("lag", "bioavailability", "duration") for row in _row_symbols(kind, inputs)]
     values = substitute(values, {TIME: CONTROL["dose_time"], **at_dose})
     return Kernel("dose", dict(zip(targets, values, strict=True)))
 

@@ -1,8 +1,9 @@
 """A quicker way through the events, for pairs of one subject whose lanes all stop at the same times.
 
-That holds if each interval is solved exactly, no dose has a lag, and no steady state is to be found. An event is then
-handled once for all lanes, where `event_loop` would spend more on each lane's events than on its equations. The
-matrix that leaps over an interval is kept, and serves again for an interval of the same length and infusion rate.
+That holds if each interval is solved exactly, no bolus has a lag or a duration, and no steady state is to be found. An
+event is then handled once for all lanes, where `event_loop` would spend more on each lane's events than on its
+equations. The matrix that leaps over an interval is kept, and serves again for an interval of the same length and
+infusion rate.
 """
 
 import math

@@ -187,7 +187,8 @@ class _Job:
         lanes = 1 if use_cvode else LANES
         places = np.append(0, np.cumsum(1 + (event_loop.MAX_LAG_INTERVALS + 1) * schedule.boluses["periodic"]))
         needed = places[schedule.occasions["end_bolus"]] - places[schedule.occasions["first_bolus"]]
-        queue_size = int(needed.max(initial=0)) + 1
+        changes_per_bolus = 2 if system.model.duration else 1  # A release has a start and an end.
+        queue_size = changes_per_bolus * int(needed.max(initial=0)) + 1
         self.block = block = _aligned(program.rows * LANES)
         block[RTOL : RTOL + LANES], block[ATOL : ATOL + LANES] = tolerance.relative, tolerance.absolute
         fields = {

@@ -43,10 +43,12 @@ MODEL_ROWS = (
     "amount",
     "derivative",
     "rate",
+    "release",  # the summed rate at which an input's boluses that have a duration are entering their compartment
     "covariate",
     "covariate_slope",
     "dose_covariate",
     "lag",
+    "duration",
     "bioavailability",
     "output",
     "invariant",
@@ -62,7 +64,7 @@ RUNNING, SOLVED, UNSOLVED, NO_STEADY_STATE, BAD_DOSE, ABANDONED = range(-1, 5)
 FAILURES = {
     UNSOLVED: "the equations gave no finite solution",
     NO_STEADY_STATE: "the doses reach no steady state",
-    BAD_DOSE: "a lag time is negative, too long or not a number",
+    BAD_DOSE: "a lag time or a duration is negative, too long or not a number",
 }
 
 EVERY_PAIR, UNSOLVED_PAIRS = -1, -2
@@ -81,7 +83,7 @@ JOB = Struct(
     "block cursors queues cycles",  # addresses of the lanes' memory
     "parameters compartments inputs covariates queue_size lanes width",  # counts
     "multipliers",  # how many of the parameters, at their end, a point has again for each later period
-    "doses_vary",  # whether lag or bioavailability can differ between doses of one input
+    "doses_vary",  # whether lag, duration or bioavailability can differ between doses of one input
     "switches",  # whether the equations switch in time
     "paced",  # whether they depend on time in any other way
     "linear",  # whether lanes marked `exact` go to the kernel `propagate`
@@ -109,7 +111,8 @@ BATCH = Struct(
 CURSOR = np.dtype(
     [(name, "i8") for name in ("pair", "event", "start_event", "occasion", "bolus", "boluses", "cycle", "switches")]
 )
-QUEUED = np.dtype([("time", "f8"), ("amount", "f8"), ("compartment", "i8")])
+QUEUED = np.dtype([("time", "f8"), ("change", "f8"), ("row", "i8")])
+"""A change that is due in the row at that offset: a bolus in an amount, or the start or the end of a release."""
 
 job_at, batch_at = records(JOB.dtype), records(BATCH.dtype)
 cursor_at, queued_at = records(CURSOR), records(QUEUED)

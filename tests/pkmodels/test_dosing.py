@@ -191,7 +191,7 @@ def test_steady_state_is_refused_where_the_equations_use_the_time():
 
 
 def test_a_negative_lag_fails():
-    with pytest.warns(UserWarning, match="lag time is negative"):
+    with pytest.warns(UserWarning, match="lag time or a duration is negative"):
         found = predict(table(dose(0), sample(1)), ORAL, ka=1, ke=1, kcp=1, kpc=1, lag1=-1, f1=1)
     assert np.isnan(found).all()
 

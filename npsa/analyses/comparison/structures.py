@@ -11,11 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from npsa.engine.ranges import assumed_assay, model_for
+from npsa.engine.pooled_fit import pooled_fit
+from npsa.engine.ranges import assumed_assay, assumed_assay_notes, ranges_around
 from npsa.inputs.models import as_model
 from npsa.inputs.sampling_times import rises_after_boluses
 from npsa.inputs.subset import Subset, as_only_output
 from pkmodels.errors import InputError, listing, located
+from pkmodels.library import COMPARTMENT_MODELS
 from pkmodels.model import Model
 from pkmodels.subjects import Data
 
@@ -71,12 +73,10 @@ def candidates(
     """
     coefficients = assumed_assay(data) if assay is None else assay
     for structure in _structures_to_try(data, bolus):
-        with_ranges = model_for(
-            data, structure.name, assay=assay, with_lag=structure.with_lag, threads=threads, tell=tell
-        )
-        ranges = {parameter.name: (parameter.lower, parameter.upper) for parameter in with_ranges.parameters}
-        # The first note only lists the ranges that came from the data, which is where they always come from here.
-        notes = with_ranges.notes[1:]
+        tell(f"Finding ranges for {structure.name}")
+        described = COMPARTMENT_MODELS[structure.name]
+        ranges = ranges_around(pooled_fit(data, described.structure.depot), described, structure.with_lag)
+        notes = tuple(assumed_assay_notes(data)) if assay is None else ()
         models_by_error_kind = {
             "gamma": as_model(structure.name, ranges, coefficients, gamma=_STARTING_GAMMA),
             "lambda": as_model(structure.name, ranges, coefficients, lambda_=_starting_lambda(data)),

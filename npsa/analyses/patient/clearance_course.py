@@ -130,10 +130,10 @@ def _depends_on_the_path(last: Floats, patient: PatientModel, plan: DosePlan, sp
 
 
 def _may_be_absorbed(patient: PatientModel, plan: DosePlan) -> bool:
-    """Whether a bolus of the plan's input has a bioavailability, or goes into a compartment that is not measured."""
+    """Whether a bolus of the plan's input is absorbed, or goes into a compartment that is not the first output's."""
     model = patient.population.model
     is_measured = model.bolus_compartment(plan.input - 1) in indices([model.outputs[0]], "amount")
-    return plan.input - 1 in model.bioavailability or not is_measured
+    return model.is_absorbed(plan.input - 1) or not is_measured
 
 
 def _conversion(labels: Labels) -> UnitConversion:

@@ -90,8 +90,8 @@ class ImpliedUnits:
             self._require_same(self._unit_at_one_use(derivative), amount_per_time)
         for compartment, initial_amount in model.initial.items():
             self._require_same(self._unit_at_one_use(initial_amount), self._units[amount(compartment)])
-        for lag in model.lag.values():
-            self._require_same(self._unit_at_one_use(lag), {"time": 1})
+        for span in (*model.lag.values(), *model.duration.values()):
+            self._require_same(self._unit_at_one_use(span), {"time": 1})
         unit_of_fa = {input: self._unit_at_one_use(factor) for input, factor in model.bioavailability.items()}
         for input in fractional_inputs:
             self._require_same(unit_of_fa[input], {})

@@ -30,7 +30,6 @@ from npsa.populations.within.linear_likelihood import TermTest
 from npsa.populations.within.linearisation import LinearStudy
 from npsa.populations.within.paths import periods_for_posterior
 from pkmodels.arrays import Floats
-from pkmodels.expressions import indices
 from pkmodels.model import Model
 from pkmodels.multipliers import quantities_that_can_vary
 from pkmodels.subjects import Data
@@ -134,10 +133,8 @@ def effect_uncertainty(
 
 
 def _has_absorbed_doses(model: Model, data: Data) -> bool:
-    """Whether some bolus has a bioavailability, or goes into a compartment that no output measures."""
-    measured = indices(model.outputs, "amount")
     inputs = {dose.input for subject in data.subjects for dose in subject.doses if dose.amount and not dose.duration}
-    return any(input in model.bioavailability or model.bolus_compartment(input) not in measured for input in inputs)
+    return any(model.is_absorbed(input) for input in inputs)
 
 
 def _fixed_effect_names(model: Model) -> list[str]:

@@ -76,9 +76,7 @@ def test_a_difference_is_judged_by_its_paired_standard_error():
     assert compared.chosen == "close"
 
 
-def test_the_route_decides_which_structures_are_tried(monkeypatch):
-    monkeypatch.setattr("npsa.engine.ranges._widened", lambda data, built, ranges, threads: ranges)
-
+def test_the_route_decides_which_structures_are_tried():
     def tried(rows, bolus=None):
         return [name for name, _ in candidates(npsa.read_data(rows), bolus, None, 1, print)]
 
