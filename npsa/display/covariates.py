@@ -13,7 +13,8 @@ from npsa.analyses.covariates.findings import CovariateFindings
 from npsa.display.analyses import Shown
 from npsa.display.figures.covariates import draw_forest
 from npsa.display.text import figure, paragraph, text_table
-from npsa.results.run import reading_options
+from npsa.results.run import has_support_points, reading_options
+from pkmodels.messages import option_text
 
 _RUNNERS_UP = 5  # So many of the coefficients that were not selected are listed.
 
@@ -85,8 +86,10 @@ def _next_step_paragraph(findings: CovariateFindings) -> str:
     """How to read model.txt, and how to fit it so that the data are read as they were for this run."""
     command = "`npsa fit DATA model.txt`"
     options = [*reading_options(findings.run), *findings.smooth_options]
+    if not has_support_points(findings.run):
+        options.insert(0, option_text("method", findings.run.method))
     if options:
-        command += f", adding {' and '.join(options)}"
+        command += f", adding {', '.join(options)}"
     return paragraph(
         "In model.txt a parameter stands for a subject with the reference values. The coefficients are fixed "
         f"effects that start at these estimates. To estimate them with all the rest, fit it with {command}."

@@ -11,7 +11,7 @@ deviations from a mean into independent standard normal values.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -70,12 +70,20 @@ class _ComponentSplit(NamedTuple):
 
 
 def fitted_quickly(
-    regression: CovariateRegression, relations: Sequence[Relation], near: CovariateModel
+    regression: CovariateRegression,
+    relations: Sequence[Relation],
+    near: CovariateModel,
+    informations: Mapping[int, Floats] | None = None,
 ) -> CovariateModel:
-    """Fit the relations from two fits of a model that is `near` them: that with one normal, and its best."""
-    component_counts = (1, near.best.component_count)
-    starts = near.starts_for(relations, regression.design)
-    fits = [regression.fitted(start) for start in starts if start.component_count in component_counts]
+    """Fit the relations from two fits of a model that is `near` them: that with one normal, and its best.
+
+    If the relations begin with that model's own, the `informations` of its fits, by their components, save time.
+    """
+    fits = []
+    for start in near.starts_for(relations, regression.design):
+        if start.component_count in (1, near.best.component_count):
+            known = None if informations is None else informations[start.component_count]
+            fits.append(regression.fitted(start, known))
     return CovariateModel(tuple(relations), tuple(fits), near.subject_count)
 
 

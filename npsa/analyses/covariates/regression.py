@@ -9,7 +9,7 @@ that has one coefficient, and its natural size is the SD of that coefficient's p
 its covariance's Cholesky factor. Transformed values are parameters on an unbounded scale, mostly their logarithm.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -68,13 +68,18 @@ class CovariateRegression:
         prior, prior_gradient = log_prior(fit, cholesky, self.design)
         return RegressionObjective(log_likelihood + prior, scores.sum(axis=0) + prior_gradient, scores)
 
-    def fitted(self, start: MixtureFit) -> MixtureFit:
-        """The maximum that BFGS reaches from `start`, with as many components and the same terms."""
+    def fitted(self, start: MixtureFit, known: Floats | None = None) -> MixtureFit:
+        """The maximum that BFGS reaches from `start`, with as many components and the same terms.
+
+        `known` is the information of the start without its last coefficients. With it, BFGS needs far fewer steps.
+        """
         start_unknowns = unknowns_of(start, self.design)
         at_start = self.objective(start)
-        # The subjects' scores estimate the information. BFGS takes its steps along the rows of `basis`, in which that
-        # estimate makes every standard error about 1.
-        information = at_start.scores.T @ at_start.scores + np.diag(prior_curvatures(start, self.design))
+        if known is None:  # The subjects' scores estimate it.
+            information = at_start.scores.T @ at_start.scores + np.diag(prior_curvatures(start, self.design))
+        else:
+            information = self._made_definite(start, self._information(start, at_start.gradient, known))
+        # BFGS takes its steps along the rows of `basis`, in which every standard error is about 1.
         basis = np.linalg.inv(np.linalg.cholesky(information))
 
         def fit_after(step: Floats) -> MixtureFit:
@@ -90,13 +95,27 @@ class CovariateRegression:
             best = minimize(loss_and_gradient, no_step, jac=True, method="BFGS", options=options)
         return replace(fit_after(best.x), objective=-float(best.fun))
 
+    def score_statistics(self, fit: MixtureFit, terms: Sequence[CovariateTerm]) -> dict[CovariateTerm, float]:
+        """Roughly what each of these terms would gain if it alone were added to a fit. It needs no further fit."""
+        with_terms = replace(fit, coefficients={**fit.coefficients, **dict.fromkeys(terms, 0.0)})
+        scores = self.objective(with_terms).scores
+        of_terms = scores[:, -len(terms) :]
+        # What the means and the fit's own coefficients can take up is no information about a new term.
+        first_coefficient = scores.shape[1] - len(with_terms.coefficients)
+        of_fit = np.hstack([scores[:, : fit.means.size], scores[:, first_coefficient : -len(terms)]])
+        residuals = of_terms - of_fit @ np.linalg.lstsq(of_fit, of_terms, rcond=None)[0]
+        statistics = of_terms.sum(axis=0) ** 2 / ((residuals**2).sum(axis=0) + 1)  # The 1 is the prior's information.
+        return dict(zip(terms, statistics.tolist(), strict=True))
+
     def information(self, fit: MixtureFit, known: Floats | None = None) -> Floats:
         """Minus the objective's Hessian, as unknowns x unknowns, by differences of the gradient.
 
         `known` is the information of a like fit with fewer coefficients. It stands in for the first rows and columns.
         """
+        return self._information(fit, self.objective(fit).gradient, known)
+
+    def _information(self, fit: MixtureFit, gradient: Floats, known: Floats | None) -> Floats:
         unknowns = unknowns_of(fit, self.design)
-        gradient = self.objective(fit).gradient
         information = np.empty((len(unknowns), len(unknowns)))
         known_count = 0
         if known is not None:
@@ -112,20 +131,21 @@ class CovariateRegression:
         return information
 
     def standard_errors(self, fit: MixtureFit, information: Floats) -> dict[CovariateTerm, float]:
-        """The standard error of each of the fit's coefficients, from the inverse of its `information`.
-
-        Noise can leave a direction that the data hardly determine with no curvature. The priors' is used there.
-        """
-        prior_sds = prior_curvatures(fit, self.design) ** -0.5
-        # In units of the priors' SDs, their own curvature is 1 in every direction.
-        curvatures, directions = np.linalg.eigh(information * np.outer(prior_sds, prior_sds))
-        variances_along_directions = 1 / np.maximum(np.abs(curvatures), 1)
-        of_unknowns = prior_sds * np.sqrt(directions**2 @ variances_along_directions)
+        """The standard error of each of the fit's coefficients, from the inverse of its `information`."""
+        of_unknowns = np.sqrt(np.diag(np.linalg.inv(self._made_definite(fit, information))))
         of_coefficients = of_unknowns[len(of_unknowns) - len(fit.coefficients) :]
         errors = {}
         for term, error in zip(fit.coefficients, of_coefficients, strict=True):
             errors[term] = error * self.design.natural_size(term)
         return errors
+
+    def _made_definite(self, fit: MixtureFit, information: Floats) -> Floats:
+        """The information, with the priors' curvature in any direction in which noise has left it less than that."""
+        prior_sds = prior_curvatures(fit, self.design) ** -0.5
+        units = np.outer(prior_sds, prior_sds)
+        # In units of the priors' SDs, their own curvature is 1 in every direction.
+        curvatures, directions = np.linalg.eigh(information * units)
+        return (directions * np.maximum(np.abs(curvatures), 1)) @ directions.T / units
 
     def unshifted_posterior_means(self, fit: MixtureFit) -> Floats:
         """Each subject's posterior mean, in transformed values, less its covariates' shift: subjects x parameters."""

@@ -8,7 +8,8 @@ The population is a mixture of normals, or components, and the search starts fro
 relations. A model has a fit for each of several numbers of components, and `best` is the one that Schwarz's criterion
 prefers. A test compares a `smaller` model with a `larger` one. Its `gain` is twice the rise in that criterion, and
 `weakness` sorts tests by rising p. A *quick* fit keeps to one normal and the present best number of components, and a
-*thorough* one searches for that number again. Both start from the models that are `near`.
+*thorough* one searches for that number again. Both start from the models that are `near`. An *information* is
+minus the Hessian of a fit's objective.
 """
 
 import math
@@ -29,6 +30,7 @@ from pkmodels.arrays import Floats
 
 _PROMISING_FACTOR = 5  # A quick test is promising if its p is within this factor of the threshold.
 _MOST_RETESTED = 2  # So many of the promising tests in a step are made again, thoroughly.
+_SHORTLISTED_PAIRS = 3  # A step first tests so many pairs, which have the largest score statistics.
 _POWER_ADVANTAGE = 4.0  # The exponential form must beat the power, which is the usual one, by this gain.
 _MOST_ROUNDS = 6  # New draws are made at most so many times for one model.
 _SETTLED = 1.5  # Once settled, new draws gain less log-likelihood, and move gamma or lambda by fewer standard errors.
@@ -69,6 +71,7 @@ class CovariateSearch:
         self.is_settled = True
         # Each relation's test against the current model is kept until that model changes.
         self._tests: dict[Relation, RelationTest] = {}
+        self._informations: dict[int, Floats] = {}
 
         tell("Covariates, the model without any")
         start = MixtureFit.one_normal_like(smooth.mixture.normals)
@@ -100,7 +103,7 @@ class CovariateSearch:
         self._tell("Covariates, the intervals")
         self._prepare_draws_for(tried)
         selected_tests = [self._test_of_removing(relation) for relation in self.current.relations]
-        informations = {fit.component_count: self._regression.information(fit) for fit in self.current.fits}
+        informations = self._current_informations()
         best = self.current.best
         for test in selected_tests:
             yield from self._estimates_of(test, informations[best.component_count], selected=True)
@@ -177,6 +180,28 @@ class CovariateSearch:
                 break
         self.current = model
         self._tests = {}
+        self._informations = {}
+
+    def _current_informations(self) -> dict[int, Floats]:
+        """The information of the current model's fit with one normal and of its best, by their number of components."""
+        if not self._informations:
+            for fit in self.current.fits:
+                if fit.component_count in (1, self.current.best.component_count):
+                    self._informations[fit.component_count] = self._regression.information(fit)
+        return self._informations
+
+    @property
+    def _shows_a_mixture(self) -> bool:
+        """Whether several normals are preferred without any relation or with the current ones.
+
+        If they are with neither, no test searches for a mixture, which would take most of its time.
+        """
+        return self.base_fit.component_count > 1 or self.current.best.component_count > 1
+
+    def _fitted_near(self, relations: Sequence[Relation], near: Sequence[CovariateModel]) -> CovariateModel:
+        if self._shows_a_mixture:
+            return fitted_thoroughly(self._regression, relations, near)
+        return fitted_quickly(self._regression, relations, near[0])
 
     def _prepare_draws_for(self, relations: Sequence[Relation]) -> None:
         """Give the draws the derivatives that are needed to fit those of these relations that vary in time."""
@@ -185,17 +210,35 @@ class CovariateSearch:
 
     def _strongest_addition(self, tried: Sequence[Relation], forward: float) -> RelationTest | None:
         """The test of the best relation to add, or of two if only together are they strong enough, or else None."""
-        singles = self._tests_of_single_additions(tried)
+        taken_pairs = {relation.pair for relation in self.current.relations}
+        candidates = [relation for relation in tried if relation.pair not in taken_pairs]
+        if not candidates:
+            return None
+        self._prepare_draws_for(candidates)
+        # The shortlist only decides the order in which relations enter. The search ends only when all have been tested.
+        strongest = self._strongest_confirmed(self._tests_of_single_additions(self._shortlist(candidates)), forward)
+        if strongest is not None:
+            return strongest
+        singles = self._tests_of_single_additions(candidates)
         strongest = self._strongest_confirmed(singles, forward)
         if strongest is None:
             strongest = self._strongest_confirmed(self._tests_of_double_additions(singles), forward)
         return strongest
 
-    def _tests_of_single_additions(self, tried: Sequence[Relation]) -> list[RelationTest]:
-        """A quick test for each pair that is not yet in the model, in its better form. The strongest is first."""
-        taken_pairs = {relation.pair for relation in self.current.relations}
-        candidates = [relation for relation in tried if relation.pair not in taken_pairs]
-        self._prepare_draws_for(candidates)
+    def _shortlist(self, candidates: Sequence[Relation]) -> list[Relation]:
+        """Every form of the few pairs whose score statistics promise most.
+
+        A mixture that stands in for a covariate leaves it no score, so with one there is no short cut.
+        """
+        if self.current.best.component_count > 1:
+            return list(candidates)
+        statistics = self._regression.score_statistics(self.current.best, terms_of(candidates))
+        strongest_first = sorted(candidates, key=lambda relation: -sum(statistics[term] for term in relation.terms))
+        pairs = list(dict.fromkeys(relation.pair for relation in strongest_first))[:_SHORTLISTED_PAIRS]
+        return [relation for relation in candidates if relation.pair in pairs]
+
+    def _tests_of_single_additions(self, candidates: Sequence[Relation]) -> list[RelationTest]:
+        """A quick test for each pair among the candidates, in its better form. The strongest is first."""
         tests_by_pair: dict[tuple[str, str], list[RelationTest]] = {}
         for number, relation in enumerate(candidates):
             if number % _RELATIONS_PER_REPORT == 0:
@@ -228,11 +271,14 @@ class CovariateSearch:
 
     def _quick_test(self, added: Sequence[Relation]) -> RelationTest:
         """The test of adding these relations to the current model, with no search for another mixture."""
-        larger = fitted_quickly(self._regression, [*self.current.relations, *added], near=self.current)
+        relations = [*self.current.relations, *added]
+        larger = fitted_quickly(self._regression, relations, self.current, self._current_informations())
         return RelationTest(self.current, larger)
 
     def _retested_thoroughly(self, test: RelationTest) -> RelationTest:
         """The same test, with a search for the best mixture on each side. That of a single relation is kept."""
+        if not self._shows_a_mixture:
+            return test
         larger = fitted_thoroughly(self._regression, test.larger.relations, near=[test.larger])
         # A gain must not come from a better mixture alone, so the smaller model starts from the larger one's too.
         smaller = fitted_thoroughly(self._regression, test.smaller.relations, near=[test.smaller, larger])
@@ -251,7 +297,7 @@ class CovariateSearch:
         """The test of one of the current model's relations, against that model without it."""
         if relation not in self._tests:
             others = [other for other in self.current.relations if other != relation]
-            smaller = fitted_thoroughly(self._regression, others, near=[self.current])
+            smaller = self._fitted_near(others, near=[self.current])
             self._tests[relation] = RelationTest(smaller, self.current)
         return self._tests[relation]
 
@@ -260,7 +306,7 @@ class CovariateSearch:
         if other_form not in self._tests:
             self._prepare_draws_for([other_form])
             smaller = self._test_of_removing(selected).smaller
-            larger = fitted_thoroughly(self._regression, [*smaller.relations, other_form], near=[smaller, self.current])
+            larger = self._fitted_near([*smaller.relations, other_form], near=[smaller, self.current])
             self._tests[other_form] = RelationTest(smaller, larger)
         return self._tests[other_form]
 

@@ -186,9 +186,9 @@ def test_an_effect_that_shows_only_within_subjects_is_found(monkeypatch):
     fitted = CovariateRegression.fitted
     gradient_errors = []
 
-    def with_gradient_checked(regression, start):
+    def with_gradient_checked(regression, start, known=None):
         gradient_errors.append(relative_error_of_gradient(regression, start, rng))
-        return fitted(regression, start)
+        return fitted(regression, start, known)
 
     monkeypatch.setattr(CovariateRegression, "fitted", with_gradient_checked)
     run = npsa.fit(rows, model(EXACT.replace("G=1!", "G=1")), sd_from="prediction")
