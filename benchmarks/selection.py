@@ -118,9 +118,7 @@ def structures() -> Iterator[list[str]]:
     """Which structure is chosen for two simulated studies of each, and the verdict on the true one."""
     for seed, true_structure in enumerate([*_STRUCTURES] * 2):
         compared = npsa.structures(rich_study(true_structure, 20, np.random.default_rng(seed)))
-        # A run's name is its structure's, with one more part after the last hyphen.
-        structure_names = compared.table.run.str.rpartition("-")[0]
-        verdict = compared.table[structure_names == true_structure].cv_verdict.iloc[0]
+        verdict = compared.table.set_index("run").cv_verdict.get(true_structure, "not tried")
         yield [true_structure, f"{compared.chosen} is chosen", f"the true one: {verdict}"]
 
 
@@ -144,7 +142,7 @@ def intervals() -> Iterator[list[str]]:
 
 
 def reference() -> Iterator[list[str]]:
-    """What the searches for covariates and structures find in the reference problems, and how long they take."""
+    """What the search for covariates finds in the reference problems, and how long it takes."""
     require_reference()
     yardstick_seconds = yardstick()
 
@@ -168,10 +166,6 @@ def reference() -> Iterator[list[str]]:
                 for row in selected.itertuples()
             ]
             yield [f"{data.parent.name}, covariates", ", ".join(relations), time_since(began)]
-    for name in ("theophylline", "warfarin"):
-        began = time.perf_counter()
-        compared = npsa.structures(REFERENCE / name / "data.csv")
-        yield [f"{name}, structures", f"{compared.chosen} is chosen", time_since(began)]
 
 
 if __name__ == "__main__":

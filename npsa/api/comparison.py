@@ -19,7 +19,7 @@ from npsa.display.files import failure_is_a_warning, figure_bytes
 from npsa.display.wording import worded
 from npsa.inputs.sources import PathLike
 from npsa.likelihood.ranks import is_root, world
-from npsa.results.comparison import ComparedRuns, ModelFeatures
+from npsa.results.comparison import ComparedRuns, ModelFeatures, SearchRecord
 from npsa.results.comparison_folder import ComparisonFolder, check_comparison_folder
 from npsa.results.csv_tables import to_csv
 from npsa.results.destination import PAGE
@@ -28,6 +28,9 @@ from npsa.results.saving import write_file
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+    from npsa.api.analysis import Analysis
+    from npsa.display.analyses import Shown
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -38,6 +41,10 @@ class Comparison:
     ----------
     results : dict of Result
         The runs by name.
+    final : Result or None
+        From `structures`: the smooth population of the chosen structure, with its covariates if those were sought.
+    analyses : dict of Analysis
+        From `structures` with `find_covariates`: "covariates" is the search for them, and "tables" is of `final`.
 
     Examples
     --------
@@ -54,21 +61,37 @@ class Comparison:
     _population: str = "smooth"
     _features: Mapping[str, ModelFeatures] = field(default_factory=dict)
     _sources: frozenset[Path] = frozenset()
+    _search: SearchRecord | None = None
+    final: Result | None = None
+    analyses: Mapping[str, Analysis] = field(default_factory=dict)
 
     @property
     def _compared(self) -> ComparedRuns:
-        return ComparedRuns(self.results, self._held_out, self._population, self._features)
+        return ComparedRuns(self.results, self._held_out, self._population, self._features, self._search)
+
+    @property
+    def _shown_analyses(self) -> dict[str, Shown]:
+        from npsa.display.analyses import Shown
+
+        shown = {}
+        for name, each in self.analyses.items():
+            shown[name] = Shown(each.tables, [*each.warnings, *each.notes], each._text, each._figures)
+        return shown
 
     @property
     def chosen(self) -> str | None:
-        """Where different models were cross-validated, the simplest that comes near the best."""
+        """Where different models were cross-validated, the simplest that is not clearly worse than another.
+
+        One that fails the check of sense is never chosen, so it is None if all do.
+        """
         return self._compared.chosen
 
     @property
     def table(self) -> pd.DataFrame:
         """A row for each run, with the best first: by `cv_log_likelihood` if the models differ, and else by AIC.
 
-        `cv_difference` is from the best, `cv_se` its standard error, and `cv_verdict` says whether it is clear.
+        `cv_difference` is from the best, `cv_se` its standard error, and `cv_verdict` says whether it is clear,
+        or that the run is implausible.
         `bias`, `imprecision` and `r2` are of the individual predictions, and with `pop_` of the population's.
         Outputs after the first add their number, as in `bias_2`.
         """
@@ -76,6 +99,10 @@ class Comparison:
 
     def summary(self) -> str:
         """The text that the command line prints."""
+        if self._search is not None:
+            from npsa.display.structure_search import summarise_search
+
+            return worded(summarise_search(self._compared, self.final, self._shown_analyses))
         return worded(summarise_comparison(self._compared))
 
     def plot_likelihood(self) -> Axes:
@@ -125,17 +152,28 @@ class Comparison:
         place.write(to_csv(self.table).encode(), fitted, list(self.results.values()))
         if report:
             from npsa.display.figures.comparison import comparison_figures
-            from npsa.display.pages.comparison import comparison_page
 
             for name, draw in comparison_figures(self._compared).items():
                 with failure_is_a_warning(f"{name}.png"):
                     write_file(place.folder / f"{name}.png", figure_bytes(draw, "png"))
             with failure_is_a_warning(PAGE):
-                write_file(place.folder / PAGE, comparison_page(self._compared).encode())
+                write_file(place.folder / PAGE, self._page().encode())
+
+    def _page(self) -> str:
+        from npsa.display.pages.comparison import comparison_page
+        from npsa.display.structure_search import search_page
+
+        if self._search is None:
+            return comparison_page(self._compared)
+        return search_page(self._compared, self.final, self._shown_analyses)
 
     def _repr_html_(self) -> str:
         from npsa.display.pages.comparison import comparison_fragment
+        from npsa.display.pages.page import fragment
+        from npsa.display.structure_search import search_verdict
 
+        if self._search is not None:
+            return fragment([search_verdict(self._compared, self.final, self._shown_analyses)])
         return comparison_fragment(self._compared)
 
     def __repr__(self) -> str:

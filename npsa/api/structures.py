@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from concurrent.futures import CancelledError
 from typing import TYPE_CHECKING
 
 from npsa.api.guard import guards_inputs
-from npsa.inputs.options import DEFAULT_SEED, require_bolus, require_count, thread_count
+from npsa.inputs.options import DEFAULT_SEED, require_bolus, require_count
 from pkmodels.errors import InputError, located
 
 if TYPE_CHECKING:
     from threading import Event
 
     from npsa.api.comparison import Comparison
+    from npsa.api.result import Result
     from npsa.engine.progress import ProgressCallback
     from npsa.inputs.sources import PathLike, TableSource
+    from npsa.results.comparison_folder import ComparisonFolder
     from pkmodels.subjects import Data
 
 
@@ -25,7 +28,8 @@ def structures(
     bolus: str | None = None,
     assay: Sequence[float] | None = None,
     sd_from: str = "prediction",
-    folds: int = 5,
+    folds: int | None = None,
+    find_covariates: bool = False,
     labels: Mapping[str | int, str] | None = None,
     seed: int = DEFAULT_SEED,
     threads: int | None = None,
@@ -35,11 +39,11 @@ def structures(
     out: PathLike | None = None,
     force: bool = False,
 ) -> Comparison:
-    """Fit the library's structures, and choose among them.
+    """Choose a structure from the library, and fit it.
 
-    They are ranked by how well they predict held-out subjects.
-    They have one to three compartments, a lag or none if the drug is absorbed, and gamma or lambda. Their ranges come
-    from the data.
+    The search changes the absorption, the number of compartments and the elimination in turn. Each candidate gets
+    ranges from the data and a log-normal fit, and is scored on held-out subjects. The chosen one then gets its smooth
+    population.
 
     Parameters
     ----------
@@ -50,9 +54,12 @@ def structures(
     assay : four numbers, optional
         C0 to C3 of the assay's SD; by default 5% and a small constant, which gamma or lambda then enlarges.
     sd_from : {"observation", "prediction"}, default "prediction"
-        The value from which the assay's SD is computed. Only the prediction ranks gamma and lambda fairly.
-    folds : int, default 5
-        The folds of the cross-validation.
+        The value from which the assay's SD is computed. Only the prediction gives a true density.
+    folds : int, optional
+        Cross-validate each candidate in so many folds, which is slow. By default each subject is left out in turn,
+        which needs no further fit.
+    find_covariates : bool, default False
+        Go on to find the chosen structure's covariates, fit the model with them, and make its tables.
     labels : dict of str, optional
         Names and units for the figures, as in 1=Vancomycin (mg/L), time=h or dose=mg.
     seed : int, default 23
@@ -60,77 +67,92 @@ def structures(
     threads : int, optional
         How many threads to use; by default all cores, or under MPI this rank's share of them.
     max_time : float, optional
-        The seconds after which each fit stops and keeps what it has. The cross-validation has as long as all the
-        fits together, and then raises TimeoutError.
+        The seconds after which each fit stops and keeps what it has. A candidate that was stopped is not
+        ranked, and if it is the first, the call raises TimeoutError.
     cancel : threading.Event, optional
         Set it from another thread to stop as at Ctrl-C. Where there is nothing to keep, the call raises
         `concurrent.futures.CancelledError`.
     progress : bool or callable, default False
         Show the progress on standard error, or call this function with each line of it.
     out : path, optional
-        The folder to write. It gets each structure's run, and the chosen one again as `chosen`.
+        The folder to write. It gets each candidate's run, and the chosen structure's full fit as `chosen`. With
+        `find_covariates` it also gets `covariates`, `final` and `tables`.
     force : bool, default False
         Replace what was written there before.
 
     Returns
     -------
     Comparison
-        Its `chosen` is the simplest structure that comes near the best.
+        Its `chosen` names the simplest structure that is not clearly worse than another, and that passes the check of
+        sense. Its `final` is the full fit.
 
     Examples
     --------
     >>> from npsa.datasets import infusion
-    >>> npsa.structures(infusion()[0], folds=2).chosen[:11]
-    'one_comp_iv'
+    >>> compared = npsa.structures(infusion()[0])
+    >>> compared.chosen, compared.final.method
+    ('one_comp_iv', 'smooth')
     """
-    from npsa.analyses.comparison.structures import candidates, with_lowest_output_only
-    from npsa.api.compare import compare_results
-    from npsa.api.comparison import comparison_folder, save_comparison
-    from npsa.api.fit import fit
-    from npsa.api.long_work import long_work, reporting
+    from npsa.analyses.comparison.structures import with_lowest_output_only
+    from npsa.api.analysis import require_destination
+    from npsa.api.comparison import comparison_folder
+    from npsa.api.structure_search import FitSettings, StructureSearch, carried_through_covariates
     from npsa.inputs.labels import Labels
     from npsa.inputs.sources import as_data
     from npsa.likelihood.ranks import world
-    from npsa.results.comparison_folder import CHOSEN
+    from npsa.results.comparison_folder import COVARIATES, TABLES
     from pkmodels.error_model import require_sd_source
 
     require_bolus(bolus)
     require_sd_source(sd_from)
-    require_count("folds", folds, least=2)
+    if folds is not None:
+        require_count("folds", folds, least=2)
     read = world().together(lambda: with_lowest_output_only(as_data(data)))
     Labels().updated(labels, ["1", *read.covariates])
-    if len(read.subjects) < folds:
-        raise InputError(located(f"has {len(read.subjects)} subject(s), too few for {folds} folds.", read.source))
+    if len(read.subjects) < (folds or 2):
+        purpose = "to leave one out" if folds is None else f"for {folds} folds"
+        raise InputError(located(f"has {len(read.subjects)} subject(s), too few {purpose}.", read.source))
+
+    settings = FitSettings(read, sd_from, labels, seed, threads, max_time, cancel, progress, force)
     with comparison_folder(out, force) as place:
-        count = thread_count(threads, world().neighbours)
-        with long_work(progress, cancel) as shown:
-            models = dict(candidates(read, bolus, assay, count, shown.stage, sd_from))
-        results = {}
-        for number, (name, model) in enumerate(models.items(), start=1):
-            with reporting(progress) as shown:
-                shown.say(f"Fitting {name}, {number} of {len(models)} ...")
-            folder = None if place is None else place.workplace / name
-            results[name] = fit(
-                read,
-                model,
-                out=folder,
-                sd_from=sd_from,
-                labels=labels,
-                seed=seed,
-                threads=threads,
-                max_time=max_time,
-                cancel=cancel,
-                report=False,
-                force=force,
-            )
-            if results[name].stop_reason == "interrupted":
-                break
-        time_to_validate = None if max_time is None else max_time * len(results)
-        compared = compare_results(results, folds, "smooth", seed, threads, progress, cancel, time_to_validate)
+        if place is not None and find_covariates:
+            world().together(lambda: require_destination(place.folder / COVARIATES, force, "png", ["model.txt"]))
+            world().together(lambda: require_destination(place.folder / TABLES, force, "png"))
+        compared = StructureSearch(settings, assay, folds, None if place is None else place.workplace).run(bolus)
+        chosen_run = compared.final
+        try:
+            if find_covariates and chosen_run is not None and chosen_run.stop_reason != "interrupted":
+                compared = carried_through_covariates(compared, settings)
+        except (KeyboardInterrupt, CancelledError):
+            # The choice of structure is whole, and is worth keeping unless it would replace a finished search.
+            if place is not None and not place.keeps_earlier:
+                _save(compared, chosen_run, place, cancel)
+            raise
         if place is not None:
-            fitted = dict(results)
-            if compared.chosen:
-                fitted[CHOSEN] = results[compared.chosen]
-                world().lead(lambda: fitted[CHOSEN].save(place.workplace / CHOSEN, force=force))
-            save_comparison(compared, place, fitted, report=True, cancel=cancel)
+            _save(compared, chosen_run, place, cancel)
     return compared
+
+
+def _save(compared: Comparison, chosen_run: Result | None, place: ComparisonFolder, cancel: Event | None) -> None:
+    """Write what the folder still lacks, since the candidates' runs were saved as they were fitted."""
+    from npsa.api.comparison import save_comparison, was_interrupted
+    from npsa.likelihood.ranks import world
+    from npsa.results.comparison_folder import CHOSEN, FINAL
+
+    full_fits = {}
+    if chosen_run is not None:
+        full_fits[CHOSEN] = chosen_run
+    if compared.final is not None and (compared.analyses or compared.final is not chosen_run):
+        full_fits[FINAL] = compared.final
+
+    def save_full_fits() -> None:
+        for name, run in full_fits.items():
+            run.save(place.workplace / name, force=place.force, report=not was_interrupted(full_fits))
+
+    def save_analyses() -> None:
+        for name, analysis in compared.analyses.items():
+            analysis.save(place.folder / name, force=place.force)
+
+    world().lead(save_full_fits)
+    save_comparison(compared, place, {**compared.results, **full_fits}, report=True, cancel=cancel)
+    world().lead(save_analyses)

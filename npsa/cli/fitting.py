@@ -76,7 +76,9 @@ def structures(given: Annotated[Keywords, From(npsa.structures, required=["out"]
     compared = npsa.structures(**given, progress=True)
     _show(compared, given["out"])
     if compared.chosen:
-        print(f"The run of {compared.chosen} is also in {Path(given['out'], 'chosen')}")
+        print(f"The full fit of {compared.chosen} is in {Path(given['out'], 'chosen')}")
+    if compared.analyses:
+        print(f"The final run is in {Path(given['out'], 'final')}, and its tables in {Path(given['out'], 'tables')}")
 
 
 def evaluate(
@@ -142,6 +144,6 @@ def _with_options(names: Iterable[str], tuning: Keywords) -> list[Method]:
 
 def _show(outcome: "npsa.Result | npsa.Comparison", out: str) -> None:
     print(f"\n{outcome.summary()}\n\nSaved in {out}")
-    results = [outcome] if isinstance(outcome, npsa.Result) else outcome.results.values()
-    if any(result.stop_reason == "interrupted" for result in results):
+    results = [outcome] if isinstance(outcome, npsa.Result) else [*outcome.results.values(), outcome.final]
+    if any(result is not None and result.stop_reason == "interrupted" for result in results):
         raise Exit(1)

@@ -2,6 +2,7 @@
 
 from npsa.display.text import Table, figure, paragraph, text_table, with_messages
 from npsa.results.comparison import ComparedRuns
+from npsa.results.run import has_support_points
 from pkmodels.errors import listing
 from pkmodels.notes import Kind, kind_of
 
@@ -39,6 +40,9 @@ def comparison_table(compared: ComparedRuns) -> Table:
     table = compared.table
     of_models = compared.ranks_models
     columns = {key: shown for key, shown in (_FOR_MODELS if of_models else _COLUMNS).items() if key in table}
+    if not _has_any_support_points(compared):
+        columns = {key: shown for key, shown in columns.items() if key not in ("d_bound", "support_points")}
+        columns["aic"] = _COLUMNS["aic"]
     words = table["cv_verdict"].fillna("not ranked") if of_models else table["stop_reason"].str.replace("_", " ")
     rows = [
         [row["run"], word, *(figure(row[key], form) for key, (_, form) in columns.items())]
@@ -47,20 +51,39 @@ def comparison_table(compared: ComparedRuns) -> Table:
     return ["Run", "Verdict" if of_models else "Stop", *(title for title, _ in columns.values())], rows
 
 
+def _has_any_support_points(compared: ComparedRuns) -> bool:
+    return any(map(has_support_points, compared.runs.values()))
+
+
 def choice(compared: ComparedRuns) -> str:
     """Which model to take, and why."""
-    if (chosen := compared.chosen) is None:
+    if not compared.ranks_models:
         return ""
-    best = compared.table["run"][0]
-    ties = (compared.table["cv_verdict"] == "no clear difference").sum()
+    chosen = compared.chosen
+    if chosen is None:
+        return (
+            f"No model passes the check of sense, so none is chosen. {compared.leader} would be otherwise: see its "
+            "warnings, check the data, and write a model of your own."
+        )
+    best = compared.contenders[0]
+    verdicts = compared.table["cv_verdict"]
+    opening = f"{best} predicts held-out subjects"
+    if (verdicts == "implausible").any():
+        opening = f"Of the models that pass the check of sense, {opening}"
+    ties = (verdicts == "no clear difference").sum()
     if not ties:
-        return f"{best} predicts held-out subjects clearly best."
-    simplest = (
-        "No simpler one comes near it."
-        if chosen == best
-        else f"{chosen} is simpler and nearly as good, so it is chosen."
-    )
-    return f"{best} predicts held-out subjects best, with no clear difference from {ties} other(s). {simplest}"
+        return f"{opening} clearly best."
+    sentences = [f"{opening} best, with no clear difference from {ties} other(s)."]
+    if chosen == best:
+        sentences.append("It is chosen, since none is simpler without being clearly worse.")
+    elif compared.features[chosen].size == compared.features[best].size:
+        sentences.append(f"{chosen} is as simple, more usual and not clearly worse, so it is chosen.")
+    else:
+        sentences.append(f"{chosen} is simpler and not clearly worse, so it is chosen.")
+    for name in compared.table["run"][verdicts == "no clear difference"]:
+        if compared.features[name].size < compared.features[chosen].size:
+            sentences.append(f"{name} is clearly worse than {compared.beaten_by(name)}.")
+    return " ".join(sentences)
 
 
 def shown_warnings(compared: ComparedRuns) -> list[str]:
@@ -86,7 +109,7 @@ def _about_the_sd(compared: ComparedRuns) -> str:
     if len(names) > 1:
         sources = [f"{source} in {listing(own)}" for source, own in names.items()]
     sentence = f"The SD of the residual error is taken from the {', and from the '.join(sources)}."
-    if compared.held_out and compared.population != "support":
+    if compared.held_out and compared.population != "support" and _has_any_support_points(compared):
         sentence += (
             " That is in the fits. The held-out scores are of smooth populations, which may choose another error."
         )
@@ -95,11 +118,16 @@ def _about_the_sd(compared: ComparedRuns) -> str:
 
 def _about_the_columns(compared: ComparedRuns) -> str:
     if compared.ranks_models:
-        return paragraph(
+        text = (
             "Held-out is the log-likelihood of subjects that a fit has not seen, and SE is the standard error of the "
-            "difference from the best. A difference is clear if it is over 4 and over two standard errors. "
-            "Fitted and Pmetrics' AIC favour larger models: the AIC counts neither support points nor fixed effects."
+            "difference from the best. A difference is clear if it is over 4 and over two standard errors."
         )
+        if _has_any_support_points(compared):
+            text += (
+                " Fitted and Pmetrics' AIC favour larger models: the AIC counts neither support points nor fixed "
+                "effects."
+            )
+        return paragraph(text)
     notes = []
     if "r2" in compared.table:
         notes.append("Bias, imprecision and R2 are of the first output's individual median predictions.")

@@ -124,7 +124,7 @@ def _of_volumes(pooled: PooledFit, structure: Structure) -> Ranges:
     for (first, second), fast, slow in zip(structure.exchange, rates, rates[1:], strict=False):
         if structure.elimination == "cl":
             ranges[first] = (slow * pooled.v, fast * pooled.v)
-            ranges[second] = (pooled.v / 20, pooled.v * 5)
+            ranges[second] = (pooled.v / 100, pooled.v * 5)
         else:
             ranges[first] = (slow, fast)
             ranges[second] = (slow, fast)

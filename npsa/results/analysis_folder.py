@@ -73,6 +73,15 @@ def write_analysis(folder: Path, files: Mapping[str, bytes], force: bool) -> Non
         warnings.warn(Note(text, Kind.SAVING), stacklevel=2)
 
 
+def files_of_analysis(folder: Path) -> list[str]:
+    """The names of the files that an analysis wrote here, but for any that was edited since or is an input."""
+    listed = read_list(folder / _LIST)
+    if listed is None:
+        return []
+    unchanged = [name for name in listed if is_as_written(folder / name, listed[name])]
+    return [*(name for name in unchanged if not is_input(folder / name)), _LIST]
+
+
 def _would_be_lost(path: Path, new_content: bytes) -> bool:
     return path.is_file() and not is_as_written(path, digest(new_content))
 

@@ -4,12 +4,12 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from npsa.results.run import Run, has_support_points
+from npsa.results.run import Run, has_support_points, is_implausible
 from npsa.results.statistics import weighted_correlation
 from pkmodels.notes import Kind, Note, kind_of, reworded
 
@@ -29,18 +29,52 @@ class ModelFeatures:
     keeps_sd_from_observation: bool = False
 
 
+class Decision(NamedTuple):
+    """One step of a search for a structure. On some `topic` it set the runs that were `tried` against the `start`."""
+
+    topic: str
+    start: str
+    tried: tuple[str, ...]
+    taken: str
+
+
+@dataclass(frozen=True)
+class SearchRecord:
+    """How a search for a structure went. `failed_in_full` names the runs whose full fit failed the check of sense."""
+
+    decisions: tuple[Decision, ...]
+    failed_in_full: frozenset[str]
+    warnings: tuple[str, ...]
+
+
+class Difference(NamedTuple):
+    """One run's held-out log-likelihood minus another's, with its standard error."""
+
+    total: float
+    error: float
+
+    @property
+    def is_clear(self) -> bool:
+        return abs(self.total) > max(_LEAST_CLEAR, _CLEAR * np.nan_to_num(self.error))
+
+    @property
+    def is_clear_loss(self) -> bool:
+        return self.total < 0 and self.is_clear
+
+
 @dataclass(frozen=True)
 class ComparedRuns:
     """Runs on the same data by name. `features` is empty unless their models differ.
 
     `held_out` has the log-likelihood of each subject, by ID, for the runs that were cross-validated. `population` says
-    which population was: "smooth" or "support".
+    which population was: "smooth" or "support". Only the candidates of `npsa.structures` have a `search`.
     """
 
     runs: Mapping[str, Run]
     held_out: Mapping[str, pd.Series]
     population: str
     features: Mapping[str, ModelFeatures]
+    search: SearchRecord | None = None
 
     @property
     def ranks_models(self) -> bool:
@@ -60,36 +94,63 @@ class ComparedRuns:
             return table.sort_values("cv_log_likelihood", ascending=False, kind="stable", ignore_index=True)
         return table
 
+    def makes_sense(self, name: str) -> bool:
+        """Whether a run passes the check of sense."""
+        has_failed_in_full = self.search is not None and name in self.search.failed_in_full
+        return not (has_failed_in_full or is_implausible(self.runs[name]))
+
+    @cached_property
+    def contenders(self) -> list[str]:
+        """The scored runs that pass the check of sense, or all that were scored if none does. The best comes first."""
+        ranked = sorted(self.held_out, key=lambda name: -self.held_out[name].sum())
+        return [name for name in ranked if self.makes_sense(name)] or ranked
+
+    @property
+    def leader(self) -> str:
+        """The simplest of the contenders that no other clearly beats.
+
+        To ask only whether the best beats it would not do, since the best may be too erratic to beat any clearly. Of
+        several that are as simple it is the best, or in a search the first, since that tries the most usual first.
+        """
+        preferred = self.contenders if self.search is None else self.runs
+        unbeaten = [name for name in preferred if name in self.contenders and self.beaten_by(name) is None]
+        return min(unbeaten, key=lambda name: self.features[name].size)
+
     @property
     def chosen(self) -> str | None:
-        """The best of the simplest models that come within one standard error of the best, or within 4.
+        """The leader among different models, provided that it passes the check of sense."""
+        if self.ranks_models and self.makes_sense(self.leader):
+            return self.leader
+        return None
 
-        Two standard errors would let a small study choose a model that is far behind.
-        """
-        if not self.ranks_models:
-            return None
-        table = self.table.assign(size=[self.features[name].size for name in self.table["run"]])
-        near = table[-table["cv_difference"] <= table["cv_se"].fillna(0).clip(_LEAST_CLEAR)]
-        return table.loc[table["size"] == near["size"].min(), "run"].iloc[0]
+    def beaten_by(self, name: str) -> str | None:
+        """The best of the contenders that are clearly better than this run, if any is."""
+        return next((other for other in self.contenders if self.difference(name, other).is_clear_loss), None)
+
+    def difference(self, name: str, reference: str) -> Difference:
+        """The subjects are paired, so what makes a subject hard for every model adds nothing to the error."""
+        differences = self.held_out[name] - self.held_out[reference]
+        with np.errstate(invalid="ignore"):  # a subject that a model cannot explain at all has minus infinity
+            return Difference(differences.sum(), differences.std() * math.sqrt(len(differences)))
 
     def _against_best(self, name: str) -> dict[str, Any]:
-        """The subjects are paired, so what makes a subject hard for every model adds nothing to the error."""
         if name not in self.held_out:
             return {"cv_log_likelihood": math.nan} if self.held_out else {}
-        best = max(self.held_out, key=lambda each: self.held_out[each].sum())
-        differences = self.held_out[name] - self.held_out[best]
-        with np.errstate(invalid="ignore"):  # a subject that a model cannot explain at all has minus infinity
-            total = differences.sum()
-            error = differences.std() * math.sqrt(len(differences))
-        is_clear = -total > max(_LEAST_CLEAR, _CLEAR * np.nan_to_num(error))
-        verdict = "best" if name == best else "worse" if is_clear else "no clear difference"
-        columns = {"cv_difference": total, "cv_se": error, "cv_verdict": verdict}
+        best = self.contenders[0]
+        difference = self.difference(name, best)
+        if self.ranks_models and not self.makes_sense(name):
+            verdict = "implausible"
+        elif name == best:
+            verdict = "best"
+        else:
+            verdict = "worse" if difference.is_clear_loss else "no clear difference"
+        columns = {"cv_difference": difference.total, "cv_se": difference.error, "cv_verdict": verdict}
         return {"cv_log_likelihood": self.held_out[name].sum(), **columns}
 
     @property
     def warnings(self) -> list[str]:
         """Each run's warnings, once, after the names of the runs that have it."""
-        warnings: list[str] = []
+        warnings = [] if self.search is None else list(self.search.warnings)
         if self.features and not self.held_out:
             text = "The models differ, and AIC favours the larger. To rank them, cross-validate with `folds=5`."
             warnings.append(Note(text, Kind.COMPARISON))

@@ -7,6 +7,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
+from npsa.results.analysis_folder import files_of_analysis
 from npsa.results.contents import is_as_written, list_of, read_list
 from npsa.results.destination import (
     CHECKPOINT,
@@ -25,6 +26,10 @@ from npsa.results.saving import remove, remove_empty_folders, replace_files, wri
 
 TABLE = "comparison.csv"
 CHOSEN = "chosen"
+# A search for a structure that goes on through the covariates adds a run and two analyses.
+FINAL = "final"
+COVARIATES = "covariates"
+TABLES = "tables"
 _EXTRAS = (PAGE, "likelihood_vs_time.png", "support_points.png", "obs_vs_pred.png", "held_out.png")
 _LIST = ".npsa-comparison.json"
 _UNFINISHED = "unfinished-comparison"
@@ -89,6 +94,13 @@ class ComparisonFolder:
             record = f"{name}/{RECORD}"
             if record not in (*records, *outdated, *set_aside):
                 records[record] = (self.folder / record).read_bytes()
+        if f"{FINAL}/{RECORD}" in (*outdated, *set_aside):  # Its analyses would pass for those of the new verdict.
+            for name in (COVARIATES, TABLES):
+                of_analysis = [f"{name}/{file}" for file in files_of_analysis(self.folder / name)]
+                if f"{FINAL}/{RECORD}" in outdated:
+                    outdated += of_analysis
+                else:
+                    set_aside += of_analysis
         files = {_LIST: list_of(records), **files, TABLE: table}
         replace_files(self.folder, files, [*outdated, *_EXTRAS], set_aside)
         for name, run in fitted.items():
@@ -106,7 +118,7 @@ class ComparisonFolder:
         in_use = [name for name in earlier if self._is_in_use(name, compared)]
         if in_use and not fitted:
             # Some of the folder's own runs are compared again, so the others still belong here. The verdict does not.
-            earlier = [name for name in earlier if name == CHOSEN]
+            earlier = [name for name in earlier if name in (CHOSEN, FINAL)]
         files = []
         for name in earlier:
             if name not in in_use:

@@ -114,6 +114,8 @@ def _structure_words(model: Model) -> str:
         words = f"{1 + len(system.exchange)} compartment(s)"
         if system.ka is not None:
             words += " and a depot"
+        if model.duration:
+            words += ", with zero-order absorption"
         return words
     if model.explicit:
         return "explicit formulae"

@@ -15,23 +15,24 @@ from npsa.display.figures.predictions import axis_limits, draw_panel
 from npsa.display.figures.ranking import draw_ranking
 from npsa.inputs.labels import Labels
 from npsa.results.comparison import ComparedRuns, by_correlation
-from npsa.results.run import Run
+from npsa.results.run import Run, has_support_points
 
 _MOST_PANELS, _MOST_MODELS = 21, 3
 
 
 def comparison_figures(compared: ComparedRuns) -> dict[str, Draw]:
-    """Of many models, only the chosen one and the best are drawn."""
+    """Of many models, only the chosen one and the best are drawn. A search has only its ranking drawn."""
+    if compared.search is not None:  # The chosen model's own folder has the figures of its fit.
+        return {"held_out": partial(draw_ranking, table=compared.table)}
     results = compared.runs
     if compared.ranks_models and len(results) > _MOST_MODELS:
         names = dict.fromkeys(filter(None, [compared.chosen, *compared.table["run"]]))
         results = {name: results[name] for name in list(names)[:_MOST_MODELS]}
-    thetas = {name: each.theta for name, each in results.items()}
+    thetas = {name: each.theta for name, each in results.items() if has_support_points(each)}
     labels = next(iter(results.values()))._labels
-    figures: dict[str, Draw] = {
-        "likelihood_vs_time": partial(draw_likelihood, results=results),
-        "support_points": partial(draw_support, thetas=thetas, labels=labels),
-    }
+    figures: dict[str, Draw] = {"likelihood_vs_time": partial(draw_likelihood, results=results)}
+    if thetas:
+        figures["support_points"] = partial(draw_support, thetas=thetas, labels=labels)
     if not any(result.agreement.empty for result in results.values()):
         figures["obs_vs_pred"] = partial(draw_agreement, results=results)
     if compared.ranks_models:

@@ -7,7 +7,7 @@ from npsa.display.figures.comparison import comparison_figures
 from npsa.display.pages.page import Picture, Section, document, fragment
 from npsa.display.run_summary import facts, gap, parameter_table
 from npsa.results.comparison import ComparedRuns
-from npsa.results.run import is_sound
+from npsa.results.run import has_support_points, is_sound
 
 _MOST_FILES = 4
 _TITLES = {
@@ -25,7 +25,7 @@ def comparison_page(comparison: ComparedRuns) -> str:
         del figures["likelihood_vs_time"]  # it compares searches, and not models
         sections.append(Section("Held-out subjects", pictures=[Picture.of("held_out", figures.pop("held_out"))]))
     if len({each.words["Random parameters"] for each in comparison.features.values()}) > 1:
-        del figures["support_points"]  # one name can stand for different things in different structures
+        figures.pop("support_points", None)  # one name can stand for different things in different structures
     if comparison.features:
         sections.append(_differences(comparison))
     sections += [Section(_TITLES[name], pictures=[Picture.of(name, draw)]) for name, draw in figures.items()]
@@ -39,11 +39,13 @@ def comparison_fragment(comparison: ComparedRuns) -> str:
 
 
 def _verdict(comparison: ComparedRuns) -> Section:
-    name = comparison.chosen or comparison.table["run"][0]
+    name = comparison.leader if comparison.ranks_models else comparison.table["run"][0]
     best = comparison.runs[name]
     words = choice(comparison)
     if not words:
-        words = f"{name} has the lowest AIC. {gap(best)}"
+        words = f"{name} has the lowest AIC."
+        if has_support_points(best):
+            words += f" {gap(best)}"
         if scores := {key: each.sum() for key, each in comparison.held_out.items()}:
             words += f" {max(scores, key=scores.__getitem__)} has the highest cross-validated log-likelihood."
     tables = [comparison_table(comparison)]

@@ -21,6 +21,7 @@ RELEASES = {path.stem: json.loads(path.read_text()) for path in Path(__file__).w
 # docs/upgrading.md gives the reason. The keyword still takes every value that it took.
 CHANGED_DEFAULTS = {name: {"sampling keyword_only 'support'"} for name in ("simulate", "pta")}
 CHANGED_DEFAULTS["compare"] = {"folds keyword_only 0"}
+CHANGED_DEFAULTS["structures"] = {"folds keyword_only 5"}
 CHANGED_DEFAULTS["dose"] = {"doses keyword_only 1"}
 # These keywords have a new name, which has the default.
 for name in ("simulate", "pta"):

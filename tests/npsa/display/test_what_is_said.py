@@ -6,7 +6,6 @@ import pytest
 
 import npsa
 from npsa import InputError
-from npsa.analyses.comparison import structures
 
 from helpers import ONE_COMPARTMENT, bolus_study, model
 
@@ -47,8 +46,8 @@ def test_a_comparison_of_the_two_names_each_and_warns(runs):
 
 @pytest.mark.parametrize("options", [{}, {"sd_from": "observation"}])
 def test_structures_take_sd_from(monkeypatch, options):
-    monkeypatch.setattr(structures, "_COUNTS", ["one"])
-    compared = npsa.structures(bolus_study(4), bolus="iv", folds=2, threads=1, **options)
+    monkeypatch.setattr("npsa.analyses.comparison.stepwise.MOST_COMPARTMENTS", 1)
+    compared = npsa.structures(bolus_study(4), bolus="iv", threads=1, **options)
     source = options.get("sd_from", "prediction")
     assert {run.settings["sd_from"] for run in compared.results.values()} == {source}
     assert SAID + source in words(compared)

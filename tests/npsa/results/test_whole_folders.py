@@ -350,23 +350,19 @@ def test_comparing_finished_runs_deletes_no_fit(tmp_path):
 
 
 def test_forced_structures_replace_the_verdict_and_the_runs_together(tmp_path, monkeypatch):
-    def two_candidates(*_):
-        return [("one_comp_iv-gamma", model(ONE_COMPARTMENT)), ("one_comp_iv-lambda", model(with_lambda))]
-
-    with_lambda = f"{ONE_COMPARTMENT} / #Err / L=0.1! / 0.1, 0.1, 0, 0"
-    monkeypatch.setattr("npsa.analyses.comparison.structures.candidates", two_candidates)
+    monkeypatch.setattr("npsa.analyses.comparison.stepwise.MOST_COMPARTMENTS", 1)
     for name in ("chosen", "two_comp_oral-lag-gamma", "one_comp_iv-gamma"):
         shutil.copytree(RELEASED, tmp_path / name)
     (tmp_path / "comparison.csv").write_text("run\ntwo_comp_oral-lag-gamma\none_comp_iv-gamma\n")
     before = visible(tmp_path)
     with monkeypatch.context() as patch:
-        patch.setattr("npsa.api.compare.compare_results", raise_ctrl_c)
+        patch.setattr("npsa.api.structure_search.StructureSearch._full_fit", raise_ctrl_c)
         with pytest.raises(KeyboardInterrupt):
-            npsa.structures(bolus_study(4), folds=2, threads=1, out=tmp_path, force=True)
+            npsa.structures(bolus_study(4), bolus="iv", threads=1, out=tmp_path, force=True)
     assert before.items() <= visible(tmp_path).items()
     with pytest.warns(UserWarning, match="moved to .*two_comp_oral-lag-gamma"):
-        npsa.structures(bolus_study(4), folds=2, threads=1, out=tmp_path, force=True)
-    assert subjects_by_run(tmp_path) == {"chosen": 4, "one_comp_iv-gamma": 4, "one_comp_iv-lambda": 4}
+        npsa.structures(bolus_study(4), bolus="iv", folds=2, threads=1, out=tmp_path, force=True)
+    assert subjects_by_run(tmp_path) == {"chosen": 4, "one_comp_iv": 4, "one_comp_iv-saturable": 4}
     assert not (tmp_path / "unfinished-comparison").exists()
 
 

@@ -5,9 +5,7 @@ import pandas as pd
 import pytest
 
 import npsa
-from benchmarks.selection import rich_study
 from npsa import InputError
-from npsa.analyses.comparison.structures import candidates, with_lowest_output_only
 from npsa.cli import application
 from npsa.results.comparison import ComparedRuns, ModelFeatures
 
@@ -74,20 +72,6 @@ def test_a_difference_is_judged_by_its_paired_standard_error():
     assert table.cv_verdict.tolist() == ["best", "no clear difference", "no clear difference", "worse"]
     assert table.cv_se["close"] == pytest.approx(4 * np.std(3 * swing, ddof=1))
     assert compared.chosen == "close"
-
-
-def test_the_route_decides_which_structures_are_tried():
-    def tried(rows, bolus=None):
-        return [name for name, _ in candidates(npsa.read_data(rows), bolus, None, 1, print)]
-
-    oral = rich_study("one_comp_oral", 4, np.random.default_rng(0))
-    assert (len(tried(oral)), "three_comp_oral-lag-lambda" in tried(oral), len(tried(oral, "iv"))) == (12, True, 6)
-    assert tried(bolus_study(4))[::2] == [
-        *(f"{n}_comp_iv-gamma" for n in ("one", "two", "three")),
-        "one_comp_oral-gamma",
-    ]
-    with pytest.raises(InputError, match="has the inputs 1, 2"):
-        with_lowest_output_only(data("id,time,dose,input,out / 1,0,1,1,. / 1,0,1,2,. / 1,1,.,.,1"))
 
 
 def test_repeated_flags_add_up_and_a_library_model_takes_the_chosen_output(tmp_path, monkeypatch):

@@ -1,0 +1,122 @@
+"""The stepwise search for a structure, and its way on through the covariates."""
+
+import dataclasses
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import npsa
+from benchmarks.selection import rich_study
+from npsa import InputError
+from npsa.analyses.comparison.stepwise import stepwise
+from npsa.analyses.comparison.structures import Candidate, routes_to_try, with_lowest_output_only
+from npsa.api.structure_search import FitSettings
+from npsa.display.comparison_summary import choice
+from npsa.results.comparison import ComparedRuns, ModelFeatures, SearchRecord
+from pkmodels.notes import Kind, Note
+
+from helpers import ONE_COMPARTMENT, bolus_study, data, model
+
+SPIKE = Note("A peak is absurd.", Kind.IMPLAUSIBLE)
+ORAL_STUDY = rich_study("one_comp_oral", 4, np.random.default_rng(0))
+
+
+def first_names(rows, bolus=None):
+    return [Candidate(route).name for route in routes_to_try(npsa.read_data(rows), bolus)]
+
+
+def test_the_route_decides_which_structures_are_tried():
+    assert first_names(ORAL_STUDY) == [
+        "one_comp_oral",
+        "one_comp_oral-lag",
+        "one_comp_transit",
+        "one_comp_zero_order",
+        "one_comp_zero_order-lag",
+    ]
+    assert first_names(ORAL_STUDY, "iv") == first_names(ORAL_STUDY.assign(dur=1), "oral") == ["one_comp_iv"]
+    assert first_names(bolus_study(4)) == ["one_comp_iv", "one_comp_oral"]
+    with pytest.raises(InputError, match="has the inputs 1, 2"):
+        with_lowest_output_only(data("id,time,dose,input,out / 1,0,1,1,. / 1,0,1,2,. / 1,1,.,.,1"))
+
+
+def test_absorption_is_asked_again_after_a_compartment_is_added():
+    scores = {"one_comp_zero_order": 1, "two_comp_zero_order": 2, "two_comp_transit": 3}
+    fitted = []
+    routes = routes_to_try(npsa.read_data(ORAL_STUDY), None)
+    decisions = list(stepwise(routes, fitted.append, lambda: max(fitted, key=lambda each: scores.get(each.name, 0))))
+    assert [(decision.topic, decision.taken) for decision in decisions] == [
+        ("Absorption", "one_comp_zero_order"),
+        ("Compartments", "two_comp_zero_order"),
+        ("Absorption", "two_comp_transit"),
+        ("Compartments", "two_comp_transit"),
+        ("Elimination", "two_comp_transit"),
+    ]
+    assert len(fitted) == len(set(fitted)) == 12
+
+
+@pytest.fixture(scope="module")
+def run():
+    return npsa.evaluate(bolus_study(3), model(ONE_COMPARTMENT), points=pd.DataFrame({"ke": [0.3], "v": 20, "prob": 1}))
+
+
+def compared_runs(run, sizes_and_losses, implausible=(), search=None):
+    """Each run has a loss on each of 16 subjects, given as its mean and its swing to either side."""
+    swing = np.tile([1.0, -1], 8)
+    runs = {}
+    held_out = {}
+    features = {}
+    for name, (size, mean_loss, loss_swing) in sizes_and_losses.items():
+        runs[name] = dataclasses.replace(run, warnings=[SPIKE] if name in implausible else [])
+        held_out[name] = pd.Series(-mean_loss - loss_swing * swing)
+        features[name] = ModelFeatures({}, size)
+    return ComparedRuns(runs, held_out, "smooth", features, search)
+
+
+def test_a_simpler_model_is_chosen_up_to_two_standard_errors_behind(run):
+    # The standard error is 12.4, and the differences are 19.2 and 28.8.
+    assert compared_runs(run, {"large": (5, 0, 0), "small": (3, 1.2, 3)}).chosen == "small"
+    assert compared_runs(run, {"large": (5, 0, 0), "small": (3, 1.8, 3)}).chosen == "large"
+
+
+def test_an_erratic_best_does_not_let_in_a_model_that_another_clearly_beats(run):
+    compared = compared_runs(run, {"erratic": (7, 0, 9), "middle": (5, 0.1, 0), "small": (3, 2, 0)})
+    assert compared.table.cv_verdict.tolist() == ["best", "no clear difference", "no clear difference"]
+    assert compared.chosen == "middle"
+    assert "small is clearly worse than middle" in choice(compared)
+
+
+def test_a_model_that_makes_no_sense_is_neither_chosen_nor_the_standard(run):
+    models = {"absurd": (5, 0, 0), "sensible": (4, 3, 0), "poor": (3, 6, 0)}
+    compared = compared_runs(run, models, implausible={"absurd"})
+    assert compared.table.cv_verdict.tolist() == ["implausible", "best", "worse"]
+    assert compared.chosen == "sensible"
+    all_absurd = compared_runs(run, models, implausible=models)
+    assert all_absurd.chosen is None
+    assert "none is chosen" in choice(all_absurd)
+
+
+def test_a_search_keeps_the_more_usual_of_two_that_are_as_simple(run):
+    models = {"usual": (4, 0.1, 0), "rare": (4, 0, 0)}
+    assert compared_runs(run, models).chosen == "rare"
+    assert compared_runs(run, models, search=SearchRecord((), frozenset(), ())).chosen == "usual"
+
+
+def test_a_candidate_is_passed_over_if_it_cannot_be_fitted_or_its_full_fit_makes_no_sense(monkeypatch):
+    fitted = FitSettings.fitted
+
+    def with_faults(settings, title, candidate, method, out=None):
+        if "vmax" in candidate.names:
+            raise InputError("no steady state.")
+        result = fitted(settings, title, candidate, method, out)
+        if method == "smooth" and "ka" not in candidate.names:
+            return dataclasses.replace(result, warnings=[SPIKE])
+        return result
+
+    monkeypatch.setattr(FitSettings, "fitted", with_faults)
+    monkeypatch.setattr("npsa.analyses.comparison.stepwise.MOST_COMPARTMENTS", 1)
+    compared = npsa.structures(bolus_study(4), threads=1)
+    assert (compared.chosen, "ka" in compared.final.theta) == ("one_comp_oral", True)
+    said = " ".join(compared.summary().split())
+    assert "one_comp_iv-saturable could not be fitted" in said
+    assert "(one_comp_iv, in its full fit) A peak is absurd." in said
