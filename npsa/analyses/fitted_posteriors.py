@@ -17,7 +17,7 @@ from npsa.populations.normals import systematic_resample
 from npsa.populations.population import Population
 from npsa.populations.posterior_sampler import CAREFUL, RowFunction, Scorer, WeightedDraws, generator_for
 from npsa.populations.subjects import Subjects
-from npsa.populations.within.paths import drift_step, periods_for_posterior
+from npsa.populations.within.paths import drift_step, periods_for_posterior, simulated_paths
 from npsa.populations.within.solving import bind
 from npsa.results.statistics import weighted_mean, weighted_quantile, weighted_sd
 from pkmodels.arrays import Floats
@@ -74,6 +74,12 @@ class PathPredictor:
         """The model joined to data whose subjects are the fitted ones, or versions of them with other samples."""
         population = self.population
         return bind(data, population.model, population.origin.solver, population.variation, self.periods)
+
+    def with_random_paths(self, points: Floats, subject_id: str) -> Floats:
+        """Points of the population, each followed by a random path through this subject's periods if it has any."""
+        if not self.periods:
+            return points
+        return np.hstack([points, simulated_paths(points, self.periods[subject_id], self.population.variation)])
 
     def rows(self, points: Floats) -> Floats:
         """The points as a solver takes them."""

@@ -135,7 +135,7 @@ def _estimate_again(support: Population, options: dict[str, str], threads: int |
     folder = support.run._kept.folder
     if PAGE in removed and folder is not None:
         reporter.stage("Drawing the report")
-        write_page(support.run, folder)
+        write_page(support.run, folder, threads)
         removed.remove(PAGE)
     if not removed:
         return []

@@ -101,10 +101,10 @@ def report(
     if labels:
         saved = _relabelled(saved, labels)
 
-    diagnostics = Diagnostics(saved, shared_axes=shared_axes)
     with long_work(progress, cancel, max_time) as reporter:
         smooth_for_report(saved, reporter.stage, threads)
         reporter.stage("Drawing the figures")
+        diagnostics = Diagnostics(saved, shared_axes=shared_axes, threads=threads)
         page = run_page(diagnostics)
         # Work that was stopped ends here, so that a page that lacks figures never replaces a whole one.
         reporter.stage("Writing")

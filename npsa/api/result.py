@@ -100,10 +100,14 @@ class Result(Run):
 
     @property
     def figures(self) -> list[str]:
-        """The names of the report's figures."""
+        """The names of the report's figures.
+
+        They are of the population that the method fitted. If the run has support points, the names of its smooth
+        population's figures start with smooth_.
+        """
         from npsa.display.figures.run import run_figures
 
-        return list(run_figures(Diagnostics(self)))
+        return list(run_figures(Diagnostics(self, may_estimate=True)))
 
     def plot(self, name: str | None = None) -> Figure:
         """Draw one of the report's figures, in a new pyplot figure.
@@ -178,7 +182,7 @@ class Result(Run):
 def write_report(run: Run, folder: Path) -> None:
     """Add the figure and the page to a saved run. matplotlib is loaded only if there is time to draw."""
     write_first_figure(run, folder)
-    write_page(run, folder)
+    write_page(run, folder, run.settings.get("threads", 1))
 
 
 def write_first_figure(run: Run, folder: Path) -> None:
@@ -192,8 +196,8 @@ def write_first_figure(run: Run, folder: Path) -> None:
             write_beside_run(run, folder, FIGURE, figure_bytes(draw, "png"))
 
 
-def write_page(run: Run, folder: Path) -> None:
+def write_page(run: Run, folder: Path, threads: int | None) -> None:
     with failure_is_a_warning(PAGE):
         from npsa.display.pages.run import run_page
 
-        write_beside_run(run, folder, PAGE, run_page(Diagnostics(run)).encode())
+        write_beside_run(run, folder, PAGE, run_page(Diagnostics(run, threads=threads)).encode())

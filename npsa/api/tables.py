@@ -29,7 +29,7 @@ def tables(
     out: PathLike | None = None,
     force: bool = False,
 ) -> Analysis:
-    """Make a paper's parameter table, methods paragraph and subjects' curves.
+    """Make a paper's parameter table, methods paragraph, and subjects' parameters and curves.
 
     Parameters
     ----------
@@ -55,7 +55,8 @@ def tables(
     Analysis
         Its table `parameters` has the smooth population's `median` of each parameter and derived quantity, that
         median's 95% interval from `low` to `high`, and the between-subject variability. `profiles` has the curves on
-        a fine grid. `files["methods.txt"]` is the paragraph, with its references.
+        a fine grid, with 90% intervals. `individuals` has the posterior of each subject's parameters.
+        `files["methods.txt"]` is the paragraph, with its references.
 
     Examples
     --------

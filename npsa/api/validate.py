@@ -143,5 +143,5 @@ def validate(
     # A report that the run's folder has is written again, so that it shows these checks.
     run_folder = checked_run._kept.folder
     if is_root() and run_folder and (run_folder / PAGE).exists():
-        write_page(checked_run, run_folder)
+        write_page(checked_run, run_folder, threads)
     return analysis

@@ -32,7 +32,7 @@ def show_publication(found: Publication) -> Shown:
         parts.append("For units, run `npsa report` with `labels={1: 'Drug (mg/L)', 'time': 'h', 'dose': 'mg'}`.")
     values = {"table": table, "legend": _legend(found), "methods": text, "references": references}
     return Shown(
-        {"parameters": found.parameters, "profiles": found.profiles},
+        {"parameters": found.parameters, "profiles": found.profiles, "individuals": found.individuals},
         found.warnings,
         "\n\n".join(parts),
         {},

@@ -79,13 +79,21 @@ def which_answers_what(result: Run) -> str:
 
 def population_tables(result: Run, smooth: Smooth) -> list[Table]:
     """The run's populations, and the smooth one's groups if it has several."""
-    tables = _two_populations(result, smooth) if has_support_points(result) else [_smooth_parameter_table(smooth)]
-    if len(smooth.groups) > 1:
-        groups = [
-            [f"{group:.0f}", f"{share:.0%}", *map(figure, rest)] for group, share, *rest in smooth.groups.to_numpy()
-        ]
-        tables.append((["Group", "Share", *(f"Median {name}" for name in smooth.groups.columns[2:])], groups))
-    return tables
+    if not has_support_points(result):
+        return smooth_population_tables(smooth)
+    return [two_fits_table(result, smooth), _two_parameter_tables(result, smooth), *_group_tables(smooth)]
+
+
+def smooth_population_tables(smooth: Smooth) -> list[Table]:
+    """The smooth population's parameters, and its groups if it has several."""
+    return [_smooth_parameter_table(smooth), *_group_tables(smooth)]
+
+
+def _group_tables(smooth: Smooth) -> list[Table]:
+    if len(smooth.groups) < 2:
+        return []
+    rows = [[f"{group:.0f}", f"{share:.0%}", *map(figure, rest)] for group, share, *rest in smooth.groups.to_numpy()]
+    return [(["Group", "Share", *(f"Median {name}" for name in smooth.groups.columns[2:])], rows)]
 
 
 def _smooth_parameter_table(smooth: Smooth) -> Table:
@@ -96,8 +104,8 @@ def _smooth_parameter_table(smooth: Smooth) -> Table:
     return ["Parameter", "Median", "CV", "5% to 95%", "Shrinkage"], rows
 
 
-def _two_populations(result: Run, smooth: Smooth) -> list[Table]:
-    """The support points and the smooth population side by side."""
+def two_fits_table(result: Run, smooth: Smooth) -> Table:
+    """The likelihood, the residual error and the fixed effects of the support points and of the smooth population."""
     fit = [
         [
             "Log-likelihood",
@@ -109,6 +117,11 @@ def _two_populations(result: Run, smooth: Smooth) -> list[Table]:
     for output in range(len(result.gamma)):
         fit += _error_rows(result, smooth, output)
     fit += [[name, figure(value), figure(smooth.fixed[name])] for name, value in result.fixed.items()]
+    return ["", "Support points", "Smooth population"], fit
+
+
+def _two_parameter_tables(result: Run, smooth: Smooth) -> Table:
+    """The parameters of the support points and of the smooth population, side by side."""
     header = ["Parameter", "Points: mean", "SD", "median", "Smooth: mean", "SD", "median", "5% to 95%", "Shrinkage"]
     rows = [
         [
@@ -119,7 +132,7 @@ def _two_populations(result: Run, smooth: Smooth) -> list[Table]:
         ]
         for (name, points), own in zip(result.parameters.iterrows(), smooth.parameters.to_dict("records"), strict=True)
     ]
-    return [(["", "Support points", "Smooth population"], fit), (header, rows)]
+    return header, rows
 
 
 def _error_rows(result: Run, smooth: Smooth, output: int) -> list[list[str]]:
@@ -228,7 +241,7 @@ def _facts_of_smooth_population(result: Run) -> list[tuple[str, str]]:
     details = f"-2LL {-2 * result.log_likelihood:.2f}; Monte Carlo error {smooth.monte_carlo_error:.2f}"
     return [
         ("Log-likelihood", f"{result.log_likelihood:.2f}  ({details})"),
-        ("AIC, BIC", f"{result.aic:.1f}, {result.bic:.1f}  (not to be compared with those of support points)"),
+        ("AIC, BIC", f"{result.aic:.1f}, {result.bic:.1f}  (not comparable with a nonparametric fit's)"),
         ("Residual error", error_description(smooth.error)),
     ]
 

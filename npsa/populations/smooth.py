@@ -139,13 +139,18 @@ def _sense_warnings(support: Population, smooth_estimate: SmoothEstimate) -> lis
     return [reworded(each, f"In the smooth population: {each}") for each in implausibilities(individuals)]
 
 
+def gets_smooth_population(run: Run) -> bool:
+    """Whether the run's report estimates one unasked, which it does for a fit of a PK model that was not stopped."""
+    # A run has no predictions if its likelihood was a Python function, and `evaluate` scores points that it is given.
+    return not (run.pred.empty or run.stop_reason in ("max_time", "interrupted") or run.method == "evaluate")
+
+
 def smooth_for_report(run: Run, tell: Tell = lambda _: None, threads: int | None = None) -> None:
     """Give the run its smooth population, if it is a fit of a PK model that was not stopped.
 
     A failure is only a warning, and leaves the report without it.
     """
-    # A run has no predictions if its likelihood was a Python function, and `evaluate` scores points that it is given.
-    if run.pred.empty or run.stop_reason in ("max_time", "interrupted") or run.method == "evaluate":
+    if not gets_smooth_population(run):
         return
     try:
         smooth_fit(population_of(run), tell, threads)

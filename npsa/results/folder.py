@@ -44,14 +44,17 @@ FORMAT_VERSION = 3
 # A run that has support points is written in this format, which earlier releases open too.
 _FORMAT_WITH_SUPPORT_POINTS = 2
 FIGURES = "figures"
+SMOOTH_PREFIX = "smooth_"
+"""The names of the smooth population's figures start with this, in a run that also has support points."""
 FIGURE_FORMATS = ("png", "pdf", "svg")
 _INPUTS = ("data.csv", "model.txt")
 # The hashes are among the settings in the file, where earlier releases, which do not know them, let them be.
 _DIGESTS = "inputs_sha256"
 # The names that a report's figures can have. Any other file in figures/ is the user's.
 _FIGURE_NAME = re.compile(
-    r"(obs_vs_pred|obs_vs_pred_log|residuals)(_\d+)?|subjects(_\d+)?_sheet\d+|covariate_[a-z0-9_]+"
-    r"|vpc|vpc_log|vpc_censored|npde|marginals|correlations|support_points|trace"
+    rf"({SMOOTH_PREFIX})?((obs_vs_pred|obs_vs_pred_log|residuals|population_residuals)(_\d+)?"
+    r"|subjects(_\d+)?_sheet\d+|covariate_[a-z0-9_]+|marginals|correlations)"
+    r"|vpc|vpc_log|vpc_censored|npde|support_points|trace"
 )
 _READINGS = 5
 # The fields of a run whose key in result.json is spelt otherwise.

@@ -5,13 +5,13 @@ from pathlib import Path
 
 from npsa.likelihood.ranks import is_root
 from npsa.results.destination import CHECKS, PAGE, POPULATION
-from npsa.results.folder import FIGURES, files_of_run
+from npsa.results.folder import FIGURES, SMOOTH_PREFIX, files_of_run
 from npsa.results.kept import is_saved_in, kept_content
 from npsa.results.run import Run
 from npsa.results.saving import replace_files, require_unlocked, require_writable
 from npsa.results.smooth import SMOOTH_FORMAT, Smooth, smooth_record
 
-_OUTDATED_FIGURE = re.compile(rf"{FIGURES}/(marginals|npde|vpc\w*)\.\w+")
+_OUTDATED_FIGURE = re.compile(rf"{FIGURES}/(marginals|npde|vpc\w*|{SMOOTH_PREFIX}\w+)\.\w+")
 
 
 def require_replaceable(run: Run) -> None:

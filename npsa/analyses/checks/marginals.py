@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from npsa.populations.population import Population
+from npsa.results.run import has_support_points
 from pkmodels.arrays import Floats
 
 _DRAWS = 60_000  # The histograms are of this many subjects.
@@ -39,16 +40,17 @@ def marginals(population: Population) -> dict[str, MarginalDensity]:
     draws = population.distribution.draw(_DRAWS, np.random.default_rng(0))
     densities = {}
     for parameter, values in zip(population.model.parameters, draws.T, strict=True):
-        support_values = population.run.theta[parameter.name]
+        support_values = population.run.theta[parameter.name] if has_support_points(population.run) else None
         densities[parameter.name] = _histogram(values, support_values)
     return densities
 
 
-def _histogram(values: Floats, support_values: pd.Series) -> MarginalDensity:
-    """The histogram of one parameter's drawn values. It spans the support points too, so that both can be drawn."""
+def _histogram(values: Floats, support_values: pd.Series | None) -> MarginalDensity:
+    """The histogram of one parameter's drawn values. It spans any support points too, so that both can be drawn."""
     low, high = np.quantile(values, _QUANTILES_SPANNED)
-    low = min(low, support_values.min())
-    high = max(high, support_values.max())
+    if support_values is not None:
+        low = min(low, support_values.min())
+        high = max(high, support_values.max())
     logged = bool(low > 0 and _LEAST_RATIO_FOR_LOG * low < high < _MOST_RATIO_FOR_LOG * low)
     edges = np.geomspace(low, high, _BINS + 1) if logged else np.linspace(low, high, _BINS + 1)
     counts, _ = np.histogram(values, edges)

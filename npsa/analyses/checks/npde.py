@@ -12,9 +12,11 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 from scipy.linalg import solve_triangular
+from scipy.special import ndtri
 
 from npsa.analyses.checks.bins import binned
 from npsa.analyses.checks.replicates import Replicates
+from npsa.likelihood.team import one_blas_thread
 from pkmodels.arrays import Floats
 from pkmodels.errors import InputError
 from pkmodels.notes import Kind, Note
@@ -32,6 +34,11 @@ _FEWEST_TO_TEST = 8  # An output with fewer samples is not tested.
 _MOST_FOR_SHAPIRO = 5000  # The Shapiro-Wilk p-value is not accurate for more values, so they are thinned.
 
 
+def least_simulations(sample_count: int) -> int:
+    """How many simulations the NPDE of a subject with this many samples need."""
+    return _SIMULATIONS_PER_SAMPLE * sample_count
+
+
 def npde(replicates: Replicates, rng: np.random.Generator, has_heavy_tails: bool = False) -> Floats:
     """The NPDE of each of the replicates' observation rows. `rng` breaks ties between ranks.
 
@@ -42,18 +49,19 @@ def npde(replicates: Replicates, rng: np.random.Generator, has_heavy_tails: bool
     would otherwise set the variances and hide the correlations, and a right model would often fail the tests.
     """
     errors = np.empty(len(replicates.rows))
-    for subject_id, subject_rows in replicates.rows.groupby("id", sort=False):
-        least_simulations = _SIMULATIONS_PER_SAMPLE * len(subject_rows)
-        if len(replicates.simulated) < least_simulations:
-            raise InputError(
-                f"subject {subject_id} has {len(subject_rows)} samples, "
-                f"so NPDE needs `simulations={least_simulations}` or more."
-            )
-        # The observations are treated just as the replicates are, so that under the model their ranks are uniform.
-        values = np.vstack([subject_rows["obs"], replicates.simulated[:, subject_rows.index]])
-        if has_heavy_tails:
-            values = stats.norm.ppf(stats.rankdata(values, axis=0) / (len(values) + 1))
-        errors[subject_rows.index] = _normal_scores_of_first_row(_decorrelated(values), rng)
+    with one_blas_thread():
+        for subject_id, subject_rows in replicates.rows.groupby("id", sort=False):
+            needed = least_simulations(len(subject_rows))
+            if len(replicates.simulated) < needed:
+                raise InputError(
+                    f"subject {subject_id} has {len(subject_rows)} samples, "
+                    f"so NPDE needs `simulations={needed}` or more."
+                )
+            # The observations are treated just as the replicates are, so that under the model their ranks are uniform.
+            values = np.vstack([subject_rows["obs"], replicates.simulated[:, subject_rows.index]])
+            if has_heavy_tails:
+                values = ndtri(stats.rankdata(values, axis=0) / (len(values) + 1))
+            errors[subject_rows.index] = _normal_scores_of_first_row(_decorrelated(values), rng)
     return errors
 
 
@@ -74,7 +82,7 @@ def _normal_scores_of_first_row(values: Floats, rng: np.random.Generator) -> Flo
     count_below = (values[1:] < first).sum(axis=0)
     count_equal = (values == first).sum(axis=0)  # This counts the first value itself.
     rank_among_equals = np.where(count_equal > 1, count_equal * rng.random(column_count), 0.5)
-    return stats.norm.ppf((count_below + rank_among_equals) / row_count)
+    return ndtri((count_below + rank_among_equals) / row_count)
 
 
 def npde_tests(rows: pd.DataFrame, axis: str, most_bins: int) -> pd.DataFrame:

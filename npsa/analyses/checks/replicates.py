@@ -59,12 +59,17 @@ class _SubjectReplicates(NamedTuple):
 
 
 def simulate_replicates(
-    population: Population, count: int, stratum_by_row: Sequence[str], rng: np.random.Generator
+    population: Population,
+    count: int,
+    stratum_by_row: Sequence[str],
+    rng: np.random.Generator,
+    at_posterior_draws: Floats | None = None,
 ) -> Replicates:
     """Simulate the population's own study `count` times.
 
     A censored observation is given a value beyond its limit, drawn from its subject's posterior, so that it can be
     ranked among the simulated ones. `stratum_by_row` names the stratum of each observation row, measured or not.
+    A caller that has sampled the posteriors already gives each row's prediction `at_posterior_draws`.
     """
     data = population.data
     solver = population.bound_to(data).for_prediction()
@@ -86,8 +91,9 @@ def simulate_replicates(
     residual_error = population.residual_error(data)
     is_censored = (rows["cens"] != "none") & rows["obs"].notna()
     if is_censored.any():
-        individual_predictions = _predictions_at_posterior_draws(population, rng)
-        rows["obs"] = residual_error.with_censored_drawn(individual_predictions, rng)
+        if at_posterior_draws is None:
+            at_posterior_draws = _predictions_at_posterior_draws(population, rng)
+        rows["obs"] = residual_error.with_censored_drawn(at_posterior_draws, rng)
 
     is_measured = rows["obs"].notna().to_numpy()
     simulated = residual_error.draw(np.hstack(true_levels), rng)

@@ -205,7 +205,7 @@ def _curves_across_the_ranges(data: Data, unfitted: _UnfittedModel, points: Floa
                 spans.append(span)
         step = max(math.ceil(len(spans) / _SUBJECTS_IN_FIGURE), 1)
         windows = [figure_window(span.subject, span.occasion_number, span.start, span.end) for span in spans[::step]]
-        yield from summarised_courses(unfitted, data, windows, output, points, _band_and_examples)
+        yield from summarised_courses(unfitted, data, windows, output, lambda _: points, _band_and_examples)
 
 
 def _first_sampled_span(subject: Subject, output: int) -> _SampledSpan | None:

@@ -19,11 +19,12 @@ from npsa.inputs.sampling_times import single_doses
 from pkmodels.arrays import Floats
 from pkmodels.subjects import Data, Occasion, Subject
 
-_FEW_STRETCHES = 100  # So many can each be seen in a figure, and get a fine grid.
+_FEW_STRETCHES = 100  # So many can each be seen in a figure.
 _MOST_STRETCHES = 4000  # Of more, only the last are drawn.
-_STEPS_IN_A_SHORT_HISTORY = 100  # The steps that are asked of the usual grid, where the stretches are few.
-_FINE_STEPS = 48  # The steps in one of many stretches, if it has a sample.
-_COARSE_STEPS = 8  # The steps in any other.
+_STEPS_IN_A_SPAN = 100  # Few stretches share this many steps by their lengths.
+_LEAST_STEPS = 16  # However short it is, each of those has this many.
+_FINE_STEPS = 48  # The steps in a stretch that has a sample, unless very many have one.
+_COARSE_STEPS = 8  # The steps in any other of many stretches.
 _SAME_TIME = 1e-6  # A dose that is this near an end of the span makes no stretch of its own.
 _JUST_AFTER = 1e-8  # A stretch's first time is this much after its dose, since a sample at that time would come before.
 _TIMES_IN_A_SOLVE = 6000  # A longer window is solved in pieces.
@@ -45,16 +46,17 @@ def figure_window(subject: Subject, block: int, start: float, end: float) -> Win
     """
     occasion = subject.occasions[block]
     edges = _edges_of_stretches(occasion, start, end)
-    if len(edges) <= _FEW_STRETCHES:
-        return Window.of(subject, block, start, end, intervals=_STEPS_IN_A_SHORT_HISTORY)
-
     edges = edges[-_MOST_STRETCHES:]
     sample_times = [sample.time for sample in occasion.observations]
     sampled_stretches = set(np.searchsorted(edges, sample_times).tolist())
     has_few_samples = len(sampled_stretches) <= _FEW_STRETCHES
     times_by_stretch = []
     for number, (left, right) in enumerate(pairwise(edges), start=1):
-        steps = _FINE_STEPS if has_few_samples and number in sampled_stretches else _COARSE_STEPS
+        steps = _COARSE_STEPS
+        if len(edges) <= _FEW_STRETCHES:
+            steps = max(round(_STEPS_IN_A_SPAN * (right - left) / (end - start)), _LEAST_STEPS)
+        if has_few_samples and number in sampled_stretches:
+            steps = max(steps, _FINE_STEPS)
         # The level changes fastest just after a dose, so the times are densest there.
         inner = left + (right - left) * np.linspace(0, 1, steps, endpoint=False) ** 2
         times_by_stretch.append(np.append(np.maximum(inner, left + _JUST_AFTER), right))
@@ -79,10 +81,11 @@ def summarised_courses(
     data: Data,
     windows: Sequence[Window],
     output: int,
-    points: Floats,
+    points_of: Callable[[Window], Floats],
     summary: Callable[[Window, Floats], dict[str, Floats]],
+    threads: int = 1,
 ) -> list[TimeCourse]:
-    """For each window, the named curves that `summary` makes of one output's predictions at all the points.
+    """For each window, the named curves that `summary` makes of one output's predictions at the `points_of` it.
 
     `summary` is given a row for each point and a column for each time. It sees only some of a window's times at once,
     so it must treat each column by itself. Each curve that it returns has time as its last axis. A solve that fails
@@ -91,7 +94,7 @@ def summarised_courses(
     summaries_by_window: list[list[dict[str, Floats]]] = [[] for _ in windows]
     for batch in _batches(windows):
         to_solve = [piece.window for piece in batch]
-        solved = curves(predictor, data, to_solve, output, [points] * len(batch), strict=False)
+        solved = curves(predictor, data, to_solve, output, map(points_of, to_solve), strict=False, threads=threads)
         for piece, predictions in zip(batch, solved, strict=True):
             summaries_by_window[piece.window_number].append(summary(piece.window, predictions))
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from npsa.analyses.checks.diagnostics import Diagnostics
+from npsa.analyses.checks.smooth_diagnostics import SmoothDiagnostics
 from npsa.analyses.publication.derived import DerivedQuantities
 from npsa.analyses.publication.parameter_table import parameter_table
 from npsa.engine.progress import Progress
@@ -29,7 +29,7 @@ class Publication:
     - `smooth` is the `run`'s record of its smooth population, and `model` has the fixed effects and the residual
       error that were estimated with it. `support_error` is the residual error of the support points.
     - `parameters` is the table of the parameters and the derived quantities, such as clearance and half-life.
-    - `profiles` has each subject's predicted curves on a fine grid of times.
+    - `profiles` has each subject's predicted curves on a fine grid of times, and `individuals` its parameters.
     - `covariates` are the values at which the derived quantities were taken.
     """
 
@@ -40,6 +40,7 @@ class Publication:
     smooth: Smooth
     parameters: pd.DataFrame
     profiles: pd.DataFrame
+    individuals: pd.DataFrame
     covariates: dict[str, float]
     warnings: list[str]
 
@@ -52,7 +53,8 @@ def publication(support: Population, seed: int, threads: int, progress: Progress
     derived = DerivedQuantities(fit.population)
     parameters = parameter_table(fit, derived, seed, threads)
     progress.stage("Solving the subjects' curves")
-    profiles = _profiles(run)
+    diagnostics = SmoothDiagnostics(run, threads)
+    profiles = _profiles(diagnostics)
     return Publication(
         run=run,
         model=fit.population.model,
@@ -61,20 +63,21 @@ def publication(support: Population, seed: int, threads: int, progress: Progress
         smooth=fit.record,
         parameters=parameters,
         profiles=profiles,
+        individuals=diagnostics.individual_parameters,
         covariates=derived.covariates,
-        warnings=fit.population.warnings([]),
+        warnings=fit.population.warnings(diagnostics.warnings),
     )
 
 
-def _profiles(run: Run) -> pd.DataFrame:
+def _profiles(diagnostics: SmoothDiagnostics) -> pd.DataFrame:
     """The curves of the run's report as one table, with a row for each time of each occasion and output.
 
-    They are medians over the support points: `pop_median` under the population's weights, and `post_median` under the
-    subject's posterior. `block` is the number of the occasion and `outeq` that of the output, both counted from 1.
+    `pop_median` is the median in the smooth population, and `post_median` that under the subject's posterior, whose 90%
+    interval is from `post_p05` to `post_p95`. `block` is the number of the occasion and `outeq` that of the output,
+    both counted from 1.
     """
-    diagnostics = Diagnostics(run)
     tables = []
-    for outeq in sorted(set(run.pred["outeq"])):
+    for outeq in sorted(set(diagnostics.run.pred["outeq"])):
         for course in diagnostics.courses(outeq):
             columns = {
                 "id": course.window.subject.id,
@@ -83,6 +86,8 @@ def _profiles(run: Run) -> pd.DataFrame:
                 "time": course.window.times,
                 "pop_median": course.curves["population"],
                 "post_median": course.curves["individual"],
+                "post_p05": course.curves["p05"],
+                "post_p95": course.curves["p95"],
             }
             tables.append(pd.DataFrame(columns))
     return pd.concat(tables, ignore_index=True)

@@ -9,7 +9,16 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.special import ndtri
 
-from npsa.display.figures.common import COLOURS, Draw, axis_title, draw_errors, label_logarithmic, literal, opacity
+from npsa.display.figures.common import (
+    COLOURS,
+    Draw,
+    axis_title,
+    draw_errors,
+    label_logarithmic,
+    literal,
+    opacity,
+    spread_if_crowded,
+)
 from npsa.inputs.labels import Labels
 from npsa.results.checks import Checks
 
@@ -53,7 +62,7 @@ def _draw_vpc(page: Figure, checks: Checks, labels: Labels, log: bool) -> None:
             positive = of_output.loc[(of_output[column] > 0) & (of_output["cens"] == "none"), column]
             floor = positive.quantile(0.005) / 2 if log and len(positive) else None
             _draw_bands(axes, bands[bands["kind"] == kind], axis, floor)
-            _scale_time(axes, of_output[axis])
+            spread_if_crowded(axes, of_output[axis])
             axes.update_datalim(of_output[[axis, column]].dropna().to_numpy())  # so that strata can be compared
             axes.autoscale_view()
             if floor is not None:
@@ -67,14 +76,6 @@ def _draw_vpc(page: Figure, checks: Checks, labels: Labels, log: bool) -> None:
             axes.set_title(title, fontsize=11)
             axes.set(xlabel=axis_title(labels, "time", _TIMES[axis]), ylabel=axis_title(labels, outeq))
     _draw_legend(page, columns=3)
-
-
-def _scale_time(axes: Axes, times: pd.Series) -> None:
-    """Use a logarithmic axis if a few late samples would press most of the others against the left edge."""
-    positive = times[times > 0]
-    if len(positive) and times.min() >= 0 and positive.quantile(0.75) < times.max() / 10:
-        axes.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(positive.quantile(0.1))), linscale=0.3)
-        axes.xaxis.set_major_formatter("{x:g}")
 
 
 def _draw_bands(axes: Axes, bands: pd.DataFrame, axis: str, floor: float | None) -> None:

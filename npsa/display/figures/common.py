@@ -119,6 +119,14 @@ def label_logarithmic(axis: Axis, low: float, high: float, sparse: bool = False)
     axis.set_minor_formatter(NullFormatter())
 
 
+def spread_if_crowded(axes: Axes, values: pd.Series) -> None:
+    """Make the x axis logarithmic if a few large values would press most of the others against the left edge."""
+    positive = values[values > 0]
+    if len(positive) and values.min() >= 0 and positive.quantile(0.75) < values.max() / 10:
+        axes.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(positive.quantile(0.1))), linscale=0.3)
+        axes.xaxis.set_major_formatter("{x:g}")
+
+
 def draw_correlations(page: Figure, correlations: pd.DataFrame, title: str) -> None:
     size = len(correlations)
     names = [literal(name) for name in correlations]

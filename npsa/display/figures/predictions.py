@@ -1,32 +1,28 @@
-"""Figures of a run's predictions: against the observations, as residuals, and as each subject's curve."""
+"""Figures of a run's predictions: against the observations, and as residuals."""
 
 from collections.abc import Sequence
-from functools import partial
 
 import numpy as np
 import pandas as pd
-from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from npsa.analyses.checks.diagnostics import Diagnostics
+from npsa.analyses.checks.smooth_diagnostics import SmoothDiagnostics
+from npsa.analyses.checks.subject_diagnostics import SubjectDiagnostics
 from npsa.display.figures.common import (
     COLOURS,
-    Draw,
     axis_title,
-    draw_course,
     draw_errors,
     label_logarithmic,
     literal,
     opacity,
-    panels,
+    spread_if_crowded,
 )
 from npsa.display.text import figure
 from npsa.results.run import Run
 
 _BLUE, _VERMILION, _GREEN = COLOURS[:3]
 _PREDICTIONS = {"population": "pop_median", "individual": "post_median"}
-_ACROSS, _DOWN = 5, 5  # subjects on a sheet
 
 
 def draw_obs_vs_pred(page: Figure, run: Run, outputs: Sequence[int], log: bool = False) -> list[Axes]:
@@ -105,9 +101,10 @@ def _draw_log_panel(axes: Axes, run: Run, outeq: int, kind: str) -> None:
     axes.legend(loc="upper left", fontsize=9)
 
 
-def draw_residuals(page: Figure, diagnostics: Diagnostics, outeq: int) -> None:
-    rows = diagnostics.residuals(outeq)
-    labels = diagnostics.run._labels
+def draw_residuals(page: Figure, subjects: SubjectDiagnostics, outeq: int) -> None:
+    """One output's individual weighted residuals, by time and by prediction."""
+    rows = subjects.residuals(outeq)
+    labels = subjects.run._labels
     page.set_size_inches(10, 3.6)
     columns = {"time": axis_title(labels, "time"), "post_median": axis_title(labels, outeq, "Individual prediction")}
     for axes, (column, label) in zip(page.subplots(1, 2), columns.items(), strict=True):
@@ -115,31 +112,27 @@ def draw_residuals(page: Figure, diagnostics: Diagnostics, outeq: int) -> None:
         axes.set(xlabel=label, ylabel=f"Weighted residual, {literal(labels.name(outeq))}")
 
 
-def subject_sheets(diagnostics: Diagnostics, outeq: int, name: str) -> dict[str, Draw]:
-    """The figures that show one output's curves, with a panel for each occasion in which it was sampled."""
-    firsts = range(0, len(diagnostics.sampled_occasions(outeq)), _ACROSS * _DOWN)
-    return {
-        f"{name}_sheet{number}": partial(_draw_sheet, diagnostics=diagnostics, outeq=outeq, first=first)
-        for number, first in enumerate(firsts, start=1)
-    }
+def draw_population_residuals(page: Figure, smooth: SmoothDiagnostics, outeq: int) -> None:
+    """One output's NPDE by time, by time after dose and by prediction. The second is left out if it is the first."""
+    rows = smooth.population_residuals
+    rows = rows[rows["outeq"] == outeq]
+    is_censored = rows["cens"] != "none"
+    labels = smooth.run._labels
+    titles = {"time": axis_title(labels, "time")}
+    if not np.allclose(rows["time"], rows["after_dose"]):
+        titles["after_dose"] = axis_title(labels, "time", "Time after dose")
+    titles["pop_mean"] = axis_title(labels, outeq, "Population prediction")
 
-
-def _draw_sheet(page: Figure, diagnostics: Diagnostics, outeq: int, first: int) -> None:
-    shown = diagnostics.courses(outeq)[first : first + _ACROSS * _DOWN]
-    grid = panels(page, len(shown), _ACROSS, head=0.3, foot=0.55, bare=True)
-    legend: dict[str, Artist] = {}
-    for axes, course in zip(grid, shown, strict=True):
-        window = course.window
-        axes.plot(window.times, course.curves["population"], "--", color="0.5", linewidth=1, label="Population")
-        draw_course(axes, window.times, course.curves["individual"], course.samples, course.doses)
-        block = f" ({window.block + 1})" if len(window.subject.occasions) > 1 else ""
-        axes.set_title(literal(window.subject.id, 18) + block, fontsize=9, y=1, pad=3)
-        handles, labels = axes.get_legend_handles_labels()
-        legend |= dict(zip(labels, handles, strict=True))
-    if diagnostics.shared_axes:
-        for axes in grid:
-            axes.update_datalim(diagnostics.extent(outeq))
-            axes.autoscale_view()
-    page.supxlabel(axis_title(diagnostics.run._labels, "time"), y=0.38 / page.get_figheight(), fontsize=10)
-    page.supylabel(axis_title(diagnostics.run._labels, outeq), x=0.005, fontsize=10)
-    page.legend(legend.values(), legend, loc="lower center", ncols=6, frameon=False, fontsize=9)
+    page.set_size_inches(11, 3.6)
+    grid = page.subplots(1, len(titles), sharey=True)
+    for axes, (column, title) in zip(grid, titles.items(), strict=True):
+        draw_errors(axes, rows.loc[~is_censored, column], rows.loc[~is_censored, "npde"])
+        if is_censored.any():
+            censored = rows[is_censored]
+            axes.scatter(censored[column], censored["npde"], 16, _GREEN, marker="v", linewidths=0, label="Censored")
+        trend = smooth.residual_trend(outeq, column)
+        axes.plot(trend[column], trend["npde"], "o-", color=_VERMILION, markersize=3, label="Mean in a bin")
+        spread_if_crowded(axes, rows[column])
+        axes.set_xlabel(title)
+    grid[0].set_ylabel(f"NPDE, {literal(labels.name(outeq))}")
+    page.legend(*grid[0].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False, fontsize=9)

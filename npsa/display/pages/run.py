@@ -1,77 +1,31 @@
-"""A run's report.html."""
+"""A run's report.html, and what a notebook shows of a run."""
 
 from collections.abc import Iterator
 from pathlib import PurePath
 
 from npsa.analyses.checks.diagnostics import Diagnostics
 from npsa.display.imported import beside_pmetrics
-from npsa.display.pages.page import Picture, Section, document, fragment
-from npsa.display.run_summary import (
-    agreement_table,
-    facts,
-    gap,
-    parameter_table,
-    population_tables,
-    shrinkage_notes,
-    verdict,
-    which_answers_what,
-)
-from npsa.display.text import Table, frame_table
-from npsa.display.within_subjects import (
-    findings,
-    likely_blunders,
-    replaced_assay_notes,
-    variation_tables,
-)
+from npsa.display.pages.page import Section, document, fragment
+from npsa.display.pages.run_sections import RunSections
+from npsa.display.run_summary import facts, gap, shrinkage_notes, verdict
 from npsa.results.checks import kept_checks
-from npsa.results.run import Run, is_sound
+from npsa.results.run import Run, has_support_points, is_sound
 from npsa.results.smooth import kept_smooth
 from npsa.results.smooth_misfit import is_smooth_implausible, misfit_warnings
 from pkmodels.notes import Kind, kind_of, stops_and_warnings
-from pkmodels.solvers.halt import CURRENT, Halted
-
-_MOST_COVARIATES = 20
-_SHRINKAGE = (
-    "The SD and the percentiles are the between-subject variability; `npsa tables` gives the medians' uncertainty. "
-    "Shrinkage is the share of the between-subject variance that a subject's own samples leave unknown: "
-    "0% means that they determine the parameter exactly, and 100% that they carry no information on it."
-)
-# title: (how its figures' names start, how to read them)
-_FIGURES = {
-    "Observed and predicted": (
-        ("obs_vs_pred",),
-        "Predictions are medians over the support points. Triangles are censored samples, drawn at their limit and "
-        "left out of the statistics.",
-    ),
-    "Residuals": (
-        ("residuals",),
-        "Individual prediction minus observation, divided by the SD of the residual error. If that error is not "
-        "normal, this is its normal score. Most should lie between the dotted lines, with no pattern.",
-    ),
-    "Predictive checks": (
-        ("vpc", "npde"),
-        "The observed percentiles should run within the shaded bands, and the NPDE should be standard normal.",
-    ),
-    "Parameters": (
-        ("marginals", "correlations", "support_points"),
-        "",
-    ),
-    "Covariates": (
-        ("covariate_",),
-        "Each subject's posterior mean against its median covariate. `npsa covariates` tests such trends.",
-    ),
-    "Subjects": (("subjects_",), "Median predictions. A number in brackets is the occasion."),
-    "Search": (("trace",), ""),
-}
 
 
 def run_page(diagnostics: Diagnostics) -> str:
+    """The verdict and the method's own predictions, and then all else of each population in sections of its own."""
     result = diagnostics.run
+    of_run = RunSections(diagnostics)
     sections = [
         _verdict(result),
+        *of_run.leading(),
         *_beside_pmetrics(result),
-        *_within_subjects(result),
-        *_pictured(diagnostics),
+        *of_run.of_both_populations(),
+        *of_run.of_smooth_population(),
+        *of_run.of_support_points(),
         _model(result),
     ]
     data, model = (PurePath(result.settings[name]).name for name in ("data", "model"))
@@ -79,13 +33,16 @@ def run_page(diagnostics: Diagnostics) -> str:
 
 
 def run_fragment(result: Run) -> str:
-    parameters = Section("", tables=_parameter_tables(result))
-    return fragment([_verdict(result), *_beside_pmetrics(result), parameters, *_within_subjects(result)])
-
-
-def _parameter_tables(result: Run) -> list[Table]:
-    smooth = kept_smooth(result)
-    return population_tables(result, smooth) if smooth else [parameter_table(result)]
+    """Those parts of the page that need nothing to be solved."""
+    of_run = RunSections(Diagnostics(result), most_figures=1)
+    sections = [
+        _verdict(result),
+        *of_run.leading(),
+        *_beside_pmetrics(result),
+        *of_run.of_both_populations(),
+        *of_run.estimates(),
+    ]
+    return fragment(sections)
 
 
 def _verdict(result: Run) -> Section:
@@ -98,9 +55,10 @@ def _verdict(result: Run) -> Section:
     messages = list(dict.fromkeys(messages))
     warnings = stops_and_warnings(messages)
     count = f"Read the {len(warnings)} warning(s) below." if warnings else "There are no warnings."
+    sentences = [verdict(result), gap(result), count] if has_support_points(result) else [verdict(result), count]
     return Section(
         "Verdict",
-        f"{verdict(result)} {gap(result)} {count}",
+        " ".join(sentences),
         is_sound(result) and not is_smooth_implausible(smooth),
         facts=facts(result),
         warnings=messages,
@@ -111,48 +69,6 @@ def _beside_pmetrics(result: Run) -> Iterator[Section]:
     if "pmetrics" in result.settings:
         tables, sentences = beside_pmetrics(result)
         yield Section("Beside Pmetrics", note=sentences, tables=tables)
-
-
-def _within_subjects(result: Run) -> Iterator[Section]:
-    smooth = kept_smooth(result)
-    if smooth is None:
-        return
-    yield Section(
-        "Within subjects",
-        note=findings(result, smooth),
-        tables=variation_tables(result, smooth),
-        warnings=replaced_assay_notes(result, smooth),
-    )
-    if blunders := likely_blunders(result, smooth):
-        text, table = blunders
-        yield Section("Likely blunders", note=text, tables=[table])
-
-
-def _pictured(diagnostics: Diagnostics) -> Iterator[Section]:
-    result = diagnostics.run
-    try:
-        CURRENT.get().check()
-    except Halted:  # even loading matplotlib would keep a stopped run waiting
-        note = "The run was stopped before its figures were drawn. `npsa report` draws them."
-        yield Section("Parameters", note=note, tables=[parameter_table(result)])
-        return
-    from npsa.display.figures.run import run_figures
-
-    figures = run_figures(diagnostics)
-    tables = {"Observed and predicted": [agreement_table(result)], "Parameters": _parameter_tables(result)}
-    for title, (starts, note) in _FIGURES.items():
-        names = [name for name in figures if name.startswith(starts)]
-        if title == "Parameters" and kept_smooth(result):
-            note = f"{which_answers_what(result)} {_SHRINKAGE}"
-        if title == "Covariates" and len(names) > _MOST_COVARIATES:
-            names = names[:_MOST_COVARIATES]
-            note = f"{note} `npsa report` with `figures='png'` draws the other covariates."
-        if title == "Predictive checks" and (checks := kept_checks(result)):
-            note = f"From {checks.simulations} simulations of {checks.population}. {note}"
-            tables[title] = [frame_table(checks.tables["npde_tests"])]
-        if names:
-            pictures = [Picture.of(name, figures[name]) for name in names]
-            yield Section(title, note=note, tables=tables.get(title, ()), pictures=pictures)
 
 
 def _model(result: Run) -> Section:

@@ -3,8 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.special import ndtr
 
 import npsa
+from npsa.analyses.checks.diagnostics import Diagnostics
 from npsa.populations.smooth import smooth_fit
 
 from helpers import model
@@ -95,6 +97,47 @@ def test_exposure_long_after_the_samples_has_the_drift_in_its_sd():
         deviation = correlation * deviation + rng.normal(0, DRIFT_SD * np.sqrt(1 - correlation**2), DRAWS)
     table = npsa.exposure(run, start=228, end=240, threads=1)
     assert_like_brute_force(run, table, "auc", late_auc, np.transpose(levels))
+    # A curve follows its subject's own path, and so passes through that subject's predictions.
+    smooth = Diagnostics(run).smooth
+    ends = [course.curves["individual"][-1] for course in smooth.courses(1)]
+    assert ends == pytest.approx(smooth.predicted.pred.query("time == 10").post_median.tolist(), rel=0.03)
+
+
+def percentiles(values, weights, shares=(0.5, 0.05, 0.95)):
+    order = np.argsort(values)
+    return np.interp(shares, np.cumsum(weights[order]), values[order])
+
+
+def test_the_subjects_parameters_curves_and_predictions_are_those_of_the_posterior(steady):
+    clearance, volume = population_draws(steady)
+    levels = 500 / volume[:, None] * np.exp(-np.outer(clearance / volume, SAMPLE_TIMES))
+    tables = npsa.tables(steady, threads=1).tables
+    individuals = tables["individuals"].query("parameter == 'cl'")
+    assert_like_brute_force(
+        steady, individuals.assign(cl=individuals["mean"], cl_sd=individuals.sd), "cl", clearance, levels
+    )
+
+    own = individuals.set_index("id")
+    at_last_sample = tables["profiles"].query("time == 10").set_index("id")
+    pred = Diagnostics(steady).smooth.predicted.pred.query("time == 10").set_index("id")
+    assert [*at_last_sample.pop_median, *pred.pop_median] == pytest.approx([np.median(levels[:, 1])] * 24, rel=0.02)
+    for subject in own.index:
+        weights = posterior_weights(steady, subject, levels)
+        expected = percentiles(clearance, weights)
+        found = own.loc[subject, ["median", "p05", "p95"]].tolist()
+        assert found == pytest.approx(expected, abs=0.12 * np.ptp(expected))
+        expected = percentiles(levels[:, 1], weights)
+        found = at_last_sample.loc[subject, ["post_median", "post_p05", "post_p95"]].tolist()
+        assert found == pytest.approx(expected, abs=0.12 * np.ptp(expected))
+        assert pred.post_median[subject] == pytest.approx(expected[0], abs=0.06 * np.ptp(expected))
+
+
+def test_a_subjects_first_npde_is_the_normal_score_of_its_level_in_the_population(steady):
+    clearance, volume = population_draws(steady)
+    true = 500 / volume * np.exp(-clearance / volume * SAMPLE_TIMES[0])
+    rows = Diagnostics(steady).smooth.population_residuals.query("time == 2")
+    chances_of_lower = [ndtr((level - true) / (0.1 + 0.1 * true)).mean() for level in rows.obs]
+    assert ndtr(rows.npde).tolist() == pytest.approx(chances_of_lower, abs=0.04)
 
 
 def test_exposure_can_still_be_that_of_the_support_points(steady):

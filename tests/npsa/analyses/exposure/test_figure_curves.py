@@ -32,7 +32,7 @@ def test_the_first_look_at_a_year_of_doses_holds_little_in_memory():
 
 def test_the_reports_curve_over_a_year_is_the_closed_form_with_every_peak_and_trough(tmp_path):
     npsa.evaluate(data(YEAR), model(ONE_COMPARTMENT), pd.DataFrame([{"ke": 0.15, "v": 20}]), out=tmp_path, report=False)
-    [course] = Diagnostics(npsa.load(tmp_path)).courses(1)
+    [course] = Diagnostics(npsa.load(tmp_path)).own.courses(1)
     times = course.window.times
     given = np.ceil(times / 12)
     accumulation = (1 - np.exp(-0.15 * 12 * given)) / (1 - np.exp(-0.15 * 12))
