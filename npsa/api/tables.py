@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 def tables(
     run: Result | Population | PathLike,
     *,
+    bootstrap: int = 0,
     seed: int = DEFAULT_SEED,
     threads: int | None = None,
     max_time: float | None = None,
@@ -35,8 +36,11 @@ def tables(
     ----------
     run : Result, path or the result of `read_population`
         A finished run. Its labels give the units.
+    bootstrap : int, default 0
+        How often to estimate the population again from resampled subjects, for a second set of intervals. 200 or more
+        give steady ones.
     seed : int, default 23
-        The seed of the intervals. The population itself follows the run's seed.
+        The seed of the bootstrap and of the derived quantities. The population itself follows the run's seed.
     threads : int, optional
         How many threads to use; by default all cores.
     max_time : float, optional
@@ -53,9 +57,10 @@ def tables(
     Returns
     -------
     Analysis
-        Its table `parameters` has the smooth population's `median` of each parameter and derived quantity, that
-        median's 95% interval from `low` to `high`, and the between-subject variability. `profiles` has the curves on
-        a fine grid, with 90% intervals. `individuals` has the posterior of each subject's parameters.
+        Its table `parameters` has the smooth population's `median` of each parameter and derived quantity, the
+        between-subject variability, the correlations and the residual error. Each estimate has a 95% interval from
+        `low` to `high`, and a relative standard error, `rse`. `profiles` has the curves on a fine grid, with
+        90% intervals. `individuals` has the posterior of each subject's parameters.
         `files["methods.txt"]` is the paragraph, with its references.
 
     Examples
@@ -75,9 +80,10 @@ def tables(
     # A population from the literature has no run, so this raises. That comes first, as no other option could mend it.
     _ = opened.run
     require_count("seed", seed, least=0)
+    require_count("bootstrap", bootstrap, least=0)
     threads_to_use = thread_count(threads)
 
     def analyse(support: Population, reporter: Progress) -> Shown:
-        return show_publication(publication(support, seed, threads_to_use, reporter))
+        return show_publication(publication(support, bootstrap, seed, threads_to_use, reporter))
 
     return carry_out(analyse, opened, out, force, "png", progress=progress, cancel=cancel, max_time=max_time)

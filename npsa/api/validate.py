@@ -65,8 +65,8 @@ def validate(
     folds : int, default 5
         The folds of the cross-validation, or 0 for none. The population is estimated again for each.
     bootstrap : int, default 0
-        How often to repeat the fit on resampled subjects, for intervals of the support points' summaries. 200 or more
-        give steady ones.
+        How often to repeat the fit on resampled subjects, for intervals of the `population` that is checked. 200 or
+        more give steady ones.
     population : {"smooth", "support"}, optional
         The population to check; by default the smooth one, or for a run of `evaluate` the given points.
     seed : int, default 23

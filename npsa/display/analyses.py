@@ -46,7 +46,7 @@ def show_validation(found: Checks, run: Run, checked: CheckedPopulation) -> Show
         )
     if "bootstrap" in tables:
         text += [
-            f"95% confidence intervals from {found.bootstrap} bootstrap fits, for the support points:",
+            f"95% confidence intervals from {found.bootstrap} bootstrap fits of the same population:",
             frame_text(tables["bootstrap"]),
         ]
     error_words = checked.error_words or sd_sentence(run.settings)

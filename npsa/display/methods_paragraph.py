@@ -14,7 +14,7 @@ from npsa.display.text import significant
 from npsa.display.within_subjects import KIND_WORDS
 from npsa.results.checks import kept_checks
 from npsa.results.error_words import family_words
-from npsa.results.run import Run
+from npsa.results.run import Run, has_support_points
 from pkmodels.error_model import ErrorModel, ErrorScale, OutputAssay
 from pkmodels.subjects import Assay, Data
 
@@ -186,8 +186,17 @@ def _in_pmetrics(theirs: Mapping[str, Any]) -> Iterator[str]:
         yield f"That fit had not converged when it ended, after {theirs['cycles']} cycles."
 
 
+def _estimation_without_support_points(run: Run, program: str) -> Iterator[str]:
+    ending = "The fit converged" if run.converged else "The fit did not converge"
+    yield f"The model was fitted in {program} (seed {run.seed})."
+    yield f"{ending}, with a log-likelihood of {run.log_likelihood:.1f}."
+
+
 def _estimation(run: Run) -> Iterator[str]:
     program = f"npsa {run.versions.get('npsa', '')}".strip()
+    if not has_support_points(run):
+        yield from _estimation_without_support_points(run, program)
+        return
     theirs = run.settings.get("pmetrics")
     if theirs:
         yield from _in_pmetrics(theirs)
@@ -213,13 +222,22 @@ def _estimation(run: Run) -> Iterator[str]:
 
 
 def _population(found: Publication) -> Iterator[str]:
+    shape = "a mixture of multivariate normals with heavy tails on the log scale {magder}"
+    if has_support_points(found.run):
+        yield (
+            f"The parameters are reported for a smooth population, {shape}, which was estimated from the same data, "
+            "with its own residual error, by importance sampling and Gibbs sampling."
+        )
+    else:
+        if found.run.method == "lognormal":
+            shape = "multivariate log-normal"
+        yield f"The distribution of the parameters was {shape}, and was estimated by importance and Gibbs sampling."
     yield (
-        "The parameters are reported for a smooth population, a mixture of multivariate normals with heavy tails on "
-        "the log scale {magder}, which was estimated from the same data, with its own residual error, by importance "
-        "sampling and Gibbs sampling. "
-        "The uncertainty of its medians is given by 95% credible intervals, which are percentiles over populations "
-        "drawn from their posterior."
+        "Standard errors and 95% intervals are from populations drawn from their posterior, with the uncertainty of "
+        "the fixed effects and the residual error from the Fisher information of the linearised model."
     )
+    if found.bootstrap:
+        yield f"They were checked by a nonparametric bootstrap of the subjects, with {found.bootstrap} fits."
     error = found.model.error
     if _has_another_error(found):
         yield from _residual_error(found, error, error.by_output, "In the smooth population, the")

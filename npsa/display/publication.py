@@ -15,11 +15,12 @@ from npsa.results.error_words import error_description
 from pkmodels.errors import listing
 from pkmodels.notes import stops_and_warnings
 
-_HEADER = ["Quantity", "Unit", "Median", "95% interval", "CV", "5th to 95th percentile", "Shrinkage"]
+_KINDS_OF_TYPICAL_VALUES = ("parameter", "fixed effect", "derived", "constant")
+_MARKS = {"derived": " *", "fixed effect": " †", "constant": " ‡"}
 
 
 def show_publication(found: Publication) -> Shown:
-    table: Table = _HEADER, [_row(found, row) for row in found.parameters.to_dict("records")]
+    table = _table(found)
     text, references = methods(found)
     numbered = "\n".join(f"{number}. {each}" for number, each in enumerate(references, start=1))
     parts = [
@@ -41,32 +42,61 @@ def show_publication(found: Publication) -> Shown:
     )
 
 
-def _row(found: Publication, row: dict[str, Any]) -> list[str]:
-    def span(low: float, high: float) -> str:
-        return "" if math.isnan(low) else f"{significant(low)} to {significant(high)}"
+def _table(found: Publication) -> Table:
+    """The table as a journal prints it. The typical values come first, and then the variability."""
+    header = ["Quantity", "Unit", "Estimate", "RSE", "95% interval"]
+    if found.bootstrap:
+        header.append("Bootstrap 95%")
+    header += ["5th to 95th percentile", "Shrinkage"]
+    records = found.parameters.to_dict("records")
+    typical = [_row(found, row) for row in records if row["kind"] in _KINDS_OF_TYPICAL_VALUES]
+    variability = [_variability_row(found, row) for row in records if row["kind"] == "parameter"]
+    others = [_row(found, row) for row in records if row["kind"] not in _KINDS_OF_TYPICAL_VALUES]
+    return header, [*typical, *variability, *others]
 
-    cv, shrinkage = ("" if math.isnan(row[key]) else figure(100 * row[key], ".0f", "%") for key in ("cv", "shrinkage"))
-    name = found.run._labels.name(row["name"]) + {"derived": " *", "fixed effect": " †", "constant": " ‡"}.get(
-        row["kind"], ""
-    )
-    return [
-        name,
-        row["unit"],
-        significant(row["median"]),
-        span(row["low"], row["high"]),
-        cv,
-        span(row["p05"], row["p95"]),
-        shrinkage,
-    ]
+
+def _row(found: Publication, row: dict[Any, Any]) -> list[str]:
+    name = found.run._labels.name(row["name"]) + _MARKS.get(row["kind"], "")
+    if row["kind"] == "correlation":
+        cells = [name, "", f"{row['median']:.2f}", "", f"{row['low']:.2f} to {row['high']:.2f}"]
+        if found.bootstrap:
+            cells.append(f"{row['bootstrap_low']:.2f} to {row['bootstrap_high']:.2f}")
+        return [*cells, "", ""]
+    cells = [name, row["unit"], significant(row["median"]), _percent(row["rse"]), _span(row["low"], row["high"])]
+    if found.bootstrap:
+        cells.append(_span(row["bootstrap_low"], row["bootstrap_high"]))
+    return [*cells, _span(row["p05"], row["p95"]), ""]
+
+
+def _variability_row(found: Publication, row: dict[Any, Any]) -> list[str]:
+    name = f"BSV of {found.run._labels.name(row['name'])} (CV)"
+    interval = _span(100 * row["cv_low"], 100 * row["cv_high"])
+    cells = [name, "%", significant(100 * row["cv"]), _percent(row["cv_rse"]), interval]
+    if found.bootstrap:
+        cells.append(_span(100 * row["bootstrap_cv_low"], 100 * row["bootstrap_cv_high"]))
+    return [*cells, "", _percent(row["shrinkage"])]
+
+
+def _span(low: float, high: float) -> str:
+    return "" if math.isnan(low) else f"{significant(low)} to {significant(high)}"
+
+
+def _percent(share: float) -> str:
+    if math.isnan(share):
+        return ""
+    return figure(100 * share, ".1f" if share < 0.1 else ".0f", "%")
 
 
 def _legend(found: Publication) -> str:
     kinds = set(found.parameters["kind"])
     labels = found.run._labels
     sentences = [
-        f"The smooth population of {len(found.smooth.subjects)} subjects. The 95% interval is the uncertainty of "
-        "the median (a credible interval). The CV and the percentiles are the between-subject variability."
+        f"The smooth population of {len(found.smooth.subjects)} subjects. A typical value is the median. RSE is the "
+        "relative standard error, and with the 95% interval gives an estimate's uncertainty. BSV is the "
+        "between-subject variability, which the percentiles show too."
     ]
+    if found.bootstrap:
+        sentences.append(f"The bootstrap's intervals are percentiles of {found.bootstrap} fits to resampled subjects.")
     if "iov" in kinds:
         sentences.append("IOV is the inter-occasion variability.")
     if "drift" in kinds:

@@ -99,9 +99,27 @@ def _group_tables(smooth: Smooth) -> list[Table]:
 def _smooth_parameter_table(smooth: Smooth) -> Table:
     rows = []
     for own in smooth.parameters.to_dict("records"):
-        variability = [figure(100 * own["cv"], ".0f", "%"), f"{own['p05']:.3g} to {own['p95']:.3g}"]
-        rows.append([own["parameter"], figure(own["median"]), *variability, figure(100 * own["shrinkage"], ".0f", "%")])
-    return ["Parameter", "Median", "CV", "5% to 95%", "Shrinkage"], rows
+        name = own["parameter"]
+        rows.append(
+            [
+                name,
+                figure(own["median"]),
+                _interval_words(smooth, "median", name),
+                figure(100 * own["cv"], ".0f", "%"),
+                f"{own['p05']:.3g} to {own['p95']:.3g}",
+                figure(100 * own["shrinkage"], ".0f", "%"),
+            ]
+        )
+    for name, value in smooth.fixed.items():
+        rows.append([name, figure(value), _interval_words(smooth, "fixed effect", name), "-", "-", "-"])
+    return ["Parameter", "Median", "95% interval", "CV", "5% to 95% of subjects", "Shrinkage"], rows
+
+
+def _interval_words(smooth: Smooth, kind: str, name: str) -> str:
+    if smooth.uncertainty is None:
+        return "-"
+    interval = smooth.uncertainty.of(kind, name)
+    return f"{interval.low:.3g} to {interval.high:.3g}"
 
 
 def two_fits_table(result: Run, smooth: Smooth) -> Table:
@@ -225,13 +243,18 @@ def _origin_of(result: Run, value: float | None, is_free: bool) -> str:
 
 def _facts_of_support_points(result: Run) -> list[tuple[str, str]]:
     bound = f"{result.d_bound:.4f}" if math.isfinite(result.d_bound) else "not known"
-    return [
+    facts = [
         ("Log-likelihood", f"{result.log_likelihood:.4f}  (-2LL {-2 * result.log_likelihood:.4f})"),
         ("Bound", f"{bound}  (an estimate of the log-likelihood left to gain)"),
         ("AIC, BIC", f"{result.aic:.2f}, {result.bic:.2f}  (as in Pmetrics 3)"),
         ("Support points", str(len(result.theta))),
         *_error_facts(result),
     ]
+    for name, value in result.fixed.items():
+        lower, upper = result.settings["ranges"][name]
+        origin = "still the starting value; " if is_at_start(result, value) else ""
+        facts.append(("Fixed effect", f"{name} = {value:.5g}  ({origin}range {lower:g} to {upper:g})"))
+    return facts
 
 
 def _facts_of_smooth_population(result: Run) -> list[tuple[str, str]]:
@@ -256,10 +279,6 @@ def facts(result: Run) -> list[tuple[str, str]]:
         ("Method", f"{result.method}, {result.seconds:.1f} s. {verdict(result)}"),
     ]
     facts += _facts_of_support_points(result) if has_support_points(result) else _facts_of_smooth_population(result)
-    for name, value in result.fixed.items():
-        lower, upper = settings["ranges"][name]
-        origin = "still the starting value; " if is_at_start(result, value) else ""
-        facts.append(("Fixed effect", f"{name} = {value:.5g}  ({origin}range {lower:g} to {upper:g})"))
     if result.solver_disagreement is not None:
         handed = f"; it took over {result.cvode_handovers:,} solves" if result.cvode_handovers else ""
         version = result.versions.get("CVODE", "")

@@ -6,7 +6,7 @@ from typing import Any
 from npsa.display.text import Table, figure, sd_sentence, significant
 from npsa.inputs.smooth_request import LEAST_SUBJECTS
 from npsa.results.error_words import error_description, proportional_cv
-from npsa.results.run import Run
+from npsa.results.run import Run, has_support_points
 from npsa.results.smooth import LIKELY_A_BLUNDER, Smooth
 from pkmodels.notes import Kind, Note
 
@@ -79,6 +79,8 @@ def smooth_sd_sentence(run: Run, smooth: Smooth) -> str:
     """Says what the smooth population takes the SD of its residual error from, which may not be what the fit did."""
     if smooth.error is None or smooth.error.sd_from == run.settings["sd_from"]:
         return sd_sentence(run.settings)
+    if not has_support_points(run):
+        return sd_sentence({"sd_from": smooth.error.sd_from})
     return f"The SD of the residual error is taken from the {smooth.error.sd_from}, unlike that of the support points."
 
 
@@ -97,6 +99,8 @@ def has_own_two_parts(run: Run, smooth: Smooth, output: int) -> bool:
     """Whether the smooth population gave this output two parts, so that its gamma and lambda are not the run's."""
     if smooth.error is None or proportional_cv(smooth.error, output) is None:
         return False
+    if not has_support_points(run):  # Its gamma and lambda are the smooth population's, so the model must tell.
+        return not run.settings.get("lambda_estimated_by_output")
     return run.gamma[output] is None or run.lambda_[output] is None
 
 

@@ -28,7 +28,7 @@ from npsa.engine.progress import Progress
 from npsa.engine.search import CHECKPOINT_SECONDS, Search
 from npsa.engine.smooth_closing import smooth_result
 from npsa.engine.smooth_methods import SmoothMethod
-from npsa.engine.smooth_search import SmoothSearch
+from npsa.engine.smooth_search import SmoothSearch, sampling_server
 from npsa.engine.stopping import Stopper, raise_if_cancelled
 from npsa.fitters.method import Fitter, StopReason
 from npsa.fitters.numerics.groups import compile_climbs
@@ -111,8 +111,12 @@ def run(prepare: Callable[[int], Plan], options: Options) -> Run:
         likelihood.ranks = ranks
         stopper.limit(options.max_time and options.max_time + (0 if is_root() else _RANKS_LAG))
 
+        do_share: Callable[..., Any] = likelihood.serve
+        if isinstance(plan.fitter, SmoothMethod) and isinstance(plan.problem, PKProblem) and not is_root():
+            do_share = sampling_server(plan.problem, threads).serve
+
         def serve(*request: Any) -> Any:
-            if (reply := stopper.attempt(partial(likelihood.serve, *request))) is None:
+            if (reply := stopper.attempt(partial(do_share, *request))) is None:
                 raise Halted
             return reply
 

@@ -5,10 +5,10 @@ effects, and then each gamma or lambda that is estimated. A rank is one of the p
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from threading import Event
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,7 @@ import pandas as pd
 from npsa.engine.progress import Progress
 from npsa.engine.search import fit_mixture
 from npsa.engine.smooth_methods import SMOOTH_METHODS_BY_NAME
+from npsa.engine.smooth_summaries import Summaries, summaries_of
 from npsa.engine.stopping import interruptible
 from npsa.fitters.method import Fitter
 from npsa.fitters.numerics.mixture import Mixture
@@ -26,18 +27,20 @@ from npsa.likelihood.pk import PKLikelihood
 from npsa.likelihood.ranks import Ranks, Value
 from npsa.likelihood.team import one_blas_thread
 from npsa.populations.choice import require_support_points
-from npsa.populations.estimation import EstimationOptions, estimate, first_guess
+from npsa.populations.estimation import EstimationOptions, SmoothEstimate, estimate, first_guess
 from npsa.populations.population import Population
 from npsa.populations.rounds import fresh_posteriors, new_samplers
 from npsa.populations.run_origin import model_as_stated, population_of
-from npsa.populations.smooth import request_in_force, smooth_fit, with_request
+from npsa.populations.smooth import request_in_force, smooth_fit
 from npsa.populations.subjects import Subjects
 from npsa.results.run import Run, has_support_points
+from npsa.results.smooth import Smooth
 from npsa.results.statistics import MOMENTS, moments
 from pkmodels.arrays import Floats, Integers
 from pkmodels.errors import InputError
+from pkmodels.model import Model
 from pkmodels.subjects import Data
-from pkmodels.variation import NO_VARIATION
+from pkmodels.variation import Term, Variation
 
 
 def require_folds(folds: int, population: Population) -> None:
@@ -63,19 +66,21 @@ class _RefitJob:
     subjects: Integers
     seed: int
     smooth: bool = False
+    is_bootstrap: bool = False
 
 
-class _Refit(NamedTuple):
+@dataclass(frozen=True)
+class _Refit:
     """What one repeated fit gives.
 
-    `summaries` has the mean, median and SD of each parameter, and then beta. It is empty for a smooth population.
-    `held_out` has the log-likelihood of each subject that was left out, and `monte_carlo_error` its standard error.
+    A bootstrap's has `summaries`. A fold's has `held_out`, the log-likelihood of each subject that was left out, and
+    `monte_carlo_error`, the standard error of that.
     """
 
     converged: bool
-    summaries: Floats
-    held_out: Floats
-    monte_carlo_error: Floats
+    summaries: Summaries = field(default_factory=dict)
+    held_out: Floats = field(default_factory=lambda: np.empty(0))
+    monte_carlo_error: Floats = field(default_factory=lambda: np.empty(0))
 
 
 class _RefitWorker:
@@ -91,7 +96,9 @@ class _RefitWorker:
         refits = []
         for job in jobs:
             self._progress.stage(job.stage)
-            if job.smooth:
+            if job.smooth and job.is_bootstrap:
+                refits.append(self._bootstrap_smooth_population(job))
+            elif job.smooth:
                 refits.append(self._refit_smooth_population(job))
             else:
                 refits.append(self._refit_support_points(job))
@@ -143,7 +150,7 @@ class _RefitWorker:
         held_out = np.delete(log_likelihoods, job.subjects)
         return _Refit(
             converged=converged,
-            summaries=_summaries(fit.points, fit.weights, fit.beta),
+            summaries=_summaries_of_points(self.likelihood_of_all, fit.points, fit.weights, fit.beta),
             held_out=held_out,
             monte_carlo_error=np.zeros(len(held_out)),
         )
@@ -155,37 +162,70 @@ class _RefitWorker:
         the variation within subjects are estimated afresh too, and are chosen afresh unless the user fixed them.
         """
         population = self._population
-        run = population.run
         request = request_in_force(population).for_study_of(len(self._all_subjects))
-        options = EstimationOptions(
-            seed=job.seed, threads=self._threads, day=population.studied.day, residual_error=request.residual_error
-        )
-        if not has_support_points(run):
-            population = replace(population, model=model_as_stated(run), variation=NO_VARIATION)
-            options = replace(options, is_lognormal=SMOOTH_METHODS_BY_NAME[run.method].is_lognormal)
-        included = Subjects(with_request(population, request).bound_to(self._data_of(job.subjects)), self._threads)
+        model = population.model if has_support_points(population.run) else model_as_stated(population.run)
+        smooth = self._estimated(job, replace(model, variation=request.variation), request.residual_error)
+        estimated = replace(population, model=smooth.model, variation=smooth.variation)
+        others = self._data_of(np.delete(self._all_subjects, job.subjects))
+        left_out = Subjects(estimated.bound_to(others), self._threads)
         with one_blas_thread():
-            start = first_guess(included.scale, population.distribution.points, population.distribution.weights)
-            smooth = estimate(included, start, options, _report_nothing, scored=False)
-            estimated = replace(self._population, model=smooth.model, variation=smooth.variation)
-            others = self._data_of(np.delete(self._all_subjects, job.subjects))
-            left_out = Subjects(estimated.bound_to(others), self._threads)
             posteriors = fresh_posteriors(left_out, new_samplers(left_out, job.seed), smooth.population, left_out.beta)
         return _Refit(
             converged=smooth.settled,
-            summaries=np.empty(0),
             held_out=np.array([posterior.log_likelihood for posterior in posteriors]),
             monte_carlo_error=np.sqrt([posterior.variance for posterior in posteriors]),
         )
+
+    def _bootstrap_smooth_population(self, job: _RefitJob) -> _Refit:
+        """Estimate the run's smooth population again, with the residual error and the terms that it has."""
+        fit = smooth_fit(self._population, _report_nothing)
+        stated = {(term.quantity, term.kind): term for term in fit.record.request.variation.terms}
+        terms = []
+        for term in fit.population.variation.terms:
+            terms.append(stated.get((term.quantity, term.kind), Term(term.quantity, term.kind)))
+        variation = Variation(tuple(terms), fit.record.visit_column, left_to_choose=False)
+        smooth = self._estimated(job, replace(fit.population.model, variation=variation), residual_error="model")
+        return _Refit(smooth.settled, summaries=summaries_of(smooth.population, smooth.model, smooth.variation))
+
+    def _estimated(self, job: _RefitJob, model: Model, residual_error: str) -> SmoothEstimate:
+        """The smooth population of the job's subjects under this model, in the shape that the run's has."""
+        population = self._population
+        method = SMOOTH_METHODS_BY_NAME.get(population.run.method)
+        options = EstimationOptions(
+            seed=job.seed,
+            threads=self._threads,
+            day=population.studied.day,
+            residual_error=residual_error,
+            is_lognormal=method is not None and method.is_lognormal,
+        )
+        subjects = Subjects(Accuracy(self._data_of(job.subjects), model, population.origin.solver), self._threads)
+        start = first_guess(subjects.scale, population.distribution.points, population.distribution.weights)
+        with one_blas_thread():
+            return estimate(subjects, start, options, _report_nothing, scored=False)
 
 
 def _report_nothing(stage: str) -> None:
     """Stands in for a function that shows the progress, where a stage is too small a part of the work to show."""
 
 
-def _summaries(points: Floats, weights: Floats, beta: Floats) -> Floats:
-    """One vector with the mean, median and SD of the first parameter, then those of each other, and then beta."""
-    return np.append(moments(points, weights), beta)
+def _summaries_of_points(likelihood: PKLikelihood, points: Floats, weights: Floats, beta: Floats) -> Summaries:
+    """The mean, the median and the SD of each parameter, and then the value of each unknown in beta."""
+    summaries: Summaries = {}
+    for name, of_parameter in zip(likelihood.theta.names, moments(points, weights), strict=True):
+        for statistic, value in zip(MOMENTS, of_parameter, strict=True):
+            summaries[name, statistic] = value
+    for name, value in zip(likelihood.beta.names, beta, strict=True):
+        summaries[name, "value"] = value
+    return summaries
+
+
+def _reported_statistics(record: Smooth) -> Summaries:
+    """The parameters' statistics as the run reports them, which other draws would give only nearly."""
+    summaries: Summaries = {}
+    for row in record.parameters.to_dict("records"):
+        for statistic in (*MOMENTS, "cv"):
+            summaries[row["parameter"], statistic] = row[statistic]
+    return summaries
 
 
 def with_refits(
@@ -262,27 +302,32 @@ class Refitter:
             {"id": ids, "fold": fold_by_subject + 1, "held_out": held_out, "monte_carlo_error": monte_carlo_errors}
         )
 
-    def bootstrap(self, count: int) -> pd.DataFrame:
-        """95% percentile intervals, from `count` fits of support points to subjects resampled with replacement.
+    def bootstrap(self, count: int, smooth: bool) -> pd.DataFrame:
+        """95% percentile intervals, from `count` fits to subjects that are resampled with replacement.
 
-        There is a row for the mean, the median and the SD of each parameter, and for each unknown in beta. It has the
-        run's own `estimate`, and the interval from `low` to `high`.
+        The fits are of the smooth population if `smooth`, and otherwise of support points. There is a row for each
+        statistic of each parameter, and for each other thing that is estimated. It has the run's own `estimate`, and
+        the interval from `low` to `high`.
         """
+        if smooth:
+            fit = smooth_fit(self._population, _report_nothing)
+            estimates = summaries_of(fit.mixture.normals, fit.population.model, fit.population.variation)
+            estimates |= _reported_statistics(fit.record)
+        else:
+            likelihood = self._worker.likelihood_of_all
+            support = self._population.distribution
+            estimates = _summaries_of_points(likelihood, support.points, support.weights, likelihood.beta_start)
+
         subject_count = len(self._population.data.subjects)
-        likelihood = self._worker.likelihood_of_all
         jobs = []
         for number in range(1, count + 1):
             resampled = np.sort(self._rng.integers(subject_count, size=subject_count))
-            jobs.append(self._new_job(f"Bootstrap, fit {number} of {count}", resampled, smooth=False))
-        summaries_by_fit = [refit.summaries for refit in self._refit_each(jobs)]
-        low, high = np.percentile(summaries_by_fit, [2.5, 97.5], axis=0)
-
-        row_names = [(name, statistic) for name in likelihood.theta.names for statistic in MOMENTS]
-        row_names += [(name, "value") for name in likelihood.beta.names]
-        support = self._population.distribution
-        estimates = _summaries(support.points, support.weights, likelihood.beta_start)
-        table = pd.DataFrame(row_names, columns=["parameter", "statistic"])
-        return table.assign(estimate=estimates, low=low, high=high)
+            job = self._new_job(f"Bootstrap, fit {number} of {count}", resampled, smooth)
+            jobs.append(replace(job, is_bootstrap=True))
+        values_by_fit = [[refit.summaries[key] for key in estimates] for refit in self._refit_each(jobs)]
+        low, high = np.percentile(values_by_fit, [2.5, 97.5], axis=0)
+        table = pd.DataFrame(list(estimates), columns=["parameter", "statistic"])
+        return table.assign(estimate=list(estimates.values()), low=low, high=high)
 
     def _new_job(self, stage: str, subjects: Integers, smooth: bool) -> _RefitJob:
         """A job whose seed is the next that this refitter draws."""

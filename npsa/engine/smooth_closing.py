@@ -41,6 +41,7 @@ _STOPPED = (
     "The fit was stopped early. Its population is one rough normal, with no choice of residual error or of variation "
     "within subjects: draw no conclusion from it."
 )
+_STOPPED_IN_LAST_STEP = "All that is left of the fit is one step, which begins afresh. Resume with a longer `max_time`."
 
 
 @dataclass(frozen=True)
@@ -89,6 +90,8 @@ def smooth_result(problem: PKProblem, outcome: SmoothOutcome, seed: int, threads
     ]
     if was_stopped:
         record = replace(record, warnings=[Note(_STOPPED, Kind.NOT_CONVERGED)])
+        if reason == StopReason.MAX_TIME and outcome.was_in_last_step:
+            warnings.append(Note(_STOPPED_IN_LAST_STEP, Kind.NOT_CONVERGED))
     else:
         warnings += _mistyped_row_warnings(accuracy, likelihood, rows, predictions, pred)
     warnings += [*record.warnings, *misfit_warnings(record)]

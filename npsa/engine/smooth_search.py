@@ -23,6 +23,7 @@ from npsa.likelihood.accuracy import Accuracy
 from npsa.populations.distributions import draw_parameters
 from npsa.populations.estimation import Estimation, EstimationOptions, SmoothEstimate, guess_from_ranges
 from npsa.populations.normals import Normals
+from npsa.populations.shared_sampling import SamplingServer
 from npsa.populations.subjects import Subjects
 from npsa.results.statistics import moments
 from npsa.results.tables import Cycle
@@ -41,6 +42,12 @@ class SmoothOutcome:
     reason: StopReason
     cycles: tuple[Cycle, ...]
     solve_counts: Integers
+    was_in_last_step: bool
+
+
+def sampling_server(problem: PKProblem, threads: int) -> SamplingServer:
+    """What serves such a fit on the MPI ranks other than the first."""
+    return SamplingServer(Subjects(Accuracy(problem.data, problem.model, problem.settings["solver"]), threads), threads)
 
 
 class SmoothSearch:
@@ -55,6 +62,7 @@ class SmoothSearch:
         in_force = self._request.for_study_of(len(problem.data.subjects))
         model = replace(problem.model, variation=in_force.variation)
         self._subjects = Subjects(Accuracy(problem.data, model, problem.settings["solver"]), threads)
+        self._subjects.ranks = problem.likelihood.ranks
         options = EstimationOptions(
             seed=seed,
             threads=threads,
@@ -92,7 +100,13 @@ class SmoothSearch:
         log_likelihood = sum(posterior.log_likelihood for posterior in estimate.posteriors)
         last = self._cycle(len(self._reached.cycles) + 1, log_likelihood, estimate.population)
         return SmoothOutcome(
-            estimate, self._subjects, self._request, reason, (*self._reached.cycles, last), self._solve_counts
+            estimate=estimate,
+            subjects=self._subjects,
+            request=self._request,
+            reason=reason,
+            cycles=(*self._reached.cycles, last),
+            solve_counts=self._solve_counts,
+            was_in_last_step=not self._estimation.needs_first_round,
         )
 
     @property

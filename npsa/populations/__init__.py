@@ -13,6 +13,8 @@ The other modules estimate the smooth population, by the method of docs/smooth-p
 - estimation.py takes the rounds of rounds.py. In each, posterior_sampler.py samples the subjects' posteriors (step 1),
   gibbs.py and candidates.py sample populations (step 2), and shared_unknowns.py moves gamma, lambda and the fixed
   effects (step 3).
+- weak_directions.py places the mean where the data say little, and uncertainty/ gives the intervals.
+- shared_sampling.py deals the subjects among the ranks of an MPI job.
 - within/ has variation within subjects, and chooses that and the residual error. chosen_rounds.py goes on from there.
 - blunders.py gives each level's chance of being a blunder.
 - description.py makes the tables and the warnings of the result.

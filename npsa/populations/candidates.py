@@ -22,6 +22,7 @@ import numpy as np
 from npsa.populations.gibbs import WIDEST_SHARE, GibbsChain, Pools, SampledPopulations
 from npsa.populations.normals import WIDTHS, Normals, densities
 from npsa.populations.scale import Scale
+from npsa.populations.weak_directions import WeakDirections
 from pkmodels.arrays import Floats, Integers
 
 _MIXTURE_SIZES = (2, 3, 5, 8)  # The numbers of components that are tried after one, in turn.
@@ -59,7 +60,8 @@ class CandidateFitter:
     """Fits populations with various numbers of components to one set of pools.
 
     `scale` has the parameters' ranges, which set the priors. `check` is called between pieces of work, and may raise to
-    stop it. If the population `is_lognormal`, the only candidate is one normal with no tails.
+    stop it. If the population `is_lognormal`, the only candidate is one normal with no tails. Every population
+    keeps its mean along the `weak` directions.
     """
 
     def __init__(
@@ -70,9 +72,11 @@ class CandidateFitter:
         threads: int,
         check: Callable[[], None],
         is_lognormal: bool,
+        weak: WeakDirections,
     ) -> None:
         self._pools = pools
         self._is_lognormal = is_lognormal
+        self._weak = weak
         self._scale = scale
         self._rng = rng
         self._threads = threads
@@ -88,7 +92,7 @@ class CandidateFitter:
         chain = self._chain_of_one_component()
         with ThreadPoolExecutor(self._threads) as executor:
             sampled = _sample_populations(chain, thinning, self._new_seed(), executor)
-        return _average_population(sampled)
+        return _average_population(self._held(sampled))
 
     def candidates(self, thinning: int, always_up_to: int) -> list[CandidateMixture]:
         """Candidates with ever more components: `always_up_to` this many, and on while the largest is clearly best.
@@ -108,6 +112,12 @@ class CandidateFitter:
                 candidates.append(self._candidate(chain, thinning, executor))
         return candidates
 
+    def _held(self, sampled: SampledPopulations) -> SampledPopulations:
+        """The populations, each moved back by as much as its mean has strayed along the weak directions."""
+        overall_means = np.einsum("nk,nkp->np", sampled.weights, sampled.means)
+        strayed = self._weak.part_of(overall_means - self._weak.mean)
+        return sampled._replace(means=sampled.means - strayed[:, None])
+
     def _new_seed(self) -> int:
         return int(self._rng.integers(1 << 31))
 
@@ -118,7 +128,7 @@ class CandidateFitter:
     def _candidate(self, chain: GibbsChain, thinning: int, executor: ThreadPoolExecutor) -> CandidateMixture:
         """Run a chain, and average and score the populations that it draws."""
         self._check()
-        sampled = _sample_populations(chain, thinning, self._new_seed(), executor)
+        sampled = self._held(_sample_populations(chain, thinning, self._new_seed(), executor))
         self._check()
         left_out = self._left_out_log_likelihoods(sampled, executor)
         return CandidateMixture(_average_population(sampled), left_out, sampled)

@@ -6,6 +6,7 @@ The *smooth population* is a mixture of normals that is estimated from the run's
 from npsa.populations.estimation import Tell
 from npsa.populations.population import Population
 from npsa.populations.smooth import smooth_fit
+from npsa.populations.uncertainty.new_patients import with_uncertainty
 from pkmodels.errors import InputError
 
 
@@ -34,15 +35,31 @@ def chosen_population(opened: Population, name: str | None, tell: Tell, threads:
     `opened` is a run under its support points, or a population that has none, which is returned as it is. A run's
     default is its smooth population, unless its points were given to `evaluate`. Smoothing may take a while, so check
     all other input first. `tell` is given the name of each stage of it.
+
+    A smooth population comes with its uncertainty, and so with its fixed effects as further parameters.
     """
-    require_population(name)
-    if not opened.distribution.is_discrete:
-        if name == "support":
-            require_support_points(opened)
+    if not _is_smooth_population_of_a_run(opened, name):
         return opened
-    if name == "support":
-        return opened
-    # Points that were given to `evaluate` are the user's own population, and are smoothed only on request.
-    if name is None and opened.run.method == "evaluate":
+    fit = smooth_fit(opened, tell, threads)
+    if fit.record.uncertainty is None:  # An earlier release estimated it, and its doses must not change.
+        return fit.population
+    return with_uncertainty(fit.population, fit.mixture, fit.record.uncertainty)
+
+
+def population_as_estimated(opened: Population, name: str | None, tell: Tell, threads: int | None = None) -> Population:
+    """The `chosen_population` at its estimates, for a check of the model, which its uncertainty must not excuse."""
+    if not _is_smooth_population_of_a_run(opened, name):
         return opened
     return smooth_fit(opened, tell, threads).population
+
+
+def _is_smooth_population_of_a_run(opened: Population, name: str | None) -> bool:
+    require_population(name)
+    if name == "support":
+        require_support_points(opened)
+        return False
+    run = opened.origin.run
+    if run is None:
+        return False
+    # Points that were given to `evaluate` are the user's own population, and are smoothed only on request.
+    return name == "smooth" or run.method != "evaluate"

@@ -3,12 +3,12 @@
 The choice was made in a linear model, whose estimates are a little biased. With variation, step 3 of a round therefore
 corrects each term's SD and each gamma or lambda together. It is a step of Newton's method: its slopes are exact, from
 the subjects' posteriors (Fisher's identity), and only its curvature is the linear model's. The memory of a drift, the
-share of blunders and the fixed effects stay as the linear model has them.
+share of blunders, the fixed effects and the mean along weak directions stay as the linear model has them.
 """
 
 import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -16,6 +16,7 @@ import numpy as np
 from npsa.populations.normals import NO_TAILS, Normals
 from npsa.populations.posterior_sampler import WeightedDraws
 from npsa.populations.rounds import Rounds, new_samplers
+from npsa.populations.weak_directions import WeakDirections
 from npsa.populations.within.choice import Choice, TermEstimate
 from npsa.populations.within.guide import Centre
 from npsa.populations.within.hypotheses import Estimand, key_of
@@ -68,6 +69,16 @@ class ChosenRounds(Rounds):
         if estimates:
             self._use_terms(tuple(estimate.term for estimate in estimates))
         return estimates
+
+    def _weak_directions(self) -> WeakDirections:
+        if not self._hypothesis.terms:
+            return super()._weak_directions()
+        return replace(self._before.weak, mean=self.population.moments()[0])
+
+    def _weak_step(self, posteriors: Sequence[WeightedDraws]) -> Floats:
+        if not self._hypothesis.terms:
+            return super()._weak_step(posteriors)
+        return np.zeros(self.population.size)
 
     def move_beta(self, effective_size: int) -> float:
         hypothesis = self._hypothesis

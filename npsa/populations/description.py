@@ -25,6 +25,7 @@ from npsa.populations.estimation import SmoothEstimate
 from npsa.populations.normals import Normals
 from npsa.populations.rounds import LEAST_EFFECTIVE
 from npsa.populations.subjects import Subjects
+from npsa.populations.uncertainty.intervals import uncertainty_record
 from npsa.populations.within.choice import TermEstimate
 from npsa.populations.within.design import unseen_term_warnings
 from npsa.populations.within.search import sought
@@ -56,6 +57,13 @@ def described(estimate: SmoothEstimate, subjects: Subjects, request: SmoothReque
     transformed = population.draw_evenly(_DRAWS, rng)
     points = subjects.scale.points(transformed)
     scales = scales_by_output(model.error, model.error.unknowns)
+    parameters = _parameter_table(model.names, points, _shrinkage(estimate, subjects))
+    correlations = _correlation_table(model.names, points)
+    uncertainty = None
+    if estimate.uncertainty is not None:
+        uncertainty = uncertainty_record(
+            estimate.uncertainty, model, population, parameters, correlations, len(subjects)
+        )
     return Smooth(
         shares=population.shares,
         means=population.means,
@@ -73,8 +81,9 @@ def described(estimate: SmoothEstimate, subjects: Subjects, request: SmoothReque
         samples=_sample_table(estimate, subjects),
         log_likelihood=sum(posterior.log_likelihood for posterior in estimate.posteriors),
         monte_carlo_error=math.sqrt(sum(posterior.variance for posterior in estimate.posteriors)),
-        parameters=_parameter_table(model.names, points, _shrinkage(estimate, subjects)),
-        correlations=_correlation_table(model.names, points),
+        parameters=parameters,
+        correlations=correlations,
+        uncertainty=uncertainty,
         groups=_group_table(population, subjects, rng),
         candidates=_candidate_table(estimate.candidates),
         subjects=_subject_table(estimate, subjects),
@@ -183,26 +192,17 @@ def _shrinkage(estimate: SmoothEstimate, subjects: Subjects) -> Floats:
 
 
 def _poorly_determined(estimate: SmoothEstimate, subjects: Subjects) -> list[str]:
-    """The parameters whose typical value is so uncertain that the population cannot show all of that uncertainty.
-
-    Their standard error is over 30%, and over half their SD between subjects. The information about the typical values
-    is the sum of the subjects' squared scores. For a normal population those follow from the posterior means.
-    With fewer than two subjects for each parameter, none is named.
-    """
-    scale = subjects.scale
-    names = subjects.model.names
-    if len(subjects) < 2 * len(names):  # There are too few scores to span all directions.
+    """The parameters and the positive fixed effects whose typical value has a standard error of over 30%."""
+    if estimate.uncertainty is None:
         return []
-    means, covariances = _posterior_moments(estimate, subjects)
-    covariance_of_means = np.atleast_2d(np.cov(means.T, bias=True))
-    population_covariance = covariance_of_means + covariances.mean(axis=0)
-    precision = np.linalg.inv(population_covariance)
-    information_from_data = len(subjects) * precision @ covariance_of_means @ precision
-    information_from_ranges = np.diag(12 / (scale.high - scale.low) ** 2)  # That of a uniform distribution on each.
-    standard_errors = np.sqrt(np.diag(np.linalg.inv(information_from_data + information_from_ranges)))
-    sds = np.sqrt(np.diag(population_covariance))
-    is_poor = standard_errors > np.maximum(_LARGE_STANDARD_ERROR, sds / 2)
-    return [name for name, poor in zip(names, is_poor, strict=True) if poor]
+    plausible = estimate.uncertainty.plausible
+    _, covariance = estimate.population.moments()
+    standard_errors = subjects.scale.inside(plausible.medians).std(axis=0)
+    # A parameter that varies very much between subjects is described well enough by a rough typical value.
+    is_poor = standard_errors > np.maximum(_LARGE_STANDARD_ERROR, np.sqrt(np.diag(covariance)) / 2)
+    names = [name for name, poor in zip(subjects.model.names, is_poor, strict=True) if poor]
+    effects = zip(estimate.uncertainty.information.effects, plausible.effect_changes.std(axis=0), strict=True)
+    return names + [effect.name for effect, error in effects if effect.lower >= 0 and error > _LARGE_STANDARD_ERROR]
 
 
 def _group_table(population: Normals, subjects: Subjects, rng: np.random.Generator) -> pd.DataFrame:
@@ -282,9 +282,9 @@ def _too_little_data_warnings(subjects: Subjects, undetermined: list[str]) -> li
     if not undetermined:
         return []
     text = (
-        f"The study's samples hardly determine the typical value of {listing(undetermined)}. Levels like those "
-        "sampled can still be forecast. Whatever else depends on it, such as an AUC or a peak when only troughs were "
-        "sampled, may be far off, and changes with the seed and the ranges. Hold it at a known value, or add samples."
+        f"The study's samples hardly determine the typical value of {listing(undetermined)}, which rests largely on "
+        "its range. Levels like those sampled can still be forecast. Whatever else depends on it, such as an AUC or a "
+        "peak when only troughs were sampled, has a wide interval. Hold it at a known value, or add samples."
     )
     return [Note(text, Kind.SAMPLING)]
 

@@ -5,34 +5,37 @@ draws, and take the model as it is stated. `within/search.py` then says whether 
 or for variation within subjects. If they do, the rounds begin again with those. The last rounds try mixtures.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from npsa.inputs.smooth_request import ERROR_SHAPES
+from npsa.likelihood.ranks import Ranks
 from npsa.populations.blunders import allowing_blunders, blunder_chances
-from npsa.populations.candidates import CandidateMixture, sampled_population, weights_of
+from npsa.populations.candidates import CandidateMixture
 from npsa.populations.chosen_rounds import ChosenRounds
-from npsa.populations.normals import NO_TAILS, Normals, systematic_resample
+from npsa.populations.normals import NO_TAILS, Normals
 from npsa.populations.posterior_sampler import RowFunction, Scorer, WeightedDraws
 from npsa.populations.rounds import (
     FIRST_MIXTURES,
-    FOR_INTERVALS,
     FRESH_DRAWS,
     LAST_MIXTURES,
     LEAST_EFFECTIVE,
     ONE_NORMAL,
-    REFERENCE_TAILS,
     Rounds,
     RoundsState,
     fresh_posteriors,
 )
 from npsa.populations.scale import Scale
-from npsa.populations.shared_unknowns import effect_step, first_beta
+from npsa.populations.shared_unknowns import first_beta
 from npsa.populations.subjects import Subjects
+from npsa.populations.uncertainty.information import study_information
+from npsa.populations.uncertainty.intervals import JointUncertainty
+from npsa.populations.uncertainty.plausible import plausible_values
+from npsa.populations.weak_directions import WeakDirections
 from npsa.populations.within.choice import Choice, TermEstimate
-from npsa.populations.within.search import choose, effect_uncertainty, sought, with_first_error
+from npsa.populations.within.search import choose, fit_as_estimated, sought, with_first_error
 from npsa.results.statistics import weighted_quantile
 from pkmodels.arrays import Floats
 from pkmodels.errors import InputError
@@ -48,7 +51,6 @@ _MOST_LAST_ROUNDS = 5
 _LAG = 3  # The normal is compared with that of this many rounds before, since it can drift slowly.
 _SMALL_MOVE = 0.5  # A normal that has moved less than this, in its own SDs, has settled.
 _SHORT_STEP = 1.0  # Beta has settled if its step is shorter than this, in standard errors.
-_REFERENCE_WIDENING_FOR_INTERVALS = 1.7  # The factor from a population's SDs to the reference's, for intervals.
 _FRESH_DRAWS_WITH_PATHS = 400  # Each takes two solves. They serve the reported likelihood, and no estimate.
 _IQR_IN_SDS = 1.35  # The interquartile range of a normal distribution.
 
@@ -90,6 +92,8 @@ class SmoothEstimate:
     """Each subject's posterior and log-likelihood, from draws to which nothing has been fitted. It may be empty."""
     blunder_chances: list[Floats]
     """For each subject that has a posterior, the chance that each of its observation rows is a blunder."""
+    uncertainty: JointUncertainty | None
+    """That of all these estimates. Like the posteriors, it is worked out only on request."""
     settled: bool
     """Whether beta and the population had stopped moving when the rounds ended."""
     search_failure: str | None
@@ -190,10 +194,13 @@ class Estimation:
         self._tell("its likelihood")
         posteriors = []
         chances = []
+        uncertainty = None
         if scored:
             count = _FRESH_DRAWS_WITH_PATHS if rounds.subjects.variation.terms else FRESH_DRAWS
             posteriors = fresh_posteriors(rounds.subjects, rounds.samplers, rounds.population, rounds.beta, count)
             chances = _blunder_chances(rounds, posteriors)
+            self._tell("its uncertainty")
+            uncertainty = _joint_uncertainty(rounds, None if chosen is None else chosen.choice, self._options.seed)
         return SmoothEstimate(
             population=rounds.population,
             model=rounds.model,
@@ -204,6 +211,7 @@ class Estimation:
             left_out=rounds.left_out_log_likelihoods,
             posteriors=posteriors,
             blunder_chances=chances,
+            uncertainty=uncertainty,
             settled=settled,
             search_failure=search_failure,
         )
@@ -211,6 +219,7 @@ class Estimation:
     def as_it_stands(self, state: EstimationState) -> SmoothEstimate:
         """A rough estimate for a fit that was stopped: the one normal of a state, with one batch of draws a subject."""
         options = self._options
+        self._subjects.ranks = Ranks()  # Any others have halted too.
         rounds = Rounds(self._subjects, state.rounds.one_normal, options.seed, options.threads, self._tell, False)
         rounds.resume(state.rounds)
         posteriors = rounds.posteriors(rounds.population, effective_size=1)
@@ -224,6 +233,7 @@ class Estimation:
             left_out=np.full(len(posteriors), np.nan),
             posteriors=posteriors,
             blunder_chances=[np.zeros(len(samples)) for samples in self._subjects.samples],
+            uncertainty=None,
             settled=False,
             search_failure=None,
         )
@@ -316,63 +326,42 @@ def _distance_moved(before: Normals, after: Normals) -> float:
     return float(max(mean_changes.max(), log_sd_changes.max()))
 
 
-def posterior_populations(
-    subjects: Subjects, population: Normals, count: int, seed: int, threads: int
-) -> list[tuple[Normals, Floats]]:
-    """Draw `count` populations from their posterior, each with its fixed effects, to show an estimate's uncertainty.
-
-    `population` is that estimate, and the subjects' model must have the beta that goes with it. The fixed effects are
-    in their own units, and are an empty array if the model has none.
-    """
-    rng = np.random.default_rng(seed)
-    rounds = Rounds(subjects, population, seed, threads, tell=lambda _: None, is_lognormal=False)
-    reference = population.widened(_REFERENCE_WIDENING_FOR_INTERVALS, REFERENCE_TAILS)
-    fitter = rounds.fitter_on_new_pools(reference, FOR_INTERVALS.effective_size)
-    candidates = fitter.candidates(FOR_INTERVALS.thinning, always_up_to=FOR_INTERVALS.components)
-    populations = _chosen_from_candidates(candidates, count, rng)
-
-    likelihood = rounds.likelihood
-    effect_count = likelihood.fixed_effects
-    if not effect_count:
-        return [(drawn, np.empty(0)) for drawn in populations]
-
-    # The Gibbs sampler holds the fixed effects still. So they are drawn from the normal distribution that their
-    # information implies, and each population's mean follows them.
-    information, mean_slopes = _information_about_effects(rounds, population, rng)
-    estimated_unit_beta = likelihood.beta.to_unit(rounds.beta)
-    unit_effects = rng.multivariate_normal(estimated_unit_beta[:effect_count], np.linalg.inv(information), count)
-    unit_betas = np.tile(estimated_unit_beta, (count, 1))
-    unit_betas[:, :effect_count] = unit_effects.clip(0, 1)
-
-    with_effects = []
-    for drawn, unit_beta in zip(populations, unit_betas, strict=True):
-        shift = mean_slopes @ (unit_beta - estimated_unit_beta)[:effect_count]
-        fixed_effects = likelihood.beta.from_unit(unit_beta)[:effect_count]
-        with_effects.append((drawn.shifted(shift), fixed_effects))
-    return with_effects
+def uncertainty_of_kept_population(
+    subjects: Subjects, population: Normals, seed: int, threads: int
+) -> JointUncertainty:
+    """The uncertainty of a `population` that was kept without it. The subjects' model must have its beta."""
+    plain = subjects.under(subjects.model, NO_VARIATION, threads)
+    rounds = Rounds(plain, population, seed, threads, tell=lambda _: None, is_lognormal=False)
+    rounds.move_population(ONE_NORMAL)  # This finds the weak directions.
+    weak = replace(rounds.weak, mean=population.moments()[0])
+    rounds = _RoundsWithGivenDirections(subjects, population, seed, threads, lambda _: None, is_lognormal=False)
+    rounds.weak = weak
+    rounds.move_population(LAST_MIXTURES)
+    rounds.population = population
+    return _joint_uncertainty(rounds, choice=None, seed=seed)
 
 
-def _information_about_effects(rounds: Rounds, population: Normals, rng: np.random.Generator) -> tuple[Floats, Floats]:
-    """The `information` and the `mean_slopes` of an `EffectStep`, at the rounds' beta."""
+class _RoundsWithGivenDirections(Rounds):
+    """Rounds that hold the mean along the directions that their `weak` already has."""
+
+    def _weak_directions(self) -> WeakDirections:
+        return self.weak
+
+    def _weak_step(self, posteriors: Sequence[WeightedDraws]) -> Floats:
+        return np.zeros(self.population.size)
+
+
+def _joint_uncertainty(rounds: Rounds, choice: Choice | None, seed: int) -> JointUncertainty:
+    """The uncertainty of the estimates after the last round, which is under the `choice` if there was one."""
     subjects = rounds.subjects
-    likelihood = rounds.likelihood
-    if not subjects.variation.terms:
-        posteriors = rounds.posteriors(population, LAST_MIXTURES.effective_size)
-        step = effect_step(subjects, likelihood, posteriors, population, rounds.beta, rng)
-        return step.information, step.mean_slopes
-    information, mean_slopes = effect_uncertainty(
-        subjects.accuracy, subjects.variation, population, rounds.subject_means
-    )
-    to_own_units = likelihood.beta.jacobian(rounds.beta)[: likelihood.fixed_effects]
-    return information * np.outer(to_own_units, to_own_units), mean_slopes * to_own_units
-
-
-def _chosen_from_candidates(candidates: list[CandidateMixture], count: int, rng: np.random.Generator) -> list[Normals]:
-    """`count` of the populations that were sampled for the candidates, from each in proportion to its weight."""
-    candidate_numbers = systematic_resample(weights_of(candidates), count, rng)
-    indices = rng.permutation(count)
-    populations = []
-    for candidate_number, index in zip(candidate_numbers, indices, strict=True):
-        sampled = candidates[candidate_number].sampled
-        populations.append(sampled_population(sampled, index % len(sampled.means)))
-    return populations
+    if choice is None:
+        fitter, fit = fit_as_estimated(
+            subjects.accuracy, rounds.model, subjects.variation, rounds.population, rounds.subject_means
+        )
+    else:
+        fitter = choice.fitter
+        fit = choice.fit
+    information = study_information(subjects, rounds.model, subjects.variation, rounds.population, fitter, fit)
+    rng = np.random.default_rng(seed)
+    plausible = plausible_values(rounds.population, rounds.candidates, rounds.weak, information, rng)
+    return JointUncertainty(plausible, information, fit.state.hypothesis)

@@ -18,6 +18,7 @@ and then moves gamma, lambda and the fixed effects.
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -36,8 +37,10 @@ from npsa.populations.posterior_sampler import (
     WeightedDraws,
     generator_for,
 )
+from npsa.populations.shared_sampling import sample_each
 from npsa.populations.shared_unknowns import EffectStep, effect_step, error_step
 from npsa.populations.subjects import Subjects
+from npsa.populations.weak_directions import WeakDirectionFinder, WeakDirections
 from npsa.populations.within.sampler import PosteriorGuess
 from pkmodels.arrays import Floats
 from pkmodels.errors import InputError, located
@@ -62,8 +65,6 @@ ONE_NORMAL = RoundSettings(effective_size=100, thinning=3, components=1)
 FIRST_MIXTURES = RoundSettings(effective_size=150, thinning=2, components=3)
 # The last rounds have draws that suit those groups.
 LAST_MIXTURES = RoundSettings(effective_size=400, thinning=5, components=5)
-# The Gibbs sampler can go only where there are draws, and for intervals it must reach the ends of the posterior.
-FOR_INTERVALS = RoundSettings(effective_size=1500, thinning=20, components=3)
 
 _REFERENCE_WIDENING = 1.1  # The factor from a population's SDs to those of the reference.
 
@@ -106,15 +107,18 @@ def fresh_posterior(
 
 
 def fresh_posteriors(
-    subjects: Subjects, samplers: Sequence[Sampler], population: Normals, beta: Floats, count: int = FRESH_DRAWS
+    subjects: Subjects, samplers: list[Sampler], population: Normals, beta: Floats, count: int = FRESH_DRAWS
 ) -> list[WeightedDraws]:
     """The `fresh_posterior` of every subject, under this population and beta."""
+    return sample_each(subjects, partial(_fresh, population, count), samplers, beta)
 
-    def posterior_of_subject(number: int, solve: RowFunction) -> WeightedDraws:
-        score = subjects.scoring(subjects.samples[number], beta)
-        return fresh_posterior(samplers[number], population, subjects.of_transformed(solve), score, count)
 
-    return subjects.each(posterior_of_subject, beta)
+def _fresh(population: Normals, count: int, sampler: Sampler, solve: RowFunction, score: Scorer) -> WeightedDraws:
+    return fresh_posterior(sampler, population, solve, score, count)
+
+
+def _refined(population: Normals, wanted: int, sampler: Sampler, solve: RowFunction, score: Scorer) -> WeightedDraws:
+    return sampler.refine(population, solve, score, wanted)
 
 
 @dataclass(frozen=True)
@@ -126,6 +130,7 @@ class RoundsState:
     beta: Floats
     damping: float
     last_effect_step: Floats
+    last_weak_step: Floats
     samplers: tuple[SamplerState, ...]
     generator: Any
 
@@ -136,7 +141,8 @@ class Rounds:
     `population` and `beta` are the current estimates. `one_normal` is the estimate with a single component, and is the
     population until mixtures are tried. From then on, `candidates` are those of the latest round.
     `subject_means` has each subject's posterior mean under the latest reference. Beta starts at the model's values.
-    If the population `is_lognormal`, it stays one normal with no tails.
+    `weak` has the directions that the latest round held. If the population `is_lognormal`, it stays one normal with no
+    tails.
     """
 
     def __init__(
@@ -166,6 +172,8 @@ class Rounds:
         # The share of each step of the fixed effects that is taken, and the last such step in full.
         self._damping = 1.0
         self._last_effect_step = np.zeros(self.likelihood.fixed_effects)
+        self.weak = WeakDirections(start.moments()[0], np.empty((start.size, 0)), np.empty((0, start.size)))
+        self._last_weak_step = np.zeros(start.size)
 
     @property
     def model(self) -> Model:
@@ -195,6 +203,7 @@ class Rounds:
             beta=self.beta.copy(),
             damping=self._damping,
             last_effect_step=self._last_effect_step,
+            last_weak_step=self._last_weak_step,
             samplers=tuple(sampler_states),
             generator=self._rng.bit_generator.state,
         )
@@ -207,6 +216,7 @@ class Rounds:
         self.beta = state.beta.copy()
         self._damping = state.damping
         self._last_effect_step = state.last_effect_step
+        self._last_weak_step = state.last_weak_step
         self._rng.bit_generator.state = state.generator
         for sampler, sampler_state in zip(self.samplers, state.samplers, strict=True):
             assert isinstance(sampler, PosteriorSampler)
@@ -221,7 +231,21 @@ class Rounds:
         """Take the first two steps of a round."""
         self.round_number += 1
         self._tell(f"round {self.round_number}")
-        fitter = self.fitter_on_new_pools(self._reference(), settings.effective_size)
+        reference = self._reference()
+        # The draws of an earlier round would hold the population where they had put it.
+        for sampler in self.samplers:
+            sampler.restart(reference)
+        posteriors = self.posteriors(reference, settings.effective_size)
+        self.log_likelihoods_of_reference = np.array([posterior.log_likelihood for posterior in posteriors])
+        pools = self._pools_from(posteriors, reference, settings.effective_size)
+        self.subject_means = pools.transformed.mean(axis=1)
+        self.weak = self._weak_directions()
+        step = self._weak_step(posteriors)
+
+        check_for_stop = self.subjects.accuracy.system.halt.check
+        fitter = CandidateFitter(
+            pools, self.subjects.scale, self._rng, self._threads, check_for_stop, self.is_lognormal, self.weak
+        )
         if settings is ONE_NORMAL:
             self.one_normal = fitter.one_normal(settings.thinning)
             self.population = self.one_normal
@@ -229,6 +253,25 @@ class Rounds:
             self.candidates = fitter.candidates(settings.thinning, always_up_to=settings.components)
             self.one_normal = self.candidates[0].population
             self.population = averaged(self.candidates)
+        self.population = self.population.shifted(step)
+        self.one_normal = self.one_normal.shifted(step)
+
+    @cached_property
+    def _weak_direction_finder(self) -> WeakDirectionFinder:
+        return WeakDirectionFinder(self.subjects)
+
+    def _weak_directions(self) -> WeakDirections:
+        return self._weak_direction_finder.directions(self.model, self.population, self.subject_means)
+
+    def _weak_step(self, posteriors: Sequence[WeightedDraws]) -> Floats:
+        """The step of the mean along the weak directions. One that turns back has overshot, and is halved."""
+        if not self.weak.count:
+            return np.zeros(self.population.size)
+        step = self._weak_direction_finder.step(self.weak, self.model, self.population, posteriors)
+        if step @ self._last_weak_step < 0:
+            step /= 2
+        self._last_weak_step = step
+        return step
 
     def _reference(self) -> Normals:
         """A population that covers every one that the Gibbs sampler may visit, with one component or with several."""
@@ -237,42 +280,28 @@ class Rounds:
             covered = Normals.blend([self.population, self.one_normal], [0.7, 0.3])
         return covered.widened(_REFERENCE_WIDENING, REFERENCE_TAILS)
 
-    def fitter_on_new_pools(self, reference: Normals, pool_size: int) -> CandidateFitter:
-        """Draw a new pool for each subject under the reference, and return the fitter of populations to those pools.
-
-        The draws of an earlier round would hold the population where they had put it.
-        """
-        for sampler in self.samplers:
-            sampler.restart(reference)
+    def _pools_from(self, posteriors: Sequence[WeightedDraws], reference: Normals, pool_size: int) -> Pools:
+        """A pool for each subject, from its posterior under the reference."""
         draws_by_subject = []
-        posteriors = self.posteriors(reference, pool_size)
-        self.log_likelihoods_of_reference = np.array([posterior.log_likelihood for posterior in posteriors])
         for posterior in posteriors:
             chosen = self._rng.permutation(systematic_resample(posterior.weights, pool_size, self._rng))
             draws_by_subject.append(posterior.transformed[chosen])
         transformed = np.array(draws_by_subject)
-        self.subject_means = transformed.mean(axis=1)
         reference_densities = reference.density(transformed.reshape(-1, reference.size))
-        pools = Pools(transformed, reference_densities.reshape(len(transformed), pool_size))
-        check_for_stop = self.subjects.accuracy.system.halt.check
-        return CandidateFitter(pools, self.subjects.scale, self._rng, self._threads, check_for_stop, self.is_lognormal)
+        return Pools(transformed, reference_densities.reshape(len(transformed), pool_size))
 
     def posteriors(self, population: Normals, effective_size: int) -> list[WeightedDraws]:
         """Each subject's posterior under this population and the current beta, sampled to an effective sample size.
 
         It raises InputError if no draw explains some subject.
         """
-        subjects = self.subjects
-
-        def posterior_of_subject(number: int, solve: RowFunction) -> WeightedDraws:
-            score = subjects.scoring(subjects.samples[number], self.beta)
-            posterior = self.samplers[number].refine(population, subjects.of_transformed(solve), score, effective_size)
+        data = self.subjects.data
+        posteriors = sample_each(self.subjects, partial(_refined, population, effective_size), self.samplers, self.beta)
+        for subject, posterior in zip(data.subjects, posteriors, strict=True):
             if not posterior.effective:
                 problem = "no draw from the smooth population explains this subject. Check its rows, and the ranges."
-                raise InputError(located(problem, subjects.data.source, subject=subjects.data.subjects[number].id))
-            return posterior
-
-        return subjects.each(posterior_of_subject, self.beta)
+                raise InputError(located(problem, data.source, subject=subject.id))
+        return posteriors
 
     def move_beta(self, effective_size: int) -> float:
         """Move gamma, lambda and the fixed effects, and return the length of the longest step in standard errors."""

@@ -19,6 +19,11 @@ _LINEAR_WIDTH = 3.0
 _FLOOR_FOR_ZERO = 1e-13
 # In such a range, a population is expected to lie above this share of the upper end.
 _EXPECTED_FLOOR_FOR_ZERO = 1e-3
+# A typical value of which the data say nothing is expected above this share of it.
+_TYPICAL_FLOOR_FOR_ZERO = 0.02
+# A range is taken to be this many SDs of the prior of a typical value.
+_SDS_IN_A_RANGE = 3.5
+_INVERSION_STEPS = 8
 
 
 class Scale:
@@ -33,6 +38,7 @@ class Scale:
     - `first` and `last` are those edges as transformed values.
     - `low` and `high` are the transformed values between which a population is expected. `high` is `last`, and `low`
       differs from `first` only for a range that starts at 0.
+    - `expected_means` and `expected_sds` give the normal prior of a typical value that the data hardly determine.
     """
 
     def __init__(self, parameters: Sequence[Parameter]) -> None:
@@ -47,6 +53,9 @@ class Scale:
         self._bend = np.minimum(_BEND, (self.last - self.first) / 12)
         self.low = self.position(np.where(starts_at_zero, _EXPECTED_FLOOR_FOR_ZERO * self.upper, self.lower))
         self.high = self.last
+        least_typical = self.position(np.where(starts_at_zero, _TYPICAL_FLOOR_FOR_ZERO * self.upper, self.lower))
+        self.expected_means = (least_typical + self.last) / 2
+        self.expected_sds = (self.last - least_typical) / _SDS_IN_A_RANGE
 
     def position(self, points: Floats) -> Floats:
         """Each parameter's logarithm, or its value in the linear scale's unit, once it is clipped to its range.
@@ -56,6 +65,18 @@ class Scale:
         clipped = np.clip(points, self._least, self.upper)
         logarithms = np.log(np.where(self._is_logged, clipped, 1))
         return np.where(self._is_logged, logarithms, clipped / self._linear_unit)
+
+    def transformed(self, points: Floats) -> Floats:
+        """The transformed values of points. Those of a point on an edge lie a little beyond it."""
+        wanted = self.position(points)
+        transformed = wanted
+        for _ in range(_INVERSION_STEPS):
+            transformed = transformed + wanted - self.inside(transformed)
+        return transformed
+
+    def units_at(self, points: Floats) -> Floats:
+        """How much each parameter changes for a small change of its `position`."""
+        return np.where(self._is_logged, np.maximum(points, self._least), self._linear_unit)
 
     def inside(self, transformed: Floats) -> Floats:
         """The transformed values, bent smoothly so that they lie between the edges `first` and `last`."""

@@ -130,10 +130,6 @@ class EffectStep:
     """The change that is expected of each subject's posterior, as subjects x parameters."""
     length: float
     """The length of the step, in standard errors."""
-    information: Floats
-    """The Fisher information about the fixed effects when the population's mean follows them, as effects x effects."""
-    mean_slopes: Floats
-    """How the population's mean follows them: its change for a unit change of each, as parameters x effects."""
 
     def times(self, factor: float) -> "EffectStep":
         """The same step, made shorter or longer by a factor."""
@@ -174,15 +170,12 @@ def effect_step(
 
     current = likelihood.beta.to_unit(beta)[: likelihood.fixed_effects]
     change = _bounded_newton_step(information, score, current)
-    mean_slopes = np.negative(mean_on_effects)
-    population_shift = mean_slopes @ change
+    population_shift = np.negative(mean_on_effects) @ change
     whole_step = EffectStep(
         effects=change,
         population_shift=population_shift,
         posterior_shifts=joint.posterior_slopes @ np.append(population_shift, change),
         length=float(np.sqrt(change @ information @ change)),
-        information=information,
-        mean_slopes=mean_slopes,
     )
     times_too_long = max(1, np.abs(change).max() / _LONGEST_STEP, np.abs(population_shift).max() / _LONGEST_SHIFT)
     return whole_step.times(1 / times_too_long)

@@ -17,16 +17,24 @@ from npsa.inputs.variation import require_visit_column
 from npsa.likelihood.team import one_blas_thread
 from npsa.populations.description import described
 from npsa.populations.distributions import NormalMixture
-from npsa.populations.estimation import EstimationOptions, SmoothEstimate, Tell, estimate, first_guess
+from npsa.populations.estimation import (
+    EstimationOptions,
+    SmoothEstimate,
+    Tell,
+    estimate,
+    first_guess,
+    uncertainty_of_kept_population,
+)
 from npsa.populations.population import Population
 from npsa.populations.run_origin import fitted_model, population_of, smooth_mixture
 from npsa.populations.scale import Scale
 from npsa.populations.sense.individuals import Individuals, central_point
 from npsa.populations.sense.verdict import implausibilities
 from npsa.populations.subjects import Subjects
+from npsa.populations.uncertainty.intervals import uncertainty_record
 from npsa.results.replacing import replace_smooth, require_replaceable
 from npsa.results.run import Run, has_support_points
-from npsa.results.smooth import Smooth, keep_smooth, kept_smooth
+from npsa.results.smooth import Smooth, Uncertainty, keep_smooth, kept_smooth
 from pkmodels.errors import InputError
 from pkmodels.notes import Kind, Note, reworded
 
@@ -65,6 +73,19 @@ def kept_smooth_fit(support: Population) -> SmoothFit | None:
         support, model=model, distribution=mixture, smoothed_from=support, variation=record.within_subjects
     )
     return SmoothFit(population, mixture, record)
+
+
+def uncertainty_of(fit: SmoothFit, seed: int, threads: int) -> Uncertainty:
+    """The uncertainty of a smooth population's estimates. Where the record has none, it is worked out and not kept."""
+    record = fit.record
+    if record.uncertainty is not None:
+        return record.uncertainty
+    population = fit.population
+    normals = fit.mixture.normals
+    with one_blas_thread():
+        subjects = Subjects(population.bound_to(population.data), threads)
+        joint = uncertainty_of_kept_population(subjects, normals, seed, threads)
+    return uncertainty_record(joint, population.model, normals, record.parameters, record.correlations, len(subjects))
 
 
 def request_in_force(support: Population) -> SmoothRequest:

@@ -8,7 +8,7 @@
   quantity in each of the subject's periods. A row that has none is solved with no deviation.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import numpy as np
@@ -17,6 +17,7 @@ from npsa.likelihood.accuracy import Accuracy
 from npsa.likelihood.base import Likelihood
 from npsa.likelihood.error_families.registry import families_of
 from npsa.likelihood.pk import shared_values
+from npsa.likelihood.ranks import Ranks
 from npsa.likelihood.residual_error import ResidualError
 from npsa.likelihood.samples import sample_table
 from npsa.likelihood.team import Team
@@ -47,6 +48,7 @@ class Subjects:
     with a record for each of its observation rows. `scale` turns transformed values into points, and `beta` has the
     values that the model states. `variation` is that within subjects, and if there is any, `periods` has each
     subject's. `solve_counts` has a row for each subject, with the number of its solves and of those that failed.
+    `bound_variation` is the variation that the periods were cut for, and `ranks` are those that share a fit's sampling.
     """
 
     def __init__(self, accuracy: Accuracy, threads: int) -> None:
@@ -78,11 +80,14 @@ class Subjects:
         self.beta = shared_values(self.model)
         self._families = families_of(self.model)
         self.solve_counts = np.zeros((len(self.samples), 2), np.int64)
+        self.bound_variation = self.variation
+        self.ranks = Ranks()
 
     def under(self, model: Model, variation: Variation, threads: int) -> "Subjects":
         """The same subjects under another residual error or variation. Their solves are counted together."""
         others = Subjects(bind(self.data, model, self.accuracy.solver, variation), threads)
         others.solve_counts = self.solve_counts
+        others.ranks = self.ranks
         return others
 
     def __len__(self) -> int:
@@ -96,12 +101,16 @@ class Subjects:
             return PosteriorSampler(rng, effort)
         return PathSampler(rng, effort, path_factor(self.periods[number], self.variation), guess)
 
-    def each(self, work: Callable[[int, RowFunction], SubjectResult], beta: Floats) -> list[SubjectResult]:
+    def each(
+        self, work: Callable[[int, RowFunction], SubjectResult], beta: Floats, numbers: Sequence[int] | None = None
+    ) -> list[SubjectResult]:
         """Call `work(number, solve)` for every subject, on the threads, and return the results in the subjects' order.
 
-        `solve` takes points, and gives that subject's predictions at this beta, as points x observation rows.
+        `solve` takes points, and gives that subject's predictions at this beta, as points x observation rows. With
+        `numbers`, only those subjects are worked on.
         """
-        numbers = range(len(self))
+        if numbers is None:
+            numbers = range(len(self))
 
         def work_on(solver: Solver, part: slice) -> list[SubjectResult]:
             return [work(number, self._solve_function(solver, number, beta)) for number in numbers[part]]

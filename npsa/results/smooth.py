@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import asdict, dataclass, fields
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -21,7 +22,8 @@ _TABLES = ("parameters", "correlations", "groups", "candidates", "subjects", "va
 LIKELY_A_BLUNDER = 0.5
 """The chance above which a level is called a likely blunder."""
 
-SMOOTH_FORMAT = 2
+SMOOTH_FORMAT = 3
+INTERVAL_COLUMNS = ["kind", "name", "standard_error", "low", "high"]
 VARIATION_COLUMNS = ["parameter", "kind", "cv", "low", "high", "sd", "memory", "memory_low", "memory_high"]
 # Format 1 had the run's own residual error, no variation within subjects, and no chances of blunders.
 _LACKING_IN_FORMAT_1: Record = {
@@ -34,6 +36,38 @@ _LACKING_IN_FORMAT_1: Record = {
     "held_out_gain": None,
     "samples": {"columns": ["id", "time", "outeq", "block", "obs", "cens", "pred", "blunder_chance"], "data": []},
 }
+
+
+_LACKING_IN_FORMAT_2: Record = {"uncertainty": None}
+
+
+class EstimateInterval(NamedTuple):
+    """The standard error and the 95% interval of one estimate."""
+
+    standard_error: float
+    low: float
+    high: float
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Uncertainty:
+    """That of a smooth population's estimates. docs/reference/run-folder.md explains the fields."""
+
+    intervals: pd.DataFrame
+    changes: Floats
+    added_covariance: Floats
+    positive_effects: list[str]
+
+    def of(self, kind: str, name: str) -> EstimateInterval:
+        """That of a "median", a "cv", a "correlation", a "fixed effect" or a number of the residual "error".
+
+        It is NaN for a number that was not estimated.
+        """
+        table = self.intervals
+        rows = table.loc[(table["kind"] == kind) & (table["name"] == name), list(EstimateInterval._fields)]
+        if rows.empty:
+            return EstimateInterval(math.nan, math.nan, math.nan)
+        return EstimateInterval(*rows.iloc[0].tolist())
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -58,6 +92,7 @@ class Smooth:
     monte_carlo_error: float
     parameters: pd.DataFrame
     correlations: pd.DataFrame
+    uncertainty: Uncertainty | None
     groups: pd.DataFrame
     candidates: pd.DataFrame
     subjects: pd.DataFrame
@@ -82,7 +117,9 @@ def kept_smooth(run: Run) -> Smooth | None:
     """The run's smooth population, if it has been estimated already."""
 
     def read(record: Record) -> Smooth:
-        record = _LACKING_IN_FORMAT_1 | record
+        record = _LACKING_IN_FORMAT_1 | _LACKING_IN_FORMAT_2 | record
+        if record["uncertainty"] is not None:
+            record["uncertainty"] = _uncertainty(record["uncertainty"])
         record["request"] = _request(record["request"])
         if record["error"] is not None:
             record["error"] = _error_model(record["error"])
@@ -107,7 +144,26 @@ def smooth_record(smooth: Smooth) -> Record:
         **{name: record_of(getattr(smooth, name)) for name in _TABLES},
         "request": asdict(smooth.request),
         "error": None if smooth.error is None else asdict(smooth.error),
+        "uncertainty": None if smooth.uncertainty is None else _uncertainty_record(smooth.uncertainty),
     }
+
+
+def _uncertainty_record(uncertainty: Uncertainty) -> Record:
+    return {
+        "intervals": record_of(uncertainty.intervals),
+        "changes": uncertainty.changes.tolist(),
+        "added_covariance": uncertainty.added_covariance.tolist(),
+        "positive_effects": uncertainty.positive_effects,
+    }
+
+
+def _uncertainty(record: Record) -> Uncertainty:
+    return Uncertainty(
+        intervals=table_of(**record["intervals"]),
+        changes=np.array(record["changes"], float),
+        added_covariance=np.array(record["added_covariance"], float),
+        positive_effects=record["positive_effects"],
+    )
 
 
 def _request(record: Record) -> SmoothRequest:

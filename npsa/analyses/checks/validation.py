@@ -22,7 +22,7 @@ from npsa.inputs.number_lists import numbers_of
 from npsa.inputs.options import require_between, require_count
 from npsa.likelihood.error_families.registry import families_of
 from npsa.likelihood.ranks import Ranks
-from npsa.populations.choice import chosen_population
+from npsa.populations.choice import population_as_estimated
 from npsa.populations.population import Population
 from npsa.populations.words import family_sentence
 from npsa.results.checks import Checks, keep_checks
@@ -99,7 +99,7 @@ def validation(
     request = replace(request, bin_edges=_rising_edges(request), percentiles=_rising_percentiles(request))
     strata = one_stratum(len(run.pred)) if request.stratify is None else strata_by(support.data, request.stratify)
 
-    population = chosen_population(support, request.distribution, progress.stage, request.threads)
+    population = population_as_estimated(support, request.distribution, progress.stage, request.threads)
     by_simulation = _check_by_simulation(population, request, strata)
     by_refitting = _check_by_refitting(population, request, progress, ranks)
     checks = Checks(
@@ -183,7 +183,7 @@ def _check_by_refitting(
     """Repeat the fit on some of the subjects, for the cross-validation and the bootstrap, if either is asked for.
 
     The table "cross_validation" has each subject's log-likelihood in the fit to all, `fitted`, and in the fit without
-    its fold, `held_out`. The table "bootstrap" has 95% intervals, and is always from fits of support points.
+    its fold, `held_out`. The table "bootstrap" has 95% intervals. Both are of the population that is checked.
     """
     tables: dict[str, pd.DataFrame] = {}
     warnings: list[str] = []
@@ -192,13 +192,13 @@ def _check_by_refitting(
 
     # `unsmoothed` is the same run under its support points.
     refitter = Refitter(population.unsmoothed, request.threads, request.seed, progress, ranks)
+    is_smooth = not population.distribution.is_discrete
     if request.folds:
-        is_smooth = not population.distribution.is_discrete
         log_likelihoods = refitter.cross_validation(request.folds, smooth=is_smooth)
         log_likelihoods.insert(loc=2, column="fitted", value=refitter.fitted_log_likelihoods(smooth=is_smooth))
         tables["cross_validation"] = log_likelihoods
     if request.bootstrap:
-        tables["bootstrap"] = refitter.bootstrap(request.bootstrap)
+        tables["bootstrap"] = refitter.bootstrap(request.bootstrap, smooth=is_smooth)
     if refitter.unconverged_count:
         text = f"{refitter.unconverged_count} of the repeated fits ended at their cycle limit, not converged."
         warnings.append(Note(text, Kind.NOT_CONVERGED))

@@ -19,7 +19,6 @@ from npsa.analyses.fitted_posteriors import PathPredictor, TimeSpan, sample_post
 from npsa.engine.progress import Progress
 from npsa.populations.choice import chosen_population, require_population
 from npsa.populations.population import Population
-from npsa.populations.smooth import smooth_fit
 from npsa.results.smooth import kept_smooth
 from npsa.results.statistics import weighted_mean, weighted_sd
 from pkmodels.arrays import Floats
@@ -85,8 +84,6 @@ def fitted_exposures(
         weighted_profiles = _on_support_points(population, spans)
         notes = unchanging_subject_warnings(population)
     else:
-        # The fitted subjects are described by the population as it was estimated, and not as it serves new patients.
-        population = smooth_fit(opened, progress.stage, request.threads).population
         weighted_profiles, notes = _on_posterior_draws(population, spans, request, progress)
 
     rows = []

@@ -129,6 +129,7 @@ def advice(population: Population, request: DoseRequest) -> Advice:
     plans = with_whole_history(asked, population.model)
 
     # This takes the smooth population or the support points, and may take a while to smooth them.
+    random_parameter_count = len(population.model.parameters)
     population = chosen_population(population, request.population, request.progress.stage, request.threads)
     population = population.with_sd_from(request.sd_from)
     population = _for_this_patient(population, plans)
@@ -153,7 +154,8 @@ def advice(population: Population, request: DoseRequest) -> Advice:
 
     names = population.model.names
     posterior_table = pd.DataFrame(estimate.posterior.points[:, : len(names)], columns=names)
-    posterior_table["prob"] = estimate.weights
+    # Fixed effects that are uncertain come after `prob`, for programs that take the columns by their positions.
+    posterior_table.insert(random_parameter_count, "prob", estimate.weights)
     is_stopped = bool(at_level(Level.STOP, messages))
     due = next_level(patient, chosen, request.aim, effect.direction, whole_plan.start, is_stopped)
     if of_excluded_levels and not is_stopped:

@@ -13,12 +13,15 @@ from npsa.analyses.checks.smooth_diagnostics import SmoothDiagnostics
 from npsa.analyses.publication.derived import DerivedQuantities
 from npsa.analyses.publication.parameter_table import parameter_table
 from npsa.engine.progress import Progress
+from npsa.engine.resampling import Refitter
+from npsa.likelihood.ranks import Ranks
 from npsa.populations.population import Population
-from npsa.populations.smooth import smooth_fit
+from npsa.populations.smooth import smooth_fit, uncertainty_of
 from npsa.results.run import Run
 from npsa.results.smooth import Smooth
 from pkmodels.error_model import ErrorModel
 from pkmodels.model import Model
+from pkmodels.notes import Kind, Note
 from pkmodels.subjects import Data
 
 
@@ -31,6 +34,7 @@ class Publication:
     - `parameters` is the table of the parameters and the derived quantities, such as clearance and half-life.
     - `profiles` has each subject's predicted curves on a fine grid of times, and `individuals` its parameters.
     - `covariates` are the values at which the derived quantities were taken.
+    - `bootstrap` is the number of fits to resampled subjects, or 0 for none.
     """
 
     run: Run
@@ -42,16 +46,25 @@ class Publication:
     profiles: pd.DataFrame
     individuals: pd.DataFrame
     covariates: dict[str, float]
+    bootstrap: int
     warnings: list[str]
 
 
-def publication(support: Population, seed: int, threads: int, progress: Progress) -> Publication:
+def publication(support: Population, bootstrap: int, seed: int, threads: int, progress: Progress) -> Publication:
     """The tables of a run that is given under its `support` points. Its smooth population is estimated if need be."""
     run = support.run
     fit = smooth_fit(support, progress.stage, threads)
-    progress.stage("Sampling populations, for the intervals")
+    warnings: list[str] = []
+    by_bootstrap = None
+    if bootstrap:
+        refitter = Refitter(support, threads, seed, progress, Ranks())
+        by_bootstrap = refitter.bootstrap(bootstrap, smooth=True)
+        if refitter.unconverged_count:
+            text = f"{refitter.unconverged_count} of the bootstrap's {bootstrap} fits did not converge, but count."
+            warnings.append(Note(text, Kind.NOT_CONVERGED))
+    progress.stage("Working out the intervals")
     derived = DerivedQuantities(fit.population)
-    parameters = parameter_table(fit, derived, seed, threads)
+    parameters = parameter_table(fit, uncertainty_of(fit, seed, threads), derived, seed, by_bootstrap)
     progress.stage("Solving the subjects' curves")
     diagnostics = SmoothDiagnostics(run, threads)
     profiles = _profiles(diagnostics)
@@ -65,7 +78,8 @@ def publication(support: Population, seed: int, threads: int, progress: Progress
         profiles=profiles,
         individuals=diagnostics.individual_parameters,
         covariates=derived.covariates,
-        warnings=fit.population.warnings(diagnostics.warnings),
+        bootstrap=bootstrap,
+        warnings=fit.population.warnings([*warnings, *diagnostics.warnings]),
     )
 
 

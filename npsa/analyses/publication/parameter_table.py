@@ -11,6 +11,8 @@ multiplies the assay's SD, and lambda is added to it in quadrature.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import combinations
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,20 +20,24 @@ import pandas as pd
 from io_pmetrics.models.reader import constants_of
 from io_pmetrics.models.writer import model_text
 from npsa.analyses.publication.derived import DerivedQuantities
-from npsa.likelihood.base import Likelihood
-from npsa.likelihood.team import one_blas_thread
-from npsa.populations.estimation import posterior_populations
 from npsa.populations.population import Population
+from npsa.populations.scale import Scale
 from npsa.populations.smooth import SmoothFit
-from npsa.populations.subjects import Subjects
+from npsa.populations.uncertainty.new_patients import effect_ranges
 from npsa.results.error_words import proportional_cv
+from npsa.results.run import has_support_points
+from npsa.results.smooth import EstimateInterval, Uncertainty
 from pkmodels.arrays import Floats
 
+Row = dict[str, Any]
+
 _SUBJECTS_FOR_VARIABILITY = 40_000  # These are drawn from the estimated population.
-_PLAUSIBLE_POPULATIONS = 400  # These are drawn from the posterior of the population itself, for the uncertainty.
-_SUBJECTS_OF_EACH_POPULATION = 500
+_SUBJECTS_OF_EACH_POPULATION = 300  # These are drawn from each plausible one.
 _FACTORS_BETWEEN_UNITS = (1, 1e3, 1e-3, 1e6, 1e-6)
+_WIDTH_OF_INTERVAL = 2 * 1.96  # In standard errors.
 _COLUMNS = ["name", "kind", "unit", "median", "low", "high", "mean", "sd", "cv", "p05", "p95", "shrinkage"]
+_SUPPORT_STATISTICS = ("median", "mean", "sd")
+_LAST_COLUMNS = ["se", "rse", "cv_low", "cv_high", "cv_rse"]
 
 
 @dataclass(frozen=True)
@@ -40,11 +46,12 @@ class _QuantityDraws:
 
     values: Floats
 
-    def interval_of_median(self) -> tuple[float, float]:
-        """The 95% interval of the population's median: the range of the middle 95% of the plausible ones' medians."""
-        by_population = self.values[_SUBJECTS_FOR_VARIABILITY:].reshape(_PLAUSIBLE_POPULATIONS, -1)
-        low, high = np.percentile(np.median(by_population, axis=1), [2.5, 97.5])
-        return low, high
+    def interval_of_median(self) -> EstimateInterval:
+        """The uncertainty of the population's median, from the medians of the plausible ones."""
+        by_population = self.values[_SUBJECTS_FOR_VARIABILITY:].reshape(-1, _SUBJECTS_OF_EACH_POPULATION)
+        medians = np.median(by_population, axis=1)
+        low, high = np.percentile(medians, [2.5, 97.5])
+        return EstimateInterval(medians.std(), low, high)
 
     def between_subject_variability(self) -> dict[str, float]:
         """The median, mean, SD, CV and outer percentiles in the estimated population, by their columns' names."""
@@ -56,60 +63,85 @@ class _QuantityDraws:
         return {"median": median, "mean": mean, "sd": sd, "cv": cv, "p05": p05, "p95": p95}
 
 
-def parameter_table(fit: SmoothFit, derived: DerivedQuantities, seed: int, threads: int) -> pd.DataFrame:
-    """A row for each parameter, fixed effect, derived quantity, constant, term within subjects, and residual error.
+def parameter_table(
+    fit: SmoothFit, uncertainty: Uncertainty, derived: DerivedQuantities, seed: int, bootstrap: pd.DataFrame | None
+) -> pd.DataFrame:
+    """A row for each parameter, fixed effect, derived quantity, constant, correlation, term, and residual error.
 
-    `low` and `high` are the 95% interval of the `median`. The columns that start with `support_` have the random
-    parameters' statistics under the run's support points.
+    `low` and `high` are the 95% interval of the `median`, `se` is its standard error, and `rse` is that as a share of
+    it. The columns that start with `cv_` have the same for the CV between subjects, and those with `support_` have the
+    random parameters' statistics under any support points. A `bootstrap`, as `Refitter` gives it, adds its intervals.
     """
     population = fit.population
-    draws_by_name = _draw_quantities(fit, derived, seed, threads)
-    table_rows = [
-        *_estimated_rows(fit, derived, draws_by_name),
+    rows = [
+        *_parameter_rows(fit, uncertainty, derived),
+        *_derived_rows(fit, uncertainty, derived, seed),
         *_constant_rows(population),
+        *_correlation_rows(fit, uncertainty),
         *_variation_rows(fit),
-        *_error_rows(population),
+        *_error_rows(population, uncertainty),
     ]
-    table = pd.DataFrame(table_rows, columns=_COLUMNS)
-    for statistic in ("median", "mean", "sd"):
-        table[f"support_{statistic}"] = table["name"].map(population.run.parameters[statistic])
-    return table
+    support_columns = [f"support_{statistic}" for statistic in _SUPPORT_STATISTICS]
+    table = pd.DataFrame(rows, columns=[*_COLUMNS, *support_columns, *_LAST_COLUMNS])
+    table["rse"] = (table["se"] / table["median"].abs()).where(table["kind"] != "correlation")
+    if has_support_points(population.run):
+        for statistic in _SUPPORT_STATISTICS:
+            table[f"support_{statistic}"] = table["name"].map(population.run.parameters[statistic])
+    if bootstrap is None:
+        return table
+    return pd.concat([table, pd.DataFrame([_bootstrap_cells(row, bootstrap) for row in rows])], axis=1)
 
 
-def _draw_quantities(fit: SmoothFit, derived: DerivedQuantities, seed: int, threads: int) -> dict[str, _QuantityDraws]:
-    """Draws of each parameter, fixed effect and derived quantity, by name.
+def _bootstrap_cells(row: Row, bootstrap: pd.DataFrame) -> dict[str, float]:
+    """The bootstrap's intervals for a row, whose `bootstrap_name` is its name there if that is another."""
+    own = bootstrap[bootstrap["parameter"] == row.get("bootstrap_name", row["name"])].set_index("statistic")
+    estimate = own.reindex(["median" if row["kind"] == "parameter" else "value"]).iloc[0]
+    cv = own.reindex(["cv"]).iloc[0]
+    factor = row.get("factor", 1)
+    return {
+        "bootstrap_low": factor * estimate["low"],
+        "bootstrap_high": factor * estimate["high"],
+        "bootstrap_cv_low": cv["low"],
+        "bootstrap_cv_high": cv["high"],
+    }
 
-    A derived quantity is left out if it is not always finite, or if it only repeats an earlier quantity.
-    """
-    rows = _draw_subjects(fit, seed, threads)
-    names = [unknown.name for unknown in fit.population.model.unknowns]
-    values_by_name = dict(zip(names, rows.T, strict=True))
+
+def _cells_of(interval: EstimateInterval, factor: float = 1) -> Row:
+    """The cells of an interval, for a row whose unit is this `factor` smaller than the estimate's own."""
+    return {
+        "se": factor * interval.standard_error,
+        "low": factor * interval.low,
+        "high": factor * interval.high,
+        "factor": factor,
+    }
+
+
+def _draws_of_derived_quantities(
+    fit: SmoothFit, uncertainty: Uncertainty, derived: DerivedQuantities, seed: int
+) -> dict[str, _QuantityDraws]:
+    """By name. A quantity is left out if it is not always finite, or if it only repeats an earlier quantity."""
+    rows = _draw_subjects(fit, uncertainty, seed)
+    earlier = list(rows.T)
+    draws_by_name = {}
     for name, values in derived.values(rows).items():
-        if not np.isfinite(values).all():
-            continue
-        if not any(_are_one_quantity(values, earlier) for earlier in values_by_name.values()):
-            values_by_name[name] = values
-    return {name: _QuantityDraws(values) for name, values in values_by_name.items()}
+        if np.isfinite(values).all() and not any(_are_one_quantity(values, each) for each in earlier):
+            earlier.append(values)
+            draws_by_name[name] = _QuantityDraws(values)
+    return draws_by_name
 
 
-def _draw_subjects(fit: SmoothFit, seed: int, threads: int) -> Floats:
+def _draw_subjects(fit: SmoothFit, uncertainty: Uncertainty, seed: int) -> Floats:
     """A row of parameters and fixed effects for each drawn subject, in the order that `_QuantityDraws` has."""
     population = fit.population
-    with one_blas_thread():
-        subjects = Subjects(population.bound_to(population.data), threads)
-        plausible_populations = posterior_populations(
-            subjects, fit.mixture.normals, _PLAUSIBLE_POPULATIONS, seed, threads
-        )
-
+    model = population.model
     rng = np.random.default_rng(seed)
-    of_plausible_populations = []
-    for normals, fixed_effects in plausible_populations:
-        # These draws are quasi-random, so that few are enough for a median.
-        transformed = normals.draw_evenly(_SUBJECTS_OF_EACH_POPULATION, rng)
-        points = fit.mixture.scale.points(transformed)
-        # `rows` puts the fixed effects after each point's own columns.
-        of_plausible_populations.append(Likelihood.rows(points, fixed_effects))
     of_estimated_population = population.rows(fit.mixture.draw(_SUBJECTS_FOR_VARIABILITY, rng))
+
+    # These draws are quasi-random and in common, so that few are enough for a median.
+    scale = Scale([*model.parameters, *effect_ranges(model, uncertainty)])
+    transformed = np.tile(scale.transformed(of_estimated_population[0]), (_SUBJECTS_OF_EACH_POPULATION, 1))
+    transformed[:, : len(model.parameters)] = fit.mixture.normals.draw_evenly(_SUBJECTS_OF_EACH_POPULATION, rng)
+    of_plausible_populations = [scale.points(transformed + change) for change in uncertainty.changes]
     return np.vstack([of_estimated_population, *of_plausible_populations])
 
 
@@ -118,34 +150,56 @@ def _are_one_quantity(first: Floats, second: Floats) -> bool:
     return any(np.allclose(first, factor * second, rtol=1e-9, atol=0) for factor in _FACTORS_BETWEEN_UNITS)
 
 
-def _estimated_rows(
-    fit: SmoothFit, derived: DerivedQuantities, draws_by_name: dict[str, _QuantityDraws]
-) -> Iterator[dict[str, object]]:
-    """The table's rows that have an interval: those of the parameters, the fixed effects and the derived quantities.
+def _parameter_rows(fit: SmoothFit, uncertainty: Uncertainty, derived: DerivedQuantities) -> Iterator[Row]:
+    """The rows of the random parameters, with the very statistics that the run reports, and of the fixed effects."""
+    for reported in fit.record.parameters.to_dict("records"):
+        name = reported["parameter"]
+        cv = uncertainty.of("cv", name)
+        yield {
+            **{str(column): value for column, value in reported.items()},
+            **_cells_of(uncertainty.of("median", name)),
+            "name": name,
+            "kind": "parameter",
+            "unit": derived.unit(name),
+            "cv_low": cv.low,
+            "cv_high": cv.high,
+            "cv_rse": cv.standard_error / reported["cv"],
+        }
+    for name, value in fit.record.fixed.items():
+        interval = _cells_of(uncertainty.of("fixed effect", name))
+        yield {"name": name, "kind": "fixed effect", "unit": derived.unit(name), "median": value, **interval}
 
-    A fixed effect has its estimate as its median, and no variability. Only a random parameter has a shrinkage.
-    """
-    # A random parameter has the very statistics that the run reports elsewhere, and not those of these draws.
-    reported = fit.record.parameters.set_index("parameter")
-    for name, draws in draws_by_name.items():
-        low, high = draws.interval_of_median()
-        row = {"name": name, "unit": derived.unit(name), "low": low, "high": high}
-        if name in fit.record.fixed:
-            yield {**row, "kind": "fixed effect", "median": fit.record.fixed[name]}
-        elif name in fit.population.model.names:
-            yield {**row, "kind": "parameter", **reported.loc[name].to_dict()}
-        else:
-            yield {**row, "kind": "derived", **draws.between_subject_variability()}
+
+def _derived_rows(fit: SmoothFit, uncertainty: Uncertainty, derived: DerivedQuantities, seed: int) -> Iterator[Row]:
+    for name, draws in _draws_of_derived_quantities(fit, uncertainty, derived, seed).items():
+        interval = _cells_of(draws.interval_of_median())
+        yield {
+            "name": name,
+            "kind": "derived",
+            "unit": derived.unit(name),
+            **interval,
+            **draws.between_subject_variability(),
+        }
 
 
-def _constant_rows(population: Population) -> Iterator[dict[str, object]]:
+def _correlation_rows(fit: SmoothFit, uncertainty: Uncertainty) -> Iterator[Row]:
+    names = fit.population.model.names
+    correlations = fit.record.correlations.iloc[:, 1:].to_numpy(float)
+    for first, second in combinations(range(len(names)), 2):
+        pair = f"{names[first]} and {names[second]}"
+        interval = _cells_of(uncertainty.of("correlation", pair))
+        name = f"correlation of {pair}"
+        yield {"name": name, "kind": "correlation", "unit": "", "median": correlations[first, second], **interval}
+
+
+def _constant_rows(population: Population) -> Iterator[Row]:
     """A row for each value that the model holds constant."""
     labels = population.origin.labels
     for name, value in constants_of(model_text(population.model)).items():
         yield {"name": name, "kind": "constant", "unit": labels.unit(name), "median": value}
 
 
-def _variation_rows(fit: SmoothFit) -> Iterator[dict[str, object]]:
+def _variation_rows(fit: SmoothFit) -> Iterator[Row]:
     """A row for the CV of each term within subjects, in percent, and one for each memory.
 
     The estimate stands in the column `median`. A value that was stated has no interval.
@@ -153,35 +207,62 @@ def _variation_rows(fit: SmoothFit) -> Iterator[dict[str, object]]:
     labels = fit.population.origin.labels
     for term in fit.record.variation.to_dict("records"):
         quantity = labels.name(term["parameter"])
-        cv = {"unit": "%", "median": 100 * term["cv"], "low": 100 * term["low"], "high": 100 * term["high"]}
+        owner = f"{term['kind']} of {term['parameter']}"
+        cv = {
+            "unit": "%",
+            "median": 100 * term["cv"],
+            "bootstrap_name": owner,
+            **_cells_of(_interval_between(term["low"], term["high"]), factor=100),
+        }
         if term["kind"] == "visits":
             yield {"name": f"IOV of {quantity} (CV)", "kind": "iov", **cv}
             continue
         yield {"name": f"drift of {quantity} (CV)", "kind": "drift", **cv}
-        memory = {"median": term["memory"], "low": term["memory_low"], "high": term["memory_high"]}
-        yield {"name": f"memory of {quantity}", "kind": "memory", "unit": labels.unit("time"), **memory}
+        yield {
+            "name": f"memory of {quantity}",
+            "kind": "memory",
+            "unit": labels.unit("time"),
+            "median": term["memory"],
+            "bootstrap_name": f"memory of {term['parameter']}",
+            **_cells_of(_interval_between(term["memory_low"], term["memory_high"])),
+        }
 
 
-def _error_rows(population: Population) -> Iterator[dict[str, object]]:
+def _interval_between(low: float, high: float) -> EstimateInterval:
+    return EstimateInterval((high - low) / _WIDTH_OF_INTERVAL, low, high)
+
+
+def _error_rows(population: Population, uncertainty: Uncertainty) -> Iterator[Row]:
     """A row for each gamma or lambda of the residual error that was estimated. A lambda has its output's unit.
 
     An error of two parts also has its proportional part as a CV, and one with blunders has their share and their SD.
     """
     error = population.model.error
+    has_several = len(error.scales) > 1
+
+    def row(name: str, unit: str, unknown: str, value: float, factor: float = 1) -> Row:
+        interval = _cells_of(uncertainty.of("error", unknown), factor)
+        return {
+            "name": name,
+            "kind": "error",
+            "unit": unit,
+            "median": factor * value,
+            "bootstrap_name": unknown,
+            **interval,
+        }
+
     # There is a gamma or a lambda for each output, or else one that all share, which takes the first output's unit.
-    for output, scale in [*enumerate(error.scales), *enumerate(error.lambdas)]:
-        if scale is None or scale.fixed:
-            continue
-        name: str = scale.kind
-        if len(error.scales) > 1:
-            name += f" of output {output + 1}"
-        unit = population.origin.labels.unit(output + 1) if scale.kind == "lambda" else ""
-        yield {"name": name, "kind": "error", "unit": unit, "median": scale.value}
-    for output in range(len(error.scales)):
+    outputs = [output for output, scale in [*enumerate(error.scales), *enumerate(error.lambdas)] if scale is not None]
+    for output, (unknown, scale) in zip(outputs, error.named_scales.items(), strict=True):
+        if not scale.fixed:
+            name = f"{scale.kind} of output {output + 1}" if has_several else scale.kind
+            unit = population.origin.labels.unit(output + 1) if scale.kind == "lambda" else ""
+            yield row(name, unit, unknown, scale.value)
+    for output, (unknown, scale) in enumerate(zip(error.scale_names, error.scales, strict=False)):
         cv = proportional_cv(error, output)
         if cv is not None:
-            whose = f" of output {output + 1}" if len(error.scales) > 1 else ""
-            yield {"name": f"proportional error{whose} (CV)", "kind": "error", "unit": "%", "median": 100 * cv}
+            whose = f" of output {output + 1}" if has_several else ""
+            yield row(f"proportional error{whose} (CV)", "%", unknown, scale.value, factor=100 * cv / scale.value)
     if error.blunder_share:
-        yield {"name": "share of blunders", "kind": "error", "unit": "%", "median": 100 * error.blunder_share}
-        yield {"name": "SD of blunders (log scale)", "kind": "error", "unit": "", "median": error.blunder_sd}
+        yield row("share of blunders", "%", "blunder_share", error.blunder_share, factor=100)
+        yield row("SD of blunders (log scale)", "", "blunder_sd", error.blunder_sd)

@@ -38,14 +38,14 @@ class LinearFit:
     """A fitted hypothesis.
 
     `log_evidence` is the log-likelihood of the study, averaged over the priors of the unknowns by Laplace's method.
-    `log_covariance` is that of the logarithms of the unknowns. `mean_information` is that about the
-    population's mean and then the fixed effects, in their own units.
+    `log_covariance` is that of the logarithms of the unknowns. `variance_information` is about the entries of the
+    population's covariance and then those logarithms, with no prior for the entries.
     """
 
     state: LinearState
     log_evidence: float
     log_covariance: Floats
-    mean_information: Floats
+    variance_information: Floats
 
     @property
     def log_errors(self) -> dict[Estimand, float]:
@@ -97,12 +97,12 @@ class LinearFitter:
     """Fits hypotheses to one study. The `population` is the estimate so far, by the exact likelihood."""
 
     def __init__(self, study: LinearStudy, population: Normals) -> None:
-        self._study = study
+        self.study = study
         self._anchor = Anchor(*population.moments(), len(study.data.subjects))
 
     def first_state(self, hypothesis: Hypothesis, transformed: Floats) -> LinearState:
         """The state in which each subject is at its row of `transformed`, with no deviation."""
-        study = self._study
+        study = self.study
         effects = np.array([effect.start for effect in study.model.fixed_effects])
         linear = []
         for batch, centre in zip(study.batches, study.centres_at(transformed), strict=True):
@@ -124,11 +124,11 @@ class LinearFitter:
         """Fit a hypothesis, from the population and the subjects of another fit."""
         state = self._with_slopes(replace(start, hypothesis=hypothesis), hypothesis.terms)
         of_variances = _Damping()
-        of_centres = [_Damping() for _ in self._study.batches]
+        of_centres = [_Damping() for _ in self.study.batches]
         last_evidence = -math.inf
         for iteration in range(1, _MOST_ITERATIONS + 1):
-            self._study.check_for_stop()
-            likelihood = LinearLikelihood(self._study, state, self._anchor)
+            self.study.check_for_stop()
+            likelihood = LinearLikelihood(self.study, state, self._anchor)
             is_steady = abs(likelihood.log_evidence - last_evidence) < _SETTLED_CHANGE
             if iteration >= _LEAST_ITERATIONS and is_steady and likelihood.expected_gain < _SETTLED_GAIN:
                 break
@@ -140,25 +140,25 @@ class LinearFitter:
             state=likelihood.state,
             log_evidence=likelihood.log_evidence,
             log_covariance=likelihood.unknowns_covariance,
-            mean_information=likelihood.mean_information,
+            variance_information=likelihood.variance_information,
         )
 
     def tests_of(self, fit: LinearFit, terms: Sequence[Term]) -> list[TermTest]:
         """The score test of each of some terms that the fit lacks. Those of drift must have a memory."""
-        likelihood = LinearLikelihood(self._study, self._with_slopes(fit.state, terms), self._anchor)
+        likelihood = LinearLikelihood(self.study, self._with_slopes(fit.state, terms), self._anchor)
         return [likelihood.test_of(term) for term in terms]
 
     def guesses(
         self, fit: LinearFit, periods: Sequence[Periods], quantities: Sequence[str]
     ) -> dict[int, PosteriorGuess]:
         """The posterior of each subject that has a sample, with its path in other `periods` and for some quantities."""
-        columns = [self._study.quantities.index(quantity) for quantity in quantities]
+        columns = [self.study.quantities.index(quantity) for quantity in quantities]
         guesses = {}
-        for part in LinearLikelihood(self._study, fit.state, self._anchor).parts:
+        for part in LinearLikelihood(self.study, fit.state, self._anchor).parts:
             centre = part.linear.centre
             covariances = part.posterior_covariances(fit.state)
             for place, number in enumerate(part.batch.subjects.tolist()):
-                own_periods = self._study.periods[number].at_middles_of(periods[number])
+                own_periods = self.study.periods[number].at_middles_of(periods[number])
                 path = centre.paths[place][np.ix_(own_periods, columns)].ravel()
                 mean = centre.transformed[place]
                 of_parameters = Normals.of(np.ones(1), mean[None], covariances[place][None], NO_TAILS)
@@ -168,10 +168,10 @@ class LinearFitter:
     def _with_slopes(self, state: LinearState, terms: Sequence[Term]) -> LinearState:
         """The state with slopes along the paths of these terms too, and with no deviation that no term allows."""
         varying = {term.quantity for term in state.hypothesis.terms}
-        is_varying = np.array([quantity in varying for quantity in self._study.quantities])
+        is_varying = np.array([quantity in varying for quantity in self.study.quantities])
         wanted = list(dict.fromkeys(term.quantity for term in (*state.hypothesis.terms, *terms)))
         linear = []
-        for batch, before in zip(self._study.batches, state.linear, strict=True):
+        for batch, before in zip(self.study.batches, state.linear, strict=True):
             paths = before.centre.paths * is_varying
             if set(wanted) <= set(before.path_slopes) and np.array_equal(paths, before.centre.paths):
                 linear.append(before)
@@ -184,13 +184,13 @@ class LinearFitter:
         self, batch: Batch, before: LinearBatch, centre: BatchCentre, effects: Floats, quantities: Sequence[str]
     ) -> LinearBatch:
         """The batch about a new centre. A subject that cannot be solved there stays at its centre of `before`."""
-        linear = self._study.linearised(batch, centre, effects, quantities)
+        linear = self.study.linearised(batch, centre, effects, quantities)
         has_failed = np.isnan(linear.predictions.sum(axis=1))
         if not has_failed.any():
             return linear
         transformed = np.where(has_failed[:, None], before.centre.transformed, centre.transformed)
         paths = np.where(has_failed[:, None, None], 0.0, centre.paths)
-        linear = self._study.linearised(batch, BatchCentre(transformed, paths), effects, quantities)
+        linear = self.study.linearised(batch, BatchCentre(transformed, paths), effects, quantities)
         predictions = np.where(np.isnan(linear.predictions), before.predictions, linear.predictions)
         return replace(linear, predictions=predictions)
 
@@ -210,11 +210,11 @@ class LinearFitter:
         logarithms, axes = np.linalg.eigh(change + change.T)
         root = likelihood.root @ axes * np.exp(0.5 * logarithms.clip(-2 * LONGEST_STEP, 2 * LONGEST_STEP))
 
-        scale = self._study.scale
+        scale = self.study.scale
         mean = np.clip(state.mean + likelihood.root @ likelihood.mean_step[:size], scale.first, scale.last)
-        ranges = np.array([(effect.lower, effect.upper) for effect in self._study.model.fixed_effects]).reshape(-1, 2)
-        effects = np.clip(state.effects + likelihood.mean_step[size:] * self._study.effect_units, *ranges.T)
-        by_effects = likelihood.root @ likelihood.mean_slopes @ ((effects - state.effects) / self._study.effect_units)
+        ranges = np.array([(effect.lower, effect.upper) for effect in self.study.model.fixed_effects]).reshape(-1, 2)
+        effects = np.clip(state.effects + likelihood.mean_step[size:] * self.study.effect_units, *ranges.T)
+        by_effects = likelihood.root @ likelihood.mean_slopes @ ((effects - state.effects) / self.study.effect_units)
         return replace(
             state,
             hypothesis=hypothesis.with_values(values),
@@ -232,7 +232,7 @@ class LinearFitter:
         linear = []
         for part, damping in zip(likelihood.parts, dampings, strict=True):
             before = part.linear.centre
-            wanted = part.posterior_means(likelihood.state, self._study.quantities)
+            wanted = part.posterior_means(likelihood.state, self.study.quantities)
             moves = wanted.transformed - before.transformed
             path_moves = wanted.paths - before.paths
             all_moves = np.hstack([moves, path_moves.reshape(len(moves), -1)])

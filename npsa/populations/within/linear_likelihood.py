@@ -25,6 +25,7 @@ from npsa.populations.within.hypotheses import Estimand, Hypothesis, key_of
 from npsa.populations.within.linearisation import Batch, BatchCentre, LinearBatch, LinearStudy
 from npsa.populations.within.sites import Normal, Weighed, between, plain_sites, sds_at, sites_for, weighed
 from pkmodels.arrays import Floats
+from pkmodels.periods import Periods
 from pkmodels.variation import Term
 
 LONGEST_STEP = 0.6
@@ -77,6 +78,12 @@ def _diagonals(matrices: Floats) -> Floats:
     return np.diagonal(matrices, axis1=-2, axis2=-1)
 
 
+def covariance_in_periods(term: Term, periods: Periods) -> Floats:
+    """The covariance of a term's deviations in these periods. A term with no SD is given an SD of 1."""
+    correlations = periods.same_visit() if term.memory is None else periods.drift_covariance(term.memory)
+    return correlations * (term.sd or 1) ** 2
+
+
 class BatchPart:
     """One batch in the linear model. Its true levels have the `means` and the `covariances`, before any sample.
 
@@ -99,9 +106,7 @@ class BatchPart:
 
     def covariance_of(self, term: Term) -> Floats:
         """What a term adds to the covariances. One with no SD is given an SD of 1."""
-        periods = self.batch.periods
-        of_periods = periods.same_visit() if term.memory is None else periods.drift_covariance(term.memory)
-        of_periods *= (term.sd or 1) ** 2
+        of_periods = covariance_in_periods(term, self.batch.periods)
         self._of_periods.setdefault(key_of(term), of_periods)
         slopes = self.linear.path_slopes[term.quantity]
         return slopes @ of_periods @ slopes.transpose(0, 2, 1)
@@ -299,12 +304,13 @@ class LinearLikelihood:
         return step / max(1, np.abs(step / limits).max())
 
     @property
-    def mean_information(self) -> Floats:
-        """The information about the mean's transformed values and the fixed effects, in their own units."""
-        size = len(self.root)
-        to_steps = np.diag(np.concatenate([np.zeros(size), 1 / self._study.effect_units]))
-        to_steps[:size, :size] = np.linalg.inv(self.root)
-        return to_steps.T @ self._mean_information @ to_steps
+    def variance_information(self) -> Floats:
+        """The information about the variances, without the anchor, which only keeps the linear model in its place."""
+        information = self._variance_information.copy()
+        rows, columns = np.tril_indices(len(self.root))
+        entries = np.arange(len(rows))
+        information[entries, entries] -= self._prior_of_covariance.information[rows, columns]
+        return information
 
     @cached_property
     def variance_step(self) -> Floats:

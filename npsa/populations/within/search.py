@@ -114,22 +114,18 @@ def choose(
     return search.choice(chooses_error)
 
 
-def effect_uncertainty(
-    accuracy: Accuracy, variation: Variation, population: Normals, transformed: Floats
-) -> tuple[Floats, Floats]:
-    """The information about the model's fixed effects under a variation whose values are all given.
+def fit_as_estimated(
+    accuracy: Accuracy, model: Model, variation: Variation, population: Normals, transformed: Floats
+) -> tuple[LinearFitter, LinearFit]:
+    """The linear model of a study whose residual error and variation are not in question, and its fit.
 
-    The population's mean follows the effects. The second result is its change for a unit change of each.
+    `accuracy` has the data with no variation, and `transformed` has each subject's posterior mean.
     """
-    model = accuracy.system.model
     periods = [periods_for_posterior(subject, variation) for subject in accuracy.system.data.subjects]
-    fitter = LinearFitter(LinearStudy(accuracy, variation.quantities, periods), population)
+    study = LinearStudy(Accuracy(accuracy.system.data, model, accuracy.solver), variation.quantities, periods)
+    fitter = LinearFitter(study, population)
     hypothesis = replace(Hypothesis.as_stated(model.error), terms=variation.terms)
-    information = fitter.fit(fitter.first_state(hypothesis, transformed), hypothesis).mean_information
-    of_mean = slice(None, population.size)
-    of_effects = slice(population.size, None)
-    mean_slopes = -np.linalg.solve(information[of_mean, of_mean], information[of_mean, of_effects]).astype(float)
-    return information[of_effects, of_effects] + information[of_effects, of_mean] @ mean_slopes, mean_slopes
+    return fitter, fitter.fit(fitter.first_state(hypothesis, transformed), hypothesis)
 
 
 def _has_absorbed_doses(model: Model, data: Data) -> bool:

@@ -248,6 +248,16 @@ def test_each_method_gives_the_same_points_on_two_ranks_and_on_any_threads(folde
             assert (alone.theta.equals(shared.theta), alone.model_evaluations) == (True, shared.model_evaluations)
 
 
+def test_the_smooth_population_is_the_same_on_two_ranks_with_variation_too():
+    options = ["--method", "lognormal", "--variation", "V visits 10%", "--no-report", "--threads", "1"]
+    finished = on_two_ranks("-m", "npsa", "fit", "data.csv", "model.txt", *options, "--out", "two")
+    assert finished.returncode == 0, finished.stderr
+    shared = npsa.load("two")
+    alone = fit(method="lognormal", variation="V visits 10%")
+    assert shared.settings["ranks"] == 2
+    assert (shared.log_likelihood, shared.model_evaluations) == (alone.log_likelihood, alone.model_evaluations)
+
+
 def test_folds_and_bootstrap_fits_are_dealt_among_the_ranks_with_the_same_results():
     run = fit(out="run")
     words = ["-m", "npsa", "validate", "run", "--simulations", "20", "--folds", "3", "--bootstrap", "4", "--out", "two"]

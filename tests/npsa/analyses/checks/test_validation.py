@@ -183,7 +183,7 @@ def test_cross_validation_scores_subjects_under_a_fit_without_them(small):
 
 
 def test_the_bootstrap_interval_of_a_mean_is_near_its_standard_error(small):
-    table = npsa.validate(small, folds=0, bootstrap=40, threads=1).tables["bootstrap"]
+    table = npsa.validate(small, folds=0, bootstrap=40, population="support", threads=1).tables["bootstrap"]
     mean, known = table.set_index(["parameter", "statistic"]).loc["ke", "mean"], small.parameters.loc["ke"]
     assert mean.estimate == pytest.approx(known["mean"])
     assert mean.high - mean.low == pytest.approx(2 * 1.96 * known.sd / 3, rel=0.35)

@@ -1,0 +1,78 @@
+"""The uncertainty of a smooth population, against closed forms, and in the forecasts that rest on it."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import npsa
+from benchmarks.intervals import KINDS, TROUGHS, auc_after_troughs, intervals_that_hold
+
+from helpers import model
+
+# The logarithm of a level is log(A) + B x, so this is a regression with a random intercept.
+REGRESSION = "#Pri / A, 0.5, 200 / B, 0.2 / #Cov / x / #Out / Y(1) = A*EXP(B*x) / #Err / G=1 / 0, 0.05, 0, 0"
+SUBJECTS = 30
+SAMPLES = 4
+
+
+@pytest.fixture(scope="module")
+def regression():
+    rng = np.random.default_rng(4)
+    covariates = rng.normal(1, 0.5, SUBJECTS).round(2)
+    true_levels = 10 * np.exp(0.4 * covariates + 0.3 * rng.normal(size=SUBJECTS))
+    levels = true_levels[:, None] * (1 + 0.05 * rng.normal(size=(SUBJECTS, SAMPLES)))
+    rows = [
+        (number, time, None, level, covariates[number])
+        for number in range(SUBJECTS)
+        for time, level in enumerate(levels[number])
+    ]
+    study = pd.DataFrame(rows, columns=["id", "time", "dose", "out", "x"])
+    run = npsa.fit(study, model(REGRESSION), method="lognormal", threads=1)
+    return run, covariates, np.log(levels)
+
+
+def test_the_intervals_are_those_of_least_squares(regression):
+    run, covariates, log_levels = regression
+    table = npsa.tables(run, threads=1).table.set_index("name")
+    line = stats.linregress(covariates, log_levels.mean(axis=1))
+    factor = stats.t.ppf(0.975, SUBJECTS - 2)
+    assert table.loc["b", "median"] == pytest.approx(line.slope, abs=0.15 * line.stderr)
+    assert table.loc["b", "high"] - table.loc["b", "low"] == pytest.approx(2 * factor * line.stderr, rel=0.12)
+    # The typical value is at a covariate of 0, so most of its uncertainty comes from that of the slope.
+    width = np.log(table.loc["a", "high"] / table.loc["a", "low"])
+    assert width == pytest.approx(2 * factor * line.intercept_stderr, rel=0.15)
+    assert table.loc["gamma", "rse"] == pytest.approx((2 * SUBJECTS * (SAMPLES - 1)) ** -0.5, rel=0.12)
+    assert table.loc["a", "cv_rse"] == pytest.approx((2 * SUBJECTS) ** -0.5, rel=0.2)
+
+
+def test_a_forecast_far_beyond_the_studied_covariates_has_the_prediction_interval_of_least_squares(regression):
+    run, covariates, log_levels = regression
+    line = stats.linregress(covariates, log_levels.mean(axis=1))
+    residual_variance = line.stderr**2 * covariates.var() * SUBJECTS
+    for covariate in (1, 7):
+        patient = pd.DataFrame({"id": ["p"], "time": [0], "dose": [None], "out": [-99], "x": [covariate]})
+        [forecast] = npsa.forecast(run, patient, threads=1).table.to_dict("records")
+        variance = residual_variance * (1 + 1 / SUBJECTS) + (line.stderr * (covariate - covariates.mean())) ** 2
+        assert np.log(forecast["p95"] / forecast["p05"]) == pytest.approx(2 * 1.645 * np.sqrt(variance), rel=0.12)
+
+
+def test_the_bootstrap_is_of_the_same_population(regression):
+    run, _, _ = regression
+    table = npsa.tables(run, bootstrap=8, threads=1).table.set_index("name").loc[["a", "b", "gamma"]]
+    assert (table["bootstrap_low"] < table["median"] + table["se"]).all()
+    assert (table["bootstrap_high"] > table["median"] - table["se"]).all()
+    assert ((table["bootstrap_high"] - table["bootstrap_low"]) / table["se"]).between(1, 6).all()
+
+
+def test_troughs_alone_give_a_wide_auc_that_does_not_follow_the_seed():
+    study = TROUGHS.simulate(seed=4, subjects=40)
+    first, second = (auc_after_troughs(study, seed) for seed in (1, 2))
+    assert first == pytest.approx(second, rel=0.12)
+    assert first[2] > 1.8 * first[0]
+
+
+def test_nearly_every_interval_of_a_small_study_holds_its_truth():
+    kind = KINDS["two-compartments"]
+    held = intervals_that_hold(kind, kind.fit(kind.simulate(seed=1, subjects=30)))
+    assert sum(held.values()) >= len(held) - 1
