@@ -127,8 +127,8 @@ def test_the_tutorial_runs(tmp_path):
     done = commands_of("tutorial.md", tmp_path)
     assert "does not describe" not in done.stdout
     assert "The run of two_comp_iv" in done.stdout
-    selected = pd.read_csv(tmp_path / "tutorial/covariates/covariates.csv").query("selected")
+    selected = pd.read_csv(tmp_path / "tutorial/model/covariates/covariates.csv").query("selected")
     assert set(selected.parameter + ":" + selected.covariate) == {"cl:crcl", "v1:wt"}
-    assert "Predictive checks" in Page(tmp_path / "tutorial/run/report.html").text
-    assert "L/h" in Page(tmp_path / "tutorial/paper/tables.html").text
+    assert "Predictive checks" in Page(tmp_path / "tutorial/model/final/report.html").text
+    assert "L/h" in Page(tmp_path / "tutorial/model/tables/tables.html").text
     assert (tmp_path / "tutorial/advice/doses.csv").exists()
