@@ -33,6 +33,9 @@ _WIDE_RANGE = 30  # Levels that differ by more than this factor cannot all be ju
 class SubjectDiagnostics(ABC):
     """The fitted subjects under one population of a `run`. Everything is computed when it is first asked for."""
 
+    residual_sign = 1
+    """1 if a residual is the observation less the prediction, as an NPDE is, and -1 if it is the reverse."""
+
     def __init__(self, run: Run) -> None:
         self.run = run
         self._courses: dict[tuple[int, str, int], TimeCourse] = {}
@@ -59,12 +62,11 @@ class SubjectDiagnostics(ABC):
     def residuals(self, outeq: int) -> pd.DataFrame:
         """The rows of the table `pred` for one output's uncensored levels, with the column `residual` added.
 
-        The residual is the individual prediction less the observation, in SDs of the residual error.
+        The residual is from the individual prediction, in SDs of the residual error.
         """
         pred = self.predicted.pred
         residual_error = self.population.residual_error(self.population.data)
-        # Weighted residuals are of the observation less the prediction, so their sign is turned.
-        residuals = -residual_error.weighted_residuals(pred["post_median"].to_numpy())
+        residuals = self.residual_sign * residual_error.weighted_residuals(pred["post_median"].to_numpy())
         is_shown = (pred["outeq"] == outeq) & (pred["cens"] == "none") & np.isfinite(residuals)
         return pred.assign(residual=residuals)[is_shown]
 
@@ -109,6 +111,8 @@ class SubjectDiagnostics(ABC):
 
 class SupportDiagnostics(SubjectDiagnostics):
     """The fitted subjects under the run's support points."""
+
+    residual_sign = -1  # This is the sign of the errors in the run's bias, which is defined as in Pmetrics.
 
     @cached_property
     def population(self) -> Population:

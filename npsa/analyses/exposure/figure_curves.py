@@ -21,7 +21,7 @@ from pkmodels.subjects import Data, Occasion, Subject
 
 _FEW_STRETCHES = 100  # So many can each be seen in a figure.
 _MOST_STRETCHES = 4000  # Of more, only the last are drawn.
-_STEPS_IN_A_SPAN = 100  # Few stretches share this many steps by their lengths.
+_STEPS_IN_A_SPAN = 200  # Few stretches share this many steps by their lengths.
 _LEAST_STEPS = 16  # However short it is, each of those has this many.
 _FINE_STEPS = 48  # The steps in a stretch that has a sample, unless very many have one.
 _COARSE_STEPS = 8  # The steps in any other of many stretches.

@@ -80,13 +80,13 @@ def _draw_vpc(page: Figure, checks: Checks, labels: Labels, log: bool) -> None:
 
 def _draw_bands(axes: Axes, bands: pd.DataFrame, axis: str, floor: float | None) -> None:
     """On a logarithmic scale, a band that reaches 0 is drawn down to the `floor`."""
-    outer = ", ".join(f"{percentile:g}" for percentile in sorted(set(bands["percentile"]) - {50}))
+    outer = " and ".join(f"{percentile:g}" for percentile in sorted(set(bands["percentile"]) - {50}))
     for percentile, whole_band in bands.groupby("percentile"):
         colour, name = (COLOURS[1], "median") if percentile == 50 else (COLOURS[0], f"percentiles {outer}")
         for band in _sessions(whole_band):
             low = band["low"].clip(lower=floor)
             high = band["high"].clip(lower=floor)
-            _draw_band(axes, band[axis], low, high, colour, f"Simulated {name}, 95% CI")
+            _draw_band(axes, band[axis], low, high, colour, f"Simulated {name} (95% CI)")
             axes.plot(band[axis], band["observed"], "o-", color=colour, markersize=3, label=f"Observed {name}")
 
 

@@ -105,6 +105,26 @@ def panels(
     return made
 
 
+def panel_rows(page: Figure, rows: int, columns: int, width: float, height: float, under: float) -> list[list[Axes]]:
+    """Rows of large panels, each row `height` inches tall with `under` inches free below its panels.
+
+    As in `panels`, the places are fixed to save time.
+    """
+    beside = 0.85
+    above = 0.35
+    page.set_layout_engine("none")
+    page.set_size_inches(width, height * rows)
+    cell = (width - 0.2) / columns
+    grid = []
+    for row in range(rows):
+        bottom = (rows - 1 - row + under / height) / rows
+        size = ((cell - beside) / width, (height - under - above) / height / rows)
+        grid.append([page.add_axes(((column * cell + beside) / width, bottom, *size)) for column in range(columns)])
+    for axes in page.axes:
+        axes.ticklabel_format(scilimits=(-3, 5))  # Longer numbers would not fit beside a panel.
+    return grid
+
+
 def heading(page: Figure, text: str) -> None:
     page.suptitle(text, y=1 - 0.08 / page.get_figheight())
 

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import NullLocator
 
 from npsa.analyses.checks.smooth_diagnostics import SmoothDiagnostics
 from npsa.analyses.checks.subject_diagnostics import SubjectDiagnostics
@@ -16,6 +17,7 @@ from npsa.display.figures.common import (
     label_logarithmic,
     literal,
     opacity,
+    panel_rows,
     spread_if_crowded,
 )
 from npsa.display.text import figure
@@ -27,8 +29,8 @@ _PREDICTIONS = {"population": "pop_median", "individual": "post_median"}
 
 def draw_obs_vs_pred(page: Figure, run: Run, outputs: Sequence[int], log: bool = False) -> list[Axes]:
     """A population and an individual panel for each output."""
-    page.set_size_inches(10, (4.9 if log else 5.7) * len(outputs))
-    grid = page.subplots(len(outputs), 2, squeeze=False)
+    under = 0.75 if log else 1.35  # The linear panels have their statistics below them.
+    grid = panel_rows(page, len(outputs), 2, width=10, height=4.3 + under, under=under)
     for pair, outeq in zip(grid, outputs, strict=True):
         for axes, kind in zip(pair, _PREDICTIONS, strict=True):
             if log:
@@ -36,7 +38,7 @@ def draw_obs_vs_pred(page: Figure, run: Run, outputs: Sequence[int], log: bool =
             else:
                 draw_panel(axes, run, outeq, kind, axis_limits(run.pred, outeq))
             axes.set_title(f"{kind.title()}, {literal(run._labels.name(outeq))}" + (", log scale" if log else ""))
-    return list(grid.flat)
+    return [axes for pair in grid for axes in pair]
 
 
 def _measured(pred: pd.DataFrame, outeq: int) -> pd.DataFrame:
@@ -98,6 +100,7 @@ def _draw_log_panel(axes: Axes, run: Run, outeq: int, kind: str) -> None:
     axes.set_ylabel(axis_title(run._labels, outeq, "Observed"))
     for axis in (axes.xaxis, axes.yaxis):
         label_logarithmic(axis, *limits)
+        axis.set_minor_locator(NullLocator())  # These ticks would take longer to draw than all the rest.
     axes.legend(loc="upper left", fontsize=9)
 
 
@@ -105,11 +108,13 @@ def draw_residuals(page: Figure, subjects: SubjectDiagnostics, outeq: int) -> No
     """One output's individual weighted residuals, by time and by prediction."""
     rows = subjects.residuals(outeq)
     labels = subjects.run._labels
-    page.set_size_inches(10, 3.6)
+    meaning = "Observed minus predicted" if subjects.residual_sign > 0 else "Predicted minus observed"
+    [grid] = panel_rows(page, 1, 2, width=10, height=3.6, under=0.55)
     columns = {"time": axis_title(labels, "time"), "post_median": axis_title(labels, outeq, "Individual prediction")}
-    for axes, (column, label) in zip(page.subplots(1, 2), columns.items(), strict=True):
+    for axes, (column, label) in zip(grid, columns.items(), strict=True):
         draw_errors(axes, rows[column], rows["residual"])
         axes.set(xlabel=label, ylabel=f"Weighted residual, {literal(labels.name(outeq))}")
+        axes.set_title(meaning, fontsize=9)
 
 
 def draw_population_residuals(page: Figure, smooth: SmoothDiagnostics, outeq: int) -> None:
@@ -123,8 +128,7 @@ def draw_population_residuals(page: Figure, smooth: SmoothDiagnostics, outeq: in
         titles["after_dose"] = axis_title(labels, "time", "Time after dose")
     titles["pop_mean"] = axis_title(labels, outeq, "Population prediction")
 
-    page.set_size_inches(11, 3.6)
-    grid = page.subplots(1, len(titles), sharey=True)
+    [grid] = panel_rows(page, 1, len(titles), width=11, height=3.9, under=0.85)
     for axes, (column, title) in zip(grid, titles.items(), strict=True):
         draw_errors(axes, rows.loc[~is_censored, column], rows.loc[~is_censored, "npde"])
         if is_censored.any():
@@ -133,6 +137,5 @@ def draw_population_residuals(page: Figure, smooth: SmoothDiagnostics, outeq: in
         trend = smooth.residual_trend(outeq, column)
         axes.plot(trend[column], trend["npde"], "o-", color=_VERMILION, markersize=3, label="Mean in a bin")
         spread_if_crowded(axes, rows[column])
-        axes.set_xlabel(title)
-    grid[0].set_ylabel(f"NPDE, {literal(labels.name(outeq))}")
-    page.legend(*grid[0].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False, fontsize=9)
+        axes.set(xlabel=title, ylabel=f"NPDE, {literal(labels.name(outeq))}")
+    page.legend(*grid[0].get_legend_handles_labels(), loc="lower center", ncols=2, frameon=False, fontsize=9)

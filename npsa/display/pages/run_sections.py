@@ -51,8 +51,8 @@ _POPULATION_RESIDUALS = (
     "mean should stay near 0. `npsa validate` tests that."
 )
 _INDIVIDUAL_RESIDUALS = (
-    "Individual prediction minus observation, divided by the SD of the residual error. If that error is not normal, "
-    "this is its normal score. Most should lie between the dotted lines, with no pattern."
+    "Each level's difference from its individual prediction, in SDs of the residual error. If that error is not "
+    "normal, this is its normal score. Most should lie between the dotted lines, with no pattern."
 )
 _CHECKS = "The observed percentiles should run within the shaded bands, and the NPDE should be standard normal."
 _COVARIATES = "Each subject's posterior mean against its median covariate. `npsa covariates` tests such trends."

@@ -140,6 +140,14 @@ def test_a_subjects_first_npde_is_the_normal_score_of_its_level_in_the_populatio
     assert ndtr(rows.npde).tolist() == pytest.approx(chances_of_lower, abs=0.04)
 
 
+def test_a_level_above_its_prediction_has_a_positive_residual_but_not_under_support_points(steady):
+    diagnostics = Diagnostics(steady)
+    for subjects, sign in ((diagnostics.smooth, 1), (diagnostics.own, -1)):
+        rows = subjects.residuals(1)
+        expected = sign * (rows.obs - rows.post_median) / (0.1 + 0.1 * rows.post_median)
+        assert rows.residual.tolist() == pytest.approx(expected.tolist())
+
+
 def test_exposure_can_still_be_that_of_the_support_points(steady):
     table = npsa.exposure(steady, start=0, end=12, population="support")
     posteriors = steady.posterior.prob.to_numpy().reshape(len(table), -1)

@@ -98,7 +98,7 @@ def test_a_vpc_takes_percentiles_and_bin_edges():
     assert plain[["first", "last"]].drop_duplicates().to_numpy().tolist() == [[0.25, 1], [2, 8], [12, 12]]
     expected = np.percentile(rows.out[rows.time.between(2, 8)], [10, 90])
     assert plain.observed[plain["first"] == 2].tolist() == pytest.approx(expected)
-    assert "Observed percentiles 10, 90" in [text.get_text() for text in found.plot("vpc").legends[0].get_texts()]
+    assert "Observed percentiles 10 and 90" in [text.get_text() for text in found.plot("vpc").legends[0].get_texts()]
 
 
 @pytest.mark.parametrize(
