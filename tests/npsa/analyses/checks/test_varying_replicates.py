@@ -58,7 +58,7 @@ def test_the_true_population_covers_its_data_and_one_that_does_not_vary_fails_to
     assert share_covered(replicates) == pytest.approx(0.9, abs=0.035)
     assert share_covered(replicates_of(replace(population, variation=NO_VARIATION))) < 0.75
 
-    vpc = visual_predictive_check(replicates, VpcBinning([""], "time", 4)).table
+    vpc = visual_predictive_check(replicates, VpcBinning([""], "time", 4), (2.5, 50, 97.5)).table
     assert vpc["observed"].between(vpc["low"], vpc["high"]).mean() >= 0.75
 
 
