@@ -223,7 +223,7 @@ def test_out_is_a_folder_for_the_commands_that_print_a_table(run, tmp_path):
         ("exposure run", "exposure"),
         ("predict data.csv model.txt --points points.csv", "predictions"),
     ):
-        printed = run(command)[1]
+        printed = run(f"{command} --seed 1")[1]
         assert run(f"{command} --out {table} --seed 1 --threads 1")[:2] == (0, f"Saved in {table}\n")
         assert (tmp_path / table / f"{table}.csv").read_text() == printed
         assert run(f"{command} --out {table}")[0] == 2
