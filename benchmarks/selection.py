@@ -40,6 +40,9 @@ _STRUCTURES = {
     "one_comp_oral": _TrueStructure({"ka": 1.2, "cl": 4, "v": 30}, duration=0),
     "one_comp_oral-lag": _TrueStructure({"ka": 1.5, "cl": 4, "v": 30, "tlag": 0.6}, duration=0),
     "two_comp_oral": _TrueStructure({"ka": 2, "cl": 5, "q": 7, "v3": 60, "v2": 20}, duration=0),
+    "one_comp_transit": _TrueStructure({"mtt": 1.5, "ka": 1.5, "cl": 4, "v": 30}, duration=0),
+    "one_comp_zero_order": _TrueStructure({"d1": 2.5, "cl": 4, "v": 30}, duration=0),
+    "one_comp_iv-saturable": _TrueStructure({"vmax": 25, "km": 3, "v": 30}, duration=0.5),
 }
 
 
@@ -107,7 +110,8 @@ def rich_study(structure: str, subjects: int, rng: Generator) -> pd.DataFrame:
     times = [0, 0.25, 0.5, 1, 1.5, 2, 3, 5, 8, 12, 18, 24]
     design = pd.DataFrame({"time": times, "dose": [300] + [None] * 11, "dur": duration, "out": [None] + [-99] * 11})
     points = pd.DataFrame({name: median * np.exp(0.25 * rng.normal(size=subjects)) for name, median in medians.items()})
-    library_model = structure.removesuffix("-lag").replace("oral", "bolus") + "_cl"
+    ending = "_mm" if structure.endswith("-saturable") else "_cl"
+    library_model = structure.partition("-")[0].replace("oral", "bolus") + ending
     predictions = npsa.predict(design.assign(id=1), library_model, points)
     true_levels = predictions.pivot(index="point", columns="time", values="pred")
     levels_by_subject = rng.normal(true_levels, 0.03 + 0.1 * true_levels)
@@ -115,8 +119,8 @@ def rich_study(structure: str, subjects: int, rng: Generator) -> pd.DataFrame:
 
 
 def structures() -> Iterator[list[str]]:
-    """Which structure is chosen for two simulated studies of each, and the verdict on the true one."""
-    for seed, true_structure in enumerate([*_STRUCTURES] * 2):
+    """Which structure is chosen for a simulated study of each, and the verdict on the true one."""
+    for seed, true_structure in enumerate(_STRUCTURES):
         compared = npsa.structures(rich_study(true_structure, 20, np.random.default_rng(seed)))
         verdict = compared.table.set_index("run").cv_verdict.get(true_structure, "not tried")
         yield [true_structure, f"{compared.chosen} is chosen", f"the true one: {verdict}"]

@@ -120,3 +120,37 @@ def test_a_candidate_is_passed_over_if_it_cannot_be_fitted_or_its_full_fit_makes
     said = " ".join(compared.summary().split())
     assert "one_comp_iv-saturable could not be fitted" in said
     assert "(one_comp_iv, in its full fit) A peak is absurd." in said
+
+
+def weighed_study(rng):
+    """Boluses into one compartment, whose volume is in proportion to weight."""
+    times = np.array([0.5, 2, 5, 10])
+    rows = []
+    for number, weight in enumerate(np.geomspace(20, 120, 12).round()):
+        clearance, volume = np.array([3, 0.3 * weight]) * rng.lognormal(0, 0.15, 2)
+        levels = 100 / volume * np.exp(-clearance / volume * times) * rng.lognormal(0, 0.08, len(times))
+        rows.append((number, 0, 100, None, weight))
+        rows += [(number, time, None, level, weight) for time, level in zip(times, levels, strict=True)]
+    return pd.DataFrame(rows, columns=["id", "time", "dose", "out", "wt"])
+
+
+def test_the_search_goes_on_to_a_final_model_and_leaves_none_of_it_behind_when_replaced(tmp_path, monkeypatch):
+    monkeypatch.setattr("npsa.analyses.comparison.stepwise.MOST_COMPARTMENTS", 1)
+    monkeypatch.setattr("npsa.api.result.write_report", lambda *_: None)
+    monkeypatch.setattr("npsa.display.figures.common.rendered", lambda draw, *_: bytes(20))
+    study = weighed_study(np.random.default_rng(0))
+    compared = npsa.structures(study, bolus="iv", find_covariates=True, threads=1, out=tmp_path)
+    assert compared.chosen == "one_comp_iv"
+    assert {run.method for run in compared.results.values()} == {"lognormal"}
+    assert not npsa.load(tmp_path / "chosen").fixed
+    final = npsa.load(tmp_path / "final")
+    assert (final.method, list(final.fixed.values())) == ("smooth", [pytest.approx(1, abs=0.25)])
+    table = pd.read_csv(tmp_path / "tables/parameters.csv").set_index("name")
+    assert table["median"]["clearance"] == pytest.approx(3, rel=0.15)
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    for words in ("The final model has WT on V.", "Step 1: elimination", "one_comp_iv stays.", "Final model"):
+        assert words in page
+
+    npsa.structures(study[study.id < 4], bolus="iv", threads=1, out=tmp_path, force=True)
+    folders = {path.name for path in tmp_path.iterdir() if path.is_dir()}
+    assert folders == {"chosen", "one_comp_iv", "one_comp_iv-saturable"}
