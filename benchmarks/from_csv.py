@@ -43,7 +43,7 @@ def outcomes(study: str, folder: Path) -> Iterator[tuple[str, str, bool]]:
     parameters = pd.read_csv(folder / "tables" / "parameters.csv").set_index("name")["median"]
     yield "Parameters", ", ".join(npsa.load(folder / "chosen").parameters.index), True
 
-    clearance = parameters.get("clearance", float("nan"))
+    clearance = parameters.get("cl", float("nan"))  # Saturable elimination has none.
     reference = _reference_clearance(study)
     is_near = abs(clearance / reference - 1) <= _MOST_CLEARANCE_ERROR
     yield "Clearance", f"{clearance:.3g}, against {reference:.3g}", is_near

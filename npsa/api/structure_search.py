@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
 from threading import Event
 from typing import Any
 
@@ -22,8 +21,9 @@ from npsa.api.long_work import reporting
 from npsa.api.result import Result
 from npsa.api.tables import tables
 from npsa.engine.progress import ProgressCallback
+from npsa.likelihood.ranks import world
 from npsa.results.comparison import ComparedRuns, Decision, ModelFeatures, SearchRecord
-from npsa.results.comparison_folder import COVARIATES, TABLES
+from npsa.results.comparison_folder import COVARIATES, TABLES, ComparisonFolder
 from npsa.results.run import is_implausible
 from npsa.results.smooth import kept_smooth
 from pkmodels.errors import InputError
@@ -44,15 +44,13 @@ class FitSettings:
     max_time: float | None
     cancel: Event | None
     progress: bool | ProgressCallback
-    force: bool
 
-    def fitted(self, title: str, model: Model, method: str, out: Path | None = None) -> Result:
+    def fitted(self, title: str, model: Model, method: str) -> Result:
         with reporting(self.progress) as shown:
             shown.say(f"Fitting {title} ...")
         return fit(
             self.data,
             model,
-            out=out,
             method=method,
             sd_from=self.sd_from,
             labels=self.labels,
@@ -61,7 +59,6 @@ class FitSettings:
             max_time=self.max_time,
             cancel=self.cancel,
             report=False,
-            force=self.force,
         )
 
 
@@ -70,15 +67,15 @@ class _Interrupted(Exception):
 
 
 class StructureSearch:
-    """One search. With `folds` the candidates are cross-validated. Their runs are saved under any `workplace`."""
+    """One search. With `folds` the candidates are cross-validated. Their runs are saved in any `place`."""
 
     def __init__(
-        self, settings: FitSettings, assay: Sequence[float] | None, folds: int | None, workplace: Path | None
+        self, settings: FitSettings, assay: Sequence[float] | None, folds: int | None, place: ComparisonFolder | None
     ) -> None:
         self._settings = settings
         self._models = CandidateModels(settings.data, assay)
         self._folds = folds
-        self._workplace = workplace
+        self._place = place
         self._candidates: dict[str, Candidate] = {}
         self._results: dict[str, Result] = {}
         self._sizes: dict[str, ModelFeatures] = {}
@@ -101,29 +98,29 @@ class StructureSearch:
 
     def _try(self, candidate: Candidate) -> None:
         name = candidate.name
-        folder = None if self._workplace is None else self._workplace / name
         model = self._models.for_ranking(candidate)
         try:
-            result = self._settings.fitted(name, model, "lognormal", folder)
+            result = self._settings.fitted(name, model, "lognormal")
         except InputError as error:
             if not self._results:
                 raise
             # The data suit the first candidate, so the fault is this one's, as where its doses reach no steady state.
             self._warnings.append(Note(f"{name} could not be fitted, and was left out: {error}", Kind.COMPARISON))
             return
-        self._sizes[name] = ModelFeatures({}, size=len(model.unknowns))
+        if place := self._place:
+            world().lead(lambda: result.save(place.workplace / name, force=place.force, report=False))
         self._candidates[name] = candidate
         self._results[name] = result
+        self._sizes[name] = ModelFeatures({}, size=len(model.unknowns))
         if result.stop_reason == "interrupted":
             raise _Interrupted
-        scores = self._scores(name, result)
-        if scores.notna().all():
-            self._held_out[name] = scores
+        if result.stop_reason != "max_time":
+            self._held_out[name] = self._scores(name, result)
         elif not self._held_out:
             raise TimeoutError(f"`max_time` was too short for the fit of {name}, so no structure can be ranked.")
 
     def _scores(self, name: str, result: Result) -> pd.Series:
-        """Each subject's log-likelihood when left out, by ID. It is NaN if the fit ran out of time."""
+        """Each subject's log-likelihood when left out, by ID."""
         settings = self._settings
         if self._folds is None:
             smooth = kept_smooth(result)

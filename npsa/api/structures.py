@@ -113,12 +113,12 @@ def structures(
         purpose = "to leave one out" if folds is None else f"for {folds} folds"
         raise InputError(located(f"has {len(read.subjects)} subject(s), too few {purpose}.", read.source))
 
-    settings = FitSettings(read, sd_from, labels, seed, threads, max_time, cancel, progress, force)
+    settings = FitSettings(read, sd_from, labels, seed, threads, max_time, cancel, progress)
     with comparison_folder(out, force) as place:
         if place is not None and find_covariates:
             world().together(lambda: require_destination(place.folder / COVARIATES, force, "png", ["model.txt"]))
             world().together(lambda: require_destination(place.folder / TABLES, force, "png"))
-        compared = StructureSearch(settings, assay, folds, None if place is None else place.workplace).run(bolus)
+        compared = StructureSearch(settings, assay, folds, place).run(bolus)
         chosen_run = compared.final
         try:
             if find_covariates and chosen_run is not None and chosen_run.stop_reason != "interrupted":

@@ -77,7 +77,7 @@ def structures(given: Annotated[Keywords, From(npsa.structures, required=["out"]
     _show(compared, given["out"])
     if compared.chosen:
         print(f"The full fit of {compared.chosen} is in {Path(given['out'], 'chosen')}")
-    if compared.analyses:
+    if "tables" in compared.analyses:
         print(f"The final run is in {Path(given['out'], 'final')}, and its tables in {Path(given['out'], 'tables')}")
 
 

@@ -27,8 +27,11 @@ _ABOUT_DECISIONS = (
 def summarise_search(compared: ComparedRuns, final: Run | None, analyses: Mapping[str, Shown]) -> str:
     steps = [paragraph(_outcome(decision), "  ") for decision in _decisions(compared)]
     parts = ["\n".join(steps), text_table(*comparison_table(compared)), paragraph(choice(compared)), footnote(compared)]
-    parts += [shown.text for shown in analyses.values()]
-    if final is not None and TABLES not in analyses:
+    if COVARIATES in analyses:
+        parts.append(_covariates_text(analyses[COVARIATES]))
+    if TABLES in analyses:
+        parts.append(analyses[TABLES].text)
+    elif final is not None:
         parts.append(f"The smooth population of {compared.chosen}:\n{text_table(*parameter_table(final))}")
     return with_messages(parts, _messages(compared, final, analyses))
 
@@ -42,7 +45,7 @@ def search_page(compared: ComparedRuns, final: Run | None, analyses: Mapping[str
     if COVARIATES in analyses:
         found = analyses[COVARIATES]
         pictures = [Picture.of(name, draw) for name, draw in found.figures.items()]
-        sections.append(Section("Covariates", text=found.text, pictures=pictures))
+        sections.append(Section("Covariates", text=_covariates_text(found), pictures=pictures))
     if final is not None and TABLES in analyses:
         sections.append(Section("Final model", facts=facts(final), text=analyses[TABLES].text))
     elif final is not None:
@@ -102,6 +105,11 @@ def _evidence(compared: ComparedRuns, decision: Decision) -> Table:
         numbers = [str(compared.features[name].size), figure(difference.total, "+.1f"), figure(difference.error, ".1f")]
         rows.append([name, *numbers, verdict, "passed" if compared.makes_sense(name) else "failed"])
     return ["Run", "Parameters", "Gain", "SE", "Verdict", "Check of sense"], rows
+
+
+def _covariates_text(found: Shown) -> str:
+    """The search's own summary ends by saying how to fit its model."""
+    return f"{found.text}\nThat has been done here, and gave the final run."
 
 
 def _covariates_sentence(found: Shown) -> str:

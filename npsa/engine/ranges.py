@@ -23,6 +23,7 @@ Ranges = dict[str, Range]
 _CV = 0.05  # of the assay that is assumed. Gamma or lambda adds the rest.
 _REACH = 6.0  # A clearance or a volume may be this many times above or below the pooled fit's.
 _BEYOND_A_SUBJECT = 3.0  # It may also be this many times beyond what would scale that fit to any subject's levels.
+_OVERLAP = 3.0  # A peripheral compartment's rates reach this many times into the other's share.
 
 
 def lacks_ranges(model: object, ranges: Collection[str] | None) -> bool:
@@ -114,14 +115,18 @@ def _of_volumes(pooled: PooledFit, structure: Structure) -> Ranges:
     """The ranges of the central volume and of the peripheral compartments.
 
     An exchange that is over by the first sample only adds to the central volume, and one that has hardly begun by the
-    last only adds to the clearance. Two peripheral compartments share out the rates between, so that they cannot swap
-    places.
+    last only adds to the clearance. Two peripheral compartments share out the rates between, so that they keep their
+    places. Their shares overlap, since nothing says that the drug's rates lie on either side of the middle.
     """
     least, most = _factors(pooled)
     count = len(structure.exchange)
     ranges = {structure.volume: (least * pooled.v / 2**count, most * pooled.v)}
-    rates = np.geomspace(1 / pooled.soonest, 0.1 / pooled.longest, count + 1).tolist()
-    for (first, second), fast, slow in zip(structure.exchange, rates, rates[1:], strict=False):
+    fastest = 1 / pooled.soonest
+    slowest = 0.1 / pooled.longest
+    divides = np.geomspace(fastest, slowest, count + 1).tolist()
+    for (first, second), upper, lower in zip(structure.exchange, divides, divides[1:], strict=False):
+        fast = min(upper * _OVERLAP, fastest)
+        slow = max(lower / _OVERLAP, slowest)
         if structure.elimination == "cl":
             ranges[first] = (slow * pooled.v, fast * pooled.v)
             ranges[second] = (pooled.v / 100, pooled.v * 5)

@@ -16,10 +16,11 @@ from npsa.inputs.subset import Subset, as_only_output
 from pkmodels.errors import InputError, listing, located
 from pkmodels.library import COMPARTMENT_MODELS, Absorption, compartment_model_name
 from pkmodels.model import Model
-from pkmodels.subjects import Data
+from pkmodels.subjects import Data, Dose
 
 _STARTING_GAMMA = 2.0
 _STARTING_LAMBDA_SHARE = 0.1  # Lambda starts at this share of the lower quartile of the levels.
+_BIOAVAILABILITY = (0.0, 1.0)  # Only a study that has infusions too can tell it from the clearance and the volumes.
 
 
 @dataclass(frozen=True)
@@ -91,6 +92,8 @@ class CandidateModels:
             self._pooled_fits[is_absorbed] = pooled_fit(self._data, is_absorbed)
         name = candidate.library_name
         ranges = ranges_around(self._pooled_fits[is_absorbed], COMPARTMENT_MODELS[name], candidate.route.with_lag)
+        if is_absorbed and any(dose.duration for dose in _doses(self._data)):
+            ranges["fa"] = _BIOAVAILABILITY
         return replace(as_model(name, ranges, self._assay, _STARTING_GAMMA, lambda_), notes=self._notes)
 
 
@@ -99,8 +102,7 @@ def routes_to_try(data: Data, bolus: str | None) -> tuple[Route, ...]:
 
     If all doses are infusions, nothing is absorbed whatever `bolus` says.
     """
-    doses = [dose for subject in data.subjects for dose in subject.doses if dose.amount]
-    are_all_infusions = all(dose.duration for dose in doses)
+    are_all_infusions = all(dose.duration for dose in _doses(data))
     if bolus == "iv" or are_all_infusions:
         return (_INTO_A_VEIN,)
     if bolus == "oral" or rises_after_boluses(data, output=0):
@@ -114,7 +116,7 @@ def with_lowest_output_only(data: Data) -> Data:
 
     Those models have just one input too, so data with several raise InputError.
     """
-    inputs = {dose.input + 1 for subject in data.subjects for dose in subject.doses if dose.amount}
+    inputs = {dose.input + 1 for dose in _doses(data)}
     if len(inputs) > 1:
         text = f"has the inputs {listing(sorted(inputs))}, but the library's models have one. Write a model file."
         raise InputError(located(text, data.source))
@@ -122,3 +124,7 @@ def with_lowest_output_only(data: Data) -> Data:
     if len(outputs) > 1:
         data = Subset.of(outputs=min(outputs)).taken_from(data)
     return as_only_output(data)
+
+
+def _doses(data: Data) -> list[Dose]:
+    return [dose for subject in data.subjects for dose in subject.doses if dose.amount]

@@ -10,7 +10,7 @@ import npsa
 from benchmarks.selection import rich_study
 from npsa import InputError
 from npsa.analyses.comparison.stepwise import stepwise
-from npsa.analyses.comparison.structures import Candidate, routes_to_try, with_lowest_output_only
+from npsa.analyses.comparison.structures import Candidate, CandidateModels, routes_to_try, with_lowest_output_only
 from npsa.api.structure_search import FitSettings
 from npsa.display.comparison_summary import choice
 from npsa.results.comparison import ComparedRuns, ModelFeatures, SearchRecord
@@ -38,6 +38,13 @@ def test_the_route_decides_which_structures_are_tried():
     assert first_names(bolus_study(4)) == ["one_comp_iv", "one_comp_oral"]
     with pytest.raises(InputError, match="has the inputs 1, 2"):
         with_lowest_output_only(data("id,time,dose,input,out / 1,0,1,1,. / 1,0,1,2,. / 1,1,.,.,1"))
+
+
+def test_infusions_beside_absorbed_doses_give_those_a_bioavailability():
+    both_routes = ORAL_STUDY.assign(dur=np.where(ORAL_STUDY.id == 0, 1, 0))
+    for rows, names in ((ORAL_STUDY, ["ka", "cl", "v"]), (both_routes, ["ka", "cl", "v", "fa"])):
+        study = npsa.read_data(rows)
+        assert CandidateModels(study, None).for_ranking(Candidate(routes_to_try(study, "oral")[0])).names == names
 
 
 def test_absorption_is_asked_again_after_a_compartment_is_added():
@@ -105,10 +112,10 @@ def test_a_search_keeps_the_more_usual_of_two_that_are_as_simple(run):
 def test_a_candidate_is_passed_over_if_it_cannot_be_fitted_or_its_full_fit_makes_no_sense(monkeypatch):
     fitted = FitSettings.fitted
 
-    def with_faults(settings, title, candidate, method, out=None):
+    def with_faults(settings, title, candidate, method):
         if "vmax" in candidate.names:
             raise InputError("no steady state.")
-        result = fitted(settings, title, candidate, method, out)
+        result = fitted(settings, title, candidate, method)
         if method == "smooth" and "ka" not in candidate.names:
             return dataclasses.replace(result, warnings=[SPIKE])
         return result
@@ -146,7 +153,7 @@ def test_the_search_goes_on_to_a_final_model_and_leaves_none_of_it_behind_when_r
     final = npsa.load(tmp_path / "final")
     assert (final.method, list(final.fixed.values())) == ("smooth", [pytest.approx(1, abs=0.25)])
     table = pd.read_csv(tmp_path / "tables/parameters.csv").set_index("name")
-    assert table["median"]["clearance"] == pytest.approx(3, rel=0.15)
+    assert table["median"]["cl"] == pytest.approx(3, rel=0.15)
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     for words in ("The final model has WT on V.", "Step 1: elimination", "one_comp_iv stays.", "Final model"):
         assert words in page
