@@ -1,21 +1,27 @@
-"""How often the check of sense, and the advice to widen a range, wrongly fault a fit of the true model.
+"""How often the check of sense, and the advice to widen a range, fault the true model of a simulated study.
 
 python -m benchmarks.sense [STUDIES] [METHOD]
 
-Each design is simulated so many times, with every subject inside the model's ranges. So each warning is a false alarm,
-or shows a fit that has strayed far from the truth.
+The method `truth` fits nothing. It checks each subject's true parameters, so each warning is a false alarm. A warning
+about a fit may be right, since a fit can stray from the truth where there are no samples. Each study is also fitted
+with the range of CL cut at the population's median, which ought to draw the advice to widen it.
 """
 
 import argparse
-from collections import Counter
-from collections.abc import Callable, Sequence
+import re
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 import npsa
+from benchmarks.common import print_table
 from benchmarks.studies import STUDIES, Generator, Study, log_normal, with_samples
+from npsa.analyses.checks.sense import ALL_CHECKS
+from npsa.populations.sense.individuals import Individuals
+from npsa.populations.sense.verdict import implausibilities
+from pkmodels.model import Model
 from pkmodels.notes import Kind, kind_of
 
 _ERROR = "#Err\nG=1\n0.02, 0.12, 0, 0\nSD_FROM=prediction\n"
@@ -64,21 +70,50 @@ DESIGNS = {
 }
 
 
-def main(studies: int, method: str) -> None:
-    print(f"| Design | Of {studies} fits, implausible | For their | Told to widen a range |\n| --- | --- | --- | --- |")
+def _false_alarms(study: Study, seed: int) -> list[str]:
+    rng = np.random.default_rng(seed)
+    truth = study.draw(study.subjects, rng)
+    data = npsa.read_data(study.data(rng, truth))
+    return implausibilities(Individuals(data, study.model, "auto", truth[study.model.names].to_numpy()), ALL_CHECKS)
+
+
+def _fit_warnings(study: Study, model: Model, seed: int, method: str) -> list[str]:
+    data = study.data(np.random.default_rng(seed))
+    return npsa.fit(data, model, method=method, sd_from="prediction", threads=1).warnings
+
+
+def _with_clearance_cut(study: Study) -> Model:
+    median = study.draw(1000, np.random.default_rng(0))["cl"].median()
+    text = re.sub(r"(?m)^(CL, [\d.]+), .*$", rf"\1, {median:.2g}", study.text)
+    return replace(study, text=text).model
+
+
+def _implausible(warnings_by_study: list[list[str]]) -> str:
+    """How many studies fail the check of sense, and for what."""
+    failures = [[each for each in own if kind_of(each) == Kind.IMPLAUSIBLE] for own in warnings_by_study]
+    reasons = sorted({warning.split()[2].strip(",") for own in failures for warning in own})
+    count = str(sum(map(bool, failures)))
+    return f"{count} ({', '.join(reasons)})" if reasons else count
+
+
+def _told(words: str, warnings_by_study: list[list[str]]) -> str:
+    """How many studies have a warning with these words."""
+    return str(sum(any(words in warning for warning in own) for own in warnings_by_study))
+
+
+def _rows(studies: int, method: str) -> Iterator[list[str]]:
     for name, study in DESIGNS.items():
-        implausible = 0
-        told_to_widen = 0
-        reasons: Counter[str] = Counter()
-        for seed in range(studies):
-            data = study.data(np.random.default_rng(seed))
-            warnings = npsa.fit(data, study.model, method=method, sd_from="prediction", threads=1).warnings
-            of_sense = [each for each in warnings if kind_of(each) == Kind.IMPLAUSIBLE]
-            implausible += bool(of_sense)
-            reasons.update(each.split()[2].strip(",") for each in of_sense)
-            told_to_widen += any(kind_of(each) == Kind.RANGE and "widen" in each.lower() for each in warnings)
-        reason_text = ", ".join(f"{reason} {count}" for reason, count in reasons.items())
-        print(f"| {name} | {implausible} | {reason_text} | {told_to_widen} |", flush=True)
+        if method == "truth":
+            yield [name, _implausible([_false_alarms(study, seed) for seed in range(studies)]), "", ""]
+            continue
+        right = [_fit_warnings(study, study.model, seed, method) for seed in range(studies)]
+        cut = [_fit_warnings(study, _with_clearance_cut(study), seed, method) for seed in range(studies)]
+        yield [name, _implausible(right), _told("widen it", right), _told("upper end of the range of cl", cut)]
+
+
+def main(studies: int, method: str) -> None:
+    header = ["Design", f"Of {studies}, implausible", "Told to widen a right range", "Told to widen one that is cut"]
+    print_table(header, _rows(studies, method))
 
 
 if __name__ == "__main__":

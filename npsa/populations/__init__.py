@@ -6,6 +6,7 @@ Start with population.py, which defines `Population` and the two kinds of part t
 - run_origin.py makes a population from a run, and as_fitted.py checks that the run's inputs have not been edited.
 - literature.py makes a population from a paper's table, whose distribution published_mixture.py builds.
 - learning.py gives the posteriors of many subjects. patient.py gives one patient's, and patient_warnings.py judges it.
+- sense/ checks that the subjects' curves are believable where there are no samples.
 - smooth.py gives a run its smooth population, and choice.py picks between that and the support points.
 
 The other modules estimate the smooth population, by the method of docs/smooth-population.md.

@@ -50,10 +50,6 @@ def edge_warning(edge: Edge) -> str:
     return Note(text, Kind.RANGE)
 
 
-def weight_on_edges(box: Box, mixture: Mixture) -> dict[Edge, float]:
-    return {edge: float(mixture.weights @ is_on) for edge, is_on in _on_edges(box, mixture.points).items()}
-
-
 def pressed_edges(likelihood: Likelihood, mixture: Mixture) -> list[Edge]:
     """The edges that hold much weight, and whose subjects' samples call for a value beyond them.
 

@@ -8,12 +8,14 @@ from npsa.populations.sense.individuals import Individuals, central_point
 from npsa.populations.sense.verdict import CURVE_CHECKS, implausibilities
 from npsa.results.run import Run
 
+ALL_CHECKS = (*CURVE_CHECKS, clearance_warnings)
+
 
 def sense_warnings(run: Run) -> list[str]:
     """Warnings for peaks, half-lives, lags and clearances of a run's subjects that make no sense beside its data."""
     if run.pred.empty:  # A likelihood that is written in Python has no curves.
         return []
-    return implausibilities(individuals_of(run), (*CURVE_CHECKS, clearance_warnings))
+    return implausibilities(individuals_of(run), ALL_CHECKS)
 
 
 def individuals_of(run: Run) -> Individuals:

@@ -86,8 +86,7 @@ def clearances_by_input(individuals: Individuals) -> dict[int, list[Clearances]]
 def _believable_profiles(individuals: Individuals, input: int, output: int) -> pd.DataFrame:
     """NCA's first row for each subject that has a clearance to believe."""
     model = individuals.model
-    is_into_vein = model.bolus_compartment(input) in indices([model.outputs[output]], "amount")
-    table = non_compartmental_analysis(individuals.data, input + 1, "iv" if is_into_vein else "oral").table
+    table = non_compartmental_analysis(individuals.data, input + 1, _route_of_boluses(model, input)).table
     is_believable = (
         (table["outeq"] == output + 1)
         & (table["cl"] > 0)
@@ -98,6 +97,12 @@ def _believable_profiles(individuals: Individuals, input: int, output: int) -> p
         # Only in a linear model is the clearance at steady state that of a dose given alone.
         is_believable &= table["state"] == FIRST_DOSE
     return table[is_believable].drop_duplicates("id")
+
+
+def _route_of_boluses(model: Model, input: int) -> str:
+    """They go into a vein if they enter a measured compartment all at once."""
+    is_measured = model.bolus_compartment(input) in indices(model.outputs, "amount")
+    return "iv" if is_measured and input not in model.duration else "oral"
 
 
 def _is_linear(model: Model) -> bool:

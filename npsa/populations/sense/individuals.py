@@ -92,11 +92,21 @@ class Individuals:
         """For each input that has a lag, its value for each subject at the subject's first dose."""
         return {input: self._values_at_first_dose(formula) for input, formula in self.model.lag.items()}
 
-    def lag_of(self, subject: int, dose: Dose) -> float:
-        """The lag of one of a subject's doses. An infusion has none."""
-        if dose.duration > 0 or dose.input not in self.lags:
-            return 0.0
-        return float(np.nan_to_num(self.lags[dose.input][subject]))
+    @cached_property
+    def _durations(self) -> dict[int, Floats]:
+        """The same for the duration of zero-order absorption."""
+        return {input: self._values_at_first_dose(formula) for input, formula in self.model.duration.items()}
+
+    def _start_and_end(self, subject: int, dose: Dose) -> tuple[float, float]:
+        """When one of a subject's doses sets in, and when all of it has been given. An infusion has no lag."""
+        if dose.duration > 0:
+            return dose.time, dose.time + dose.duration
+        start = dose.time
+        if dose.input in self.lags:
+            start += self.lags[dose.input][subject]
+        if dose.input in self._durations:
+            return start, start + self._durations[dose.input][subject]
+        return start, start
 
     def grid(self, subject: int, doses: Iterable[Dose], first_step: float, start: float, end: float) -> Floats:
         """Times from `start` to `end`, which crowd after each moment at which one of these doses sets in or ends.
@@ -105,7 +115,7 @@ class Individuals:
         """
         corners = {start}
         for dose in doses:
-            corners.update((dose.time + self.lag_of(subject, dose), dose.time + dose.duration))
+            corners.update(self._start_and_end(subject, dose))
         corners_inside = [corner for corner in corners if start <= corner < end]
         step_count = math.ceil(math.log((end - start) / first_step, _GRID_RATIO))
         offsets = np.append(0, first_step * _GRID_RATIO ** np.arange(step_count))

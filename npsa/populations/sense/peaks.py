@@ -17,7 +17,9 @@ from pkmodels.errors import listing
 from pkmodels.subjects import Censoring
 
 _MOST_WHERE_COVERED = 2.0  # times the study's highest level
-_MOST_ELSEWHERE = 10.0  # times that level, and times the level that the curve's last slope leads back to
+# Elsewhere a peak may be so many times that level, or the level that the curve's last slope leads back to. The
+# distribution of a bolus into a vein can truly hide a fall of ten or twenty times.
+_MOST_ELSEWHERE = 25.0
 _NEAR = 3.0  # A sample covers the times after the dose that are within this factor of its own.
 _FEWEST_COVERING = 3  # So many samples must cover a time from each side.
 _LIKE = 2.0  # Doses are alike if their amounts and their durations are within this factor.
@@ -132,6 +134,6 @@ def _warning(individuals: Individuals, output: int, peaks: list[_Peak], highest:
     of_output = f" of output {output + 1}" if len(individuals.model.outputs) > 1 else ""
     return (
         f"The fitted peak{of_output} is far above the study's highest level, {number_text(highest)}, in subject "
-        f"{listing(named)}. The curve has a spike between the samples, so its peak and its AUC cannot be trusted. "
+        f"{listing(named)}. No sample shows that spike, so the peak and the AUC cannot be trusted. "
         "Narrow the ranges of the volume, the absorption rate and any lag, or fit a simpler model."
     )

@@ -2,11 +2,14 @@
 
 from collections.abc import Callable, Iterable
 
+import numpy as np
+
 from npsa.populations.sense.half_lives import half_life_warnings
 from npsa.populations.sense.individuals import Individuals
 from npsa.populations.sense.lags import lag_warnings
 from npsa.populations.sense.peaks import peak_warnings
 from pkmodels.notes import Kind, Note, noted
+from pkmodels.solvers.halt import Halted
 
 Check = Callable[[Individuals], list[str]]
 CURVE_CHECKS: tuple[Check, ...] = (peak_warnings, half_life_warnings, lag_warnings)
@@ -17,8 +20,11 @@ def implausibilities(individuals: Individuals, checks: Iterable[Check] = CURVE_C
     warnings: list[str] = []
     for check in checks:
         try:
-            warnings += noted(Kind.IMPLAUSIBLE, check(individuals))
-        except (ValueError, ArithmeticError) as error:
+            with np.errstate(all="ignore"):  # A curve whose solve failed is NaN, which exceeds no limit.
+                warnings += noted(Kind.IMPLAUSIBLE, check(individuals))
+        except Halted:
+            raise
+        except Exception as error:
             text = f"Part of the check of sense could not be made, so look at the individual curves. The cause: {error}"
             warnings.append(Note(text, Kind.SEARCH))
     return list(dict.fromkeys(warnings))

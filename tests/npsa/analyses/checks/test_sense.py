@@ -11,7 +11,8 @@ from npsa.analyses.checks.sense import individuals_of, sense_warnings
 from npsa.analyses.checks.sense_clearance import clearances_by_input
 from npsa.populations.sense.individuals import central_point
 from npsa.populations.sense.verdict import implausibilities
-from pkmodels.notes import Kind
+from npsa.results.run import is_sound
+from pkmodels.notes import Kind, Note
 
 from helpers import model
 
@@ -131,3 +132,33 @@ def test_a_check_that_fails_is_reported_and_does_not_call_the_fit_implausible():
     [warning] = implausibilities(individuals, [failing])
     assert "no solve" in warning
     assert warning.kind != Kind.IMPLAUSIBLE
+
+
+def implausible(warnings):
+    return [warning for warning in warnings if warning.kind == Kind.IMPLAUSIBLE]
+
+
+@pytest.mark.parametrize("method", ["hybrid", "lognormal"])
+def test_a_fit_that_fails_loses_its_green_verdict_and_analyses_repeat_that_once(method, tmp_path):
+    """The range allows no half-life under 350, and the subjects are followed for 24."""
+    text = "#Pri / Ke, 0.001, 0.002 / V, 1, 100 / #Out / Y(1) = X(1)/V"
+    study = simulated(text, {"ke": 0.0015, "v": 10}, [[1, 24]] * 3)
+    npsa.fit(study, model(text), method=method, threads=1, out=tmp_path, report=False)
+    run = npsa.load(tmp_path)
+    [warning] = implausible(run.warnings)
+    assert run.converged
+    assert not is_sound(run)
+    assert "fails the check of sense" in " ".join(run.summary().split())
+
+    [repeated] = implausible(npsa.forecast(run, study).warnings)
+    assert repeated.startswith("In the smooth population" if method == "hybrid" else f"From the run: {warning}")
+
+
+def test_implausible_support_points_say_nothing_against_their_smooth_population():
+    text = "#Pri / Ke, 0.01, 1 / V, 1, 100 / #Out / Y(1) = X(1)/V"
+    study = simulated(text, {"ke": 0.2, "v": 10}, [RICH] * 3)
+    run = npsa.fit(study, model(text), threads=1)
+    assert is_sound(run)
+    run.warnings.append(Note("A spike.", Kind.IMPLAUSIBLE))
+    assert not implausible(npsa.forecast(run, study).warnings)
+    assert implausible(npsa.forecast(run, study, population="support").warnings) == ["From the run: A spike."]
