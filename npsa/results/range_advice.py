@@ -24,7 +24,7 @@ NEARLY_ALL_WEIGHT = 0.75
 _EDGE = 1e-3  # of the unit cube
 _CHANCE = 0.01  # Subjects press on an edge if noise would pull them outwards so hard with less than this chance.
 _LEAST_POSTERIOR = 0.01  # A subject's pull is not worked out at a point that has less of its posterior.
-_INFORMATION_OF_A_RANGE = 12.0  # That of a uniform distribution on the unit interval. It keeps a flat pull small.
+_INFORMATION_OF_A_RANGE = 12.0  # That of a uniform distribution on the unit interval. It keeps every step finite.
 
 
 class Edge(NamedTuple):
@@ -69,8 +69,9 @@ def pressed_edges(likelihood: Likelihood, mixture: Mixture) -> list[Edge]:
 def _chance_of_pull(likelihood: Likelihood, mixture: Mixture, edge: Edge, is_on: Booleans) -> float:
     """The p-value of a score test that no subject at the points on this edge lies beyond it.
 
-    For a subject that truly lies on the edge and is pulled outwards, the squared score over the information is
-    chi-squared with one degree of freedom. For one inside the range it is smaller.
+    Each subject takes one Newton step with all of its parameters free, since the others may have been making up for
+    this one. If it truly lies on the edge, the square of an outward step over its variance is chi-squared with one
+    degree of freedom. For a subject inside the range it is smaller.
     """
     subjects, points = np.nonzero((mixture.posterior > _LEAST_POSTERIOR) & is_on)
     if not len(subjects):
@@ -79,8 +80,10 @@ def _chance_of_pull(likelihood: Likelihood, mixture: Mixture, edge: Edge, is_on:
     scores = likelihood.scores(subjects, mixture.points[points], mixture.beta)
     column = likelihood.theta.names.index(edge.name)
     outwards = 1 if edge.side == "upper" else -1
-    pulls = np.maximum(outwards * scores.gradient[:, column], 0)
-    statistics = np.nan_to_num(pulls**2 / (scores.information[:, column, column] + _INFORMATION_OF_A_RANGE))
+    of_the_ranges = _INFORMATION_OF_A_RANGE * np.eye(len(likelihood.theta))
+    covariances = np.linalg.pinv(np.nan_to_num(scores.information) + of_the_ranges, hermitian=True)
+    steps = (covariances[:, column] * scores.gradient).sum(axis=1)
+    statistics = np.nan_to_num(np.maximum(outwards * steps, 0) ** 2 / covariances[:, column, column])
     return float(chdtrc(shares.sum(), shares @ statistics))
 
 
