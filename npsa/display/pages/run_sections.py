@@ -35,7 +35,11 @@ _WHICH_SERVES_WHAT = (
     "look for subpopulations. They fit some of each subject's residual error too, so their individual predictions "
     "look better than they are, and their curves can be far off between the samples."
 )
-_ORIGINS_OF_POINTS = {"import": "those of Pmetrics' run", "evaluate": "those that were given"}
+_OF_GIVEN_POINTS = (
+    "The support points are those that were given. Exposures, forecasts, doses and simulations come from them, unless "
+    "you ask for `population='smooth'`. The smooth population was estimated from this run's subjects, and is the one "
+    "in the table of `npsa tables`."
+)
 _PREDICTIONS = (
     "Predictions are medians over the {population}. Triangles are censored samples, drawn at their limit and left "
     "out of the statistics."
@@ -91,8 +95,8 @@ class RunSections:
         """Which population serves what, if the run has two."""
         if self._record is None or not self._has_both:
             return
-        origin = _ORIGINS_OF_POINTS.get(self._run.method, "the best fit to these subjects")
-        note = _WHICH_SERVES_WHAT.format(origin=origin)
+        origin = "those of Pmetrics' run" if self._run.method == "import" else "the best fit to these subjects"
+        note = _OF_GIVEN_POINTS if self._run.method == "evaluate" else _WHICH_SERVES_WHAT.format(origin=origin)
         yield Section("Which population serves what", note=note, tables=[two_fits_table(self._run, self._record)])
 
     def estimates(self) -> Iterator[Section]:
