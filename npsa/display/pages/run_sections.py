@@ -45,7 +45,8 @@ _PREDICTIONS = (
     "out of the statistics."
 )
 _VARIABILITY = (
-    "The CV and the percentiles are the between-subject variability; `npsa tables` gives the medians' uncertainty. "
+    "The CV and the percentiles are the between-subject variability, and the 95% interval is the median's "
+    "uncertainty. `npsa tables` gives the full table. "
     "Shrinkage is the share of the between-subject variance that a subject's own samples leave unknown: "
     "0% means that they determine the parameter exactly, and 100% that they carry no information on it."
 )
