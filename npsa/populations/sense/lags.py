@@ -21,7 +21,7 @@ _LEAST_SHARE = 0.1  # and at least this share of the highest that follows the sa
 _SURELY_POSITIVE = 0.25  # A poor fit inflates that SD, so this share of the study's highest level is enough too.
 _FEWEST_EARLY = 5  # So many subjects must have had a positive sample by the time to which the others are held.
 _MARGIN = 3.0  # They may have a lag of so many times that.
-_HARMLESS_SHARE = 0.5  # A lag within this share of the wait for a subject's first sample hardly moves its AUC.
+_HARMLESS_SHARE = 0.1  # A lag within this share of the time to a subject's last sample hardly moves its AUC.
 
 
 class _Arrival(NamedTuple):
@@ -42,7 +42,8 @@ def lag_warnings(individuals: Individuals) -> list[str]:
         limits = {arrival.dose.subject: arrival.first_positive for arrival in late}
         study_limit = _time_by_which_all_had_drug(arrivals)
         for arrival in arrivals:
-            if lags[arrival.dose.subject] > max(_MARGIN * study_limit, _HARMLESS_SHARE * arrival.first_positive):
+            follow_up = arrival.dose.samples[-1].time - arrival.dose.given.time
+            if lags[arrival.dose.subject] > max(_MARGIN * study_limit, _HARMLESS_SHARE * follow_up):
                 limits.setdefault(arrival.dose.subject, study_limit)
         if limits:
             warnings.append(_warning(individuals, input, limits))

@@ -108,14 +108,14 @@ def test_a_lag_past_a_positive_sample_is_found(lag):
     assert number_after("1 (", warning) == {"T0": 0.6, "2*T0": 1.2}[lag]
 
 
-@pytest.mark.parametrize(("lag", "is_named"), [(5, False), (20, True)])
+@pytest.mark.parametrize(("lag", "is_named"), [(4, False), (20, True)])
 def test_a_subject_who_was_sampled_late_is_held_to_the_lags_of_those_who_were_sampled_early(lag, is_named):
     slow = SENSIBLE | {"ke": 0.03}
     individuals = individuals_of(scored(simulated(ORAL, slow, [RICH] * 5 + [[24, 48]]), ORAL, slow))
     individuals.points[5, 3] = lag
-    assert ["lag is past" in each and "subject 6 (20)." in each for each in implausibilities(individuals)] == (
-        [True] if is_named else []
-    )
+    warnings = implausibilities(individuals)
+    assert len(warnings) == is_named
+    assert all("past the first positive samples in subject 6 (20)." in warning for warning in warnings)
 
 
 def test_an_individual_estimate_is_a_point_of_the_posterior_and_the_likeliest_if_that_has_most_weight():
