@@ -265,6 +265,12 @@ def _warnings(estimate: SmoothEstimate, subjects: Subjects, transformed: Floats)
             f"may be too narrow. To have some, state it with `variation`. The cause was: {estimate.search_failure}"
         )
         warnings.append(Note(text, Kind.SAMPLING))
+    if estimate.uncertainty is None:
+        text = (
+            "The uncertainty of the estimates could not be worked out, so forecasts and doses have intervals that may "
+            "be too narrow. Narrow the ranges, or hold a parameter at a known value."
+        )
+        warnings.append(Note(text, Kind.SAMPLING))
     warnings += _hard_to_sample_warnings(estimate, subjects)
     warnings += _edge_warnings(subjects, transformed, undetermined)
     warnings += estimated_effect_warnings(estimate.model.fixed_effects, subjects.model.fixed_effects)

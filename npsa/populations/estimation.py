@@ -5,6 +5,7 @@ draws, and take the model as it is stated. `within/search.py` then says whether 
 or for variation within subjects. If they do, the rounds begin again with those. The last rounds try mixtures.
 """
 
+import contextlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
@@ -93,7 +94,7 @@ class SmoothEstimate:
     blunder_chances: list[Floats]
     """For each subject that has a posterior, the chance that each of its observation rows is a blunder."""
     uncertainty: JointUncertainty | None
-    """That of all these estimates. Like the posteriors, it is worked out only on request."""
+    """That of all these estimates. It is None if it was not asked for, or could not be worked out."""
     settled: bool
     """Whether beta and the population had stopped moving when the rounds ended."""
     search_failure: str | None
@@ -200,7 +201,8 @@ class Estimation:
             posteriors = fresh_posteriors(rounds.subjects, rounds.samplers, rounds.population, rounds.beta, count)
             chances = _blunder_chances(rounds, posteriors)
             self._tell("its uncertainty")
-            uncertainty = _joint_uncertainty(rounds, None if chosen is None else chosen.choice, self._options.seed)
+            with contextlib.suppress(np.linalg.LinAlgError):  # The estimate stands, and its record has a warning.
+                uncertainty = _joint_uncertainty(rounds, None if chosen is None else chosen.choice, self._options.seed)
         return SmoothEstimate(
             population=rounds.population,
             model=rounds.model,
@@ -364,4 +366,6 @@ def _joint_uncertainty(rounds: Rounds, choice: Choice | None, seed: int) -> Join
     information = study_information(subjects, rounds.model, subjects.variation, rounds.population, fitter, fit)
     rng = np.random.default_rng(seed)
     plausible = plausible_values(rounds.population, rounds.candidates, rounds.weak, information, rng)
+    if not (np.isfinite(plausible.medians).all() and np.isfinite(plausible.covariances).all()):
+        raise np.linalg.LinAlgError("the information about the estimates is not finite")
     return JointUncertainty(plausible, information, fit.state.hypothesis)

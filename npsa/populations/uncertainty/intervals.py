@@ -109,8 +109,9 @@ def _effect_intervals(joint: JointUncertainty, model: Model, subject_count: int)
         high = value + factor * standard_error
         if effect.lower >= 0:
             ratio = np.exp(factor * np.sqrt(information.location_covariance[size + k, size + k]))
-            # The logarithm of an estimate near 0 says nothing of how large the effect could be.
-            low = value / ratio if low > 0 else max(low, min(value / ratio, effect.lower))
+            # The logarithm of an estimate near 0 says nothing of whether the effect could be 0, or how large.
+            if low > 0:
+                low = value / ratio
             high = max(value * ratio, high)
         yield _Interval("fixed effect", effect.name, standard_error, max(low, effect.lower), min(high, effect.upper))
 
