@@ -156,7 +156,7 @@ def test_a_run_of_every_format_opens_whole(version, tmp_path):
     folder = ROOT / "tests/npsa/results/runs" / f"format-{version}"
     saved = npsa.load(folder)
     assert saved.log_likelihood == json.loads((folder / "result.json").read_text())["log_likelihood"]
-    assert f"{saved.log_likelihood:.4f}" in saved.summary()
+    assert f"{saved.log_likelihood:.{2 if version == 3 else 4}f}" in saved.summary()
     saved.save(tmp_path)
     for path in [*folder.glob("*.csv"), *folder.glob("inputs/*")]:
         assert (tmp_path / path.relative_to(folder)).read_text() == path.read_text()
