@@ -62,8 +62,8 @@ def pooled_fit(data: Data, is_absorbed: bool) -> PooledFit:
         raise InputError(located("has no OUT above 0 after a dose, so it suggests no ranges.", data.source))
     rows = rows.assign(after_dose=after_dose, dose_time=(rows["time"] - after_dose).round(6))
     dosed_rows = rows[np.isfinite(observed) & (amounts > 0)]
-    soonest = float(dosed_rows.groupby("id")["after_dose"].min().quantile(0.1))
     latest = float(after_dose[usable].max())
+    soonest = min(float(dosed_rows.groupby("id")["after_dose"].min().quantile(0.1)), latest)
     highest_level = float(observed[usable].max())
     low_level = max(float(np.quantile(observed[usable], 0.1)), _LEAST_LEVEL * highest_level)
 
