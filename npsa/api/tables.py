@@ -30,7 +30,7 @@ def tables(
     out: PathLike | None = None,
     force: bool = False,
 ) -> Analysis:
-    """Make a paper's parameter table, methods paragraph, and subjects' parameters and curves.
+    """Make a paper's tables of parameters, its methods and its subjects' curves.
 
     Parameters
     ----------

@@ -3,13 +3,13 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
-from npsa.analyses.comparison.structures import Candidate, Route
+from npsa.analyses.comparison.structures import AbsorptionRoute, Candidate
 from npsa.results.comparison import Decision
 from pkmodels.library import MOST_COMPARTMENTS
 
 
 def stepwise(
-    routes: Sequence[Route], fit: Callable[[Candidate], None], leader: Callable[[], Candidate]
+    routes: Sequence[AbsorptionRoute], fit: Callable[[Candidate], None], leader: Callable[[], Candidate]
 ) -> Iterator[Decision]:
     """Fit candidates, and give each decision as it is made. No candidate is fitted twice.
 
@@ -30,7 +30,7 @@ def stepwise(
 
 
 def _next_step(
-    current: Candidate, routes: Sequence[Route], tried: set[Candidate]
+    current: Candidate, routes: Sequence[AbsorptionRoute], tried: set[Candidate]
 ) -> tuple[str, list[Candidate]] | None:
     """The first part of the current candidate that has untried alternatives, with those. It is None if none has."""
     counts = [count for count in range(1, MOST_COMPARTMENTS + 1) if abs(count - current.compartments) == 1]

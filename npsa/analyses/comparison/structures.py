@@ -24,20 +24,20 @@ _BIOAVAILABILITY = (0.0, 1.0)  # Only a study that has infusions too can tell it
 
 
 @dataclass(frozen=True)
-class Route:
+class AbsorptionRoute:
     """How a bolus reaches the central compartment, and whether it waits for a lag time first."""
 
     absorption: Absorption
     with_lag: bool = False
 
 
-_INTO_A_VEIN = Route(Absorption.NONE)
+_INTO_A_VEIN = AbsorptionRoute(Absorption.NONE)
 _ORAL_ROUTES = (
-    Route(Absorption.FIRST_ORDER),
-    Route(Absorption.FIRST_ORDER, with_lag=True),
-    Route(Absorption.TRANSIT),
-    Route(Absorption.ZERO_ORDER),
-    Route(Absorption.ZERO_ORDER, with_lag=True),
+    AbsorptionRoute(Absorption.FIRST_ORDER),
+    AbsorptionRoute(Absorption.FIRST_ORDER, with_lag=True),
+    AbsorptionRoute(Absorption.TRANSIT),
+    AbsorptionRoute(Absorption.ZERO_ORDER),
+    AbsorptionRoute(Absorption.ZERO_ORDER, with_lag=True),
 )
 
 
@@ -45,7 +45,7 @@ _ORAL_ROUTES = (
 class Candidate:
     """A structure: its route, its number of compartments without those of the route, and its kind of elimination."""
 
-    route: Route
+    route: AbsorptionRoute
     compartments: int = 1
     is_saturable: bool = False
 
@@ -97,7 +97,7 @@ class CandidateModels:
         return replace(as_model(name, ranges, self._assay, _STARTING_GAMMA, lambda_), notes=self._notes)
 
 
-def routes_to_try(data: Data, bolus: str | None) -> tuple[Route, ...]:
+def routes_to_try(data: Data, bolus: str | None) -> tuple[AbsorptionRoute, ...]:
     """The routes that suit the data, with the plainest first. `bolus` is "oral", "iv", or None to let the levels tell.
 
     If all doses are infusions, nothing is absorbed whatever `bolus` says.

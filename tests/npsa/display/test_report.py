@@ -117,6 +117,7 @@ def commands_of(page, folder):
     return done
 
 
+@pytest.mark.slow
 def test_the_guide_to_a_dosing_table_runs(tmp_path):
     assert "could not be drawn" not in commands_of("how-to/dosing-table.md", tmp_path).stderr
     table = pd.read_csv(tmp_path / "table/dosing_table.csv")
@@ -126,7 +127,7 @@ def test_the_guide_to_a_dosing_table_runs(tmp_path):
 def test_the_tutorial_runs(tmp_path):
     done = commands_of("tutorial.md", tmp_path)
     assert "does not describe" not in done.stdout
-    assert "The run of two_comp_iv" in done.stdout
+    assert "The full fit of two_comp_iv" in done.stdout
     selected = pd.read_csv(tmp_path / "tutorial/model/covariates/covariates.csv").query("selected")
     assert set(selected.parameter + ":" + selected.covariate) == {"cl:crcl", "v1:wt"}
     assert "Predictive checks" in Page(tmp_path / "tutorial/model/final/report.html").text

@@ -258,6 +258,7 @@ def test_the_smooth_population_is_the_same_on_two_ranks_with_variation_too():
     assert (shared.log_likelihood, shared.model_evaluations) == (alone.log_likelihood, alone.model_evaluations)
 
 
+@pytest.mark.slow
 def test_folds_and_bootstrap_fits_are_dealt_among_the_ranks_with_the_same_results():
     run = fit(out="run")
     words = ["-m", "npsa", "validate", "run", "--simulations", "20", "--folds", "3", "--bootstrap", "4", "--out", "two"]

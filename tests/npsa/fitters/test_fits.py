@@ -138,7 +138,11 @@ def test_warnings_name_outliers_edges_and_idle_parameters():
     text = " ".join(
         npsa.fit(study, model("#Pri / Ke, 0.01, 0.3 / V, 1, 100 / Q, 0, 1 / #Out / Y(1) = X(1)/V")).warnings
     )
-    for words in ("No support point explains subject s3,", "ke at its upper bound 0.3", "No prediction depends on q"):
+    for words in (
+        "No support point explains subject s3,",
+        "upper end of the range of ke, 0.3",
+        "No prediction depends on q",
+    ):
         assert words in text
 
 

@@ -213,6 +213,7 @@ def test_a_parameter_that_can_be_negative_gets_an_added_effect(tmp_path):
     assert predicted == pytest.approx(100 / np.exp(3 - 30 * found.table.estimate[0]), rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("has_effects", [False, True])
 def test_a_small_study_in_two_groups(has_effects):
     table = searched(replace(STUDIES["two groups"], subjects=80), has_effects, seed=100)

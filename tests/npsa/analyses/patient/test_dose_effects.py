@@ -160,7 +160,7 @@ def test_where_doses_lower_the_output_a_ceiling_asks_for_more_drug():
 
 
 @pytest.mark.parametrize("aim", [{"target": 500}, {"target": 500, "same_dose": True}, {"window": (100, 900)}])
-@pytest.mark.parametrize(("growth", "amount"), [(1, 20), (2.9, 1000)])
+@pytest.mark.parametrize(("growth", "amount"), [pytest.param(1, 20, marks=pytest.mark.slow), (2.9, 1000)])
 def test_an_output_that_would_overflow_without_doses_still_gets_its_advice(aim, growth, amount):
     patient = f"id,time,dose,out / p,0,{amount},. / p,1,.,-99"
     advice = advise_exactly(BACTERIA, {"ke": 0.05, "growth": growth}, patient, interval=12, start=12, doses=2, **aim)

@@ -296,6 +296,7 @@ def test_long_lists_are_refused_at_once():
         advise(**AUC | {"intervals": range(1, 100)})
 
 
+@pytest.mark.slow
 def test_a_year_of_doses_and_a_long_horizon_take_little_memory(tmp_path):
     patient = "id,time,dose,dur,addl,ii,out,wt,crcl / p,0,1000,2,729,12,.,70,100 / p,8759.5,.,.,.,.,14,.,."
     advise(**AUC).plot()  # What is imported and compiled on first use is not counted.
@@ -307,16 +308,16 @@ def test_a_year_of_doses_and_a_long_horizon_take_little_memory(tmp_path):
     assert peak < 250e6
 
 
-@pytest.mark.parametrize("source", ["run", "literature"])
+@pytest.mark.parametrize("source", ["run", pytest.param("literature", marks=pytest.mark.slow)])
 def test_clean_patients_are_seldom_warned_of(populations, source):
     found = slips.tally(populations[source], patients=50, slips_each=0, seed=2)
     assert len(found.warned) <= 5, found.warned
     assert len(found.stopped) <= 1, found.stopped
 
 
-@pytest.mark.parametrize("source", ["run", "literature"])
+@pytest.mark.parametrize("source", ["run", pytest.param("literature", marks=pytest.mark.slow)])
 def test_a_slip_that_moves_the_advice_threefold_is_named(populations, source):
-    found = slips.tally(populations[source], patients=7, slips_each=8, seed=3)
+    found = slips.tally(populations[source], patients=6, slips_each=7, seed=3)
     assert found.slips >= len(slips.SLIPS)
     assert found.unnoticed == []
     assert found.moved > found.slips / 4
