@@ -143,6 +143,7 @@ def test_bad_input_exits_2_and_writes_nothing(run, tmp_path, command, words):
     assert not (tmp_path / "run").exists()
 
 
+@pytest.mark.slow
 def test_demo(run):
     assert run("demo")[0] == 0
     result = npsa.load("npsa-demo")

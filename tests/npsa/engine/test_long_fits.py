@@ -285,6 +285,7 @@ def test_a_time_limit_stops_all_ranks():
     assert (finished.returncode, npsa.load("run").stop_reason) == (0, "max_time")
 
 
+@pytest.mark.slow
 def test_only_rank_0_speaks():
     finished = on_two_ranks(*FIT, "--out", "run")
     assert (finished.returncode, finished.stdout.count("Log-likelihood"), finished.stderr.count("Writing")) == (0, 1, 1)
