@@ -19,11 +19,15 @@ _PROPORTIONAL_ERROR = "#Err\nG=1\n0, 0.1, 0, 0\n"
 
 @dataclass(frozen=True)
 class OthersFit:
-    """Another `tool`'s `estimates` by our names, and the `equations` of its model. All had a proportional error."""
+    """Another `tool`'s `estimates` by our names, and the `equations` of its model. All had a proportional error.
+
+    The population `is_diagonal` if it is known to have had no correlations.
+    """
 
     tool: str
     equations: str
     estimates: dict[str, float]
+    is_diagonal: bool = False
 
 
 _OTHERS = {
@@ -38,6 +42,7 @@ _OTHERS = {
         "#Pri\nCL, 3, 300\nV, 5, 500\nQ, 2, 400\nVP, 10, 1500\n#Sec\nKe = CL/V\nKcp = Q/V\nKpc = Q/VP\n"
         "#Out\nY(1) = 1000*X(1)/V\n",
         {"cl": 28.4, "v": 59.3, "q": 28.9, "vp": 147, "gamma": 1.7},
+        is_diagonal=True,
     ),
     "remifentanil": OthersFit(
         "nlmixr2",
@@ -45,6 +50,7 @@ _OTHERS = {
         "XP(1) = RATEIV(1) - (CL+Q2+Q3)/V1*X(1) + Q2/V2*X(2) + Q3/V3*X(3)\nXP(2) = Q2/V1*X(1) - Q2/V2*X(2)\n"
         "XP(3) = Q3/V1*X(1) - Q3/V3*X(3)\n#Out\nY(1) = X(1)/V1\n",
         {"cl": 2.46, "v1": 4.91, "q2": 1.73, "v2": 9.07, "q3": 0.065, "v3": 6.44, "gamma": 1.1},
+        is_diagonal=True,
     ),
 }
 
@@ -65,7 +71,8 @@ def others() -> None:
         with tempfile.TemporaryDirectory() as folder:
             model = Path(folder, "model.txt")
             model.write_text(theirs.equations + _PROPORTIONAL_ERROR)
-            run = npsa.fit(REFERENCE / problem / "data.csv", model, method="lognormal", sd_from="prediction")
+            method = npsa.LogNormal(diagonal=theirs.is_diagonal)
+            run = npsa.fit(REFERENCE / problem / "data.csv", model, method=method, sd_from="prediction")
         table = npsa.tables(run).table.set_index("name")
         for name, value in theirs.estimates.items():
             estimate, standard_error = table.loc[[name], ["median", "se"]].to_numpy()[0]

@@ -13,6 +13,7 @@ import pandas as pd
 from io_pmetrics.files_read import add_inputs, files_read, recording_reads
 from npsa.api.long_work import long_work
 from npsa.api.read_population import read_population
+from npsa.api.support_points import with_points_if_asked
 from npsa.display.files import failure_is_a_warning, figure_bytes, require_format
 from npsa.display.text import with_messages
 from npsa.engine.progress import Progress, ProgressCallback
@@ -152,15 +153,17 @@ def carry_out(
     max_time: float | None = None,
     files: Sequence[str] = (),
     model: PathLike | Model | None = None,
+    population: str | None = None,
 ) -> Analysis:
     """Analyse a population, and save the outcome if `out` is given. A bad destination is found before the work.
 
-    With a `model`, the run is the table of a population from the literature.
+    With a `model`, the run is the table of a population from the literature. `population` is the user's option.
     """
     with recording_reads():
         require_destination(out, force, figures, files)
         with long_work(progress, cancel, max_time) as reporter:
-            shown = analyse(read_population(run, model), reporter)
+            opened = with_points_if_asked(read_population(run, model), population, progress, cancel, max_time)
+            shown = analyse(opened, reporter)
         return delivered(shown, out, force, figures)
 
 

@@ -90,6 +90,7 @@ def compare(
     from npsa.analyses.comparison.comparing import distinct_names, require_same_data, score_points
     from npsa.api.comparison import comparison_folder, save_comparison, was_interrupted
     from npsa.api.result import Result
+    from npsa.api.support_points import needs_support_points, nonparametric_fit
     from npsa.engine.stopping import raise_if_cancelled
     from npsa.inputs.sources import table_content, table_list
     from npsa.populations.choice import require_population
@@ -112,6 +113,9 @@ def compare(
                 )
             named = _named_runs([source for source in sources if _is_run(source)], options | {"progress": progress})
             require_same_data(named)
+            for number, (name, given) in enumerate(named):
+                if needs_support_points(given, population):
+                    named[number] = name, nonparametric_fit(given, progress, cancel, time_to_validate)
             raise_if_cancelled(cancel)
             extra = tables + extra
         elif len(sources) == 2:

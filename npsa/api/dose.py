@@ -280,7 +280,18 @@ def dose(
         )
         return show_advice(advice(opened, request))
 
-    return carry_out(advise, run, out, force, figures, progress=progress, cancel=cancel, max_time=max_time, model=model)
+    return carry_out(
+        advise,
+        run,
+        out,
+        force,
+        figures,
+        progress=progress,
+        cancel=cancel,
+        max_time=max_time,
+        model=model,
+        population=population,
+    )
 
 
 def _offered_intervals(interval: float | None, intervals: Sequence[float] | None) -> tuple[float, ...]:

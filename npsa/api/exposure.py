@@ -86,6 +86,7 @@ def exposure(
     from npsa.api.destinations import delivered_table
     from npsa.api.long_work import long_work
     from npsa.api.read_population import read_population
+    from npsa.api.support_points import with_points_if_asked
     from pkmodels.notes import stops_and_warnings
 
     require_seed_and_threads(seed, threads)
@@ -94,5 +95,6 @@ def exposure(
         outeq=outeq, start=start, end=end, distribution=population, seed=seed, threads=thread_count(threads)
     )
     with long_work(progress, cancel, max_time) as reporter:
-        table, notes = fitted_exposures(read_population(run), request, reporter)
+        opened = with_points_if_asked(read_population(run), population, progress, cancel, max_time)
+        table, notes = fitted_exposures(opened, request, reporter)
     return delivered_table("exposure", table, stops_and_warnings(notes), out, force)

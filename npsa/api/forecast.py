@@ -117,5 +117,14 @@ def forecast(
         return show_forecast(forecasts, chosen.origin.labels)
 
     return carry_out(
-        analyse, run, out, force, figures, progress=progress, cancel=cancel, max_time=max_time, model=model
+        analyse,
+        run,
+        out,
+        force,
+        figures,
+        progress=progress,
+        cancel=cancel,
+        max_time=max_time,
+        model=model,
+        population=population,
     )

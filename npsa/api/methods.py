@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, ClassVar
 
-from npsa.inputs.options import require_between, require_count
+from npsa.inputs.options import MOST_FIRST_ROUNDS, require_between, require_count
 from pkmodels.errors import InputError
 
 if TYPE_CHECKING:
@@ -172,15 +172,15 @@ class NPAG(Method):
 
 @dataclass(frozen=True, kw_only=True)
 class _WithoutSupportPoints(Method):
-    max_cycles: int = 25
+    max_cycles: int = MOST_FIRST_ROUNDS
 
     def _fitter(self) -> FitMethod:
         from npsa.engine.smooth_methods import SMOOTH_METHODS_BY_NAME
 
-        return SMOOTH_METHODS_BY_NAME[self.name](self.max_cycles)
+        return SMOOTH_METHODS_BY_NAME[self.name](**asdict(self))
 
 
-_ROUNDS_OPTION = """max_cycles : int, default 25
+_ROUNDS_OPTION = f"""max_cycles : int, default {MOST_FIRST_ROUNDS}
         The most rounds in which to find where the population lies. Most fits need fewer than ten."""
 
 
@@ -216,6 +216,8 @@ class LogNormal(_WithoutSupportPoints):
     Parameters
     ----------
     {_ROUNDS_OPTION}
+    diagonal : bool, default False
+        Allow no correlation between the parameters, as with a diagonal OMEGA.
 
     Examples
     --------
@@ -226,6 +228,7 @@ class LogNormal(_WithoutSupportPoints):
     """
 
     name: ClassVar[str] = "lognormal"
+    diagonal: bool = False
 
 
 NONPARAMETRIC_METHODS = (Hybrid.name, OSAT.name, NPSA.name, NPAG.name)

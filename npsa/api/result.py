@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from io_pmetrics.files_read import add_inputs, recording_reads
-from npsa.analyses.checks.diagnostics import Diagnostics
 from npsa.display.files import failure_is_a_warning, figure_bytes, write_beside_run
 from npsa.display.run_summary import summarise
 from npsa.display.wording import worded
@@ -105,6 +104,7 @@ class Result(Run):
         They are of the population that the method fitted. If the run has support points, the names of its smooth
         population's figures start with smooth_.
         """
+        from npsa.analyses.checks.diagnostics import Diagnostics
         from npsa.display.figures.run import run_figures
 
         return list(run_figures(Diagnostics(self, may_estimate=True)))
@@ -117,6 +117,7 @@ class Result(Run):
         name : str, optional
             One of `figures`; by default the first.
         """
+        from npsa.analyses.checks.diagnostics import Diagnostics
         from npsa.display.figures.common import shown
         from npsa.display.figures.run import run_figures
 
@@ -198,6 +199,7 @@ def write_first_figure(run: Run, folder: Path) -> None:
 
 def write_page(run: Run, folder: Path, threads: int | None) -> None:
     with failure_is_a_warning(PAGE):
+        from npsa.analyses.checks.diagnostics import Diagnostics
         from npsa.display.pages.run import run_page
 
         write_beside_run(run, folder, PAGE, run_page(Diagnostics(run, threads=threads)).encode())

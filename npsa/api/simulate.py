@@ -168,5 +168,14 @@ def simulate(
 
     with one_blas_thread():
         return carry_out(
-            analyse, run, out, force, figures, progress=progress, cancel=cancel, max_time=max_time, model=model
+            analyse,
+            run,
+            out,
+            force,
+            figures,
+            progress=progress,
+            cancel=cancel,
+            max_time=max_time,
+            model=model,
+            population=population,
         )

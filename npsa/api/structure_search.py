@@ -19,6 +19,7 @@ from npsa.api.covariates import covariates
 from npsa.api.fit import fit
 from npsa.api.long_work import reporting
 from npsa.api.result import Result
+from npsa.api.support_points import marked_as_from_structures
 from npsa.api.tables import tables
 from npsa.engine.progress import ProgressCallback
 from npsa.likelihood.ranks import world
@@ -48,7 +49,7 @@ class FitSettings:
     def fitted(self, title: str, model: Model, method: str) -> Result:
         with reporting(self.progress) as shown:
             shown.say(f"Fitting {title} ...")
-        return fit(
+        result = fit(
             self.data,
             model,
             method=method,
@@ -60,6 +61,7 @@ class FitSettings:
             cancel=self.cancel,
             report=False,
         )
+        return marked_as_from_structures(result)
 
 
 class _Interrupted(Exception):

@@ -106,6 +106,7 @@ def validate(
     from npsa.api.long_work import long_work
     from npsa.api.read_population import read_population
     from npsa.api.result import write_page
+    from npsa.api.support_points import with_points_if_asked
     from npsa.display.analyses import show_validation
     from npsa.engine.resampling import with_refits
     from npsa.likelihood.ranks import Ranks, is_root, world
@@ -129,7 +130,7 @@ def validate(
     ranks = world() if all_ranks else Ranks()
 
     def make_checks() -> tuple[Checks, Run, CheckedPopulation]:
-        opened = read_population(run)
+        opened = with_points_if_asked(read_population(run), population, progress, cancel, max_time)
         # A population from the literature has no run. That is said first, since no other option could mend it.
         checked_run = opened.run
         require_destination(out, force, figures)

@@ -229,7 +229,9 @@ def _population(found: Publication) -> Iterator[str]:
             "with its own residual error, by importance sampling and Gibbs sampling."
         )
     else:
-        if found.run.method == "lognormal":
+        if found.run.settings.get("diagonal"):
+            shape = "log-normal with no correlations"
+        elif found.run.method == "lognormal":
             shape = "multivariate log-normal"
         yield f"The distribution of the parameters was {shape}, and was estimated by importance and Gibbs sampling."
     yield (

@@ -2,6 +2,7 @@
 
 import contextlib
 import hashlib
+import importlib
 import math
 import platform
 import secrets
@@ -97,7 +98,9 @@ def run(prepare: Callable[[int], Plan], options: Options) -> Run:
         _labels(plan, options)  # a fault in them must not wait for the fit
         plan.fitter.compile()
         if isinstance(plan.fitter, Fitter):
-            compile_climbs()  # Every run of support points estimates its bound.
+            # Every run of support points solves for weights and estimates its bound.
+            importlib.import_module("scipy.optimize")
+            compile_climbs()
         raise_if_cancelled(options.cancel)
         return plan
 

@@ -10,7 +10,7 @@ import pandas as pd
 from io_pmetrics.models.writer import model_text
 from npsa.engine.problems import PKProblem, Problem, custom_problem
 from npsa.engine.ranges import lacks_ranges, model_for
-from npsa.engine.smooth_methods import SmoothMethod, with_sd_from_prediction_if_possible
+from npsa.engine.smooth_methods import LogNormalMethod, SmoothMethod, with_sd_from_prediction_if_possible
 from npsa.fitters.given import Given
 from npsa.fitters.method import FitMethod
 from npsa.inputs.models import as_model, effects_as_written, error_as_written
@@ -90,7 +90,7 @@ def fitting_plan(
         data = as_data(data)
         if sd_from is None and given.get("residual_error") != "model":
             model = with_sd_from_prediction_if_possible(Accuracy(data, model, solver))
-        if fitter.is_lognormal:
+        if isinstance(fitter, LogNormalMethod):
             given = _with_no_search(given, model)
     problem = make_problem(data, model, solver, sd_from, threads)
     problem.settings |= _smooth_settings(problem, given, sd_from)

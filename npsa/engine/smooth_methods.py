@@ -10,8 +10,11 @@ from npsa.likelihood.accuracy import Accuracy
 from npsa.likelihood.predictions import for_each_subject, with_fixed_effects
 from npsa.likelihood.residual_error import ResidualError
 from npsa.populations.distributions import draw_parameters
-from npsa.populations.estimation import EstimationState, guess_from_ranges
+from npsa.populations.estimation import EstimationState
 from npsa.populations.scale import Scale
+from npsa.populations.shapes import Shape
+from npsa.populations.starts import guess_from_ranges
+from npsa.results.run import Run
 from pkmodels.arrays import Floats
 from pkmodels.model import Model
 
@@ -31,19 +34,33 @@ class SmoothMethod(FitMethod):
 
     name: ClassVar[str] = "smooth"
     state_type = SmoothState
-    is_lognormal: ClassVar[bool] = False
     max_cycles: int
+
+    @property
+    def shape(self) -> Shape:
+        return Shape.MIXTURE
 
 
 @dataclass(frozen=True)
 class LogNormalMethod(SmoothMethod):
-    """One normal of the parameters' logarithms, with no tails."""
+    """One normal of the parameters' logarithms, with no tails, and with no correlations if it is `diagonal`."""
 
     name: ClassVar[str] = "lognormal"
-    is_lognormal: ClassVar[bool] = True
+    diagonal: bool
+
+    @property
+    def shape(self) -> Shape:
+        return Shape.DIAGONAL if self.diagonal else Shape.LOGNORMAL
 
 
 SMOOTH_METHODS_BY_NAME = {method.name: method for method in (SmoothMethod, LogNormalMethod)}
+
+
+def shape_of(run: Run) -> Shape:
+    """The shape that the run's method gives to its smooth population."""
+    if run.method != LogNormalMethod.name:
+        return Shape.MIXTURE
+    return Shape.DIAGONAL if run.settings.get("diagonal") else Shape.LOGNORMAL
 
 
 def with_sd_from_prediction_if_possible(accuracy: Accuracy) -> Model:

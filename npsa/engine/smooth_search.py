@@ -21,9 +21,10 @@ from npsa.fitters.method import StopReason
 from npsa.inputs.smooth_request import SmoothRequest
 from npsa.likelihood.accuracy import Accuracy
 from npsa.populations.distributions import draw_parameters
-from npsa.populations.estimation import Estimation, EstimationOptions, SmoothEstimate, guess_from_ranges
+from npsa.populations.estimation import Estimation, EstimationOptions, SmoothEstimate
 from npsa.populations.normals import Normals
 from npsa.populations.shared_sampling import SamplingServer
+from npsa.populations.starts import guess_from_ranges
 from npsa.populations.subjects import Subjects
 from npsa.results.statistics import moments
 from npsa.results.tables import Cycle
@@ -68,7 +69,7 @@ class SmoothSearch:
             threads=threads,
             day=day,
             residual_error=in_force.residual_error,
-            is_lognormal=method.is_lognormal,
+            shape=method.shape,
             most_first_rounds=method.max_cycles,
         )
 
@@ -93,7 +94,7 @@ class SmoothSearch:
             save(replace(self._reached, seconds=self._seconds))
             reason = stopper.reason or StopReason.INTERRUPTED
             estimate = self._rough_estimate(stopper)
-        elif estimate.settled and self._estimation.is_located:
+        elif estimate.settled:
             reason = StopReason.CONVERGED
         else:
             reason = StopReason.MAX_CYCLES

@@ -16,7 +16,7 @@ Summaries = dict[tuple[str, str], float]
 _DRAWS = 20_000
 
 
-def summaries_of(population: Normals, model: Model, variation: Variation) -> Summaries:
+def summaries_of(population: Normals, model: Model, variation: Variation, with_blunders: bool) -> Summaries:
     """Each parameter's statistics, and the value of each other thing that goes with the population."""
     points = draw_parameters(population, Scale(model.parameters), _DRAWS, np.random.default_rng(0))
     summaries: Summaries = {}
@@ -29,10 +29,15 @@ def summaries_of(population: Normals, model: Model, variation: Variation) -> Sum
         summaries[effect.name, "value"] = effect.start
     for name, value in model.error.unknowns.items():
         summaries[name, "value"] = value
+    if with_blunders:
+        summaries["blunder_share", "value"] = model.error.blunder_share
+        summaries["blunder_sd", "value"] = model.error.blunder_sd
     for term in variation.terms:
         summaries[f"{term.kind} of {term.quantity}", "value"] = cv_of(term.sd or 0)
         if term.memory is not None:
             summaries[f"memory of {term.quantity}", "value"] = term.memory
+    if not population.has_correlations:
+        return summaries
     for first, second in combinations(range(len(model.names)), 2):
         name = f"correlation of {model.names[first]} and {model.names[second]}"
         summaries[name, "value"] = np.corrcoef(points[:, first], points[:, second])[0, 1]

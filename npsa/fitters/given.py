@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
-from scipy.optimize import minimize_scalar
 
 from npsa.fitters.method import Fitter, State, StopReason
 from npsa.fitters.numerics.mixture import Mixture, require_explained
@@ -33,6 +32,8 @@ class Given(Fitter[_GivenState]):
         return {}
 
     def start(self, likelihood: Likelihood, rng: np.random.Generator, prior: Floats | None) -> _GivenState:
+        from scipy.optimize import minimize_scalar  # It is slow to import, and a smooth fit never needs it.
+
         def at(beta: Floats) -> Mixture:
             return Mixture(self.points, self.weights, beta, likelihood.matrix(self.points, beta))
 

@@ -8,6 +8,8 @@ from npsa.inputs.cores import Cores, own_cores, share
 from pkmodels.errors import InputError
 
 DEFAULT_SEED = 23
+MOST_FIRST_ROUNDS = 25
+"""The default of the most rounds in which a smooth population is located."""
 
 
 def named(name: str) -> str:

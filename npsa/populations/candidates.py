@@ -14,7 +14,7 @@ This drives step 2 of a round in docs/smooth-population.md, and then scores and 
 import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +22,7 @@ import numpy as np
 from npsa.populations.gibbs import WIDEST_SHARE, GibbsChain, Pools, SampledPopulations
 from npsa.populations.normals import WIDTHS, Normals, densities
 from npsa.populations.scale import Scale
+from npsa.populations.shapes import Shape
 from npsa.populations.weak_directions import WeakDirections
 from pkmodels.arrays import Floats, Integers
 
@@ -60,8 +61,8 @@ class CandidateFitter:
     """Fits populations with various numbers of components to one set of pools.
 
     `scale` has the parameters' ranges, which set the priors. `check` is called between pieces of work, and may raise to
-    stop it. If the population `is_lognormal`, the only candidate is one normal with no tails. Every population
-    keeps its mean along the `weak` directions.
+    stop it. Unless the `shape` is a mixture, the only candidate has one component. Every population keeps its mean
+    along the `weak` directions.
     """
 
     def __init__(
@@ -71,11 +72,11 @@ class CandidateFitter:
         rng: np.random.Generator,
         threads: int,
         check: Callable[[], None],
-        is_lognormal: bool,
+        shape: Shape,
         weak: WeakDirections,
     ) -> None:
         self._pools = pools
-        self._is_lognormal = is_lognormal
+        self._shape = shape
         self._weak = weak
         self._scale = scale
         self._rng = rng
@@ -92,7 +93,7 @@ class CandidateFitter:
         chain = self._chain_of_one_component()
         with ThreadPoolExecutor(self._threads) as executor:
             sampled = _sample_populations(chain, thinning, self._new_seed(), executor)
-        return _average_population(self._held(sampled))
+        return self._average(self._held(sampled))
 
     def candidates(self, thinning: int, always_up_to: int) -> list[CandidateMixture]:
         """Candidates with ever more components: `always_up_to` this many, and on while the largest is clearly best.
@@ -104,7 +105,7 @@ class CandidateFitter:
         with ThreadPoolExecutor(self._threads) as executor:
             candidates = [self._candidate(self._chain_of_one_component(), thinning, executor)]
             for components in _MIXTURE_SIZES:
-                if self._is_lognormal or components * _SUBJECTS_PER_COMPONENT > subjects:
+                if self._shape is not Shape.MIXTURE or components * _SUBJECTS_PER_COMPONENT > subjects:
                     break
                 if components > always_up_to and not _last_is_clearly_best(candidates):
                     break
@@ -118,12 +119,18 @@ class CandidateFitter:
         strayed = self._weak.part_of(overall_means - self._weak.mean)
         return sampled._replace(means=sampled.means - strayed[:, None])
 
+    def _average(self, sampled: SampledPopulations) -> Normals:
+        average = _average_population(sampled)
+        if self._shape is Shape.DIAGONAL:  # The uncertainty of the mean would otherwise bring slight correlations.
+            return replace(average, covariances=average.covariances * np.eye(average.size))
+        return average
+
     def _new_seed(self) -> int:
         return int(self._rng.integers(1 << 31))
 
     def _chain_of_one_component(self) -> GibbsChain:
         labels = np.zeros(len(self._subject_means), np.int64)
-        return GibbsChain(self._pools, labels, components=1, scale=self._scale, has_tails=not self._is_lognormal)
+        return GibbsChain(self._pools, labels, components=1, scale=self._scale, shape=self._shape)
 
     def _candidate(self, chain: GibbsChain, thinning: int, executor: ThreadPoolExecutor) -> CandidateMixture:
         """Run a chain, and average and score the populations that it draws."""
@@ -131,7 +138,7 @@ class CandidateFitter:
         sampled = self._held(_sample_populations(chain, thinning, self._new_seed(), executor))
         self._check()
         left_out = self._left_out_log_likelihoods(sampled, executor)
-        return CandidateMixture(_average_population(sampled), left_out, sampled)
+        return CandidateMixture(self._average(sampled), left_out, sampled)
 
     def _left_out_log_likelihoods(self, sampled: SampledPopulations, executor: ThreadPoolExecutor) -> Floats:
         """Each subject's log-likelihood if it had been left out of the fit, less that under the reference.

@@ -8,7 +8,7 @@ share of blunders, the fixed effects and the mean along weak directions stay as 
 
 import copy
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -16,7 +16,6 @@ import numpy as np
 from npsa.populations.normals import NO_TAILS, Normals
 from npsa.populations.posterior_sampler import WeightedDraws
 from npsa.populations.rounds import Rounds, new_samplers
-from npsa.populations.weak_directions import WeakDirections
 from npsa.populations.within.choice import Choice, TermEstimate
 from npsa.populations.within.guide import Centre
 from npsa.populations.within.hypotheses import Estimand, key_of
@@ -46,8 +45,9 @@ class ChosenRounds(Rounds):
             samplers = new_samplers(subjects, seed, self._guesses)
         else:
             samplers = copy.deepcopy(before.samplers)  # They know where the posteriors lie.
-        super().__init__(subjects, choice.population, seed, threads, tell, before.is_lognormal, samplers)
+        super().__init__(subjects, choice.population, seed, threads, tell, before.shape, samplers)
         self.round_number = before.round_number
+        self.weak = before.weak
 
     @property
     def held_out_gain(self) -> float:
@@ -69,16 +69,6 @@ class ChosenRounds(Rounds):
         if estimates:
             self._use_terms(tuple(estimate.term for estimate in estimates))
         return estimates
-
-    def _weak_directions(self) -> WeakDirections:
-        if not self._hypothesis.terms:
-            return super()._weak_directions()
-        return replace(self._before.weak, mean=self.population.moments()[0])
-
-    def _weak_step(self, posteriors: Sequence[WeightedDraws]) -> Floats:
-        if not self._hypothesis.terms:
-            return super()._weak_step(posteriors)
-        return np.zeros(self.population.size)
 
     def move_beta(self, effective_size: int) -> float:
         hypothesis = self._hypothesis

@@ -58,7 +58,7 @@ def described(estimate: SmoothEstimate, subjects: Subjects, request: SmoothReque
     points = subjects.scale.points(transformed)
     scales = scales_by_output(model.error, model.error.unknowns)
     parameters = _parameter_table(model.names, points, _shrinkage(estimate, subjects))
-    correlations = _correlation_table(model.names, points)
+    correlations = _correlation_table(model.names, points, population.has_correlations)
     uncertainty = None
     if estimate.uncertainty is not None:
         uncertainty = uncertainty_record(
@@ -129,9 +129,10 @@ def _sample_table(estimate: SmoothEstimate, subjects: Subjects) -> pd.DataFrame:
     return table[table["obs"].notna()].reset_index(drop=True)
 
 
-def _correlation_table(names: list[str], points: Floats) -> pd.DataFrame:
+def _correlation_table(names: list[str], points: Floats, has_correlations: bool) -> pd.DataFrame:
     """The correlations of the parameters between subjects, in their own units, after a column of their names."""
-    table = pd.DataFrame(np.atleast_2d(np.corrcoef(points.T)), columns=names)
+    correlations = np.corrcoef(points.T) if has_correlations else np.eye(len(names))
+    table = pd.DataFrame(correlations, columns=names)
     table.insert(0, "parameter", names, allow_duplicates=True)
     return table
 

@@ -6,17 +6,18 @@ or for variation within subjects. If they do, the rounds begin again with those.
 """
 
 import contextlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from npsa.inputs.options import MOST_FIRST_ROUNDS
 from npsa.inputs.smooth_request import ERROR_SHAPES
 from npsa.likelihood.ranks import Ranks
 from npsa.populations.blunders import allowing_blunders, blunder_chances
 from npsa.populations.candidates import CandidateMixture
 from npsa.populations.chosen_rounds import ChosenRounds
-from npsa.populations.normals import NO_TAILS, Normals
+from npsa.populations.normals import Normals
 from npsa.populations.posterior_sampler import RowFunction, Scorer, WeightedDraws
 from npsa.populations.rounds import (
     FIRST_MIXTURES,
@@ -28,16 +29,13 @@ from npsa.populations.rounds import (
     RoundsState,
     fresh_posteriors,
 )
-from npsa.populations.scale import Scale
+from npsa.populations.shapes import Shape
 from npsa.populations.shared_unknowns import first_beta
 from npsa.populations.subjects import Subjects
-from npsa.populations.uncertainty.information import study_information
 from npsa.populations.uncertainty.intervals import JointUncertainty
-from npsa.populations.uncertainty.plausible import plausible_values
-from npsa.populations.weak_directions import WeakDirections
+from npsa.populations.uncertainty.joint import joint_uncertainty
 from npsa.populations.within.choice import Choice, TermEstimate
-from npsa.populations.within.search import choose, fit_as_estimated, sought, with_first_error
-from npsa.results.statistics import weighted_quantile
+from npsa.populations.within.search import choose, sought, with_first_error
 from pkmodels.arrays import Floats
 from pkmodels.errors import InputError
 from pkmodels.model import Model
@@ -46,29 +44,25 @@ from pkmodels.variation import NO_VARIATION, Variation
 Tell = Callable[[str], None]
 """A function that is told the name of each stage of some long work, as it begins."""
 
-MOST_FIRST_ROUNDS = 25
-_WIDEST_START = 1.2  # The largest SD of transformed values in a start that rests on the ranges alone.
 _MOST_LAST_ROUNDS = 5
 _LAG = 3  # The normal is compared with that of this many rounds before, since it can drift slowly.
 _SMALL_MOVE = 0.5  # A normal that has moved less than this, in its own SDs, has settled.
 _SHORT_STEP = 1.0  # Beta has settled if its step is shorter than this, in standard errors.
 _FRESH_DRAWS_WITH_PATHS = 400  # Each takes two solves. They serve the reported likelihood, and no estimate.
-_IQR_IN_SDS = 1.35  # The interquartile range of a normal distribution.
 
 
 @dataclass(frozen=True, kw_only=True)
 class EstimationOptions:
     """How a smooth population is to be estimated.
 
-    `day` is the length of one in the data's unit of time, and `residual_error` is that of a `SmoothRequest`. If the
-    population `is_lognormal`, it is one normal of the transformed values, with no tails.
+    `day` is the length of one in the data's unit of time, and `residual_error` is that of a `SmoothRequest`.
     """
 
     seed: int
     threads: int
     day: float
     residual_error: str = "auto"
-    is_lognormal: bool = False
+    shape: Shape = Shape.MIXTURE
     most_first_rounds: int = MOST_FIRST_ROUNDS
 
 
@@ -101,28 +95,6 @@ class SmoothEstimate:
     """What went wrong, if the search for variation and for a residual error had to be given up."""
 
 
-def first_guess(scale: Scale, points: Floats, weights: Floats) -> Normals:
-    """One normal around the bulk of some weighted points, from which the rounds can start.
-
-    It rests on their quartiles, because sparse data put points on the edges of the ranges.
-    """
-    positions = scale.position(points)  # These are the points' transformed values, but for a bend near the edges.
-    lower_quartiles = weighted_quantile(positions, weights, 0.25)
-    medians = weighted_quantile(positions, weights, 0.5)
-    upper_quartiles = weighted_quantile(positions, weights, 0.75)
-    sds = np.clip((upper_quartiles - lower_quartiles) / _IQR_IN_SDS, 0.3, 0.8)
-    # A population is expected between the transformed values `low` and `high`.
-    sds = np.minimum(sds, (scale.high - scale.low) / 3)
-    mean = np.clip(medians, scale.low, scale.high)
-    return Normals.of(np.ones(1), mean[None], np.diag(sds**2)[None], NO_TAILS)
-
-
-def guess_from_ranges(scale: Scale) -> Normals:
-    """One normal that covers the parameters' ranges, from which the rounds can start when nothing else is known."""
-    sds = np.minimum((scale.high - scale.low) / 4, _WIDEST_START)
-    return Normals.of(np.ones(1), ((scale.low + scale.high) / 2)[None], np.diag(sds**2)[None], NO_TAILS)
-
-
 @dataclass(frozen=True)
 class EstimationState:
     """An `Estimation` between two of its first rounds, as a checkpoint can hold it."""
@@ -147,7 +119,7 @@ class Estimation:
         if model.error != subjects.model.error:
             subjects = subjects.under(model, NO_VARIATION, options.threads)
         self._subjects = subjects
-        self.rounds = Rounds(subjects, start, options.seed, options.threads, tell, options.is_lognormal)
+        self.rounds = Rounds(subjects, start, options.seed, options.threads, tell, options.shape)
         self.rounds.beta = first_beta(subjects, self.rounds.likelihood)
         self._normals_so_far = [start]
         self.is_located = False
@@ -177,7 +149,7 @@ class Estimation:
         normal_before = rounds.one_normal
         chosen = None
         search_failure = None
-        if self._has_a_choice():
+        if self._needs_round_before_last():
             rounds.take(FIRST_MIXTURES)
             chosen, search_failure = self._choose()
         if chosen is not None:
@@ -188,7 +160,7 @@ class Estimation:
         for _ in range(_MOST_LAST_ROUNDS):
             step_length = rounds.take(LAST_MIXTURES)
             if step_length < _SHORT_STEP:
-                settled = _distance_moved(normal_before, rounds.one_normal) < 3 * _SMALL_MOVE
+                settled = self.is_located and _distance_moved(normal_before, rounds.one_normal) < 3 * _SMALL_MOVE
                 break
 
         terms = [] if chosen is None else chosen.conclude()
@@ -202,7 +174,7 @@ class Estimation:
             chances = _blunder_chances(rounds, posteriors)
             self._tell("its uncertainty")
             with contextlib.suppress(np.linalg.LinAlgError):  # The estimate stands, and its record has a warning.
-                uncertainty = _joint_uncertainty(rounds, None if chosen is None else chosen.choice, self._options.seed)
+                uncertainty = joint_uncertainty(rounds, None if chosen is None else chosen.choice, self._options.seed)
         return SmoothEstimate(
             population=rounds.population,
             model=rounds.model,
@@ -222,7 +194,9 @@ class Estimation:
         """A rough estimate for a fit that was stopped: the one normal of a state, with one batch of draws a subject."""
         options = self._options
         self._subjects.ranks = Ranks()  # Any others have halted too.
-        rounds = Rounds(self._subjects, state.rounds.one_normal, options.seed, options.threads, self._tell, False)
+        rounds = Rounds(
+            self._subjects, state.rounds.one_normal, options.seed, options.threads, self._tell, options.shape
+        )
         rounds.resume(state.rounds)
         posteriors = rounds.posteriors(rounds.population, effective_size=1)
         return SmoothEstimate(
@@ -240,11 +214,11 @@ class Estimation:
             search_failure=None,
         )
 
-    def _has_a_choice(self) -> bool:
+    def _needs_round_before_last(self) -> bool:
         """Whether a round must come before the last ones: to find any groups, or for a search to be judged against."""
         options = self._options
         model = self._subjects.model
-        if not options.is_lognormal or model.variation.terms or options.residual_error in ERROR_SHAPES:
+        if options.shape is Shape.MIXTURE or model.variation.terms or options.residual_error in ERROR_SHAPES:
             return True
         return bool(sought(model, self._subjects.data, options.day, options.residual_error))
 
@@ -255,7 +229,7 @@ class Estimation:
         self._tell("its residual error and the variation within subjects")
         try:
             choice = choose(
-                self._subjects.accuracy,
+                self._subjects,
                 rounds.one_normal,
                 rounds.subject_means,
                 rounds.model,
@@ -326,46 +300,3 @@ def _distance_moved(before: Normals, after: Normals) -> float:
     mean_changes = np.abs(after.means[0] - before.means[0]) / np.maximum(sds_before, sds_after)
     log_sd_changes = np.abs(np.log(sds_after / sds_before))
     return float(max(mean_changes.max(), log_sd_changes.max()))
-
-
-def uncertainty_of_kept_population(
-    subjects: Subjects, population: Normals, seed: int, threads: int
-) -> JointUncertainty:
-    """The uncertainty of a `population` that was kept without it. The subjects' model must have its beta."""
-    plain = subjects.under(subjects.model, NO_VARIATION, threads)
-    rounds = Rounds(plain, population, seed, threads, tell=lambda _: None, is_lognormal=False)
-    rounds.move_population(ONE_NORMAL)  # This finds the weak directions.
-    weak = replace(rounds.weak, mean=population.moments()[0])
-    rounds = _RoundsWithGivenDirections(subjects, population, seed, threads, lambda _: None, is_lognormal=False)
-    rounds.weak = weak
-    rounds.move_population(LAST_MIXTURES)
-    rounds.population = population
-    return _joint_uncertainty(rounds, choice=None, seed=seed)
-
-
-class _RoundsWithGivenDirections(Rounds):
-    """Rounds that hold the mean along the directions that their `weak` already has."""
-
-    def _weak_directions(self) -> WeakDirections:
-        return self.weak
-
-    def _weak_step(self, posteriors: Sequence[WeightedDraws]) -> Floats:
-        return np.zeros(self.population.size)
-
-
-def _joint_uncertainty(rounds: Rounds, choice: Choice | None, seed: int) -> JointUncertainty:
-    """The uncertainty of the estimates after the last round, which is under the `choice` if there was one."""
-    subjects = rounds.subjects
-    if choice is None:
-        fitter, fit = fit_as_estimated(
-            subjects.accuracy, rounds.model, subjects.variation, rounds.population, rounds.subject_means
-        )
-    else:
-        fitter = choice.fitter
-        fit = choice.fit
-    information = study_information(subjects, rounds.model, subjects.variation, rounds.population, fitter, fit)
-    rng = np.random.default_rng(seed)
-    plausible = plausible_values(rounds.population, rounds.candidates, rounds.weak, information, rng)
-    if not (np.isfinite(plausible.medians).all() and np.isfinite(plausible.covariances).all()):
-        raise np.linalg.LinAlgError("the information about the estimates is not finite")
-    return JointUncertainty(plausible, information, fit.state.hypothesis)

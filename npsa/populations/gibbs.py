@@ -27,6 +27,7 @@ import numpy as np
 
 from npsa.populations.normal_loops import relative_densities, squared_distance
 from npsa.populations.scale import Scale
+from npsa.populations.shapes import Shape
 from pkmodels.arrays import Floats, Integers
 from pkmodels.native.jit import Entry, Pointer, Record, Struct, compiled, floats, inner, integers, records
 from pkmodels.native.small_matrices import copy, factorise, fill, solve_factorised
@@ -57,6 +58,7 @@ _CHAIN = Struct(
     "size",  # The number of parameters.
     "components",
     "has_tails",  # This is 0 if the population is one plain normal.
+    "is_diagonal",  # This is 1 if it has no correlations. Each variance then has an inverse gamma prior of its own.
     # The pools, which never change:
     "transformed",  # The draws, as subjects x pool_size x size.
     "reference_densities",  # The reference's density at each draw, as subjects x pool_size.
@@ -121,10 +123,12 @@ class GibbsChain:
 
     `labels` give the component in which each subject starts. The priors follow the parameters' ranges in the `scale`:
     its `first` and `last` are their edges, and a population is expected between its `low` and `high`.
-    Unless it `has_tails`, each component is a plain normal.
+    Only a `shape` that is a mixture has tails.
     """
 
-    def __init__(self, pools: Pools, labels: Integers, components: int, scale: Scale, has_tails: bool = True) -> None:
+    def __init__(
+        self, pools: Pools, labels: Integers, components: int, scale: Scale, shape: Shape = Shape.MIXTURE
+    ) -> None:
         subjects, pool_size, size = pools.transformed.shape
         first_draws = pools.transformed[:, 0]
         range_widths = scale.high - scale.low
@@ -137,7 +141,8 @@ class GibbsChain:
             pool_size=pool_size,
             size=size,
             components=components,
-            has_tails=int(has_tails),
+            has_tails=int(shape is Shape.MIXTURE),
+            is_diagonal=int(shape is Shape.DIAGONAL),
             transformed=pools.transformed,
             reference_densities=pools.reference_densities,
             chosen_draws=np.zeros(subjects, np.int64),
@@ -417,7 +422,8 @@ def _fill_scatter(chain: Record) -> None:
         influence = _influence(chain, subject)
         for i in range(size):
             weighted_deviation = influence * (draw[i] - mean[i])
-            for j in range(i + 1):
+            first = i if chain.is_diagonal else 0
+            for j in range(first, i + 1):
                 scatter[i * size + j] += weighted_deviation * (draw[j] - mean[j])
 
 
@@ -464,6 +470,12 @@ def _factorise_posterior_scatter(chain: Record) -> None:
     factorise(size, factor, 1e-300)
 
 
+@compiled
+def _earlier_correlates(chain: Record, parameter: int) -> int:
+    """With how many of the parameters before it this one may be correlated. Each adds a degree of freedom."""
+    return 0 if chain.is_diagonal else parameter
+
+
 @inner
 def _log_evidence(chain: Record) -> float:
     """The log-likelihood of the scatter with the covariance integrated out, apart from the `_log_gamma_terms`.
@@ -479,7 +491,7 @@ def _log_evidence(chain: Record) -> float:
     for j in range(size):
         prior_root *= math.sqrt(chain.prior_subjects) * floats(chain.prior_sds, 0)[j]
         posterior_root *= factor[j * size + j]
-    degrees_of_freedom = chain.prior_subjects + size + 1
+    degrees_of_freedom = chain.prior_subjects + 2 + _earlier_correlates(chain, size - 1)
     return degrees_of_freedom * math.log(prior_root) - (degrees_of_freedom + chain.subjects) * math.log(posterior_root)
 
 
@@ -488,7 +500,7 @@ def _log_gamma_terms(chain: Record) -> float:
     """The rest of the scatter's log-likelihood: its gamma functions, which vary only with `chain.prior_subjects`."""
     total = 0.0
     for j in range(chain.size):
-        half_degrees = 0.5 * (chain.prior_subjects + chain.size + 1 - j)
+        half_degrees = 0.5 * (chain.prior_subjects + 2 + _earlier_correlates(chain, j))
         total += math.lgamma(half_degrees + 0.5 * chain.subjects) - math.lgamma(half_degrees)
     return total
 
@@ -505,9 +517,11 @@ def _draw_whitener(chain: Record) -> None:
     for i in range(size):
         for j in range(i, -1, -1):
             if j == i:
-                degrees_of_freedom = chain.prior_subjects + chain.subjects + 2 + i
+                degrees_of_freedom = chain.prior_subjects + chain.subjects + 2 + _earlier_correlates(chain, i)
                 chi_squared = 2 * _random_gamma(0.5 * degrees_of_freedom)
                 value = math.sqrt(chi_squared)
+            elif chain.is_diagonal:
+                value = 0.0
             else:
                 value = _random_normal()
             for k in range(j + 1, i + 1):

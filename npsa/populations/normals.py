@@ -78,6 +78,11 @@ class Normals:
         """The number of parameters."""
         return self.means.shape[1]
 
+    @property
+    def has_correlations(self) -> bool:
+        _, covariance = self.moments()
+        return bool(np.tril(covariance, -1).any())
+
     def moments(self) -> tuple[Floats, Floats]:
         """The mean and the covariance of the whole mixture, as if it had no tails."""
         mean = self.weights @ self.means

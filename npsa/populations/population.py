@@ -134,6 +134,15 @@ class Population:
             raise TypeError("The run's posteriors are on its support points.")
         return self.run.posterior["prob"].to_numpy().reshape(-1, len(self.distribution.points))
 
+    def points_of_fitted_subjects(self) -> tuple[Floats, Floats]:
+        """The run's posteriors: subjects x points x parameters, and their weights as subjects x points.
+
+        They are on the support points, or else are each subject's own draws.
+        """
+        posterior = self.run.posterior
+        weights = posterior["prob"].to_numpy().reshape(len(self.data.subjects), -1)
+        return posterior[self.model.names].to_numpy(float).reshape(*weights.shape, -1), weights
+
     def error_family(self, output: int) -> ErrorFamily:
         """The distribution of an output's levels about their predictions. Outputs count from 0 here."""
         return families_of(self.model)[output]

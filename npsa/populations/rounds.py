@@ -37,6 +37,7 @@ from npsa.populations.posterior_sampler import (
     WeightedDraws,
     generator_for,
 )
+from npsa.populations.shapes import Shape
 from npsa.populations.shared_sampling import sample_each
 from npsa.populations.shared_unknowns import EffectStep, effect_step, error_step
 from npsa.populations.subjects import Subjects
@@ -52,20 +53,24 @@ class RoundSettings:
     """How much work one round does."""
 
     effective_size: int
-    """The effective sample size of each subject's posterior, and the number of draws in its pool."""
+    """The effective sample size of each subject's posterior under the reference."""
+    effective_size_for_error: int
+    """The same under the new population, for a step of gamma or lambda alone."""
     thinning: int
     """The Gibbs sampler's sweeps for each population that it keeps."""
     components: int
     """The number of components up to which candidates are always tried."""
 
 
-# Rounds with one normal find where the population lies.
-ONE_NORMAL = RoundSettings(effective_size=100, thinning=3, components=1)
+# Rounds with one normal find where the population lies. While it still moves far, a rough step of the error will do.
+ONE_NORMAL = RoundSettings(effective_size=100, effective_size_for_error=10, thinning=3, components=1)
 # Mixtures then have one round to find any groups.
-FIRST_MIXTURES = RoundSettings(effective_size=150, thinning=2, components=3)
+FIRST_MIXTURES = RoundSettings(effective_size=150, effective_size_for_error=75, thinning=2, components=3)
 # The last rounds have draws that suit those groups.
-LAST_MIXTURES = RoundSettings(effective_size=400, thinning=5, components=5)
+LAST_MIXTURES = RoundSettings(effective_size=400, effective_size_for_error=200, thinning=5, components=5)
 
+# A pool may hold a draw several times. A smaller one would add noise of its own, which weak directions would follow.
+_POOL_SIZE = 400
 _REFERENCE_WIDENING = 1.1  # The factor from a population's SDs to those of the reference.
 
 FRESH_DRAWS = 1000
@@ -141,8 +146,8 @@ class Rounds:
     `population` and `beta` are the current estimates. `one_normal` is the estimate with a single component, and is the
     population until mixtures are tried. From then on, `candidates` are those of the latest round.
     `subject_means` has each subject's posterior mean under the latest reference. Beta starts at the model's values.
-    `weak` has the directions that the latest round held. If the population `is_lognormal`, it stays one normal with no
-    tails.
+    `weak` has the directions that the latest round held. Under variation within subjects they stay as they were given,
+    and the mean takes no step along them.
     """
 
     def __init__(
@@ -152,11 +157,11 @@ class Rounds:
         seed: int,
         threads: int,
         tell: Callable[[str], None],
-        is_lognormal: bool,
+        shape: Shape,
         samplers: list[Sampler] | None = None,
     ) -> None:
         self.subjects = subjects
-        self.is_lognormal = is_lognormal
+        self.shape = shape
         self._threads = threads
         self._tell = tell
         self._rng = np.random.default_rng(seed)
@@ -225,7 +230,9 @@ class Rounds:
     def take(self, settings: RoundSettings) -> float:
         """Take one round, and return the length of beta's longest step in standard errors."""
         self.move_population(settings)
-        return self.move_beta(settings.effective_size // 2)
+        if self.likelihood.fixed_effects or self.subjects.variation.terms:
+            return self.move_beta(settings.effective_size // 2)
+        return self.move_beta(settings.effective_size_for_error)
 
     def move_population(self, settings: RoundSettings) -> None:
         """Take the first two steps of a round."""
@@ -237,14 +244,14 @@ class Rounds:
             sampler.restart(reference)
         posteriors = self.posteriors(reference, settings.effective_size)
         self.log_likelihoods_of_reference = np.array([posterior.log_likelihood for posterior in posteriors])
-        pools = self._pools_from(posteriors, reference, settings.effective_size)
+        pools = self._pools_from(posteriors, reference)
         self.subject_means = pools.transformed.mean(axis=1)
         self.weak = self._weak_directions()
         step = self._weak_step(posteriors)
 
         check_for_stop = self.subjects.accuracy.system.halt.check
         fitter = CandidateFitter(
-            pools, self.subjects.scale, self._rng, self._threads, check_for_stop, self.is_lognormal, self.weak
+            pools, self.subjects.scale, self._rng, self._threads, check_for_stop, self.shape, self.weak
         )
         if settings is ONE_NORMAL:
             self.one_normal = fitter.one_normal(settings.thinning)
@@ -261,11 +268,13 @@ class Rounds:
         return WeakDirectionFinder(self.subjects)
 
     def _weak_directions(self) -> WeakDirections:
+        if self.subjects.variation.terms:
+            return replace(self.weak, mean=self.population.moments()[0])
         return self._weak_direction_finder.directions(self.model, self.population, self.subject_means)
 
     def _weak_step(self, posteriors: Sequence[WeightedDraws]) -> Floats:
         """The step of the mean along the weak directions. One that turns back has overshot, and is halved."""
-        if not self.weak.count:
+        if self.subjects.variation.terms or not self.weak.count:
             return np.zeros(self.population.size)
         step = self._weak_direction_finder.step(self.weak, self.model, self.population, posteriors)
         if step @ self._last_weak_step < 0:
@@ -280,15 +289,15 @@ class Rounds:
             covered = Normals.blend([self.population, self.one_normal], [0.7, 0.3])
         return covered.widened(_REFERENCE_WIDENING, REFERENCE_TAILS)
 
-    def _pools_from(self, posteriors: Sequence[WeightedDraws], reference: Normals, pool_size: int) -> Pools:
+    def _pools_from(self, posteriors: Sequence[WeightedDraws], reference: Normals) -> Pools:
         """A pool for each subject, from its posterior under the reference."""
         draws_by_subject = []
         for posterior in posteriors:
-            chosen = self._rng.permutation(systematic_resample(posterior.weights, pool_size, self._rng))
+            chosen = self._rng.permutation(systematic_resample(posterior.weights, _POOL_SIZE, self._rng))
             draws_by_subject.append(posterior.transformed[chosen])
         transformed = np.array(draws_by_subject)
         reference_densities = reference.density(transformed.reshape(-1, reference.size))
-        return Pools(transformed, reference_densities.reshape(len(transformed), pool_size))
+        return Pools(transformed, reference_densities.reshape(len(transformed), _POOL_SIZE))
 
     def posteriors(self, population: Normals, effective_size: int) -> list[WeightedDraws]:
         """Each subject's posterior under this population and the current beta, sampled to an effective sample size.

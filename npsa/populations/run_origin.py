@@ -7,7 +7,7 @@ subjects. The *shared unknowns* are the fixed effects, and the gamma or lambda o
 """
 
 import os
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import fields, replace
 from functools import cached_property, lru_cache
 from importlib.util import find_spec
@@ -78,25 +78,31 @@ def smooth_mixture(record: Smooth, model: Model, seed: int) -> NormalMixture:
 
 def model_as_stated(run: Run) -> Model:
     """The model of a run that has no support points, with the residual error and the starts that its fit began with."""
-    model = parse_model(run._inputs["model.txt"], run.settings["model"])
-    effects = []
-    for effect, start in zip(model.fixed_effects, run.settings["beta_start"], strict=False):
-        lower, upper = run.settings["ranges"][effect.name]
-        effects.append(replace(effect, lower=lower, upper=upper, start=start))
-    return replace(model, fixed_effects=tuple(effects)).with_sd_from(run.settings["sd_from"])
+    model = _with_effects_at(_written_model(run), run.settings["beta_start"], run)
+    return model.with_sd_from(run.settings["sd_from"])
 
 
 def fitted_model(run: Run, estimates: Run | Smooth) -> Model:
     """The run's model, with its shared unknowns at the `estimates` of the run itself or of its smooth population."""
-    model = parse_model(run._inputs["model.txt"], run.settings["model"])
-    effects = []
-    for effect in model.fixed_effects:
-        lower, upper = run.settings["ranges"][effect.name]
-        effects.append(replace(effect, lower=lower, upper=upper, start=estimates.fixed[effect.name]))
+    model = _written_model(run)
+    model = _with_effects_at(model, [estimates.fixed[effect.name] for effect in model.fixed_effects], run)
     if isinstance(estimates, Smooth) and estimates.error is not None:
-        return replace(model, fixed_effects=tuple(effects), error=estimates.error)
+        return replace(model, error=estimates.error)
     error = model.error.with_unknowns(unknowns_by_name(model.error, estimates.gamma, estimates.lambda_))
-    return replace(model, fixed_effects=tuple(effects), error=error).with_sd_from(run.settings["sd_from"])
+    return replace(model, error=error).with_sd_from(run.settings["sd_from"])
+
+
+def _written_model(run: Run) -> Model:
+    return parse_model(run._inputs["model.txt"], run.settings["model"])
+
+
+def _with_effects_at(model: Model, values: Sequence[float], run: Run) -> Model:
+    """The model with its fixed effects at the first of these values, and with the ranges that the run gave them."""
+    effects = []
+    for effect, value in zip(model.fixed_effects, values, strict=False):
+        lower, upper = run.settings["ranges"][effect.name]
+        effects.append(replace(effect, lower=lower, upper=upper, start=value))
+    return replace(model, fixed_effects=tuple(effects))
 
 
 class RunOrigin:

@@ -22,16 +22,16 @@ from npsa.populations.estimation import (
     SmoothEstimate,
     Tell,
     estimate,
-    first_guess,
-    uncertainty_of_kept_population,
 )
 from npsa.populations.population import Population
 from npsa.populations.run_origin import fitted_model, population_of, smooth_mixture
 from npsa.populations.scale import Scale
 from npsa.populations.sense.individuals import Individuals, central_point
 from npsa.populations.sense.verdict import implausibilities
+from npsa.populations.starts import first_guess
 from npsa.populations.subjects import Subjects
 from npsa.populations.uncertainty.intervals import uncertainty_record
+from npsa.populations.uncertainty.joint import uncertainty_of_kept_population
 from npsa.results.replacing import replace_smooth, require_replaceable
 from npsa.results.run import Run, has_support_points
 from npsa.results.smooth import Smooth, Uncertainty, keep_smooth, kept_smooth

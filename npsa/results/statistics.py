@@ -40,6 +40,8 @@ def weighted_sd(values: Floats, weights: Floats) -> Floats:
     return np.sqrt(weighted_mean((values - weighted_mean(values, weights)) ** 2, weights))
 
 
+Z_95 = 1.959964
+"""The normal quantile for a two-sided 95% interval."""
 MOMENTS = {"mean": weighted_mean, "median": weighted_median, "sd": weighted_sd}
 
 

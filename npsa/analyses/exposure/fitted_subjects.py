@@ -50,7 +50,7 @@ class ExposureRequest:
     threads: int
 
 
-def posteriors_by_id(population: Population) -> dict[str, Floats]:
+def _posteriors_by_id(population: Population) -> dict[str, Floats]:
     """Each fitted subject's posterior weights on the support points, by the subject's ID."""
     ids = [subject.id for subject in population.data.subjects]
     return dict(zip(ids, population.fitted_posteriors(), strict=True))
@@ -104,7 +104,7 @@ def fitted_exposures(
 
 def _on_support_points(population: Population, spans: Spans) -> Iterator[tuple[Profiles, Floats]]:
     """Each span's profiles at the support points that its subject's posterior has, with their weights."""
-    posteriors = posteriors_by_id(population)
+    posteriors = _posteriors_by_id(population)
     posterior_by_span = [posteriors[window.subject.id] for window in spans.windows]
     support = population.distribution.points
     points_by_span = (support[posterior > LEAST_POSTERIOR_WEIGHT] for posterior in posterior_by_span)

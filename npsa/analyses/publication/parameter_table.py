@@ -27,6 +27,7 @@ from npsa.populations.uncertainty.new_patients import effect_ranges
 from npsa.results.error_words import proportional_cv
 from npsa.results.run import has_support_points
 from npsa.results.smooth import EstimateInterval, Uncertainty
+from npsa.results.statistics import Z_95
 from pkmodels.arrays import Floats
 
 Row = dict[str, Any]
@@ -34,7 +35,7 @@ Row = dict[str, Any]
 _SUBJECTS_FOR_VARIABILITY = 40_000  # These are drawn from the estimated population.
 _SUBJECTS_OF_EACH_POPULATION = 300  # These are drawn from each plausible one.
 _FACTORS_BETWEEN_UNITS = (1, 1e3, 1e-3, 1e6, 1e-6)
-_WIDTH_OF_INTERVAL = 2 * 1.96  # In standard errors.
+_WIDTH_OF_INTERVAL = 2 * Z_95  # In standard errors.
 _COLUMNS = ["name", "kind", "unit", "median", "low", "high", "mean", "sd", "cv", "p05", "p95", "shrinkage"]
 _SUPPORT_STATISTICS = ("median", "mean", "sd")
 _LAST_COLUMNS = ["se", "rse", "cv_low", "cv_high", "cv_rse"]
@@ -183,6 +184,8 @@ def _derived_rows(fit: SmoothFit, uncertainty: Uncertainty, derived: DerivedQuan
 
 
 def _correlation_rows(fit: SmoothFit, uncertainty: Uncertainty) -> Iterator[Row]:
+    if not fit.mixture.normals.has_correlations:
+        return
     names = fit.population.model.names
     correlations = fit.record.correlations.iloc[:, 1:].to_numpy(float)
     for first, second in combinations(range(len(names)), 2):

@@ -26,6 +26,7 @@ from npsa.inputs.options import require_count
 from npsa.inputs.time_unit import day_length
 from npsa.populations.choice import chosen_population
 from npsa.populations.population import Population
+from npsa.results.run import has_support_points
 from pkmodels.errors import InputError
 
 
@@ -115,13 +116,17 @@ def _outputs_needed(population: Population, request: StudyRequest) -> set[int]:
 def _with_chosen_distribution(opened: Population, request: StudyRequest) -> Population:
     """The population with the distribution that the request names: the smoothed one, or the support points.
 
-    Both "split" (normals around the support points) and "posterior" (the fitted subjects' own) start from the support
-    points. With no name a fitted run is smoothed, but points that the user gave to `npsa evaluate` are not. A
-    population from the literature stays as it is, and asking it for support points raises InputError.
+    "split" (normals around the support points) starts from the support points, and so does "posterior" (the fitted
+    subjects' own) if the run has any. With no name a fitted run is smoothed, but points that the user gave to `npsa
+    evaluate` are not. A population from the literature stays as it is, and asking it for support points raises
+    InputError.
     """
     name = request.population
     if name not in (None, "smooth", "support", "split", "posterior"):
         raise InputError(f"`population` is {name!r}, but must be 'smooth', 'support', 'split' or 'posterior'.")
+    run = opened.origin.run
+    if name == "posterior" and run is not None and not has_support_points(run):
+        return opened
     if name in ("split", "posterior"):
         name = "support"
     return chosen_population(opened, name, tell=request.progress.stage, threads=request.threads)

@@ -119,12 +119,12 @@ def _support_points(population: Population) -> _CohortParameters:
 
 
 def _from_the_posteriors(population: Population, count: int, rng: np.random.Generator) -> _CohortParameters:
-    """Draw pairs of a fitted subject and a support point, by that subject's posterior weight on the point."""
-    support = population.distribution.points
-    # The posteriors have a row for each fitted subject. These are `count` indices into that flattened matrix.
-    pairs = systematic_resample(population.fitted_posteriors().ravel(), count, rng)
-    fitted_subject, support_point = np.divmod(pairs, len(support))
-    return _CohortParameters(support[support_point], np.ones(len(pairs)), OWN_POSTERIORS, fitted_subject)
+    """Draw pairs of a fitted subject and a point, by that subject's posterior weight on the point."""
+    points, weights = population.points_of_fitted_subjects()
+    # The weights have a row for each fitted subject. These are `count` indices into that flattened matrix.
+    pairs = systematic_resample(weights.ravel(), count, rng)
+    fitted_subject, point = np.divmod(pairs, weights.shape[1])
+    return _CohortParameters(points[fitted_subject, point], np.ones(len(pairs)), OWN_POSTERIORS, fitted_subject)
 
 
 def _from_the_population(

@@ -18,10 +18,9 @@ from npsa.analyses.exposure.spans import Span
 from npsa.analyses.exposure.targets import Target
 from npsa.analyses.studies.arms import Arm
 from npsa.analyses.studies.study import Study
-from npsa.results.statistics import weighted_median
+from npsa.results.statistics import Z_95, weighted_median
 from pkmodels.arrays import Booleans, Floats
 
-_Z_95 = 1.959964  # The normal quantile for a two-sided 95% interval.
 _MANY_SUBJECTS = 2000  # Each arm of more takes long enough to be announced.
 _ARMS_BETWEEN_REPORTS = 10  # Smaller arms are announced once in so many.
 
@@ -159,7 +158,7 @@ def _judged(study: Study, arm: Arm, target: Target) -> JudgedArm:
 
 def wilson_interval(share: float, inverse_count: float) -> tuple[float, float]:
     """The low and the high end of Wilson's 95% interval for a share. `inverse_count` is 1 over the sample size."""
-    widening = _Z_95**2 * inverse_count
+    widening = Z_95**2 * inverse_count
     centre = share + widening / 2
     half_width = np.sqrt(widening * share * (1 - share) + widening**2 / 4)
     low = (centre - half_width) / (1 + widening)

@@ -5,7 +5,6 @@ non-negative least-squares problem, and then backtracks along the way to that so
 """
 
 import numpy as np
-from scipy.optimize import nnls
 
 from pkmodels.arrays import Floats, Integers
 from pkmodels.solvers.halt import CURRENT
@@ -75,6 +74,8 @@ def _feasible_start(psi: Floats, start: Floats) -> Floats:
 
 def _newton_target(ratios: Floats) -> Floats:
     """Minimise |ratios w - 2| over the simplex. The problem is homogeneous, so one more row fixes the sum."""
+    from scipy.optimize import nnls  # It is slow to import, and a smooth fit never needs it.
+
     subjects, count = ratios.shape
     right = np.zeros(subjects + 1)
     right[-1] = 1

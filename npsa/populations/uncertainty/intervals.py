@@ -14,10 +14,10 @@ from npsa.populations.uncertainty.information import StudyInformation
 from npsa.populations.uncertainty.plausible import PlausibleValues, degrees_of_freedom, whole_covariance
 from npsa.populations.within.hypotheses import Estimand, Hypothesis
 from npsa.results.smooth import INTERVAL_COLUMNS, Uncertainty
+from npsa.results.statistics import Z_95
 from pkmodels.arrays import Floats
 from pkmodels.model import Model
 
-_Z_95 = 1.959964
 _DECIMALS_KEPT = 6
 
 
@@ -85,6 +85,8 @@ def _correlation_intervals(
     plausible: PlausibleValues, names: list[str], population: Normals, reported: Floats
 ) -> Iterator[_Interval]:
     """Each plausible correlation is the reported one, moved on Fisher's scale as that of the transformed values is."""
+    if not population.has_correlations:
+        return
     estimated = whole_covariance(population)[None]
     for first, second in combinations(range(len(names)), 2):
         changes = _fisher_z(plausible.covariances, first, second) - _fisher_z(estimated, first, second)
@@ -125,7 +127,7 @@ def _error_intervals(joint: JointUncertainty, model: Model) -> Iterator[_Interva
         if unknown.role in ("sd", "memory"):  # The table of variation within subjects has their intervals.
             continue
         value = estimates.value(unknown)
-        ratio = np.exp(_Z_95 * log_error)
+        ratio = np.exp(Z_95 * log_error)
         yield _Interval("error", _name_of(unknown), value * log_error, value / ratio, value * ratio)
 
 

@@ -14,11 +14,11 @@ from npsa.populations.candidates import CandidateMixture, sampled_population, we
 from npsa.populations.normals import WIDTHS, Normals, systematic_resample
 from npsa.populations.uncertainty.information import StudyInformation
 from npsa.populations.weak_directions import WeakDirections
+from npsa.results.statistics import Z_95
 from pkmodels.arrays import Floats
 
 _COUNT = 400
 _BISECTIONS = 14
-_Z_95 = 1.959964
 _LEAST_DEGREES_OF_FREEDOM = 4
 
 
@@ -117,7 +117,7 @@ def _covariance_that_was_held(covariance: Floats, weak: WeakDirections) -> Float
 
 def _student_factor(subject_count: int, effect_count: int) -> float:
     """By how much an interval must be wider since the variances, too, were estimated from so few subjects."""
-    return float(stdtrit(degrees_of_freedom(subject_count, effect_count), 0.975)) / _Z_95
+    return float(stdtrit(degrees_of_freedom(subject_count, effect_count), 0.975)) / Z_95
 
 
 def degrees_of_freedom(subject_count: int, effect_count: int) -> int:

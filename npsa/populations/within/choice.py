@@ -10,12 +10,12 @@ from scipy.special import expit
 from npsa.populations.normals import NO_TAILS, Normals
 from npsa.populations.within.hypotheses import Estimand, Hypothesis, key_of
 from npsa.populations.within.linear_fit import LinearFit, LinearFitter
+from npsa.results.statistics import Z_95
 from pkmodels.model import Model
 from pkmodels.variation import Term
 
 _CLEAR_GAIN = 3.0  # A term that adds less support may well not be there, so its interval reaches down to 0.
 _BENEFIT_OF_THE_DOUBT = 2.5  # It turns the log odds of Student's t from -1.5 to 1.
-_Z_95 = 1.96
 
 
 @dataclass(frozen=True)
@@ -113,7 +113,7 @@ class Choice:
 
 
 def _interval(value: float, log_error: float) -> tuple[float, float]:
-    factor = math.exp(_Z_95 * log_error)
+    factor = math.exp(Z_95 * log_error)
     return value / factor, value * factor
 
 

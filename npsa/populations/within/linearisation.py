@@ -16,6 +16,7 @@ from npsa.likelihood.accuracy import Accuracy
 from npsa.likelihood.error_families.registry import families_of
 from npsa.likelihood.residual_error import ResidualError
 from npsa.likelihood.samples import sample_table
+from npsa.likelihood.team import Team
 from npsa.populations.scale import Scale
 from npsa.populations.within.guide import DIFFERENCE_STEP
 from npsa.populations.within.level_scale import LevelScale
@@ -24,6 +25,7 @@ from pkmodels.arrays import Booleans, Floats, Integers, Records
 from pkmodels.error_model import ErrorModel
 from pkmodels.errors import Faults
 from pkmodels.periods import Periods
+from pkmodels.solvers.solver import Solver
 
 _SIZE_RATIO = 1.6  # No subject of a batch is larger than this many times its first one, unless all of them are small.
 _SMALL = 16  # Up to this many samples or periods, filling up costs less than another batch would.
@@ -81,7 +83,7 @@ class LinearStudy:
     `effect_units` has a change that is large for each fixed effect.
     """
 
-    def __init__(self, accuracy: Accuracy, quantities: Sequence[str], periods: Sequence[Periods]) -> None:
+    def __init__(self, accuracy: Accuracy, quantities: Sequence[str], periods: Sequence[Periods], threads: int) -> None:
         system = accuracy.system
         self.model = system.model
         self.data = system.data
@@ -99,7 +101,7 @@ class LinearStudy:
         self.batches = _batches([np.flatnonzero(own) for own in by_subject], periods, len(quantities))
         if quantities:
             accuracy = bind_in_periods(accuracy, quantities, periods)
-        self._solver = accuracy.for_search()
+        self._team = Team([accuracy.for_search() for _ in range(threads)])
         self._sample_tables: dict[object, Records] = {}
 
     def residual_error(self, error: ErrorModel) -> ResidualError:
@@ -142,8 +144,8 @@ class LinearStudy:
         rows[:, 1 + effect_columns, effect_columns] += DIFFERENCE_STEP * self.effect_units
         rows[:, 1 + first_multiplier + np.arange(len(stepped)), stepped] *= np.exp(DIFFERENCE_STEP)
 
-        solution = self._solver.solve(np.repeat(batch.subjects, rows.shape[1]), rows.reshape(-1, rows.shape[2]))
-        all_predictions = solution.predictions.reshape(subject_count, rows.shape[1], -1)
+        solved = self._solved(np.repeat(batch.subjects, rows.shape[1]), rows.reshape(-1, rows.shape[2]))
+        all_predictions = solved.reshape(subject_count, rows.shape[1], -1)
         predictions = np.take_along_axis(all_predictions, batch.rows[:, None], axis=2)
         scale = LevelScale(batch.gathered(self.level_scale.knees, filling=1.0)[:, None])
         on_the_scale = np.where(batch.is_real[:, None], scale.of_levels(predictions), 0.0)
@@ -161,6 +163,14 @@ class LinearStudy:
             effect_slopes=slopes[:, :, size:first_multiplier],
             path_slopes=path_slopes,
         )
+
+    def _solved(self, subjects: Integers, rows: Floats) -> Floats:
+        """The predictions of each row for its subject, which are solved on the threads if that is worth while."""
+
+        def solve_part(solver: Solver, part: slice) -> Floats:
+            return solver.solve(subjects[part], rows[part]).predictions
+
+        return np.vstack(self._team.map(solve_part, len(rows)))
 
 
 def _batches(measured_rows: Sequence[Integers], periods: Sequence[Periods], quantity_count: int) -> list[Batch]:

@@ -15,6 +15,7 @@ from npsa.inputs.smooth_request import ERROR_SHAPES
 from npsa.likelihood.accuracy import Accuracy
 from npsa.likelihood.residual_error import ResidualError
 from npsa.populations.normals import Normals
+from npsa.populations.subjects import Subjects
 from npsa.populations.within.choice import Choice
 from npsa.populations.within.design import later_visits, visible_kinds
 from npsa.populations.within.hypotheses import (
@@ -33,7 +34,7 @@ from pkmodels.arrays import Floats
 from pkmodels.model import Model
 from pkmodels.multipliers import quantities_that_can_vary
 from pkmodels.subjects import Data
-from pkmodels.variation import BIOAVAILABILITY, Term, TermKind, Variation
+from pkmodels.variation import BIOAVAILABILITY, Term, TermKind
 
 _LEAST_GAIN = 1.0  # A further term must add this much support. It is then about three times as likely as not.
 _PROMISING = 1.5  # A term is fitted if its score test, with its log odds, promises this much.
@@ -75,7 +76,7 @@ def _has_sd_at_every_prediction(error: ResidualError) -> bool:
 
 
 def choose(
-    accuracy: Accuracy,
+    subjects: Subjects,
     population: Normals,
     transformed: Floats,
     model: Model,
@@ -85,11 +86,11 @@ def choose(
 ) -> Choice | None:
     """The residual error and the variation for a study, or None if the model is best left with its own error and none.
 
-    `accuracy` has the data with no variation. `model` has the fixed effects and the residual error that go with the one
-    normal of the `population`, and `transformed` has each subject's posterior mean. `day` is the length of one.
+    The `subjects` have no variation. `model` has the fixed effects and the residual error that go with the one normal
+    of the `population`, and `transformed` has each subject's posterior mean. `day` is the length of one.
     The SD `may_be_from_observation` if the fit had it so. `residual_error` is that of a `SmoothRequest`.
     """
-    data = accuracy.system.data
+    data = subjects.data
     stated = model.variation
     kinds = _kinds_to_choose(model, data, day)
     quantities = [name for name in quantities_that_can_vary(model) if name not in _fixed_effect_names(model)]
@@ -102,7 +103,7 @@ def choose(
     if not (stated.terms or candidates or chooses_error or residual_error in ERROR_SHAPES):
         return None
 
-    search = _Search(accuracy, model, candidates, day, population, transformed)
+    search = _Search(subjects, model, candidates, day, population, transformed)
     if residual_error in ERROR_SHAPES:
         search.impose_error(residual_error)
     if chooses_error:
@@ -115,14 +116,16 @@ def choose(
 
 
 def fit_as_estimated(
-    accuracy: Accuracy, model: Model, variation: Variation, population: Normals, transformed: Floats
+    subjects: Subjects, model: Model, population: Normals, transformed: Floats
 ) -> tuple[LinearFitter, LinearFit]:
     """The linear model of a study whose residual error and variation are not in question, and its fit.
 
-    `accuracy` has the data with no variation, and `transformed` has each subject's posterior mean.
+    `transformed` has each subject's posterior mean.
     """
-    periods = [periods_for_posterior(subject, variation) for subject in accuracy.system.data.subjects]
-    study = LinearStudy(Accuracy(accuracy.system.data, model, accuracy.solver), variation.quantities, periods)
+    variation = subjects.variation
+    periods = [periods_for_posterior(subject, variation) for subject in subjects.data.subjects]
+    accuracy = Accuracy(subjects.data, model, subjects.accuracy.solver)
+    study = LinearStudy(accuracy, variation.quantities, periods, len(subjects.solvers))
     fitter = LinearFitter(study, population)
     hypothesis = replace(Hypothesis.as_stated(model.error), terms=variation.terms)
     return fitter, fitter.fit(fitter.first_state(hypothesis, transformed), hypothesis)
@@ -164,7 +167,7 @@ class _Search:
 
     def __init__(
         self,
-        accuracy: Accuracy,
+        subjects: Subjects,
         model: Model,
         candidates: list[Term],
         day: float,
@@ -174,7 +177,7 @@ class _Search:
         self._model = model
         self._candidates = candidates
         self._day = day
-        self._later_visits = later_visits(accuracy.system.data, model.variation.visit_column)
+        self._later_visits = later_visits(subjects.data, model.variation.visit_column)
         stated = Hypothesis.as_stated(model.error)
         for term in model.variation.terms:
             stated = stated.with_term(term, day)
@@ -184,8 +187,8 @@ class _Search:
         for term in candidates:
             everything = everything.with_term(term, day)
         variation = replace(model.variation, terms=everything.terms)
-        periods = [periods_for_posterior(subject, variation) for subject in accuracy.system.data.subjects]
-        self._study = LinearStudy(accuracy, variation.quantities, periods)
+        periods = [periods_for_posterior(subject, variation) for subject in subjects.data.subjects]
+        self._study = LinearStudy(subjects.accuracy, variation.quantities, periods, len(subjects.solvers))
         self._fitter = LinearFitter(self._study, population)
 
         self._best = self._fitter.fit(self._fitter.first_state(stated, transformed), stated)

@@ -8,7 +8,7 @@ import pytest
 
 import npsa
 from npsa.analyses.comparison.differences import model_features
-from npsa.engine import resampling
+from npsa.engine import refits
 from npsa.inputs.smooth_request import AS_FITTED, SmoothRequest
 from npsa.populations.smooth import kept_smooth_fit, request_in_force
 from npsa.results.checks import kept_checks
@@ -53,7 +53,7 @@ def asked_of_a_fold(run, monkeypatch):
     def estimate(subjects, start, options, *_, **__):
         raise EstimateReachedError(SmoothRequest(subjects.model.variation, options.residual_error))
 
-    monkeypatch.setattr(resampling, "estimate", estimate)
+    monkeypatch.setattr(refits, "estimate", estimate)
     with pytest.raises(EstimateReachedError) as reached:
         npsa.compare(run, run, folds=2, threads=1)
     return reached.value.args[0]
