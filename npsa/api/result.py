@@ -174,6 +174,8 @@ class Result(Run):
         return run_fragment(self)
 
     def __repr__(self) -> str:
+        if not has_support_points(self):
+            return f"<Result {self.method}: log-likelihood {self.log_likelihood:.2f}, {self.stop_reason}>"
         return (
             f"<Result {self.method}: log-likelihood {self.log_likelihood:.4f}, bound {self.d_bound:.4f}, "
             f"{len(self.theta)} support points, {self.stop_reason}>"

@@ -23,9 +23,9 @@ from npsa.api.support_points import marked_as_from_structures
 from npsa.api.tables import tables
 from npsa.engine.progress import ProgressCallback
 from npsa.likelihood.ranks import world
-from npsa.results.comparison import ComparedRuns, Decision, ModelFeatures, SearchRecord
+from npsa.results.comparison import WITH_COVARIATES, ComparedRuns, Decision, ModelFeatures, SearchRecord
 from npsa.results.comparison_folder import COVARIATES, TABLES, ComparisonFolder
-from npsa.results.run import is_implausible
+from npsa.results.run import is_implausible, was_cut_short
 from npsa.results.smooth import kept_smooth
 from pkmodels.errors import InputError
 from pkmodels.model import Model
@@ -120,6 +120,9 @@ class StructureSearch:
             self._held_out[name] = self._scores(name, result)
         elif not self._held_out:
             raise TimeoutError(f"`max_time` was too short for the fit of {name}, so no structure can be ranked.")
+        else:
+            text = f"`max_time` was too short for the fit of {name}, so it was not ranked, and might have been chosen."
+            self._warnings.append(Note(text, Kind.COMPARISON))
 
     def _scores(self, name: str, result: Result) -> pd.Series:
         """Each subject's log-likelihood when left out, by ID."""
@@ -173,8 +176,8 @@ def carried_through_covariates(compared: Comparison, settings: FitSettings) -> C
     else:
         analyses[COVARIATES] = found
         if found.table["selected"].any():
-            model = parse_model_text(found.files["model.txt"], f"{compared.chosen} with covariates")
-            final = settings.fitted(model.source, model, "smooth")
-    if final.stop_reason != "interrupted":
+            model = parse_model_text(found.files["model.txt"], final.settings["model"] + WITH_COVARIATES)
+            final = settings.fitted(f"{compared.chosen}{WITH_COVARIATES}", model, "smooth")
+    if not was_cut_short(final):
         analyses[TABLES] = tables(final, **options)
     return replace(compared, _search=search, final=final, analyses=analyses)

@@ -68,7 +68,7 @@ def structures(
         How many threads to use; by default all cores, or under MPI this rank's share of them.
     max_time : float, optional
         The seconds after which each fit stops and keeps what it has. A candidate that was stopped is not
-        ranked, and if it is the first, the call raises TimeoutError.
+        ranked, and if it is the first, the call raises TimeoutError. Nothing follows a full fit that was stopped.
     cancel : threading.Event, optional
         Set it from another thread to stop as at Ctrl-C. Where there is nothing to keep, the call raises
         `concurrent.futures.CancelledError`.
@@ -101,6 +101,7 @@ def structures(
     from npsa.inputs.sources import as_data
     from npsa.likelihood.ranks import world
     from npsa.results.comparison_folder import COVARIATES, TABLES
+    from npsa.results.run import was_cut_short
     from pkmodels.error_model import require_sd_source
 
     require_bolus(bolus)
@@ -121,7 +122,7 @@ def structures(
         compared = StructureSearch(settings, assay, folds, place).run(bolus)
         chosen_run = compared.final
         try:
-            if find_covariates and chosen_run is not None and chosen_run.stop_reason != "interrupted":
+            if find_covariates and chosen_run is not None and not was_cut_short(chosen_run):
                 compared = carried_through_covariates(compared, settings)
         except (KeyboardInterrupt, CancelledError):
             # The choice of structure is whole, and is worth keeping unless it would replace a finished search.

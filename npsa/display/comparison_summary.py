@@ -66,6 +66,9 @@ def choice(compared: ComparedRuns) -> str:
             "warnings, check the data, and write a model of your own."
         )
     best = compared.contenders[0]
+    if len(compared.contenders) == 1:
+        reason = "was ranked" if len(compared.held_out) == 1 else "passes the check of sense"
+        return f"{best} is chosen, since no other model {reason}."
     verdicts = compared.table["cv_verdict"]
     opening = f"{best} predicts held-out subjects"
     if (verdicts == "implausible").any():

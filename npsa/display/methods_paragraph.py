@@ -13,9 +13,12 @@ from npsa.analyses.publication.paper_tables import Publication
 from npsa.display.text import significant
 from npsa.display.within_subjects import KIND_WORDS
 from npsa.results.checks import kept_checks
+from npsa.results.comparison import WITH_COVARIATES
 from npsa.results.error_words import family_words
 from npsa.results.run import Run, has_support_points
 from pkmodels.error_model import ErrorModel, ErrorScale, OutputAssay
+from pkmodels.library import COMPARTMENT_MODELS
+from pkmodels.model import Model
 from pkmodels.subjects import Assay, Data
 
 _REFERENCES = {
@@ -74,24 +77,39 @@ def _joined(words: list[str]) -> str:
     return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
 
 
+def _structure(model: Model) -> str:
+    """The structural model in words. Of differential equations, those are known only for the library's models."""
+    counts = ("one", "two", "three")
+    system = model.compartments
+    of_library = COMPARTMENT_MODELS.get(model.source.removesuffix(WITH_COVARIATES))
+    features = []
+    if model.duration:
+        features.append("zero-order absorption")
+    if system:
+        structure = f"a linear {counts[len(system.exchange)]}-compartment model"
+        if system.ka is not None:
+            features.append("first-order absorption")
+    elif of_library:
+        structure = f"a {counts[len(of_library.structure.exchange)]}-compartment model"
+        if of_library.transit_compartments:
+            features.append(f"{of_library.transit_compartments} transit compartments")
+        if of_library.structure.depot:
+            features.append("first-order absorption")
+        if of_library.is_saturable:
+            features.append("Michaelis-Menten elimination")
+    else:
+        structure = "explicit formulae" if model.explicit else "differential equations"
+    if model.lag:
+        features.append("a lag time")
+    return f"{structure} with {_joined(features)}" if features else structure
+
+
 def _model(found: Publication) -> Iterator[str]:
     run = found.run
     model = found.model
     measured = run.pred.dropna(subset="obs")
-    system = model.compartments
-    structure = "explicit formulae" if model.explicit else "differential equations"
-    if system:
-        structure = f"a linear {('one', 'two', 'three')[len(system.exchange)]}-compartment model"
-    parts = {
-        "zero-order absorption": model.duration,
-        "first-order absorption": system and system.ka is not None,
-        "a lag time": model.lag,
-    }
-    extras = [words for words, holds in parts.items() if holds]
-    yield (
-        f"{len(measured)} observations from {measured['id'].nunique()} subjects were described by {structure}"
-        f"{f' with {_joined(extras)}' if extras else ''}."
-    )
+    subject_count = measured["id"].nunique()
+    yield f"{len(measured)} observations from {subject_count} subjects were described by {_structure(model)}."
     ranges = [f"{each.name} ({each.lower:g} to {each.upper:g})" for each in model.parameters]
     yield f"The random parameters, with their ranges, were {_joined(ranges)}."
     if model.fixed_effects:

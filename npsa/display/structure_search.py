@@ -10,11 +10,12 @@ from npsa.display.analyses import Shown
 from npsa.display.comparison_summary import choice, comparison_table, footnote, shown_warnings
 from npsa.display.figures.comparison import comparison_figures
 from npsa.display.pages.page import Picture, Section, document
-from npsa.display.run_summary import facts, parameter_table
+from npsa.display.run_summary import facts, population_text, smooth_population_tables
 from npsa.display.text import Table, figure, paragraph, text_table, with_messages
 from npsa.results.comparison import ComparedRuns, Decision
 from npsa.results.comparison_folder import COVARIATES, TABLES
 from npsa.results.run import Run, is_sound
+from npsa.results.smooth import kept_smooth
 from pkmodels.notes import Kind, kind_of
 
 _DOUBTS_OF_THE_RANKING = (Kind.COMPARISON, Kind.NOT_CONVERGED, Kind.SOLVER)
@@ -32,7 +33,8 @@ def summarise_search(compared: ComparedRuns, final: Run | None, analyses: Mappin
     if TABLES in analyses:
         parts.append(analyses[TABLES].text)
     elif final is not None:
-        parts.append(f"The smooth population of {compared.chosen}:\n{text_table(*parameter_table(final))}")
+        parts.append(f"The full fit of {compared.chosen}:")
+        parts.append(population_text(final, kept_smooth(final)))
     return with_messages(parts, _messages(compared, final, analyses))
 
 
@@ -49,9 +51,9 @@ def search_page(compared: ComparedRuns, final: Run | None, analyses: Mapping[str
     if final is not None and TABLES in analyses:
         sections.append(Section("Final model", facts=facts(final), text=analyses[TABLES].text))
     elif final is not None:
-        sections.append(Section("Final model", facts=facts(final), tables=[parameter_table(final)]))
+        sections.append(Section("Final model", facts=facts(final), tables=_estimates(final)))
     for name in compared.table["run"]:
-        sections.append(Section(f"Run {name}", tables=[parameter_table(compared.runs[name])]))
+        sections.append(Section(f"Run {name}", tables=_estimates(compared.runs[name])))
     return document("npsa: the choice of a model", sections)
 
 
@@ -65,6 +67,12 @@ def search_verdict(compared: ComparedRuns, final: Run | None, analyses: Mapping[
     tables = [comparison_table(compared)]
     warnings = _messages(compared, final, analyses)
     return Section("Verdict", words, sound, footnote(compared), tables=tables, warnings=warnings)
+
+
+def _estimates(run: Run) -> list[Table]:
+    smooth = kept_smooth(run)
+    assert smooth is not None, "every run of a search has its smooth population"
+    return smooth_population_tables(smooth)
 
 
 def _decisions(compared: ComparedRuns) -> tuple[Decision, ...]:

@@ -6,7 +6,7 @@ from typing import Any
 from npsa.display.text import Table, figure, sd_sentence, significant
 from npsa.inputs.smooth_request import LEAST_SUBJECTS
 from npsa.results.error_words import error_description, proportional_cv
-from npsa.results.run import Run, has_support_points
+from npsa.results.run import Run, has_support_points, is_rough_start
 from npsa.results.smooth import LIKELY_A_BLUNDER, Smooth
 from pkmodels.notes import Kind, Note
 
@@ -22,6 +22,8 @@ def findings(run: Run, smooth: Smooth) -> str:
     """A sentence on the variation and the residual error, and one on the held-out log-likelihood that they gained."""
     if smooth.error is None:
         return _NOT_LOOKED_FOR
+    if is_rough_start(run):
+        return "The fit was stopped before it had chosen a residual error or any variation within subjects."
     found = f"{_variation_words(run, smooth)}; the residual error is {error_description(smooth.error)}."
     return f"{found} {_gain_sentence(smooth)}"
 

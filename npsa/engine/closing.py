@@ -11,7 +11,7 @@ from functools import partial
 
 import numpy as np
 
-from npsa.engine.problems import FitDescription, Problem
+from npsa.engine.problems import FitDescription, PKProblem, Problem
 from npsa.engine.progress import Progress
 from npsa.engine.search import Search
 from npsa.engine.stopping import Stopper
@@ -163,11 +163,12 @@ class Closing:
             names = ", ".join(np.array(likelihood.beta.names)[unmoved])
             notes = [*notes, f"The fit was stopped before it had moved {names} from the starting value."]
         evaluations, failures, _ = (self._search.counts + self._problem.check_counts).tolist()
+        model = self._problem.model if isinstance(self._problem, PKProblem) else None
         warnings = [
             *noted(Kind.NOT_CONVERGED, [*self._notes, *notes]),
             *solver_warnings(likelihood, evaluations, failures, disagreement),
             *described.warnings,
             *map(edge_warning, self._pressed_edges),
-            *shared_unknown_warnings(likelihood, mixture.beta),
+            *shared_unknown_warnings(likelihood, mixture.beta, model),
         ]
         return Outcome(mixture, reason, bound, disagreement, described, warnings, self._guessed)

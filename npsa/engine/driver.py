@@ -31,7 +31,7 @@ from npsa.engine.smooth_closing import smooth_result
 from npsa.engine.smooth_methods import SmoothMethod
 from npsa.engine.smooth_search import SmoothSearch, sampling_server
 from npsa.engine.stopping import Stopper, raise_if_cancelled
-from npsa.fitters.method import Fitter, StopReason
+from npsa.fitters.method import CUT_SHORT, Fitter, StopReason
 from npsa.fitters.numerics.groups import compile_climbs
 from npsa.fitters.numerics.mixture import Mixture
 from npsa.inputs.known_units import with_units_of
@@ -57,7 +57,6 @@ from pkmodels.solvers.halt import Halted
 from pkmodels.solvers.sundials import load_sundials
 
 _PACKAGES = ("npsa", "numpy", "scipy", "pandas", "numba", "llvmlite", "scikit-sundae")
-_CUT_SHORT = (StopReason.MAX_TIME, StopReason.INTERRUPTED)
 _RANKS_LAG = 0.25  # seconds by which the other ranks' time limit follows rank 0's, so that rank 0 decides
 
 
@@ -175,7 +174,7 @@ class _Driver:
         if self.options.resume and (out / checkpoint.NAME).exists():
             resumed = checkpoint.load(out, self.identity, self.plan.fitter.state_type)
         elif self.options.resume and holds_run(out) and self._is_same_run(earlier := read_run(out)):
-            if earlier.stop_reason not in _CUT_SHORT:
+            if earlier.stop_reason not in CUT_SHORT:
                 return earlier
             self._may_replace = True
         elif (out / checkpoint.NAME).exists() and not self.options.force:
@@ -189,7 +188,7 @@ class _Driver:
         result = self._fitted(resumed)
         self.progress.stage("Writing")
         self._write(result, out)
-        if result.stop_reason not in _CUT_SHORT:
+        if result.stop_reason not in CUT_SHORT:
             remove(out / checkpoint.NAME)
         if self.options.write_report:
             self.stopper.attempt(partial(smooth_for_report, result, self.progress.stage, self.threads))
@@ -199,7 +198,7 @@ class _Driver:
             warnings.warn(Note(text, Kind.SAVING), stacklevel=2)
         ctrl_c_unheard = self.stopper.received is not None and result.stop_reason != StopReason.INTERRUPTED
         if self.stopper.received == signal.SIGTERM or ctrl_c_unheard:
-            resumable = result.stop_reason in _CUT_SHORT and self.plan.fitter.fits
+            resumable = result.stop_reason in CUT_SHORT and self.plan.fitter.fits
             self.stopper.leave(f"The run is saved in {out}{'; `resume=True` goes on from there' if resumable else ''}.")
         return result
 
@@ -256,7 +255,7 @@ class _Driver:
 
     def _checked(self, result: Run) -> Run:
         """The run with the warnings of the closing checks."""
-        if self.options.closing_checks is None or result.stop_reason in _CUT_SHORT:
+        if self.options.closing_checks is None or result.stop_reason in CUT_SHORT:
             return result
         return replace(result, warnings=[*result.warnings, *self.options.closing_checks(result)])
 
@@ -301,7 +300,7 @@ class _Driver:
         if outcome.guessed and stopper.received is not None and self.options.out and holds_run(self.options.out):
             # Someone who stops a forced fit at once has usually seen that it is about to replace a good run.
             stopper.leave(f"The fit had no distribution yet, so the earlier run in {self.options.out} was kept.")
-        if ended and outcome.reason in _CUT_SHORT:
+        if ended and outcome.reason in CUT_SHORT:
             self._save_checkpoint(search.reached)
         self.progress.cycle(self._last_cycle(search, outcome), is_last=True)
         return self._assembled(search, outcome)

@@ -14,7 +14,7 @@ import numpy as np
 from npsa.engine.progress import Progress
 from npsa.engine.search import fit_mixture
 from npsa.engine.smooth_methods import shape_of
-from npsa.engine.smooth_summaries import Summaries, summaries_of
+from npsa.engine.smooth_summaries import Summaries, name_of_error, summaries_of
 from npsa.fitters.method import Fitter
 from npsa.fitters.numerics.mixture import Mixture
 from npsa.fitters.registry import REFITTERS
@@ -215,6 +215,10 @@ def summaries_of_points(likelihood: PKLikelihood, points: Floats, weights: Float
     for name, of_parameter in zip(likelihood.theta.names, moments(points, weights), strict=True):
         for statistic, value in zip(MOMENTS, of_parameter, strict=True):
             summaries[name, statistic] = value
-    for name, value in zip(likelihood.beta.names, beta, strict=True):
+    effects = likelihood.beta.names[: likelihood.fixed_effects]
+    errors = [
+        name_of_error(name, [*likelihood.theta.names, *effects]) for name in likelihood.beta.names[len(effects) :]
+    ]
+    for name, value in zip([*effects, *errors], beta, strict=True):
         summaries[name, "value"] = value
     return summaries

@@ -13,7 +13,7 @@ import pandas as pd
 
 from npsa.engine.problems import PKProblem
 from npsa.engine.smooth_search import SmoothOutcome
-from npsa.fitters.method import StopReason
+from npsa.fitters.method import CUT_SHORT, StopReason
 from npsa.likelihood.accuracy import Accuracy
 from npsa.likelihood.pk import PKLikelihood
 from npsa.likelihood.predictions import for_each_subject, observation_rows, with_fixed_effects
@@ -73,7 +73,7 @@ def smooth_result(problem: PKProblem, outcome: SmoothOutcome, seed: int, threads
     pred = _pred_table(problem, estimate, predictions)
 
     reason = outcome.reason
-    was_stopped = reason in (StopReason.MAX_TIME, StopReason.INTERRUPTED)
+    was_stopped = reason in CUT_SHORT
     disagreement = None
     if not accuracy.exact and not was_stopped:
         disagreement = _disagreement_with_cvode(accuracy, likelihood, points_by_subject, threads)
@@ -89,7 +89,7 @@ def smooth_result(problem: PKProblem, outcome: SmoothOutcome, seed: int, threads
         *unused_parameters(problem.model),
     ]
     if was_stopped:
-        record = replace(record, warnings=[Note(_STOPPED, Kind.NOT_CONVERGED)])
+        record = replace(record, sought=[], warnings=[Note(_STOPPED, Kind.NOT_CONVERGED)])
         if reason == StopReason.MAX_TIME and outcome.was_in_last_step:
             warnings.append(Note(_STOPPED_IN_LAST_STEP, Kind.NOT_CONVERGED))
     else:

@@ -1,5 +1,6 @@
 """The numbers of a smooth population that a bootstrap gives intervals for."""
 
+from collections.abc import Collection
 from itertools import combinations
 
 import numpy as np
@@ -16,6 +17,11 @@ Summaries = dict[tuple[str, str], float]
 _DRAWS = 20_000
 
 
+def name_of_error(name: str, names_in_the_model: Collection[str]) -> str:
+    """What a bootstrap calls a gamma or lambda of the residual error. A Hill exponent may well be called gamma too."""
+    return f"{name} of the residual error" if name in names_in_the_model else name
+
+
 def summaries_of(population: Normals, model: Model, variation: Variation, with_blunders: bool) -> Summaries:
     """Each parameter's statistics, and the value of each other thing that goes with the population."""
     points = draw_parameters(population, Scale(model.parameters), _DRAWS, np.random.default_rng(0))
@@ -28,7 +34,7 @@ def summaries_of(population: Normals, model: Model, variation: Variation, with_b
     for effect in model.fixed_effects:
         summaries[effect.name, "value"] = effect.start
     for name, value in model.error.unknowns.items():
-        summaries[name, "value"] = value
+        summaries[name_of_error(name, [each.name for each in model.unknowns]), "value"] = value
     if with_blunders:
         summaries["blunder_share", "value"] = model.error.blunder_share
         summaries["blunder_sd", "value"] = model.error.blunder_sd

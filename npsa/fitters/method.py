@@ -24,6 +24,10 @@ class StopReason(StrEnum):
     NOT_FITTED = "not_fitted"
 
 
+CUT_SHORT = (StopReason.MAX_TIME, StopReason.INTERRUPTED)
+"""The reasons after which a fit can be resumed."""
+
+
 @dataclass(frozen=True, kw_only=True)
 class State:
     """All that a method carries from one step to the next. `bound` is set by a method that estimates it.

@@ -22,7 +22,7 @@ from npsa.populations.population import Population
 from npsa.populations.run_origin import population_of
 from npsa.results.digests import digests_of
 from npsa.results.folder import read_run
-from npsa.results.run import Run, has_support_points
+from npsa.results.run import Run, has_support_points, was_cut_short
 from npsa.results.tables import covs_table
 from pkmodels.errors import InputError
 from pkmodels.notes import Kind, Level, Note
@@ -134,7 +134,7 @@ def _difference_in_the_numbers(population: Population) -> str | None:
     """Words for how the inputs' log-likelihood, ranges or covariates differ from the run's, if they do."""
     run = population.run
     log_likelihood = _log_likelihood(population)
-    was_stopped = run.stop_reason in ("max_time", "interrupted")
+    was_stopped = was_cut_short(run)
     tolerance = _TOLERANCE_IF_STOPPED if was_stopped else _TOLERANCE
     # The fit's own solvers may have differed by this much in the log-likelihood.
     tolerance += run.solver_disagreement or 0

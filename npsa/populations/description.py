@@ -274,7 +274,7 @@ def _warnings(estimate: SmoothEstimate, subjects: Subjects, transformed: Floats)
         warnings.append(Note(text, Kind.SAMPLING))
     warnings += _hard_to_sample_warnings(estimate, subjects)
     warnings += _edge_warnings(subjects, transformed, undetermined)
-    warnings += estimated_effect_warnings(estimate.model.fixed_effects, subjects.model.fixed_effects)
+    warnings += estimated_effect_warnings(estimate.model.fixed_effects, subjects.model)
     return warnings
 
 

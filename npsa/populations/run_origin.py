@@ -31,7 +31,7 @@ from npsa.populations.scale import Scale
 from npsa.results.destination import holds_run
 from npsa.results.error_unknowns import unknowns_by_name
 from npsa.results.folder import read_run
-from npsa.results.run import Run, has_support_points
+from npsa.results.run import Run, has_support_points, is_rough_start
 from npsa.results.smooth import Smooth, kept_smooth
 from npsa.results.smooth_misfit import misfit_warnings
 from pkmodels.conventions import Conventions
@@ -172,7 +172,10 @@ class RunOrigin:
         """Warnings that the fit did not converge, or that an earlier release misread its data."""
         run = self.run
         warnings: list[str] = []
-        if not run.converged and run.stop_reason != "not_fitted":
+        if is_rough_start(run):
+            text = "The fit was stopped before it had found its population. Finish it first, with `resume=True`."
+            warnings.append(Note(text, Kind.NOT_CONVERGED, Level.STOP))
+        elif not run.converged and run.stop_reason != "not_fitted":
             # `d_bound` estimates the log-likelihood that is left to gain, and is infinite if there is no estimate.
             why = run.stop_reason
             if has_support_points(run):

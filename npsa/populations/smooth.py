@@ -33,7 +33,7 @@ from npsa.populations.subjects import Subjects
 from npsa.populations.uncertainty.intervals import uncertainty_record
 from npsa.populations.uncertainty.joint import uncertainty_of_kept_population
 from npsa.results.replacing import replace_smooth, require_replaceable
-from npsa.results.run import Run, has_support_points
+from npsa.results.run import Run, has_support_points, was_cut_short
 from npsa.results.smooth import Smooth, Uncertainty, keep_smooth, kept_smooth
 from pkmodels.errors import InputError
 from pkmodels.notes import Kind, Note, reworded
@@ -163,7 +163,7 @@ def _sense_warnings(support: Population, smooth_estimate: SmoothEstimate) -> lis
 def gets_smooth_population(run: Run) -> bool:
     """Whether the run's report estimates one unasked, which it does for a fit of a PK model that was not stopped."""
     # A run has no predictions if its likelihood was a Python function, and `evaluate` scores points that it is given.
-    return not (run.pred.empty or run.stop_reason in ("max_time", "interrupted") or run.method == "evaluate")
+    return not (run.pred.empty or was_cut_short(run) or run.method == "evaluate")
 
 
 def smooth_for_report(run: Run, tell: Tell = lambda _: None, threads: int | None = None) -> None:

@@ -13,6 +13,9 @@ from npsa.results.run import Run, has_support_points, is_implausible
 from npsa.results.statistics import weighted_correlation
 from pkmodels.notes import Kind, Note, kind_of, reworded
 
+WITH_COVARIATES = " with covariates"
+"""What a search for a structure adds to the name of a library model, once it has covariates."""
+
 _CLEAR = 2.0  # standard errors
 _LEAST_CLEAR = 4.0  # Under this difference its standard error cannot be trusted (Sivula and others, 2020).
 

@@ -13,7 +13,8 @@ from npsa.fitters.numerics.mixture import Mixture
 from npsa.likelihood.base import Likelihood
 from npsa.likelihood.box import Box, Range
 from pkmodels.arrays import Booleans, Floats
-from pkmodels.model import FixedEffect
+from pkmodels.expressions import Expr, constant, indices, rewrite, symbols
+from pkmodels.model import FixedEffect, Model
 from pkmodels.notes import Kind, Note
 
 MUCH_WEIGHT = 0.1
@@ -105,30 +106,45 @@ def _edges_reached(box: Box, values: Floats) -> list[Edge]:
     return [edge for edge, is_on in _on_edges(box, np.atleast_2d(values)).items() if is_on[0]]
 
 
-def shared_unknown_warnings(likelihood: Likelihood, beta: Floats) -> list[str]:
-    """Warnings for the fixed effects, gammas and lambdas of a fit of support points."""
+def shared_unknown_warnings(likelihood: Likelihood, beta: Floats, model: Model | None) -> list[str]:
+    """Warnings for the fixed effects, gammas and lambdas of a fit of support points. A custom one has no `model`."""
     count = likelihood.fixed_effects
     ranges = likelihood.beta.ranges
     return [
-        *_fixed_effect_warnings(Box(ranges[:count]), beta[:count], likelihood.beta_start[:count]),
+        *_fixed_effect_warnings(Box(ranges[:count]), beta[:count], likelihood.beta_start[:count], model),
         *_error_scale_warnings(Box(ranges[count:]), beta[count:]),
     ]
 
 
-def estimated_effect_warnings(estimated: Sequence[FixedEffect], as_started: Sequence[FixedEffect]) -> list[str]:
-    """Warnings for the fixed effects of a model, whose `start` is each one's value, beside those that it began with."""
+def estimated_effect_warnings(estimated: Sequence[FixedEffect], as_started: Model) -> list[str]:
+    """Warnings for some fixed effects, whose `start` is each one's value, beside the model that they began in."""
     box = Box([Range.natural(effect) for effect in estimated])
     values = np.array([effect.start for effect in estimated])
-    return _fixed_effect_warnings(box, values, np.array([effect.start for effect in as_started]))
+    return _fixed_effect_warnings(box, values, np.array([each.start for each in as_started.fixed_effects]), as_started)
 
 
-def _fixed_effect_warnings(box: Box, values: Floats, starts: Floats) -> list[str]:
+def _covariate_exponents(model: Model) -> set[str]:
+    """The fixed effects that stand only in factors such as `(WT/70)**b` and `EXP(b*SEX)`. Either sign suits those."""
+
+    def without_such_a_factor(node: Expr) -> Expr:
+        if node.op not in ("pow", "exp"):
+            return node
+        kinds = {symbol.op for symbol in symbols([node.args[0]])}
+        is_a_factor = kinds == ({"covariate"} if node.op == "pow" else {"covariate", "parameter"})
+        return constant(1) if is_a_factor else node
+
+    elsewhere = indices(rewrite(model.expressions, without_such_a_factor), "parameter")
+    return {unknown.name for column, unknown in enumerate(model.unknowns) if column not in elsewhere}
+
+
+def _fixed_effect_warnings(box: Box, values: Floats, starts: Floats, model: Model | None) -> list[str]:
     """At most one warning for each fixed effect. One that has changed its sign is not told to go further that way."""
     edges = {edge.name: edge for edge in _edges_reached(box, values)}
+    exponents = set() if model is None else _covariate_exponents(model)
     warnings: list[str] = []
     for name, value, start in zip(box.names, values, starts, strict=True):
         option = f"`ranges={{'{name}': (LOW, HIGH)}}`"
-        if value * start < 0:
+        if value * start < 0 and name not in exponents:
             text = (
                 f"An estimate of {name} has the other sign than its start. If that cannot be, as for a rate or a "
                 f"volume, rule it out with {option}."

@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from npsa.fitters.method import CUT_SHORT
 from npsa.fitters.numerics.d_function import BOUND
 from npsa.inputs.labels import Labels
 from npsa.results.statistics import shrinkage, weighted_correlation, weighted_mean, weighted_median, weighted_sd
@@ -105,6 +106,16 @@ class Run:
 def has_support_points(run: Run) -> bool:
     """Whether `theta` has support points. Otherwise it has draws from the smooth population, which is the result."""
     return run.method not in SMOOTH_METHODS
+
+
+def was_cut_short(run: Run) -> bool:
+    """Whether the fit ran out of time or was interrupted, and so can be resumed."""
+    return run.stop_reason in CUT_SHORT
+
+
+def is_rough_start(run: Run) -> bool:
+    """Whether the run is a smooth fit that was cut short. Its population may be little more than the ranges."""
+    return was_cut_short(run) and not has_support_points(run)
 
 
 def reading_options(run: Run) -> list[str]:

@@ -49,13 +49,21 @@ class EstimateInterval(NamedTuple):
     high: float
 
 
+class AddedUncertainty(NamedTuple):
+    """A mixture of normals of the changes of the mean and the fixed effects. The first axis runs over the normals."""
+
+    weights: Floats
+    means: Floats
+    covariances: Floats
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Uncertainty:
     """That of a smooth population's estimates. docs/reference/run-folder.md explains the fields."""
 
     intervals: pd.DataFrame
     changes: Floats
-    added_covariance: Floats
+    added: AddedUncertainty
     positive_effects: list[str]
 
     def of(self, kind: str, name: str) -> EstimateInterval:
@@ -152,16 +160,20 @@ def _uncertainty_record(uncertainty: Uncertainty) -> Record:
     return {
         "intervals": record_of(uncertainty.intervals),
         "changes": uncertainty.changes.tolist(),
-        "added_covariance": uncertainty.added_covariance.tolist(),
+        "added": {name: array.tolist() for name, array in uncertainty.added._asdict().items()},
         "positive_effects": uncertainty.positive_effects,
     }
 
 
 def _uncertainty(record: Record) -> Uncertainty:
+    added = record.get("added")
+    if added is None:  # The record has one normal, by its covariance alone.
+        covariance = record["added_covariance"]
+        added = {"weights": [1], "means": [[0] * len(covariance)], "covariances": [covariance]}
     return Uncertainty(
         intervals=table_of(**record["intervals"]),
         changes=np.array(record["changes"], float),
-        added_covariance=np.array(record["added_covariance"], float),
+        added=AddedUncertainty(**{name: np.array(values, float) for name, values in added.items()}),
         positive_effects=record["positive_effects"],
     )
 

@@ -17,9 +17,10 @@ from npsa.engine.resampling import Refitter
 from npsa.likelihood.ranks import Ranks
 from npsa.populations.population import Population
 from npsa.populations.smooth import smooth_fit, uncertainty_of
-from npsa.results.run import Run
+from npsa.results.run import Run, is_rough_start
 from npsa.results.smooth import Smooth
 from pkmodels.error_model import ErrorModel
+from pkmodels.errors import InputError
 from pkmodels.model import Model
 from pkmodels.notes import Kind, Note
 from pkmodels.subjects import Data
@@ -53,6 +54,8 @@ class Publication:
 def publication(support: Population, bootstrap: int, seed: int, threads: int, progress: Progress) -> Publication:
     """The tables of a run that is given under its `support` points. Its smooth population is estimated if need be."""
     run = support.run
+    if is_rough_start(run):
+        raise InputError("the fit was stopped before it had any estimates. Finish it first, with `resume=True`.")
     fit = smooth_fit(support, progress.stage, threads)
     warnings: list[str] = []
     by_bootstrap = None

@@ -20,6 +20,7 @@ import pandas as pd
 from io_pmetrics.models.reader import constants_of
 from io_pmetrics.models.writer import model_text
 from npsa.analyses.publication.derived import DerivedQuantities
+from npsa.engine.smooth_summaries import name_of_error
 from npsa.populations.population import Population
 from npsa.populations.scale import Scale
 from npsa.populations.smooth import SmoothFit
@@ -250,7 +251,7 @@ def _error_rows(population: Population, uncertainty: Uncertainty) -> Iterator[Ro
             "kind": "error",
             "unit": unit,
             "median": factor * value,
-            "bootstrap_name": unknown,
+            "bootstrap_name": name_of_error(unknown, [each.name for each in population.model.unknowns]),
             **interval,
         }
 

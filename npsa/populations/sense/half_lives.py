@@ -87,5 +87,6 @@ def _warning(individuals: Individuals, output: int, too_long: dict[int, float], 
         f"The fitted half-life{of_output} is far beyond the sampling in subject "
         f"{listing(map(individuals.id_of, too_long))}: their median is {individuals.time_text(median)}, and no subject "
         f"was followed for over {individuals.time_text(follow_up)}. The data cannot show so slow a phase, so clearance "
-        "and accumulation cannot be trusted. Fit fewer compartments, or narrow the ranges that allow that phase."
+        "and accumulation cannot be trusted. Fit fewer compartments, or narrow the ranges that allow that phase, even "
+        "if the fit presses on them."
     )

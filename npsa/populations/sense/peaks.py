@@ -135,5 +135,6 @@ def _warning(individuals: Individuals, output: int, peaks: list[_Peak], highest:
     return (
         f"The fitted peak{of_output} is far above the study's highest level, {number_text(highest)}, in subject "
         f"{listing(named)}. No sample shows that spike, so the peak and the AUC cannot be trusted. "
-        "Narrow the ranges of the volume, the absorption rate and any lag, or fit a simpler model."
+        "Fit a simpler model, or narrow the ranges of the volume, the absorption rate and any lag, even if the fit "
+        "presses on them."
     )

@@ -15,8 +15,9 @@ from npsa.likelihood.predictions import for_each_subject, with_fixed_effects
 from npsa.populations.normals import Normals
 from npsa.populations.scale import Scale
 from npsa.populations.subjects import Subjects
+from npsa.populations.uncertainty.ridges import RidgeFinder
+from npsa.populations.uncertainty.typical_levels import TypicalLevels
 from npsa.populations.within.linear_fit import LinearFit, LinearFitter
-from npsa.populations.within.linear_likelihood import covariance_in_periods
 from pkmodels.arrays import Floats
 from pkmodels.model import FixedEffect, Model, Parameter
 from pkmodels.variation import Variation
@@ -33,13 +34,14 @@ class StudyInformation:
     """The covariances of the estimates of the location and of the variances.
 
     `effects` has the range of each fixed effect as a `Scale` is to take it. `effect_errors` are their standard errors
-    in their own units, if none had to be positive.
+    in their own units, if none had to be positive. The `ridge_finder` goes beyond the linear model.
     """
 
     location_covariance: Floats
     variance_covariance: Floats
     effects: list[Parameter]
     effect_errors: Floats
+    ridge_finder: RidgeFinder
 
 
 def study_information(
@@ -50,7 +52,8 @@ def study_information(
     `fit` is that of the same residual error and terms in the linear model.
     """
     size = population.size
-    information = _information_from_the_design(model, variation, population, fitter, fit)
+    typical = TypicalLevels(model, variation, population, fitter, fit)
+    information = typical.at_estimate.slopes.T @ typical.at_estimate.slopes
     information[:size, :size] += np.diag(subjects.scale.expected_sds**-2)
 
     widths = np.array([effect.upper - effect.lower for effect in model.fixed_effects])
@@ -71,35 +74,21 @@ def study_information(
         variance_covariance=_variance_covariance(fit, size),
         effects=effects,
         effect_errors=effect_errors,
+        ridge_finder=_ridge_finder(typical, model, population, effects),
     )
 
 
-def _information_from_the_design(
-    model: Model, variation: Variation, population: Normals, fitter: LinearFitter, fit: LinearFit
-) -> Floats:
-    """The Fisher information about the mean, and about the fixed effects in their own units.
-
-    Every subject is made linear about the mean. About their own estimates, subjects with one trough each would seem to
-    tell clearance from volume, though the differences between them only show the between-subject variability.
-    """
-    study = fitter.study
-    mean, covariance = population.moments()
-    effects = np.array([effect.start for effect in model.fixed_effects])
-    centres = study.centres_at(np.tile(mean, (len(study.data.subjects), 1)))
-    count = len(mean) + len(effects)
-    information = np.zeros((count, count))
-    for batch, centre in zip(study.batches, centres, strict=True):
-        linear = study.linearised(batch, centre, effects, variation.quantities)
-        covariances = linear.parameter_slopes @ covariance @ linear.parameter_slopes.transpose(0, 2, 1)
-        for term in variation.terms:
-            path_slopes = linear.path_slopes[term.quantity]
-            covariances += path_slopes @ covariance_in_periods(term, batch.periods) @ path_slopes.transpose(0, 2, 1)
-        # The sites allow for censoring, blunders and heavy tails.
-        site_variances = batch.gathered(fit.state.sites.variances, filling=1.0)
-        covariances += site_variances[:, :, None] * np.eye(site_variances.shape[1])
-        slopes = np.concatenate([linear.parameter_slopes, linear.effect_slopes / study.effect_units], axis=2)
-        information += np.tensordot(slopes, np.linalg.solve(covariances, slopes), axes=([0, 1], [0, 1]))
-    return information
+def _ridge_finder(typical: TypicalLevels, model: Model, population: Normals, effects: list[Parameter]) -> RidgeFinder:
+    """The prior of each fixed effect is centred on its estimate, since that was made with no prior."""
+    size = population.size
+    mean, _ = population.moments()
+    scale = Scale([*model.parameters, *effects])
+    estimate = scale.transformed(np.append(scale.upper[:size], [effect.start for effect in model.fixed_effects]))
+    estimate[:size] = mean
+    prior_sds = np.append(scale.expected_sds[:size], [_prior_sd(effect) for effect in effects])
+    pull = (scale.expected_means - estimate) / prior_sds**2
+    pull[size:] = 0
+    return RidgeFinder(typical, scale, size, estimate, prior_sds, pull)
 
 
 def _variance_covariance(fit: LinearFit, size: int) -> Floats:

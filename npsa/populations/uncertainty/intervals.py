@@ -65,7 +65,7 @@ def uncertainty_record(
     return Uncertainty(
         intervals=pd.DataFrame(rows, columns=INTERVAL_COLUMNS),
         changes=np.hstack([median_changes, plausible.effect_changes]).round(_DECIMALS_KEPT),
-        added_covariance=plausible.added_covariance,
+        added=plausible.added,
         positive_effects=[effect.name for effect in joint.information.effects if effect.lower >= 0],
     )
 

@@ -18,7 +18,7 @@ from npsa.results.smooth import Uncertainty
 from pkmodels.error_model import ErrorModel
 from pkmodels.model import Model, Parameter
 
-_LEAST_EFFECT_VARIANCE = 1e-10  # This keeps the covariance positive definite.
+_LEAST_VARIANCE = 1e-10  # Of a fixed effect. This keeps the covariance positive definite.
 # An error that is known worse than this is too small to matter beside its other part, and must not be blown up.
 _LARGEST_RELATIVE_ERROR = 0.4
 
@@ -34,10 +34,14 @@ def with_uncertainty(population: Population, mixture: NormalMixture, uncertainty
     estimates = np.array([effect.start for effect in model.fixed_effects])
     effect_means = scale.transformed(np.append(scale.upper[:size], estimates))[size:]
     means = np.hstack([normals.means, np.tile(effect_means, (len(normals.means), 1))])
-    covariances = np.tile(uncertainty.added_covariance, (len(means), 1, 1))
-    covariances[:, :size, :size] += normals.covariances
-    covariances[:, size:, size:] += _LEAST_EFFECT_VARIANCE * np.eye(len(effects))
-    widened = Normals(normals.shares, means, covariances)
+    covariances = np.tile(_LEAST_VARIANCE * np.eye(len(scale.upper)), (len(means), 1, 1))
+    covariances[:, :size, :size] = normals.covariances
+    added = uncertainty.added
+    parts = [
+        Normals(normals.shares, means + added_mean, covariances + added_covariance)
+        for added_mean, added_covariance in zip(added.means, added.covariances, strict=True)
+    ]
+    widened = Normals.blend(parts, added.weights.tolist())
 
     points = draw_parameters(widened, scale, len(mixture.points), np.random.default_rng(population.origin.seed))
     return replace(

@@ -1,7 +1,7 @@
 """Populations and fixed effects that are plausible together: draws from their joint posterior.
 
 The Gibbs sampler's populations follow the exact likelihood, but at one beta and with the weak directions held. Each is
-therefore moved and stretched by normal noise that supplies what it lacks. `information.py` defines the *location* and
+therefore moved and stretched by noise that supplies what it lacks. `information.py` defines the *location* and
 the *variances*, and gives their covariances.
 """
 
@@ -11,13 +11,16 @@ import numpy as np
 from scipy.special import ndtr, stdtrit
 
 from npsa.populations.candidates import CandidateMixture, sampled_population, weights_of
-from npsa.populations.normals import WIDTHS, Normals, systematic_resample
+from npsa.populations.normals import WIDTHS, Normals, fit_normals, systematic_resample
 from npsa.populations.uncertainty.information import StudyInformation
 from npsa.populations.weak_directions import WeakDirections
+from npsa.results.smooth import AddedUncertainty
 from npsa.results.statistics import Z_95
 from pkmodels.arrays import Floats
 
 _COUNT = 400
+_LONGEST_STRAIGHT_AXIS = 0.15  # A standard error of transformed values, over which the model is taken to be linear.
+_COMPONENTS_ALONG_RIDGES = 5
 _BISECTIONS = 14
 _LEAST_DEGREES_OF_FREEDOM = 4
 
@@ -27,14 +30,14 @@ class PlausibleValues:
     """The first axis of the first three runs over the draws. All are of transformed values.
 
     `medians` and `covariances` are those of each population. `effect_changes` are the changes from the estimates of
-    the fixed effects. `added_covariance` is that of the noise in the location, which the estimated population does not
+    the fixed effects. `added` is the distribution of the noise in the location, which the estimated population does not
     include.
     """
 
     medians: Floats
     covariances: Floats
     effect_changes: Floats
-    added_covariance: Floats
+    added: AddedUncertainty
 
 
 def plausible_values(
@@ -51,9 +54,7 @@ def plausible_values(
     covariances = np.array([whole_covariance(each) for each in sampled])
     medians = np.array([_medians(each) for each in sampled])
 
-    added_covariance = _covariance_that_was_held(information.location_covariance, weak)
-    subject_count = len(candidates[0].left_out)
-    location_noise = _balanced_noise(added_covariance, rng) * _student_factor(subject_count, len(information.effects))
+    location_noise, added = _location_noise(information, weak, len(candidates[0].left_out), rng)
     shifts = population.moments()[0] - means.mean(axis=0) + location_noise[:, :size]
 
     root = np.linalg.cholesky(covariances.mean(axis=0))
@@ -65,7 +66,7 @@ def plausible_values(
         medians=medians + shifts,
         covariances=stretches @ covariances @ stretches.transpose(0, 2, 1),
         effect_changes=location_noise[:, size:],
-        added_covariance=added_covariance,
+        added=added,
     )
 
 
@@ -99,6 +100,32 @@ def _medians(population: Normals) -> Floats:
         low = np.where(shares_below < 0.5, middle, low)
         high = np.where(shares_below < 0.5, high, middle)
     return (low + high) / 2
+
+
+def _location_noise(
+    information: StudyInformation, weak: WeakDirections, subject_count: int, rng: np.random.Generator
+) -> tuple[Floats, AddedUncertainty]:
+    """Plausible changes of what the Gibbs sampler held still, as draws x location, and their distribution.
+
+    They are normal along each principal axis whose standard error is small. Along the others they follow the ridge.
+    """
+    covariance = _covariance_that_was_held(information.location_covariance, weak)
+    variances, unit_axes = np.linalg.eigh(covariance)
+    standard_errors = np.sqrt(variances.clip(0))
+    axes = (unit_axes * standard_errors).T
+    distances = _balanced_noise(np.eye(len(axes)), rng) * _student_factor(subject_count, len(information.effects))
+    is_long = standard_errors > _LONGEST_STRAIGHT_AXIS
+    noise = distances[:, ~is_long] @ axes[~is_long]
+    if not is_long.any():
+        return noise, AddedUncertainty(np.ones(1), np.zeros((1, len(axes))), covariance[None])
+
+    finder = information.ridge_finder
+    for axis, own_distances in zip(axes[is_long], distances.T[is_long], strict=True):
+        # This coordinate is independent of those along the other axes.
+        coordinate = np.linalg.solve(information.location_covariance, axis)
+        noise += finder.ridge(axis, coordinate).at(own_distances)
+    noise = noise.clip(finder.lowest_shift, finder.highest_shift)
+    return noise, AddedUncertainty(*fit_normals(noise, np.ones(len(noise)), _COMPONENTS_ALONG_RIDGES, rng))
 
 
 def _covariance_that_was_held(covariance: Floats, weak: WeakDirections) -> Floats:

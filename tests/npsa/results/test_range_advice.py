@@ -40,5 +40,18 @@ def test_advice_that_both_populations_give_is_shown_once():
 
 @pytest.mark.parametrize(("value", "words"), [(10, "Widen"), (-10, "rule it out"), (5, None)])
 def test_a_fixed_effect_is_not_told_both_to_go_further_and_to_turn_back(value, words):
-    warnings = estimated_effect_warnings([FixedEffect("b", -10, 10, value)], [FixedEffect("b", -10, 10, 1)])
+    warnings = estimated_effect_warnings([FixedEffect("b", -10, 10, value)], with_effect("A*b"))
     assert [words in warning for warning in warnings] == ([True] if words else [])
+
+
+def with_effect(formula):
+    return model(f"#Pri / A, 1, 2 / b, 1 / #Cov / x / #Out / Y(1) = {formula} / #Err / G=1 / 0, 0.1, 0, 0")
+
+
+@pytest.mark.parametrize(
+    ("formula", "is_warned_of"),
+    [("A*(x/70)**b", False), ("A*EXP(b*x)", False), ("A*b*x", True), ("A**b", True), ("A*EXP(-b*T)", True)],
+)
+def test_only_the_exponent_of_a_covariate_may_change_its_sign_in_silence(formula, is_warned_of):
+    warnings = estimated_effect_warnings([FixedEffect("b", -10, 10, -0.5)], with_effect(formula))
+    assert bool(warnings) == is_warned_of
