@@ -189,6 +189,7 @@ def _count_of_unknowns(record: Smooth, estimate: SmoothEstimate) -> int:
     """The numbers that were estimated, for the AIC and the BIC. A mixture counts as its likeliest candidate."""
     size = estimate.population.size
     components = int(record.candidates["components"].to_numpy()[record.candidates["weight"].argmax()])
-    of_population = components * (size + 1) - 1 + size * (size + 1) // 2
+    of_covariance = size * (size + 1) // 2 if estimate.population.has_correlations else size
+    of_population = components * (size + 1) - 1 + of_covariance
     of_variation = int(record.variation[["low", "memory_low"]].count().sum())
     return of_population + len(record.fixed) + len(estimate.model.error.unknowns) + of_variation

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import ndtr, stdtrit
 
 from npsa.populations.candidates import CandidateMixture, sampled_population, weights_of
-from npsa.populations.normals import WIDTHS, Normals, fit_normals, systematic_resample
+from npsa.populations.normals import WIDTHS, Normals, systematic_resample
 from npsa.populations.uncertainty.information import StudyInformation
 from npsa.populations.weak_directions import WeakDirections
 from npsa.results.smooth import AddedUncertainty
@@ -20,7 +20,7 @@ from pkmodels.arrays import Floats
 
 _COUNT = 400
 _LONGEST_STRAIGHT_AXIS = 0.15  # A standard error of transformed values, over which the model is taken to be linear.
-_COMPONENTS_ALONG_RIDGES = 5
+_STRETCHES_OF_A_RIDGE = 8
 _BISECTIONS = 14
 _LEAST_DEGREES_OF_FREEDOM = 4
 
@@ -120,12 +120,30 @@ def _location_noise(
         return noise, AddedUncertainty(np.ones(1), np.zeros((1, len(axes))), covariance[None])
 
     finder = information.ridge_finder
+    along_ridges = []
     for axis, own_distances in zip(axes[is_long], distances.T[is_long], strict=True):
         # This coordinate is independent of those along the other axes.
         coordinate = np.linalg.solve(information.location_covariance, axis)
-        noise += finder.ridge(axis, coordinate).at(own_distances)
-    noise = noise.clip(finder.lowest_shift, finder.highest_shift)
-    return noise, AddedUncertainty(*fit_normals(noise, np.ones(len(noise)), _COMPONENTS_ALONG_RIDGES, rng))
+        along_ridges.append(finder.ridge(axis, coordinate).at(own_distances))
+    along_longest = along_ridges.pop()  # The axes are in rising order.
+    along_others = sum(along_ridges, start=noise)
+    added = _normals_along(along_longest[np.argsort(distances[:, -1])], along_others)
+    return along_longest + along_others, added
+
+
+def _normals_along(ridge: Floats, others: Floats) -> AddedUncertainty:
+    """A normal for each stretch of some draws that are in order along a `ridge`, with independent `others` added."""
+
+    def covariance_of(draws: Floats) -> Floats:
+        deviations = draws - draws.mean(axis=0)
+        return deviations.T @ deviations / len(draws)
+
+    stretches = np.split(ridge, _STRETCHES_OF_A_RIDGE)
+    return AddedUncertainty(
+        weights=np.full(len(stretches), 1 / len(stretches)),
+        means=np.array([stretch.mean(axis=0) for stretch in stretches]) + others.mean(axis=0),
+        covariances=np.array([covariance_of(stretch) for stretch in stretches]) + covariance_of(others),
+    )
 
 
 def _covariance_that_was_held(covariance: Floats, weak: WeakDirections) -> Floats:

@@ -35,10 +35,10 @@ class Ridge:
     shifts: Floats
 
     def at(self, distances: Floats) -> Floats:
-        """The shift at each of these signed distances. Beyond its ends, the ridge goes straight on."""
+        """The shift at each of these signed distances. Beyond its ends, the ridge goes on for one more segment."""
         segments = (np.searchsorted(self.distances, distances) - 1).clip(0, len(self.distances) - 2)
         shares = (distances - self.distances[segments]) / np.diff(self.distances)[segments]
-        return self.shifts[segments] + shares[:, None] * np.diff(self.shifts, axis=0)[segments]
+        return self.shifts[segments] + shares.clip(-1, 2)[:, None] * np.diff(self.shifts, axis=0)[segments]
 
 
 class RidgeFinder:
@@ -56,8 +56,8 @@ class RidgeFinder:
         self._size = size
         self._estimate = estimate
         self._prior_precision = np.diag(prior_sds**-2)
-        self.lowest_shift = np.minimum(scale.first - estimate, 0)
-        self.highest_shift = np.maximum(scale.last - estimate, 0)
+        self._lowest_shift = np.minimum(scale.first - estimate, 0)
+        self._highest_shift = np.maximum(scale.last - estimate, 0)
 
         # The study's levels and the prior's centre are put where the estimate has the least loss.
         levels, slopes = self._along_transformed(typical.at_estimate, estimate)
@@ -96,7 +96,7 @@ class RidgeFinder:
             if distances[-1] > _FARTHEST - _STRIDE / 2:
                 break
         if len(shifts) == 1:  # Nothing could be solved on this side, so the linear model must serve.
-            return [0.0, 1.0], [shifts[0], axis]
+            return [0.0, _FARTHEST], [shifts[0], _FARTHEST * axis]
         return distances, shifts
 
     def _on_the_ridge(self, guess: Floats, coordinate: Floats) -> tuple[Floats, float]:
@@ -128,7 +128,7 @@ class RidgeFinder:
             free = -covariance @ (gradient + of_edges * (shift - edges))
             along_coordinate = covariance @ coordinate
             correction = free - along_coordinate * (coordinate @ free) / (coordinate @ along_coordinate)
-            inside = np.clip(shift + correction, self.lowest_shift, self.highest_shift)
+            inside = np.clip(shift + correction, self._lowest_shift, self._highest_shift)
             would_cross = (inside != shift + correction) & ~is_held
             if not would_cross.any():
                 return correction
@@ -137,7 +137,7 @@ class RidgeFinder:
 
     def _loss(self, misfits: Floats, shift: Floats) -> float:
         from_prior = shift - self._prior_centre
-        beyond_edges = (shift - np.clip(shift, self.lowest_shift, self.highest_shift)) / _SD_BEYOND_AN_EDGE
+        beyond_edges = (shift - np.clip(shift, self._lowest_shift, self._highest_shift)) / _SD_BEYOND_AN_EDGE
         of_prior = from_prior @ self._prior_precision @ from_prior + beyond_edges @ beyond_edges
         return float(misfits @ misfits + of_prior) / 2
 

@@ -127,3 +127,47 @@ def test_it_stands_beside_support_points_on_held_out_subjects_only():
     table = npsa.compare(*infusion(), methods=["hybrid", "lognormal"], **options).table.set_index("run")
     assert table.loc["lognormal", ["log_likelihood", "aic", "bic"]].isna().all()
     assert table.loc["lognormal", "cv_log_likelihood"] > table.loc["hybrid", "cv_log_likelihood"]
+
+
+def test_a_diagonal_lognormal_has_the_subjects_own_variances_and_no_correlation():
+    rng = np.random.default_rng(3)
+    log_parameters = rng.multivariate_normal(np.log([0.2, 20]), [[0.16, 0.1], [0.1, 0.09]], size=60)
+    rows = []
+    for number, (ke, v) in enumerate(np.exp(log_parameters)):
+        levels = 100 / v * np.exp(-ke * TIMES) * (1 + 0.02 * rng.normal(size=len(TIMES)))
+        rows.append((number, 0, 100, None))
+        rows += [(number, time, None, level) for time, level in zip(TIMES, levels, strict=True)]
+    study = pd.DataFrame(rows, columns=["id", "time", "dose", "out"])
+    run = npsa.fit(study, model(LOG_LINEAR), method=npsa.LogNormal(diagonal=True), threads=1)
+    assert run.parameters["median"].to_numpy() == pytest.approx(np.exp(log_parameters.mean(axis=0)), rel=0.02)
+    assert run.parameters["cv"].to_numpy() == pytest.approx(np.sqrt(np.expm1(log_parameters.var(axis=0))), rel=0.06)
+    assert run.correlations.to_numpy().tolist() == [[1, 0], [0, 1]]
+    assert run.aic == pytest.approx(-2 * run.log_likelihood + 2 * 5)
+    assert "correlation" not in set(npsa.tables(run, bootstrap=1, threads=1).table["kind"])
+
+
+def test_a_fit_that_was_stopped_gives_no_advice_and_no_table():
+    cancel = threading.Event()
+
+    def stop_in_the_first_round(update):
+        if "round 1" in update:
+            cancel.set()
+
+    stopped = npsa.fit(*infusion(), method="smooth", threads=1, cancel=cancel, progress=stop_in_the_first_round)
+    advice = npsa.dose(stopped, data(PATIENT), targets=["trough = 8"], interval=12, start=12, duration=1, threads=1)
+    assert any("Finish it first" in stop for stop in advice.stops)
+    assert not advice.table["advised"].any()
+    assert "Nothing that was tried" not in stopped.summary()
+    with pytest.raises(npsa.InputError, match="Finish it first"):
+        npsa.tables(stopped)
+
+
+def test_the_fitted_subjects_are_judged_under_their_own_posteriors(saved):
+    exposures = npsa.exposure(saved, threads=1).set_index("id")["auc"]
+    limit = exposures.median()
+    chances = npsa.pta(saved, targets=[f"auc > {limit}"], population="posterior").tables["subjects"]
+    chances = chances.set_index("regimen")
+    assert (chances["pta"][exposures > 1.2 * limit] > 0.8).all()
+    assert (chances["pta"][exposures < 0.8 * limit] < 0.2).all()
+    drawn = npsa.simulate(saved, regimens=["500 q12h"], population="posterior", draws=400).tables["parameters"]
+    assert drawn["cl"].median() == pytest.approx(npsa.load(saved).parameters.loc["cl", "median"], rel=0.15)

@@ -76,3 +76,38 @@ def test_nearly_every_interval_of_a_small_study_holds_its_truth():
     kind = KINDS["two-compartments"]
     held = intervals_that_hold(kind, kind.fit(kind.simulate(seed=1, subjects=30)))
     assert sum(held.values()) >= len(held) - 1
+
+
+def test_troughs_that_suggest_a_large_volume_by_chance_leave_room_for_a_small_one():
+    run = TROUGHS.fit(TROUGHS.simulate(seed=0, subjects=40))
+    table = npsa.tables(run, threads=1).table.set_index("name")
+    for name, (truth, _) in TROUGHS.population.items():
+        assert table.loc[name, "low"] < truth < table.loc[name, "median"]
+    assert table.loc["v", "median"] > 60
+    assert any("hardly determine the typical value" in warning for warning in run.warnings)
+
+
+def test_what_the_study_determines_stays_narrow_beside_what_it_cannot():
+    """Only A / (B + 1) can be known. That ridge is curved and ends at an edge, so normal noise would leave it."""
+    rng = np.random.default_rng(2)
+    true_levels = 10 * np.exp(0.1 * rng.normal(size=SUBJECTS))
+    levels = true_levels[:, None] * (1 + 0.05 * rng.normal(size=(SUBJECTS, SAMPLES)))
+    rows = [(number, time, None, level) for number in range(SUBJECTS) for time, level in enumerate(levels[number])]
+    study = pd.DataFrame(rows, columns=["id", "time", "dose", "out"])
+    quotient = model("#Pri / A, 3, 300 / B, 0.5 / #Out / Y(1) = A/(B + 1) / #Err / G=1 / 0, 0.05, 0, 0")
+    run = npsa.fit(study, quotient, method="lognormal", threads=1)
+    table = npsa.tables(run, threads=1).table.set_index("name")
+    assert table.loc["a", "high"] > 2 * table.loc["a", "low"]
+
+    patient = pd.DataFrame({"id": ["p"], "time": [0], "dose": [None], "out": [-99]})
+    [forecast] = npsa.forecast(run, patient, threads=1).table.to_dict("records")
+    assert forecast["median"] == pytest.approx(np.median(true_levels), rel=0.05)
+    assert forecast["p95"] / forecast["p05"] == pytest.approx(np.exp(2 * 1.645 * np.log(true_levels).std()), rel=0.2)
+
+
+def test_a_fixed_effect_named_gamma_has_a_bootstrap_of_its_own():
+    study = KINDS["monitoring"].simulate(seed=0, subjects=20)
+    equations = KINDS["monitoring"].equations.replace("Power", "Gamma").replace("\n", " / ")
+    run = npsa.fit(study, model(f"{equations}#Err / G=2 / 0.01, 0.012, 0, 0"), method="lognormal", threads=1)
+    table = npsa.tables(run, bootstrap=2, threads=1).table.query("name == 'gamma'").set_index("kind")
+    assert table.loc["fixed effect", "bootstrap_high"] < 3 < table.loc["error", "bootstrap_low"]

@@ -161,3 +161,14 @@ def test_the_search_goes_on_to_a_final_model_and_leaves_none_of_it_behind_when_r
     npsa.structures(study[study.id < 4], bolus="iv", threads=1, out=tmp_path, force=True)
     folders = {path.name for path in tmp_path.iterdir() if path.is_dir()}
     assert folders == {"chosen", "one_comp_iv", "one_comp_iv-saturable"}
+
+
+def test_the_chosen_run_still_serves_a_program_that_asks_for_support_points(tmp_path):
+    compared = npsa.structures(bolus_study(6), bolus="iv", threads=1)
+    compared.final.save(tmp_path / "chosen", report=False)
+    inputs = tmp_path / "chosen" / "inputs"
+    nonparametric = npsa.fit(inputs / "data.csv", inputs / "model.txt", sd_from="prediction", threads=1)
+    expected = npsa.exposure(nonparametric, population="support")
+    pd.testing.assert_frame_equal(npsa.exposure(tmp_path / "chosen", population="support"), expected, rtol=1e-3)
+    attained = npsa.pta(compared.final, regimens=["100 q24h"], targets=["peak > 1"], population="split")
+    assert any("fitted for this analysis" in note for note in attained.notes)
