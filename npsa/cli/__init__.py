@@ -1,6 +1,7 @@
 """The command line: flags become calls of the public functions, and their outcomes exit statuses."""
 
 import functools
+import gc
 import io
 import sys
 import warnings
@@ -18,6 +19,7 @@ from npsa.display.wording import options_spelled_by, worded
 from npsa.likelihood.ranks import is_root
 from pkmodels.errors import InputError, SaveError
 
+_OBJECTS_BETWEEN_COLLECTIONS = 100_000
 _INTERRUPTED_IN_TYPER = 130
 
 
@@ -85,6 +87,8 @@ def _leave(message: str, status: int) -> NoReturn:
 
 
 def main() -> None:
+    # Imports make many objects that all stay. By default the garbage collector would go through them again and again.
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # a console that lacks a character must not lose the summary
             # What goes to a file or a pipe is UTF-8, like our other files, whatever the system's code page.
