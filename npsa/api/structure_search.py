@@ -13,6 +13,7 @@ from npsa.analyses.comparison.comparing import cross_validated
 from npsa.analyses.comparison.differences import model_features
 from npsa.analyses.comparison.stepwise import stepwise
 from npsa.analyses.comparison.structures import Candidate, CandidateModels, routes_to_try
+from npsa.analyses.covariates.findings import NothingToTestError
 from npsa.api.analysis import Analysis
 from npsa.api.comparison import Comparison
 from npsa.api.covariates import covariates
@@ -170,9 +171,14 @@ def carried_through_covariates(compared: Comparison, settings: FitSettings) -> C
     analyses: dict[str, Analysis] = {}
     try:
         found = covariates(final, **options)
-    except InputError as error:  # There may be too few subjects, or no covariate that differs between them.
+    except NothingToTestError as error:
         warning = Note(f"No covariates were sought: {error}", Kind.COMPARISON)
         search = replace(search, warnings=(*search.warnings, warning))
+    except InputError as error:
+        # The final run keeps this, so that every analysis of it repeats it.
+        text = f"The search for covariates failed, so this model has none, and may lack one that matters: {error}"
+        final = replace(final, warnings=[Note(text, Kind.NOT_CONVERGED), *final.warnings])
+        search = replace(search, have_covariates_failed=True)
     else:
         analyses[COVARIATES] = found
         if found.table["selected"].any():

@@ -20,6 +20,7 @@ from npsa.results.run import (
     has_suspect_rows,
     is_at_start,
     is_implausible,
+    misses_subjects,
 )
 from npsa.results.smooth import Smooth, kept_smooth
 from npsa.results.smooth_misfit import is_smooth_implausible, misfit_warnings
@@ -192,6 +193,8 @@ def _lack_of_sense(result: Run) -> str:
         return " BUT the fit fails the check of sense: see the warnings."
     if is_smooth_implausible(kept_smooth(result)):
         return " BUT its smooth population fails the check of sense: see the warnings."
+    if misses_subjects(result):
+        return " BUT it cannot follow some subjects: see the warnings."
     return ""
 
 

@@ -64,6 +64,9 @@ def search_verdict(compared: ComparedRuns, final: Run | None, analyses: Mapping[
     sound = final is not None and is_sound(final)
     if final is not None and not sound:
         words += " BUT the final fit is not sound: see the warnings."
+    elif compared.search is not None and compared.search.have_covariates_failed:
+        sound = False
+        words += " BUT the search for covariates failed: see the warnings."
     tables = [comparison_table(compared)]
     warnings = _messages(compared, final, analyses)
     return Section("Verdict", words, sound, footnote(compared), tables=tables, warnings=warnings)
@@ -117,6 +120,8 @@ def _evidence(compared: ComparedRuns, decision: Decision) -> Table:
 
 def _covariates_text(found: Shown) -> str:
     """The search's own summary ends by saying how to fit its model."""
+    if not found.tables["covariates"]["selected"].any():
+        return found.text
     return f"{found.text}\nThat has been done here, and gave the final run."
 
 

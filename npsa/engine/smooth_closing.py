@@ -23,6 +23,7 @@ from npsa.populations.estimation import SmoothEstimate
 from npsa.populations.normals import systematic_resample
 from npsa.results import tables
 from npsa.results.fit_warnings import solver_warnings
+from npsa.results.missed_levels import missed_subject_warnings, undosed_level_warnings
 from npsa.results.mistyped_rows import ReferencePoints, explained_subjects, floors, log_misses, suspect_rows
 from npsa.results.smooth import Smooth
 from npsa.results.smooth_misfit import misfit_warnings
@@ -93,7 +94,7 @@ def smooth_result(problem: PKProblem, outcome: SmoothOutcome, seed: int, threads
         if reason == StopReason.MAX_TIME and outcome.was_in_last_step:
             warnings.append(Note(_STOPPED_IN_LAST_STEP, Kind.NOT_CONVERGED))
     else:
-        warnings += _mistyped_row_warnings(accuracy, likelihood, rows, predictions, pred)
+        warnings += _warnings_of_the_levels(accuracy, likelihood, rows, predictions, pred)
     warnings += [*record.warnings, *misfit_warnings(record)]
 
     unknown_count = _count_of_unknowns(record, estimate)
@@ -170,19 +171,25 @@ def _disagreement_with_cvode(
     return max(abs(float(by_subject.sum())), float(np.abs(by_subject).max()))
 
 
-def _mistyped_row_warnings(
+def _warnings_of_the_levels(
     accuracy: Accuracy, likelihood: PKLikelihood, rows: Floats, predictions: dict[int, Floats], pred: pd.DataFrame
 ) -> list[str]:
-    """Set each subject against the population's draws, which are in `rows` and have these `predictions`."""
+    """Set each subject against its own curve and the population's draws, the `rows` with these `predictions`."""
     data = accuracy.system.data
     observed = pred["obs"].where(pred["cens"] == "none").to_numpy()
-    floor = floors(data, likelihood.residual_error(likelihood.beta_start).sd_at_zero(), data)
-    misses = log_misses(observed, pred["post_mean"].to_numpy(), floor)
+    own = pred["post_mean"].to_numpy()
+    noise = likelihood.residual_error(likelihood.beta_start).sd_at_zero()
+    floor = floors(data, noise, data)
+    misses = log_misses(observed, own, floor)
     ends = np.cumsum(accuracy.system.samples)[:-1]
     weights = np.ones((len(data.subjects), len(rows)))
     explained = explained_subjects(np.split(misses, ends), len(likelihood.theta))
     reference = ReferencePoints(rows, weights, predictions, np.split(floor, ends), explained)
-    return suspect_rows(accuracy, reference, misses)
+    return [
+        *undosed_level_warnings(data, observed, own, noise),
+        *suspect_rows(accuracy, reference, misses),
+        *missed_subject_warnings(data, observed, own, noise),
+    ]
 
 
 def _count_of_unknowns(record: Smooth, estimate: SmoothEstimate) -> int:

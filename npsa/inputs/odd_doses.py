@@ -61,7 +61,11 @@ def _odd_doses_of(subject: int, doses: list[Dose], study: "_Study", left_out: in
         clearly_odd = False
         if study.median and _apart(size, study.median) >= _CHECK_RATIO:
             usual = study.median
-            clearly_odd = _apart(size, usual) >= _WARN_RATIO and study.lacks(size, left_out)
+            # A dose like another of the subject's that is no cause for alarm may well suit it, as it does an infant.
+            lowest = max(size / _ALIKE, usual / _WARN_RATIO)
+            highest = min(size * _ALIKE, usual * _WARN_RATIO)
+            has_a_like = bisect_right(ordered, lowest) < bisect_left(ordered, highest)
+            clearly_odd = _apart(size, usual) >= _WARN_RATIO and not has_a_like and study.lacks(size, left_out)
         if len(sizes) > 1 and not clearly_odd:
             rank = bisect_left(ordered, size)
             among_own = _median_without(ordered, rank)

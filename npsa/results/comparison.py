@@ -48,6 +48,7 @@ class SearchRecord:
     decisions: tuple[Decision, ...]
     failed_in_full: frozenset[str]
     warnings: tuple[str, ...]
+    have_covariates_failed: bool = False
 
 
 class Difference(NamedTuple):

@@ -15,6 +15,7 @@ from npsa.inputs.odd_doses import OddDose, odd_doses
 from npsa.likelihood.accuracy import Accuracy
 from npsa.likelihood.pk import PKLikelihood
 from npsa.likelihood.predictions import subject_predictions
+from npsa.results.missed_levels import undosed_level_warnings
 from npsa.results.statistics import weighted_covariance, weighted_mean
 from pkmodels.arrays import Booleans, Floats
 from pkmodels.errors import listing, located
@@ -58,15 +59,16 @@ def screen_run(
     posterior = mixture.posterior
     own = np.concatenate([weighted_mean(predictions[k], weights) for k, weights in enumerate(posterior)])
     observed = np.where(likelihood.samples["censoring"] == 0, likelihood.samples["value"], np.nan)
-    floor = floors(likelihood.system.data, likelihood.residual_error(mixture.beta).sd_at_zero(), likelihood.system.data)
+    data = likelihood.system.data
+    noise = likelihood.residual_error(mixture.beta).sd_at_zero()
+    floor = floors(data, noise, data)
     misses = log_misses(observed, own, floor)
     others = (posterior.sum(axis=0) - posterior).clip(0)
     weights = np.where(others > 0.01, others, 0) if fitted else np.broadcast_to(mixture.weights, posterior.shape)
     explained = explained_subjects(np.split(misses, edges), len(likelihood.theta))
     rows = likelihood.rows(mixture.points, mixture.beta)
-    return suspect_rows(
-        accuracy, ReferencePoints(rows, weights, predictions, np.split(floor, edges), explained), misses
-    )
+    reference = ReferencePoints(rows, weights, predictions, np.split(floor, edges), explained)
+    return [*undosed_level_warnings(data, observed, own, noise), *suspect_rows(accuracy, reference, misses)]
 
 
 def explained_subjects(misses_by_subject: Sequence[Floats], parameter_count: int) -> set[int]:

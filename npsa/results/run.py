@@ -139,9 +139,14 @@ def is_implausible(run: Run) -> bool:
     return Kind.IMPLAUSIBLE in map(kind_of, run.warnings)
 
 
+def misses_subjects(run: Run) -> bool:
+    """Whether a smooth fit's individual curves are far from the levels of some subjects."""
+    return not has_support_points(run) and Kind.UNEXPLAINED_SUBJECT in map(kind_of, run.warnings)
+
+
 def is_sound(run: Run) -> bool:
     """Whether the report's verdict is green, as far as the fit itself decides that."""
-    has_faults = has_suspect_rows(run) or disagrees_with_pmetrics(run) or is_implausible(run)
+    has_faults = has_suspect_rows(run) or disagrees_with_pmetrics(run) or is_implausible(run) or misses_subjects(run)
     return run.converged and is_at_maximum(run) and not has_faults
 
 

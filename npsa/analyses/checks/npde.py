@@ -27,6 +27,7 @@ _DEPARTURES = {
     "p_variance": "a variance other than 1",
     "p_normal": "a shape that is not normal",
     "p_trend": "a trend in time",
+    "p_after_dose": "a trend in the time after a dose",
 }
 _FALSE_ALARM_RATE = 0.01  # The chance that a right model is flagged. It is shared among all tests of all outputs.
 _SIMULATIONS_PER_SAMPLE = 5  # With fewer, the covariance of a subject's samples cannot be estimated.
@@ -109,7 +110,8 @@ def _p_values(output_rows: pd.DataFrame, axis: str, most_bins: int) -> dict[str,
     """The p-value of each test of one output's NPDE, by its column's name. It is NaN if the test cannot be made.
 
     The tests are a t test of the mean, a two-sided chi-squared test of the variance, the Shapiro-Wilk test of the
-    shape, and a Kruskal-Wallis test between the bins of time.
+    shape, and a Kruskal-Wallis test between the bins of time. A wrong structure shows in the time after a dose, so that
+    is tested too wherever it differs from the `axis`.
     """
     errors = output_rows["npde"].to_numpy()
     count = len(errors)
@@ -127,16 +129,24 @@ def _p_values(output_rows: pd.DataFrame, axis: str, most_bins: int) -> dict[str,
     stride = count // _MOST_FOR_SHAPIRO + 1
     p_values["p_normal"] = stats.shapiro(errors[::stride]).pvalue
 
+    p_values["p_trend"] = _p_of_trend(output_rows, axis, most_bins)
+    if not output_rows["after_dose"].equals(output_rows[axis]):
+        p_values["p_after_dose"] = _p_of_trend(output_rows, "after_dose", most_bins)
+    return p_values
+
+
+def _p_of_trend(output_rows: pd.DataFrame, axis: str, most_bins: int) -> float:
     bin_numbers = binned(output_rows[axis].to_numpy(), most_bins)
     errors_by_bin = [bin_errors for _, bin_errors in output_rows.groupby(bin_numbers)["npde"]]
-    if len(errors_by_bin) > 1:
-        p_values["p_trend"] = stats.kruskal(*errors_by_bin).pvalue
-    return p_values
+    if len(errors_by_bin) < 2:
+        return np.nan
+    return float(stats.kruskal(*errors_by_bin).pvalue)
 
 
 def misfit_warnings(tests: pd.DataFrame) -> list[str]:
     """A warning for each output in the table of `npde_tests` that fails a test, after Bonferroni's correction."""
-    significance_level = _FALSE_ALARM_RATE / (len(tests) * len(_DEPARTURES))
+    test_count = len(tests) * (len(_DEPARTURES) - 1) + tests["p_after_dose"].count()
+    significance_level = _FALSE_ALARM_RATE / test_count
     warnings: list[str] = []
     for row in tests.to_dict("records"):
         departures = [words for column, words in _DEPARTURES.items() if row[column] < significance_level]

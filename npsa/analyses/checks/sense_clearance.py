@@ -25,6 +25,7 @@ _MOST_IN_THE_MEDIAN = 1.5  # The median ratio of the two clearances may be off b
 _MOST_IN_A_SUBJECT = 5.0  # and one subject's by this one.
 _MOST_IN_SCREENING = 2.0  # If one of the screened subjects is further off, all subjects are compared.
 _FEWEST_FOR_A_MEDIAN = 3
+_LEAST_SHARE = 0.4  # A subject is judged alone only by a profile that has this share of its samples.
 # NCA is believed for a profile with so many samples, and with at most this share of its area after the last.
 _FEWEST_SAMPLES = 5
 _MOST_EXTRAPOLATED = 0.3
@@ -36,11 +37,12 @@ _LEAST_BASELINE = 0.05  # of the peak. NCA counts a baseline as drug, so its cle
 
 
 class Clearances(NamedTuple):
-    """A subject's clearance by the model and by NCA."""
+    """A subject's clearance by the model and by NCA, whose profile has this `share` of the subject's samples."""
 
     subject: int
     fitted: float
     nca: float
+    share: float
 
     @property
     def log_ratio(self) -> float:
@@ -68,7 +70,8 @@ def _far_apart(pairs: list[Clearances], most_in_a_subject: float) -> list[Cleara
     median = np.median([pair.log_ratio for pair in pairs])
     if len(pairs) >= _FEWEST_FOR_A_MEDIAN and abs(median) > np.log(_MOST_IN_THE_MEDIAN):
         return [pair for pair in pairs if np.sign(median) * pair.log_ratio > np.log(_MOST_IN_THE_MEDIAN)]
-    return [pair for pair in pairs if abs(pair.log_ratio) > np.log(most_in_a_subject)]
+    # One odd profile among a subject's many says more of that dose's record than of the model.
+    return [pair for pair in pairs if abs(pair.log_ratio) > np.log(most_in_a_subject) and pair.share >= _LEAST_SHARE]
 
 
 def clearances_by_input(individuals: Individuals) -> dict[int, list[Clearances]]:
@@ -126,7 +129,10 @@ def _paired(individuals: Individuals, sampled: list[DoseWithSamples], profiles: 
     solved = individuals.levels([*curves, *without_dose])
     for curve, levels, baseline, row in zip(curves, solved, solved[len(curves) :], rows, strict=False):
         if abs(baseline[0]) < _LEAST_BASELINE * levels.max():
-            yield Clearances(curve.subject, row["dose"] / _auc_to_infinity(curve.times, levels - baseline), row["cl"])
+            fitted = row["dose"] / _auc_to_infinity(curve.times, levels - baseline)
+            samples = individuals.data.subjects[curve.subject].observations
+            share = row["samples"] / sum(sample.output == curve.output for sample in samples)
+            yield Clearances(curve.subject, fitted, row["cl"], share)
 
 
 def _auc_to_infinity(times: Floats, levels: Floats) -> float:

@@ -37,6 +37,8 @@ class LikelihoodDraws:
     - `solved_at` has the coefficients of time-varying terms at which the draws were solved. Any other such term had 0.
     - `slopes` and `curvatures` are the first and second derivatives of each draw's log-likelihood there, by the
       coefficients of time-varying terms. Each is subjects x draws. A pair that has no curvature counts as having 0.
+    - `reaches` say how far from `solved_at` each of those quadratics is trusted. Further out it stays level, since it
+      might otherwise rise for ever.
     """
 
     transformed: Floats
@@ -44,6 +46,7 @@ class LikelihoodDraws:
     solved_at: Coefficients = field(default_factory=dict)
     slopes: Mapping[CovariateTerm, Floats] = field(default_factory=dict)
     curvatures: Mapping[tuple[CovariateTerm, CovariateTerm], Floats] = field(default_factory=dict)
+    reaches: Coefficients = field(default_factory=dict)
 
     def weights_at(self, coefficients: Coefficients, subjects: slice) -> AdjustedWeights:
         """These subjects' weights at these coefficients, by the quadratic in those of the time-varying terms."""
@@ -52,7 +55,10 @@ class LikelihoodDraws:
         if not terms:
             return AdjustedWeights(self.weights[subjects], log_factor=0.0, slopes={})
 
-        steps = {term: coefficients.get(term, 0.0) - self.solved_at.get(term, 0.0) for term in terms}
+        steps = {}
+        for term in terms:
+            step = coefficients.get(term, 0.0) - self.solved_at.get(term, 0.0)
+            steps[term] = min(max(step, -self.reaches[term]), self.reaches[term])
         new_slopes = {}
         log_changes = []
         for term in terms:
@@ -61,7 +67,8 @@ class LikelihoodDraws:
             for other in terms:
                 if (term, other) in self.curvatures:
                     new_slope += steps[other] * self.curvatures[term, other][subjects].astype(float)
-            new_slopes[term] = new_slope
+            is_within_reach = abs(steps[term]) < self.reaches[term]
+            new_slopes[term] = new_slope * is_within_reach
             # A quadratic changes by the step times the mean of its slopes at the two ends.
             log_changes.append(0.5 * steps[term] * (old_slope + new_slope))
 

@@ -38,6 +38,10 @@ _LEAST_REACH = 0.5
 _MOST_REACH = 3.0
 
 
+class NothingToTestError(InputError):
+    """The study has too few subjects, or no covariate that differs between them."""
+
+
 @dataclass(frozen=True)
 class CovariateRequest:
     """What the user asks of a covariate search. Relations are named by patterns, such as wt, cl:wt or cl:wt:power."""
@@ -121,12 +125,14 @@ def _reaches(search: CovariateSearch, estimates: Sequence[RelationEstimate]) -> 
 
 
 def _require_something_to_test(data: Data, relations: ChosenRelations, skipped: Sequence[str]) -> None:
-    """Raise InputError if there is no relation or too few subjects. `skipped` says why covariates were not tried."""
+    """Refuse a study with no relation or too few subjects. `skipped` says why covariates were not tried."""
     if not (relations.tried or relations.forced):
         advice = " ".join(skipped) or "Add a column for each covariate, or allow more relations."
-        raise InputError(located(f"there is no relation to try. {advice}", data.source))
+        raise NothingToTestError(located(f"there is no relation to try. {advice}", data.source))
     if len(data.subjects) < _FEWEST_SUBJECTS:
-        raise InputError(located(f"has under {_FEWEST_SUBJECTS} subjects, too few to test covariates.", data.source))
+        raise NothingToTestError(
+            located(f"has under {_FEWEST_SUBJECTS} subjects, too few to test covariates.", data.source)
+        )
 
 
 def _backward_threshold(request: CovariateRequest, tried_count: int) -> float:

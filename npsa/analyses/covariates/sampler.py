@@ -53,6 +53,8 @@ _STUDY_COMPONENTS = 3  # The study's population is reduced to so many normals fo
 
 _DIFFERENCE_STEP = 0.01  # A coefficient is moved by this share of its natural size to find derivatives.
 _LEAST_LOG_LIKELIHOOD = -1e6  # This stands in for minus infinity where two log-likelihoods are subtracted.
+_MOST_GAIN_OF_A_DRAW = 2.0  # In log-likelihood, by a time-varying term, until the draws are made again.
+_REACH_OF_A_QUADRATIC = 1.5  # In natural sizes of the coefficient.
 _NO_BETA = np.empty(0)  # The rows that are solved here have their fixed effects already.
 
 _TermPair = tuple[CovariateTerm, CovariateTerm]
@@ -152,7 +154,8 @@ class LikelihoodSampler:
             for (term, partner), curvature in zip(pairs, derivatives[len(new_terms) :], strict=True):
                 curvatures[term, partner] = curvature
                 curvatures[partner, term] = curvature
-        return replace(draws, slopes=slopes, curvatures=curvatures)
+        reaches = {term: _REACH_OF_A_QUADRATIC * self.design.natural_size(term) for term in slopes}
+        return replace(draws, slopes=slopes, curvatures=curvatures, reaches=reaches)
 
     def _sample_subject(self, subject: int, prior: Normals, predict: RowFunction) -> _SubjectDraws:
         """Draw from one subject's posterior under this prior. `predict` gives its predictions at transformed values."""
@@ -227,7 +230,9 @@ class LikelihoodSampler:
                 second_difference = after_both - after_step[first] - after_step[second] + at_middle
                 curvature = second_difference / (steps[first] * steps[second])
                 if first is second:
-                    curvature = np.minimum(curvature, 0)  # Otherwise a far step would gain without limit.
+                    # Under heavy tails a draw may have a slope and no curvature, and would gain without limit.
+                    slope = (after_step[first] - at_middle) / steps[first]
+                    curvature = np.minimum(curvature, -(slope**2) / (2 * _MOST_GAIN_OF_A_DRAW))
                 rows.append(curvature)
         has_weight = posterior.weights > 1e-12
         return (np.nan_to_num(rows, posinf=0, neginf=0) * has_weight).astype(np.float32)

@@ -145,4 +145,7 @@ def _exposure_row(profiles: Profiles, weights: Floats) -> dict[str, object]:
     for name, sd in zip(measures, weighted_sd(values, weights), strict=True):
         row[f"{name}_sd"] = sd
     row["trough_time"] = profiles.span.trough_time
+    if profiles.span.follows_one_dose:  # Scaled to a day, its mean level would pass for the AUC from 0 to 24 h.
+        row["auc24"] = np.nan
+        row["auc24_sd"] = np.nan
     return row

@@ -48,6 +48,7 @@ class Span:
     - `rise_ends` is set if the span holds the very first dose. That dose is taken to have reached its peak by then,
       so that the empty start can be left out of a minimum or a time above a level.
     - It `is_before_doses` if it ends before the first dose.
+    - It `follows_one_dose` if it runs by default from a dose that is not repeated to the last sample.
     """
 
     start: float
@@ -56,6 +57,7 @@ class Span:
     guessed: bool = False
     rise_ends: float | None = None
     is_before_doses: bool = False
+    follows_one_dose: bool = False
 
     @property
     def length(self) -> float:
@@ -119,6 +121,7 @@ def span_of(
     else:
         ends = _SpanEnds(occasion.start, last_sample)
     span = Span(ends.start, ends.end, trough_time=dosing.next_dose(ends.end), guessed=ends.guessed)
+    span = replace(span, follows_one_dose=start is None and end is None and len(dosing.times) == 1)
 
     has_a_first_dose = bool(dosing.times) and not any(dose.steady_state for dose in doses)
     if not has_a_first_dose or span.start > dosing.times[0] + _TIE:

@@ -43,6 +43,7 @@ _PARTS_OF_A_LOAD = 2.0
 # An infusion that is this many times quicker than the patient's quickest is suspect.
 _FASTER = 6.0
 # With a peak of this many times the trough, the drug is nearly gone by the trough.
+_FAR_ABOVE_THE_SAMPLES = 2.0  # times their highest level
 _NEARLY_GONE = 25.0
 
 
@@ -157,7 +158,7 @@ def _output_warnings(plan: DosePlan) -> list[str]:
 
 
 def _odd_aim_warnings(proposal: Proposal, studied: Studied) -> list[str]:
-    """Warn of a trough that looks meant for the peak, or that is above every level of the study.
+    """Warn of a trough that looks meant for the peak, or of an aim that is above every level of the study.
 
     These need no dose to compare with, so they serve for a first dose too.
     """
@@ -180,6 +181,14 @@ def _odd_aim_warnings(proposal: Proposal, studied: Studied) -> list[str]:
             f"The doses lead to a trough of {readable(trough)}, above the highest level in {studied.source}, "
             f"{highest:g}. Check the unit and the decimal point of the target or the window, and which measure it is "
             "for."
+        )
+        return [Note(text, Kind.EXTRAPOLATION)]
+    aimed_at = float(proposal.judged["median"])
+    if highest is not None and not plan.measure.is_auc and aimed_at > _FAR_ABOVE_THE_SAMPLES * highest > 0:
+        text = (
+            f"The doses lead to a level of {readable(aimed_at)} at the time of the aim, and the highest in "
+            f"{studied.source} is {highest:g}. No sample shows that part of the curve, so the dose rests on the model "
+            "alone. Measure a level at that time."
         )
         return [Note(text, Kind.EXTRAPOLATION)]
     return []

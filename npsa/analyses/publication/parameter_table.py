@@ -236,10 +236,21 @@ def _interval_between(low: float, high: float) -> EstimateInterval:
     return EstimateInterval((high - low) / _WIDTH_OF_INTERVAL, low, high)
 
 
+def _has_one_linear_assay(population: Population, output: int) -> bool:
+    """Whether all of an output's samples have an SD of gamma (C0 + C1 x level), with the model's C0 and C1."""
+    error = population.model.error
+    assay = error.assays[output]
+    _, c1, c2, c3 = assay.coefficients
+    if error.lambda_beside(output) is not None or not c1 or c2 or c3:
+        return False
+    samples = [sample for subject in population.data.subjects for sample in subject.observations]
+    return assay.overrides or not any(sample.assay for sample in samples if sample.output == output)
+
+
 def _error_rows(population: Population, uncertainty: Uncertainty) -> Iterator[Row]:
     """A row for each gamma or lambda of the residual error that was estimated. A lambda has its output's unit.
 
-    An error of two parts also has its proportional part as a CV, and one with blunders has their share and their SD.
+    Where the SD has a proportional part, that is given as a CV too. An error with blunders has their share and SD.
     """
     error = population.model.error
     has_several = len(error.scales) > 1
@@ -264,8 +275,14 @@ def _error_rows(population: Population, uncertainty: Uncertainty) -> Iterator[Ro
             yield row(name, unit, unknown, scale.value)
     for output, (unknown, scale) in enumerate(zip(error.scale_names, error.scales, strict=False)):
         cv = proportional_cv(error, output)
+        whose = f" of output {output + 1}" if has_several else ""
+        if cv is None and scale.kind == "gamma" and not scale.fixed and _has_one_linear_assay(population, output):
+            c0, c1, _, _ = error.assays[output].coefficients
+            cv = scale.value * c1
+            if c0:
+                unit = population.origin.labels.unit(output + 1)
+                yield row(f"additive error{whose} (SD)", unit, unknown, scale.value, factor=c0)
         if cv is not None:
-            whose = f" of output {output + 1}" if has_several else ""
             yield row(f"proportional error{whose} (CV)", "%", unknown, scale.value, factor=100 * cv / scale.value)
     if error.blunder_share:
         yield row("share of blunders", "%", "blunder_share", error.blunder_share, factor=100)
