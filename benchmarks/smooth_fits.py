@@ -14,6 +14,7 @@ from pathlib import Path
 import npsa
 from benchmarks.common import REFERENCE, fit, print_table, require_reference, yardstick
 
+_REPEATS = 3
 _PROPORTIONAL_ERROR = "#Err\nG=1\n0, 0.1, 0, 0\n"
 
 
@@ -56,13 +57,25 @@ _OTHERS = {
 
 
 def speed(problems: list[str]) -> None:
-    rows = []
-    for problem in problems or ["mavoglurant", "remifentanil", "long_histories"]:
-        unit = yardstick()
-        run = fit(problem, "--method", "smooth")
-        cost = f"{run['whole'] / unit:,.0f}"
-        rows.append([problem, f"{run['whole']:.1f} s", cost, f"{run['megabytes']:.0f} MB", run["stop_reason"]])
-    print_table(["Study", "Whole command", "Yardsticks", "Memory", "Stop"], rows)
+    rows = (_speed_row(problem) for problem in problems or ["mavoglurant", "remifentanil", "long_histories"])
+    print_table(["Study", "Whole command, s", "Yardsticks", "Memory", "Stop"], rows)
+
+
+def _speed_row(problem: str) -> list[str]:
+    """A shared machine changes its pace within a minute, so each run is set against the yardsticks on either side."""
+    runs = []
+    units = [yardstick()]
+    for _ in range(_REPEATS):
+        runs.append(fit(problem, "--method", "smooth"))
+        units.append(yardstick())
+    costs = [2 * run["whole"] / (before + after) for run, before, after in zip(runs, units, units[1:], strict=False)]
+    return [
+        problem,
+        ", ".join(f"{run['whole']:.1f}" for run in runs),
+        "; ".join(f"{cost:,.0f}" for cost in costs),
+        f"{max(run['megabytes'] for run in runs):.0f} MB",
+        runs[0]["stop_reason"],
+    ]
 
 
 def others() -> None:

@@ -1,5 +1,6 @@
 """The command line: flags become calls of the public functions, and their outcomes exit statuses."""
 
+import atexit
 import functools
 import gc
 import io
@@ -87,8 +88,9 @@ def _leave(message: str, status: int) -> NoReturn:
 
 
 def main() -> None:
-    # Imports make many objects that all stay. By default the garbage collector would go through them again and again.
+    # Imports make many objects that all stay. The garbage collector would go through them often, and again at the exit.
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # a console that lacks a character must not lose the summary
             # What goes to a file or a pipe is UTF-8, like our other files, whatever the system's code page.
