@@ -77,7 +77,7 @@ def _joined(words: list[str]) -> str:
     return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
 
 
-def _structure(model: Model) -> str:
+def structure_words(model: Model) -> str:
     """The structural model in words. Of differential equations, those are known only for the library's models."""
     counts = ("one", "two", "three")
     system = model.compartments
@@ -109,7 +109,7 @@ def _model(found: Publication) -> Iterator[str]:
     model = found.model
     measured = run.pred.dropna(subset="obs")
     subject_count = measured["id"].nunique()
-    yield f"{len(measured)} observations from {subject_count} subjects were described by {_structure(model)}."
+    yield f"{len(measured)} observations from {subject_count} subjects were described by {structure_words(model)}."
     ranges = [f"{each.name} ({each.lower:g} to {each.upper:g})" for each in model.parameters]
     yield f"The random parameters, with their ranges, were {_joined(ranges)}."
     if model.fixed_effects:

@@ -71,3 +71,11 @@ def test_warnings_come_before_notes_under_their_own_headings():
     page = run_fragment(run)
     places = [page.index(words) for words in ("<h3>Warnings", "counts twice", "<h3>Notes", "above the header")]
     assert places == sorted(places)
+
+
+@pytest.mark.parametrize(("next_dose", "is_odd"), [(20, False), (100, True)])
+def test_a_small_dose_is_not_called_mistyped_if_the_subjects_next_one_is_like_it(next_dose, is_odd):
+    study = bolus_study(12)
+    study.loc[0, "dose"] = 10
+    study = pd.concat([study[:6], pd.DataFrame({"id": ["s0"], "time": [12], "dose": [next_dose]}), study[6:]])
+    assert any("DOSE of 10 looks mistyped" in warning for warning in npsa.check(study).warnings) == is_odd

@@ -162,3 +162,13 @@ def test_implausible_support_points_say_nothing_against_their_smooth_population(
     run.warnings.append(Note("A spike.", Kind.IMPLAUSIBLE))
     assert not implausible(npsa.forecast(run, study).warnings)
     assert implausible(npsa.forecast(run, study, population="support").warnings) == ["From the run: A spike."]
+
+
+@pytest.mark.parametrize(("later_samples", "is_named"), [(0, True), (20, False)])
+def test_one_odd_profile_among_many_samples_is_not_held_against_the_clearance(later_samples, is_named):
+    study = simulated(ORAL, SENSIBLE, [RICH] * 4)
+    study.loc[study["id"] == 1, "out"] /= 8
+    later = simulated(ORAL, SENSIBLE, [[2.0]])
+    visits = [later.assign(time=later["time"] + 100 * visit) for visit in range(1, later_samples + 1)]
+    study = pd.concat([study, *visits]).sort_values(["id", "time"])
+    assert ("clearance" in warnings_by_subject_matter(study, ORAL, SENSIBLE)) == is_named

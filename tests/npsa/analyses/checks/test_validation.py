@@ -210,3 +210,12 @@ def test_the_work_can_be_timed_out_and_cancelled_from_its_progress(small, name):
     cancel = threading.Event()
     with pytest.raises(CancelledError):
         analysis(*inputs, cancel=cancel, progress=lambda line: cancel.set())
+
+
+def test_a_wrong_shape_is_found_though_the_doses_are_at_all_times():
+    rows = study(shape=lambda time: np.where(time % 4 == 0, 1.08, 0.92), subjects=60)
+    rows["time"] += np.random.default_rng(0).uniform(0, 200, 60)[rows["id"]]
+    starts = pd.DataFrame({"id": range(60), "time": 0.0, "dose": 0.0})
+    found = checked(pd.concat([starts, rows]).sort_values(["id", "time"]))
+    assert found.table.loc[0, "p_trend"] > 0.01
+    assert any("a trend in the time after a dose" in warning for warning in found.warnings)

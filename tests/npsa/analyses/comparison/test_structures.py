@@ -13,6 +13,7 @@ from npsa.analyses.comparison.stepwise import stepwise
 from npsa.analyses.comparison.structures import Candidate, CandidateModels, routes_to_try, with_lowest_output_only
 from npsa.api.structure_search import FitSettings
 from npsa.display.comparison_summary import choice
+from npsa.display.methods_paragraph import structure_words
 from npsa.results.comparison import ComparedRuns, ModelFeatures, SearchRecord
 from pkmodels.notes import Kind, Note
 
@@ -172,3 +173,22 @@ def test_the_chosen_run_still_serves_a_program_that_asks_for_support_points(tmp_
     pd.testing.assert_frame_equal(npsa.exposure(tmp_path / "chosen", population="support"), expected, rtol=1e-3)
     attained = npsa.pta(compared.final, regimens=["100 q24h"], targets=["peak > 1"], population="split")
     assert any("fitted for this analysis" in note for note in attained.notes)
+
+
+def test_a_search_for_covariates_that_fails_takes_away_the_verdict_and_follows_the_run(monkeypatch):
+    def fail(*_, **__):
+        raise InputError("no draw explains subject 3.")
+
+    monkeypatch.setattr("npsa.analyses.comparison.stepwise.MOST_COMPARTMENTS", 1)
+    monkeypatch.setattr("npsa.api.structure_search.covariates", fail)
+    study = weighed_study(np.random.default_rng(0))
+    compared = npsa.structures(study, bolus="iv", find_covariates=True, threads=1)
+    assert "BUT the search for covariates failed" in compared._repr_html_()
+    assert any("search for covariates failed" in warning for warning in npsa.population(compared.final).warnings)
+
+
+def test_the_methods_paragraph_names_a_structure_of_the_library():
+    named = npsa.read_model("two_comp_transit_mm", data=ORAL_STUDY)
+    assert structure_words(named) == (
+        "a two-compartment model with 3 transit compartments, first-order absorption and Michaelis-Menten elimination"
+    )

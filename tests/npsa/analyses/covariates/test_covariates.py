@@ -4,6 +4,7 @@ from concurrent.futures import CancelledError
 from dataclasses import replace
 from threading import Event
 from typing import NamedTuple
+from unittest.mock import Mock
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,7 @@ from benchmarks.selection import TRUE_EFFECTS, searched
 from benchmarks.studies import STUDIES
 from io_pmetrics.models.editing import with_lines
 from npsa import InputError
+from npsa.analyses.covariates.draws import LikelihoodDraws
 from npsa.analyses.covariates.mixture_fit import fit_from_unknowns, unknowns_of
 from npsa.analyses.covariates.regression import CovariateRegression
 
@@ -225,3 +227,12 @@ def test_lines_go_into_blocks_that_are_there_empty_or_missing():
     text = lines("C mine / #Cov / #Pri / Ke,0,1 / C last / #Out / Y(1)=X(1) / #Err / G=1 / 1,0,0,0")
     edited = with_lines(text, last={"pri": ["B,1"], "cov": ["wt"]}, first={"sec": ["Ke=Ke*B*wt"]})
     assert edited.startswith(lines("C mine / #Cov / wt / #Pri / Ke,0,1 / B,1 /  / #Sec / Ke=Ke*B*wt / C last / #Out"))
+
+
+def test_a_draw_with_a_slope_and_no_curvature_cannot_gain_without_limit():
+    term = Mock(is_time_varying=True)
+    weights = np.ones((1, 2))
+    draws = LikelihoodDraws(np.zeros((1, 1, 2)), weights, slopes={term: weights}, reaches={term: 1.5})
+    near, far = (draws.weights_at({term: coefficient}, slice(None)) for coefficient in (1, 200))
+    assert (near.log_factor, far.log_factor) == (1, 1.5)
+    assert (near.slopes[term].all(), far.slopes[term].any()) == (True, False)

@@ -10,7 +10,7 @@ import npsa
 from npsa import InputError
 from npsa.inputs.labels import Labels
 
-from helpers import model
+from helpers import ONE_COMPARTMENT, data, model
 
 PLAIN = "#Pri / CL,0.01,200 / V,1,99 / #Sec / Ke = CL/V / #Out / Y(1) = X(1)/V"
 PAPER = pd.DataFrame({"parameter": ["cl", "v"], "median": [5, 40], "cv": [0, 0]})
@@ -77,3 +77,10 @@ def test_with_no_daily_dose_to_go_by_only_an_unusual_interval_is_warned_of():
         [warning] = warnings_of(population, "1000 q1h", **options)
         assert "24000 a day in 24 doses" in warning
         assert not warnings_of(population, ["1000 q4h", "1000 q7d"], **options)
+
+
+def test_a_single_dose_has_no_auc_per_day_unless_a_span_is_given():
+    study = data("id,time,dose,out / 1,0,100,. / 1,8,.,2")
+    run = npsa.evaluate(study, model(ONE_COMPARTMENT), pd.DataFrame({"ke": [0.1], "v": 20, "prob": 1}))
+    assert npsa.exposure(run).auc24.isna().all()
+    assert npsa.exposure(run, start=0, end=24).auc24[0] == pytest.approx(50 * (1 - np.exp(-2.4)), rel=1e-3)

@@ -321,3 +321,13 @@ def test_a_slip_that_moves_the_advice_threefold_is_named(populations, source):
     assert found.slips >= len(slips.SLIPS)
     assert found.unnoticed == []
     assert found.moved > found.slips / 4
+
+
+def test_an_aim_far_above_every_level_of_the_study_rests_on_the_model_alone(populations):
+    def warned_of(peak):
+        options = {"targets": [f"level at 2 = {peak}"], "interval": 48, "doses": 1, "start": 72, "duration": 2}
+        advice = npsa.dose(patient=data(treated()), **populations["run"], **options, threads=1)
+        return any("rests on the model alone" in warning for warning in advice.warnings)
+
+    highest = npsa.read_population(populations["run"]["run"]).studied.highest_levels[0]
+    assert (warned_of(1.2 * highest), warned_of(2.5 * highest)) == (False, True)
