@@ -31,7 +31,7 @@ from npsa.populations.within.design import unseen_term_warnings
 from npsa.populations.within.search import sought
 from npsa.results.error_unknowns import scales_by_output
 from npsa.results.range_advice import MUCH_WEIGHT, NEARLY_ALL_WEIGHT, Edge, edge_warning, estimated_effect_warnings
-from npsa.results.smooth import VARIATION_COLUMNS, Smooth
+from npsa.results.smooth import VARIATION_COLUMNS, EstimateInterval, Smooth
 from pkmodels.arrays import Floats, Integers
 from pkmodels.errors import listing
 from pkmodels.notes import Kind, Note
@@ -198,9 +198,9 @@ def _poorly_determined(estimate: SmoothEstimate, subjects: Subjects) -> list[str
         return []
     plausible = estimate.uncertainty.plausible
     _, covariance = estimate.population.moments()
-    standard_errors = subjects.scale.inside(plausible.medians).std(axis=0)
+    standard_errors = [EstimateInterval.of(own).standard_error for own in subjects.scale.inside(plausible.medians).T]
     # A parameter that varies very much between subjects is described well enough by a rough typical value.
-    is_poor = standard_errors > np.maximum(_LARGE_STANDARD_ERROR, np.sqrt(np.diag(covariance)) / 2)
+    is_poor = np.array(standard_errors) > np.maximum(_LARGE_STANDARD_ERROR, np.sqrt(np.diag(covariance)) / 2)
     names = [name for name, poor in zip(subjects.model.names, is_poor, strict=True) if poor]
     effects = zip(estimate.uncertainty.information.effects, plausible.effect_changes.std(axis=0), strict=True)
     return names + [effect.name for effect, error in effects if effect.lower >= 0 and error > _LARGE_STANDARD_ERROR]

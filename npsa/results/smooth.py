@@ -11,6 +11,7 @@ from npsa.inputs.smooth_request import AS_FITTED, SmoothRequest
 from npsa.results.destination import POPULATION
 from npsa.results.kept import Record, are_finite, keep, kept, record_of, table_of
 from npsa.results.run import Run
+from npsa.results.statistics import Z_95
 from pkmodels.arrays import Floats
 from pkmodels.error_model import ErrorModel, ErrorScale, OutputAssay
 from pkmodels.variation import Term, Variation
@@ -47,6 +48,17 @@ class EstimateInterval(NamedTuple):
     standard_error: float
     low: float
     high: float
+
+    @classmethod
+    def between(cls, low: float, high: float) -> "EstimateInterval":
+        """The interval with the standard error that its width implies."""
+        return cls((high - low) / (2 * Z_95), low, high)
+
+    @classmethod
+    def of(cls, draws: Floats) -> "EstimateInterval":
+        """That of some plausible values. Their own SD would follow the few that lie far out on a plateau."""
+        low, high = np.percentile(draws, [2.5, 97.5])
+        return cls.between(low, high)
 
 
 class AddedUncertainty(NamedTuple):

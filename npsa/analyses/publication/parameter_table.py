@@ -28,7 +28,6 @@ from npsa.populations.uncertainty.new_patients import effect_ranges
 from npsa.results.error_words import proportional_cv
 from npsa.results.run import has_support_points
 from npsa.results.smooth import EstimateInterval, Uncertainty
-from npsa.results.statistics import Z_95
 from pkmodels.arrays import Floats
 
 Row = dict[str, Any]
@@ -36,7 +35,6 @@ Row = dict[str, Any]
 _SUBJECTS_FOR_VARIABILITY = 40_000  # These are drawn from the estimated population.
 _SUBJECTS_OF_EACH_POPULATION = 300  # These are drawn from each plausible one.
 _FACTORS_BETWEEN_UNITS = (1, 1e3, 1e-3, 1e6, 1e-6)
-_WIDTH_OF_INTERVAL = 2 * Z_95  # In standard errors.
 _COLUMNS = ["name", "kind", "unit", "median", "low", "high", "mean", "sd", "cv", "p05", "p95", "shrinkage"]
 _SUPPORT_STATISTICS = ("median", "mean", "sd")
 _LAST_COLUMNS = ["se", "rse", "cv_low", "cv_high", "cv_rse"]
@@ -51,9 +49,7 @@ class _QuantityDraws:
     def interval_of_median(self) -> EstimateInterval:
         """The uncertainty of the population's median, from the medians of the plausible ones."""
         by_population = self.values[_SUBJECTS_FOR_VARIABILITY:].reshape(-1, _SUBJECTS_OF_EACH_POPULATION)
-        medians = np.median(by_population, axis=1)
-        low, high = np.percentile(medians, [2.5, 97.5])
-        return EstimateInterval(medians.std(), low, high)
+        return EstimateInterval.of(np.median(by_population, axis=1))
 
     def between_subject_variability(self) -> dict[str, float]:
         """The median, mean, SD, CV and outer percentiles in the estimated population, by their columns' names."""
@@ -216,7 +212,7 @@ def _variation_rows(fit: SmoothFit) -> Iterator[Row]:
             "unit": "%",
             "median": 100 * term["cv"],
             "bootstrap_name": owner,
-            **_cells_of(_interval_between(term["low"], term["high"]), factor=100),
+            **_cells_of(EstimateInterval.between(term["low"], term["high"]), factor=100),
         }
         if term["kind"] == "visits":
             yield {"name": f"IOV of {quantity} (CV)", "kind": "iov", **cv}
@@ -228,12 +224,8 @@ def _variation_rows(fit: SmoothFit) -> Iterator[Row]:
             "unit": labels.unit("time"),
             "median": term["memory"],
             "bootstrap_name": f"memory of {term['parameter']}",
-            **_cells_of(_interval_between(term["memory_low"], term["memory_high"])),
+            **_cells_of(EstimateInterval.between(term["memory_low"], term["memory_high"])),
         }
-
-
-def _interval_between(low: float, high: float) -> EstimateInterval:
-    return EstimateInterval((high - low) / _WIDTH_OF_INTERVAL, low, high)
 
 
 def _has_one_linear_assay(population: Population, output: int) -> bool:
@@ -281,7 +273,7 @@ def _error_rows(population: Population, uncertainty: Uncertainty) -> Iterator[Ro
             cv = scale.value * c1
             if c0:
                 unit = population.origin.labels.unit(output + 1)
-                yield row(f"additive error{whose} (SD)", unit, unknown, scale.value, factor=c0)
+                yield row(f"additive error{whose}", unit, unknown, scale.value, factor=c0)
         if cv is not None:
             yield row(f"proportional error{whose} (CV)", "%", unknown, scale.value, factor=100 * cv / scale.value)
     if error.blunder_share:

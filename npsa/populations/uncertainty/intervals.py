@@ -13,7 +13,7 @@ from npsa.populations.scale import Scale
 from npsa.populations.uncertainty.information import StudyInformation
 from npsa.populations.uncertainty.plausible import PlausibleValues, degrees_of_freedom, whole_covariance
 from npsa.populations.within.hypotheses import Estimand, Hypothesis
-from npsa.results.smooth import INTERVAL_COLUMNS, Uncertainty
+from npsa.results.smooth import INTERVAL_COLUMNS, EstimateInterval, Uncertainty
 from npsa.results.statistics import Z_95
 from pkmodels.arrays import Floats
 from pkmodels.model import Model
@@ -40,8 +40,7 @@ class _Interval(NamedTuple):
 
     @classmethod
     def of(cls, kind: str, name: str, draws: Floats) -> "_Interval":
-        low, high = np.percentile(draws, [2.5, 97.5])
-        return cls(kind, name, float(draws.std()), low, high)
+        return cls(kind, name, *EstimateInterval.of(draws))
 
 
 def uncertainty_record(
