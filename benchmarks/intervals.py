@@ -141,6 +141,7 @@ TROUGHS = StudyKind(
     effects={},
     subject=lambda parameters, rng: _monitored_subject(parameters, rng, has_peak=False),
 )
+KINDS["troughs"] = TROUGHS
 
 
 def intervals_that_hold(kind: StudyKind, run: npsa.Result) -> dict[tuple[str, str], bool]:
