@@ -141,5 +141,6 @@ def _messages(compared: ComparedRuns, final: Run | None, analyses: Mapping[str, 
     messages = [warning for warning in compared.warnings if kind_of(warning) in _DOUBTS_OF_THE_RANKING]
     messages += final.warnings
     for shown in analyses.values():
-        messages += shown.warnings
+        # An analysis repeats its run's warnings, after words that say where they are from.
+        messages += [warning for warning in shown.warnings if not warning.endswith(tuple(final.warnings))]
     return list(dict.fromkeys(messages))
