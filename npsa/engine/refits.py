@@ -184,7 +184,9 @@ class RefitWorker:
         for term in fit.population.variation.terms:
             terms.append(stated.get((term.quantity, term.kind), Term(term.quantity, term.kind)))
         variation = Variation(tuple(terms), fit.record.visit_column, left_to_choose=False)
-        residual_error = "blunders" if self.estimates_blunders else "model"
+        residual_error = "model"
+        if self.estimates_blunders:  # The model's own share would be held, so the shape is asked for by its name.
+            residual_error = "lognormal" if "lognormal" in fit.population.model.error.families else "blunders"
         smooth = self._estimated(job, replace(fit.population.model, variation=variation), residual_error)
         summaries = summaries_of(smooth.population, smooth.model, smooth.variation, self.estimates_blunders)
         return Refit(smooth.settled, summaries)
@@ -216,9 +218,8 @@ def summaries_of_points(likelihood: PKLikelihood, points: Floats, weights: Float
         for statistic, value in zip(MOMENTS, of_parameter, strict=True):
             summaries[name, statistic] = value
     effects = likelihood.beta.names[: likelihood.fixed_effects]
-    errors = [
-        name_of_error(name, [*likelihood.theta.names, *effects]) for name in likelihood.beta.names[len(effects) :]
-    ]
+    in_the_model = [*likelihood.theta.names, *effects]
+    errors = [name_of_error(name, in_the_model) for name in likelihood.beta.names[len(effects) :]]
     for name, value in zip([*effects, *errors], beta, strict=True):
         summaries[name, "value"] = value
     return summaries

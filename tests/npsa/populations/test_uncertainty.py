@@ -7,6 +7,8 @@ from scipy import stats
 
 import npsa
 from benchmarks.intervals import KINDS, TROUGHS, auc_after_troughs, intervals_that_hold
+from npsa.datasets import infusion
+from npsa.engine import refits
 
 from helpers import model
 
@@ -111,3 +113,20 @@ def test_a_fixed_effect_named_gamma_has_a_bootstrap_of_its_own():
     run = npsa.fit(study, model(f"{equations}#Err / G=2 / 0.01, 0.012, 0, 0"), method="lognormal", threads=1)
     table = npsa.tables(run, bootstrap=2, threads=1).table.query("name == 'gamma'").set_index("kind")
     assert table.loc["fixed effect", "bootstrap_high"] < 3 < table.loc["error", "bootstrap_low"]
+
+
+@pytest.mark.parametrize("shape", ["lognormal", "blunders"])
+def test_a_bootstrap_keeps_the_shape_of_the_error_and_estimates_its_blunders(shape, monkeypatch):
+    run = npsa.fit(*infusion(), method="lognormal", residual_error=shape, threads=1)
+    estimate = refits.estimate
+    errors = []
+
+    def recorded(*arguments, **keywords):
+        found = estimate(*arguments, **keywords)
+        errors.append(found.model.error)
+        return found
+
+    monkeypatch.setattr(refits, "estimate", recorded)
+    share = npsa.tables(run, bootstrap=2, threads=1).table.set_index("name").loc["share of blunders"]
+    assert [error.families for error in errors] == [npsa.read_population(run).model.error.families] * 2
+    assert 0 < share["bootstrap_low"] < share["bootstrap_high"]
