@@ -23,7 +23,7 @@ TRUE_EFFECTS = {("cl", "crcl"): 0.6, ("v", "sex"): 0.3}
 """The true coefficient for each pair of a parameter and a covariate that acts on it."""
 _QUICK_METHOD = npsa.Hybrid(max_cycles=1)  # The support points are only the smooth population's start.
 _COVARIATE_STUDIES = 20  # So many are simulated for each row about covariates,
-_INTERVAL_STUDIES = 50  # and so many for each row about intervals.
+_INTERVAL_STUDIES = 100  # and so many for each row about intervals.
 _PHENOBARBITAL_MODEL = "#Pri\nCL, 0.001, 0.03\nV, 0.3, 6\n#Sec\nKe = CL/V\n#Out\nY(1) = X(1)/V\n#Err\nG=2\n.5,.05,0,0"
 
 

@@ -24,7 +24,7 @@ def joint_uncertainty(rounds: Rounds, choice: Choice | None, seed: int) -> Joint
         fit = choice.fit
     information = study_information(subjects, rounds.model, subjects.variation, rounds.population, fitter, fit)
     rng = np.random.default_rng(seed)
-    plausible = plausible_values(rounds.population, rounds.candidates, rounds.weak, information, rng)
+    plausible = plausible_values(rounds.population, rounds.candidates, rounds.weak, information, rounds.shape, rng)
     if not (np.isfinite(plausible.medians).all() and np.isfinite(plausible.covariances).all()):
         raise np.linalg.LinAlgError("the information about the estimates is not finite")
     return JointUncertainty(plausible, information, fit.state.hypothesis)

@@ -12,6 +12,7 @@ from scipy.special import ndtr, stdtrit
 
 from npsa.populations.candidates import CandidateMixture, sampled_population, weights_of
 from npsa.populations.normals import WIDTHS, Normals, systematic_resample
+from npsa.populations.shapes import Shape
 from npsa.populations.uncertainty.information import StudyInformation
 from npsa.populations.weak_directions import WeakDirections
 from npsa.results.smooth import AddedUncertainty
@@ -21,6 +22,9 @@ from pkmodels.arrays import Floats
 _COUNT = 400
 _LONGEST_STRAIGHT_AXIS = 0.15  # A standard error of transformed values, over which the model is taken to be linear.
 _STRETCHES_OF_A_RIDGE = 8
+# A mixture follows a skew only if the subjects show it clearly, and until then its median is nearly its mean. A median
+# that assumes no shape has pi / 2 times the variance of a mean. Half of that excess is allowed for such a skew.
+_VARIANCE_FROM_SKEW = (np.pi / 2 - 1) / 2
 _BISECTIONS = 14
 _LEAST_DEGREES_OF_FREEDOM = 4
 
@@ -45,6 +49,7 @@ def plausible_values(
     candidates: list[CandidateMixture],
     weak: WeakDirections,
     information: StudyInformation,
+    shape: Shape,
     rng: np.random.Generator,
 ) -> PlausibleValues:
     """`population` is the estimate: the average of the `candidates`, moved by any step that followed them."""
@@ -54,7 +59,8 @@ def plausible_values(
     covariances = np.array([whole_covariance(each) for each in sampled])
     medians = np.array([_medians(each) for each in sampled])
 
-    location_noise, added = _location_noise(information, weak, len(candidates[0].left_out), rng)
+    subject_count = len(candidates[0].left_out)
+    location_noise, added = _location_noise(information, weak, subject_count, rng)
     shifts = population.moments()[0] - means.mean(axis=0) + location_noise[:, :size]
 
     root = np.linalg.cholesky(covariances.mean(axis=0))
@@ -62,6 +68,8 @@ def plausible_values(
     entry_count = size * (size + 1) // 2
     entry_noise = _balanced_noise(missing[:entry_count, :entry_count], rng)
     stretches = root @ _half_exponentials(entry_noise, size) @ np.linalg.inv(root)
+    if shape is Shape.MIXTURE:
+        shifts += _balanced_noise(_VARIANCE_FROM_SKEW * covariances.mean(axis=0) / subject_count, rng)
     return PlausibleValues(
         medians=medians + shifts,
         covariances=stretches @ covariances @ stretches.transpose(0, 2, 1),
