@@ -229,13 +229,14 @@ class Estimation:
         self._tell("its residual error and the variation within subjects")
         try:
             choice = choose(
-                self._subjects,
+                self._subjects.accuracy,
                 rounds.one_normal,
                 rounds.subject_means,
                 rounds.model,
                 options.day,
                 self._was_from_observation,
                 options.residual_error,
+                self._subjects.threads,
             )
             if choice is None:
                 return None, None

@@ -74,8 +74,8 @@ class Subjects:
             to_solve = bind_in_periods(accuracy, self.variation.quantities, self.periods)
 
         # A closed form is solved so quickly that threads would mostly wait for each other's Python.
-        solver_count = 1 if accuracy.exact else threads
-        self.solvers = [to_solve.for_search() for _ in range(solver_count)]
+        self.threads = 1 if accuracy.exact else threads
+        self.solvers = [to_solve.for_search() for _ in range(self.threads)]
         self._team = Team(self.solvers)
         self.beta = shared_values(self.model)
         self._families = families_of(self.model)

@@ -58,7 +58,7 @@ class WeakDirectionFinder:
     def __init__(self, subjects: Subjects) -> None:
         self._subjects = subjects
         periods = [periods_for_posterior(subject, NO_VARIATION) for subject in subjects.data.subjects]
-        self._study = LinearStudy(subjects.accuracy, quantities=(), periods=periods, threads=len(subjects.solvers))
+        self._study = LinearStudy(subjects.accuracy, quantities=(), periods=periods, threads=subjects.threads)
 
     def directions(self, model: Model, population: Normals, subject_means: Floats) -> WeakDirections:
         """Each subject is made linear about its own posterior mean, so that no information is overlooked."""

@@ -18,7 +18,14 @@ def joint_uncertainty(rounds: Rounds, choice: Choice | None, seed: int) -> Joint
     """The uncertainty of the estimates after the last round, which is under the `choice` if there was one."""
     subjects = rounds.subjects
     if choice is None:
-        fitter, fit = fit_as_estimated(subjects, rounds.model, rounds.population, rounds.subject_means)
+        fitter, fit = fit_as_estimated(
+            subjects.accuracy,
+            rounds.model,
+            subjects.variation,
+            rounds.population,
+            rounds.subject_means,
+            subjects.threads,
+        )
     else:
         fitter = choice.fitter
         fit = choice.fit

@@ -15,7 +15,6 @@ from npsa.inputs.smooth_request import ERROR_SHAPES
 from npsa.likelihood.accuracy import Accuracy
 from npsa.likelihood.residual_error import ResidualError
 from npsa.populations.normals import Normals
-from npsa.populations.subjects import Subjects
 from npsa.populations.within.choice import Choice
 from npsa.populations.within.design import later_visits, visible_kinds
 from npsa.populations.within.hypotheses import (
@@ -76,21 +75,22 @@ def _has_sd_at_every_prediction(error: ResidualError) -> bool:
 
 
 def choose(
-    subjects: Subjects,
+    accuracy: Accuracy,
     population: Normals,
     transformed: Floats,
     model: Model,
     day: float,
     may_be_from_observation: bool,
     residual_error: str,
+    threads: int,
 ) -> Choice | None:
     """The residual error and the variation for a study, or None if the model is best left with its own error and none.
 
-    The `subjects` have no variation. `model` has the fixed effects and the residual error that go with the one normal
-    of the `population`, and `transformed` has each subject's posterior mean. `day` is the length of one.
+    `accuracy` has the data with no variation. `model` has the fixed effects and the residual error that go with the one
+    normal of the `population`, and `transformed` has each subject's posterior mean. `day` is the length of one.
     The SD `may_be_from_observation` if the fit had it so. `residual_error` is that of a `SmoothRequest`.
     """
-    data = subjects.data
+    data = accuracy.system.data
     stated = model.variation
     kinds = _kinds_to_choose(model, data, day)
     quantities = [name for name in quantities_that_can_vary(model) if name not in _fixed_effect_names(model)]
@@ -103,7 +103,7 @@ def choose(
     if not (stated.terms or candidates or chooses_error or residual_error in ERROR_SHAPES):
         return None
 
-    search = _Search(subjects, model, candidates, day, population, transformed)
+    search = _Search(accuracy, model, candidates, day, population, transformed, threads)
     if residual_error in ERROR_SHAPES:
         search.impose_error(residual_error)
     if chooses_error:
@@ -116,16 +116,15 @@ def choose(
 
 
 def fit_as_estimated(
-    subjects: Subjects, model: Model, population: Normals, transformed: Floats
+    accuracy: Accuracy, model: Model, variation: Variation, population: Normals, transformed: Floats, threads: int
 ) -> tuple[LinearFitter, LinearFit]:
     """The linear model of a study whose residual error and variation are not in question, and its fit.
 
     `transformed` has each subject's posterior mean.
     """
-    variation = subjects.variation
-    periods = [periods_for_posterior(subject, variation) for subject in subjects.data.subjects]
-    accuracy = Accuracy(subjects.data, model, subjects.accuracy.solver)
-    study = LinearStudy(accuracy, variation.quantities, periods, len(subjects.solvers))
+    data = accuracy.system.data
+    periods = [periods_for_posterior(subject, variation) for subject in data.subjects]
+    study = LinearStudy(Accuracy(data, model, accuracy.solver), variation.quantities, periods, threads)
     fitter = LinearFitter(study, population)
     hypothesis = replace(Hypothesis.as_stated(model.error), terms=variation.terms)
     return fitter, fitter.fit(fitter.first_state(hypothesis, transformed), hypothesis)
@@ -167,17 +166,18 @@ class _Search:
 
     def __init__(
         self,
-        subjects: Subjects,
+        accuracy: Accuracy,
         model: Model,
         candidates: list[Term],
         day: float,
         population: Normals,
         transformed: Floats,
+        threads: int,
     ) -> None:
         self._model = model
         self._candidates = candidates
         self._day = day
-        self._later_visits = later_visits(subjects.data, model.variation.visit_column)
+        self._later_visits = later_visits(accuracy.system.data, model.variation.visit_column)
         stated = Hypothesis.as_stated(model.error)
         for term in model.variation.terms:
             stated = stated.with_term(term, day)
@@ -187,8 +187,8 @@ class _Search:
         for term in candidates:
             everything = everything.with_term(term, day)
         variation = replace(model.variation, terms=everything.terms)
-        periods = [periods_for_posterior(subject, variation) for subject in subjects.data.subjects]
-        self._study = LinearStudy(subjects.accuracy, variation.quantities, periods, len(subjects.solvers))
+        periods = [periods_for_posterior(subject, variation) for subject in accuracy.system.data.subjects]
+        self._study = LinearStudy(accuracy, variation.quantities, periods, threads)
         self._fitter = LinearFitter(self._study, population)
 
         self._best = self._fitter.fit(self._fitter.first_state(stated, transformed), stated)
