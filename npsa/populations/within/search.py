@@ -33,7 +33,7 @@ from pkmodels.arrays import Floats
 from pkmodels.model import Model
 from pkmodels.multipliers import quantities_that_can_vary
 from pkmodels.subjects import Data
-from pkmodels.variation import BIOAVAILABILITY, Term, TermKind
+from pkmodels.variation import BIOAVAILABILITY, Term, TermKind, Variation
 
 _LEAST_GAIN = 1.0  # A further term must add this much support. It is then about three times as likely as not.
 _PROMISING = 1.5  # A term is fitted if its score test, with its log odds, promises this much.
