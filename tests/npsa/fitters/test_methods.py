@@ -174,7 +174,7 @@ def test_a_fixed_effect_can_reach_zero_and_change_sign(power):
     study = pd.DataFrame(rows, columns=["id", "time", "dose", "out", "wt"])
     result = npsa.fit(study, model(f"{text} / #Err / G=1! / 0.01, 0.02, 0, 0"), threads=1)
     assert result.fixed["p"] == pytest.approx(power, abs=0.005)
-    assert power == 0 or "has the other sign than its start" in result.summary().replace("\n ", "")
+    assert "has the other sign" not in result.summary().replace("\n ", "")  # An exponent may have either.
 
 
 def test_no_one_is_told_to_widen_a_range_below_zero():
